@@ -1,0 +1,38 @@
+"""Contingency-constrained AC optimal power flow: describe a study, solve it, and read a checked answer."""
+
+from ccopf_dsl.describe import cases
+from ccopf_dsl.describe.costs import PiecewiseLinear, Polynomial, PVBattery, Thermal
+from ccopf_dsl.describe.coupling import Redispatch, SameDispatch, SamePhasors, SameVoltages
+from ccopf_dsl.describe.elements import Branch, Bus, Capability, DCLine, Generator
+from ccopf_dsl.describe.limits import Limit, flow, output, reactive_output, voltage
+from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.outages import Outage, n_minus_1
+from ccopf_dsl.errors import BackendError, CcopfError, InputError
+
+__all__ = [
+    "BackendError",
+    "Branch",
+    "Bus",
+    "Capability",
+    "CcopfError",
+    "DCLine",
+    "Generator",
+    "InputError",
+    "Limit",
+    "Network",
+    "Outage",
+    "PVBattery",
+    "PiecewiseLinear",
+    "Polynomial",
+    "Redispatch",
+    "SameDispatch",
+    "SamePhasors",
+    "SameVoltages",
+    "Thermal",
+    "cases",
+    "flow",
+    "n_minus_1",
+    "output",
+    "reactive_output",
+    "voltage",
+]

@@ -1,0 +1,174 @@
+"""The coupling rules: what must stay the same after an outage."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from attrs import field, frozen
+
+from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.ties import Aftermath, Coupling, Hold, HoldUntilLimit, Share, Tie
+from ccopf_dsl.describe.values import Id, as_ids, need_choice, need_numbers, plain_id
+from ccopf_dsl.errors import refuse
+
+ByGenerator: TypeAlias = tuple[tuple[Id, float], ...]
+"""A mapping from generator id to a number, frozen."""
+
+
+def _frozen(given: Any) -> Any:
+    pairs = given.items() if isinstance(given, Mapping) else given
+    if isinstance(pairs, Iterable) and not isinstance(pairs, str):
+        pairs = tuple(pairs)
+        if all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+            return tuple((plain_id(id), value) for id, value in pairs)
+    return given
+
+
+def _need_mapping(owner: str, name: str, pairs: Any) -> Iterator[str]:
+    if not isinstance(pairs, tuple) or not all(isinstance(pair, tuple) for pair in pairs):
+        yield f"{owner}: {name} is {pairs!r}; give numbers by generator id, such as {{1: 30, 2: 10}}"
+    else:
+        yield from need_numbers(owner, 0, **{f"{name} of generator {id}": value for id, value in pairs})
+
+
+def _shown(value: Any) -> str:
+    return repr(dict(value) if isinstance(value, tuple) else value)
+
+
+@frozen
+class SameDispatch(Coupling):
+    """Preventive: generators keep their output and their buses keep their voltage.
+
+    `balance` says who covers the change in losses and lost generation: the "reference" bus, all
+    units by "capacity" (Pmax), all units by their own "participation" factors, or factors given by
+    generator id. `voltage` is "hold", "free", or "switch": held until a reactive limit is reached.
+    """
+
+    balance: Literal["reference", "capacity", "participation"] | ByGenerator = field(
+        default="reference", converter=_frozen, repr=_shown
+    )
+    voltage: Literal["hold", "free", "switch"] = "hold"
+
+    def __attrs_post_init__(self) -> None:
+        owner = "SameDispatch"
+        found = [*need_choice(owner, "voltage", self.voltage, ("hold", "free", "switch"))]
+        if isinstance(self.balance, str):
+            found += need_choice(owner, "balance", self.balance, ("reference", "capacity", "participation"))
+        elif faults := [*_need_mapping(owner, "balance", self.balance)]:
+            found += faults
+        elif not any(factor for _, factor in self.balance):
+            found.append(f"{owner}: no participation factor is above 0; give at least one")
+        refuse(found)
+
+    def ties(self, after: Aftermath) -> Sequence[Tie]:
+        ties: list[Tie] = [Hold("p", after.dc_ends & ~after.balancing)]
+        if self.balance == "reference":
+            ties.append(Hold("p", after.generators & ~after.balancing))
+        elif isinstance(self.balance, str):
+            weights = after.column("p_max" if self.balance == "capacity" else "participation")
+            ties.append(Share(after.generators, np.maximum(weights, 0)))
+        else:
+            ties.append(Share(after.generators, after.per_generator(dict(self.balance))))
+        if self.voltage == "hold":
+            ties.append(Hold("vm", after.regulated))
+        elif self.voltage == "switch":
+            ties.append(HoldUntilLimit(after.regulated))
+        return ties
+
+    def findings(self, network: Network) -> Iterator[str]:
+        generators = network.tables.generators
+        if self.balance == "capacity":
+            yield from _need_capacity("SameDispatch(balance='capacity')", network)
+        elif self.balance == "participation" and not generators["participation"].any():
+            yield "SameDispatch: no generator has a participation factor; give factors, or use balance='capacity'"
+        elif not isinstance(self.balance, str):
+            yield from generators.unknown("SameDispatch", dict(self.balance))
+
+
+def _some_ids(ids: Id | Iterable[Id] | None) -> tuple[Id, ...] | None:
+    return None if ids is None else as_ids(ids)
+
+
+@frozen
+class SameVoltages(Coupling):
+    """Corrective: voltage magnitudes stay within `tolerance` p.u., at all buses or the given ones.
+
+    The dispatch is free. Exactly equal voltages are ill-conditioned, hence the default tolerance.
+    """
+
+    tolerance: float = 1e-4
+    buses: tuple[Id, ...] | None = field(default=None, converter=_some_ids)
+
+    def __attrs_post_init__(self) -> None:
+        refuse(need_numbers("SameVoltages", 0, tolerance=self.tolerance))
+
+    def ties(self, after: Aftermath) -> Sequence[Tie]:
+        return [Hold("vm", after.live if self.buses is None else after.buses(self.buses), self.tolerance)]
+
+    def findings(self, network: Network) -> Iterator[str]:
+        yield from network.tables.buses.unknown("SameVoltages", self.buses or ())
+
+
+@frozen
+class SamePhasors(Coupling):
+    """One complex voltage vector for every state: section 3.1 of the paper, read literally."""
+
+    def ties(self, after: Aftermath) -> Sequence[Tie]:
+        return [Hold("vm", after.live), Hold("va", after.live)]
+
+
+@frozen(kw_only=True, repr=False)
+class Redispatch(Coupling):
+    """Corrective: each generator moves a limited amount, and voltages are free. Give one of:
+
+    `share` of its Pmax; `mw`, one figure for all or figures by generator id (the others keep their
+    output); `minutes` at its ramp rate. DC lines keep their schedule.
+    """
+
+    share: float | None = None
+    mw: float | ByGenerator | None = field(default=None, converter=_frozen)
+    minutes: float | None = None
+
+    def __attrs_post_init__(self) -> None:
+        given = self._given()
+        if len(given) != 1:
+            refuse(
+                [f"Redispatch: {len(given)} of share, mw and minutes are given; give one, such as share=0.1"]
+            )
+        by_id = isinstance(self.mw, tuple)
+        refuse(
+            _need_mapping("Redispatch", "mw", self.mw) if by_id else need_numbers("Redispatch", 0, **given)
+        )
+
+    def __repr__(self) -> str:
+        return f"Redispatch({', '.join(f'{name}={_shown(value)}' for name, value in self._given().items())})"
+
+    def _given(self) -> dict[str, Any]:
+        options = {"share": self.share, "mw": self.mw, "minutes": self.minutes}
+        return {name: value for name, value in options.items() if value is not None}
+
+    def ties(self, after: Aftermath) -> Sequence[Tie]:
+        if self.share is not None:
+            reach = self.share * np.where(after.generators, np.maximum(after.column("p_max"), 0), 0)
+        elif self.minutes is not None:
+            reach = self.minutes * after.column("ramp") if self.minutes else np.zeros(len(after.generators))
+        elif isinstance(self.mw, tuple):
+            reach = after.per_generator(dict(self.mw))
+        else:
+            reach = np.full(len(after.generators), self.mw)
+        return [Hold("p", after.generators, reach), Hold("p", after.dc_ends & ~after.balancing)]
+
+    def findings(self, network: Network) -> Iterator[str]:
+        generators = network.tables.generators
+        if self.share is not None:
+            yield from _need_capacity(repr(self), network)
+        elif self.minutes is not None and not generators["ramp"].any():
+            yield f"{self!r}: no generator has a ramp rate; set `ramp` in MW per minute, or use share or mw"
+        elif isinstance(self.mw, tuple):
+            yield from generators.unknown("Redispatch", dict(self.mw))
+
+
+def _need_capacity(owner: str, network: Network) -> Iterator[str]:
+    for generator in network.generators:
+        if generator.in_service and np.isinf(generator.p_max):
+            yield f"{owner}: generator {generator.id} has no p_max; give it one"

@@ -1,0 +1,75 @@
+"""Everything that defines a study. `ccopf_dsl.Study` adds the verbs."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any, Literal
+
+from attrs import field, frozen
+
+from ccopf_dsl.describe.coupling import SameDispatch
+from ccopf_dsl.describe.limits import Limit
+from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.describe.ties import Coupling
+from ccopf_dsl.describe.values import Value, as_tuple, is_number, need_choice, need_numbers
+from ccopf_dsl.errors import refuse
+
+
+def _flattened(given: Any) -> tuple[Any, ...]:
+    return tuple(one for group in as_tuple(given) for one in as_tuple(group))
+
+
+@frozen
+class Description(Value):
+    network: Network
+    contingencies: tuple[Outage, ...] = field(default=(), converter=_flattened)
+    coupling: Coupling = field(factory=SameDispatch)
+    limits: tuple[Limit, ...] = field(default=(), converter=as_tuple, kw_only=True)
+    flow_limit: Literal["mva", "current"] = field(default="mva", kw_only=True)
+    emergency_rating: Literal["B", "C"] | float = field(default=1.0, kw_only=True)
+    emergency_voltage: float = field(default=0.0, kw_only=True)
+    islands: Literal["drop", "skip"] = field(default="drop", kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        misplaced = [*self._misplaced()]
+        refuse(dict.fromkeys([*self._settings(), *(misplaced or self._against_network())]))
+
+    def rule(self, outage: Outage) -> Coupling:
+        """The coupling rule that applies after `outage`."""
+        return self.coupling if outage.coupling is None else outage.coupling
+
+    def _misplaced(self) -> Iterator[str]:
+        for name, values, kind, example in (
+            ("network", [self.network], Network, "read_network('grid.m') or cases.ieee14()"),
+            ("contingencies", self.contingencies, Outage, "Outage(branch=5)"),
+            ("coupling", [self.coupling], Coupling, "SameDispatch()"),
+            ("limits", self.limits, Limit, "output(2) <= 100"),
+        ):
+            for value in values:
+                if not isinstance(value, kind):
+                    yield f"Study: {name} holds {value!r}; give a value such as {example}"
+
+    def _settings(self) -> Iterator[str]:
+        yield from need_choice("Study", "flow_limit", self.flow_limit, ("mva", "current"))
+        yield from need_choice("Study", "islands", self.islands, ("drop", "skip"))
+        yield from need_numbers("Study", 0, emergency_voltage=self.emergency_voltage)
+        rating = self.emergency_rating
+        if not (rating in ("B", "C") if isinstance(rating, str) else is_number(rating) and rating > 0):
+            yield f"Study: emergency_rating is {rating!r}; give 'B', 'C' or a factor above 0, such as 1.2"
+
+    def _against_network(self) -> Iterator[str]:
+        rules = {id(rule): rule for rule in (self.coupling, *map(self.rule, self.contingencies))}
+        for part in (*rules.values(), *self.contingencies, *self.limits):
+            yield from part.findings(self.network)
+        for label, count in Counter(outage.label for outage in self.contingencies).items():
+            if label == "base":
+                yield "outage base: that name belongs to the intact network; choose another"
+            elif count > 1:
+                yield f"outage {label} is listed {count} times; list it once, or give each its own name"
+        unnamed: dict[tuple[Any, ...], str] = {}
+        for outage in (outage for outage in self.contingencies if not outage.name):
+            first = unnamed.setdefault(
+                (frozenset(outage.branches), frozenset(outage.generators)), outage.label
+            )
+            if first != outage.label:
+                yield f"outage {outage.label} repeats {first}; list it once"

@@ -1,0 +1,142 @@
+"""The parts of a network. Powers are in MW and MVAr, angles in degrees, the rest per unit.
+
+An infinite limit is no limit. Elements are validated by the `Network` that holds them, all at once.
+"""
+
+from math import inf
+
+from attrs import field, frozen
+
+from ccopf_dsl.describe.costs import Cost
+from ccopf_dsl.describe.values import Id, Value, plain_id
+
+
+def _rating(mva: float | None) -> float:
+    return inf if mva is None else mva
+
+
+@frozen
+class Bus(Value):
+    """A bus with its load and shunt.
+
+    The shunt draws `g_shunt` MW and injects `b_shunt` MVAr at 1 p.u. `vm` and `va` are the case's own
+    voltage: a starting point, and at a reference bus the fixed angle.
+    """
+
+    id: Id = field(converter=plain_id)
+    p_load: float = field(default=0.0, kw_only=True)
+    q_load: float = field(default=0.0, kw_only=True)
+    g_shunt: float = field(default=0.0, kw_only=True)
+    b_shunt: float = field(default=0.0, kw_only=True)
+    vm_min: float = field(default=0.9, kw_only=True)
+    vm_max: float = field(default=1.1, kw_only=True)
+    reference: bool = field(default=False, kw_only=True)
+    vm: float = field(default=1.0, kw_only=True)
+    va: float = field(default=0.0, kw_only=True)
+    base_kv: float = field(default=0.0, kw_only=True)
+    area: int = field(default=1, kw_only=True)
+    zone: int = field(default=1, kw_only=True)
+    in_service: bool = field(default=True, kw_only=True)
+    name: str = field(default="", kw_only=True)
+
+
+@frozen
+class Branch(Value):
+    """A line or transformer: an ideal transformer at the from end, then a π section.
+
+    `b` is the total charging, half at each end; `g_from` to `b_to` are further shunts at the ends of
+    the π section, inside the tap. A positive `shift` is a delay. `rating_b` and `rating_c` are the
+    emergency ratings, and fall back to `rating`. The angle limits bound va(from) − va(to).
+    `circuit` tells parallel branches apart in outage lists; if empty, their order does.
+    """
+
+    id: Id = field(converter=plain_id)
+    from_bus: Id = field(converter=plain_id)
+    to_bus: Id = field(converter=plain_id)
+    r: float = field(default=0.0, kw_only=True)
+    x: float = field(default=0.0, kw_only=True)
+    b: float = field(default=0.0, kw_only=True)
+    tap: float = field(default=1.0, kw_only=True)
+    shift: float = field(default=0.0, kw_only=True)
+    rating: float = field(default=inf, kw_only=True, converter=_rating)
+    rating_b: float = field(default=inf, kw_only=True, converter=_rating)
+    rating_c: float = field(default=inf, kw_only=True, converter=_rating)
+    angle_min: float = field(default=-inf, kw_only=True)
+    angle_max: float = field(default=inf, kw_only=True)
+    g_from: float = field(default=0.0, kw_only=True)
+    b_from: float = field(default=0.0, kw_only=True)
+    g_to: float = field(default=0.0, kw_only=True)
+    b_to: float = field(default=0.0, kw_only=True)
+    in_service: bool = field(default=True, kw_only=True)
+    circuit: str = field(default="", kw_only=True)
+    name: str = field(default="", kw_only=True)
+
+
+@frozen
+class Capability(Value):
+    """Sloped reactive limits: the lines through the Q range at `p1` MW and the Q range at `p2` MW."""
+
+    p1: float
+    p2: float
+    q1_min: float
+    q1_max: float
+    q2_min: float
+    q2_max: float
+
+
+@frozen
+class Generator(Value):
+    """A generator, or with negative output a dispatchable load.
+
+    `p`, `q` and `vm` are the case's own set-points, which only `check` uses: there the generator holds
+    `vm`, or injects `q` if `holds_voltage` is false. `ramp` is in MW per minute. `q_per_p` fixes the
+    power factor, as Q = q_per_p × P. `unit` tells generators of one bus apart in outage lists; if
+    empty, their order does.
+    """
+
+    id: Id = field(converter=plain_id)
+    bus: Id = field(converter=plain_id)
+    p_min: float = field(default=0.0, kw_only=True)
+    p_max: float = field(default=inf, kw_only=True)
+    q_min: float = field(default=-inf, kw_only=True)
+    q_max: float = field(default=inf, kw_only=True)
+    cost: Cost | None = field(default=None, kw_only=True)
+    q_cost: Cost | None = field(default=None, kw_only=True)
+    p: float = field(default=0.0, kw_only=True)
+    q: float = field(default=0.0, kw_only=True)
+    vm: float = field(default=1.0, kw_only=True)
+    holds_voltage: bool = field(default=True, kw_only=True)
+    ramp: float = field(default=0.0, kw_only=True)
+    participation: float = field(default=0.0, kw_only=True)
+    capability: Capability | None = field(default=None, kw_only=True)
+    q_per_p: float | None = field(default=None, kw_only=True)
+    in_service: bool = field(default=True, kw_only=True)
+    unit: str = field(default="", kw_only=True)
+    name: str = field(default="", kw_only=True)
+
+
+@frozen
+class DCLine(Value):
+    """A DC line: it takes P at the from bus and delivers P − loss0 − loss1 × P at the to bus.
+
+    `p_min`, `p_max` and `cost` apply to P. The reactive limits bound what each end injects.
+    `p`, `vm_from` and `vm_to` are the case's own set-points, which only `check` uses.
+    """
+
+    id: Id = field(converter=plain_id)
+    from_bus: Id = field(converter=plain_id)
+    to_bus: Id = field(converter=plain_id)
+    p_min: float = field(default=-inf, kw_only=True)
+    p_max: float = field(default=inf, kw_only=True)
+    q_from_min: float = field(default=0.0, kw_only=True)
+    q_from_max: float = field(default=0.0, kw_only=True)
+    q_to_min: float = field(default=0.0, kw_only=True)
+    q_to_max: float = field(default=0.0, kw_only=True)
+    loss0: float = field(default=0.0, kw_only=True)
+    loss1: float = field(default=0.0, kw_only=True)
+    cost: Cost | None = field(default=None, kw_only=True)
+    p: float = field(default=0.0, kw_only=True)
+    vm_from: float = field(default=1.0, kw_only=True)
+    vm_to: float = field(default=1.0, kw_only=True)
+    in_service: bool = field(default=True, kw_only=True)
+    name: str = field(default="", kw_only=True)

@@ -1,0 +1,158 @@
+"""Users' own linear limits: `output(2, 3) <= 120`, `flow(5) + flow(7) <= 80`, `voltage(4) >= 1.0`."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, Literal, Self, TypeAlias
+
+from attrs import field, frozen
+
+from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.values import Id, Value, as_ids, as_tuple, is_number, need_choice, need_numbers
+from ccopf_dsl.errors import InputError, refuse
+
+Measure: TypeAlias = Literal["p", "q", "vm", "p_from", "p_to"]
+
+_SPELLING = {
+    "p": "output({!r})",
+    "q": "reactive_output({!r})",
+    "vm": "voltage({!r})",
+    "p_from": "flow({!r})",
+    "p_to": "flow({!r}, end='to')",
+}
+
+
+@frozen
+class Term:
+    factor: float
+    measure: Measure
+    element: Id
+
+
+@frozen(repr=False)
+class Expression:
+    """A weighted sum of named quantities. An element that is out contributes nothing."""
+
+    terms: tuple[Term, ...] = field(converter=as_tuple)
+
+    # Without this, a NumPy number on the left would try to broadcast over the expression.
+    __array_ufunc__ = None
+
+    @property
+    def unit(self) -> str:
+        """The unit of the first term, in which an excess is reported."""
+        return {"q": "MVAr", "vm": "p.u."}.get(self.terms[0].measure, "MW")
+
+    def __add__(self, other: "Expression") -> "Expression":
+        if isinstance(other, Expression):
+            return Expression(self.terms + other.terms)
+        if is_number(other) and other == 0:  # so that sum() works
+            return self
+        raise InputError(f"{self!r}: cannot add {other!r}; move constants to the other side of the limit")
+
+    __radd__ = __add__
+
+    def __mul__(self, factor: float) -> "Expression":
+        refuse(need_numbers(f"{self!r} (limits are linear)", factor=factor))
+        return Expression([Term(term.factor * factor, term.measure, term.element) for term in self.terms])
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Expression":
+        return self * -1
+
+    def __sub__(self, other: "Expression") -> "Expression":
+        return self + -other
+
+    def __le__(self, bound: "float | Expression") -> "Limit":
+        return Limit(self - bound, at_most=0) if isinstance(bound, Expression) else Limit(self, at_most=bound)
+
+    def __ge__(self, bound: "float | Expression") -> "Limit":
+        return (
+            Limit(self - bound, at_least=0) if isinstance(bound, Expression) else Limit(self, at_least=bound)
+        )
+
+    def __repr__(self) -> str:
+        parts = [
+            ("- " if term.factor < 0 else "+ ")
+            + ("" if abs(term.factor) == 1 else f"{abs(term.factor)} * ")
+            + _SPELLING[term.measure].format(term.element)
+            for term in self.terms
+        ]
+        return " ".join(parts).removeprefix("+ ")
+
+
+def _total(name: str, measure: Measure, ids: tuple[Any, ...]) -> Expression:
+    terms = [Term(1.0, measure, id) for group in ids for id in as_ids(group)]
+    if not terms:
+        raise InputError(f"{name}() names no element; give at least one id")
+    return Expression(terms)
+
+
+def output(*generators: Any) -> Expression:
+    """The total active output of these generators, in MW."""
+    return _total("output", "p", generators)
+
+
+def reactive_output(*generators: Any) -> Expression:
+    """The total reactive output of these generators, in MVAr."""
+    return _total("reactive_output", "q", generators)
+
+
+def voltage(bus: Id) -> Expression:
+    """The voltage magnitude of a bus, in p.u. A limit on it lapses in a state where the bus is dead."""
+    return _total("voltage", "vm", (bus,))
+
+
+def flow(*branches: Any, end: Literal["from", "to"] = "from") -> Expression:
+    """The total active power, in MW, that enters these branches at their from ends (or to ends)."""
+    refuse(need_choice("flow", "end", end, ("from", "to")))
+    return _total("flow", "p_from" if end == "from" else "p_to", branches)
+
+
+@frozen
+class Limit(Value):
+    """Bounds on an expression, in "all" states or the "base" state alone."""
+
+    expression: Expression
+    at_least: float = field(default=-math.inf, kw_only=True)
+    at_most: float = field(default=math.inf, kw_only=True)
+    states: Literal["all", "base"] = field(default="all", kw_only=True)
+    name: str = field(default="", kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        if not isinstance(self.expression, Expression):
+            raise InputError(
+                f"Limit: {self.expression!r} is not a quantity; use output(), flow() or voltage()"
+            )
+        owner = f"limit on {self.expression!r}"
+        sides = (("at_least", self.at_least, -math.inf), ("at_most", self.at_most, math.inf))
+        given = {side: bound for side, bound, none in sides if bound != none}
+        refuse([*need_numbers(owner, **given), *need_choice(owner, "states", self.states, ("all", "base"))])
+        if not given:
+            raise InputError(f"{owner}: it has no bound; give at_least or at_most")
+        if self.at_least > self.at_most:
+            raise InputError(f"{owner}: at_least {self.at_least} is above at_most {self.at_most}; swap them")
+
+    def __bool__(self) -> bool:
+        # Python would read `a <= x <= b` as `(a <= x) and (x <= b)`, and silently keep one side.
+        raise InputError(
+            f"limit {self.label}: for two bounds, write Limit(quantity, at_least=..., at_most=...)"
+        )
+
+    @property
+    def label(self) -> str:
+        low = f"{self.at_least:g} <= " if math.isfinite(self.at_least) else ""
+        high = f" <= {self.at_most:g}" if math.isfinite(self.at_most) else ""
+        return self.name or f"{low}{self.expression!r}{high}"
+
+    def named(self, name: str) -> Self:
+        return self.replace(name=name)
+
+    def base_only(self) -> Self:
+        return self.replace(states="base")
+
+    def findings(self, network: Network) -> Iterator[str]:
+        tables = network.tables
+        homes = {"p": tables.generators, "q": tables.generators, "vm": tables.buses}
+        for term in self.expression.terms:
+            yield from homes.get(term.measure, tables.branches).unknown(f"limit {self.label}", [term.element])

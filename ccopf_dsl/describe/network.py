@@ -1,0 +1,104 @@
+"""A validated, immutable network, and its variants."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Self
+
+from attrs import field, frozen
+
+from ccopf_dsl.describe import validation
+from ccopf_dsl.describe.elements import Branch, Bus, DCLine, Generator
+from ccopf_dsl.describe.table import Table
+from ccopf_dsl.describe.values import Id, Value, as_ids, as_tuple, is_number, need_numbers
+from ccopf_dsl.errors import refuse
+
+
+class Tables(NamedTuple):
+    buses: Table
+    branches: Table
+    generators: Table
+    dc_lines: Table
+
+
+_KINDS = {
+    "buses": ("bus", Bus),
+    "branches": ("branch", Branch),
+    "generators": ("generator", Generator),
+    "dc_lines": ("DC line", DCLine),
+}
+
+
+@frozen(kw_only=True, repr=False)
+class Network(Value):
+    """Buses, branches, generators and DC lines, with impedances per unit on `base_mva`.
+
+    `notices` says what a reader approximated or left out; every result repeats them. Two networks
+    are equal when their elements are, whatever their names and notices.
+    """
+
+    buses: tuple[Bus, ...] = field(converter=as_tuple)
+    branches: tuple[Branch, ...] = field(default=(), converter=as_tuple)
+    generators: tuple[Generator, ...] = field(default=(), converter=as_tuple)
+    dc_lines: tuple[DCLine, ...] = field(default=(), converter=as_tuple)
+    base_mva: float = 100.0
+    name: str = field(default="network", eq=False)
+    notices: tuple[str, ...] = field(default=(), converter=as_tuple, eq=False)
+    tables: Tables = field(init=False, eq=False)
+
+    def __attrs_post_init__(self) -> None:
+        refuse(
+            f"Network: {name} holds {element!r}; list only {kind.__name__} values there"
+            for name, (_, kind) in _KINDS.items()
+            for element in getattr(self, name)
+            if not isinstance(element, kind)
+        )
+        tables = Tables(*(Table(name, noun, getattr(self, name)) for name, (noun, _) in _KINDS.items()))
+        object.__setattr__(self, "tables", tables)
+        whole = []
+        if not is_number(self.base_mva) or self.base_mva <= 0:
+            whole.append(f"the network's base is {self.base_mva!r} MVA; give a number above 0")
+        if not tables.buses.flags("in_service").any():
+            whole.append("the network has no bus in service; add one")
+        refuse([*whole, *validation.findings(*tables)])
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{len(table)} {table.name}" for table in self.tables if len(table))
+        return f"<Network {self.name!r}: {counts}>"
+
+    def bus(self, id: Id) -> Bus:
+        return self.buses[self._rows(self.tables.buses, id)[0]]
+
+    def branch(self, id: Id) -> Branch:
+        return self.branches[self._rows(self.tables.branches, id)[0]]
+
+    def generator(self, id: Id) -> Generator:
+        return self.generators[self._rows(self.tables.generators, id)[0]]
+
+    def with_buses(self, ids: Id | Iterable[Id], /, **changes: Any) -> Self:
+        """A copy with one bus or several changed: `grid.with_buses(14, p_load=20)`."""
+        return self._with(self.tables.buses, ids, changes)
+
+    def with_branches(self, ids: Id | Iterable[Id], /, **changes: Any) -> Self:
+        """A copy with one branch or several changed: `grid.with_branches(range(10, 14), rating=25)`."""
+        return self._with(self.tables.branches, ids, changes)
+
+    def with_generators(self, ids: Id | Iterable[Id], /, **changes: Any) -> Self:
+        """A copy with one generator or several changed: `grid.with_generators(4, cost=PVBattery(beta=40))`."""
+        return self._with(self.tables.generators, ids, changes)
+
+    def with_load_scaled(self, factor: float) -> Self:
+        """A copy with every active and reactive load multiplied by `factor`."""
+        refuse(need_numbers("with_load_scaled", 0, factor=factor))
+        return self.replace(
+            buses=[bus.replace(p_load=bus.p_load * factor, q_load=bus.q_load * factor) for bus in self.buses]
+        )
+
+    def _rows(self, table: Table, ids: Id | Iterable[Id]) -> list[int]:
+        wanted = as_ids(ids)
+        refuse(table.unknown(self.name, wanted))
+        return [table.position[id] for id in wanted]
+
+    def _with(self, table: Table, ids: Id | Iterable[Id], changes: dict[str, Any]) -> Self:
+        elements = list(table.elements)
+        for row in self._rows(table, ids):
+            elements[row] = elements[row].replace(**changes)
+        return self.replace(**{table.name: elements})

@@ -1,0 +1,57 @@
+"""One kind of element seen as columns, so that checks and per-unit arrays need no loop."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from numbers import Real
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from ccopf_dsl.arrays import Floats, Ints, Mask
+from ccopf_dsl.describe.values import Id, is_id
+
+
+class Table:
+    """The buses, branches, generators or DC lines of a network, in file order."""
+
+    def __init__(self, name: str, noun: str, elements: Sequence[Any]) -> None:
+        self.name, self.noun, self.elements = name, noun, elements
+        self.ids: list[Id] = self.values("id")
+        self.position: dict[Id, int] = {id: row for row, id in enumerate(self.ids) if is_id(id)}
+        self._columns: dict[str, Floats] = {}
+
+    def __len__(self) -> int:
+        return len(self.elements)
+
+    def __contains__(self, id: object) -> bool:
+        return is_id(id) and id in self.position
+
+    def __getitem__(self, field: str) -> Floats:
+        """A numeric field as a read-only array; whatever is not a number becomes NaN."""
+        if field not in self._columns:
+            values = self.values(field)
+            if not all(issubclass(kind, Real | np.bool_) for kind in set(map(type, values))):
+                values = [value if isinstance(value, Real | np.bool_) else np.nan for value in values]
+            column = np.array(values, dtype=float)
+            column.flags.writeable = False
+            self._columns[field] = column
+        return self._columns[field]
+
+    def values(self, field: str) -> list[Any]:
+        return list(map(attrgetter(field), self.elements))
+
+    def flags(self, field: str) -> Mask:
+        flags: Mask = self[field] != 0
+        return flags
+
+    def rows(self, ids: Iterable[Id]) -> Ints:
+        """The position of each id, or −1 for one that is not in the table."""
+        return np.array([self.position.get(id, -1) if is_id(id) else -1 for id in ids], dtype=np.intp)
+
+    def unknown(self, owner: str, ids: Iterable[Id]) -> Iterator[str]:
+        """A finding for each id that is not in the table."""
+        for id in ids:
+            if id not in self:
+                shown = [*map(repr, self.ids[:3]), "...", repr(self.ids[-1])] if len(self) > 5 else self.ids
+                known = f"its {self.noun} ids are {', '.join(map(str, shown))}" if shown else "it has none"
+                yield f"{owner}: the network has no {self.noun} {id!r}; {known}"

@@ -1,0 +1,126 @@
+"""What makes a network well formed. Each rule is vectorised and yields all of its findings."""
+
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+
+from ccopf_dsl.arrays import Mask
+from ccopf_dsl.describe.costs import Cost
+from ccopf_dsl.describe.elements import Capability
+from ccopf_dsl.describe.table import Table
+from ccopf_dsl.describe.values import is_id, is_number
+from ccopf_dsl.errors import Finding
+
+
+def findings(buses: Table, branches: Table, generators: Table, dc_lines: Table) -> Iterator[Finding]:
+    for table in (buses, branches, generators, dc_lines):
+        yield from _ids(table)
+        yield from _finite(table, "in_service")
+    yield from _buses(buses)
+    yield from _branches(branches, buses)
+    yield from _generators(generators, buses)
+    yield from _dc_lines(dc_lines, buses)
+
+
+def _buses(table: Table) -> Iterator[Finding]:
+    yield from _finite(table, "p_load", "q_load", "g_shunt", "b_shunt", "vm", "va", "base_kv", "reference")
+    yield from _range(table, "vm_min", "vm_max")
+    on = table.flags("in_service")
+    yield from _each(table, on & (table["vm_max"] <= 0), "has vm_max {0.vm_max}; give a limit above 0 p.u.")
+
+
+def _branches(table: Table, buses: Table) -> Iterator[Finding]:
+    yield from _ends(table, buses)
+    yield from _finite(table, "r", "x", "b", "tap", "shift", "g_from", "b_from", "g_to", "b_to")
+    yield from _range(table, "angle_min", "angle_max")
+    short = table.flags("in_service") & (table["r"] == 0) & (table["x"] == 0)
+    yield from _each(table, short, "has r = 0 and x = 0; give it an impedance, or merge its two buses")
+    yield from _each(table, table["tap"] <= 0, "has tap {0.tap}; give a ratio above 0, or 1 for a line")
+    for rating in ("rating", "rating_b", "rating_c"):
+        message = f"has {rating} {{0.{rating}!r}}; give MVA above 0, or None for no limit"
+        yield from _each(table, ~(table[rating] > 0), message)
+
+
+def _generators(table: Table, buses: Table) -> Iterator[Finding]:
+    yield from _attached(table, buses, "bus", "is at")
+    yield from _finite(table, "p", "q", "vm", "participation", "holds_voltage")
+    yield from _range(table, "p_min", "p_max")
+    yield from _range(table, "q_min", "q_max")
+    yield from _costs(table, "cost")
+    yield from _costs(table, "q_cost")
+    yield from _each(table, ~(table["ramp"] >= 0), "has ramp {0.ramp!r}; give MW per minute, 0 or more")
+    yield from _each(table, table["participation"] < 0, "has participation {0.participation}; give 0 or more")
+    odd = np.array([not (ratio is None or is_number(ratio)) for ratio in table.values("q_per_p")], bool)
+    yield from _each(table, odd, "has q_per_p {0.q_per_p!r}; give a finite number or None")
+    odd = np.array([not (curve is None or _is_curve(curve)) for curve in table.values("capability")], bool)
+    yield from _each(table, odd, "has {0.capability!r}; give a Capability of finite numbers with p1 ≠ p2")
+
+
+def _dc_lines(table: Table, buses: Table) -> Iterator[Finding]:
+    yield from _ends(table, buses)
+    yield from _finite(table, "p", "loss0", "loss1", "vm_from", "vm_to")
+    for quantity in ("p", "q_from", "q_to"):
+        yield from _range(table, f"{quantity}_min", f"{quantity}_max")
+    yield from _each(table, table["loss1"] >= 1, "has loss1 {0.loss1}; give a fraction below 1")
+    yield from _costs(table, "cost")
+
+
+def _is_curve(curve: object) -> bool:
+    return (
+        isinstance(curve, Capability) and all(map(is_number, attrs.astuple(curve))) and curve.p1 != curve.p2
+    )
+
+
+def _each(table: Table, faulty: Mask, message: str) -> Iterator[Finding]:
+    for row in np.flatnonzero(faulty).tolist():
+        yield Finding(f"{table.noun} {table.ids[row]} {message.format(table.elements[row])}", table.name, row)
+
+
+def _ids(table: Table) -> Iterator[Finding]:
+    if len(table.position) == len(table):
+        return
+    seen = set()
+    for row, id in enumerate(table.ids):
+        if not is_id(id):
+            yield Finding(f"{table.noun} id {id!r} is neither a whole number nor text", table.name, row)
+        elif id in seen:
+            yield Finding(f"{table.noun} {id} is listed twice; give each its own id", table.name, row)
+        else:
+            seen.add(id)
+
+
+def _finite(table: Table, *fields: str) -> Iterator[Finding]:
+    for field in fields:
+        message = f"has {field} {{0.{field}!r}}; give a finite number"
+        yield from _each(table, ~np.isfinite(table[field]), message)
+
+
+def _range(table: Table, low: str, high: str) -> Iterator[Finding]:
+    for field, sign, never in ((low, "-", np.inf), (high, "", -np.inf)):
+        message = f"has {field} {{0.{field}!r}}; give a number, or {sign}inf for no limit"
+        yield from _each(table, np.isnan(table[field]) | (table[field] == never), message)
+    crossed = table.flags("in_service") & (table[low] > table[high])
+    yield from _each(table, crossed, f"has {low} {{0.{low}}} above {high} {{0.{high}}}; correct one of them")
+
+
+def _attached(table: Table, buses: Table, field: str, verb: str) -> Iterator[Finding]:
+    missing = buses.rows(table.values(field)) < 0
+    yield from _each(table, missing, f"{verb} bus {{0.{field}!r}}, which is not in the bus table")
+
+
+def _ends(table: Table, buses: Table) -> Iterator[Finding]:
+    yield from _attached(table, buses, "from_bus", "starts at")
+    yield from _attached(table, buses, "to_bus", "ends at")
+    loop = np.array([line.from_bus == line.to_bus for line in table.elements], bool) & table.flags(
+        "in_service"
+    )
+    yield from _each(
+        table, loop, "has both ends at bus {0.from_bus}; correct one end, or take it out of service"
+    )
+
+
+def _costs(table: Table, field: str) -> Iterator[Finding]:
+    odd = np.array([not isinstance(cost, Cost | None) for cost in table.values(field)], bool)
+    message = f"has {field} {{0.{field}!r}}; use Thermal, PVBattery, Polynomial or PiecewiseLinear"
+    yield from _each(table, odd, message)

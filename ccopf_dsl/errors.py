@@ -1,0 +1,46 @@
+"""The errors that a user can mend. The command line prints them and exits with status 2."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from attrs import frozen
+
+_MOST_SHOWN = 50
+
+
+class CcopfError(Exception):
+    """Base of every error that this package raises on purpose."""
+
+
+@frozen
+class Finding:
+    """One fault in the input. `table` and `row` (0-based) let a reader add the file's line."""
+
+    message: str
+    table: str | None = None
+    row: int | None = None
+
+
+class InputError(CcopfError, ValueError):
+    """Bad input, with every finding at once, one per line."""
+
+    def __init__(self, findings: str | Iterable[str | Finding]) -> None:
+        found = [findings] if isinstance(findings, str) else findings
+        self.findings = tuple(Finding(f) if isinstance(f, str) else f for f in found)
+        lines = [f.message for f in self.findings[:_MOST_SHOWN]]
+        if len(self.findings) > _MOST_SHOWN:
+            lines.append(f"... and {len(self.findings) - _MOST_SHOWN} more findings")
+        super().__init__("\n".join(lines))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.findings,)
+
+
+class BackendError(CcopfError):
+    """A backend or optional package is missing, unlicensed, or cannot express the study."""
+
+
+def refuse(findings: Iterable[str | Finding]) -> None:
+    """Raise all the findings as one `InputError`, if there are any."""
+    if found := list(findings):
+        raise InputError(found)

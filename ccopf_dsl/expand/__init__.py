@@ -1,0 +1,1 @@
+"""Step 2, expand: a study becomes per-unit arrays and one state per contingency."""

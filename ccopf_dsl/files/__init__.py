@@ -1,0 +1,1 @@
+"""Networks and outage lists, read from and written to files."""

@@ -1,0 +1,1 @@
+"""Step 3, formulate: states become sparse optimisation problems."""
