@@ -62,16 +62,12 @@ def ieee14() -> Network:
         Bus(id, p_load=p, q_load=q, vm=vm, va=va, vm_min=0.94, vm_max=1.06, reference=id == 1)
         for id, (p, q, vm, va) in enumerate(_BUSES, 1)
     ]
-    branches = [
-        Branch(id, f, t, r=r, x=x, b=b, tap=tap) for id, (f, t, r, x, b, tap) in enumerate(_BRANCHES, 1)
-    ]
+    branches = [Branch(id, f, t, r=r, x=x, b=b, tap=tap) for id, (f, t, r, x, b, tap) in enumerate(_BRANCHES, 1)]
     generators = [
         Generator(id, bus, p_max=p_max, q_min=q_min, q_max=q_max, p=p, q=q, vm=vm, cost=Thermal(alpha, beta))
         for id, (bus, p_max, q_min, q_max, p, q, vm, alpha, beta) in enumerate(_GENERATORS, 1)
     ]
-    return Network(buses=buses, branches=branches, generators=generators, name="ieee14").with_buses(
-        9, b_shunt=19.0
-    )
+    return Network(buses=buses, branches=branches, generators=generators, name="ieee14").with_buses(9, b_shunt=19.0)
 
 
 BUILT_IN: dict[str, Callable[[], Network]] = {"ieee14": ieee14}

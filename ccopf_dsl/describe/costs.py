@@ -62,9 +62,7 @@ class PVBattery(_Smooth):
         `p_min=low` and `p_max=high`.
         """
         owner = "PVBattery.from_uniform"
-        refuse(
-            need_numbers(owner, 0, low=low, high=high, underestimate=underestimate, overestimate=overestimate)
-        )
+        refuse(need_numbers(owner, 0, low=low, high=high, underestimate=underestimate, overestimate=overestimate))
         if high <= low:
             raise InputError(f"{owner}: high is {high:g} MW and low is {low:g} MW; high must be the greater")
         width = high - low

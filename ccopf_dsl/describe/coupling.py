@@ -6,6 +6,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from attrs import field, frozen
 
+from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.ties import Aftermath, Coupling, Hold, HoldUntilLimit, Share, Tie
 from ccopf_dsl.describe.values import Id, as_ids, need_choice, need_numbers, plain_id
@@ -132,13 +133,9 @@ class Redispatch(Coupling):
     def __attrs_post_init__(self) -> None:
         given = self._given()
         if len(given) != 1:
-            refuse(
-                [f"Redispatch: {len(given)} of share, mw and minutes are given; give one, such as share=0.1"]
-            )
+            refuse([f"Redispatch: {len(given)} of share, mw and minutes are given; give one, such as share=0.1"])
         by_id = isinstance(self.mw, tuple)
-        refuse(
-            _need_mapping("Redispatch", "mw", self.mw) if by_id else need_numbers("Redispatch", 0, **given)
-        )
+        refuse(_need_mapping("Redispatch", "mw", self.mw) if by_id else need_numbers("Redispatch", 0, **given))
 
     def __repr__(self) -> str:
         return f"Redispatch({', '.join(f'{name}={_shown(value)}' for name, value in self._given().items())})"
@@ -148,6 +145,7 @@ class Redispatch(Coupling):
         return {name: value for name, value in options.items() if value is not None}
 
     def ties(self, after: Aftermath) -> Sequence[Tie]:
+        reach: Floats
         if self.share is not None:
             reach = self.share * np.where(after.generators, np.maximum(after.column("p_max"), 0), 0)
         elif self.minutes is not None:

@@ -59,7 +59,8 @@ class Description(Value):
 
     def _against_network(self) -> Iterator[str]:
         rules = {id(rule): rule for rule in (self.coupling, *map(self.rule, self.contingencies))}
-        for part in (*rules.values(), *self.contingencies, *self.limits):
+        parts: list[Coupling | Outage | Limit] = [*rules.values(), *self.contingencies, *self.limits]
+        for part in parts:
             yield from part.findings(self.network)
         for label, count in Counter(outage.label for outage in self.contingencies).items():
             if label == "base":
@@ -68,8 +69,6 @@ class Description(Value):
                 yield f"outage {label} is listed {count} times; list it once, or give each its own name"
         unnamed: dict[tuple[Any, ...], str] = {}
         for outage in (outage for outage in self.contingencies if not outage.name):
-            first = unnamed.setdefault(
-                (frozenset(outage.branches), frozenset(outage.generators)), outage.label
-            )
+            first = unnamed.setdefault((frozenset(outage.branches), frozenset(outage.generators)), outage.label)
             if first != outage.label:
                 yield f"outage {outage.label} repeats {first}; list it once"

@@ -63,13 +63,11 @@ class Expression:
     def __sub__(self, other: "Expression") -> "Expression":
         return self + -other
 
-    def __le__(self, bound: "float | Expression") -> "Limit":
+    def __le__(self, bound: Any) -> "Limit":
         return Limit(self - bound, at_most=0) if isinstance(bound, Expression) else Limit(self, at_most=bound)
 
-    def __ge__(self, bound: "float | Expression") -> "Limit":
-        return (
-            Limit(self - bound, at_least=0) if isinstance(bound, Expression) else Limit(self, at_least=bound)
-        )
+    def __ge__(self, bound: Any) -> "Limit":
+        return Limit(self - bound, at_least=0) if isinstance(bound, Expression) else Limit(self, at_least=bound)
 
     def __repr__(self) -> str:
         parts = [
@@ -121,9 +119,7 @@ class Limit(Value):
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.expression, Expression):
-            raise InputError(
-                f"Limit: {self.expression!r} is not a quantity; use output(), flow() or voltage()"
-            )
+            raise InputError(f"Limit: {self.expression!r} is not a quantity; use output(), flow() or voltage()")
         owner = f"limit on {self.expression!r}"
         sides = (("at_least", self.at_least, -math.inf), ("at_most", self.at_most, math.inf))
         given = {side: bound for side, bound, none in sides if bound != none}
@@ -135,9 +131,7 @@ class Limit(Value):
 
     def __bool__(self) -> bool:
         # Python would read `a <= x <= b` as `(a <= x) and (x <= b)`, and silently keep one side.
-        raise InputError(
-            f"limit {self.label}: for two bounds, write Limit(quantity, at_least=..., at_most=...)"
-        )
+        raise InputError(f"limit {self.label}: for two bounds, write Limit(quantity, at_least=..., at_most=...)")
 
     @property
     def label(self) -> str:

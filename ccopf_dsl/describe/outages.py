@@ -51,11 +51,7 @@ class Outage(Value):
         if not isinstance(self.coupling, Coupling | None):
             yield f"outage {self.label}: coupling is {self.coupling!r}; give a rule, such as SameDispatch()"
         for noun, ids in (("branch", self.branches), ("generator", self.generators)):
-            yield from (
-                f"Outage: {noun} is {id!r}; give its id, a whole number or text"
-                for id in ids
-                if not is_id(id)
-            )
+            yield from (f"Outage: {noun} is {id!r}; give its id, a whole number or text" for id in ids if not is_id(id))
             for id, count in Counter(filter(is_id, ids)).items():
                 if count > 1:
                     yield f"outage {self.label}: {noun} {id} is listed {count} times; list it once"
@@ -91,9 +87,7 @@ def n_minus_1(
     if kind != "generators":
         topology = Topology.of(network)
         chosen = topology.closed if islanding else topology.closed & ~topology.bridges()
-        outages += [
-            Outage(branch=b.id) for b, on in zip(network.branches, chosen, strict=True) if on and where(b)
-        ]
+        outages += [Outage(branch=b.id) for b, on in zip(network.branches, chosen, strict=True) if on and where(b)]
     if kind != "branches":
         running = (g for g in network.generators if g.in_service and network.bus(g.bus).in_service)
         outages += [Outage(generator=g.id) for g in running if where(g)]

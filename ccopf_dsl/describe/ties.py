@@ -101,9 +101,7 @@ class Coupling(Value):
     def __and__(self, other: "Coupling") -> "Coupling":
         if not isinstance(other, Coupling):
             return NotImplemented
-        parts = [
-            part for rule in (self, other) for part in (rule.rules if isinstance(rule, AllOf) else [rule])
-        ]
+        parts = [part for rule in (self, other) for part in (rule.rules if isinstance(rule, AllOf) else [rule])]
         return AllOf(parts)
 
 

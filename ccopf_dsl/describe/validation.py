@@ -67,9 +67,7 @@ def _dc_lines(table: Table, buses: Table) -> Iterator[Finding]:
 
 
 def _is_curve(curve: object) -> bool:
-    return (
-        isinstance(curve, Capability) and all(map(is_number, attrs.astuple(curve))) and curve.p1 != curve.p2
-    )
+    return isinstance(curve, Capability) and all(map(is_number, attrs.astuple(curve))) and curve.p1 != curve.p2
 
 
 def _each(table: Table, faulty: Mask, message: str) -> Iterator[Finding]:
@@ -112,12 +110,8 @@ def _attached(table: Table, buses: Table, field: str, verb: str) -> Iterator[Fin
 def _ends(table: Table, buses: Table) -> Iterator[Finding]:
     yield from _attached(table, buses, "from_bus", "starts at")
     yield from _attached(table, buses, "to_bus", "ends at")
-    loop = np.array([line.from_bus == line.to_bus for line in table.elements], bool) & table.flags(
-        "in_service"
-    )
-    yield from _each(
-        table, loop, "has both ends at bus {0.from_bus}; correct one end, or take it out of service"
-    )
+    loop = np.array([line.from_bus == line.to_bus for line in table.elements], bool) & table.flags("in_service")
+    yield from _each(table, loop, "has both ends at bus {0.from_bus}; correct one end, or take it out of service")
 
 
 def _costs(table: Table, field: str) -> Iterator[Finding]:
