@@ -27,19 +27,19 @@ class Ledger:
 
     @property
     def lower(self) -> Floats:
-        return self._columns[0, : self.size]  # type: ignore[no-any-return]
+        return self._columns[0, : self.size]
 
     @property
     def upper(self) -> Floats:
-        return self._columns[1, : self.size]  # type: ignore[no-any-return]
+        return self._columns[1, : self.size]
 
     @property
     def start(self) -> Floats:
-        return self._columns[2, : self.size]  # type: ignore[no-any-return]
+        return self._columns[2, : self.size]
 
     @property
     def price(self) -> Floats:
-        return self._columns[3, : self.size]  # type: ignore[no-any-return]
+        return self._columns[3, : self.size]
 
     def columns(self, start: Floats, lower: Any = -np.inf, upper: Any = np.inf, price: Any = 0.0) -> Ints:
         first, self.size = self.size, self.size + len(start)
