@@ -40,6 +40,10 @@ class BackendError(CcopfError):
     """A backend or optional package is missing, unlicensed, or cannot express the study."""
 
 
+class Notice(UserWarning):
+    """Something that a reader assumed or left out, where its result has no `notices` to say so."""
+
+
 def refuse(findings: Iterable[str | Finding]) -> None:
     """Raise all the findings as one `InputError`, if there are any."""
     if found := list(findings):
