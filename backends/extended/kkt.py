@@ -1,0 +1,106 @@
+"""The Newton system: one pattern and one symbolic factorisation, refilled at every iteration."""
+
+import numpy as np
+import qdldl
+from scipy import sparse
+
+from ccopf_dsl.arrays import Floats, Ints, Mask
+from .tune import T
+
+_LONGEST_CONDENSED = 8
+_MOST_REFINEMENTS = 8
+
+
+class Kkt:
+    """Solves  [H + diag(stiffness)  Jᵀ;  J  −diag(give)] [dx; dy] = [top; bottom].
+
+    Short inequality rows are condensed into the first block. The factorisation does not pivot, so it
+    is given a slightly regularised matrix, and iterative refinement takes the regularisation out again.
+    """
+
+    def __init__(self, size: int, hessian: tuple[Ints, Ints], jacobian: tuple[Ints, Ints], inequality: Mask) -> None:
+        row, column = jacobian
+        lengths = np.bincount(row, minlength=len(inequality))
+        starts = np.r_[0, np.cumsum(lengths)]
+        condensed = inequality & (lengths <= _LONGEST_CONDENSED)
+        self._size, self._row, self._condensed, self._kept = size, row, condensed, np.flatnonzero(~condensed)
+        self.jacobian = sparse.csr_array((np.zeros(len(row)), column, starts), shape=(len(inequality), size))
+        self.transposed = self.jacobian.T
+        self._hessian = sparse.coo_array((np.zeros(len(hessian[0])), hessian), shape=(size, size))
+        self._mirrored = self._hessian.T
+        self._on_diagonal = np.flatnonzero(hessian[0] == hessian[1])
+        self._diagonal_of = hessian[0][self._on_diagonal]
+
+        self._entries = np.flatnonzero(~condensed[row])
+        self._left, self._right = _pairs(np.flatnonzero(condensed[row]), starts[row])
+        order = size + len(self._kept)
+        diagonal, place = np.arange(order), size + np.cumsum(~condensed) - 1
+        first = np.concatenate([diagonal, hessian[0], place[row[self._entries]], column[self._left]])
+        second = np.concatenate([diagonal, hessian[1], column[self._entries], column[self._right]])
+        keys, self._slot = np.unique(np.maximum(first, second) * order + np.minimum(first, second), return_inverse=True)
+        columns, rows = np.divmod(keys, order)
+        pointers = np.searchsorted(columns, np.arange(order + 1))
+        self._matrix = sparse.csc_matrix(((rows == columns).astype(float), rows, pointers), shape=(order, order))
+        self._solver = qdldl.Solver(self._matrix, upper=True)
+
+    def set_jacobian(self, values: Floats) -> None:
+        self.jacobian.data = self.transposed.data = values
+
+    def factor(self, hessian: Floats, stiffness: Floats, give: Floats, slackness: float) -> bool:
+        """Whether the matrix has the inertia of a minimum: one negative pivot for each row."""
+        self._hessian.data = self._mirrored.data = hessian
+        self._stiffness, self._give = stiffness.copy(), give
+        self._stiffness[self._diagonal_of] -= hessian[self._on_diagonal]
+        softened = give + slackness
+        self._weight = self._condensed / softened
+        slopes = self.jacobian.data
+        products = (slopes * self._weight[self._row])[self._left] * slopes[self._right]
+        values = [stiffness + T.dw, -softened[self._kept], hessian, slopes[self._entries], products]
+        self._matrix.data = np.bincount(self._slot, np.concatenate(values))
+        self._solver.update(self._matrix, upper=True)
+        T.nf += 1
+        # A zero pivot ends the factorisation without a word, so the pivots are the only evidence.
+        pivots = self._solver.factors()[1]
+        return bool(np.count_nonzero(pivots < 0) == len(self._kept) and np.count_nonzero(pivots > 0) == self._size)
+
+    def solve(self, top: Floats, bottom: Floats, accuracy: float) -> tuple[Floats, Floats, float]:
+        """dx, dy, and their relative residual, which is refined towards `accuracy`."""
+        right = np.concatenate([top, bottom])
+        step = self._approximate(right)
+        if accuracy >= 1:
+            return step[: self._size], step[self._size :], 0.0
+        scale = np.linalg.norm(right) + 1e-300
+        residual = right - self._times(step)
+        error = np.linalg.norm(residual) / scale
+        for _ in range(_MOST_REFINEMENTS):
+            if not error > accuracy:
+                break
+            better = step + self._approximate(residual)
+            residual = right - self._times(better)
+            before, after = error, np.linalg.norm(residual) / scale
+            if after < before:
+                step, error = better, after
+            if not after < 0.5 * before:
+                break
+        return step[: self._size], step[self._size :], float(error)
+
+    def _approximate(self, right: Floats) -> Floats:
+        T.ns += 1
+        top, bottom = right[: self._size], right[self._size :]
+        step = self._solver.solve(np.concatenate([top + self.transposed @ (self._weight * bottom), bottom[self._kept]]))
+        dx = step[: self._size]
+        dy = self._weight * (self.jacobian @ dx - bottom)
+        dy[self._kept] = step[self._size :]
+        return np.concatenate([dx, dy])
+
+    def _times(self, step: Floats) -> Floats:
+        dx, dy = step[: self._size], step[self._size :]
+        top = self._hessian @ dx + self._mirrored @ dx + self._stiffness * dx + self.transposed @ dy
+        return np.concatenate([top, self.jacobian @ dx - self._give * dy])
+
+
+def _pairs(entries: Ints, row_start: Ints) -> tuple[Ints, Ints]:
+    """Each of these Jacobian entries, paired with itself and with every earlier one of its row."""
+    counts = entries - row_start[entries] + 1
+    left = np.repeat(entries, counts)
+    return left, left - (np.arange(len(left)) - np.repeat(np.cumsum(counts) - counts, counts))

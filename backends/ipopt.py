@@ -1,0 +1,120 @@
+"""Ipopt, through cyipopt, with exact sparse first and second derivatives."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from attrs import field, frozen
+
+from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.errors import BackendError
+from ccopf_dsl.formulate.nlp import Nlp
+from ccopf_dsl.solve.backend import Backend, Budget, Solution
+
+from .reduced import ACCEPTABLE, LEEWAY, Outcome, Reduced
+
+Option = str | int | float
+
+_DEFAULTS: dict[str, Option] = {
+    "print_level": 0,
+    "sb": "yes",
+    "max_iter": 1000,
+    "tol": 1e-8,
+    "constr_viol_tol": 1e-7,
+    "acceptable_constr_viol_tol": ACCEPTABLE,
+    # `Reduced` has relaxed the bounds already, by amounts that the power balance can bear.
+    "bound_relax_factor": 0.0,
+}
+_WARM: dict[str, Option] = {"mu_init": 1e-3, "bound_push": 1e-4, "bound_frac": 1e-3}
+_OUTCOMES: dict[int, Outcome] = {0: "optimal", 1: "optimal", 2: "infeasible", 5: "stopped", 6: "optimal"}
+_INVALID_OPTION = -12
+
+
+@frozen
+class Ipopt(Backend):
+    """`options` go to Ipopt as they are: `Ipopt({"linear_solver": "ma57", "print_level": 5})`."""
+
+    formulation: ClassVar[Literal["polar", "qcqp"]] = "polar"
+    options: Mapping[str, Option] = field(factory=dict, hash=False)
+
+    def __attrs_post_init__(self) -> None:
+        if not isinstance(self.options, Mapping):
+            raise BackendError(f'backend "ipopt": give options as in Ipopt({{"tol": 1e-9}}), not as {self.options!r}')
+        object.__setattr__(self, "options", dict(self.options))
+
+    def missing(self) -> str | None:
+        try:
+            import cyipopt  # noqa: F401
+        except (ImportError, OSError):
+            return 'needs cyipopt: pip install "ccopf-dsl[ipopt-wheels]", or "ccopf-dsl[ipopt]" if you have Ipopt'
+        return None
+
+    def describe(self) -> str:
+        import cyipopt
+
+        return f"Ipopt {'.'.join(map(str, cyipopt.IPOPT_VERSION))}, cyipopt {cyipopt.__version__}"
+
+    def solve(self, program: Nlp, budget: Budget) -> Solution:
+        if lacking := self.missing():
+            raise BackendError(f'backend "ipopt" {lacking}')
+        reduced = Reduced(program)
+        if settled := reduced.settled():
+            return settled
+        calls = _Callbacks(reduced, budget)
+        # Ipopt refuses more equalities than variables, and with as many it ignores the objective.
+        crowded = np.count_nonzero(reduced.row_lower == reduced.row_upper) >= len(reduced.start)
+        solution = self._run(calls, _WARM if program.warm else {}, widened=bool(crowded))
+        if solution.outcome == "failed":
+            solution = self._run(calls, {"mu_strategy": "adaptive"}, widened=True)
+        return solution
+
+    def _run(self, calls: "_Callbacks", tuning: dict[str, Option], *, widened: bool) -> Solution:
+        """One run of Ipopt. `widened` turns equalities into narrow ranges, which may depend on each other."""
+        import cyipopt
+
+        reduced = calls.reduced
+        leeway = widened * 5 * LEEWAY * (reduced.row_lower == reduced.row_upper)
+        problem = cyipopt.Problem(
+            n=len(reduced.start),
+            m=len(leeway),
+            problem_obj=calls,
+            lb=reduced.lower,
+            ub=reduced.upper,
+            cl=reduced.row_lower - leeway,
+            cu=reduced.row_upper + leeway,
+        )
+        for name, value in {**_DEFAULTS, **tuning, **self.options}.items():
+            try:
+                problem.add_option(name, value)
+            except (TypeError, ValueError):
+                raise BackendError(f'backend "ipopt": Ipopt does not accept the option {name}={value!r}') from None
+        with np.errstate(all="ignore"):
+            x, info = problem.solve(reduced.start)
+        if info["status"] == _INVALID_OPTION:
+            raise BackendError(f'backend "ipopt": this build of Ipopt cannot run with the options {self.options}')
+        outcome = _OUTCOMES.get(info["status"], "failed")
+        duals = (info["mult_g"], info["mult_x_U"] - info["mult_x_L"]) if outcome == "optimal" else None
+        x = x if np.isfinite(x).all() else reduced.start
+        return reduced.solution(outcome, x, f"Ipopt: {info['status_msg'].decode()}", calls.iterations, duals)
+
+
+class _Callbacks:
+    """A program under the names that cyipopt looks for."""
+
+    def __init__(self, reduced: Reduced, budget: Budget) -> None:
+        self.reduced, self._budget, self.iterations = reduced, budget, 0
+        self.objective, self.gradient = reduced.objective, reduced.gradient
+        self.constraints, self.jacobian = reduced.constraints, reduced.jacobian
+
+    def jacobianstructure(self) -> tuple[Ints, Ints]:
+        return self.reduced.jacobian_pattern
+
+    def hessianstructure(self) -> tuple[Ints, Ints]:
+        return self.reduced.hessian_pattern
+
+    def hessian(self, x: Floats, multipliers: Floats, weight: float) -> Floats:
+        return self.reduced.hessian(x, multipliers, weight)
+
+    def intermediate(self, _mode: int, iteration: int, *_: Any) -> bool:
+        self.iterations += iteration > 0
+        return not self._budget.spent()
