@@ -1,0 +1,259 @@
+"""Gurobi on the rectangular QCQP: its nonlinear barrier for a local optimum, then spatial branch and bound."""
+
+import importlib.util
+import math
+import threading
+from collections.abc import Mapping
+from functools import cache
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from attrs import evolve, field, frozen
+
+from ccopf_dsl.arrays import Floats
+from ccopf_dsl.describe.values import need_numbers
+from ccopf_dsl.errors import BackendError, InputError, refuse
+from ccopf_dsl.formulate.qcqp import Qcqp, Terms
+from ccopf_dsl.solve.backend import Backend, Budget, Solution
+
+# What the licence that comes with gurobipy takes, once a constraint is quadratic.
+_FREE_VARIABLES, _FREE_CONSTRAINTS = 200, 2000
+# A point is accepted well inside the check's tolerance.
+_FEASIBLE = 1e-6
+_LOCAL = {"OptimalityTarget": 1, "NLBarPFeasTol": 1e-8, "NLBarIterLimit": 500, "Threads": 1}
+_WARM = {"NLBarInitMu": 1e-2, "NLBarStartPush": 1e-4}
+_GLOBAL = {"NonConvex": 2, "DualReductions": 0}
+# Seconds kept back from a global search, to refine and check its point.
+_RESERVE = 0.1
+
+_thread = threading.local()
+
+
+def _seconds(given: Any) -> Any:
+    try:
+        return float(given) if isinstance(given, str) else given
+    except ValueError:
+        return given
+
+
+def _pairs(given: Any) -> Any:
+    return tuple(given.items()) if isinstance(given, Mapping) else given
+
+
+@frozen
+class Gurobi(Backend):
+    """`time_limit` is the seconds of global search in a run with no limit of its own; 0 keeps every run local.
+
+    `options` are Gurobi parameters, such as `{"MIPGap": 1e-3, "Threads": 4}`.
+    """
+
+    formulation: ClassVar[Literal["polar", "qcqp"]] = "qcqp"
+    time_limit: float = field(default=10.0, converter=_seconds)
+    options: tuple[tuple[str, Any], ...] = field(default=(), converter=_pairs, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        if self.time_limit != math.inf:
+            refuse(need_numbers('backend "gurobi"', 0, time_limit=self.time_limit))
+        if not isinstance(self.options, tuple):
+            raise InputError(f'backend "gurobi": options is {self.options!r}; give a mapping, such as {{"Threads": 4}}')
+
+    def missing(self) -> str | None:
+        if importlib.util.find_spec("gurobipy") is None:
+            return 'gurobipy is not installed; pip install "ccopf-dsl[gurobi]", or use backend="extended"'
+        import gurobipy
+
+        if gurobipy.gurobi.version() < (13,):
+            return f"gurobipy {_version()} has no local solver; pip install --upgrade gurobipy"
+        try:
+            _environment()
+        except gurobipy.GurobiError as error:
+            return f'no usable licence ({_reason(error)}); mend or unset GRB_LICENSE_FILE, or use backend="extended"'
+        return None
+
+    def describe(self) -> str:
+        licence = f"free licence, up to {_FREE_VARIABLES} variables" if _size_limited() else "full licence"
+        return f"Gurobi {_version()}, {licence}"
+
+    def refusal(self, program: Qcqp) -> str | None:
+        for noun, count, most in (
+            ("variables", len(program.lower), _FREE_VARIABLES),
+            ("constraints", sum(1 for _ in program.sides()), _FREE_CONSTRAINTS),
+        ):
+            if count > most and _size_limited():
+                return f'this study has {count} {noun} and the free licence allows {most}; use backend="ipopt"'
+        return None
+
+    def solve(self, program: Qcqp, budget: Budget) -> Solution:
+        with _Model(program, budget, dict(self.options)) as model:
+            return model.descend(program.start, warm=program.warm)
+
+    def search(self, program: Qcqp, budget: Budget) -> Solution | None:
+        seconds = budget.left() - _RESERVE if math.isfinite(budget.seconds) else self.time_limit
+        if not self.time_limit or seconds <= 0 or budget.spent():
+            return None
+        with _Model(program, budget, dict(self.options)) as model:
+            return model.branch(seconds)
+
+
+class _Model:
+    """A program in Gurobi's memory."""
+
+    def __init__(self, program: Qcqp, budget: Budget, options: dict[str, Any]) -> None:
+        import gurobipy
+
+        self.gurobi: Any = gurobipy
+        self.program, self.budget, self.options = program, budget, options
+        self.model = model = self.gurobi.Model(env=_environment())
+        self.x = model.addMVar(len(program.lower), lb=program.lower, ub=program.upper).tolist()
+        model.setObjective(self._expression(next(iter(program.cost))))
+        for _, terms, sense, bound in program.sides():
+            (model.addQConstr if terms.factor else model.addLConstr)(self._expression(terms), sense, bound)
+        model.update()
+
+    def __enter__(self) -> "_Model":
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        self.model.dispose()
+        if isinstance(error, self.gurobi.GurobiError):
+            raise BackendError(f'backend "gurobi": {_reason(error)}; use backend="extended"') from error
+
+    def descend(self, start: Floats, *, warm: bool) -> Solution:
+        """The barrier's answer from `start`. One that fails is tried again, in ways that fail on different programs."""
+        attempts: list[dict[str, Any]] = [_WARM, {}] if warm else [{}, _WARM]
+        attempts.append({"NLBarInitMu": 100.0, "Presolve": 0})
+        found = []
+        for settings in attempts:
+            found.append(self._barrier(start, settings))
+            if found[-1].outcome in ("optimal", "stopped"):
+                break
+        best = min(found, key=self._merit)
+        outcome = "stopped" if found[-1].outcome == "stopped" else best.outcome
+        return evolve(best, outcome=outcome, iterations=sum(one.iterations for one in found))
+
+    def branch(self, seconds: float) -> Solution:
+        program, model, status = self.program, self.model, self.gurobi.GRB.Status
+        known = [program.start] if program.violation(program.start) <= _FEASIBLE else []
+        if known:
+            model.setAttr("Start", self.x, program.start.tolist())
+        ended = self._optimize(_GLOBAL, seconds)
+        nodes = int(self._attribute("NodeCount") or 0)
+        if ended == status.INFEASIBLE and not known:
+            return Solution(
+                "infeasible", None, "the global search proved that no point is feasible", nodes, bound=math.inf
+            )
+        trusted = ended in (status.OPTIMAL, status.TIME_LIMIT, status.INTERRUPTED, status.NODE_LIMIT, status.WORK_LIMIT)
+        bound = self._attribute("ObjBound") if trusted else None
+        if (point := self._point()) is not None:
+            # Branch and bound meets each product only within a tolerance, which admittances multiply.
+            refined = None if self.budget.spent() else self._barrier(point, _WARM).x
+            known += [x for x in (refined, point) if x is not None and program.violation(x) <= _FEASIBLE]
+        best = min(known, key=self._cost_in_cents, default=None)
+        if bound is not None and abs(bound) < self.gurobi.GRB.INFINITY:
+            bound = bound if best is None else min(bound, program.objective(best))
+        else:
+            bound = None
+        if ended == status.OPTIMAL and best is not None:
+            return Solution("optimal", best, "the global search closed the gap", nodes, bound=bound)
+        outcome: Any = "stopped" if trusted and ended != status.OPTIMAL else "failed"
+        return Solution(outcome, best, f"the global search ended with {self._status_name(ended)}", nodes, bound=bound)
+
+    def _barrier(self, start: Floats, settings: dict[str, Any]) -> Solution:
+        status = self.gurobi.GRB.Status
+        self.model.reset(1)
+        self.model.setAttr("PStart", self.x, start.tolist())
+        ended = self._optimize(_LOCAL | settings, self.budget.left())
+        x = self._point()
+        outcome: Any = "failed"
+        if ended in (status.LOCALLY_OPTIMAL, status.OPTIMAL) and x is not None:
+            outcome = "optimal" if self.program.violation(x) <= _FEASIBLE else "failed"
+        elif ended in (status.LOCALLY_INFEASIBLE, status.INFEASIBLE):
+            outcome = "infeasible"
+        elif ended in (status.TIME_LIMIT, status.INTERRUPTED):
+            outcome = "stopped"
+        return Solution(outcome, x, self._status_name(ended), int(self._attribute("NLBarIterCount") or 0))
+
+    def _optimize(self, settings: dict[str, Any], seconds: float) -> int:
+        model, budget = self.model, self.budget
+        model.resetParams()
+        model.Params.OutputFlag = 0
+        for name, value in (settings | self.options | {"TimeLimit": min(seconds, 1e20)}).items():
+            if name.lower() not in map(str.lower, dir(self.gurobi.GRB.Param)):
+                raise InputError(f'backend "gurobi": there is no parameter {name!r}; see Gurobi\'s reference manual')
+            model.setParam(name, value)
+        model.optimize(lambda model, where: model.terminate() if budget.interrupted else None)
+        # Gurobi takes Ctrl-C for itself while it runs.
+        budget.interrupted |= model.Status == self.gurobi.GRB.Status.INTERRUPTED
+        return int(model.Status)
+
+    def _point(self) -> Floats | None:
+        for attribute in ("X", "BarX"):
+            try:
+                x = np.array(self.model.getAttr(attribute, self.x))
+            except self.gurobi.GurobiError:
+                continue
+            if np.isfinite(x).all():
+                return np.clip(x, self.program.lower, self.program.upper)
+        return None
+
+    def _attribute(self, name: str) -> float | None:
+        try:
+            return float(self.model.getAttr(name))
+        except (self.gurobi.GurobiError, AttributeError):
+            return None
+
+    def _merit(self, solution: Solution) -> tuple[bool, float]:
+        return solution.outcome != "optimal", math.inf if solution.x is None else self.program.violation(solution.x)
+
+    def _cost_in_cents(self, x: Floats) -> float:
+        """Of points that cost the same, `min` then keeps the first, which is the most accurate."""
+        return round(self.program.objective(x), 2)
+
+    def _status_name(self, code: int) -> str:
+        status = self.gurobi.GRB.Status
+        name = next((name for name in dir(status) if name.isupper() and getattr(status, name) == code), str(code))
+        return f"Gurobi's status {name}"
+
+    def _expression(self, terms: Terms) -> Any:
+        x = self.x
+        expression = self.gurobi.LinExpr(terms.slope, [x[k] for k in terms.column]) + terms.constant
+        if terms.factor:
+            expression = self.gurobi.QuadExpr(expression)
+            expression.addTerms(terms.factor, [x[k] for k in terms.first], [x[k] for k in terms.second])
+        return expression
+
+
+def _environment() -> Any:
+    """This thread's environment. Only one that is silenced before it starts prints no banner."""
+    import gurobipy
+
+    if not hasattr(_thread, "environment"):
+        environment = gurobipy.Env(empty=True)
+        environment.setParam("OutputFlag", 0)
+        _thread.environment = environment.start()
+    return _thread.environment
+
+
+@cache
+def _size_limited() -> bool:
+    """Gurobi does not say which licence it has, so offer it a model that is just too large for the free one."""
+    import gurobipy
+
+    with gurobipy.Model(env=_environment()) as model:
+        x = model.addVars(_FREE_VARIABLES + 1)
+        model.addConstr(x[0] * x[0] <= 1)
+        try:
+            model.optimize()
+        except gurobipy.GurobiError as error:
+            return bool(error.errno == gurobipy.GRB.Error.SIZE_LIMIT_EXCEEDED)
+    return False
+
+
+def _version() -> str:
+    import gurobipy
+
+    return ".".join(map(str, gurobipy.gurobi.version()))
+
+
+def _reason(error: BaseException) -> str:
+    return " ".join(str(error).split()).rstrip(".")

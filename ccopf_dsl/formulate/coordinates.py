@@ -1,0 +1,125 @@
+"""The variables of the rectangular formulation, and the way between them and a stack's columns.
+
+There are as few as will do, because Gurobi's free licence counts them. A fixed column has none. A
+voltage is e + jf, or |V| alone where its angle is fixed; any other |V| is a variable only where a
+constraint cannot do with its square.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ccopf_dsl.arrays import Floats, Ints, Mask, Sparse
+from ccopf_dsl.formulate.naming import Naming, renamed
+from ccopf_dsl.formulate.phasors import Phasors
+from ccopf_dsl.formulate.qcqp import Name
+from ccopf_dsl.formulate.quadratics import constants, scaled
+from ccopf_dsl.formulate.stack import NONE, Stack
+
+
+class Coordinates:
+    """In order: the columns that are kept, each free phasor's e, each one's f, and the allowances.
+
+    An *allowance* is the current that a limit in MVA allows, per unit of rating: (1 + excess/rating) / |V|.
+    All hard limits at a bus share one, where flows would take four variables for each branch.
+    """
+
+    def __init__(self, stack: Stack, naming: Naming) -> None:
+        self.stack = stack
+        self.phasors = phasors = Phasors(stack)
+        self._fixed = stack.lower == stack.upper
+        self.rated = stack.ends.both(stack.ratings.branch)
+        self._find_allowances()
+        self.explicit, self.pivot = self._explicit()
+        """Whether each column is affine in the variables; for each linear row, the |V| that is not, or NONE."""
+        self._kept = np.flatnonzero(self.explicit & ~self._fixed)
+        self._free = free = np.flatnonzero(~phasors.anchored)
+        self._edges = np.cumsum([0, len(self._kept), len(free), len(free), len(self.allowed)])
+        self.width = int(self._edges[-1]) + 1
+
+        size = len(stack.lower)
+        fixed = constants(np.where(self._fixed, stack.lower, 0.0), self.width)
+        self.column = sparse.vstack([fixed + self._block(0, self._kept, size), constants([0.0], self.width)]).tocsr()
+        """The form of each explicit column. The last one, and so column NONE, is 0."""
+        direction = np.exp(1j * np.where(phasors.anchored, stack.lower[phasors.va], 0.0)) * phasors.anchored
+        self.voltage = scaled(direction, self.column[phasors.vm])
+        self.voltage += self._block(1, free, len(phasors)) + 1j * self._block(2, free, len(phasors))
+        self.allowance = self._block(3, np.arange(len(self.allowed)), len(self.allowed))
+        self.voltage.eliminate_zeros()
+        self.column.eliminate_zeros()
+
+        self.names: list[Name] = [
+            *renamed(naming.columns, self._kept, "{}"),
+            *renamed(phasors.names, free, "e"),
+            *renamed(phasors.names, free, "f"),
+            *renamed(naming.buses, stack.ends.near[self.rated[self.allowed]], "allowance"),
+        ]
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        stack = self.stack
+        radius = np.tile(stack.upper[self.phasors.vm[self._free]], 2)
+        with np.errstate(divide="ignore"):
+            least, most = 1 / stack.upper[self.allowed_vm], 1 / stack.lower[self.allowed_vm]
+        most[self.allowed_excess != NONE] = np.inf
+        return np.r_[stack.lower[self._kept], -radius, least], np.r_[stack.upper[self._kept], radius, most]
+
+    def variables(self, columns: Floats) -> Floats:
+        voltage = (columns[self.phasors.vm] * np.exp(1j * columns[self.phasors.va]))[self._free]
+        reach = 1 + np.append(columns, 0.0)[self.allowed_excess] / self.allowed_rating
+        return np.r_[columns[self._kept], voltage.real, voltage.imag, reach / columns[self.allowed_vm].clip(1e-3)]
+
+    def columns(self, x: Floats) -> Floats:
+        y, phasors = np.append(x, 1.0), self.phasors
+        columns, voltage = (self.column @ y)[:-1], self.voltage @ y
+        for first, values in ((phasors.by_vm, abs(voltage)), (phasors.by_va, np.angle(voltage))):
+            at = (first != NONE) & ~self.explicit
+            columns[at] = values[first[at]]
+        return phasors.unwrapped(columns)
+
+    def _find_allowances(self) -> None:
+        stack = self.stack
+        count = 0 if stack.limits_current else len(self.rated)
+        vm, excess = stack.buses.vm[stack.ends.near[self.rated]], np.tile(stack.ratings.excess, 2)
+        keys = (vm.astype(np.int64) * (len(stack.lower) + 1) + excess + 1)[:count]
+        _, self.allowed, self.allowance_of = np.unique(keys, return_index=True, return_inverse=True)
+        """The first rated end of each allowance, and the allowance of each rated end."""
+        self.allowed_vm, self.allowed_excess = vm[self.allowed], excess[self.allowed]
+        self.allowed_rating = np.tile(stack.ratings.rating, 2)[self.allowed]
+
+    def _explicit(self) -> tuple[Mask, Ints]:
+        stack, phasors = self.stack, self.phasors
+        magnitude = phasors.by_vm != NONE
+        explicit = self._fixed | ~(magnitude | (phasors.by_va != NONE))
+        explicit[phasors.vm[phasors.anchored]] = explicit[self.allowed_vm] = True
+        lower, upper = phasors.angle_ranges()
+        for angle in (stack.angles.first, stack.angles.second):
+            explicit[phasors.vm[phasors.by_va[angle[is_wide(lower, upper)]]]] = True
+
+        entries = stack.rows.tocoo()
+        row, column = entries.row[magnitude[entries.col]], entries.col[magnitude[entries.col]]
+        pivot = np.full(len(stack.row_lower), NONE)
+        np.maximum.at(pivot, row, column)
+        pivot[~self._squarable(np.bincount(row, stack.lower[column], len(pivot)))] = NONE
+        explicit[column[column != pivot[row]]] = True
+        return explicit, np.where(explicit[pivot], NONE, pivot)
+
+    def _squarable(self, floor: Any) -> Mask:
+        """The rows that read |V| ≤ g or |V| ≥ g, where g cannot be so far below 0 that squaring changes that."""
+        stack = self.stack
+        squarable = np.zeros(len(stack.row_lower), bool)
+        reach = abs(np.nan_to_num([stack.row_lower, stack.row_upper], posinf=0.0, neginf=0.0)).max(axis=0)
+        for label in stack.labels:
+            if label.place == "rows" and label.kind in ("vm", "tie_vm"):
+                squarable[label.index] = (label.kind == "vm") | (reach <= floor)[label.index]
+        return squarable
+
+    def _block(self, block: int, rows: Ints, height: int) -> Sparse:
+        """A form whose functions `rows` are the variables of one block."""
+        where = rows, np.arange(*self._edges[block : block + 2])
+        return sparse.csr_array((np.ones(len(rows)), where), shape=(height, self.width))
+
+
+def is_wide(lower: Floats, upper: Floats) -> Mask:
+    """Whether a range of angles is more than half a turn, but still leaves something out."""
+    return (upper - lower > np.pi) & (upper - lower < 2 * np.pi - 1e-9)
