@@ -1,12 +1,22 @@
 """A proven lower bound on a study's cost, from a convex relaxation."""
 
+import math
 from importlib.util import find_spec
 from typing import Literal
 
 from attrs import frozen
 
+from ccopf_dsl.formulate.relaxation.cones import NoRelaxation
+from ccopf_dsl.formulate.relaxation.program import relax
 from ccopf_dsl.formulate.stack import Stack
 from ccopf_dsl.solve.backend import Budget
+from ccopf_dsl.solve.conic import Claim, solve_cones
+from ccopf_dsl.solve.duality import proven_bound, proves_infeasible
+
+# The solver's default first. A degenerate program that stalls there often finishes with more or less.
+_REGULARISATIONS = (1e-8, 1e-6, 1e-10)
+# A solve is accurate if what is proven is this close to what is claimed, as a share of the cost.
+_ACCURACY = 1e-3
 
 
 @frozen
@@ -19,10 +29,35 @@ class Certificate:
 def missing(kind: str) -> str | None:
     """What must be installed first, and how, in one line; None when ready."""
     if find_spec("clarabel") is None:
-        return f"certify={kind!r} needs the conic solver Clarabel; run: pip install 'ccopf-dsl[certify]'"
+        return f"the {kind.upper()} bound needs the conic solver Clarabel; run: pip install 'ccopf-dsl[certify]'"
     return None
 
 
 def lower_bound(stack: Stack, kind: Literal["soc", "sdp"], budget: Budget) -> Certificate:
     """A bound on the objective of a stack with hard limits, valid whatever the solver's tolerance."""
-    return Certificate(None, f"no bound: the {kind.upper()} relaxation is not built yet")
+    name = f"the {kind.upper()} relaxation"
+    try:
+        program = relax(stack, kind)
+    except NoRelaxation as reason:
+        return Certificate(None, f"no bound from {name}: {reason}")
+    status = ""
+    for regularisation in _REGULARISATIONS:
+        if budget.spent():
+            break
+        claim = solve_cones(program, budget, regularisation)
+        if proves_infeasible(program, claim.multipliers):
+            return Certificate(math.inf, f"{name} is infeasible, so it is proven that no secure dispatch exists")
+        bound, status = proven_bound(program, claim.multipliers), claim.status
+        if _accurate(claim, bound):
+            return Certificate(bound, f"the bound is proven by {name}")
+    if budget.spent():
+        reason_why = "it was interrupted" if budget.interrupted else "the time limit came first; allow more time"
+    else:
+        reason_why = f"the solve was inaccurate (Clarabel: {status})" + ("; try soc" if kind == "sdp" else "")
+    return Certificate(None, f"no bound from {name}: {reason_why}")
+
+
+def _accurate(claim: Claim, bound: float) -> bool:
+    # The second term is for a cost near 0, and is that of 0.01 p.u. at the largest price.
+    size = abs(claim.objective) + 0.01 * claim.scale
+    return claim.status in ("Solved", "AlmostSolved") and abs(claim.objective - bound) <= _ACCURACY * size

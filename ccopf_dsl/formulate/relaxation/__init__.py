@@ -1,0 +1,1 @@
+"""Convex relaxations of a stack, as cone programs. `program.relax` builds one."""

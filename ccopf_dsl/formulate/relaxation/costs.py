@@ -1,0 +1,47 @@
+"""A convex cost that is nowhere above the stack's."""
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.formulate.relaxation.cones import Sheet
+from ccopf_dsl.formulate.stack import Stack
+
+_PIECES = 256
+
+
+def irregular(stack: Stack) -> Ints:
+    """The columns whose cost is not a convex quadratic."""
+    return np.flatnonzero((stack.costs[2] < 0) | stack.costs[3:].any(axis=0))
+
+
+def convex_cost(sheet: Sheet, stack: Stack) -> tuple[Floats, Floats]:
+    """The price and curvature of each variable. An irregular cost becomes a variable above its convex envelope."""
+    price, curvature = np.pad(stack.costs[1:3], ((0, 0), (0, sheet.width - len(stack.lower))))
+    for column in irregular(stack):
+        cost, low, high = Polynomial([0.0, *stack.costs[1:, column]]), sheet.least[column], sheet.most[column]
+        slopes, intercepts = _envelope(cost, low, high)
+        # Measured in p.u. at the steepest slope, the new variable is as large as the others.
+        scale = abs(slopes).max() or 1.0
+        edges = (np.outer([low, high], slopes) + intercepts) / scale
+        above = sheet.variables(np.array([edges.min() - 1]), np.array([edges.max() + 1]), imposed=False)
+        lines = sheet.pick(above.repeat(len(slopes))) - sheet.pick(np.full(len(slopes), column), slopes / scale)
+        sheet.between(lines, lower=intercepts / scale)
+        price[column] = curvature[column] = 0.0
+        price[above] = scale
+    return price, curvature
+
+
+def _envelope(cost: Polynomial, low: float, high: float) -> tuple[Floats, Floats]:
+    """The slopes and intercepts of lines that touch the cost from below, between `low` and `high`."""
+    from scipy.optimize import isotonic_regression
+
+    edges = np.linspace(low, high, _PIECES + 1)
+    rises = np.diff(cost(edges)) / np.diff(edges) if high - low > 1e-6 else cost.deriv()(edges[:1])
+    slopes = np.unique(isotonic_regression(rises).x)
+    intercepts = []
+    for slope in slopes:
+        gap = (cost - Polynomial([0.0, slope])).trim()
+        intercepts.append(gap(np.clip(np.r_[low, high, gap.deriv().roots().real], low, high)).min())
+    rounding = 1e-12 * Polynomial(np.abs(cost.coef))(max(abs(low), abs(high)))
+    return slopes, np.array(intercepts) - rounding

@@ -1,0 +1,142 @@
+"""The second-order cone and semidefinite relaxations of a stack."""
+
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+
+from ccopf_dsl.arrays import Floats, Ints, Sparse
+from ccopf_dsl.formulate.relaxation import chordal
+from ccopf_dsl.formulate.relaxation.angles import Sectors
+from ccopf_dsl.formulate.relaxation.cones import ConeProgram, NoRelaxation, Sheet, times
+from ccopf_dsl.formulate.relaxation.costs import convex_cost, irregular
+from ccopf_dsl.formulate.relaxation.intervals import highest_floor, inequalities, propagate
+from ccopf_dsl.formulate.relaxation.products import Graph, Products
+from ccopf_dsl.formulate.stack import NONE, Stack
+
+_MOST_PAIRS = 200_000
+
+
+def relax(stack: Stack, kind: Literal["soc", "sdp"]) -> ConeProgram:
+    """A convex program whose optimum is at most the stack's. Raises `NoRelaxation`."""
+    if len(stack.discs.p) or (np.r_[stack.ratings.excess, stack.angles.excess] != NONE).any():
+        raise NoRelaxation("it takes hard limits only")
+    sectors = Sectors.of(stack)
+    graph = sectors.within(Graph.of(stack))
+    if len(graph.first) > _MOST_PAIRS:
+        raise NoRelaxation(f"the study is too large for it, with {len(graph.first):,} branches in all; drop outages")
+    cliques = chordal.cliques(graph.first, graph.second) if kind == "sdp" else [np.c_[graph.first, graph.second]]
+    for group in cliques:
+        graph = graph.joining(*(group[:, side].ravel() for side in np.triu_indices(group.shape[1], 1)))
+
+    sheet = Sheet(len(stack.lower) + Products.count(graph) + len(irregular(stack)))
+    _columns(sheet, stack)
+    products = Products(sheet, stack, graph, amplified=kind == "soc")
+    for group in cliques:
+        if group.shape[1] == 2:
+            products.relax_pairs(graph.pair(*group.T))
+        else:
+            products.relax_cliques(group)
+    _network(products, stack)
+    sectors.limit(products)
+    _linear_rows(products, stack)
+    _derive_bounds(sheet, stack)
+    price, curvature = convex_cost(sheet, stack)
+    constraints = sheet.joined("zero", "nonnegative", "second_order", "semidefinite")
+    box = sheet.lower, sheet.upper, sheet.least, sheet.most
+    return ConeProgram(float(stack.costs[0].sum()), price, curvature, *constraints, *box)
+
+
+def _columns(sheet: Sheet, stack: Stack) -> None:
+    """The stack's own columns. Those of |V| get the tightest bounds that its linear rows give."""
+    lower, upper, vm = stack.lower.copy(), stack.upper.copy(), stack.buses.vm
+    _pool(stack, lower, upper)
+    least, most = propagate(*inequalities(stack.rows, stack.row_lower, stack.row_upper), lower, upper)
+    lower[vm], upper[vm] = least[vm], most[vm]
+    sheet.variables(lower, upper, imposed=True)
+    _need_bounds(sheet, stack, vm)
+
+
+def _pool(stack: Stack, lower: Floats, upper: Floats) -> None:
+    """Free outputs at one bus act only through their sum, which is bounded even if they are not: keep that."""
+    for balance in (stack.buses.p, stack.buses.q):
+        entries = balance.tocoo()
+        alone = np.bincount(entries.col, minlength=len(lower)) == 1
+        free = alone & ~stack.costs[1:].any(axis=0) & (abs(stack.rows).sum(axis=0) == 0)
+        chosen = free[entries.col] & (entries.data == 1)
+        columns = entries.col[chosen]
+        _, first, bus = np.unique(entries.row[chosen], return_index=True, return_inverse=True)
+        for side in (lower, upper):
+            total = np.bincount(bus, side[columns])
+            side[columns] = 0.0
+            side[columns[first]] = total
+
+
+def _network(products: Products, stack: Stack) -> None:
+    """Power balance, meters and ratings."""
+    sheet, node, buses, ends = products.sheet, products.graph.node, stack.buses, stack.ends
+    near, far, across = products.of(node[ends.near], node[ends.far])
+    power = times(ends.own.conj(), near) + times(ends.mutual.conj(), across)
+
+    each = np.arange(len(ends))
+    drawn = sparse.csr_array((np.ones(len(ends)), (ends.near, each)), shape=(len(node), len(ends))) @ power
+    surplus = sheet.widened(buses.p + 1j * buses.q) - drawn - times(buses.shunt.conj(), products.squares(node))
+    surplus, load = surplus[buses.balanced], buses.load[buses.balanced]
+    sheet.between(surplus.real, load.real, load.real)
+    sheet.between(surplus.imag, load.imag, load.imag)
+    sheet.between(power[stack.meters.end].real - sheet.pick(stack.meters.column), 0.0, 0.0)
+
+    at, rating = ends.both(stack.ratings.branch), np.tile(stack.ratings.rating, 2)
+    if stack.limits_current:
+        own, mutual = ends.own[at] / rating, ends.mutual[at] / rating
+        mixed = times(2 * own * mutual.conj(), across[at]).real
+        sheet.between(times(abs(own) ** 2, near[at]) + times(abs(mutual) ** 2, far[at]) + mixed, upper=1.0)
+    else:
+        loading = times(1 / rating, power[at])
+        sheet.second_order([times(0.0, loading.real), loading.real, loading.imag], [1.0, 0.0, 0.0])
+
+
+def _linear_rows(products: Products, stack: Stack) -> None:
+    """The stack's rows. A column |V| that they name lies between √(|V|²) and that curve's chord."""
+    sheet, rows = products.sheet, stack.rows
+    sheet.between(sheet.widened(rows), stack.row_lower, stack.row_upper)
+    named = np.intersect1d(stack.buses.vm, rows.indices)
+    vm, square = sheet.pick(named), sheet.pick(products.square[named])
+    low, high = sheet.lower[named], sheet.upper[named]
+    sheet.second_order([square, square, 2 * vm], [1.0, -1.0, 0.0])
+    sheet.between(times(low + high, vm) - square, lower=low * high)
+    _squared_differences(products, *inequalities(rows, stack.row_lower, stack.row_upper), named)
+
+
+def _squared_differences(products: Products, matrix: Sparse, limit: Floats, magnitudes: Ints) -> None:
+    """a·|V| ≤ b·|V′| + limit, squared. The chord alone would be far looser than a tie's tolerance."""
+    two = np.diff(matrix.indptr) == 2
+    columns, factors = matrix[two].indices.reshape(-1, 2), matrix[two].data.reshape(-1, 2)
+    chosen = np.isin(columns, magnitudes).all(axis=1) & (factors.prod(axis=1) < 0)
+    columns, factors, limit = columns[chosen], factors[chosen], limit[two][chosen]
+    left, right, a, b = columns[factors > 0], columns[factors < 0], factors[factors > 0], -factors[factors < 0]
+    pick, square = products.sheet.pick, products.square
+    products.sheet.between(
+        pick(square[left], a**2) - pick(square[right], b**2) - pick(right, 2 * b * limit), upper=limit**2
+    )
+
+
+def _derive_bounds(sheet: Sheet, stack: Stack) -> None:
+    rows, offset, cones = sheet.joined("zero", "nonnegative")
+    equations = sum(cone.number for cone in cones if cone.kind == "zero")
+    matrix, limit = inequalities(rows, -offset, np.where(np.arange(len(offset)) < equations, -offset, np.inf))
+    sheet.least, sheet.most = propagate(matrix, limit, sheet.least, sheet.most)
+    # Nothing caps the column above a piecewise cost, but no optimum leaves it above its highest line.
+    priced = np.flatnonzero((stack.costs[1] > 0) & ~stack.costs[2:].any(axis=0))
+    tops = priced[np.isinf(sheet.most[priced]) & ~np.isin(priced, np.r_[stack.buses.p.indices, stack.buses.q.indices])]
+    sheet.most[tops] = highest_floor(matrix, limit, sheet.least, sheet.most)[tops]
+    _need_bounds(sheet, stack, np.unique(np.r_[stack.buses.p.indices, stack.buses.q.indices]))
+
+
+def _need_bounds(sheet: Sheet, stack: Stack, columns: Ints) -> None:
+    unbounded = columns[np.isinf(sheet.least[columns]) | np.isinf(sheet.most[columns])]
+    for copy in stack.copies if len(unbounded) else ():
+        for quantity, table, name in (("vm", "buses", "voltage"), ("p", "units", "P"), ("q", "units", "Q")):
+            for position in np.flatnonzero(np.isin(getattr(copy, quantity), unbounded)):
+                noun, id = stack.grid.element(table, int(position))
+                raise NoRelaxation(f"nothing bounds the {name} of {noun} {id}; give it finite limits")
