@@ -39,7 +39,7 @@ def lower_bound(stack: Stack, kind: Literal["soc", "sdp"], budget: Budget) -> Ce
     try:
         program = relax(stack, kind)
     except NoRelaxation as reason:
-        return Certificate(None, f"no bound from {name}: {reason}")
+        return Certificate(None, str(reason))
     status = ""
     for regularisation in _REGULARISATIONS:
         if budget.spent():
@@ -51,10 +51,8 @@ def lower_bound(stack: Stack, kind: Literal["soc", "sdp"], budget: Budget) -> Ce
         if _accurate(claim, bound):
             return Certificate(bound, f"the bound is proven by {name}")
     if budget.spent():
-        reason_why = "it was interrupted" if budget.interrupted else "the time limit came first; allow more time"
-    else:
-        reason_why = f"the solve was inaccurate (Clarabel: {status})" + ("; try soc" if kind == "sdp" else "")
-    return Certificate(None, f"no bound from {name}: {reason_why}")
+        return Certificate(None, "it was interrupted" if budget.interrupted else "time ran out; raise the time limit")
+    return Certificate(None, f"the solve was inaccurate (Clarabel: {status})" + ("; try soc" if kind == "sdp" else ""))
 
 
 def _accurate(claim: Claim, bound: float) -> bool:
