@@ -8,8 +8,14 @@ from ccopf_dsl.describe.limits import Limit, flow, output, reactive_output, volt
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage, n_minus_1
 from ccopf_dsl.errors import BackendError, CcopfError, InputError
+from ccopf_dsl.present.result import Result, Status
+from ccopf_dsl.present.state import StateResult, Verdict
+from ccopf_dsl.solve.backend import Backend
+from ccopf_dsl.study import Study
+from ccopf_dsl.verify.violation import Violation
 
 __all__ = [
+    "Backend",
     "BackendError",
     "Branch",
     "Bus",
@@ -25,10 +31,16 @@ __all__ = [
     "PiecewiseLinear",
     "Polynomial",
     "Redispatch",
+    "Result",
     "SameDispatch",
     "SamePhasors",
     "SameVoltages",
+    "StateResult",
+    "Status",
+    "Study",
     "Thermal",
+    "Verdict",
+    "Violation",
     "cases",
     "flow",
     "n_minus_1",

@@ -5,9 +5,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-Floats: TypeAlias = NDArray[np.floating[Any]]
+# NumPy's stubs lose track of promotion between numbers, so these two leave the element type open.
+Floats: TypeAlias = NDArray[Any]
 Complexes: TypeAlias = NDArray[Any]
-"""Complex numbers. NumPy's stubs lose track of promotion, so the element type is left open."""
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 Sparse: TypeAlias = Any

@@ -113,6 +113,10 @@ class Grid:
         """Values of units, summed at their buses."""
         return np.bincount(self.unit_bus, values, self.size).astype(float, copy=False)
 
+    def scale(self, unit: str) -> float:
+        """How many of a user's unit make one per unit, or one radian."""
+        return {"p.u.": 1.0, "degrees": 180 / np.pi}.get(unit, self.base_mva)
+
     def set_points(self) -> Point:
         """The case's own outputs and voltages. They need not be a solution."""
         buses, _, generators, lines = self.study.network.tables

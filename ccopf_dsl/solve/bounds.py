@@ -1,0 +1,45 @@
+"""Bounds for a whole study, from a convex relaxation of the outages that matter."""
+
+import math
+from typing import Literal
+
+from ccopf_dsl.formulate.builder import whole_study
+from ccopf_dsl.solve.prices import Binding
+from ccopf_dsl.solve.run import Run
+from ccopf_dsl.solve.search import Findings
+
+Relaxation = Literal["soc", "sdp"]
+
+# Buses × states that each relaxation solves in reasonable time. Leaving outages out still gives a bound.
+_LARGEST = {"soc": 6000, "sdp": 400}
+_MOST_PROOFS = 10
+
+
+def certify(run: Run, found: Findings, binding: list[Binding], kind: Relaxation) -> None:
+    """Raise `found.bound`, and prove of single outages what the search only found."""
+    from ccopf_dsl.solve.certify import lower_bound
+
+    scene, budget, notices = run.scene, run.optimiser.budget, run.optimiser.notices
+    chosen = _that_matter(run, found, binding, max(_LARGEST[kind] // scene.grid.size - 1, 1))
+    budget.report(f"solving the {kind.upper()} relaxation")
+    certificate = lower_bound(whole_study(scene.grid, [scene.states[k] for k in chosen]), kind, budget)
+    if certificate.bound is None:
+        notices.append(f"the {kind.upper()} relaxation gave no bound: {certificate.note}")
+    else:
+        found.bound = max(certificate.bound, -math.inf if found.bound is None else found.bound)
+        if found.best is not None and len(chosen) < len(found.best.responses):
+            notices.append(f"the relaxation holds the {len(chosen)} outages that matter most, which is still a bound")
+    if certificate.bound == math.inf:
+        for k in [k for k, verdict in found.alone.items() if verdict == "not securable"][:_MOST_PROOFS]:
+            if chosen == [k] or lower_bound(whole_study(scene.grid, [scene.states[k]]), kind, budget).bound == math.inf:
+                found.alone[k] = "proven not securable"
+
+
+def _that_matter(run: Run, found: Findings, binding: list[Binding], most: int) -> list[int]:
+    if found.best is None:
+        return []
+    if len(found.best.responses) <= most:
+        return list(found.best.responses)
+    position = {state.name: k for k, state in enumerate(run.scene.states)}
+    bound = [position[limit.state] for limit in binding if limit.state in position]
+    return list(dict.fromkeys(found.best.failing + bound))[:most]

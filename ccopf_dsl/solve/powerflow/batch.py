@@ -1,0 +1,178 @@
+"""Many outage power flows at once, on the factors of the base state's Jacobian.
+
+An outage changes that Jacobian in a few slots only, so the Woodbury identity gives each state its own
+first Newton step; Broyden's updates take it from there. A slot is fixed by a huge diagonal entry,
+which makes a lost generator or a dead bus one more such change.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
+from ccopf_dsl.expand.grid import Point
+from ccopf_dsl.expand.states import State
+from ccopf_dsl.solve.powerflow.controls import Controls
+from ccopf_dsl.solve.powerflow.newton import newton
+from ccopf_dsl.solve.powerflow.system import System
+from ccopf_dsl.solve.powerflow.triangular import ManySolver
+
+_ITERATIONS = 20
+_MOST_SLOTS = 16
+_STIFFNESS = 1e7
+
+
+class OutageFlows:
+    """Power flows around one base point."""
+
+    def __init__(self, system: System, base: State, point: Point) -> None:
+        self.system, self.point = system, point
+        n = system.grid.size
+        self.x = np.r_[np.nan_to_num(point.va), np.nan_to_num(point.vm, nan=1.0)]
+        flows = system.flows(self.x[n:], self.x[:n], base.opened)
+        self.slopes = system.slopes(flows)
+        self.fixed = Controls.after(system.grid, base, point).fixed()
+        self.stiff = _STIFFNESS * np.tile(1 + abs(system.admittance.diagonal()), 2)
+        try:
+            self.solver: ManySolver | None = ManySolver(system.factor(flows, self.x[n:], None, self.stiff * self.fixed))
+        except RuntimeError:
+            self.solver = None
+
+    def solve(self, states: Sequence[State]) -> list[Point | None]:
+        """Each state with every voltage held; None where even full Newton finds no steady state."""
+        controls = [Controls.after(self.system.grid, state, self.point) for state in states]
+        fixed = np.array([one.fixed() for one in controls])
+        slots = [self._changed(state, mask) for state, mask in zip(states, fixed, strict=True)]
+        quick = [k for k, state in enumerate(states) if len(slots[k]) <= _MOST_SLOTS and _ordinary(controls[k])]
+        points: list[Point | None] = [None] * len(states)
+        if quick and self.solver is not None:
+            with np.errstate(all="ignore"):
+                batch = _Batch(
+                    self, self.solver, [controls[k] for k in quick], fixed[quick].T, [slots[k] for k in quick]
+                )
+                for k, point in zip(quick, batch.run(), strict=True):
+                    points[k] = point
+        return [point or newton(self.system, one, self.point) for point, one in zip(points, controls, strict=True)]
+
+    def _changed(self, state: State, fixed: Mask) -> Ints:
+        return np.union1d(self.system.end_slots[:, state.opened], np.flatnonzero(fixed != self.fixed))
+
+
+def _ordinary(controls: Controls) -> bool:
+    supply = controls.state.supply
+    return not supply.sourceless.any() and not (supply.balancing & ~controls.grid.is_generator).any()
+
+
+class _Batch:
+    """Arrays have a row per slot and a column per state that is still iterating."""
+
+    def __init__(
+        self, around: OutageFlows, solver: ManySolver, controls: list[Controls], fixed: Mask, slots: list[Ints]
+    ) -> None:
+        self.system, self.solver, self.controls = around.system, solver, controls
+        grid, count = around.system.grid, len(controls)
+        self.free = np.ascontiguousarray(~fixed, dtype=float)
+        self.x = np.repeat(around.x[:, None], count, axis=1)
+        self.injected = np.array(
+            [np.r_[grid.per_bus(c.scheduled.p), grid.per_bus(c.scheduled.q)] for c in controls]
+        ).T.copy()
+        self.active = np.arange(count)
+        out = [self.system.ends.both(one.state.opened) for one in controls]
+        self.out_ends, self.out_state = np.concatenate(out), np.repeat(self.active, [len(ends) for ends in out])
+
+        # Padding repeats slot 0, with no change to the Jacobian there.
+        rank = max(1, *map(len, slots))
+        self.slots, change = np.zeros((count, rank), int), np.zeros((count, rank, rank))
+        for k, (own, ends) in enumerate(zip(slots, out, strict=True)):
+            self.slots[k, : len(own)] = own
+            at, each = np.searchsorted(own, self.system.end_slots[:, ends]), np.arange(len(own))
+            change[k, each, each] = around.stiff[own] * (fixed[own, k].astype(float) - around.fixed[own])
+            np.subtract.at(change[k], (at[0], at), around.slopes[:, ends].real)
+            np.subtract.at(change[k], (at[2], at), around.slopes[:, ends].imag)
+        distinct, column = np.unique(self.slots, return_inverse=True)
+        column = column.reshape(self.slots.shape)
+        units = np.zeros((len(self.x), len(distinct)))
+        units[distinct, np.arange(len(distinct))] = 1
+        inverse = solver.solve(units)
+        self.inverse = np.ascontiguousarray(inverse.T)[column]
+        local = inverse[self.slots[:, :, None], column[:, None, :]]
+        self.correction = _solve_each(np.eye(rank) + change @ local, change)
+
+    def run(self) -> list[Point | None]:
+        n = self.system.grid.size
+        points: list[Point | None] = [None] * len(self.controls)
+        steps: list[Floats] = []
+        lengths: list[Floats] = []
+        for _ in range(_ITERATIONS):
+            drawn = self._drawn()
+            mismatch = self._mismatch(drawn)
+            worst = (abs(mismatch) / self.system.tolerance[:, None]).max(axis=0)
+            for k in np.flatnonzero((worst <= 1) & (self.x[n:].min(axis=0) > 0)):
+                points[self.active[k]] = self.controls[self.active[k]].point(self.x[n:, k], self.x[:n, k], drawn[:, k])
+            going = (worst > 1) & (worst < 1e14)
+            if not going.any():
+                break
+            if not going.all():
+                self._keep(going)
+                mismatch = mismatch.compress(going, axis=1)
+                steps, lengths = [s.compress(going, axis=1) for s in steps], [size[going] for size in lengths]
+            step = self._step(mismatch)
+            for earlier, later, length in zip(steps, steps[1:], lengths, strict=False):
+                step += later * (_dot(earlier, step) / length)
+            if steps:
+                step /= 1 - _dot(steps[-1], step) / lengths[-1]
+            steps.append(step)
+            lengths.append(_dot(step, step))
+            self.x -= step
+        return points
+
+    def _drawn(self) -> Complexes:
+        system, n = self.system, self.system.grid.size
+        voltage = np.empty((n, len(self.active)), complex)
+        np.multiply(self.x[n:], np.cos(self.x[:n]), out=voltage.real)
+        np.multiply(self.x[n:], np.sin(self.x[:n]), out=voltage.imag)
+        current = system.admittance @ voltage
+        out, column = system.ends[self.out_ends], self.out_state
+        np.subtract.at(
+            current, (out.near, column), out.own * voltage[out.near, column] + out.mutual * voltage[out.far, column]
+        )
+        voltage *= np.conjugate(current, out=current)
+        voltage += system.grid.load[:, None]
+        return voltage
+
+    def _mismatch(self, drawn: Complexes) -> Floats:
+        grid = self.system.grid
+        for k, controls in enumerate(self.controls[state] for state in self.active):
+            if controls.shared:
+                self.injected[: grid.size, k] = grid.per_bus(controls.outputs(controls.imbalance(drawn[:, k].real))[0])
+        mismatch: Floats = np.concatenate([drawn.real, drawn.imag])
+        mismatch -= self.injected
+        mismatch *= self.free
+        return mismatch
+
+    def _step(self, mismatch: Floats) -> Floats:
+        step = self.solver.solve(mismatch)
+        local = step[self.slots, np.arange(len(self.active))[:, None]]
+        weights = np.einsum("kij,kj->ki", self.correction, local)
+        step -= np.matmul(weights[:, None, :], self.inverse)[:, 0].T
+        step *= self.free
+        return step
+
+    def _keep(self, going: Mask) -> None:
+        self.x, self.free, self.injected = (a.compress(going, axis=1) for a in (self.x, self.free, self.injected))
+        self.active, self.slots = self.active[going], self.slots[going]
+        self.inverse, self.correction = self.inverse[going], self.correction[going]
+        kept = going[self.out_state]
+        self.out_ends, self.out_state = self.out_ends[kept], (np.cumsum(going) - 1)[self.out_state[kept]]
+
+
+def _dot(a: Floats, b: Floats) -> Floats:
+    products: Floats = np.einsum("ij,ij->j", a, b)
+    return products
+
+
+def _solve_each(matrices: Floats, right: Floats) -> Floats:
+    """A singular one gives NaN, which sends its state on to full Newton."""
+    singular = ~(abs(np.linalg.det(matrices)) > 0)
+    matrices[singular], right[singular] = np.eye(matrices.shape[1]), np.nan
+    return np.linalg.solve(matrices, right)

@@ -1,0 +1,119 @@
+"""Full Newton power flow of one state, and the switching of buses at their reactive limits."""
+
+import numpy as np
+from attrs import evolve
+
+from ccopf_dsl.arrays import Floats, Ints, Mask
+from ccopf_dsl.expand.grid import Point
+from ccopf_dsl.solve.powerflow.controls import Controls
+from ccopf_dsl.solve.powerflow.system import Factor, System
+
+_ITERATIONS = 40
+_SWITCHINGS = 40
+_LARGEST_ANGLE_STEP, _LARGEST_VOLTAGE_STEP = 1.5, 0.3
+_MARGIN = 1e-8
+
+
+def newton(system: System, controls: Controls, start: Point) -> Point | None:
+    """The steady state that a damped Newton's method reaches from `start`, if it reaches one."""
+    grid, supply = controls.grid, controls.state.supply
+    if supply.sourceless.any():
+        return None
+    from_ends, to_ends = grid.dc_ends
+    for _ in range(_ITERATIONS):
+        point = _newton(system, controls, start)
+        if point is None or not supply.balancing[from_ends].any():
+            return point
+        # A DC line that balances an island changes what it draws from another, which must then be solved again.
+        kept = 1 - grid.study.network.tables.dc_lines["loss1"]
+        moved, p = point.p - controls.scheduled.p, controls.scheduled.p.copy()
+        sent = np.where(supply.balancing[from_ends], moved[from_ends] - moved[to_ends] / kept, 0.0)
+        if abs(sent).max() < _MARGIN:
+            return point
+        p[from_ends] += sent
+        p[to_ends] -= sent * kept
+        controls, start = evolve(controls, scheduled=evolve(controls.scheduled, p=p)), point
+    return None
+
+
+def _newton(system: System, controls: Controls, start: Point) -> Point | None:
+    grid, state, n = controls.grid, controls.state, controls.grid.size
+    fixed, references = controls.fixed(), state.supply.references
+    x = np.r_[np.nan_to_num(start.va), np.nan_to_num(np.where(fixed[n:], controls.scheduled.vm, start.vm), nan=1.0)]
+    q, shared = grid.per_bus(controls.scheduled.q), controls.shared
+    p, part = grid.per_bus(controls.scheduled.p), np.zeros(n)
+    step: Floats
+    step, length, size = np.zeros(2 * n), 1.0, np.inf
+    for _ in range(_ITERATIONS):
+        trial = x - length * step
+        flows = system.flows(trial[n:], trial[:n], state.opened)
+        drawn = system.drawn(flows, trial[n:])
+        if shared:
+            p, part = map(grid.per_bus, controls.outputs(controls.imbalance(drawn.real)))
+        mismatch = np.r_[drawn.real - p, drawn.imag - q]
+        counted = np.where(fixed, 0.0, mismatch)
+        if (abs(counted) <= system.tolerance).all():
+            return controls.point(trial[n:], trial[:n], drawn) if trial[n:].min() > 0 else None
+        if not np.linalg.norm(counted) < size:
+            length /= 3
+            if length < 1e-3:
+                return None
+            continue
+        x, size = trial, float(np.linalg.norm(counted))
+        try:
+            factor = system.factor(flows, x[n:], fixed)
+        except RuntimeError:
+            return None
+        step = factor.solve(mismatch)
+        if shared:
+            step = _rebalanced(factor, step, part, state.supply.island, references)
+        step[fixed] = 0
+        across = abs(step[system.ends.near] - step[system.ends.far]).max(initial=0)
+        length = 1 / max(1.0, across / _LARGEST_ANGLE_STEP, abs(step[n:]).max() / _LARGEST_VOLTAGE_STEP)
+    return None
+
+
+def _rebalanced(factor: Factor, step: Floats, part: Floats, island: Ints, references: Ints) -> Floats:
+    """The step when the change in losses goes to the sharing buses, and not to the reference."""
+    spread = factor.solve(np.r_[part, np.zeros(len(part))])
+    amount = np.zeros(island.max() + 1)
+    amount[island[references]] = step[references] / spread[references]
+    return step - np.tile(amount[island], 2) * spread
+
+
+def switched(system: System, controls: Controls, switching: Mask, held: Point | None) -> Point | None:
+    """The steady state when these buses give up their voltage at a reactive limit.
+
+    `held` is the one with every voltage held, if there is one.
+    """
+    grid, running, scheduled = controls.grid, controls.state.supply.running, controls.scheduled
+    lowest, highest = (grid.per_bus(np.where(running, limit, 0)) for limit in (grid.q_min, grid.q_max))
+    mode, point, seen = np.zeros(grid.size, int), held, set()
+    for _ in range(_SWITCHINGS):
+        if point is None:
+            return None
+        q, moved = grid.per_bus(point.q), point.vm - scheduled.vm
+        wrong = np.where(switching, np.where(mode == 0, np.maximum(q - highest, lowest - q), mode * moved), 0)
+        change = wrong > _MARGIN
+        if not change.any():
+            return point
+        if mode.tobytes() in seen:
+            # Switching all at once has come full circle; one at a time usually gets out.
+            change = np.arange(grid.size) == wrong.argmax()
+        seen.add(mode.tobytes())
+        wanted = np.where(mode == 0, np.where(q > highest, 1, -1), 0)
+        for chosen in (change, np.arange(grid.size) == wrong.argmax()):
+            tried = np.where(chosen, wanted, mode)
+            found = newton(system, at_limits(controls, tried), point)
+            if found is not None:
+                break
+        mode, point = tried, found
+    return None
+
+
+def at_limits(controls: Controls, mode: Ints) -> Controls:
+    """The same controls, with the units of each bus in mode ±1 at their Qmax or Qmin."""
+    grid = controls.grid
+    side = mode[grid.unit_bus] * controls.holding
+    q = np.select([side > 0, side < 0], [grid.q_max, grid.q_min], controls.scheduled.q)
+    return evolve(controls, scheduled=evolve(controls.scheduled, q=q), holding=controls.holding & (side == 0))

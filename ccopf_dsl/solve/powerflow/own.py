@@ -1,0 +1,55 @@
+"""The power flow of a case's own set-points."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from attrs import evolve
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from ccopf_dsl.expand.grid import Grid, Point
+from ccopf_dsl.expand.states import State
+from ccopf_dsl.solve.powerflow.controls import Controls
+from ccopf_dsl.solve.powerflow.newton import newton
+from ccopf_dsl.solve.powerflow.system import System
+
+
+def own_flow(grid: Grid, base: State, notices: list[str]) -> Point | None:
+    """The base state at the case's set-points, or None if no steady state is found."""
+    buses, _, generators, lines = grid.study.network.tables
+    supply, given = base.supply, grid.set_points()
+    holds = np.r_[generators.flags("holds_voltage"), (grid.q_max > grid.q_min)[len(generators) :]]
+    at_reference = np.isin(grid.unit_bus, supply.references)
+    holding = supply.running & (holds | (at_reference & (grid.per_bus(holds & supply.running) == 0)[grid.unit_bus]))
+    asked = np.r_[generators["vm"], lines["vm_from"], lines["vm_to"]]
+    vm = given.vm.copy()
+    # As in MATPOWER, the last unit at a bus has its way.
+    vm[grid.unit_bus[holding]] = asked[holding]
+    disputed = np.unique(grid.unit_bus[holding & (abs(asked - vm[grid.unit_bus]) > 1e-9)])
+    if len(disputed):
+        shown = ", ".join(str(buses.ids[bus]) for bus in disputed[:8]) + (", ..." if len(disputed) > 8 else "")
+        notices.append(f"generators at bus {shown} ask for different voltages; the last one's set-point is held")
+    scheduled = Point(vm, given.va, given.p * supply.running, given.q * supply.running)
+    system, controls = System(grid), Controls(grid, base, scheduled, holding)
+    return next(filter(None, (newton(system, controls, start) for start in _starts(system, controls))), None)
+
+
+def _starts(system: System, controls: Controls) -> Iterator[Point]:
+    """The case's own voltages; then flat magnitudes with the angles of a DC power flow."""
+    grid, scheduled, closed = controls.grid, controls.scheduled, controls.state.closed
+    yield scheduled
+    free = ~controls.fixed()[: grid.size]
+    f, t, each = grid.topology.f[closed], grid.topology.t[closed], np.arange(closed.sum())
+    incidence = sparse.csr_array(
+        (np.repeat([1.0, -1.0], len(f)), (np.r_[each, each], np.r_[f, t])), shape=(len(f), grid.size)
+    )
+    strength = 1 / abs(grid.impedance[closed])
+    laplacian = (incidence.T @ sparse.diags_array(strength) @ incidence).tocsr()
+    injected = grid.per_bus(scheduled.p) - grid.load.real - grid.shunt.real
+    # A surplus is mostly the losses to come, which arise everywhere and not at the reference.
+    for power in (injected, injected - injected[controls.state.supply.live].mean(), 0 * injected):
+        va = np.where(free, 0.0, scheduled.va)
+        right = power + incidence.T @ (strength * np.angle(grid.ratio[closed])) - laplacian @ va
+        if free.any():
+            va[free] = spsolve(laplacian[free][:, free].tocsc(), right[free])
+        yield evolve(scheduled, va=va, vm=np.ones(grid.size))

@@ -1,0 +1,94 @@
+"""Nodal prices and binding limits, from the multipliers of the last optimisation."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from attrs import evolve
+
+from ccopf_dsl.arrays import Complexes, Floats
+from ccopf_dsl.describe.values import Id
+from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.formulate.stack import NONE, Duals, Label, Stack
+from ccopf_dsl.solve.optimiser import Attempt, Optimiser
+
+_UNITS = {"vm": "p.u.", "p": "MW", "q": "MVAr", "va": "degrees", "angle": "degrees"}
+
+
+class Binding(NamedTuple):
+    """A limit that the dispatch rests against. Easing it by one `unit` saves `shadow_price` $/h."""
+
+    state: str
+    kind: str
+    """As in `Violation`."""
+    element: str
+    shadow_price: float
+    unit: str
+    id: Id
+
+
+def with_duals(optimiser: Optimiser, attempt: Attempt) -> Attempt | None:
+    """The attempt with multipliers. If its backend gave none, the built-in one finds them at the same optimum."""
+    if attempt.duals is not None:
+        return attempt
+    again = optimiser.built_in().run(evolve(attempt.stack, start=attempt.x, warm=True))
+    same = abs(again.objective - attempt.objective) <= 1e-4 * (1 + abs(attempt.objective))
+    return again if again.duals is not None and same else None
+
+
+def nodal_prices(stack: Stack, duals: Duals) -> Complexes:
+    """$/MWh + j·$/MVArh at each bus. More load is more load in every state, so their multipliers add up."""
+    prices = sum(np.append(duals.buses, 0)[copy.bus] for copy in stack.copies) / stack.grid.base_mva
+    return np.where(stack.copies[0].bus == NONE, complex(np.nan, np.nan), prices)
+
+
+def binding_limits(attempt: Attempt, duals: Duals) -> list[Binding]:
+    """The dearest first, compared per unit."""
+    stack = attempt.stack
+    gaps = _gaps(attempt)
+    # An interior point leaves multiplier × gap small everywhere; at a binding limit it is the gap that is small.
+    scale = max(float(abs(duals.buses).max()), 1e-9)
+    found = []
+    for label in stack.labels:
+        multiplier = getattr(duals, label.place)[label.index]
+        binds = abs(multiplier) / scale > np.maximum(gaps[label.place][label.index], 1e-7)
+        for k in np.flatnonzero(binds & (gaps[label.place][label.index] < 1e-3)).tolist():
+            found += [(abs(multiplier[k]), one) for one in _named(stack.grid, label, k, float(multiplier[k]))]
+    merged: dict[Binding, float] = {}
+    for _, one in sorted(found, key=lambda pair: -pair[0]):
+        # The two ends of a branch, or the two sides of a soft limit, are one limit to the user.
+        key = one._replace(shadow_price=0.0)
+        merged[key] = merged.get(key, 0.0) + one.shadow_price
+    return [key._replace(shadow_price=price) for key, price in merged.items()]
+
+
+def _gaps(attempt: Attempt) -> dict[str, Floats]:
+    """How far each constraint is from its nearer limit."""
+    stack, x = attempt.stack, attempt.x
+    flows = stack.ends.at(x[stack.buses.vm], x[stack.buses.va])
+    loading = (abs(flows.power()) / (flows.a if stack.limits_current else 1)).reshape(2, -1).max(axis=0)
+    rows, across = stack.rows @ x, x[stack.angles.first] - x[stack.angles.second]
+    return {
+        "columns": np.minimum(x - stack.lower, stack.upper - x),
+        "rows": np.minimum(rows - stack.row_lower, stack.row_upper - rows),
+        "ratings": stack.ratings.rating - loading[stack.ratings.branch],
+        "angles": np.minimum(across - stack.angles.lower, stack.angles.upper - across),
+        "discs": stack.discs.radius - np.hypot(x[stack.discs.p], x[stack.discs.q]),
+    }
+
+
+def _named(grid: Grid, label: Label, k: int, multiplier: float) -> Iterator[Binding]:
+    kind, position = label.kind, int(label.elements[k])
+    if kind in ("cost", "estimate"):
+        return
+    noun, id = grid.element(label.table, position)
+    if kind == "linear":
+        kind, unit = grid.linear.kinds[position], grid.linear.units[position]
+    elif kind == "rating":
+        kind, unit = ("flow", "MVA") if grid.study.flow_limit == "mva" else ("current", "MVA at 1 p.u.")
+    elif kind.startswith("tie_"):
+        kind, unit = "coupling", _UNITS[kind.removeprefix("tie_")]
+    else:
+        kind, unit = f"{kind}_{'max' if multiplier > 0 else 'min'}", _UNITS[kind]
+    if kind != "dc_loss":
+        yield Binding(label.state, kind, f"{noun} {id}", abs(multiplier) / grid.scale(unit), unit, id)

@@ -1,0 +1,118 @@
+"""How each post-outage state responds to a base point.
+
+Under ties that fix the state, that is a power flow. Under looser ones a power flow is tried first, and
+only if it breaks something is the best response optimised for.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from attrs import frozen
+
+from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.expand.grid import Grid, Point
+from ccopf_dsl.expand.states import State
+from ccopf_dsl.formulate.builder import response
+from ccopf_dsl.formulate.member import Member, Penalties
+from ccopf_dsl.solve.backend import Budget
+from ccopf_dsl.solve.loading import loading, tie_excess, worse_ends
+from ccopf_dsl.solve.modes import descend, modes_at
+from ccopf_dsl.solve.optimiser import Optimiser
+from ccopf_dsl.solve.powerflow.batch import OutageFlows
+from ccopf_dsl.solve.powerflow.controls import Controls
+from ccopf_dsl.solve.powerflow.newton import switched
+from ccopf_dsl.solve.powerflow.system import System
+from ccopf_dsl.solve.registry import BUILT_IN, usable_backend
+
+SOFT = Penalties(limits=1.0)
+# Ties give way only where no limit could, and the AC equations only where no tie could.
+LOOSE = Penalties(limits=1.0, ties=1e3, balance=1e4)
+
+
+@frozen(eq=False)
+class Response:
+    point: Point | None
+    """None if no steady state was found."""
+    limits: Ints
+    excess: Floats
+    """The limits that are passed, numbered as in `loading`, and by how much."""
+    untied: float = 0.0
+    """The most by which a tie is broken."""
+    by_flow: bool = False
+    """Whether `flow_responses` gives this point again."""
+
+    @property
+    def violation(self) -> float:
+        return float(self.excess.sum())
+
+    def passes(self, tolerance: float) -> bool:
+        return self.point is not None and max(self.excess.max(initial=0.0), self.untied) <= tolerance / 2
+
+    def rank(self, tolerance: float) -> tuple[bool, float, float]:
+        """The lower, the better."""
+        return self.point is None, self.untied * (self.untied > tolerance / 2), self.violation
+
+
+COLLAPSED = Response(None, np.zeros(0, int), np.zeros(0))
+
+
+def measured(system: System, state: State, base: Point, point: Point | None, *, by_flow: bool = False) -> Response:
+    if point is None:
+        return COLLAPSED
+    excess = worse_ends(system.grid, loading(system, state, point).excess)
+    limits = np.flatnonzero(excess > 1e-8)
+    untied = 0.0 if by_flow and state.tied.determined else tie_excess(state, base, point)
+    return Response(point, limits, excess[limits], untied, by_flow)
+
+
+def fixed_by_flow(grid: Grid, state: State) -> bool:
+    """Whether a power flow says all there is to say about this state."""
+    supply, linear = state.supply, grid.linear
+    if not state.tied.determined or (supply.balancing & ~grid.is_generator).any():
+        return False
+    if not len(linear):
+        return True
+    # A limit on one of a bus's several units depends on how they split its output.
+    several = supply.running & (grid.per_bus(supply.running) > 1)[grid.unit_bus]
+    on_split = abs(linear.q) @ several + abs(linear.p) @ (several & supply.balancing)
+    return not on_split[supply.linear].any()
+
+
+def flow_responses(flows: OutageFlows, states: Sequence[State], tolerance: float) -> list[Response]:
+    system, base = flows.system, flows.point
+    responses = []
+    for state, held in zip(states, flows.solve(states), strict=True):
+        ties, controls = state.tied, Controls.after(system.grid, state, base)
+        point = switched(system, controls, ties.switching, held) if ties.switching.any() else held
+        found = measured(system, state, base, point, by_flow=True)
+        free = state.supply.regulated & np.isinf(ties.vm)
+        if (free & ~ties.switching).any() and not found.passes(tolerance):
+            other = measured(system, state, base, switched(system, controls, free, held), by_flow=True)
+            found = min(found, other, key=lambda one: one.rank(tolerance))
+        responses.append(found)
+    return responses
+
+
+def best_response(
+    system: System, base: State, point: Point, state: State, known: Response, tolerance: float
+) -> Response:
+    """The response of least violation that the ties allow, starting from a `known` one."""
+    if state.supply.sourceless.any():
+        return COLLAPSED
+    grid = system.grid
+    optimiser = Optimiser(usable_backend(BUILT_IN), Budget(), tolerance)
+    modes = modes_at(grid, state, point, known.point)
+    for penalties in (SOFT, LOOSE):
+        member = Member(state, known.point, penalties, modes)
+        attempt, _ = descend([member], lambda members: optimiser.run(response(grid, base, point, members[0])))
+        if attempt.feasible and imbalance(system, state, attempt.points[1]) <= tolerance / 2:
+            found = measured(system, state, point, attempt.points[1])
+            return min(found, known, key=lambda one: one.rank(tolerance))
+    return known
+
+
+def imbalance(system: System, state: State, point: Point) -> float:
+    """The largest power mismatch at a bus."""
+    grid, vm = system.grid, np.nan_to_num(point.vm, nan=1.0)
+    drawn = system.drawn(system.flows(vm, np.nan_to_num(point.va), state.opened), vm)
+    return float(abs(drawn - grid.per_bus(point.p) - 1j * grid.per_bus(point.q))[state.supply.live].max())

@@ -1,0 +1,136 @@
+"""The search for the cheapest secure dispatch: the plain OPF first, then the outages."""
+
+import math
+from typing import Literal
+
+from attrs import define, evolve, field
+
+from ccopf_dsl.expand.grid import Point
+from ccopf_dsl.formulate.builder import stack
+from ccopf_dsl.formulate.member import Member, Modes
+from ccopf_dsl.solve.backend import Backend
+from ccopf_dsl.solve.optimiser import Attempt
+from ccopf_dsl.solve.responses import LOOSE
+from ccopf_dsl.solve.run import Candidate, Run
+from ccopf_dsl.solve.screening import screened
+from ccopf_dsl.solve.stacked import Stacked
+
+# Up to this many buses × states, stacking every state is quicker than screening them.
+_STACKABLE = 1500
+
+Alone = Literal["securable", "not securable", "proven not securable"]
+
+
+@define
+class Findings:
+    """What a search found. With no candidate, `nearest` is the base point that came closest, if any."""
+
+    best: Candidate | None = None
+    nearest: Point | None = None
+    plain_cost: float | None = None
+    bound: float | None = None
+    reason: str = ""
+    """Why there is no candidate."""
+    alone: dict[int, Alone] = field(factory=dict)
+
+
+def search(run: Run) -> Findings:
+    scene, optimiser = run.scene, run.optimiser
+    positions = scene.solvable
+    # Screening needs a polar backend; the others take the study whole, or refuse it before any work is done.
+    polar = optimiser.backend.formulation == "polar"
+    if not polar:
+        members = [Member(scene.states[k], modes=Modes.unsaturated(scene.states[k])) for k in positions]
+        optimiser.admit(stack(scene.grid, [Member(scene.base), *members]))
+
+    found = Findings()
+    plain = _plain(run, found)
+    if plain is not None:
+        found.plain_cost = plain.objective if plain.converged else None
+        found.best = run.assess(plain, positions)
+        if found.best.failing:
+            whole = not polar or scene.grid.size * (len(positions) + 1) <= _STACKABLE
+            found.best = _stacked(run, found.best) if whole else screened(run, found.best)
+        if optimiser.budget.spent():
+            found.reason = f"{_cut_short(run)}; this is the best dispatch found by then"
+        elif found.best.attempt is not None and not found.best.attempt.converged:
+            message = found.best.attempt.solution.message
+            optimiser.notices.append(
+                f"the solver stopped short of an optimum ({message}), so a cheaper dispatch may exist"
+            )
+    if type(optimiser.backend).search is not Backend.search and not optimiser.budget.spent():
+        _search_globally(run, found, positions)
+    return found
+
+
+def _plain(run: Run, found: Findings) -> Attempt | None:
+    """The plain OPF; failing that, the nearest point goes into `found`."""
+    grid, base, optimiser = run.scene.grid, run.scene.base, run.optimiser
+    optimiser.budget.report("plain OPF")
+    plain = optimiser.run(stack(grid, [Member(base)]))
+    if plain.converged or (plain.feasible and optimiser.budget.spent()):
+        return plain
+    optimiser.budget.report("looking for the nearest point")
+    nearest = optimiser.run(stack(grid, [Member(base, penalties=evolve(LOOSE, balance=1e2))], cost_weight=0))
+    if nearest.objective <= run.tolerance:
+        again = optimiser.run(stack(grid, [Member(base, nearest.points[0])]))
+        plain = again if again.beats(plain) else plain
+    if plain.feasible:
+        return plain
+    if optimiser.budget.spent():
+        found.reason = f"{_cut_short(run)} before any base state within limits was found"
+    elif nearest.feasible and nearest.objective > run.tolerance:
+        found.nearest = nearest.points[0]
+    else:
+        found.reason = f"the solver found no usable point ({plain.solution.message}); try another backend"
+    return None
+
+
+def _cut_short(run: Run) -> str:
+    return "the run was interrupted" if run.optimiser.budget.interrupted else "the time limit was reached"
+
+
+def _stacked(run: Run, start: Candidate) -> Candidate:
+    positions = list(start.responses)
+    run.optimiser.budget.report(f"optimising {len(positions)} outages together")
+    problem = Stacked(run, positions, start)
+    attempt = problem.solve()
+    if attempt is None:
+        if not run.optimiser.budget.spent():
+            run.optimiser.notices.append(
+                "the solver did not converge with the outages in, so this dispatch is the plain OPF's; "
+                "another backend may do better"
+            )
+        candidate = start
+    else:
+        candidate = run.assess(attempt, positions, problem.positions)
+    candidate = run.settled(candidate)
+    return start if start.beats(candidate) else candidate
+
+
+def _search_globally(run: Run, found: Findings, positions: list[int]) -> None:
+    """Let a global solver improve the answer and bound it. Without its modes, a piecewise tie is relaxed."""
+    scene, best = run.scene, found.best
+    positions = [k for k in positions if not scene.states[k].supply.sourceless.any()]
+    if best is None:
+        program = stack(scene.grid, [Member(scene.base)])
+    else:
+        members = [Member(scene.states[k], best.responses[k].point) for k in positions]
+        program = stack(scene.grid, [Member(scene.base, best.point), *members])
+    run.optimiser.budget.report("searching globally")
+    attempt = run.optimiser.search(program)
+    if attempt is None:
+        return
+    if attempt.solution.bound is not None and attempt.solution.bound > -math.inf:
+        found.bound = attempt.solution.bound
+    if attempt.feasible:
+        smooth = best is not None and not any(scene.states[k].tied.piecewise for k in positions)
+        candidate = run.assess(attempt, scene.solvable, positions if smooth else ())
+        if best is None:
+            found.best, found.nearest, found.reason = (
+                _stacked(run, candidate) if candidate.failing else candidate,
+                None,
+                "",
+            )
+        elif evolve(candidate, cost=candidate.cost + 1e-6 * (1 + abs(candidate.cost))).beats(best):
+            found.best = candidate
