@@ -8,6 +8,7 @@ from ccopf_dsl.describe.limits import Limit, flow, output, reactive_output, volt
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage, n_minus_1
 from ccopf_dsl.errors import BackendError, CcopfError, InputError
+from ccopf_dsl.files.networks import read_network
 from ccopf_dsl.present.result import Result, Status
 from ccopf_dsl.present.state import StateResult, Verdict
 from ccopf_dsl.solve.backend import Backend
@@ -46,5 +47,6 @@ __all__ = [
     "n_minus_1",
     "output",
     "reactive_output",
+    "read_network",
     "voltage",
 ]

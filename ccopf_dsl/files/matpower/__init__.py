@@ -1,0 +1,1 @@
+"""MATPOWER's case format: `.m` and `.mat` files, PYPOWER dictionaries and change tables."""
