@@ -1,0 +1,134 @@
+"""Lines, impedances and switches as branches, and what an open end does to a branch."""
+
+import math
+from math import inf
+
+from ccopf_dsl.describe.elements import Branch
+from ccopf_dsl.describe.values import Id
+from ccopf_dsl.files.pandapower.draft import Draft
+from ccopf_dsl.files.pandapower.source import Row
+
+# A fused bus carries nothing and so draws no current: any reactance gives it exactly its busbar's voltage.
+_FUSED_X = 0.01
+
+
+def attach(draft: Draft, branch: Branch, from_open: bool = False, to_open: bool = False) -> None:
+    """Add a branch. One that is open at one end, or has both on one busbar, acts as a shunt alone."""
+    z, mva = complex(branch.r, branch.x), draft.source.mva
+    y_from = complex(branch.g_from, branch.b_from + branch.b / 2)
+    y_to = complex(branch.g_to, branch.b_to + branch.b / 2)
+    looped = branch.from_bus == branch.to_bus
+    if not (branch.in_service and (from_open or to_open or looped)):
+        draft.branches.append(branch)
+        return
+    draft.branches.append(branch.replace(in_service=False))
+    if from_open and to_open:
+        return
+    if to_open:
+        bus, y = branch.from_bus, (y_from + y_to / (1 + z * y_to)) / branch.tap**2
+    elif from_open:
+        bus, y = branch.to_bus, y_to + y_from / (1 + z * y_from)
+    else:
+        # The square of the voltage across the series impedance, at 1 p.u.
+        across = 1 + 1 / branch.tap**2 - 2 * math.cos(math.radians(branch.shift)) / branch.tap
+        bus, y = branch.to_bus, y_from / branch.tap**2 + y_to + (across / z if across else 0)
+    if y:
+        draft.add_shunt(bus, y.conjugate() * mva)
+        how = "open at one end" if from_open or to_open else "with both ends on one busbar"
+        draft.source.note(f"branches {how} are out of service, and what they draw is a shunt at the bus", branch.id)
+
+
+def rating(draft: Draft, row: Row, full_load: float) -> float:
+    """The limit in MVA. As in pandapower's OPF, there is none without `max_loading_percent`."""
+    if not row.has("max_loading_percent"):
+        draft.source.note("branches without max_loading_percent have no flow limit", row.id)
+        return inf
+    limit = row.number("max_loading_percent") / 100 * full_load
+    if limit == 0 or not limit < 1e10:
+        return inf
+    draft.source.note("pandapower limits current, not MVA; set the flow limit to current to do the same", row.id)
+    return limit
+
+
+def add_line(draft: Draft, row: Row) -> None:
+    f, t = draft.bus(row, "from_bus"), draft.bus(row, "to_bus")
+    km, parallel, ohms = row.number("length_km"), row.positive("parallel", 1.0), _ohms(draft, f)
+    hertz = draft.source.settings.number("f_hz", 50.0)
+    conductance = row.number("g_us_per_km", 0.0) * 1e-6 * km * parallel * ohms
+    full_load = math.sqrt(3) * draft.kv(f) * row.number("max_i_ka", inf) * row.number("df", 1.0) * parallel
+    line = Branch(
+        row.id,
+        f,
+        t,
+        r=row.number("r_ohm_per_km") * km / parallel / ohms,
+        x=row.number("x_ohm_per_km") * km / parallel / ohms,
+        b=2 * math.pi * hertz * row.number("c_nf_per_km") * 1e-9 * km * parallel * ohms,
+        g_from=conductance / 2,
+        g_to=conductance / 2,
+        rating=rating(draft, row, full_load),
+        in_service=row.on,
+        name=row.name,
+    )
+    # pandapower keeps a line energised when the bus at its other end is out of service.
+    ends = (draft.is_open(row, column) or not draft.live(bus) for column, bus in (("from_bus", f), ("to_bus", t)))
+    attach(draft, line, *ends)
+
+
+def add_impedance(draft: Draft, row: Row) -> None:
+    own = row.positive("sn_mva")
+    scale = draft.source.mva / own
+    r, x = row.number("rft_pu"), row.number("xft_pu")
+    back = complex(row.number("rtf_pu", r), row.number("xtf_pu", x))
+    if row.on and abs(back - complex(r, x)) > 1e-12 * abs(back):
+        row.fault("differs by direction, which no branch can model; make rtf_pu and xtf_pu equal rft_pu and xft_pu")
+    impedance = Branch(
+        row.id,
+        draft.bus(row, "from_bus"),
+        draft.bus(row, "to_bus"),
+        r=r * scale,
+        x=x * scale,
+        g_from=row.number("gf_pu", 0.0) / scale,
+        b_from=row.number("bf_pu", 0.0) / scale,
+        g_to=row.number("gt_pu", 0.0) / scale,
+        b_to=row.number("bt_pu", 0.0) / scale,
+        rating=own,
+        in_service=row.on,
+        name=row.name,
+    )
+    attach(draft, impedance)
+
+
+def add_series_compensator(draft: Draft, row: Row) -> None:
+    if row.on and row.flag("controllable", True):
+        row.fault("controls its flow, which is not modelled; set controllable to False to keep its firing angle")
+    siemens = thyristor_susceptance(row, row.number("thyristor_firing_angle_degree"))
+    add_series(draft, row, draft.bus(row, "from_bus"), draft.bus(row, "to_bus"), 1 / (1j * siemens), row.on)
+
+
+def thyristor_susceptance(row: Row, degrees: float) -> float:
+    """In siemens, of a thyristor-controlled reactor and its capacitor at this firing angle."""
+    angle = math.radians(degrees % 360)
+    conducting = (2 * (math.pi - angle) + math.sin(2 * angle)) / math.pi
+    return -conducting / row.number("x_l_ohm") - 1 / row.number("x_cvar_ohm")
+
+
+def add_switches(draft: Draft) -> None:
+    """Switches with an impedance, and the ties that give each fused bus the voltage of its busbar."""
+    rx = draft.source.options.number("switch_rx_ratio", 2.0)
+    for row in draft.couplers:
+        ohms = row.number("z_ohm") * complex(rx, 1) / math.hypot(rx, 1)
+        add_series(draft, row, draft.bus(row), draft.bus(row, "element"), ohms, row.flag("closed", True))
+    for bus, busbar in draft.busbar.items():
+        draft.branches.append(Branch(f"fused_{bus}", busbar, bus, x=_FUSED_X))
+        remark = "buses behind closed switches hang on a branch fused_N, with their elements at the busbar's first bus"
+        draft.source.note(remark, f"{bus} at {busbar}")
+
+
+def add_series(draft: Draft, row: Row, f: Id, t: Id, ohms: complex, on: bool) -> None:
+    z = ohms / _ohms(draft, f)
+    attach(draft, Branch(row.id, f, t, r=z.real, x=z.imag, in_service=on, name=row.name))
+
+
+def _ohms(draft: Draft, bus: Id) -> float:
+    """The base impedance at a bus."""
+    return draft.kv(bus) * draft.kv(bus) / draft.source.mva

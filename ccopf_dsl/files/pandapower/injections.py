@@ -1,0 +1,168 @@
+"""Whatever draws or injects power: fixed ones add to their bus, controllable ones become generators."""
+
+import math
+from math import inf
+from typing import Any
+
+from ccopf_dsl.describe.costs import Thermal
+from ccopf_dsl.describe.elements import DCLine, Generator
+from ccopf_dsl.describe.values import Id
+from ccopf_dsl.files.pandapower.branches import add_series, thyristor_susceptance
+from ccopf_dsl.files.pandapower.draft import Draft
+from ccopf_dsl.files.pandapower.source import Row
+
+
+def add_external_grid(draft: Draft, row: Row) -> None:
+    bus, vm = draft.bus(row), row.positive("vm_pu")
+    if row.on:
+        draft.buses[bus].update(reference=True, va=row.number("va_degree", 0.0))
+        if not row.flag("controllable"):
+            _hold(draft, row, bus, vm)
+    _add_unit(draft, row, bus, vm=vm, participation=row.number("slack_weight", 0.0), **_limits(draft, row))
+
+
+def add_generator(draft: Draft, row: Row) -> None:
+    bus, vm, p = draft.bus(row), row.positive("vm_pu"), row.number("p_mw") * row.number("scaling", 1.0)
+    limits, fields, slack = _limits(draft, row), draft.buses[bus], row.flag("slack")
+    if row.on and slack:
+        fields["reference"] = True
+    if row.on and fields["vm_min"] != fields["vm_max"]:
+        fields["vm_min"] = max(fields["vm_min"], row.number("min_vm_pu", 0.0))
+        fields["vm_max"] = min(fields["vm_max"], row.number("max_vm_pu", inf))
+    if row.on and not row.flag("controllable", True):
+        _hold(draft, row, bus, vm)
+        if not slack:
+            limits.update(p_min=p, p_max=p)
+    _add_unit(draft, row, bus, p=p, vm=vm, participation=row.number("slack_weight", 0.0), **limits)
+
+
+def add_power(draft: Draft, row: Row) -> None:
+    """A load, static generator or storage unit."""
+    bus = draft.bus(row)
+    power = complex(row.number("p_mw"), row.number("q_mvar", 0.0)) * row.number("scaling", 1.0)
+    drawn = -power if row.table == "sgen" else power
+    if row.flag("controllable"):
+        _add_unit(draft, row, bus, p=-drawn.real, q=-drawn.imag, holds_voltage=False, **_limits(draft, row))
+    elif row.on:
+        admittance = _part(row, drawn, "z")
+        draft.add_shunt(bus, admittance)
+        draft.add_load(bus, drawn - admittance)
+    if row.on and _part(row, drawn, "i"):
+        draft.source.note("constant-current load is read as constant power, at 1 p.u.", row.id)
+    if row.on and row.flag("controllable") and _part(row, drawn, "z"):
+        draft.source.note("controllable load is read as constant power", row.id)
+
+
+def add_phases(draft: Draft, row: Row) -> None:
+    """An asymmetric load or static generator."""
+    if row.on:
+        total = sum(complex(row.number(f"p_{phase}_mw"), row.number(f"q_{phase}_mvar")) for phase in "abc")
+        sign = -1 if row.table == "asymmetric_sgen" else 1
+        draft.add_load(draft.bus(row), sign * total * row.number("scaling", 1.0))
+        draft.source.note("asymmetric elements are read as the sum of their phases", row.id)
+
+
+def add_motor(draft: Draft, row: Row) -> None:
+    if row.on:
+        shaft = row.number("pn_mech_mw") * row.number("loading_percent", 100.0) * row.number("scaling", 1.0)
+        p, factor = shaft / row.positive("efficiency_percent", 100.0), row.positive("cos_phi")
+        if factor > 1:
+            row.fault(f"has cos_phi {factor:g}; give at most 1")
+        draft.add_load(draft.bus(row), complex(p, abs(p) * math.tan(math.acos(min(factor, 1)))))
+
+
+def add_shunt(draft: Draft, row: Row) -> None:
+    if not row.on:
+        return
+    bus, values, steps = draft.bus(row), row, row.number("step", 1.0)
+    if row.flag("step_dependency_table"):
+        values, steps = draft.source.step(row, "shunt_characteristic_table", "step") or row, 1
+    scale = steps * (draft.kv(bus) / row.positive("vn_kv", draft.kv(bus))) ** 2
+    draft.add_shunt(bus, complex(values.number("p_mw", 0.0), values.number("q_mvar")) * scale)
+
+
+def add_ward(draft: Draft, row: Row) -> None:
+    if row.on:
+        draft.add_load(draft.bus(row), complex(row.number("ps_mw"), row.number("qs_mvar")))
+        draft.add_shunt(draft.bus(row), complex(row.number("pz_mw"), row.number("qz_mvar")))
+
+
+def add_extended_ward(draft: Draft, row: Row) -> None:
+    add_ward(draft, row)
+    bus, vm = draft.bus(row), row.positive("vm_pu")
+    inner = draft.add_inner_bus(row, bus)
+    draft.buses[inner].update(vm_min=vm, vm_max=vm)
+    add_series(draft, row, bus, inner, complex(row.number("r_ohm"), row.number("x_ohm")), row.on)
+    _add_unit(draft, row, inner, vm=vm, p_max=0.0, cost=Thermal())
+
+
+def add_compensator(draft: Draft, row: Row) -> None:
+    """A static var compensator."""
+    bus = draft.bus(row)
+
+    def mvar(column: str, default: float | None = None) -> float:
+        return thyristor_susceptance(row, row.number(column, default)) * draft.kv(bus) ** 2
+
+    if row.flag("controllable", True):
+        vm = row.positive("set_vm_pu")
+        low, high = sorted(vm**2 * q for q in (mvar("min_angle_degree", 90.0), mvar("max_angle_degree", 180.0)))
+        _add_unit(draft, row, bus, vm=vm, p_max=0.0, q_min=low, q_max=high, cost=Thermal())
+        draft.source.note("compensators are generators of reactive power, with their range at set_vm_pu", row.id)
+    elif row.on:
+        draft.add_shunt(bus, -1j * mvar("thyristor_firing_angle_degree"))
+
+
+def add_dc_line(draft: Draft, row: Row) -> None:
+    p = row.number("p_mw")
+    # Losses are counted from the sending end, and pandapower's OPF keeps the direction of the set-point.
+    start, end = ("from", "to") if p >= 0 else ("to", "from")
+    if p < 0:
+        draft.source.note("DC lines with negative p_mw are turned round", row.id)
+    line = DCLine(
+        row.id,
+        draft.bus(row, f"{start}_bus"),
+        draft.bus(row, f"{end}_bus"),
+        p=abs(p),
+        p_min=0.0,
+        p_max=row.number("max_p_mw", inf),
+        q_from_min=row.number(f"min_q_{start}_mvar", -inf),
+        q_from_max=row.number(f"max_q_{start}_mvar", inf),
+        q_to_min=row.number(f"min_q_{end}_mvar", -inf),
+        q_to_max=row.number(f"max_q_{end}_mvar", inf),
+        loss0=row.number("loss_mw", 0.0),
+        loss1=row.number("loss_percent", 0.0) / 100,
+        vm_from=row.positive(f"vm_{start}_pu"),
+        vm_to=row.positive(f"vm_{end}_pu"),
+        in_service=row.on,
+        name=row.name,
+    )
+    draft.dc_lines.append(line)
+
+
+def _add_unit(draft: Draft, row: Row, bus: Id, **fields: Any) -> None:
+    draft.generators.append(Generator(row.id, bus, in_service=row.on, name=row.name, **fields))
+
+
+def _hold(draft: Draft, row: Row, bus: Id, vm: float) -> None:
+    draft.buses[bus].update(vm_min=vm, vm_max=vm)
+    draft.source.note("sources that are not controllable fix their bus's voltage limits at vm_pu", row.id)
+
+
+def _limits(draft: Draft, row: Row) -> dict[str, float]:
+    """The limits on injection. Loads and storage state theirs on what they draw."""
+    if row.flag("reactive_capability_curve"):
+        draft.source.note("reactive capability curves are left out, for min_q_mvar and max_q_mvar", row.id)
+    limits: dict[str, float] = {}
+    for quantity, unit in (("p", "mw"), ("q", "mvar")):
+        low, high = row.number(f"min_{quantity}_{unit}", -inf), row.number(f"max_{quantity}_{unit}", inf)
+        if row.table in ("load", "storage"):
+            low, high = -high, -low
+        limits |= {f"{quantity}_min": low, f"{quantity}_max": high}
+    return limits
+
+
+def _part(row: Row, power: complex, kind: str) -> complex:
+    """The constant-impedance ("z") or constant-current ("i") part of a load."""
+    both = row.number(f"const_{kind}_percent", 0.0)  # saved before pandapower 3.1
+    p, q = (row.number(f"const_{kind}_{quantity}_percent", both) for quantity in "pq")
+    return complex(power.real * p, power.imag * q) / 100

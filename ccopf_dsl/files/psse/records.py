@@ -1,0 +1,175 @@
+"""The free format that .raw, .rop and .inl files share: one record a line, sections that end in a 0."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from typing import NoReturn, TypeAlias
+
+from ccopf_dsl.errors import InputError, refuse
+from ccopf_dsl.files.lookup import at
+from ccopf_dsl.files.remarks import Remarks
+from ccopf_dsl.files.text import FilePath, read_text, shorten
+
+Layout: TypeAlias = Mapping[str, int]
+
+# A quote closes only before a separator, so that a name may hold an apostrophe.
+_FIELD = re.compile(r"""\s*+('.*?'(?![^\s,/])|".*?"(?![^\s,/])|['"/].*|[^\s,/]*)\s*+,?""")
+_MOST_FINDINGS = 1000
+
+
+def layout(names: str) -> Layout:
+    return {name: position for position, name in enumerate(names.split())}
+
+
+class Record:
+    """One line. A faulty field becomes a finding and a harmless stand-in, so that reading goes on."""
+
+    __slots__ = ("comment", "fields", "file", "layout", "line", "noun")
+
+    def __init__(self, file: "File", line: int, text: str) -> None:
+        self.file, self.line, self.noun = file, line, "the record"
+        self.layout: Layout = {}
+        self.fields: list[str] = _FIELD.findall(text)
+        while self.fields and not self.fields[-1]:
+            self.fields.pop()
+        self.comment = self.fields.pop() if self.fields and self.fields[-1].startswith("/") else ""
+
+    def named(self, noun: str, fields: Layout) -> "Record":
+        self.noun, self.layout = noun, fields
+        last = self.fields[-1] if self.fields else " "
+        if last[0] in "'\"" and (len(last) == 1 or last[-1] != last[0]):
+            self.fields.pop()
+            self.fault(f"has a quote that is never closed, at {shorten(last, 20)}")
+        return self
+
+    @property
+    def ends_section(self) -> bool:
+        return self.fields[:1] == ["0"]
+
+    @property
+    def ends_file(self) -> bool:
+        return self.fields in (["Q"], ["q"])
+
+    def fault(self, cause: str) -> None:
+        self.file.fault(self.line, f"{self.noun} {cause}")
+
+    def raw(self, name: str) -> str:
+        position = self.layout.get(name, len(self.fields))
+        return self.fields[position] if position < len(self.fields) else ""
+
+    def text(self, name: str, default: str = "") -> str:
+        field = self.raw(name)
+        return (field[1:-1] if field.startswith(("'", '"')) else field).strip() or default
+
+    def number(self, name: str, default: float | None = None) -> float:
+        field = self.raw(name)
+        if not field and default is not None:
+            return default
+        value = as_number(field)
+        if math.isfinite(value):
+            return value
+        self.fault(f"has {name} {shorten(field)}; give a number" if field else f"has no {name}; give a number")
+        return 1.0
+
+    def positive(self, name: str, default: float | None = None) -> float:
+        if (value := self.number(name, default)) > 0:
+            return value
+        self.fault(f"has {name} {value:g}; give a number above 0")
+        return 1.0
+
+    def whole(self, name: str, default: int | None = None) -> int:
+        value = float(self.number(name, default))
+        if value.is_integer() and abs(value) < 1e15:
+            return int(value)
+        self.fault(f"has {name} {value:g}; give a whole number")
+        return 1
+
+    def code(self, name: str, choices: range, default: int = 1) -> int:
+        if (value := self.whole(name, default)) in choices:
+            return value
+        self.fault(f"has {name} {value}; choose from {', '.join(map(str, choices))}")
+        return default
+
+    def flag(self, name: str, default: int = 1) -> bool:
+        return self.code(name, range(2), default) == 1
+
+
+def as_number(field: str) -> float:
+    """The value of a field, in Fortran's spelling too, or NaN."""
+    try:
+        return math.nan if "_" in field else float(field.replace("D", "E").replace("d", "e"))
+    except ValueError:
+        return math.nan
+
+
+class File:
+    """The lines of a file, with everything that is found wrong or approximated in it."""
+
+    def __init__(self, path: FilePath) -> None:
+        self.path = path
+        self._guesses: list[str] = []
+        self.lines = read_text(path, self._guesses).split("\n")
+        self._findings: dict[tuple[int, str], None] = {}
+        self.faulty_lines: set[int] = set()
+        self._remarks = Remarks()
+        self._read = 0
+        self._next: Record | None = None
+
+    def peek(self) -> Record | None:
+        while self._next is None and self._read < len(self.lines):
+            text = self.lines[self._read]
+            self._read += 1
+            if not text.lstrip().startswith("@!") and (record := Record(self, self._read, text)).fields:
+                self._next = record
+        return self._next
+
+    def take(self, noun: str, fields: Layout) -> Record:
+        record, self._next = self.peek(), None
+        if record is None or record.ends_file:
+            last = record.line if record else len(self.lines) - (not self.lines[-1])
+            self.stop(last, f"the file ends in the middle of {noun}; it may have been cut short")
+        return record.named(noun, fields)
+
+    def skip_lines(self, count: int) -> None:
+        """Pass over free text."""
+        self._read += count
+
+    @property
+    def finished(self) -> bool:
+        return (record := self.peek()) is None or record.ends_file
+
+    def section(self, noun: str, fields: Layout) -> Iterator[Record]:
+        """The first record of each element, up to the 0 that ends the section. A Q ends every section."""
+        if self.finished:
+            return
+        while (record := self.peek()) is None or not record.ends_file:
+            if record is None:
+                self.take(f"the {noun} data, with no closing 0", {})
+            elif self.take(f"the {noun}", fields).ends_section:
+                return
+            else:
+                yield record
+
+    def fault(self, line: int, cause: str) -> None:
+        self._findings[line, cause] = None
+        self.faulty_lines.add(line)
+        if len(self._findings) >= _MOST_FINDINGS:
+            raise InputError([*self.findings, at(self.path, None, f"reading stopped after {_MOST_FINDINGS} findings")])
+
+    def stop(self, line: int, cause: str) -> NoReturn:
+        self.fault(line, cause)
+        raise InputError(self.findings)
+
+    @property
+    def findings(self) -> list[str]:
+        return [at(self.path, line, cause) for line, cause in sorted(self._findings, key=lambda found: found[0])]
+
+    def refuse_faults(self) -> None:
+        refuse(self.findings)
+
+    def note(self, remark: str, record: Record | str) -> None:
+        self._remarks.add(remark, record if isinstance(record, str) else f"line {record.line}")
+
+    @property
+    def notices(self) -> list[str]:
+        return [*self._guesses, *(at(self.path, None, notice) for notice in self._remarks.notices)]
