@@ -22,8 +22,8 @@ def proven_bound(program: ConeProgram, multipliers: Floats) -> float:
 
 
 def proves_infeasible(program: ConeProgram, multipliers: Floats) -> bool:
-    """Whether the multipliers show that a cost of 0 is above 0 at every feasible point."""
-    return _least_lagrangian(program, multipliers, 0.0) > 0
+    """Whether the box is empty, or the multipliers show that a cost of 0 is above 0 at every feasible point."""
+    return bool((program.least > program.most).any()) or _least_lagrangian(program, multipliers, 0.0) > 0
 
 
 def _least_lagrangian(program: ConeProgram, multipliers: Floats, weight: float) -> float:
