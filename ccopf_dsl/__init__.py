@@ -7,7 +7,9 @@ from ccopf_dsl.describe.elements import Branch, Bus, Capability, DCLine, Generat
 from ccopf_dsl.describe.limits import Limit, flow, output, reactive_output, voltage
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage, n_minus_1
-from ccopf_dsl.errors import BackendError, CcopfError, InputError
+from ccopf_dsl.errors import BackendError, CcopfError, InputError, Notice
+from ccopf_dsl.files.contingencies import read_contingencies
+from ccopf_dsl.files.matpower.write import write_network
 from ccopf_dsl.files.networks import read_network
 from ccopf_dsl.present.result import Result, Status
 from ccopf_dsl.present.state import StateResult, Verdict
@@ -27,6 +29,7 @@ __all__ = [
     "InputError",
     "Limit",
     "Network",
+    "Notice",
     "Outage",
     "PVBattery",
     "PiecewiseLinear",
@@ -47,6 +50,8 @@ __all__ = [
     "n_minus_1",
     "output",
     "reactive_output",
+    "read_contingencies",
     "read_network",
     "voltage",
+    "write_network",
 ]

@@ -232,6 +232,7 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
     "repmat": (_repeat, 2, 3),
     "char": (_characters, 1, 1),
     "struct": (dict, 0, 0),
+    "sparse": (lambda *_: {}, 1, 6),  # Only fields that are left out hold these, so the content is not kept.
 }
 
 

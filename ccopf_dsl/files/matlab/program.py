@@ -262,23 +262,26 @@ class _Machine:
         return subscripts
 
     def _table(self, table: Brackets, padded: bool = False) -> Any:
+        if table.cells and table.rows and all(isinstance(row, str) for row in table.rows):
+            return np.array(table.rows, dtype=object)[:, None]
         rows, faults = [], []
         for row, line in zip(table.rows, table.lines, strict=True):
             try:
-                rows.append(self._row(row, table.cells) if isinstance(row, list | str) else row)
+                rows.append(row if isinstance(row, np.ndarray) else self._row(row, table.cells))
             except Refusal as refusal:
                 faults.append(Refusal(refusal.message, refusal.line or line))
         self._refuse(faults)
         if not rows or any(isinstance(row, str) for row in rows):
             return arithmetic.join(rows, 0)
-        widths = [row.shape[1] if isinstance(row, np.ndarray) else len(row) for row in rows]
+        widths = [row.shape[-1] for row in rows]
+        widest = max(widths)
         if not padded:
             self._refuse(_ragged(widths, table.lines))
-        if not any(isinstance(row, np.ndarray) for row in rows) and min(widths) == max(widths):
-            return np.frombuffer(bytearray().join(rows)).reshape(len(rows), -1)
+        if min(widths) == widest and all(row.ndim == 1 for row in rows):
+            return np.array(rows)
         blocks = [np.atleast_2d(row) for row in rows]
         if padded:
-            arithmetic.need_room(sum(map(len, blocks)), widest := max(widths))
+            arithmetic.need_room(sum(map(len, blocks)), widest)
             gaps = [np.full((len(block), widest - block.shape[1]), np.nan) for block in blocks]
             blocks = [np.hstack(pair) for pair in zip(blocks, gaps, strict=True)]
         return arithmetic.join(blocks, 0)

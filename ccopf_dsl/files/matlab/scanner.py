@@ -1,9 +1,11 @@
 """MATLAB text as tokens, with a short cut for the plain rows that make up nearly all of a case."""
 
 import re
-from array import array
 from typing import NamedTuple
 
+import numpy as np
+
+from ccopf_dsl.arrays import Floats
 from ccopf_dsl.files.text import shorten
 
 MOST_TOKENS = 2_000_000
@@ -23,6 +25,7 @@ _TOKEN = re.compile(
 _STRINGS = {quote: re.compile(f"((?:[^{quote}\n]++|{quote}{quote})*+){quote}") for quote in "'\""}
 _ROW_END = r"(?:;?[ \t]*+(?:[%#][^\n]*+)?(\n)|;|(?=[\]}]))"
 _NUMBER_ROW = re.compile(r"([-+0-9.eE \t,InfNa]{0,1000000}+)" + _ROW_END)
+_NUMBER_LINES = re.compile(r"(?:[ \t]*+[-+0-9.][-+0-9.eE \t]{0,2000}+;?[ \t]*+\n){8,4096}+")
 _NAME_ROW = re.compile(r"[ \t]*+'((?:[^'\n]++|'')*+)'[ \t]*+" + _ROW_END)
 _UNPLAIN = re.compile(r"^[ \t]*+,|,[ \t]*+,|[InfNa](?<!\bI)(?<!\bIn)(?<!\bInf)(?<!\bN)(?<!\bNa)(?<!\bNaN)")
 _BLOCK_MARK = re.compile(r"^[ \t]*+[%#]([{}])[ \t]*+$", re.MULTILINE)
@@ -58,7 +61,7 @@ class Scanner:
     def __init__(self, text: str) -> None:
         self.text = _without_block_comments(text)
         self.position, self.line = 0, 1
-        self._tokens = self._rows = self._numbers = 0
+        self._tokens = self._rows = self._numbers = self._unlike_until = 0
         self.token = Token("symbol", "\n", False, 1, 0)
 
     def at(self, *symbols: str) -> bool:
@@ -80,25 +83,48 @@ class Scanner:
         """The line from `token` on, for a message."""
         return shorten(self.text[token.start : token.start + 100].partition("\n")[0].strip())
 
-    def plain_rows(self, cells: bool) -> tuple[list["array[float] | str"], list[int]]:
+    def plain_rows(self, cells: bool) -> tuple[list[Floats | str], list[int]]:
         """The rows from here on that hold only numbers, or one name in a cell array, and their lines."""
-        rows: list[array[float] | str] = []
+        rows: list[Floats | str] = []
         lines: list[int] = []
         pattern = _NAME_ROW if cells else _NUMBER_ROW
-        while (match := pattern.match(self.text, self.position)) and match.end() > self.position:
+        while True:
+            if not cells and (block := self._block()) is not None:
+                rows.extend(block)
+                lines.extend(range(self.line - len(block), self.line))
+                continue
+            match = pattern.match(self.text, self.position)
+            if not match or match.end() == self.position:
+                return rows, lines
             row = match[1].replace("''", "'") if cells else _numbers(match[1])
             if row is None:
-                break
-            if cells or row:
+                return rows, lines
+            if cells or len(row):
                 rows.append(row)
                 lines.append(self.line)
             self.position = match.end()
             self.line += bool(match[2])
-            self._rows += 1
-            self._numbers += len(row)
-            if self._rows > MOST_ROWS or self._numbers > MOST_NUMBERS:
-                raise Excess(f"the tables pass the limit of {MOST_ROWS:,} rows or {MOST_NUMBERS:,} numbers")
-        return rows, lines
+            self._count(1, len(row))
+
+    def _block(self) -> Floats | None:
+        """Many lines of numbers at once. If they are not all alike, they are left to be read one by one."""
+        match = self.position >= self._unlike_until and _NUMBER_LINES.match(self.text, self.position)
+        if not match:
+            return None
+        try:
+            block = np.loadtxt(match[0].replace(";", " ").splitlines(), comments=None, ndmin=2)
+        except ValueError:
+            self._unlike_until = match.end()
+            return None
+        self.position, self.line = match.end(), self.line + len(block)
+        self._count(len(block), block.size)
+        return block
+
+    def _count(self, rows: int, numbers: int) -> None:
+        self._rows += rows
+        self._numbers += numbers
+        if self._rows > MOST_ROWS or self._numbers > MOST_NUMBERS:
+            raise Excess(f"the tables pass the limit of {MOST_ROWS:,} rows or {MOST_NUMBERS:,} numbers")
 
     def _scan(self) -> Token:
         self._tokens += 1
@@ -118,11 +144,11 @@ class Scanner:
         return Token(kind, text, bool(space), line, start)
 
 
-def _numbers(row: str) -> "array[float] | None":
+def _numbers(row: str) -> Floats | None:
     if ("," in row or "n" in row or "N" in row) and _UNPLAIN.search(row):
         return None
     try:
-        return array("d", map(float, row.replace(",", " ").split()))
+        return np.array([float(cell) for cell in row.replace(",", " ").split()])
     except ValueError:
         return None
 

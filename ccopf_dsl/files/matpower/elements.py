@@ -1,12 +1,11 @@
 """MATPOWER's tables as the fields of buses, branches, generators and DC lines."""
 
-from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ccopf_dsl.arrays import Floats, Mask
-from ccopf_dsl.describe.elements import Capability
+from ccopf_dsl.describe.elements import Branch, Bus, Capability, DCLine, Generator
 from ccopf_dsl.files.matpower.case import Case
 from ccopf_dsl.files.matpower.columns import NO_RATING, NONE, PQ, PV, REF
 from ccopf_dsl.files.matpower.costs import read_costs
@@ -15,6 +14,7 @@ Fields: TypeAlias = dict[str, list[Any]]
 """For each field of an element, its value in every row."""
 Columns: TypeAlias = dict[str, Floats]
 
+KINDS: dict[str, Any] = {"bus": Bus, "branch": Branch, "gen": Generator, "dcline": DCLine}
 # The fields that are a column as it stands.
 COPIED = {
     "bus": {
@@ -152,14 +152,3 @@ def _whole(case: Case, table: str, columns: Columns, column: str) -> list[Any]:
 def _default(case: Case, table: str, columns: Columns, column: str, unusable: Mask, cause: str) -> None:
     case.notice_rows(table, unusable, f"{column} {cause}, and is read as 0 (not given)")
     columns[column] = np.where(unusable, 0, columns[column])
-
-
-def is_dispatchable_load(p_min: float, p_max: float, q_limits: Sequence[float]) -> bool:
-    """Whether MATPOWER ties this generator's reactive power to its active power."""
-    return p_min < 0 == p_max and any(q_limits)
-
-
-def load_q_per_p(p_min: float, q_limits: Sequence[float]) -> float | None:
-    """The ratio at which MATPOWER holds a dispatchable load, or None if it would refuse the limits."""
-    ratio = sum(q_limits) / p_min
-    return ratio if 0 in q_limits and np.isfinite([ratio, p_min]).all() else None

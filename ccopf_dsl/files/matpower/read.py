@@ -6,9 +6,10 @@ from typing import Any
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.files.lookup import at
+from ccopf_dsl.files.matlab.container import read_variables
 from ccopf_dsl.files.matlab.program import Outcome, run
 from ccopf_dsl.files.matpower.case import Case
-from ccopf_dsl.files.matpower.columns import LIBRARY
+from ccopf_dsl.files.matpower.columns import INPUT_WIDTH, LIBRARY
 from ccopf_dsl.files.matpower.network import build
 from ccopf_dsl.files.text import FilePath, as_path, read_text, shorten
 
@@ -35,8 +36,14 @@ def read_m(path: FilePath) -> Network:
     else:
         struct, fields = _case_among(path, {name: variables.get(name) for name in outputs} or variables, findings)
         paths = {field: (*struct, field) for field in fields}
-    found = {field: lines.get(place, ()) for field, place in paths.items()}
+    firsts = {place[:depth]: rows for place, rows in reversed(lines.items()) for depth in (1, 2)}
+    found = {field: lines.get(place) or firsts.get(place, ()) for field, place in paths.items()}
     return build(Case(str(path), fields, found, findings, notices), as_path(path).stem)
+
+
+def read_mat(path: FilePath) -> Network:
+    fields = _case_among(path, read_variables(path), [])[1]
+    return build(Case(str(path), fields), as_path(path).stem)
 
 
 def from_pypower(case: Mapping[str, Any]) -> Network:
@@ -58,8 +65,9 @@ def _case_among(
     if len(structs) == 1 and "bus" not in variables:
         return (structs[0],), variables[structs[0]]
     if "chgtab" in variables:
-        raise InputError(
-            [*findings, at(path, None, "this is a change table, not a network; give it as the outage list")]
-        )
+        cause = "this is a change table, not a network; give it as the outage list"
+        raise InputError([*findings, at(path, None, cause)])
     tables = {name: value for name, value in variables.items() if not name.isupper() or name in ("A", "N", "H")}
-    return (), tables
+    # As in MATPOWER, tables that stand alone are of version 1 unless the generators' is as wide as version 2's.
+    wide = getattr(tables.get("gen"), "shape", (0, 0))[1] >= INPUT_WIDTH["gen"]
+    return (), {"version": "2" if wide else "1"} | tables

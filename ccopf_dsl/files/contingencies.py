@@ -1,0 +1,18 @@
+"""Reading an outage list of any format."""
+
+from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.errors import InputError
+from ccopf_dsl.files.formats import OUTAGE_FILES, reader_for
+from ccopf_dsl.files.text import FilePath
+
+
+def read_contingencies(path: FilePath, network: Network) -> tuple[Outage, ...]:
+    """Read the outages of `network` from a `.csv`, `.xlsx` or PSS/E `.con` file, or a MATPOWER change table.
+
+    Whatever is assumed or left out is said in a `Notice` warning.
+    """
+    if not isinstance(network, Network):
+        raise InputError(f"read_contingencies: the network is a {type(network).__name__}; pass it to read_network")
+    outages: tuple[Outage, ...] = reader_for(path, OUTAGE_FILES, "an outage list")(path, network)
+    return outages

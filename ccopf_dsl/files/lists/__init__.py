@@ -1,0 +1,1 @@
+"""Outage lists with one element to a row: CSV files, workbooks and MATPOWER change tables."""
