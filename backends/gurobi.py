@@ -3,41 +3,27 @@
 import importlib.util
 import math
 import threading
-from collections.abc import Mapping
 from functools import cache
+from itertools import islice
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 from attrs import evolve, field, frozen
 
 from ccopf_dsl.arrays import Floats
-from ccopf_dsl.describe.values import need_numbers
 from ccopf_dsl.errors import BackendError, InputError, refuse
 from ccopf_dsl.formulate.qcqp import Qcqp, Terms
 from ccopf_dsl.solve.backend import Backend, Budget, Solution
 
+from .searching import FEASIBLE, as_pairs, best_of, bound_below, faulty_options, search_seconds
+
 # What the licence that comes with gurobipy takes, once a constraint is quadratic.
 _FREE_VARIABLES, _FREE_CONSTRAINTS = 200, 2000
-# A point is accepted well inside the check's tolerance.
-_FEASIBLE = 1e-6
 _LOCAL = {"OptimalityTarget": 1, "NLBarPFeasTol": 1e-8, "NLBarIterLimit": 500, "Threads": 1}
 _WARM = {"NLBarInitMu": 1e-2, "NLBarStartPush": 1e-4}
 _GLOBAL = {"NonConvex": 2, "DualReductions": 0}
-# Seconds kept back from a global search, to refine and check its point.
-_RESERVE = 0.1
 
 _thread = threading.local()
-
-
-def _seconds(given: Any) -> Any:
-    try:
-        return float(given) if isinstance(given, str) else given
-    except ValueError:
-        return given
-
-
-def _pairs(given: Any) -> Any:
-    return tuple(given.items()) if isinstance(given, Mapping) else given
 
 
 @frozen
@@ -48,14 +34,11 @@ class Gurobi(Backend):
     """
 
     formulation: ClassVar[Literal["polar", "qcqp"]] = "qcqp"
-    time_limit: float = field(default=10.0, converter=_seconds)
-    options: tuple[tuple[str, Any], ...] = field(default=(), converter=_pairs, kw_only=True)
+    time_limit: float = 10.0
+    options: tuple[tuple[str, Any], ...] = field(default=(), converter=as_pairs, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
-        if self.time_limit != math.inf:
-            refuse(need_numbers('backend "gurobi"', 0, time_limit=self.time_limit))
-        if not isinstance(self.options, tuple):
-            raise InputError(f'backend "gurobi": options is {self.options!r}; give a mapping, such as {{"Threads": 4}}')
+        refuse(faulty_options(self))
 
     def missing(self) -> str | None:
         if importlib.util.find_spec("gurobipy") is None:
@@ -88,7 +71,7 @@ class Gurobi(Backend):
             return model.descend(program.start, warm=program.warm)
 
     def search(self, program: Qcqp, budget: Budget) -> Solution | None:
-        seconds = budget.left() - _RESERVE if math.isfinite(budget.seconds) else self.time_limit
+        seconds = search_seconds(budget, self.time_limit)
         if not self.time_limit or seconds <= 0 or budget.spent():
             return None
         with _Model(program, budget, dict(self.options)) as model:
@@ -133,9 +116,10 @@ class _Model:
 
     def branch(self, seconds: float) -> Solution:
         program, model, status = self.program, self.model, self.gurobi.GRB.Status
-        known = [program.start] if program.violation(program.start) <= _FEASIBLE else []
+        known: list[Floats | None] = [program.start] if program.violation(program.start) <= FEASIBLE else []
         if known:
             model.setAttr("Start", self.x, program.start.tolist())
+        self._tighten()
         ended = self._optimize(_GLOBAL, seconds)
         nodes = int(self._attribute("NodeCount") or 0)
         if ended == status.INFEASIBLE and not known:
@@ -146,17 +130,21 @@ class _Model:
         bound = self._attribute("ObjBound") if trusted else None
         if (point := self._point()) is not None:
             # Branch and bound meets each product only within a tolerance, which admittances multiply.
-            refined = None if self.budget.spent() else self._barrier(point, _WARM).x
-            known += [x for x in (refined, point) if x is not None and program.violation(x) <= _FEASIBLE]
-        best = min(known, key=self._cost_in_cents, default=None)
-        if bound is not None and abs(bound) < self.gurobi.GRB.INFINITY:
-            bound = bound if best is None else min(bound, program.objective(best))
-        else:
-            bound = None
+            with _Model(program, self.budget, self.options) as plain:
+                known += [plain.descend(point, warm=True).x, point]
+        best = best_of(program, known)
+        bound = bound_below(program, bound, best)
         if ended == status.OPTIMAL and best is not None:
             return Solution("optimal", best, "the global search closed the gap", nodes, bound=bound)
         outcome: Any = "stopped" if trusted and ended != status.OPTIMAL else "failed"
         return Solution(outcome, best, f"the global search ended with {self._status_name(ended)}", nodes, bound=bound)
+
+    def _tighten(self) -> None:
+        """Add the program's implied constraints, as far as the licence has room."""
+        room = _FREE_CONSTRAINTS - self.model.NumConstrs - self.model.NumQConstrs if _size_limited() else None
+        for terms in islice(self.program.implied(self.program.start) or (), room):
+            if terms.factor:
+                self.model.addQConstr(self._expression(terms), ">", 0.0)
 
     def _barrier(self, start: Floats, settings: dict[str, Any]) -> Solution:
         status = self.gurobi.GRB.Status
@@ -166,7 +154,7 @@ class _Model:
         x = self._point()
         outcome: Any = "failed"
         if ended in (status.LOCALLY_OPTIMAL, status.OPTIMAL) and x is not None:
-            outcome = "optimal" if self.program.violation(x) <= _FEASIBLE else "failed"
+            outcome = "optimal" if self.program.violation(x) <= FEASIBLE else "failed"
         elif ended in (status.LOCALLY_INFEASIBLE, status.INFEASIBLE):
             outcome = "infeasible"
         elif ended in (status.TIME_LIMIT, status.INTERRUPTED):
@@ -189,11 +177,11 @@ class _Model:
     def _point(self) -> Floats | None:
         for attribute in ("X", "BarX"):
             try:
-                x = np.array(self.model.getAttr(attribute, self.x))
+                x: Floats = np.array(self.model.getAttr(attribute, self.x))
             except self.gurobi.GurobiError:
                 continue
             if np.isfinite(x).all():
-                return np.clip(x, self.program.lower, self.program.upper)
+                return np.minimum(np.maximum(x, self.program.lower), self.program.upper)
         return None
 
     def _attribute(self, name: str) -> float | None:
@@ -204,10 +192,6 @@ class _Model:
 
     def _merit(self, solution: Solution) -> tuple[bool, float]:
         return solution.outcome != "optimal", math.inf if solution.x is None else self.program.violation(solution.x)
-
-    def _cost_in_cents(self, x: Floats) -> float:
-        """Of points that cost the same, `min` then keeps the first, which is the most accurate."""
-        return round(self.program.objective(x), 2)
 
     def _status_name(self, code: int) -> str:
         status = self.gurobi.GRB.Status

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from attrs import evolve, frozen
 
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.values import is_number, need_choice
 from ccopf_dsl.errors import BackendError, refuse
-from ccopf_dsl.expand.grid import Point
+from ccopf_dsl.expand.grid import Grid, Point
 from ccopf_dsl.formulate.objective import need_costs
 from ccopf_dsl.present.assemble import assemble
 from ccopf_dsl.present.operating import Prices
@@ -26,6 +26,9 @@ from ccopf_dsl.solve.responses import Response, measured
 from ccopf_dsl.solve.run import Candidate, Run
 from ccopf_dsl.solve.search import Findings, search
 from ccopf_dsl.solve.workers import Scene, workers_for
+
+if TYPE_CHECKING:
+    from ccopf_dsl.formulate.matrices import Form, Matrices
 
 TOLERANCE = 1e-5
 
@@ -86,6 +89,25 @@ class Study(Description):
             facts: dict[str, Any] = {"tolerance": tolerance, "notices": optimiser.notices, "reason": reason}
             result = assemble(scene, point, responses, no_point=Status.INFEASIBLE, backend="check", seconds=0, **facts)
             return evolve(result, seconds=budget.elapsed())
+
+    def to_pyomo(self) -> Any:
+        """The study's QCQP as a Pyomo `ConcreteModel`, indexed by state name and id: `model.p["base", 2]` is in MW."""
+        from ccopf_dsl.formulate.pyomo_study import study_model
+
+        return study_model(Grid.of(self))
+
+    def from_pyomo(self, model: Any, *, tolerance: float = TOLERANCE) -> Result:
+        """The checked result at the values of a model from `to_pyomo`. Constraints added to it are not checked."""
+        from ccopf_dsl.formulate.pyomo_study import model_points
+
+        refuse(_options(tolerance))
+        return self._judged(model_points(Grid.of(self), model), "pyomo", tolerance)
+
+    def matrices(self, form: "Form" = "hermitian") -> "Matrices":
+        """The paper's (C, c, A, a, B, b), "complex", "hermitian" or "real", for linear costs and current limits."""
+        from ccopf_dsl.formulate.matrices import study_matrices
+
+        return study_matrices(Grid.of(self), form)
 
     def _judged(self, points: Sequence[Point], backend: str, tolerance: float = TOLERANCE) -> Result:
         """The result at points found elsewhere: the base state's, then that of each outage that is not skipped."""

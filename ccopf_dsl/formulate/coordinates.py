@@ -5,8 +5,6 @@ voltage is e + jf, or |V| alone where its angle is fixed; any other |V| is a var
 constraint cannot do with its square.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
@@ -25,13 +23,13 @@ class Coordinates:
     All hard limits at a bus share one, where flows would take four variables for each branch.
     """
 
-    def __init__(self, stack: Stack, naming: Naming) -> None:
+    def __init__(self, stack: Stack, naming: Naming, *, frugal: bool) -> None:
         self.stack = stack
         self.phasors = phasors = Phasors(stack)
         self._fixed = stack.lower == stack.upper
         self.rated = stack.ends.both(stack.ratings.branch)
         self._find_allowances()
-        self.explicit, self.pivot = self._explicit()
+        self.explicit, self.pivot = self._explicit(frugal)
         """Whether each column is affine in the variables; for each linear row, the |V| that is not, or NONE."""
         self._kept = np.flatnonzero(self.explicit & ~self._fixed)
         self._free = free = np.flatnonzero(~phasors.anchored)
@@ -51,8 +49,8 @@ class Coordinates:
 
         self.names: list[Name] = [
             *renamed(naming.columns, self._kept, "{}"),
-            *renamed(phasors.names, free, "e"),
-            *renamed(phasors.names, free, "f"),
+            *renamed(phasors.names, free, "v_re"),
+            *renamed(phasors.names, free, "v_im"),
             *renamed(naming.buses, stack.ends.near[self.rated[self.allowed]], "allowance"),
         ]
 
@@ -67,7 +65,8 @@ class Coordinates:
     def variables(self, columns: Floats) -> Floats:
         voltage = (columns[self.phasors.vm] * np.exp(1j * columns[self.phasors.va]))[self._free]
         reach = 1 + np.append(columns, 0.0)[self.allowed_excess] / self.allowed_rating
-        return np.r_[columns[self._kept], voltage.real, voltage.imag, reach / columns[self.allowed_vm].clip(1e-3)]
+        allowance = reach / columns[self.allowed_vm].clip(1e-3)
+        return np.concatenate([columns[self._kept], voltage.real, voltage.imag, allowance])
 
     def columns(self, x: Floats) -> Floats:
         y, phasors = np.append(x, 1.0), self.phasors
@@ -87,11 +86,11 @@ class Coordinates:
         self.allowed_vm, self.allowed_excess = vm[self.allowed], excess[self.allowed]
         self.allowed_rating = np.tile(stack.ratings.rating, 2)[self.allowed]
 
-    def _explicit(self) -> tuple[Mask, Ints]:
+    def _explicit(self, frugal: bool) -> tuple[Mask, Ints]:
         stack, phasors = self.stack, self.phasors
         magnitude = phasors.by_vm != NONE
         explicit = self._fixed | ~(magnitude | (phasors.by_va != NONE))
-        explicit[phasors.vm[phasors.anchored]] = explicit[self.allowed_vm] = True
+        explicit[phasors.vm[phasors.anchored | (not frugal)]] = explicit[self.allowed_vm] = True
         lower, upper = phasors.angle_ranges()
         for angle in (stack.angles.first, stack.angles.second):
             explicit[phasors.vm[phasors.by_va[angle[is_wide(lower, upper)]]]] = True
@@ -100,11 +99,11 @@ class Coordinates:
         row, column = entries.row[magnitude[entries.col]], entries.col[magnitude[entries.col]]
         pivot = np.full(len(stack.row_lower), NONE)
         np.maximum.at(pivot, row, column)
-        pivot[~self._squarable(np.bincount(row, stack.lower[column], len(pivot)))] = NONE
+        pivot[~self._squarable(np.bincount(row, stack.lower[column], len(pivot)).astype(float))] = NONE
         explicit[column[column != pivot[row]]] = True
         return explicit, np.where(explicit[pivot], NONE, pivot)
 
-    def _squarable(self, floor: Any) -> Mask:
+    def _squarable(self, floor: Floats) -> Mask:
         """The rows that read |V| ≤ g or |V| ≥ g, where g cannot be so far below 0 that squaring changes that."""
         stack = self.stack
         squarable = np.zeros(len(stack.row_lower), bool)

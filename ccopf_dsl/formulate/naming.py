@@ -10,6 +10,8 @@ from ccopf_dsl.formulate.qcqp import Name
 from ccopf_dsl.formulate.stack import NONE, Stack
 
 _ENDS_OF_DC_LINES = {"from end of DC line": "_dc_from", "to end of DC line": "_dc_to"}
+# No row has the kind of a variable, or of the objective.
+_ROWS = {"vm": "vm_band", "p": "p_range", "q": "q_range", "cost": "cost_line"}
 
 
 def named(grid: Grid, kind: str, state: str, table: str, position: int) -> Name:
@@ -49,8 +51,9 @@ class Naming:
         names: dict[int, Name] = {}
         for label in self._stack.labels:
             if label.place == place:
+                kind = _ROWS.get(label.kind, label.kind)
                 for index, position in zip(label.index.tolist(), label.elements.tolist(), strict=True):
-                    names[index] = named(self._stack.grid, label.kind, label.state, label.table, position)
+                    names[index] = named(self._stack.grid, kind, label.state, label.table, position)
         return [names[index] for index in range(count)]
 
     def _columns(self) -> list[Name]:
@@ -66,7 +69,7 @@ class Naming:
             for kind, table in (("vm", "buses"), ("va", "buses"), ("p", "units"), ("q", "units")):
                 columns = getattr(copy, kind)
                 offer(columns, (named(stack.grid, kind, copy.state.name, table, k) for k in range(len(columns))))
-        offer(stack.meters.column, renamed(self.ends, stack.meters.end, "p_{}"))
+        offer(stack.meters.column, renamed(self.ends, stack.meters.end, "metered_{}"))
         for limits, labels in ((stack.ratings, self.ratings), (stack.angles, self.angles)):
             offer(limits.excess, renamed(labels, np.arange(len(labels)), "excess_{}"))
         for matrix, labels, kind in (

@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.formulate.qcqp import Name
 from ccopf_dsl.formulate.stack import NONE, Stack
 
@@ -20,6 +21,7 @@ class Phasors:
         self._rank = np.argsort(np.argsort(first))
         origin = live[np.sort(first)]
         self.vm, self.va = vm[origin], va[origin]
+        self.bus = origin % stack.grid.size
         self.by_vm, self.by_va = self._first_with(self.vm), self._first_with(self.va)
         """For each column, the first phasor that has it as its magnitude, or as its angle; else NONE."""
         self.anchored = stack.lower[self.va] == stack.upper[self.va]
@@ -43,37 +45,18 @@ class Phasors:
         idle = np.zeros(len(angles.first))
         for label in self.stack.labels:
             if label.place == "angles" and label.table == "branches":
-                idle[label.index] = self._idle_angles()[label.elements]
+                idle[label.index] = _idle_angles(self.stack.grid)[label.elements]
         return np.maximum(angles.lower, idle - np.pi), np.minimum(angles.upper, idle + np.pi)
 
-    def unwrapped(self, x: Floats) -> Floats:
-        """The columns, with whole turns added to the angles so that each branch is nearest to idle."""
-        stack, topology, root = self.stack, self.stack.grid.topology, len(x)
-        closed = [np.flatnonzero(copy.branch != NONE) for copy in stack.copies]
+    def unwrapped(self, columns: Floats) -> Floats:
+        """The stack's columns, with the whole turns that phasors lose restored to the angles."""
+        copies, topology = self.stack.copies, self.stack.grid.topology
+        closed = [np.flatnonzero(copy.branch != NONE) for copy in copies]
         f, t = (
-            np.concatenate([copy.va[end[at]] for copy, at in zip(stack.copies, closed, strict=True)])
+            np.concatenate([copy.va[end[at]] for copy, at in zip(copies, closed, strict=True)])
             for end in (topology.f, topology.t)
         )
-        turns = np.round((self._idle_angles()[np.concatenate(closed)] - (x[f] - x[t])) / (2 * np.pi))
-        if not turns.any():
-            return x
-        # A tree grows from the fixed angles, and each angle adds up the turns on its way there.
-        fixed = self.va[self.anchored]
-        child, parent = np.r_[f, t, fixed], np.r_[t, f, np.full(len(fixed), root)]
-        graph = sparse.csr_array((np.ones(len(child)), (parent, child)), shape=(root + 1, root + 1))
-        above = csgraph.breadth_first_order(graph, root)[1]
-        on_tree = above[child] == parent
-        total = np.zeros(root + 1)
-        total[child[on_tree]] = np.r_[turns, -turns, np.zeros(len(fixed))][on_tree]
-        above[above < 0] = root
-        while (above != root).any():
-            total, above = total + total[above], above[above]
-        return x + 2 * np.pi * total[:root]
-
-    def _idle_angles(self) -> Floats:
-        grid = self.stack.grid
-        shift = np.radians(grid.study.network.tables.branches["shift"])
-        return np.clip(shift, grid.angle_min, grid.angle_max)
+        return unwrapped(self.stack.grid, columns, self.va[self.anchored], np.concatenate(closed), f, t)
 
     def _key(self, vm: Ints, va: Ints) -> Ints:
         return vm.astype(np.int64) * len(self.stack.lower) + va
@@ -83,3 +66,27 @@ class Phasors:
         used, at = np.unique(columns, return_index=True)
         first[used] = at
         return first
+
+
+def unwrapped(grid: Grid, angles: Floats, fixed: Ints, branches: Ints, f: Ints, t: Ints) -> Floats:
+    """The angles, with whole turns added so that each branch, from angles[f] to angles[t], is nearest to idle."""
+    turns = np.round((_idle_angles(grid)[branches] - (angles[f] - angles[t])) / (2 * np.pi))
+    if not turns.any():
+        return angles
+    # A tree grows from the fixed angles, and each angle adds up the turns on its way there.
+    root = len(angles)
+    child, parent = np.r_[f, t, fixed], np.r_[t, f, np.full(len(fixed), root)]
+    graph = sparse.csr_array((np.ones(len(child)), (parent, child)), shape=(root + 1, root + 1))
+    above = csgraph.breadth_first_order(graph, root)[1]
+    on_tree = above[child] == parent
+    total = np.zeros(root + 1)
+    total[child[on_tree]] = np.r_[turns, -turns, np.zeros(len(fixed))][on_tree]
+    above[above < 0] = root
+    while (above != root).any():
+        total, above = total + total[above], above[above]
+    return angles + 2 * np.pi * total[:root]
+
+
+def _idle_angles(grid: Grid) -> Floats:
+    """The angle across each branch when it carries no current, or the nearest that its limits allow."""
+    return np.clip(np.radians(grid.study.network.tables.branches["shift"]), grid.angle_min, grid.angle_max)

@@ -114,6 +114,10 @@ class Qcqp:
         excess = np.r_[self.lower - x, x - self.upper, self.row_lower - values, values - self.row_upper]
         return float(excess.max(initial=0.0)) if np.isfinite(x).all() else np.inf
 
+    def implied(self, x: Floats) -> Functions | None:
+        """Functions that are nowhere negative, which as constraints tighten a global solver's relaxation near `x`."""
+        return None
+
     def sides(self) -> Iterator[tuple[int, Terms, str, float]]:
         """Each row as one or two constraints: its position, its terms, "=", "<" or ">", and the right-hand side."""
         bounds = zip(self.rows, self.row_lower.tolist(), self.row_upper.tolist(), strict=True)

@@ -13,8 +13,8 @@ from scipy import sparse
 from ccopf_dsl.arrays import Complexes, Ints, Sparse
 from ccopf_dsl.formulate.qcqp import Functions
 
-# What is left when terms cancel, relative to their size. Solvers would take it for a real product.
-_ROUNDING = 1e-14
+# What is left when terms cancel, relative to their size and outright. Solvers would take it for a real product.
+_ROUNDING, _NEGLIGIBLE = 1e-14, 1e-13
 
 
 @frozen(eq=False)
@@ -29,8 +29,6 @@ class Quadratics:
     second: Ints
     factor: Complexes
 
-    __array_ufunc__ = None
-
     def __add__(self, other: "Quadratics") -> "Quadratics":
         fields = ("row", "first", "second", "factor")
         return Quadratics(self.size, self.width, *(np.r_[getattr(self, f), getattr(other, f)] for f in fields))
@@ -41,7 +39,11 @@ class Quadratics:
     def __mul__(self, weights: Any) -> "Quadratics":
         return evolve(self, factor=self.factor * np.broadcast_to(weights, self.size)[self.row])
 
-    __rmul__ = __mul__
+    def __getitem__(self, which: Ints) -> "Quadratics":
+        each = np.arange(len(self.row))
+        picked = sparse.csr_array((np.ones(len(each)), (self.row, each)), shape=(self.size, len(each)))[which].tocoo()
+        terms = picked.col
+        return Quadratics(len(which), self.width, picked.row, self.first[terms], self.second[terms], self.factor[terms])
 
     @property
     def real(self) -> "Quadratics":
@@ -65,7 +67,7 @@ class Quadratics:
         keys, terms = keys[:, order], self.factor[order]
         heads = np.flatnonzero(np.diff(keys, prepend=-1).any(axis=0))
         factor = np.add.reduceat(terms, heads)
-        kept = abs(factor) > _ROUNDING * np.add.reduceat(abs(terms), heads)
+        kept = abs(factor) > np.maximum(_ROUNDING * np.add.reduceat(abs(terms), heads), _NEGLIGIBLE)
         (row, first, second), factor = keys[:, heads[kept]], factor[kept]
         constant, curved = first == one, second != one
         line = ~constant & ~curved

@@ -1,0 +1,187 @@
+"""Any solver that Pyomo drives, on the rectangular QCQP."""
+
+import io
+import logging
+import math
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, redirect_stdout
+from importlib.metadata import version
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import numpy as np
+from attrs import evolve, field, frozen
+
+from ccopf_dsl.errors import BackendError, InputError, refuse
+from ccopf_dsl.formulate.pyomo_model import Translation, pyomo_missing
+from ccopf_dsl.formulate.qcqp import Name, Qcqp
+from ccopf_dsl.solve.backend import Backend, Budget, Solution
+
+from .searching import FEASIBLE, as_pairs, best_of, bound_below, faulty_options, is_stationary, search_seconds
+
+
+class _Dialect(NamedTuple):
+    """What Pyomo does not translate for a family of solvers."""
+
+    seconds: str | None = None
+    """The option for the time limit."""
+    always: Mapping[str, Any] = {}
+    first_point: Mapping[str, Any] | None = None
+    """For a global solver, the options that stop it at its first feasible point."""
+
+
+_DIALECTS = {
+    # SCIP holds the interpreter while it runs, so a long log would fill Pyomo's pipe and hang.
+    "scip": _Dialect("limits/time", {"display/verblevel": 0, "limits/gap": 1e-4}, {"limits/solutions": 1}),
+    "gurobi": _Dialect("TimeLimit", {"NonConvex": 2, "DualReductions": 0}, {"SolutionLimit": 1}),
+    "baron": _Dialect("MaxTime", {}, {"FirstFeas": 1}),
+    "ipopt": _Dialect("max_cpu_time"),
+}
+# Pyomo hands a global solver no starting point, so bounds keep it within this many p.u. of the start's voltages.
+_NEARBY = 0.2
+# One solve leaves most of the time for those that follow.
+_SHARE = 1 / 3
+
+
+@frozen
+class Pyomo(Backend):
+    """`solver` is a name that Pyomo's `SolverFactory` knows, and `options` are that solver's own.
+
+    In a run with no time limit, a global solver gets `time_limit` seconds for each step.
+    """
+
+    formulation: ClassVar[Literal["polar", "qcqp"]] = "qcqp"
+    solver: str = "scip_direct"
+    time_limit: float = field(default=10.0, kw_only=True)
+    options: tuple[tuple[str, Any], ...] = field(default=(), converter=as_pairs, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        if not isinstance(self.solver, str) or not self.solver:
+            raise InputError(f'backend "pyomo": the solver is {self.solver!r}; give its name, such as "scip_direct"')
+        refuse(faulty_options(self))
+        if not self.time_limit:
+            raise InputError(f'backend "{self.name}": time_limit is 0; give a number of seconds above 0')
+
+    @property
+    def name(self) -> str:
+        return f"pyomo:{self.solver}"
+
+    def missing(self) -> str | None:
+        if reason := pyomo_missing():
+            return reason
+        try:
+            with _quiet():
+                if self._driver().available(exception_flag=False):
+                    return None
+        except Exception:  # Each of Pyomo's interfaces fails in its own way.
+            pass
+        if self.solver in ("scip_direct", "scip_persistent"):
+            return 'PySCIPOpt is not installed; pip install "ccopf-dsl[pyomo]"'
+        return f'Pyomo finds no solver {self.solver!r}; install it, or use backend="pyomo:scip_direct"'
+
+    def describe(self) -> str:
+        return f"Pyomo {version('pyomo')} with {self.solver}; pyomo:NAME picks another solver"
+
+    def solve(self, program: Qcqp, budget: Budget) -> Solution:
+        """A global solver stops at its first point that is a local optimum, looking near the start first."""
+        first_point = self._dialect().first_point
+        if first_point is None:
+            return evolve(self._run(Translation(program, "study"), budget, budget.left(), {}), bound=None)
+        seconds = budget.left() * _SHARE if math.isfinite(budget.seconds) else self.time_limit
+        deadline, best = time.perf_counter() + seconds, None
+        for radius, share, options in ((_NEARBY, 0.5, first_point), (math.inf, 1.0, first_point), (math.inf, 1.0, {})):
+            left = share * (deadline - time.perf_counter())
+            if left <= 0 or budget.spent():
+                break
+            found = self._run(_within(program, radius), budget, left, options)
+            best = best_of(program, [best, found.x])
+            if best is not None and (
+                (found.outcome == "optimal" and radius == math.inf) or is_stationary(program, best)
+            ):
+                return Solution("optimal", best, found.message)
+            if found.outcome == "infeasible" and radius == math.inf:
+                break
+        if best is None and not budget.spent():
+            return Solution("infeasible", None, f"{self.solver} found no feasible point within {seconds:.3g} s")
+        return Solution("stopped", best, f"{self.solver} used its {seconds:.3g} s")
+
+    def search(self, program: Qcqp, budget: Budget) -> Solution | None:
+        started, seconds = time.perf_counter(), search_seconds(budget, self.time_limit)
+        if self._dialect().first_point is None or seconds <= 0:
+            return None
+        translation = Translation(program, "study")
+        for k, terms in enumerate(program.implied(program.start) or ()):
+            translation.constraint(Name("implied", "", k), terms, 0.0, math.inf)
+        found = self._run(translation, budget, seconds - (time.perf_counter() - started), {})
+        best = best_of(program, [program.start, found.x])
+        return evolve(found, x=best, bound=bound_below(program, found.bound, best))
+
+    def _run(self, translation: Translation, budget: Budget, seconds: float, extra: Mapping[str, Any]) -> Solution:
+        from pyomo.contrib.solver.common.base import SolverBase
+
+        driver, dialect, model = self._driver(), self._dialect(), translation.model
+        options, arguments = {**dialect.always, **extra, **dict(self.options)}, {}
+        if math.isfinite(seconds) and dialect.seconds is not None:
+            options[dialect.seconds] = max(seconds, 1e-3)
+        elif math.isfinite(seconds):
+            arguments["timelimit"] = math.ceil(seconds)
+        try:
+            with _quiet():
+                results = driver.solve(model, load_solutions=False, options=options, **arguments)
+                ended = str(results.solver.termination_condition)
+                if solved := len(results.solution) > 0:
+                    # Pyomo loads no point from a run that a limit ended, but every point is checked here anyway.
+                    results.solver.status = translation.pyomo.SolverStatus.ok
+                    model.solutions.load_from(results)
+        except Exception as error:  # Each of Pyomo's interfaces fails in its own way.
+            reason = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
+            raise BackendError(
+                f'backend "{self.name}": the solver failed ({reason}); it must take nonconvex quadratic '
+                'constraints, as backend="pyomo:scip_direct" does'
+            ) from error
+        budget.interrupted |= ended in ("userInterrupt", "resourceInterrupt")
+        x = translation.point() if solved else None
+        outcome = _outcome(ended, x is not None and translation.program.violation(x) <= FEASIBLE)
+        # Pyomo's older interfaces give the last objective as the bound of any continuous problem.
+        proves = isinstance(driver, SolverBase) and dialect.first_point is not None
+        bound = (math.inf if ended == "infeasible" else results.problem.lower_bound) if proves else None
+        return Solution(outcome, x, f"{self.solver} ended with {ended}", bound=bound)
+
+    def _driver(self) -> Any:
+        import pyomo.environ
+
+        return pyomo.environ.SolverFactory(self.solver)
+
+    def _dialect(self) -> _Dialect:
+        return next((dialect for family, dialect in _DIALECTS.items() if family in self.solver.lower()), _Dialect())
+
+
+def _within(program: Qcqp, radius: float) -> Translation:
+    translation = Translation(program, "study")
+    if math.isfinite(radius):
+        lower, upper = (np.clip(program.start + step, program.lower, program.upper) for step in (-radius, radius))
+        for name, variable, *bounds in zip(program.names, translation.x, lower.tolist(), upper.tolist(), strict=True):
+            if name.kind in ("v_re", "v_im"):
+                variable.bounds = bounds
+    return translation
+
+
+def _outcome(ended: str, feasible: bool) -> Literal["optimal", "infeasible", "stopped", "failed"]:
+    if ended in ("optimal", "locallyOptimal", "globallyOptimal"):
+        return "optimal" if feasible else "failed"
+    if ended == "infeasible":
+        return "infeasible"
+    return "stopped" if ended in ("maxTimeLimit", "userInterrupt", "resourceInterrupt") else "failed"
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Pyomo and its solvers write to standard output, which belongs to the results."""
+    logger = logging.getLogger("pyomo")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        with redirect_stdout(io.StringIO()):
+            yield
+    finally:
+        logger.setLevel(level)
