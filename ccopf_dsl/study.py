@@ -118,6 +118,9 @@ class Study(Description):
         return evolve(result, seconds=budget.elapsed())
 
 
+Result.study_class = Study
+
+
 def _options(tolerance: float, time_limit: float | None = None, certify: str | None = None) -> Iterator[str]:
     if not is_number(tolerance) or tolerance <= 0:
         yield f"tolerance is {tolerance!r}; give a number of p.u. above 0, such as 1e-5"

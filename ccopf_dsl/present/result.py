@@ -1,16 +1,24 @@
 """The checked answer to a study."""
 
 from enum import StrEnum
+from typing import TYPE_CHECKING, ClassVar
 
 from attrs import field, frozen
 
 from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.values import suggestion
 from ccopf_dsl.errors import InputError
+from ccopf_dsl.files.output import write_atomically
+from ccopf_dsl.files.text import FilePath, as_path
+from ccopf_dsl.present.dispatch import dispatched
 from ccopf_dsl.present.operating import Prices
 from ccopf_dsl.present.state import StateResult
 from ccopf_dsl.solve.prices import Binding
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Status(StrEnum):
@@ -49,6 +57,9 @@ class Result:
     """The limits that the dispatch rests against, the dearest first. Empty if limits had to be broken."""
     study: Description = field(repr=False)
 
+    study_class: ClassVar[type[Description]] = Description
+    """What the study of a loaded result is built as. `Study` enters itself here, since it comes later in the flow."""
+
     @property
     def base(self) -> StateResult:
         return self.states[0]
@@ -77,3 +88,74 @@ class Result:
     def price_of_security(self) -> float | None:
         """What the dispatch costs beyond the plain OPF's, in $/h."""
         return None if self.cost is None or self.plain_cost is None else self.cost - self.plain_cost
+
+    def summary(self) -> str:
+        """The answer in one screen: verdict, cost, what binds or breaks, dispatch and states."""
+        from ccopf_dsl.present.summary import summary
+
+        return summary(self)
+
+    def __str__(self) -> str:
+        return str(self.summary())
+
+    def explain(self, most: int = 10) -> str:
+        """The `most` worst outages with the limits that they break, what is proven, and what to do next."""
+        from ccopf_dsl.present.explain import explanation
+
+        if not isinstance(most, int) or most < 1:
+            raise InputError(f"explain: most is {most!r}; give a whole number of outages, 1 or more")
+        return explanation(self, most)
+
+    def state_table(self) -> "pd.DataFrame":
+        """One row for each state, by name: verdict, cost, violation, largest moves, and what is lost."""
+        from ccopf_dsl.present.tables import state_rows
+
+        return state_rows(self).frame().set_index("state")
+
+    def violation_table(self) -> "pd.DataFrame":
+        """One row for each violation in each state."""
+        from ccopf_dsl.present.tables import violation_rows
+
+        return violation_rows(self).frame()
+
+    def binding_table(self) -> "pd.DataFrame":
+        """One row for each binding limit, with its shadow price in $/h per `unit`."""
+        from ccopf_dsl.present.tables import binding_rows
+
+        return binding_rows(self).frame()
+
+    def dispatched_network(self) -> Network:
+        """The network with the base state's outputs and voltages as its own set-points, which `check` repeats."""
+        if not self.base.solved:
+            raise InputError(f"this {self.status} result has no dispatch; test `result.base.solved` first")
+        return dispatched(self.study.network, self.base.operating)
+
+    def write_tables(self, folder: FilePath) -> None:
+        """Write tidy CSV files into `folder`, with units in their headers."""
+        from ccopf_dsl.present.tables import write_tables
+
+        write_tables(self, as_path(folder))
+
+    def to_json(self) -> str:
+        """The result and its study, in the format ccopf-result/1."""
+        from ccopf_dsl.present.storage import to_json
+
+        return to_json(self)
+
+    def save(self, path: FilePath) -> None:
+        """Write `to_json()` to a file."""
+        write_atomically(path, self.to_json())
+
+    @staticmethod
+    def from_json(text: str | bytes) -> "Result":
+        """The result that `to_json` gave this text for. Nothing in it is executed."""
+        from ccopf_dsl.present.storage import from_json
+
+        return from_json(text, "the text")
+
+    @staticmethod
+    def load(path: FilePath) -> "Result":
+        """The result that `save` or `--json` wrote to this file."""
+        from ccopf_dsl.present.storage import load
+
+        return load(as_path(path))

@@ -1,0 +1,27 @@
+"""A solved base state, written back into its network as set-points."""
+
+import numpy as np
+from attrs import evolve
+
+from ccopf_dsl.describe.network import Network
+from ccopf_dsl.present.operating import Operating
+
+
+def dispatched(network: Network, at: Operating) -> Network:
+    """Dead buses, and whatever is out of service, keep the figures that they had."""
+    ids, live = network.tables.buses.ids, np.flatnonzero(np.isfinite(at.vm)).tolist()
+    vm, va = ({ids[row]: float(values[row]) for row in live} for values in (at.vm, at.va))
+    p, q, first_end = at.p.tolist(), at.q.tolist(), len(network.generators)
+    return network.replace(
+        buses=[evolve(bus, vm=vm[bus.id], va=va[bus.id]) if bus.id in vm else bus for bus in network.buses],
+        generators=[
+            evolve(unit, p=p[k], q=q[k], vm=vm[unit.bus]) if unit.in_service and unit.bus in vm else unit
+            for k, unit in enumerate(network.generators)
+        ],
+        dc_lines=[
+            evolve(line, p=-p[k], vm_from=vm[line.from_bus], vm_to=vm[line.to_bus])
+            if line.in_service and line.from_bus in vm and line.to_bus in vm
+            else line
+            for k, line in enumerate(network.dc_lines, first_end)
+        ],
+    )

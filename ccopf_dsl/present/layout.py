@@ -1,0 +1,34 @@
+"""Text for a terminal: aligned columns, and sections."""
+
+from collections.abc import Iterable, Sequence
+
+from ccopf_dsl.present.wording import plain
+
+
+class Text(str):
+    """Text that shows at the prompt as it prints."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def columns(rows: Sequence[Sequence[object]], align: str) -> list[str]:
+    """Indented lines, with one "<" or ">" in `align` for each column."""
+    cells = [[plain(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return [
+        "  " + "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, align, widths, strict=True)).rstrip()
+        for row in cells
+    ]
+
+
+def section(title: str, lines: Sequence[str], more: int = 0, where: str = "") -> list[str]:
+    """A title and its lines, then a count of those left out. Nothing, if there are no lines."""
+    rest = [f"  ... and {more:,} more{where}"] if more > 0 else []
+    return [title, *lines, *rest] if lines else []
+
+
+def joined(sections: Iterable[Sequence[str]]) -> Text:
+    return Text("\n\n".join("\n".join(map(plain, lines)) for lines in sections if lines))

@@ -1,0 +1,205 @@
+"""The format ccopf-result/1: a result as strict JSON, and back."""
+
+import json
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ccopf_dsl.arrays import Floats
+from ccopf_dsl.describe.network import Network
+from ccopf_dsl.errors import InputError
+from ccopf_dsl.present.frames import Frames
+from ccopf_dsl.present.operating import Operating, Prices
+from ccopf_dsl.present.result import Result, Status
+from ccopf_dsl.present.state import Move, StateResult, Verdict
+from ccopf_dsl.present.stored_study import restored_number, restored_study, stored, stored_study, without_own_rules
+from ccopf_dsl.solve.prices import Binding
+from ccopf_dsl.verify.violation import Violation
+
+FORMAT = "ccopf-result/1"
+MOST_STORED = 100_000
+"""Past this many buses × states, only the states that a power flow cannot find again keep their arrays."""
+
+_ID, _MAYBE = (int, str), (float, type(None))
+_RESULT = {"cost": _MAYBE, "bound": _MAYBE, "backend": (str,), "seconds": (float,), "proven": (bool,)}
+_RESULT |= {"plain_cost": _MAYBE, "tolerance": (float,), "reason": (str,)}
+_DERIVED = ("gap", "price_of_security", "total_violation")
+_STATE_IDS = ("branches_out", "generators_out", "dead_buses", "lost_generators", "balancing_buses")
+_MOVES = ("largest_p_move", "largest_vm_move")
+_ALONE = (None, "securable", "not securable", "proven not securable")
+
+
+def to_json(result: Result) -> str:
+    """One line for each key, and for each state."""
+    network = result.study.network
+    head = {"format": FORMAT, "status": result.status}
+    head |= {key: getattr(result, key) for key in (*_RESULT, *_DERIVED, "notices")}
+    prices = result.prices and {"p": _listed(result.prices.p), "q": _listed(result.prices.q)}
+    tail = {"binding": [one._asdict() for one in result.binding], "prices": prices, "study": stored_study(result.study)}
+    large = len(network.buses) * len(result.states) > MOST_STORED
+    states = ",\n".join(_dumped(_state(state, network, large)) for state in result.states)
+    return "{" + ",\n".join([*_members(head), f'"states": [\n{states}\n]', *_members(tail)]) + "}\n"
+
+
+def _members(values: dict[str, Any]) -> Iterator[str]:
+    return (f'"{key}": {_dumped(value)}' for key, value in values.items())
+
+
+def _dumped(value: Any) -> str:
+    try:
+        return json.dumps(value, allow_nan=False, check_circular=False)
+    except (ValueError, TypeError):  # An infinity or a NumPy scalar: too rare to search every value for.
+        return json.dumps(stored(value), allow_nan=False)
+
+
+def _listed(values: Floats) -> list[float | None]:
+    return np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()
+
+
+def _state(state: StateResult, network: Network, large: bool) -> dict[str, Any]:
+    data = {key: getattr(state, key) for key in ("name", "verdict", "cost", *_STATE_IDS, "lost_load", "alone")}
+    data |= {key: (move := getattr(state, key)) and move._asdict() for key in _MOVES}
+    data["violations"] = [violation._asdict() for violation in state.violations]
+    if state.stored is not None:
+        return data | _arrays(state.stored, network)
+    if state.solved or (large and state.name != "base"):
+        return data
+    return data | _arrays(_unknown(state, network), network)
+
+
+def _unknown(state: StateResult, network: Network) -> Operating:
+    """A state with no point keeps its arrays, so that readers find every key: all null, but 0 for what is out."""
+    buses, _, generators, lines = network.tables
+    outputs = np.r_[np.where(generators.flags("in_service"), np.nan, 0), np.full(2 * len(lines), np.nan)]
+    outputs[generators.rows(state.generators_out)] = 0
+    return Operating(np.full(len(buses), np.nan), np.full(len(buses), np.nan), outputs, outputs)
+
+
+def _arrays(at: Operating, network: Network) -> dict[str, Any]:
+    buses, _, generators, lines = network.tables
+    cuts = [len(generators), len(generators) + len(lines)]
+    (p, p_from, p_to), (q, q_from, q_to) = np.split(at.p, cuts), np.split(at.q, cuts)
+    data = {
+        "buses": {"id": buses.ids, "vm": _listed(at.vm), "va": _listed(at.va)},
+        "generators": {"id": generators.ids, "p": _listed(p), "q": _listed(q)},
+    }
+    if len(lines):
+        ends = {"p_from": 0.0 - p_from, "p_to": p_to, "q_from": q_from, "q_to": q_to}
+        data["dc_lines"] = {"id": lines.ids} | {key: _listed(values) for key, values in ends.items()}
+    return data
+
+
+def load(file: Path) -> Result:
+    try:
+        content = file.read_bytes()
+    except OSError as error:
+        raise InputError(f"{file}: the file cannot be read ({error.strerror}); give a saved result") from None
+    return from_json(content, str(file))
+
+
+def from_json(text: str | bytes, source: str) -> Result:
+    """The result in `text`. Every message starts with `source`."""
+    try:
+        data = json.loads(text)
+    except json.JSONDecodeError as error:
+        fault = f"line {error.lineno}: this is not complete JSON ({error.msg})"
+        raise InputError(f"{source}, {fault}; give a file written by save() or --json") from None
+    except (ValueError, RecursionError, TypeError):
+        raise InputError(f"{source}: this is not JSON text; give a file written by save() or --json") from None
+    found = data.get("format") if isinstance(data, dict) else None
+    if found != FORMAT:
+        if isinstance(found, str) and found.startswith("ccopf-result/"):
+            raise InputError(f"{source}: its format is {found!r} and this release reads {FORMAT!r}; upgrade ccopf-dsl")
+        raise InputError(f'{source}: this is no saved result, since it lacks "format": "{FORMAT}"')
+    try:
+        return _result(data)
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
+        fault = f"the key {error} is missing" if isinstance(error, KeyError) else str(error)
+        raise InputError(f"{source}: the result is damaged, or from a newer release ({fault}); solve again") from None
+
+
+def _result(data: dict[str, Any]) -> Result:
+    study = restored_study(data["study"], Result.study_class)
+    network, states = study.network, data["states"]
+    if [state["name"] for state in states] != ["base", *(outage.label for outage in study.contingencies)]:
+        raise ValueError("its states are not those of its study")
+    facts = {key: _value(data, key, kinds) for key, kinds in _RESULT.items()}
+    given = data["prices"]
+    prices = None if given is None else Prices(*(_array(given, key, len(network.buses)) for key in "pq"))
+    base = _operating(states[0], network)
+    if base is None and any(Verdict(state["verdict"]) in (Verdict.SECURE, Verdict.VIOLATED) for state in states):
+        raise ValueError("the base state has no voltages")
+    frames = Frames(without_own_rules(study), base, prices, facts["tolerance"])
+    return Result(
+        status=Status(data["status"]),
+        notices=_values(data, "notices", (str,)),
+        states=tuple(_restored_state(state, network, frames) for state in states),
+        prices=prices,
+        binding=tuple(_record(Binding, one) for one in data["binding"]),
+        study=study,
+        **facts,
+    )
+
+
+def _restored_state(data: dict[str, Any], network: Network, frames: Frames) -> StateResult:
+    if data["alone"] not in _ALONE:
+        raise ValueError(f"alone is {data['alone']!r}")
+    facts: dict[str, Any] = {key: _values(data, key, _ID) for key in _STATE_IDS}
+    facts |= {key: None if data[key] is None else _record(Move, data[key]) for key in _MOVES}
+    return StateResult(
+        name=data["name"],
+        verdict=Verdict(data["verdict"]),
+        violations=tuple(_record(Violation, one) for one in data["violations"]),
+        cost=_value(data, "cost", _MAYBE),
+        lost_load=_value(data, "lost_load", (float,)),
+        alone=data["alone"],
+        stored=_operating(data, network),
+        frames=frames,
+        **facts,
+    )
+
+
+def _operating(state: dict[str, Any], network: Network) -> Operating | None:
+    if state["verdict"] not in (Verdict.SECURE, Verdict.VIOLATED) or "buses" not in state:
+        return None
+
+    def column(table: str, key: str) -> Floats:
+        ids = getattr(network.tables, table).ids
+        if ids and state[table]["id"] != ids:
+            raise ValueError(f"the {table} of state {state['name']} are not those of its network")
+        return _array(state[table], key, len(ids)) if ids else np.zeros(0)
+
+    p = np.r_[column("generators", "p"), -column("dc_lines", "p_from"), column("dc_lines", "p_to")]
+    q = np.r_[column("generators", "q"), column("dc_lines", "q_from"), column("dc_lines", "q_to")]
+    return Operating(column("buses", "vm"), column("buses", "va"), p, q)
+
+
+def _array(data: dict[str, Any], key: str, size: int) -> Floats:
+    values = np.array([math.nan if value is None else value for value in _values(data, key, (int, *_MAYBE))], float)
+    if len(values) != size:
+        raise ValueError(f"{key} has {len(values)} values in place of {size}")
+    return values
+
+
+def _record(kind: Any, data: dict[str, Any]) -> Any:
+    types = kind.__annotations__
+    return kind(*[_value(data, key, _ID if key == "id" else (types[key],)) for key in kind._fields])
+
+
+def _value(data: dict[str, Any], key: str, kinds: tuple[type, ...]) -> Any:
+    value = data[key]
+    if type(value) in kinds:
+        return value
+    # Other JSON tools write 5.0 as 5.
+    if float in kinds and type(value := restored_number(value)) in (int, float):
+        return float(value)
+    raise ValueError(f"{key} is {value!r:.40}")
+
+
+def _values(data: dict[str, Any], key: str, kinds: tuple[type, ...]) -> tuple[Any, ...]:
+    if not isinstance(data[key], list) or not set(map(type, data[key])) <= set(kinds):
+        raise ValueError(f"{key} is {data[key]!r:.40}")
+    return tuple(data[key])

@@ -1,0 +1,120 @@
+"""A study as JSON values, and back. Only the classes listed here are ever built from a file."""
+
+import math
+from collections.abc import Iterator, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from attrs import fields, frozen
+
+from ccopf_dsl.describe.costs import PiecewiseLinear, Polynomial, PVBattery, Thermal
+from ccopf_dsl.describe.coupling import Redispatch, SameDispatch, SamePhasors, SameVoltages
+from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.elements import Branch, Bus, Capability, DCLine, Generator
+from ccopf_dsl.describe.limits import Expression, Limit, Term
+from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.describe.ties import Aftermath, AllOf, Coupling, Tie
+from ccopf_dsl.errors import InputError
+
+
+@frozen(eq=False, repr=False)
+class OwnRule(Coupling):
+    """Stands for a user's own rule, of which a file holds only the description. It equals that rule."""
+
+    description: str
+
+    def ties(self, after: Aftermath) -> Sequence[Tie]:
+        raise InputError(
+            f"a saved result holds only the description of the rule {self.description}; "
+            "to solve its study again, put the rule back with study.replace(coupling=...)"
+        )
+
+    def __repr__(self) -> str:
+        return self.description
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Coupling) and repr(other) == self.description
+
+    def __hash__(self) -> int:
+        return hash(self.description)
+
+
+_RULES = (SameDispatch, SameVoltages, SamePhasors, Redispatch, AllOf, OwnRule)
+_PARTS = (Thermal, PVBattery, Polynomial, PiecewiseLinear, Capability, Outage, Limit, Expression, Term)
+_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_RULES, *_PARTS)}
+_ELEMENTS: dict[str, Any] = {"buses": Bus, "branches": Branch, "generators": Generator, "dc_lines": DCLine}
+_NOT_FINITE = {"inf": math.inf, "-inf": -math.inf, "nan": math.nan}
+
+
+def stored_study(study: Description) -> dict[str, Any]:
+    network = study.network
+    tables = {
+        table.name: {f.name: [*map(stored, table.values(f.name))] for f in fields(_ELEMENTS[table.name])}
+        for table in network.tables
+    }
+    whole = {"name": str(network.name), "base_mva": stored(network.base_mva), "notices": network.notices}
+    settings = {f.name: stored(getattr(study, f.name)) for f in fields(Description) if f.name != "network"}
+    return settings | {"network": whole | tables}
+
+
+def stored(value: Any) -> Any:
+    """A value that strict JSON can hold. It has no infinity, so that becomes the text "inf"."""
+    if isinstance(value, float):
+        return value if math.isfinite(value) else str(value)
+    if value is None or isinstance(value, int | str):
+        return value
+    if isinstance(value, tuple | list):
+        return [*map(stored, value)]
+    if isinstance(value, dict):
+        return {key: stored(one) for key, one in value.items()}
+    if isinstance(value, np.bool_):
+        return bool(value)
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, Integral) else stored(float(value))
+    if isinstance(value, Coupling) and type(value) not in _RULES:
+        value = OwnRule(repr(value))
+    kind: Any = next(kind for kind in _KINDS.values() if isinstance(value, kind))
+    return {"type": kind.__name__} | {f.alias: stored(getattr(value, f.name)) for f in fields(kind)}
+
+
+def restored_study(data: dict[str, Any], kind: type[Description]) -> Description:
+    given = data["network"]
+    network = Network(**given | {name: list(_elements(_ELEMENTS[name], given[name])) for name in _ELEMENTS})
+    return kind(network, **{name: _restored(value) for name, value in data.items() if name != "network"})
+
+
+def restored_number(value: Any) -> Any:
+    return _NOT_FINITE.get(value, value) if isinstance(value, str) else value
+
+
+def _elements(kind: Any, table: dict[str, list[Any]]) -> Iterator[Any]:
+    for row in zip(*table.values(), strict=True):
+        yield _built(kind, dict(zip(table, row, strict=True)))
+
+
+def _built(kind: Any, given: dict[str, Any]) -> Any:
+    numbers = {f.alias for f in fields(kind) if f.type is float}
+    return kind(**{name: (restored_number if name in numbers else _restored)(one) for name, one in given.items()})
+
+
+def _restored(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(map(_restored, value))
+    if not isinstance(value, dict):
+        return value
+    if value["type"] not in _KINDS:
+        raise InputError(f"its study holds a {value['type']!r}, which this release does not know")
+    return _built(_KINDS[value["type"]], {name: one for name, one in value.items() if name != "type"})
+
+
+def without_own_rules(study: Description) -> Description:
+    """The study with no ties in place of each `OwnRule`, which is enough to tabulate its stored states."""
+
+    def usable(rule: Any) -> Any:
+        parts = rule.rules if isinstance(rule, AllOf) else [rule]
+        return AllOf([]) if any(isinstance(part, OwnRule) for part in parts) else rule
+
+    outages = [o if usable(o.coupling) is o.coupling else o.replace(coupling=AllOf([])) for o in study.contingencies]
+    return study.replace(coupling=usable(study.coupling), contingencies=outages)

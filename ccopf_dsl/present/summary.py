@@ -1,0 +1,112 @@
+"""A result in one screen."""
+
+from heapq import nlargest
+
+from ccopf_dsl.present import wording
+from ccopf_dsl.present.layout import Text, columns, joined, section
+from ccopf_dsl.present.result import Result, Status
+from ccopf_dsl.present.state import Move, StateResult, Verdict
+
+_MOST_ROWS = 10
+_MOST_LINES = 5
+
+
+def summary(result: Result) -> Text:
+    parts = [verdict, base_violations, _worst_outages, binding, dispatch, states, losses, notices]
+    return joined(part(result) for part in parts)
+
+
+def verdict(result: Result) -> list[str]:
+    network, facts = result.study.network, []
+    if result.reason and not wording.is_check(result):
+        facts.append(("Stopped", result.reason))
+    if result.cost is not None:
+        facts.append(("Cost", wording.money(result.cost)))
+    if price := wording.price_text(result):
+        facts.append(("Price of security" if result.status == Status.SECURE else "Paid so far", price))
+    if total := result.total_violation:
+        facts.append(("Total violation", f"{wording.number(total)} p.u. after outages"))
+    if result.status != Status.FAILED:
+        facts.append(("Certainty", wording.certainty_text(result)))
+    size = wording.counted(len(network.buses), "bus", "buses")
+    outages = wording.counted(len(result.states) - 1, "outage")
+    rule = f"{outages}, {_shortened(repr(result.study.coupling))}" if len(result.states) > 1 else "no outages"
+    facts.append(("Study", f"{network.name}: {size}, {rule}"))
+    facts.append(("Run", f"{result.backend}, {result.seconds:.2f} s, checked to {result.tolerance:g} p.u."))
+    return [f"{result.status}: {wording.headline(result)}", *columns(facts, "<<")]
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= 100 else f"{text[:97]}..."
+
+
+def base_violations(result: Result, most: int = _MOST_LINES) -> list[str]:
+    found = result.base.violations
+    title = "In the base state" if wording.is_check(result) else "At the nearest point"
+    return section(title, [f"  {wording.violation_text(one)}" for one in found[:most]], len(found) - most)
+
+
+def _worst_outages(result: Result) -> list[str]:
+    failing = wording.failing_states(result)
+    rows = [(state.name, wording.failure_text(state)) for state in failing[:_MOST_LINES]]
+    return section("Failing outages, the worst first", columns(rows, "<<"), len(failing) - len(rows), "; see explain()")
+
+
+def binding(result: Result, most: int = _MOST_LINES) -> list[str]:
+    # What binds after an outage is what security costs; equipment says more than a tie does.
+    ranked = sorted(result.binding, key=lambda limit: (limit.kind == "coupling", limit.state == "base"))
+    return section("Binding limits", [f"  {wording.binding_text(one)}" for one in ranked[:most]], len(ranked) - most)
+
+
+def dispatch(result: Result) -> list[str]:
+    if not result.base.solved:
+        return []
+    at, (buses, _, generators, _) = result.base.operating, result.study.network.tables
+    running = [row for row, unit in enumerate(generators.elements) if unit.in_service]
+    shown = sorted(nlargest(_MOST_ROWS, running, key=lambda row: abs(at.p[row])))
+    rows: list[tuple[object, ...]] = [("generator", "bus", "P (MW)", "Q (MVAr)", "|V| (p.u.)")]
+    for row in shown:
+        unit = generators.elements[row]
+        vm = at.vm[buses.position[unit.bus]]
+        rows.append((unit.id, unit.bus, f"{at.p[row]:z.2f}", f"{at.q[row]:z.2f}", f"{vm:.4f}" if vm > 0 else "dead"))
+    title = f"Dispatch: {at.p[: len(generators)].sum():z.2f} MW in all"
+    return section(title, columns(rows, "<<>>>"), len(running) - len(shown), ", with smaller outputs")
+
+
+def states(result: Result) -> list[str]:
+    outages = result.states[1:]
+    if not any(state.solved for state in outages):
+        return []
+    title, shown = "States", list(outages)
+    if len(outages) > _MOST_ROWS:
+        passing = (state for state in outages if state.verdict == Verdict.SECURE)
+        moving = nlargest(_MOST_ROWS, passing, key=lambda state: abs((state.largest_p_move or Move(0, 0)).amount))
+        failing = wording.failing_states(result)
+        title += ", the worst first" if failing else ", the largest moves first"
+        shown = [*failing, *moving][:_MOST_ROWS]
+    header = ("state", "verdict", "cost ($/h)", "largest move in P", "largest move in |V|")
+    rows = [header, *map(_state_row, [result.base, *shown])]
+    return section(title, columns(rows, "<<><<"), len(outages) - len(shown))
+
+
+def _state_row(state: StateResult) -> tuple[str, ...]:
+    p, vm = state.largest_p_move, state.largest_vm_move
+    return (
+        state.name,
+        state.verdict,
+        "" if state.cost is None else f"{state.cost:z.2f}",
+        "" if p is None else f"{p.amount:+.2f} MW, generator {p.id}" if abs(p.amount) >= 0.005 else "none",
+        "" if vm is None else f"{vm.amount:+.4f} p.u., bus {vm.id}" if abs(vm.amount) >= 5e-5 else "none",
+    )
+
+
+def losses(result: Result) -> list[str]:
+    cutting = [state for state in result.states if state.dead_buses and state.verdict != Verdict.SKIPPED]
+    worst = nlargest(_MOST_LINES, cutting, key=lambda state: (state.lost_load, len(state.lost_generators)))
+    rows = [(state.name, wording.loss_text(state)) for state in worst]
+    return section("Lost load and generators", columns(rows, "<<"), len(cutting) - len(rows))
+
+
+def notices(result: Result) -> list[str]:
+    lines = [f"  {notice}" for notice in result.notices[:_MOST_ROWS]]
+    return section("Notices", lines, len(result.notices) - len(lines), " in `notices`")

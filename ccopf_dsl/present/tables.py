@@ -1,0 +1,150 @@
+"""A result as tidy tables: pandas overviews, and CSV files."""
+
+import csv
+import io
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ccopf_dsl.errors import Notice
+from ccopf_dsl.files.output import write_atomically
+from ccopf_dsl.present.result import Result
+from ccopf_dsl.present.state import StateResult
+from ccopf_dsl.present.storage import MOST_STORED
+from ccopf_dsl.present.wording import failing_states, plain
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ELEMENTS = {"buses": "bus", "generators": "generator", "branches": "branch", "dc_lines": "dc_line"}
+FILES = tuple(f"{name}.csv" for name in ("summary", "notices", "states", "violations", "binding", *_ELEMENTS))
+"""Always all written, so that none is left over from an earlier run."""
+
+_UNITS = {
+    "p.u.": "vm vm_min vm_max total_violation largest_vm_move per_unit tolerance",
+    "degrees": "va angle",
+    "MW": "p p_min p_max p_load p_from p_to lost_load largest_p_move",
+    "MVAr": "q q_min q_max q_load q_from q_to",
+    "MVA": "rating",
+    "%": "loading",
+    "$/h": "cost bound plain_cost price_of_security",
+    "$/MWh": "price",
+    "$/MVArh": "q_price",
+    "$/h per unit": "shadow_price",
+}
+_HEADERS = {name: f"{name} ({unit})" for unit, names in _UNITS.items() for name in names.split()}
+
+
+class Rows(NamedTuple):
+    columns: Sequence[str]
+    rows: Iterable[Sequence[Any]]
+
+    def frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        # Ids keep their type where some are missing, which pandas would otherwise turn into floats.
+        frame = pd.DataFrame(list(self.rows), columns=list(self.columns), dtype=object)
+        numeric = {name: float for name in self.columns if name in _HEADERS}
+        ids = [name for name in self.columns if name.endswith(("_bus", "_generator"))]
+        return frame.astype(numeric).infer_objects().assign(**{name: frame[name] for name in ids})
+
+
+def state_rows(result: Result) -> Rows:
+    names = "state verdict cost total_violation violations alone largest_p_move moved_generator largest_vm_move "
+    names += "moved_bus lost_load lost_generators dead_buses branches_out generators_out"
+    return Rows(names.split(), map(_state_row, result.states))
+
+
+def _state_row(state: StateResult) -> tuple[Any, ...]:
+    (generator, p), (bus, vm) = state.largest_p_move or (None, None), state.largest_vm_move or (None, None)
+    total = state.total_violation if state.solved else None
+    verdict = state.name, str(state.verdict), state.cost, total, len(state.violations), state.alone
+    out = state.lost_generators, state.dead_buses, state.branches_out, state.generators_out
+    return *verdict, p, generator, vm, bus, state.lost_load, *out
+
+
+def violation_rows(result: Result) -> Rows:
+    rows = (
+        (state.name, v.kind, v.element, v.id, v.amount, v.value, v.limit, v.unit, v.per_unit)
+        for state in result.states
+        for v in state.violations
+    )
+    return Rows(("state", "kind", "element", "id", "amount", "value", "limit", "unit", "per_unit"), rows)
+
+
+def binding_rows(result: Result) -> Rows:
+    rows = ((one.state, one.kind, one.element, one.id, one.shadow_price, one.unit) for one in result.binding)
+    return Rows(("state", "kind", "element", "id", "shadow_price", "unit"), rows)
+
+
+def write_tables(result: Result, folder: Path) -> None:
+    detailed, notices = _detailed(result), list(result.notices)
+    if len(detailed) < (solved := sum(state.solved for state in result.states)):
+        notices.append(
+            f"the tables of buses, generators and branches hold {len(detailed)} of {solved:,} solved states: the base "
+            "state, the worst outages and those that bind; in Python, result.state(name).buses gives any other"
+        )
+    facts = "status cost bound gap proven plain_cost price_of_security total_violation backend seconds tolerance reason"
+    tables = [
+        Rows(facts.split(), [[getattr(result, name) for name in facts.split()]]),
+        Rows(["notice"], [[notice] for notice in notices]),
+        state_rows(result),
+        violation_rows(result),
+        binding_rows(result),
+        *(_element_rows(detailed, name) for name in _ELEMENTS),
+    ]
+    for name, table in zip(FILES, tables, strict=True):
+        write_atomically(folder / name, _csv(table))
+    for notice in notices[len(result.notices) :]:
+        warnings.warn(notice, Notice, stacklevel=3)
+
+
+def _detailed(result: Result) -> list[StateResult]:
+    """The states whose every element is listed: all of a small study, and those that matter of a large one."""
+    solved = [state for state in result.states if state.solved]
+    most = max(MOST_STORED // len(result.study.network.buses), 2)
+    if len(solved) <= most:
+        return solved
+    ranked = ["base", *(s.name for s in failing_states(result) if s.solved), *(one.state for one in result.binding)]
+    chosen = set(list(dict.fromkeys(ranked))[:most])
+    return [state for state in solved if state.name in chosen]
+
+
+def _element_rows(states: Sequence[StateResult], table: str) -> Rows:
+    # The base state comes first, and alone has every column.
+    columns = list(getattr(states[0], table).columns) if states else []
+
+    def rows() -> Iterator[tuple[Any, ...]]:
+        for state in states:
+            frame = getattr(state, table).reindex(columns=columns)
+            yield from ((state.name, *row) for row in frame.itertuples(name=None))
+            if frame.empty:
+                return
+
+    return Rows(["state", _ELEMENTS[table], *columns], rows())
+
+
+def _csv(table: Rows) -> str:
+    stream = io.StringIO()
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow([_HEADERS.get(name, name) for name in table.columns])
+    writer.writerows(map(_cell, row) for row in table.rows)
+    text = stream.getvalue()
+    # Excel needs the byte-order mark to read accents, and other programs are better off without one.
+    return text if text.isascii() else f"\ufeff{text}"
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float):
+        return value + 0.0 if value - value == 0 else ""  # No value and no limit are both an empty cell.
+    if isinstance(value, tuple):
+        return _text(" ".join(map(str, value)))
+    return _text(value) if isinstance(value, str) else value
+
+
+@lru_cache(maxsize=65_536)
+def _text(text: str) -> str:
+    """An apostrophe keeps a spreadsheet from reading a name as a formula."""
+    return f"'{plain(text)}" if text.lstrip().startswith(tuple("=+-@")) else plain(text)
