@@ -209,6 +209,12 @@ class _Builder:
             terms = [(np.arange(len(discs)), parts[-1], 1.0), (entries.row, columns[entries.col], -part(entries.data))]
             ledger.rows(terms, part(cuts.offset[discs]), part(cuts.offset[discs]), ("", "estimate", "linear", discs))
         ledger.add("discs", *parts, cuts.upper[discs], excess[discs], meaning=("", "cut", "linear", discs))
+        # Cuts go in together for speed; only now does each get its own label.
+        bulk = [label for label in ledger.labels if label.kind == "cut"]
+        ledger.labels = [label for label in ledger.labels if label.state]
+        for label in bulk:
+            for cut, index in zip(label.elements, label.index, strict=True):
+                ledger.label(cuts.meanings[cut], label.place, np.full(len(cuts.meanings[cut][3]), index))
 
     def finish(self, generation: Floats | None, *, warm: bool) -> Stack:
         ledger = self.ledger

@@ -6,7 +6,7 @@ from attrs import frozen
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask, Sparse
 from ccopf_dsl.expand.grid import Point
 from ccopf_dsl.expand.states import State
-from ccopf_dsl.formulate.ledger import Table
+from ccopf_dsl.formulate.ledger import Meaning
 
 
 @frozen(eq=False)
@@ -57,6 +57,5 @@ class Cuts:
     upper: Floats
     disc: Mask
     group: Ints
-    meanings: list[tuple[str, str, Table, int]]
-    """The state, kind, table and element of each cut."""
+    meanings: list[Meaning]
     penalty: float

@@ -79,7 +79,7 @@ def _gaps(attempt: Attempt) -> dict[str, Floats]:
 
 def _named(grid: Grid, label: Label, k: int, multiplier: float) -> Iterator[Binding]:
     kind, position = label.kind, int(label.elements[k])
-    if kind in ("cost", "estimate"):
+    if kind == "cost":
         return
     noun, id = grid.element(label.table, position)
     if kind == "linear":

@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from attrs import define, field, frozen
 
+from ccopf_dsl.arrays import Floats
 from ccopf_dsl.expand.grid import Point
 from ccopf_dsl.formulate.objective import priced
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
-from ccopf_dsl.solve.responses import Response, best_response, fixed_by_flow, flow_responses, measured
+from ccopf_dsl.solve.responses import Response, best_response, fixed_by_flow, flow_responses, imbalance, measured
 from ccopf_dsl.solve.workers import Scene, Workers
 
 # Buses × states in one batch of power flows: enough to vectorise well, little enough to stay in cache.
@@ -36,6 +38,19 @@ class Candidate:
     def violation(self) -> float:
         return sum(r.violation for r in self.responses.values() if not r.passes(self.tolerance))
 
+    @property
+    def collapsed(self) -> int:
+        return sum(response.point is None for response in self.responses.values())
+
+    def excesses(self, limits: Sequence[tuple[int, int]]) -> Floats:
+        """By how much each (state, limit) is passed; 0 if it is not."""
+        passed = {
+            (k, limit): excess
+            for k in {k for k, _ in limits}
+            for limit, excess in zip(self.responses[k].limits.tolist(), self.responses[k].excess, strict=True)
+        }
+        return np.array([passed.get(key, 0.0) for key in limits])
+
     def beats(self, other: "Candidate") -> bool:
         """Fewer collapses, then less broken ties, then less violation, then cheaper."""
         for mine, theirs in zip(self._faults(), other._faults(), strict=True):
@@ -44,8 +59,14 @@ class Candidate:
         return self.cost < other.cost
 
     def _faults(self) -> tuple[float, float, float]:
-        ranks = [response.rank(self.tolerance) for response in self.responses.values()]
-        return sum(rank[0] for rank in ranks), sum(rank[1] for rank in ranks), self.violation
+        return self.collapsed, sum(r.rank(self.tolerance)[1] for r in self.responses.values()), self.violation
+
+
+class Trial(NamedTuple):
+    """Whether some dispatch gives one outage a steady state, and a secure one; None if the solver could not tell."""
+
+    steady: bool
+    secure: bool | None
 
 
 @define
@@ -54,6 +75,7 @@ class Run:
     optimiser: Optimiser
     survived: set[int] = field(factory=set)
     """The states that some dispatch tried so far has secured."""
+    trials: dict[int, Trial] = field(factory=dict)
 
     @property
     def scene(self) -> Scene:
@@ -119,7 +141,7 @@ class Run:
         responses = self.flows(point, positions)
         for k, other in zip(stacked, others, strict=False):
             flow, state = responses[k], self.scene.states[k]
-            if flow.passes(self.tolerance):
+            if flow.passes(self.tolerance) or imbalance(self.scene.system, state, other) > self.tolerance:
                 continue
             own = measured(self.scene.system, state, point, other)
             # The power flow is the one that others can repeat, so it stands unless it missed the solver's point.

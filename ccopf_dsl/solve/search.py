@@ -1,7 +1,6 @@
 """The search for the cheapest secure dispatch: the plain OPF first, then the outages."""
 
 import math
-from typing import Literal
 
 from attrs import define, evolve, field
 
@@ -9,16 +8,12 @@ from ccopf_dsl.expand.grid import Point
 from ccopf_dsl.formulate.builder import stack
 from ccopf_dsl.formulate.member import Member, Modes
 from ccopf_dsl.solve.backend import Backend
+from ccopf_dsl.solve.diagnosis import Alone
 from ccopf_dsl.solve.optimiser import Attempt
 from ccopf_dsl.solve.responses import LOOSE
 from ccopf_dsl.solve.run import Candidate, Run
 from ccopf_dsl.solve.screening import screened
-from ccopf_dsl.solve.stacked import Stacked
-
-# Up to this many buses × states, stacking every state is quicker than screening them.
-_STACKABLE = 1500
-
-Alone = Literal["securable", "not securable", "proven not securable"]
+from ccopf_dsl.solve.stacked import STACKABLE, Stacked
 
 
 @define
@@ -49,7 +44,7 @@ def search(run: Run) -> Findings:
         found.plain_cost = plain.objective if plain.converged else None
         found.best = run.assess(plain, positions)
         if found.best.failing:
-            whole = not polar or scene.grid.size * (len(positions) + 1) <= _STACKABLE
+            whole = not polar or scene.grid.size * (len(positions) + 1) <= STACKABLE
             found.best = _stacked(run, found.best) if whole else screened(run, found.best)
         if optimiser.budget.spent():
             found.reason = f"{_cut_short(run)}; this is the best dispatch found by then"

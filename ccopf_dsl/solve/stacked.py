@@ -12,6 +12,8 @@ from ccopf_dsl.solve.optimiser import Attempt
 from ccopf_dsl.solve.responses import LOOSE, SOFT, imbalance
 from ccopf_dsl.solve.run import Candidate, Run
 
+STACKABLE = 1500
+"""Up to this many buses × states, stacking every state is quicker than screening them."""
 PENALTY_LADDER = (1e2, 1e4, 1e6)
 """The price of violation, in multiples of the steepest marginal cost, raised until the violation is least."""
 
@@ -48,10 +50,10 @@ class Stacked:
             if attempt.feasible:
                 return attempt, solved
             doubtful = [True] * len(doubtful)
-        members[1:] = [_loosened(m) if doubt else m for m, doubt in zip(members[1:], doubtful, strict=True)]
+        members[1:] = [loosened(m) if doubt else m for m, doubt in zip(members[1:], doubtful, strict=True)]
         attempt, members = self._best(members, cost_weight=0)
         if not attempt.feasible:
-            attempt, members = self._solve([members[0], *map(_loosened, members[1:])], cost_weight=0)
+            attempt, members = self._solve([members[0], *map(loosened, members[1:])], cost_weight=0)
         if not attempt.feasible:
             return attempt, members
         kept = {k: self._tightened(m, members[0]) for k, m in zip(self.positions, members[1:], strict=True)}
@@ -97,7 +99,7 @@ def priced_at(member: Member, price: float) -> Member:
     return evolve(member, penalties=Penalties(*(weight and weight * price for weight in astuple(member.penalties))))
 
 
-def _loosened(member: Member) -> Member:
+def loosened(member: Member) -> Member:
     # Ties that fix the state are its definition: it has a steady state under them, or it collapses.
     return evolve(member, penalties=evolve(LOOSE, ties=None) if member.state.tied.determined else LOOSE)
 

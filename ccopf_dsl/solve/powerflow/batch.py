@@ -26,7 +26,7 @@ class OutageFlows:
     """Power flows around one base point."""
 
     def __init__(self, system: System, base: State, point: Point) -> None:
-        self.system, self.point = system, point
+        self.system, self.point, self.running = system, point, base.supply.running
         n = system.grid.size
         self.x = np.r_[np.nan_to_num(point.va), np.nan_to_num(point.vm, nan=1.0)]
         flows = system.flows(self.x[n:], self.x[:n], base.opened)

@@ -1,0 +1,155 @@
+"""How a post-outage quantity changes with the base state, as a sparse row.
+
+For a state that a power flow fixes, an adjoint solve gives λ with dg = (∇g − λᵀ∇Gₖ)·dy₀, where Gₖ is the
+state's power balance and y₀ the base state. That row is dense in the set-points. But the base state obeys
+∇G₀·dy₀ = 0, so the row ∇g − λᵀ(∇Gₖ − ∇G₀) says the same. λ fades away from the limit and ∇Gₖ − ∇G₀ away
+from the outage, so all but a few branches' terms are negligible, and the row fits in a sparse factor.
+It also inherits most of its curvature from the base state's own equations.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask, Sparse
+from ccopf_dsl.expand.grid import Point
+from ccopf_dsl.expand.states import State
+from ccopf_dsl.solve.loading import FAMILIES, family_starts, loading
+from ccopf_dsl.solve.modes import modes_at
+from ccopf_dsl.solve.powerflow.batch import OutageFlows
+from ccopf_dsl.solve.powerflow.controls import Controls
+from ccopf_dsl.solve.powerflow.newton import at_limits
+
+# A branch's terms are kept if a flow of 1 p.u. on it moves the quantity by this share of the largest such move.
+_NEGLIGIBLE = 3e-3
+_MOST_BRANCHES = 20
+# A change of 1 p.u. in flow comes with about this much change in the level of the voltages.
+_VOLTAGE_PER_FLOW = 0.05
+_ROWS_AT_ONCE = 24
+
+
+class Sensitivity:
+    """One state's limits, linearised in y = (va, vm, p, q) of the base state."""
+
+    def __init__(self, around: OutageFlows, state: State, point: Point) -> None:
+        self.around, self.system, self.state = around, around.system, state
+        system, grid = self.system, self.system.grid
+        self.loading = loading(system, state, point)
+        self.vm = np.nan_to_num(point.vm, nan=1.0)
+        flows = system.flows(self.vm, np.nan_to_num(point.va), state.opened)
+        self.slopes = system.slopes(flows)
+        self.controls = Controls.after(grid, state, around.point)
+        modes = modes_at(grid, state, around.point, point)
+        self.follows_p = state.supply.running
+        if modes is not None:
+            self.controls = at_limits(self.controls, modes.voltage)
+            self.follows_p = self.follows_p & (abs(modes.output) != 1)
+        self.part = self.controls.outputs(self.controls.imbalance(system.drawn(flows, self.vm).real))[1]
+        self.fixed = self.controls.fixed()
+        self.factor = system.factor(flows, self.vm, self.fixed)
+
+    def rows(self, limits: Ints) -> tuple[Sparse, Complexes]:
+        """Slopes and present values. A rating's quantity is complex: the power, or current, at its end."""
+        parts = [self._rows(limits[k : k + _ROWS_AT_ONCE]) for k in range(0, len(limits), _ROWS_AT_ONCE)]
+        return sparse.vstack([part[0] for part in parts], format="csr"), np.concatenate([part[1] for part in parts])
+
+    def _rows(self, limits: Ints) -> tuple[Sparse, Complexes]:
+        system, grid, n = self.system, self.system.grid, self.system.grid.size
+        (row, end, weight), by_x, by_p, by_q, values = self._quantities(limits)
+        direct = by_x.copy()
+        # A rating counts an end's complex power; a user's limit, its real part.
+        own = self.slopes[:, end] * weight
+        is_rating = np.searchsorted(family_starts(grid), limits[row], side="right") - 1 == FAMILIES.index("rating")
+        own = np.where(is_rating, own, own.real) if is_rating.any() else own.real
+        np.add.at(by_x, (row, system.end_slots[:, end]), own)
+        adjoint = self._adjoint(by_x, by_p, by_q)
+        on_p, on_q = adjoint[:, :n], adjoint[:, n:]
+
+        change = self.around.slopes - self.slopes
+        f, t, half = grid.topology.f, grid.topology.t, len(grid.impedance)
+        at_from, at_to = change[:, :half], change[[1, 0, 3, 2], half:]
+        weights = (on_p[:, f], on_q[:, f], on_p[:, t], on_q[:, t])
+        angle, v_from, v_to = (
+            sum(
+                w * part[slot]
+                for w, part in zip(weights, (at_from.real, at_from.imag, at_to.real, at_to.imag), strict=True)
+            )
+            for slot in (0, 2, 3)
+        )
+        effect = (abs(angle) + abs(v_from - v_to) / 2) * abs(grid.impedance) + abs(v_from + v_to) * _VOLTAGE_PER_FLOW
+        floor = np.maximum(effect.max(axis=1), 0.02) * _NEGLIGIBLE
+        if half > _MOST_BRANCHES:
+            floor = np.maximum(floor, np.partition(effect, -_MOST_BRANCHES, axis=1)[:, -_MOST_BRANCHES])
+        r, b = np.nonzero(effect >= floor[:, None])
+
+        shunt = 2 * grid.shunt.conj() * (self.around.x[n:] - self.vm)
+        direct[:, n:] += _above(on_p * shunt.real + on_q * shunt.imag, floor / _VOLTAGE_PER_FLOW)
+        before, bus = self.around.running, grid.unit_bus
+        by_p = by_p * self.follows_p - _above(on_p[:, bus] * (before & ~self.follows_p), floor)
+        follows_q = self.controls.holding | (self.state.supply.running & ~self.state.supply.regulated[bus])
+        by_q = by_q * follows_q - _above(on_q[:, bus] * (before & ~follows_q), floor)
+        matrix = sparse.csr_array(np.hstack([direct, by_p, by_q]))
+        rows = np.concatenate([np.tile(r, 4), np.tile(row, 4)])
+        columns = np.concatenate([system.end_slots[:, b].ravel(), system.end_slots[:, end].ravel()])
+        entries = np.concatenate([angle[r, b], -angle[r, b], v_from[r, b], v_to[r, b], own.ravel()])
+        return matrix + sparse.csr_array((entries, (rows, columns)), shape=matrix.shape), values
+
+    def _quantities(self, limits: Ints) -> tuple[tuple[Ints, Ints, Floats], Complexes, Floats, Floats, Complexes]:
+        """Each limited quantity as weights on ends' power, on voltages and on outputs; and its value."""
+        grid, n, linear = self.system.grid, self.system.grid.size, self.system.grid.linear
+        starts = family_starts(grid)
+        family = np.searchsorted(starts, limits, side="right") - 1
+        rows = {name: np.flatnonzero(family == k) for k, name in enumerate(FAMILIES)}
+        at = {name: limits[rows[name]] - starts[k] for k, name in enumerate(FAMILIES)}
+        kind = complex if len(rows["rating"]) else float
+        by_x, (by_p, by_q) = np.zeros((len(limits), 2 * n), kind), np.zeros((2, len(limits), len(grid.unit_bus)))
+        values = self.loading.value[limits].astype(complex)
+
+        by_x[rows["vm"], n + at["vm"]] = 1
+        by_p[rows["p"]], by_q[rows["q"]] = (grid.unit_bus == at[name][:, None] for name in ("p", "q"))
+        by_x[rows["angle"], grid.topology.f[at["angle"]]], by_x[rows["angle"], grid.topology.t[at["angle"]]] = 1, -1
+        near, power = self.system.ends.near[at["rating"]], self.loading.power[at["rating"]]
+        level = self.vm[near] if grid.study.flow_limit == "current" else np.ones(len(near))
+        values[rows["rating"]] = power / level
+        if grid.study.flow_limit == "current":
+            by_x[rows["rating"], n + near] = -power / level**2
+        ends = [(rows["rating"], at["rating"], 1 / level)]
+        if len(at["linear"]):
+            by_p[rows["linear"]], by_q[rows["linear"]] = (
+                linear.p[at["linear"]].toarray(),
+                linear.q[at["linear"]].toarray(),
+            )
+            by_x[rows["linear"], n:] = linear.vm[at["linear"]].toarray()
+            flows = linear.flow[at["linear"]].tocoo()
+            ends.append((rows["linear"][flows.row], flows.col, flows.data))
+        row, end, weight = map(np.concatenate, zip(*ends, strict=True))
+        return (row, end, weight), by_x, by_p, by_q, values
+
+    def _adjoint(self, by_x: Complexes, by_p: Floats, by_q: Floats) -> Complexes:
+        """At a fixed slot, the unknown is what the units there give; elsewhere it is the voltage."""
+        grid, supply, n = self.system.grid, self.state.supply, self.system.grid.size
+        right = by_x * ~self.fixed
+        holding = np.flatnonzero(self.controls.holding)
+        right[:, n + grid.unit_bus[holding]] = -by_q[:, holding]
+        groups = supply.island if self.controls.shared else np.arange(n)
+        covers = groups[:, None] == groups[supply.references]
+        by_imbalance = (by_p * self.part) @ covers[grid.unit_bus]
+        right[:, supply.references] = -by_imbalance
+        adjoint = self._solve(right)
+        if self.controls.shared:
+            at_references = np.zeros((1, 2 * n))
+            at_references[0, supply.references] = 1
+            spread, parts = self._solve(at_references)[0], grid.per_bus(self.part)[:, None] * covers
+            amount = -(by_imbalance + adjoint[:, :n] @ parts) / (spread[:n] @ parts)
+            adjoint += np.tile(amount @ covers.T, 2) * spread
+        return adjoint
+
+    def _solve(self, right: Complexes) -> Complexes:
+        solution = self.factor.solve(right.real.T, transposed=True).T.astype(right.dtype, order="C")
+        complex_rows: Mask = right.imag.any(axis=1)
+        if complex_rows.any():
+            solution[complex_rows] += 1j * self.factor.solve(right.imag[complex_rows].T, transposed=True).T
+        return solution
+
+
+def _above(values: Complexes, floor: Floats) -> Complexes:
+    return values * (abs(values) >= floor[:, None])

@@ -1,0 +1,131 @@
+"""Secures many outages by solving the master problem again and again, with its rows made anew at each answer."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+from attrs import evolve
+
+from ccopf_dsl.arrays import Floats
+from ccopf_dsl.formulate.builder import stack
+from ccopf_dsl.formulate.member import Member
+from ccopf_dsl.solve.cuts import Key, Model, linearised, pulled, set_points, worst_per_limit
+from ccopf_dsl.solve.modes import descend
+from ccopf_dsl.solve.optimiser import Attempt
+from ccopf_dsl.solve.responses import SOFT
+from ccopf_dsl.solve.run import Candidate, Run
+from ccopf_dsl.solve.stacked import PENALTY_LADDER, Stacked, loosened, priced_at
+
+_log = logging.getLogger(__name__)
+
+_ROUNDS = 100
+_MOST_ROWS = 8000
+# A row leaves once it has been this far inside its limit (p.u.) for this many rounds.
+_FAR, _IDLE_ROUNDS = 0.02, 3
+# Relative changes in cost and in violation that are not worth another round.
+_COST_GAIN, _VIOLATION_GAIN = 2e-6, 1e-4
+_PATIENCE = 6
+
+
+class Sequential:
+    """The states at `positions` enter as rows, and those at `whole` as copies of the network."""
+
+    def __init__(self, run: Run, positions: Sequence[int], whole: Sequence[int], rows: dict[Key, int]) -> None:
+        self.run, self.positions, self.whole = run, positions, whole
+        self.rows = rows
+        """The limits in the master problem, and for how many rounds each has been idle."""
+        self.states_per_limit = 3
+        self.pull = 0.0
+        """Rows lack some of their states' curvature, and a pull toward the last point stands in for that."""
+
+    def solve(self, start: Candidate) -> Candidate:
+        """The price of violation rises for as long as that lessens it."""
+        best, scale = start, self.run.dearest(start.point)
+        for rung, step in enumerate(PENALTY_LADDER):
+            before, best = best, self._descend(best, step * scale, warm=rung > 0)
+            left = self._violation(best)
+            if not left or (rung and left > self._violation(before) * (1 - 10 * _VIOLATION_GAIN)):
+                break
+            self.pull *= 100
+        return best
+
+    def _descend(self, start: Candidate, penalty: float, *, warm: bool) -> Candidate:
+        run, budget = self.run, self.run.optimiser.budget
+        current, best, stale = start, start, 0
+        last_step, last_error = 0 * set_points(run.scene.base, start.point), np.inf
+        for round in range(1, _ROUNDS):
+            if budget.spent() or stale >= _PATIENCE:
+                break
+            model = self._model(current, penalty)
+            budget.report(f"round {round}: {len(current.failing)} outages fail, {len(model.keys)} limits in play")
+            trial = self._trial(current, model, warm=warm or round > 1)
+            if trial is None or trial.collapsed > current.collapsed:
+                _log.debug("step refused: %s", "no point" if trial is None else "more states collapse")
+                self.pull, stale = max(10 * self.pull, 1e-4 * penalty), stale + 1
+                continue
+            predicted = model.excess(trial.point)
+            error = np.maximum(trial.excesses(model.keys) - np.maximum(predicted, 0), 0).sum()
+            step = set_points(run.scene.base, trial.point) - set_points(run.scene.base, current.point)
+            before, after, hoped = self._violation(current), self._violation(trial), model.violation(trial.point)
+            _log.debug(
+                "%.1f s, %d rows, pull %.1e: cost %.3f, violation %.6f (hoped %.6f), error %.1e, %d fail, %d collapse",
+                *(budget.elapsed(), len(model.keys), self.pull / penalty, trial.cost, after, hoped, error),
+                *(len(trial.failing), trial.collapsed),
+            )
+            if hoped > run.tolerance:
+                # Where violations stay, each one counts, and not just the worst of its limit.
+                self.states_per_limit *= 2
+            stuck = hoped > run.tolerance and after > self._violation(best) * (1 - 10 * _VIOLATION_GAIN)
+            stale = stale + 1 if stuck else 0
+            if not best.beats(trial):
+                best = trial
+            settled = abs(trial.cost - current.cost) <= _COST_GAIN * (abs(trial.cost) + 1) * (50 if after else 1)
+            if settled and (
+                not after or (hoped > run.tolerance and abs(before - after) + error <= _VIOLATION_GAIN * after)
+            ):
+                break
+            self._retire(model, predicted)
+            self._adapt(step, last_step, error, last_error, penalty if hoped > run.tolerance else penalty / 1e3)
+            current, last_step, last_error = trial, step, error
+        return best
+
+    def _model(self, current: Candidate, penalty: float) -> Model:
+        responses = {k: current.responses[k] for k in self.positions}
+        fresh = worst_per_limit(responses, self.rows, self.states_per_limit, self.run.tolerance / 10)
+        self.rows.update(dict.fromkeys(fresh[: max(_MOST_ROWS - len(self.rows), _MOST_ROWS // 50)], 0))
+        return linearised(self.run, current.point, responses, self.rows, penalty)
+
+    def _trial(self, current: Candidate, model: Model, *, warm: bool) -> Candidate | None:
+        run, whole = self.run, Stacked(self.run, self.whole, current)
+        members = [whole.base]
+        for k in self.whole:
+            member = whole.member(k, SOFT)
+            sound = current.responses[k].point is not None and current.responses[k].untied <= run.tolerance
+            members.append(priced_at(member if sound else loosened(member), model.cuts.penalty))
+
+        def solve(chosen: Sequence[Member]) -> Attempt:
+            master = pulled(stack(run.scene.grid, chosen, cuts=model.cuts), current.point, self.pull)
+            return run.optimiser.run(evolve(master, warm=warm))
+
+        attempt = descend(members, solve)[0]
+        if not attempt.feasible or run.optimiser.budget.spent():
+            return None
+        return run.assess(attempt, list(current.responses), self.whole)
+
+    def _violation(self, candidate: Candidate) -> float:
+        responses = (candidate.responses[k] for k in (*self.positions, *self.whole))
+        return sum(response.violation for response in responses if not response.passes(self.run.tolerance))
+
+    def _retire(self, model: Model, predicted: Floats) -> None:
+        for key, excess in zip(model.keys, predicted.tolist(), strict=True):
+            self.rows[key] = self.rows[key] + 1 if excess < -_FAR else 0
+            if self.rows[key] >= _IDLE_ROUNDS:
+                del self.rows[key]
+
+    def _adapt(self, step: Floats, last_step: Floats, error: float, last_error: float, price: float) -> None:
+        """Less pull while the steps keep their direction; more while the rows' errors do not shrink."""
+        length, last_length = np.linalg.norm(step), np.linalg.norm(last_step)
+        if step @ last_step > 0.7 * length * last_length and length > 0.3 * last_length:
+            self.pull /= 3
+        elif error > max(0.5 * last_error, self.run.tolerance / 4):
+            self.pull = max(3 * self.pull, float(price * error / (length**2 + 1e-12)))
