@@ -1,0 +1,114 @@
+"""Sets the limits that no response depends on around known points: voltages, ratings, angles and users' own."""
+
+from collections.abc import Sequence
+from math import inf
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ccopf_dsl.describe.elements import Branch, Bus, Capability, Generator
+from ccopf_dsl.describe.limits import Expression, Limit
+from ccopf_dsl.expand.grid import Point
+from ccopf_dsl.solve.workers import Scene
+from ccopf_dsl.study import Study
+from ccopf_dsl.testing.sketches import Room, Sketch
+from ccopf_dsl.testing.witness import above, below
+from ccopf_dsl.verify.physics import circuit
+
+# A p.u. of power moves a voltage or an angle about a tenth as much.
+_STIFFNESS = 0.1
+
+
+class Wish(NamedTuple):
+    """A user's limit that has no figure yet."""
+
+    expression: Expression
+    sides: Literal["at_most", "at_least", "both"]
+    states: Literal["all", "base"]
+    room: float
+
+
+def fenced(sketch: Sketch, study: Study, points: Sequence[Point], wishes: Sequence[Wish]) -> Study:
+    fence, network = _Fence(study, points), study.network
+    room = sketch.room
+    return study.replace(
+        network=network.replace(
+            buses=[fence.bus(k, bus, room["buses", bus.id]) for k, bus in enumerate(network.buses)],
+            branches=[fence.branch(k, line, room["branches", line.id]) for k, line in enumerate(network.branches)],
+            generators=[
+                fence.generator(k, unit, room.get(("generators", unit.id), Room()))
+                for k, unit in enumerate(network.generators)
+            ],
+        ),
+        limits=[fence.limit(wish) for wish in wishes],
+    )
+
+
+class _Fence:
+    """Every array has a row for each state, the base state first, in users' units."""
+
+    def __init__(self, study: Study, points: Sequence[Point]) -> None:
+        scene, self.study, self.mva = Scene(study), study, study.network.base_mva
+        states = [scene.base, *(scene.states[k] for k in scene.solvable)]
+        flows = [circuit(scene.grid, state, point) for state, point in zip(states, points, strict=True)]
+        self.closed = np.array([state.closed for state in states])
+        self.running = np.array([state.supply.running for state in states])
+        self.loading = np.array([flow.loading for flow in flows]) * self.mva
+        self.angle = np.degrees([flow.angle for flow in flows])
+        self.measures = {
+            "vm": np.array([point.vm for point in points]),
+            "p": np.array([point.p for point in points]) * self.mva,
+            "q": np.array([point.q for point in points]) * self.mva,
+            "p_from": np.array([flow.s_from.real for flow in flows]) * self.mva,
+            "p_to": np.array([flow.s_to.real for flow in flows]) * self.mva,
+        }
+
+    def bus(self, k: int, bus: Bus, room: Room) -> Bus:
+        vm = self.measures["vm"][:, k]
+        band = self.study.emergency_voltage * (np.arange(len(vm)) > 0)
+        return bus.replace(
+            vm_min=below(np.nanmin(vm + band), room.first * _STIFFNESS, 3),
+            vm_max=above(np.nanmax(vm - band), room.second * _STIFFNESS, 3),
+        )
+
+    def branch(self, k: int, branch: Branch, room: Room) -> Branch:
+        before, after = self.loading[0, k], self.loading[1:, k].max(initial=0.0)
+        emergency, margin = self.study.emergency_rating, room.first * self.mva
+        if isinstance(emergency, str):
+            ratings = {"rating": before, f"rating_{emergency.lower()}": after}
+        else:
+            ratings = {"rating": max(before, after / emergency)}
+        angles, spread = self.angle[self.closed[:, k], k], np.degrees(room.second * _STIFFNESS)
+        return branch.replace(
+            **{name: above(value, margin, 2) for name, value in ratings.items()},
+            angle_min=below(angles.min(), spread, 2) if len(angles) else -inf,
+            angle_max=above(angles.max(), spread, 2) if len(angles) else inf,
+        )
+
+    def generator(self, k: int, unit: Generator, room: Room) -> Generator:
+        on = self.running[:, k]
+        if room.slope is None or not on.any():
+            return unit
+        p, q, margin = self.measures["p"][on, k], self.measures["q"][on, k], room.first * self.mva
+        low, high = below((q - room.slope * p).min(), margin, 2), above((q + room.slope * p).max(), margin, 2)
+        rise = room.slope * self.mva
+        return unit.replace(capability=Capability(0, self.mva, low, high, round(low + rise, 6), round(high - rise, 6)))
+
+    def limit(self, wish: Wish) -> Limit:
+        tables = self.study.network.tables
+        homes = {"p": tables.generators, "q": tables.generators, "vm": tables.buses}
+        values = np.sum(
+            [
+                term.factor
+                * self.measures[term.measure][:, homes.get(term.measure, tables.branches).position[term.element]]
+                for term in wish.expression.terms
+            ],
+            axis=0,
+        )[: 1 if wish.states == "base" else None]
+        room = wish.room * (_STIFFNESS if wish.expression.unit == "p.u." else self.mva)
+        return Limit(
+            wish.expression,
+            at_least=-inf if wish.sides == "at_most" else below(np.nanmin(values), room, 3),
+            at_most=inf if wish.sides == "at_least" else above(np.nanmax(values), room, 3),
+            states=wish.states,
+        )
