@@ -23,7 +23,7 @@ def verdict(result: Result) -> list[str]:
     if result.cost is not None:
         facts.append(("Cost", wording.money(result.cost)))
     if price := wording.price_text(result):
-        facts.append(("Price of security" if result.status == Status.SECURE else "Paid so far", price))
+        facts.append(("Price of security", price if result.status == Status.SECURE else f"{price}, and still insecure"))
     if total := result.total_violation:
         facts.append(("Total violation", f"{wording.number(total)} p.u. after outages"))
     if result.status != Status.FAILED:

@@ -131,7 +131,9 @@ def headline(result: Result) -> str:
     verdicts = [state.verdict for state in result.states[1:]]
     skipped, collapsed = verdicts.count(Verdict.SKIPPED), verdicts.count(Verdict.COLLAPSED)
     checked, failing = len(verdicts) - skipped, collapsed + verdicts.count(Verdict.VIOLATED)
-    subject = "The case's own dispatch" if is_check(result) else "The best dispatch found" if failing else "The dispatch"
+    subject = (
+        "The case's own dispatch" if is_check(result) else "The best dispatch found" if failing else "The dispatch"
+    )
     if failing:
         which = "the outage" if checked == 1 else f"{failing:,} of {checked:,} outages"
         text = f"{subject} fails {which}" + (f", {collapsed:,} with no steady state" if collapsed else "")
@@ -230,7 +232,8 @@ def _after_insecure(result: Result) -> Iterator[str]:
     if violated := [state for state in hopeless if state.solved] or [state for state in failing if state.solved]:
         yield f"Start with {violated[0].name}, after which {violation_text(violated[0].violations[0])}."
     if conflicting:
-        yield f"Solve again without the worst outages: {listed(conflicting)} can each be secured alone."
+        names = f"each of {listed(conflicting)}" if conflicting[1:] else conflicting[0]
+        yield f"Decide which outages matter most: {names} can be secured alone, but at the expense of others."
     yield from _looser_study(result, {state.violations[0].kind for state in failing if state.violations})
     if not result.proven and result.bound is None:
         yield "To try for a proof that no secure dispatch exists, certify the study (soc or sdp)."

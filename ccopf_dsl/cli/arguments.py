@@ -1,0 +1,146 @@
+"""The commands and their flags."""
+
+import argparse
+import math
+from typing import Any, NoReturn
+
+from ccopf_dsl.cli import console
+from ccopf_dsl.errors import InputError
+
+_EXIT = "exit status: 0 secure, 1 any other answer (outputs are still written), 2 bad input or an unusable backend"
+_EXAMPLES = f"""\
+examples:
+  ccopf solve ieee14 --outage branch:5
+  ccopf solve grid.m --n-1 branches --emergency-rating 1.2 --report study.html
+  ccopf check grid.raw --contingencies list.con --tables out
+
+{_EXIT}"""
+_RULES = (
+    "what holds after an outage: same-dispatch[:voltage=hold|free|switch,balance=reference|capacity|participation] "
+    "(the default), same-voltages[:tolerance=PU,buses=4+5], same-phasors, or redispatch:share=0.1|mw=20|minutes=10; "
+    "repeat to combine rules"
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see `{self.prog} --help`")
+
+    def print_help(self, file: Any = None) -> None:
+        console.show(self.format_help().rstrip())
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version
+
+        console.show(f"ccopf {version('ccopf-dsl')}")
+        parser.exit()
+
+
+class _InOrder(argparse.Action):
+    """Several flags fill one list with (flag, value), so that states come in the order asked."""
+
+    def __call__(self, _: Any, options: argparse.Namespace, value: Any, flag: str | None = None) -> None:
+        setattr(options, self.dest, [*getattr(options, self.dest), (flag, value)])
+
+
+class _Once(argparse.Action):
+    """A second value would silently replace the first."""
+
+    def __call__(self, _: Any, options: argparse.Namespace, value: Any, flag: str | None = None) -> None:
+        if getattr(options, self.dest) not in (None, value):
+            raise argparse.ArgumentError(self, "it is given twice, and takes one value")
+        setattr(options, self.dest, value)
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="ccopf",
+        description="Contingency-constrained AC optimal power flow: the cheapest dispatch that survives your outages.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    top.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND", title="commands")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        one = commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
+        if name != "backends":
+            one.usage = "%(prog)s CASE [options]"
+            _add_study(one)
+        return one
+
+    solve = command("solve", "find the cheapest secure dispatch")
+    run = _add_run(solve, optimises=True)
+    run.add_argument("--backend", metavar="NAME", help="extended (the default), or another from `ccopf backends`")
+    _add_outputs(solve)
+
+    check = command("check", "run the power flow of the case's own set-points in every state")
+    _add_run(check, optimises=False)
+    _add_outputs(check)
+
+    run = _add_run(command("compare", "solve on every usable backend, side by side"), optimises=True)
+    run.add_argument("--backend", metavar="NAME", action="append", help="only this backend (repeatable)")
+
+    export = command("export", "write the study for another solver").add_argument_group("output")
+    export.add_argument("--to", metavar="FILE", action=_Once, required=True, help=".m (extended network) or .lp (QCQP)")
+    export.add_argument("--tie-line", action="store_true", help="join the copies in a .m file by the paper's tie lines")
+
+    command("backends", "list what is installed and licensed, and how to get the rest")
+    return top
+
+
+def _add_study(command: argparse.ArgumentParser) -> None:
+    command.add_argument("case", metavar="CASE", help="a network file, ieee14, or a .py script that defines `study`")
+    command.set_defaults(outages=[])
+    add = command.add_argument_group("study").add_argument
+    listing: dict[str, Any] = {"action": _InOrder, "dest": "outages"}
+    add("--outage", metavar="OUTAGE", help="branch:5, gen:2, or branch:5+branch:10 at once (repeatable)", **listing)
+    add("--n-1", choices=("branches", "generators", "all"), help="every single outage of this kind", **listing)
+    add("--contingencies", metavar="FILE", help="outages from .csv, .xlsx, .con or .m (repeatable)", **listing)
+    add("--costs", metavar="FILE", action=_Once, help="generator costs from a PSS/E .rop file")
+    add("--participation", metavar="FILE", action=_Once, help="participation factors from a PSS/E .inl file")
+    add("--constant-power-factor", action="store_true", help="hold dispatchable loads' power factor, as MATPOWER does")
+    add("--islands", choices=("drop", "skip"), help="buses that are cut off go dead (default), or skip such outages")
+    add("--coupling", metavar="RULE", action="append", default=[], help=_RULES)
+    add("--flow-limit", choices=("mva", "current"), help="what a rating bounds (default: mva)")
+    add("--emergency-rating", metavar="B|C|FACTOR", type=_rating, help="the ratings after an outage")
+    add("--emergency-voltage", metavar="PU", type=_number, help="widen voltage limits by this after an outage")
+
+
+def _add_run(command: argparse.ArgumentParser, *, optimises: bool) -> Any:
+    command.epilog = _EXIT
+    group = command.add_argument_group("run")
+    if optimises:
+        group.add_argument("--time-limit", metavar="SECONDS", type=_number, help="then give the best point so far")
+        group.add_argument("--certify", choices=("soc", "sdp"), help="add a lower bound from a convex relaxation")
+    group.add_argument("--tolerance", metavar="PU", type=_number, help="of the final check (default: 1e-5)")
+    group.add_argument("--scheduler", metavar="ADDRESS", dest="cluster", help="run the outages on this Dask cluster")
+    return group
+
+
+def _add_outputs(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("output").add_argument
+    add("--json", metavar="FILE", action=_Once, help="the whole result; - prints it in place of the summary")
+    add("--report", metavar="FILE.html", action=_Once, help="one self-contained page")
+    add("--tables", metavar="FOLDER", action=_Once, help="CSV tables")
+    add("--dispatch", metavar="FILE.m", action=_Once, help="the network at this dispatch, as a MATPOWER case")
+
+
+def _number(text: str, wanted: str = "a number, such as 0.5") -> float:
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    if math.isnan(number):
+        raise argparse.ArgumentTypeError(f"got {text!r}, and needs {wanted}")
+    return number
+
+
+def _rating(text: str) -> str | float:
+    return text.upper() if text.upper() in ("B", "C") else _number(text, "B, C or a factor, such as 1.2")

@@ -1,0 +1,116 @@
+"""The study that CASE and the STUDY flags describe."""
+
+import operator
+from argparse import Namespace
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial, reduce
+from typing import Any, TypeVar
+
+from ccopf_dsl.cli import console, spelling
+from ccopf_dsl.describe.cases import BUILT_IN
+from ccopf_dsl.describe.coupling import SameDispatch
+from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.outages import Outage, n_minus_1
+from ccopf_dsl.describe.ties import Coupling
+from ccopf_dsl.errors import Finding, InputError, refuse
+from ccopf_dsl.files.contingencies import read_contingencies
+from ccopf_dsl.files.networks import read_network
+from ccopf_dsl.files.text import as_path
+from ccopf_dsl.study import Study
+
+T = TypeVar("T")
+
+_SETTINGS = ("islands", "flow_limit", "emergency_rating", "emergency_voltage")
+
+
+def described_study(options: Namespace) -> tuple[Study, list[str]]:
+    """The study, and the files that it was read from."""
+    rules = [spelling.factor_files(text) for text in options.coupling]
+    factors = list(dict.fromkeys(filter(None, [options.participation, *(f for _, files in rules for f in files)])))
+    if len(factors) > 1:
+        raise InputError(f"participation factors come from both {factors[0]} and {factors[1]}; give one file")
+    lists = [value for flag, value in options.outages if flag == "--contingencies"]
+    inputs = [path for path in (options.costs, *factors, *lists) if path]
+
+    study = _case(options.case, inputs)
+    network = read_network(
+        study.network,
+        costs=options.costs,
+        participation=factors[0] if factors else None,
+        constant_power_factor=options.constant_power_factor,
+    )
+    findings: list[Finding] = []
+    asked = _each(findings, [partial(_asked, flag, value, network) for flag, value in options.outages])
+    couplings = _each(findings, [partial(spelling.rule, text, network) for text, _ in rules])
+    changes: dict[str, Any] = {name: value for name in _SETTINGS if (value := getattr(options, name)) is not None}
+    changes["contingencies"] = _merged([("script", study.contingencies), *asked])
+    if couplings:
+        changes["coupling"] = reduce(operator.and_, couplings)
+    elif factors and study.coupling == SameDispatch():
+        changes["coupling"] = SameDispatch(balance="participation")
+    changed = _each(findings, [partial(study.replace, network=network, **changes)])
+    refuse(findings)
+    study = changed[0]
+    if factors and not any(map(_takes_factors, [study.coupling, *map(study.rule, study.contingencies)])):
+        console.notice(f"the factors in {factors[0]} go unused; use --coupling same-dispatch:balance=participation")
+    return study, inputs
+
+
+def _case(case: str, inputs: list[str]) -> Study:
+    if case in BUILT_IN:
+        return Study(BUILT_IN[case]())
+    inputs.append(case)
+    file = as_path(case)
+    if file.suffix.lower() == ".py":
+        from ccopf_dsl.cli.script import scripted_study
+
+        return scripted_study(str(file), inputs)
+    try:
+        return Study(read_network(case))
+    except InputError as error:
+        if file.suffix:
+            raise
+        raise InputError(
+            [*error.findings, f"{case} is no built-in case either; those are {', '.join(BUILT_IN)}"]
+        ) from None
+
+
+def _each(findings: list[Finding], steps: Iterable[Callable[[], T]]) -> list[T]:
+    """What the steps give. Those that refuse add to `findings`, so that the user sees all at once."""
+    values = []
+    for step in steps:
+        try:
+            values.append(step())
+        except InputError as error:
+            findings += error.findings
+    return values
+
+
+def _asked(flag: str, value: Any, network: Network) -> tuple[str, Sequence[Outage]]:
+    if flag == "--outage":
+        return flag, [spelling.outage(value, network)]
+    if flag == "--n-1":
+        return f"{flag} {value}", n_minus_1(network, value)
+    return f"{flag} {value}", read_contingencies(value, network)
+
+
+def _merged(sources: Sequence[tuple[str, Sequence[Outage]]]) -> list[Outage]:
+    """Every outage in the order asked. One that two sources ask for is studied once, under its name if it has one."""
+
+    def elements(outage: Outage) -> tuple[frozenset[Any], ...]:
+        return frozenset(outage.branches), frozenset(outage.generators)
+
+    named = {elements(o) for _, outages in sources for o in outages if o.name and o.coupling is None}
+    first: dict[object, str] = {}
+    merged = []
+    for source, outages in sources:
+        for outage in outages:
+            covered = source.startswith("--n-1") and elements(outage) in named
+            # A repeat within one source is a slip, which the study reports.
+            if not covered and first.setdefault((elements(outage), outage.name), source) == source:
+                merged.append(outage)
+    return merged
+
+
+def _takes_factors(rule: Coupling) -> bool:
+    return getattr(rule, "balance", None) == "participation" or any(map(_takes_factors, getattr(rule, "rules", ())))

@@ -1,0 +1,156 @@
+"""What each command does. Each returns the exit status."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+from ccopf_dsl.cli import console
+from ccopf_dsl.cli.case import described_study
+from ccopf_dsl.cli.outputs import STANDARD_OUTPUT, admit, admit_outputs, write_outputs
+from ccopf_dsl.errors import BackendError, InputError, refuse
+from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.files.output import write_atomically
+from ccopf_dsl.files.text import as_path
+from ccopf_dsl.present.explain import account
+from ccopf_dsl.present.layout import columns, joined, section
+from ccopf_dsl.present.result import Result, Status
+from ccopf_dsl.solve.registry import backend_names, named_backend
+
+_RUN = ("time_limit", "certify", "tolerance", "cluster")
+
+
+def _given(options: Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(options, name, None)) is not None}
+
+
+def _solve_or_check(options: Namespace) -> int:
+    study, inputs = described_study(options)
+    admit_outputs(options, inputs)
+    for notice in study.network.notices:
+        console.notice(notice)
+    result = (study.solve if options.command == "solve" else study.check)(**_given(options, "backend", *_RUN))
+    for notice in result.notices:
+        console.notice(notice)
+    unwritten = write_outputs(options, result)
+    console.show(result.to_json().rstrip() if options.json == STANDARD_OUTPUT else account(result))
+    refuse(unwritten)
+    return 0 if result.status == Status.SECURE else 1
+
+
+def _compare(options: Namespace) -> int:
+    study, _ = described_study(options)
+    results: list[Result] = []
+    refusals = []
+    for name in options.backend or []:
+        named_backend(name)  # A misspelt name is bad input, and no refusal.
+    for name in options.backend or backend_names():
+        try:
+            results.append(study.solve(name, **_given(options, *_RUN)))
+        except BackendError as error:
+            refusals.append((name, str(error).removeprefix(f'backend "{name}": ')))
+            continue
+        for notice in results[-1].notices:
+            console.notice(notice if notice in study.network.notices else f"{name}: {notice}")
+        if "interrupted" in results[-1].reason:
+            break
+    if not results:
+        raise BackendError("\n".join(f"{name}: {reason}" for name, reason in refusals))
+    header = ("backend", "status", "cost ($/h)", "bound ($/h)", "gap (%)", "violation (p.u.)", "seconds", "")
+    table = columns([header, *map(_compared, results)], "<<>>>>><")
+    console.show(joined([section("Results", table), section("Not run", columns(refusals, "<<"))]))
+    return 0 if all(result.status == Status.SECURE for result in results) else 1
+
+
+def _compared(result: Result) -> tuple[str, ...]:
+    def figure(value: float | None, form: str) -> str:
+        return "-" if value is None else format(value, form)
+
+    gap = None if result.gap is None else 100 * result.gap
+    violation = result.total_violation if result.status in (Status.SECURE, Status.INSECURE) else None
+    figures = figure(result.cost, ".2f"), figure(result.bound, ".2f"), figure(gap, ".3f"), figure(violation, ".4g")
+    remark = result.reason or ("proven: no secure dispatch exists" if result.proven else "")
+    return result.backend, result.status, *figures, f"{result.seconds:.2f}", remark
+
+
+def _export(options: Namespace) -> int:
+    file = as_path(options.to)
+    suffix = file.suffix.lower()
+    if suffix not in (".m", ".lp"):
+        raise InputError(f"--to {file}: give a name that ends in .m (the extended network) or .lp (the QCQP)")
+    if options.tie_line and suffix != ".m":
+        raise InputError("--tie-line joins the copies of an extended network; export to a .m file, or leave it out")
+    study, inputs = described_study(options)
+    admit([file], inputs)
+    grid = Grid.of(study)
+    lines = _export_case(grid, options) if suffix == ".m" else _export_lp(grid, options)
+    console.show(joined([lines]))
+    return 0
+
+
+def _export_case(grid: Grid, options: Namespace) -> list[str]:
+    from ccopf_dsl.formulate.extended_case import extended_case
+    from ccopf_dsl.formulate.extended_network import ExtendedNetwork
+    from ccopf_dsl.solve.leak import tie_line_leak
+
+    extended = ExtendedNetwork.of(grid, tie_line=options.tie_line)
+    for notice in extended.network.notices:
+        console.notice(notice)
+    write_atomically(options.to, extended_case(extended, as_path(options.to).stem))
+    size = f"{len(extended.network.buses):,} buses, {len(extended.meanings):,} linear constraints"
+    leak = [str(tie_line_leak(extended))] if options.tie_line else []
+    return [f"wrote {options.to}: {size}; solve it with MATPOWER's runopf", *leak]
+
+
+def _export_lp(grid: Grid, options: Namespace) -> list[str]:
+    from ccopf_dsl.expand.states import base_state, outage_states
+    from ccopf_dsl.formulate.lp_file import lp_text
+    from ccopf_dsl.formulate.rectangular import whole_qcqp
+
+    program = whole_qcqp(grid)
+    for notice in grid.study.network.notices:
+        console.notice(notice)
+    if skipped := [state.name for state in outage_states(grid, base_state(grid)) if state.skipped]:
+        console.notice(f"these outages cut buses off, and are skipped: {', '.join(skipped)}")
+    write_atomically(options.to, lp_text(program))
+    return [f"wrote {options.to}: a nonconvex QCQP, {len(program.lower):,} variables, {len(program.row_lower):,} rows"]
+
+
+def _backends(_: Namespace) -> int:
+    rows = [("backend", "installed", "licensed", "version and licence, or how to get it")]
+    for name in backend_names():
+        try:
+            backend = named_backend(name)
+            missing = backend.missing()
+            rows.append((backend.name, *_readiness(missing), missing or backend.describe()))
+        except BackendError as error:
+            rows.append((name, "no", "-", str(error)))
+
+    from ccopf_dsl.solve.certify import missing as certify_missing
+
+    extras = [("--certify", certify_missing("soc")), ("--scheduler", _dask_missing())]
+    options = [(flag, *_readiness(missing), missing or "") for flag, missing in extras]
+    lines = columns([*rows, ("", "", "", ""), *options], "<<<<")
+    console.show(joined([[line[2:] for line in lines]]))
+    return 0
+
+
+def _readiness(missing: str | None) -> tuple[str, str]:
+    """Whether it is installed, and whether it is licensed. A backend gets to its licence only once it is installed."""
+    if missing is None:
+        return "yes", "yes"
+    return ("yes", "no") if "licen" in missing.lower() and "not installed" not in missing else ("no", "-")
+
+
+def _dask_missing() -> str | None:
+    from importlib.util import find_spec
+
+    return None if find_spec("distributed") else 'needs Dask: pip install "ccopf-dsl[dask]"'
+
+
+COMMANDS: dict[str, Callable[[Namespace], int]] = {
+    "solve": _solve_or_check,
+    "check": _solve_or_check,
+    "compare": _compare,
+    "export": _export,
+    "backends": _backends,
+}

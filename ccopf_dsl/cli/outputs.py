@@ -1,0 +1,81 @@
+"""The files that a command writes. They are checked before the work starts, which may take hours."""
+
+import math
+import os
+import tempfile
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from ccopf_dsl.cli import console
+from ccopf_dsl.errors import InputError, refuse
+from ccopf_dsl.files.matpower.write import write_network
+from ccopf_dsl.files.output import refuse_overwrite
+from ccopf_dsl.files.text import as_path
+from ccopf_dsl.present.result import Result
+from ccopf_dsl.solve.interrupts import budget_of
+
+STANDARD_OUTPUT = "-"
+
+
+def admit_outputs(options: Namespace, inputs: Sequence[str]) -> None:
+    json = None if options.json == STANDARD_OUTPUT else options.json
+    files = [as_path(path) for path in (json, options.report, options.dispatch) if path is not None]
+    if options.dispatch and as_path(options.dispatch).suffix.lower() != ".m":
+        raise InputError(f"--dispatch {options.dispatch}: this is a MATPOWER case; give a name that ends in .m")
+    if options.tables is not None:
+        from ccopf_dsl.present.tables import FILES
+
+        files += [as_path(options.tables) / name for name in FILES]
+    admit(files, inputs)
+
+
+def admit(files: Sequence[Path], inputs: Sequence[str]) -> None:
+    """Refuse files that cannot be written, or that would replace an input or each other."""
+    refuse_overwrite(files, inputs)
+    real = {file: Path(os.path.realpath(file)) for file in files}
+    folders = {folder for path in real.values() for folder in path.parents}
+    findings = [
+        f"{file}: another output needs this as a folder; choose another name" for file in files if real[file] in folders
+    ]
+    refuse(findings or dict.fromkeys(finding for file in files for finding in _unwritable(file, real[file])))
+
+
+def _unwritable(file: Path, real: Path) -> Iterator[str]:
+    place = file
+    try:
+        if file.is_dir():
+            yield f"{file}: this is a folder; give the name of a file to write"
+        elif file.is_file() or not file.exists():  # Anything else is a pipe or a device.
+            if file.exists():
+                file.open("ab").close()
+            place = next(folder for folder in real.parents if folder.exists())
+            tempfile.TemporaryFile(dir=place).close()
+    except OSError as error:
+        yield f"{place}: nothing can be written here ({error.strerror}); choose another place"
+
+
+def write_outputs(options: Namespace, result: Result) -> list[str]:
+    """Write every output that can be written, and return the findings about the others."""
+    writers: list[tuple[str | None, Callable[[str], object]]] = [
+        (None if options.json == STANDARD_OUTPUT else options.json, result.save),
+        (
+            options.dispatch if result.base.solved else None,
+            lambda path: write_network(result.dispatched_network(), path),
+        ),
+        (options.tables, result.write_tables),
+        (options.report, lambda path: result.write_report(path)),
+    ]
+    findings = []
+    # The first Ctrl-C waits, as in a solve, so that it does not cost the answer.
+    with budget_of(math.inf):
+        for path, write in writers:
+            if path is not None:
+                try:
+                    write(path)
+                    console.tell(f"wrote {path}")
+                except InputError as error:
+                    findings += [finding.message for finding in error.findings]
+    if options.dispatch and not result.base.solved:
+        console.notice(f"{options.dispatch} is not written, since the result has no dispatch")
+    return findings

@@ -1,0 +1,95 @@
+"""Outages and coupling rules, as they are typed."""
+
+import re
+from typing import Any
+
+from attrs import fields
+
+from ccopf_dsl.describe.coupling import Redispatch, SameDispatch, SamePhasors, SameVoltages
+from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.describe.table import Table
+from ccopf_dsl.describe.ties import Coupling
+from ccopf_dsl.describe.values import Id, suggestion
+from ccopf_dsl.errors import InputError
+
+RULES: dict[str, Any] = {
+    "same-dispatch": SameDispatch,
+    "same-voltages": SameVoltages,
+    "same-phasors": SamePhasors,
+    "redispatch": Redispatch,
+}
+"""A rule's options are its fields."""
+
+_ELEMENTS = {"branch": "branches", "gen": "generators", "generator": "generators"}
+# An id may hold a plus sign itself.
+_NEXT_ELEMENT = re.compile(rf"\+(?=\s*(?:{'|'.join(_ELEMENTS)})\s*:)", re.IGNORECASE)
+_NEXT_OPTION = re.compile(r",(?=[^,=]*=)")
+_FACTOR_FILE = re.compile(r"(?<=balance=)[^=]*\.inl(?=\s*(?:,|$))", re.IGNORECASE)
+
+
+def outage(text: str, network: Network) -> Outage:
+    """The outage spelled as "branch:5" or "branch:5+gen:2"."""
+    out: dict[str, list[Id]] = {"branches": [], "generators": []}
+    for part in _NEXT_ELEMENT.split(text):
+        kind, _, id = part.partition(":")
+        table = _ELEMENTS.get(kind.strip().lower())
+        if table is None or not id.strip():
+            raise InputError(f"--outage {text}: write branch:ID or gen:ID, and join with + those that go out together")
+        out[table].append(_id(id, getattr(network.tables, table)))
+    return Outage(branch=out["branches"], generator=out["generators"])
+
+
+def factor_files(text: str) -> tuple[str, list[str]]:
+    """The rule with "balance=participation" in place of "balance=FILE.inl", and the files that it named."""
+    return _FACTOR_FILE.sub("participation", text), _FACTOR_FILE.findall(text)
+
+
+def rule(text: str, network: Network) -> Coupling:
+    """The rule spelled as "name" or "name:option=value,option=value"."""
+    name, _, rest = (part.strip() for part in text.partition(":"))
+    try:
+        if name not in RULES:
+            raise InputError(f"there is no rule {name!r}; {suggestion(name, RULES)}")
+        known, options = [field.alias for field in fields(RULES[name])], {}
+        for option in _NEXT_OPTION.split(rest) if rest else []:
+            key, _, value = (part.strip() for part in option.partition("="))
+            if key not in known:
+                raise InputError(
+                    f"{name} has no option {key!r}; {suggestion(key, known) if known else 'it takes none'}"
+                )
+            if key in options or not value:
+                raise InputError(f"give {key} once, as {key}=VALUE")
+            options[key] = _value(key, value, network)
+        coupling: Coupling = RULES[name](**options)
+    except InputError as error:
+        raise InputError([f"--coupling {text}: {finding.message}" for finding in error.findings]) from None
+    return coupling
+
+
+def _value(key: str, text: str, network: Network) -> Any:
+    """Ids as "4+5" where the option is named after a table; numbers by generator as "1:30+2:10"; a number; a word."""
+    if key in network.tables._fields:
+        return [_id(id, getattr(network.tables, key)) for id in text.split("+")]
+    if ":" not in text:
+        return _number(text)
+    pairs = [pair.rpartition(":") for pair in re.split(r"(?<![0-9.][eE])\+", text)]
+    numbers = {_id(id, network.tables.generators): _number(number) for id, _, number in pairs}
+    if len(numbers) < len(pairs) or not all(colon for _, colon, _ in pairs):
+        raise InputError(f"give each generator once, with its number, as in {key}=1:30+2:10")
+    return numbers
+
+
+def _number(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _id(text: str, table: Table) -> Id:
+    """Digits are a whole number, unless the table has them as text."""
+    if text in table:
+        return text
+    text = text.strip()
+    return int(text) if text not in table and re.fullmatch(r"-?[0-9]{1,100}", text) else text
