@@ -136,6 +136,17 @@ class Result:
 
         write_tables(self, as_path(folder))
 
+    def write_report(self, path: FilePath) -> None:
+        """Write one self-contained HTML page: the verdict, what to do next, plots, tables and settings."""
+        from ccopf_dsl.present.report import page
+
+        write_atomically(as_path(path), page(self))
+
+    def _repr_html_(self) -> str:
+        from ccopf_dsl.present.report import fragment
+
+        return fragment(self)
+
     def to_json(self) -> str:
         """The result and its study, in the format ccopf-result/1."""
         from ccopf_dsl.present.storage import to_json

@@ -1,0 +1,1 @@
+"""The plots, which users import as `ccopf_dsl.plots`."""

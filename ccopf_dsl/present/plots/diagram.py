@@ -1,0 +1,182 @@
+"""A schematic of the network, with an outage and what it breaks marked on it."""
+
+from itertools import permutations
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ccopf_dsl.arrays import Complexes, Ints, Mask
+from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.describe.topology import Topology
+from ccopf_dsl.describe.values import Id
+from ccopf_dsl.present.plots import style
+from ccopf_dsl.present.plots.focus import chosen
+from ccopf_dsl.present.plots.layout import layout
+from ccopf_dsl.present.result import Result
+from ccopf_dsl.present.state import StateResult, Verdict
+from ccopf_dsl.verify.violation import Violation
+
+_NAMED_BUSES = 40
+# Callouts stand in fixed places above and below the drawing, so they never cover it or each other.
+_SLOTS = np.array([x + 1j * y for y in (1.17, -0.17) for x in (0.13, 0.5, 0.87)])
+_OUT: style.Look = {"marker": "o", "markersize": 11, "markerfacecolor": "none", "markeredgewidth": 1.8, "linestyle": ""}
+_BINDING: style.Look = {"marker": "D", "markersize": 6.5, "color": style.ORANGE, "mec": style.INK, "linestyle": ""}
+
+
+class _Mark(NamedTuple):
+    at: complex
+    words: str
+    colour: str
+
+
+class _Sheet:
+    """Where each element lies, in a unit square."""
+
+    def __init__(self, network: Network) -> None:
+        self.tables, self.topology = network.tables, Topology.of(network)
+        buses, lines, closed = self.tables.buses, self.tables.dc_lines, self.topology.closed
+        self.dc_f, self.dc_t = buses.rows(lines.values("from_bus")), buses.rows(lines.values("to_bus"))
+        self.generator_bus = buses.rows(self.tables.generators.values("bus"))
+        f, t = np.r_[self.topology.f[closed], self.dc_f], np.r_[self.topology.t[closed], self.dc_t]
+        z = layout(len(buses), f, t)
+        width = max(np.ptp(z.real), 1e-9)
+        x, y = z.real - (z.real.max() + z.real.min()) / 2, z.imag - (z.imag.max() + z.imag.min()) / 2
+        self.z: Complexes = 0.5 + x / width + 1j * (0.5 + y / max(np.ptp(y), 0.3 * width))
+        self.named = len(buses) <= _NAMED_BUSES
+
+    def place(self, element: str, id: Id) -> complex | None:
+        """None for an element with no one place, such as a user's own limit."""
+        buses, branches, generators, lines = self.tables
+        # Beside a named bus, so as not to cover the name.
+        aside = 0.028 + 0.045j if self.named else 0
+        for table, f, t, shift in (
+            (buses, None, None, aside),
+            (generators, self.generator_bus, self.generator_bus, -aside.conjugate()),
+            (branches, self.topology.f, self.topology.t, 0),
+            (lines, self.dc_f, self.dc_t, 0),
+        ):
+            if element == f"{table.noun} {id}" and id in table:
+                row = table.position[id]
+                return complex(self.z[row] if f is None or t is None else (self.z[f[row]] + self.z[t[row]]) / 2) + shift
+        return None
+
+    def lines(self, ax: Axes, f: Ints, t: Ints, **look: Any) -> None:
+        if len(f):
+            path = np.c_[self.z[f], self.z[t], np.full(len(f), complex(np.nan, np.nan))].ravel()
+            ax.plot(path.real, path.imag, rasterized=len(f) > 5 * style.MOST_MARKS, **look)
+
+    def branches(self, ax: Axes, rows: Ints | Mask, **look: Any) -> None:
+        self.lines(ax, self.topology.f[rows], self.topology.t[rows], **look)
+
+
+def network(result: Result, state: str | Outage | None = None, *, ax: Axes | None = None) -> Figure:
+    """The network after an outage, by default the most severe: what is out, what is violated and what binds.
+
+    The layout is a schematic, not a map. The outage and the worst few violations are named.
+    """
+    after = chosen(result, state)
+    sheet, ax = _Sheet(result.study.network), style.axes(ax, 5.0)
+    _branches(ax, sheet, after)
+    _buses(ax, sheet, after)
+    out, violated, binding = _outage(sheet, after), _violations(sheet, after), _binding(sheet, result, after)
+    _points(ax, [mark.at for mark in out], label="out", color=style.INK, zorder=7, **_OUT)
+    _points(ax, [mark.at for mark in binding], label="binding", zorder=5, **_BINDING)
+    style.mark_broken(ax, *_xy([mark.at for mark in violated]))
+    callouts = [*out[:2], *violated, *binding][: len(_SLOTS)]
+    _call_out(ax, callouts)
+
+    margin = 0.27 if callouts else 0.08
+    ax.set(xlim=(-0.06, 1.06), ylim=(-margin, 1 + margin))
+    ax.set_axis_off()
+    title = "Base state" if after is result.base else f"Outage {style.short(after.name, 24)}"
+    count = len(after.violations)
+    verdict = f"{count:,} violation{'s' * (count != 1)}" if after.verdict == Verdict.VIOLATED else after.verdict
+    return style.finish(ax, f"{title}: {verdict}", columns=5)
+
+
+def _branches(ax: Axes, sheet: _Sheet, state: StateResult) -> None:
+    table, closed = sheet.tables.branches, sheet.topology.closed.copy()
+    out = table.rows(state.branches_out)
+    closed[out] = False
+    width = float(np.clip(14 / np.sqrt(len(sheet.z)), 0.3, 1.2))
+    sheet.branches(ax, closed, color="#97a3af", linewidth=width)
+    on = sheet.tables.dc_lines.flags("in_service")
+    sheet.lines(ax, sheet.dc_f[on], sheet.dc_t[on], color=style.GREEN, linestyle="-.", linewidth=1.2, label="DC")
+    sheet.branches(ax, out, color=style.INK, linewidth=1.8, linestyle=(0, (1, 1.5)), zorder=3)
+    overloaded = table.rows(v.id for v in state.violations if v.element == f"branch {v.id}")
+    sheet.branches(ax, overloaded, color=style.RED, linewidth=2.8, zorder=3)
+
+
+def _buses(ax: Axes, sheet: _Sheet, state: StateResult) -> None:
+    buses = sheet.tables.buses
+    dead, generating = ~buses.flags("in_service"), np.zeros(len(buses), bool)
+    dead[buses.rows(state.dead_buses)] = True
+    generating[sheet.generator_bus[sheet.tables.generators.flags("in_service")]] = True
+    size = float(np.clip(70 / np.sqrt(len(buses)), 1.2, 6))
+    if sheet.named:
+        for id, z, source, off in zip(buses.ids, sheet.z, generating, dead, strict=True):
+            box = {"boxstyle": "square,pad=0.3" if source else "round,pad=0.25,rounding_size=0.7", "lw": 0.9}
+            box |= {"fc": "#d6ebf8" if source else "white", "ec": style.BLUE if source else style.GREY}
+            look: style.Look = {"ha": "center", "va": "center_baseline", "fontsize": 8, "color": style.INK, "zorder": 4}
+            name = style.text(id, 9)
+            name = f"\N{THIN SPACE}{name}\N{THIN SPACE}" if len(name) == 1 else name
+            ax.text(z.real, z.imag, name, bbox=box | ({"ls": ":"} if off else {}), **look)
+        ax.plot([], [], "s", markersize=8, color="#d6ebf8", markeredgecolor=style.BLUE, label="generator")
+    else:
+        if len(buses) <= 400:
+            _points(ax, sheet.z[~generating], marker="o", ms=0.7 * size, mew=0, color=style.GREY, linestyle="")
+        _points(ax, sheet.z[generating], marker="s", ms=size + 0.6, mew=0, color=style.BLUE, ls="", label="generator")
+    beside = sheet.z[dead] + (0.028 - 0.045j if sheet.named else 0)
+    _points(ax, beside, marker="v", markersize=6, color=style.INK, linestyle="", label="dead", zorder=5)
+
+
+def _outage(sheet: _Sheet, state: StateResult) -> list[_Mark]:
+    named = [("branch", id) for id in state.branches_out] + [("generator", id) for id in state.generators_out]
+    return _marks(sheet, [(f"{noun} {id}", id, "out") for noun, id in named], style.INK)
+
+
+def _violations(sheet: _Sheet, state: StateResult) -> list[_Mark]:
+    return _marks(sheet, [(v.element, v.id, _excess(v)) for v in state.violations], style.RED)
+
+
+def _excess(violation: Violation) -> str:
+    side = "under" if violation.kind.endswith("_min") else "over"
+    amount = f"{violation.amount:,.0f}" if violation.amount >= 100 else f"{violation.amount:.3g}"
+    return f"{amount} {violation.unit.removesuffix(' at 1 p.u.')} {side}"
+
+
+def _binding(sheet: _Sheet, result: Result, state: StateResult) -> list[_Mark]:
+    limits = (limit for limit in result.binding if limit.state == state.name and limit.kind != "coupling")
+    found = [(b.element, b.id, "at its rating" if b.kind in ("flow", "current") else f"at {b.kind}") for b in limits]
+    return _marks(sheet, found[: len(_SLOTS)], style.INK)
+
+
+def _marks(sheet: _Sheet, found: list[tuple[str, Id, str]], colour: str) -> list[_Mark]:
+    """One mark for each element that has a place, with the first words given for it."""
+    marks: dict[str, _Mark] = {}
+    for element, id, words in found:
+        if element not in marks and (at := sheet.place(element, id)) is not None:
+            marks[element] = _Mark(at, f"{style.text(element, 20)}\n{words}", colour)
+    return list(marks.values())
+
+
+def _call_out(ax: Axes, marks: list[_Mark]) -> None:
+    """Leaders of the least total length never cross."""
+    distance = abs(np.array([mark.at for mark in marks])[:, None] - _SLOTS)
+    slots = min(permutations(range(len(_SLOTS)), len(marks)), key=lambda to: distance[range(len(to)), to].sum())
+    for mark, slot in zip(marks, _SLOTS[list(slots)], strict=True):
+        foot = slot - 0.075j * np.sign(slot.imag)
+        ax.plot(*_xy([mark.at, foot]), color=mark.colour, linewidth=0.5, zorder=3.5)
+        ax.text(slot.real, slot.imag, mark.words, ha="center", va="center", fontsize=style.SMALL, color=mark.colour)
+
+
+def _points(ax: Axes, z: Any, **look: Any) -> None:
+    if len(z):
+        ax.plot(*_xy(z), rasterized=len(z) > style.MOST_MARKS, **look)
+
+
+def _xy(z: Any) -> tuple[Any, Any]:
+    return np.real(z), np.imag(z)

@@ -1,0 +1,185 @@
+"""Voltages, dispatch and branch loading, before and after one outage."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.describe.values import need_choice
+from ccopf_dsl.errors import refuse
+from ccopf_dsl.present.plots import style
+from ccopf_dsl.present.plots.focus import before_and_after, broken, chosen
+from ccopf_dsl.present.result import Result
+from ccopf_dsl.present.state import StateResult
+
+_NAMED_BUSES = 30
+_MOST_BARS = 12
+
+
+def voltages(result: Result, state: str | Outage | None = None, *, ax: Axes | None = None) -> Figure:
+    """Voltage magnitudes before and after an outage, by default the most severe, with their limits.
+
+    Past 30 buses they are sorted by voltage, and the bus that moves most is named.
+    """
+    after = chosen(result, state)
+    states = before_and_after(result, after)
+    tables, ax = [one.buses for one in states], style.axes(ax)
+    few = len(tables[0]) <= _NAMED_BUSES
+    if not few:
+        order = np.argsort(tables[0]["vm"].to_numpy(), kind="stable")[: tables[0]["vm"].count()]
+        tables = [table.iloc[order] for table in tables]
+    x, ids, vm = np.arange(len(tables[0])), tables[0].index, [table["vm"].to_numpy() for table in tables]
+    dense = len(x) > style.MOST_MARKS
+
+    hollow: style.Look = {"marker": "o", "markersize": 7.5, "markerfacecolor": "white"} if few else {"zorder": 3}
+    ax.plot(x, vm[0], color=style.GREY if few else style.INK, lw=1.2, label=_labels(states)[0], **hollow)
+    if len(states) > 1:
+        size, width = (4, 1.2) if few else (2.5, 0)
+        ax.plot(x, vm[1], "-s", color=style.BLUE, ms=size, mew=0, lw=width, label="after", rasterized=dense)
+    for name, label in (("vm_min", "limit"), ("vm_max", "_")):
+        _voltage_limit(ax, tables[-1][name].to_numpy(), label)
+    bad = np.array([ids.isin(broken(one, "bus", "vm_min", "vm_max")) for one in states])
+    style.mark_broken(ax, np.nonzero(bad)[1], np.array(vm)[bad])
+
+    if few:
+        style.name_ticks(ax, ids)
+    else:
+        # A few buses with far wider limits than the rest would flatten the curve.
+        seen = np.concatenate([*vm, tables[-1][["vm_min", "vm_max"]].median()])
+        low, high = seen[np.isfinite(seen)].min(), seen[np.isfinite(seen)].max()
+        ax.set_ylim(low - 0.05 * (high - low) - 1e-3, high + 0.05 * (high - low) + 1e-3)
+        _name_largest_move(ax, ids.tolist(), vm[0], vm[-1])
+    style.frame(ax, x="bus" if few else f"{len(x):,} buses, by voltage in the base state", y="|V| (p.u.)")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    return style.finish(ax, _title("Voltages", result, after))
+
+
+def _voltage_limit(ax: Axes, limit: Floats, label: str) -> None:
+    x = np.arange(len(limit))
+    if (limit == limit[0]).all():
+        ax.plot([-0.5, x[-1] + 0.5], limit[[0, -1]], label=label, **style.LIMIT)
+    else:
+        size, dense = 9 if len(x) <= _NAMED_BUSES else 2, len(x) > style.MOST_MARKS
+        ax.plot(x, limit, "_", color=style.INK, markersize=size, label=label, rasterized=dense)
+
+
+def _name_largest_move(ax: Axes, ids: Sequence[object], before: Floats, after: Floats) -> None:
+    k = int(np.nan_to_num(abs(after - before)).argmax())
+    if abs(after[k] - before[k]) >= 5e-4:
+        side = -1 if k > len(ids) / 2 else 1
+        ax.plot([k, k], [before[k], after[k]], color=style.BLUE, linewidth=0.8)
+        words = f"bus {style.short(ids[k], 16)}: {after[k] - before[k]:+.3f}"
+        style.note(
+            ax, words, (k, after[k]), (5 * side, 9 if after[k] > before[k] else -9), ha="left" if side > 0 else "right"
+        )
+
+
+def dispatch(
+    result: Result, state: str | Outage | None = None, *, quantity: Literal["p", "q"] = "p", ax: Axes | None = None
+) -> Figure:
+    """Active ("p") or reactive ("q") output before and after an outage, by default the most severe.
+
+    Of more than 12 generators it shows those past a limit, then those that move most, then the largest.
+    """
+    refuse(need_choice("dispatch", "quantity", quantity, ("p", "q")))
+    after = chosen(result, state)
+    states = before_and_after(result, after)
+    tables, ax = [one.generators for one in states], style.axes(ax)
+    ids, limits = tables[0].index, [f"{quantity}_min", f"{quantity}_max"]
+    output = np.array([table[quantity] for table in tables], float)
+    bad = np.array([ids.isin(broken(one, "generator", *limits)) for one in states])
+    running = np.flatnonzero(tables[0]["running"])
+    moved = abs(output[-1] - output[0]).round(2)
+    excess = (abs(output - np.clip(output, *tables[0][limits].to_numpy(float).T)) * bad).max(axis=0)
+    rows = running if len(running) <= _MOST_BARS else _first(running, excess, moved, abs(output[0]))
+
+    x = np.arange(len(rows))
+    places = _side_by_side(len(states), len(rows))
+    for at, values, label, look in zip(places, output[:, rows], _labels(states), _looks(states), strict=True):
+        ax.bar(at, values, 0.76 / len(states), label=label, **look)
+    style.mark_broken(ax, places[bad[:, rows]], output[:, rows][bad[:, rows]])
+    for k in np.flatnonzero(~tables[-1]["running"].to_numpy(bool)[rows]):
+        style.note(ax, "out", (places[-1, k], 0), (0, 4), ha="center", va="bottom", rotation=90)
+    _output_limits(ax, tables[0][limits].to_numpy(float)[rows], abs(output[:, rows]).max(initial=0))
+
+    ax.axhline(0, color=style.GREY, linewidth=0.8)
+    ax.set_xlim(-0.6, max(len(x), 1) - 0.4)
+    style.name_ticks(ax, ids[rows])
+    which = "most affected" if len(states) > 1 or bad.any() else "largest"
+    some = "generator" if len(rows) == len(running) else f"the {len(rows)} {which} of {len(running):,} generators"
+    style.frame(ax, x=some, y="P (MW)" if quantity == "p" else "Q (MVAr)")
+    return style.finish(ax, _title("Dispatch" if quantity == "p" else "Reactive output", result, after))
+
+
+def _output_limits(ax: Axes, limits: Floats, largest: float) -> None:
+    """A limit far beyond every output is left off, since it would flatten the bars."""
+    near = abs(limits) <= 3 * largest
+    if near.any():
+        x = np.nonzero(near)[0]
+        ax.hlines(limits[near], x - 0.45, x + 0.45, label="limit", zorder=3, **style.LIMIT)
+    ax.use_sticky_edges = False
+
+
+def loading(result: Result, state: str | Outage | None = None, *, ax: Axes | None = None) -> Figure:
+    """The 12 most loaded branches before and after an outage, by default the most severe.
+
+    Loading is a share of each state's own rating. If no branch is rated, it shows flows in MVA.
+    """
+    after = chosen(result, state)
+    states = before_and_after(result, after)
+    tables, ax = [one.branches for one in states], style.axes(ax, 4.2)
+    ids, closed = tables[0].index, tables[0]["closed"].to_numpy(bool)
+    values = np.array([table["loading"] for table in tables], float)
+    rated = closed & np.isfinite(values).any(axis=0)
+    if not rated.any():
+        values = np.array([np.maximum(np.hypot(t.p_from, t.q_from), np.hypot(t.p_to, t.q_to)) for t in tables], float)
+    values = np.nan_to_num(values)
+    bad = np.array([ids.isin(broken(one, "branch", "flow", "current")) for one in states])
+    among = np.flatnonzero(rated if rated.any() else closed)
+    out = ~tables[-1]["closed"].to_numpy(bool)
+    rows = _first(among, np.where(out | bad[0], values.max(axis=0), values[-1]))
+
+    places = _side_by_side(len(states), len(rows))
+    for at, row, label, look in zip(places, values[:, rows], _labels(states), _looks(states), strict=True):
+        ax.barh(at, row, 0.76 / len(states), label=label, **look)
+    if rated.any():
+        ax.axvline(100, label="limit", **style.LIMIT)
+    style.mark_broken(ax, values[:, rows][bad[:, rows]], places[bad[:, rows]])
+    for k in np.flatnonzero(out[rows]):
+        style.note(ax, "out", (values[0, rows[k]], k), (4, 0))
+
+    ends = tables[0].iloc[rows][["from_bus", "to_bus"]].itertuples(name=None)
+    style.name_rows(ax, [f"{id} ({f}–{t})" for id, f, t in ends])
+    ax.margins(x=0.1)
+    what = "loading (% of rating)" if rated.any() else "flow (MVA); no branch is rated"
+    some = f", top {len(rows)} of {len(among):,}" if len(rows) < len(among) else " (buses)"
+    style.frame(ax, x=what, y=f"branch{some}", grid="x")
+    return style.finish(ax, _title("Branch loading", result, after))
+
+
+def _first(rows: Ints, *keys: Floats) -> Ints:
+    """As many of `rows` as fit, by falling `keys`."""
+    return rows[np.lexsort([-key[rows] for key in reversed(keys)])[:_MOST_BARS]]
+
+
+def _side_by_side(series: int, count: int) -> Floats:
+    return np.arange(count) + (np.arange(series)[:, None] - (series - 1) / 2) * 0.76 / series
+
+
+def _labels(states: Sequence[StateResult]) -> list[str]:
+    return ["before", "after"] if len(states) > 1 else ["base state"]
+
+
+def _looks(states: Sequence[StateResult]) -> list[style.Look]:
+    return [style.BEFORE, style.AFTER][-len(states) :]
+
+
+def _title(what: str, result: Result, state: StateResult) -> str:
+    if state is result.base:
+        return f"{what} in the base state"
+    name = style.short(state.name, 24)
+    return f"{what}, outage {name}" if state.solved else f"{what}, outage {name} ({state.verdict})"

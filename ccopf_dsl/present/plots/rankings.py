@@ -1,0 +1,125 @@
+"""Bars that compare outages with each other, and results with each other."""
+
+from collections.abc import Mapping, Sequence
+from itertools import cycle
+
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from ccopf_dsl.errors import InputError
+from ccopf_dsl.present.plots import style
+from ccopf_dsl.present.plots.focus import need_result, ranked, voltage_move
+from ccopf_dsl.present.result import Result, Status
+from ccopf_dsl.present.state import StateResult, Verdict
+
+_MOST_BARS = 12
+_SERIES = [
+    (style.SKY, ""),
+    (style.ORANGE, "////"),
+    (style.PALE, "...."),
+    (style.GREEN, "\\\\\\\\"),
+    (style.PINK, "xxx"),
+]
+_DEAREST: style.Look = {"marker": "D", "markersize": 5, "color": style.INK, "mec": "white", "mew": 0.6, "linestyle": ""}
+
+
+def severity(result: Result, *, ax: Axes | None = None) -> Figure:
+    """The 12 worst outages: those that collapse, then by total violation, each with its worst element.
+
+    If every outage passes, they are ranked by how far they move a voltage.
+    """
+    need_result(result)
+    outages = [state for state in ranked(result) if state.verdict != Verdict.SKIPPED]
+    if not outages:
+        raise InputError("this result has no solved outages to rank; give the study contingencies, and see its notices")
+    failing = [state for state in outages if state.verdict != Verdict.SECURE]
+    among = failing or sorted(outages, key=voltage_move, reverse=True)
+    shown, ax = among[:_MOST_BARS], style.axes(ax, 4.2)
+    lengths = [state.total_violation if failing else voltage_move(state) for state in shown]
+    longest = max(lengths) or 1e-3
+    for row, (state, length) in enumerate(zip(shown, lengths, strict=True)):
+        if state.verdict == Verdict.COLLAPSED:
+            length = longest
+            ax.barh(row, length, 0.66, facecolor="white", edgecolor=style.RED, hatch="////", linewidth=0.8)
+        else:
+            ax.barh(row, length, 0.66, color=style.RED if failing else style.BLUE)
+        style.note(ax, _cause(state), (length, row), (4, 0), in_layout=False)
+
+    style.name_rows(ax, [style.short(state.name, 20) for state in shown])
+    ax.set_xlim(0, 1.85 * longest)
+    ax.locator_params(axis="x", nbins=5)
+    what = "total violation (p.u.) and worst element" if failing else "largest change in |V| (p.u.) and its bus"
+    if failing and not max(lengths):
+        ax.set_xticks([])
+        what = ""
+    style.frame(ax, x=what, y=f"the worst {len(shown)}" if len(shown) < len(among) else "", grid="x")
+    return style.finish(ax, f"Outages that fail: {len(failing):,} of {len(outages):,}")
+
+
+def _cause(state: StateResult) -> str:
+    if state.verdict == Verdict.COLLAPSED:
+        return "collapsed"
+    if state.violations:
+        others = len(state.violations) - 1
+        return style.short(state.violations[0].element, 14) + (f", {others:,} more" if others else "")
+    return f"bus {style.short(state.largest_vm_move.id, 12)}" if state.largest_vm_move else ""
+
+
+def costs(results: Mapping[str, Result] | Mapping[str, Mapping[str, Result]], *, ax: Axes | None = None) -> Figure:
+    """The cost of each result, from `{label: result}`, or in groups from `{group: {series: result}}`.
+
+    A bar is the base state's cost, and a diamond that of the dearest state after an outage.
+    A result that is not secure says so.
+    """
+    groups = _grouped(results)
+    looks = dict(zip(dict.fromkeys(name for group in groups.values() for name in group), cycle(_SERIES)))
+    ax = style.axes(ax, max(2.4, 1.4 + 0.3 * len(groups) * len(looks)))
+    height, moved = 0.8 / len(looks), False
+    for row, group in enumerate(groups.values()):
+        for k, (name, (colour, hatch)) in enumerate(looks.items()):
+            if name in group:
+                y = row + (k - (len(looks) - 1) / 2) * height
+                ax.barh(y, group[name].cost or 0, 0.9 * height, facecolor=colour, hatch=hatch, ec=style.INK, lw=0.5)
+                moved |= _label_cost(ax, group[name], y)
+
+    ax.axvline(0, color=style.GREY, linewidth=0.8)
+    style.name_rows(ax, list(groups))
+    ax.set_ylim(len(groups) - 0.5, -0.5)
+    low, high = ax.dataLim.intervalx
+    room = 0.2 if all(r.status == Status.SECURE for group in groups.values() for r in group.values()) else 0.45
+    ax.set_xlim(low - 0.04 * (high - low) * (low < 0), high + room * ((high - low) or 1))
+    style.frame(ax, x="cost ($/h)", grid="x")
+    keys: list[Artist] = [
+        Patch(facecolor=colour, hatch=hatch, edgecolor=style.INK, linewidth=0.5, label=style.text(name, 24))
+        for name, (colour, hatch) in looks.items()
+        if name != ""
+    ]
+    keys += [Line2D([], [], label="after an outage", **_DEAREST)] if moved else []
+    return style.finish(ax, "Cost of the dispatch", keys, columns=3)
+
+
+def _grouped(results: object) -> dict[str, Mapping[str, Result]]:
+    if not isinstance(results, Mapping) or not results:
+        raise InputError('costs: give results by label, such as {"preventive": one, "corrective": other}')
+    groups = {label: group if isinstance(group, Mapping) else {"": group} for label, group in results.items()}
+    for label, group in groups.items():
+        for result in group.values() or [None]:
+            if not isinstance(result, Result):
+                raise InputError(f"costs: {label!r} holds a {type(result).__name__}; give a Result, or several by name")
+    return groups
+
+
+def _label_cost(ax: Axes, result: Result, y: float) -> bool:
+    """Writes the cost beside its bar, and says whether a cost after an outage was marked too."""
+    after: Sequence[float] = [state.cost for state in result.states[1:] if state.cost is not None]
+    if after:
+        ax.plot(max(after), y, zorder=4, **_DEAREST)
+    words = (
+        "no cost" if result.cost is None else f"{result.cost:,.2f}" if abs(result.cost) < 1e5 else f"{result.cost:,.0f}"
+    )
+    words += "" if result.status == Status.SECURE else f", {result.status}"
+    style.note(ax, words, (max(0, result.cost or 0, *after), y), (6, 0), in_layout=False)
+    return bool(after)

@@ -1,0 +1,45 @@
+"""A result as HTML: a self-contained page, or its opening alone for a notebook."""
+
+from functools import cache
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from ccopf_dsl.present import wording
+from ccopf_dsl.present.report import listings
+from ccopf_dsl.present.report.opening import Opening
+from ccopf_dsl.present.result import Result
+
+# With every list cut short too, this bounds the size of a page whatever its names are.
+_MOST_LETTERS = 1000
+
+
+def page(result: Result) -> str:
+    from ccopf_dsl.present.report.figures import figures
+
+    parts = {"figures": figures(result), "listings": listings.details(result), "settings": listings.settings(result)}
+    return _environment().get_template("page.html").render(opening=Opening(result), **parts)
+
+
+def fragment(result: Result) -> str:
+    """It draws nothing, so that showing a result takes no time."""
+    return _environment().get_template("fragment.html").render(opening=Opening(result))
+
+
+@cache
+def _environment() -> Environment:
+    return Environment(
+        loader=PackageLoader(__name__, "."),
+        autoescape=True,
+        finalize=_printable,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+
+
+def _printable(value: object) -> str:
+    if isinstance(value, Markup):
+        return value
+    text = wording.plain(value)
+    return text if len(text) <= _MOST_LETTERS else f"{text[:_MOST_LETTERS]}…"

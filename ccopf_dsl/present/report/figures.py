@@ -1,0 +1,83 @@
+"""The report's plots, as SVG that can sit side by side in one page."""
+
+import io
+import re
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+from xml.etree import ElementTree
+
+import matplotlib.style
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from ccopf_dsl.errors import InputError
+from ccopf_dsl.present.plots.diagram import network
+from ccopf_dsl.present.plots.focus import chosen
+from ccopf_dsl.present.plots.profiles import dispatch, loading, voltages
+from ccopf_dsl.present.plots.rankings import severity
+from ccopf_dsl.present.result import Result
+from ccopf_dsl.present.state import Verdict
+
+# Small in inches, so that the lettering is still legible when a phone shrinks the drawing.
+_SIZE = (5.2, 3.7)
+_SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "ccopf"}
+_LINK = re.compile(r"^(url\()?#")
+
+
+class Figures(NamedTuple):
+    drawings: list[Markup]
+    missing: list[str]
+    """Why some could not be drawn."""
+
+
+def figures(result: Result) -> Figures:
+    found = Figures([], [])
+    # A page looks the same whatever style its author's own plots have.
+    with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
+        # The browser draws the letters, with its own fonts.
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        for name, plot in _plots(result).items():
+            ax = Figure(_SIZE, layout="constrained").add_subplot()
+            try:
+                found.drawings.append(_inline(plot(ax=ax), name, ax.get_title("left").replace(r"\$", "$")))
+            except InputError as error:
+                found.missing.append(f"No {name} plot: {error}.")
+    return found
+
+
+def _plots(result: Result) -> dict[str, Callable[..., Figure]]:
+    if not result.base.solved:
+        return {}
+    state = chosen(result, None).name
+    plots: dict[str, Callable[..., Figure]] = {"network": partial(network, result, state)}
+    if sum(outage.verdict != Verdict.SKIPPED for outage in result.states[1:]) > 1:
+        plots["severity"] = partial(severity, result)
+    plots["voltage"] = partial(voltages, result, state)
+    if result.study.network.branches:
+        plots["loading"] = partial(loading, result, state)
+    return plots | {
+        "dispatch": partial(dispatch, result, state),
+        "reactive": partial(dispatch, result, state, quantity="q"),
+    }
+
+
+def _inline(figure: Figure, prefix: str, title: str) -> Markup:
+    """The SVG without what would reach the rest of the page: its global style, and ids that others use too."""
+    file = io.BytesIO()
+    figure.savefig(file, format="svg", dpi=200)
+    root = ElementTree.fromstring(file.getvalue())
+    for element in root.iter():
+        element[:] = [child for child in element if _local(child.tag) not in ("style", "metadata")]
+        element.tag = _local(element.tag)
+        element.attrib = {_local(key): _LINK.sub(rf"\g<0>{prefix}-", value) for key, value in element.items()}
+        if "id" in element.attrib:
+            element.set("id", f"{prefix}-{element.get('id')}")
+    root.attrib = {"viewBox": root.attrib["viewBox"], "role": "img", "aria-label": title}
+    # The serialiser escapes all text and attributes.
+    return Markup(ElementTree.tostring(root, encoding="unicode"))
+
+
+def _local(name: str) -> str:
+    return name.rpartition("}")[2]

@@ -1,0 +1,91 @@
+"""The first screen: the verdict, the key figures, what to do next, and what breaks or binds."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ccopf_dsl.present import wording
+from ccopf_dsl.present.result import Result, Status
+from ccopf_dsl.present.state import Verdict
+from ccopf_dsl.solve.prices import Binding
+
+_MOST_FINDINGS = 4
+
+
+class Tile(NamedTuple):
+    label: str
+    value: str
+    unit: str = ""
+    note: str = ""
+
+
+class Findings(NamedTuple):
+    title: str
+    lines: list[tuple[str, str]]
+    """A state's name, if the sentence does not give it, and the sentence."""
+    more: str = ""
+
+
+class Opening:
+    def __init__(self, result: Result) -> None:
+        network = result.study.network
+        self.name, self.status, self.notices = network.name, result.status, result.notices
+        self.scope = [wording.counted(len(network.buses), "bus", "buses")]
+        if outages := len(result.states) - 1:
+            self.scope += [wording.counted(outages, "outage"), type(result.study.coupling).__name__]
+        self.scope += ["power flow check"] if wording.is_check(result) else [] if outages else ["plain OPF"]
+        self.headline = wording.headline(result)
+        self.reason = "" if wording.is_check(result) else result.reason
+        self.certainty = "" if result.status == Status.FAILED else wording.certainty_text(result)
+        self.tiles = list(_tiles(result))
+        self.steps = wording.next_steps(result)
+        self.findings = _findings(result)
+
+
+def ranked_limits(result: Result) -> list[Binding]:
+    """What binds after an outage is what security costs; equipment says more than a tie does."""
+    return sorted(result.binding, key=lambda limit: (limit.kind == "coupling", limit.state == "base"))
+
+
+def _tiles(result: Result) -> Iterator[Tile]:
+    if not result.base.solved:
+        return
+    if result.cost is None:
+        yield Tile("Cost", "none", note="the case has no costs")
+    else:
+        nearest = result.status == Status.INFEASIBLE and not wording.is_check(result)
+        yield Tile("Cost", f"{result.cost:z,.2f}", "$/h", "at the nearest point" if nearest else "of the base state")
+    if wording.price_text(result) and result.plain_cost is not None and result.price_of_security is not None:
+        extra, plain = result.price_of_security, result.plain_cost
+        share = f"{extra / abs(plain):+z.2%} on" if plain else "beyond"
+        label = "Price of security" if result.status == Status.SECURE else "Paid for security so far"
+        yield Tile(label, f"{extra:z,.2f}", "$/h", f"{share} the plain OPF's {plain:z,.2f}")
+    verdicts = Counter(state.verdict for state in result.states[1:])
+    if checked := verdicts.total() - verdicts[Verdict.SKIPPED]:
+        others = [f"{verdicts[v]:,} {v}" for v in Verdict if verdicts[v] and v != Verdict.SECURE]
+        yield Tile(
+            "Outages passed", f"{verdicts[Verdict.SECURE]:,}", f"of {checked:,}", ", ".join(others) or "none fails"
+        )
+    if result.total_violation:
+        yield Tile("Total violation", wording.number(result.total_violation), "p.u.", "summed over the outages")
+    else:
+        generated = result.base.operating.p[: len(result.study.network.generators)].sum()
+        yield Tile("Generation", f"{generated:z,.1f}", "MW", "in the base state")
+
+
+def _findings(result: Result) -> Findings | None:
+    if found := result.base.violations:
+        title = "What breaks in the base state" if wording.is_check(result) else "What the nearest point breaks"
+        lines = [("", wording.violation_text(one)) for one in found[:_MOST_FINDINGS]]
+        return Findings(title, lines, _more(len(found), "more violation"))
+    if failing := wording.failing_states(result):
+        lines = [(state.name, wording.failure_text(state)) for state in failing[:_MOST_FINDINGS]]
+        return Findings("What breaks", lines, _more(len(failing), "more failing outage"))
+    if limits := ranked_limits(result):
+        lines = [("", wording.binding_text(limit)) for limit in limits[:_MOST_FINDINGS]]
+        return Findings("What binds", lines, _more(len(limits), "more binding limit"))
+    return None
+
+
+def _more(count: int, noun: str) -> str:
+    return f"and {wording.counted(count - _MOST_FINDINGS, noun)}" if count > _MOST_FINDINGS else ""
