@@ -13,7 +13,7 @@ from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.describe.values import Id
-from ccopf_dsl.errors import InputError, Notice, refuse
+from ccopf_dsl.errors import Finding, InputError, Notice, refuse
 from ccopf_dsl.files.lists.collect import Collector
 from ccopf_dsl.files.lookup import Lookup
 from ccopf_dsl.files.text import shorten
@@ -109,7 +109,7 @@ class _Finder:
 
     def elements(self, given: dict[str, str]) -> list[Branch | Generator]:
         found: list[Branch | Generator | None] = []
-        faults = []
+        faults: list[Finding] = []
         for find in (self._branch, self._generator):
             try:
                 found.append(find(given))

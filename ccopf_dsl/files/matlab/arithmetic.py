@@ -137,7 +137,7 @@ def take(matrix: Matrix, subscripts: Sequence[Subscript]) -> Matrix:
 def put(matrix: Matrix, subscripts: Sequence[Subscript], value: object) -> tuple[Matrix, int]:
     """The matrix with some cells set, in place if it need not grow; and the number of cells written."""
     new = value if isinstance(value, np.ndarray) and value.dtype == matrix.dtype == object else numeric(value)
-    if matrix.dtype == object != new.dtype:
+    if matrix.dtype == object and new.dtype != object:
         raise Refusal("a cell array can only be given other cells")
     original, matrix = matrix, matrix.astype(np.result_type(matrix, new), copy=False)
     if len(subscripts) == 1:
@@ -154,6 +154,8 @@ def put(matrix: Matrix, subscripts: Sequence[Subscript], value: object) -> tuple
     grown = max(matrix.shape[0], rows.max(initial=-1) + 1), max(matrix.shape[1], columns.max(initial=-1) + 1)
     if grown != matrix.shape:
         need_room(*grown)
+        if matrix.dtype == object:
+            raise Refusal("a cell array cannot grow by assignment; list all of its cells at once")
         matrix = np.pad(matrix, [(0, after - before) for after, before in zip(grown, matrix.shape, strict=True)])
     matrix[np.ix_(rows, columns)] = new if new.size == 1 else new.reshape(rows.size, columns.size)
     return matrix, rows.size * columns.size + (0 if matrix is original else matrix.size)
@@ -169,7 +171,7 @@ def remove(matrix: Matrix, subscripts: Sequence[Subscript]) -> tuple[Matrix, Mat
 
 
 def _counts(sizes: Sequence[Matrix]) -> tuple[int, int]:
-    given = [scalar(size) for size in sizes[0].flat] if len(sizes) == 1 and sizes[0].size == 2 else sizes
+    given = [scalar(size) for size in numeric(sizes[0]).flat] if len(sizes) == 1 and sizes[0].size == 2 else sizes
     rows, columns = max(_one(given[0]), 0), max(_one(given[-1]), 0)
     need_room(rows, columns)
     return int(rows), int(columns)
@@ -203,9 +205,10 @@ def _extent(matrix: Matrix, *axis: Matrix) -> Matrix:
 
 
 def _characters(codes: Matrix) -> str:
-    if not all(0 <= code < 0x110000 for code in numeric(codes).flat):
+    points = numeric(codes).ravel()
+    if not ((points >= 0) & (points < 0x110000)).all():
         raise Refusal("char is given a number that is no character")
-    return "".join(chr(int(code)) for code in codes.flat)
+    return points.astype("<u4").tobytes().decode("utf-32-le", "surrogatepass")
 
 
 def _each(function: Callable[..., Any]) -> Callable[[Matrix], Matrix]:

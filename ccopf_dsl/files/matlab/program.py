@@ -27,7 +27,7 @@ from ccopf_dsl.files.matlab.syntax import (
 )
 from ccopf_dsl.files.text import shorten
 
-MOST_WORK = 200_000_000
+MOST_WORK = 100_000_000
 """Cells computed by a whole file, which bounds its time and memory."""
 _OBJECT_WORK = 100
 
@@ -42,8 +42,6 @@ class Library:
     """Functions that return constants as a struct."""
     switches: Sequence[str]
     """Functions that, called with a struct and 'on', change none of its data."""
-    padded: Sequence[str]
-    """Tables whose rows state their own length, so that short ones are filled with NaN."""
 
 
 class Outcome(NamedTuple):
@@ -134,14 +132,11 @@ class _Machine:
 
     def _assign_whole(self, target: Reference, node: Node) -> None:
         path = _path(target)
-        if isinstance(node, Brackets):
-            value = self._charge(self._table(node, padded=path[-1] in self._library.padded))
-        else:
-            value = self._value(node)
+        value = self._value(node)
         # Each variable owns its matrices, so that cells can be assigned in place.
         self._holder(target)[path[-1]] = self._copy(value, len(path))
         rows = len(value) if isinstance(value, np.ndarray) else 1
-        known = node.lines if isinstance(node, Brackets) else ()
+        known: Sequence[int] = node.lines if isinstance(node, Brackets) else ()
         if isinstance(node, Reference):
             known = self.lines.get(_path(node), ())
         self.lines[path] = known if len(known) == rows else [self.line] * rows
@@ -180,11 +175,19 @@ class _Machine:
 
     def _copy(self, value: Any, depth: int) -> Any:
         if depth > MOST_DEPTH:
-            raise Excess(f"structs are nested past the limit of {MOST_DEPTH} levels")
+            raise Excess(f"structs and cells are nested past the limit of {MOST_DEPTH} levels")
         self._charge(value)
         if isinstance(value, dict):
             return {name: self._copy(field, depth + 1) for name, field in value.items()}
-        return value.copy() if isinstance(value, np.ndarray) else value
+        if isinstance(value, str):
+            return value
+        copy = value.copy()
+        if copy.dtype == object:
+            self._spend(10 * copy.size)
+            for position, cell in enumerate(value.flat):
+                if isinstance(cell, np.ndarray | dict):
+                    copy[divmod(position, copy.shape[1])] = self._copy(cell, depth + 1)
+        return copy
 
     def _charge(self, value: Any) -> Any:
         self._spend(value.size if isinstance(value, np.ndarray) else len(value))
@@ -261,7 +264,7 @@ class _Machine:
             self._end = outer
         return subscripts
 
-    def _table(self, table: Brackets, padded: bool = False) -> Any:
+    def _table(self, table: Brackets) -> Any:
         if table.cells and table.rows and all(isinstance(row, str) for row in table.rows):
             return np.array(table.rows, dtype=object)[:, None]
         rows, faults = [], []
@@ -274,17 +277,10 @@ class _Machine:
         if not rows or any(isinstance(row, str) for row in rows):
             return arithmetic.join(rows, 0)
         widths = [row.shape[-1] for row in rows]
-        widest = max(widths)
-        if not padded:
-            self._refuse(_ragged(widths, table.lines))
-        if min(widths) == widest and all(row.ndim == 1 for row in rows):
+        self._refuse(_ragged(widths, table.lines))
+        if all(row.ndim == 1 for row in rows):
             return np.array(rows)
-        blocks = [np.atleast_2d(row) for row in rows]
-        if padded:
-            arithmetic.need_room(sum(map(len, blocks)), widest)
-            gaps = [np.full((len(block), widest - block.shape[1]), np.nan) for block in blocks]
-            blocks = [np.hstack(pair) for pair in zip(blocks, gaps, strict=True)]
-        return arithmetic.join(blocks, 0)
+        return arithmetic.join([np.atleast_2d(row) for row in rows], 0)
 
     def _row(self, row: list[Node] | str, cells: bool) -> Any:
         values = [row] if isinstance(row, str) else [self._value(node) for node in row]

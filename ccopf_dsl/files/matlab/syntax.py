@@ -104,7 +104,8 @@ class Parser:
         return [word.text for word in words[: texts.index("=")] if word.kind == "name"]
 
     def _block(self) -> list[Statement]:
-        scanner, statements = self._scanner, []
+        scanner = self._scanner
+        statements: list[Statement] = []
         self._skip_separators()
         while scanner.token.kind != "stop" and not scanner.at("else", "elseif", *_ENDS):
             first = scanner.token
@@ -121,7 +122,8 @@ class Parser:
         return statements
 
     def _if(self) -> If:
-        scanner, first, branches = self._scanner, self._scanner.token, []
+        scanner, first = self._scanner, self._scanner.token
+        branches: list[tuple[Node, list[Statement]]] = []
         while not branches or scanner.at("elseif", "else"):
             try:
                 condition = 1.0 if scanner.advance().text == "else" else self._expression()
@@ -162,7 +164,7 @@ class Parser:
         if not scanner.at("["):
             return [self._reference()]
         scanner.advance()
-        targets = []
+        targets: list[Reference] = []
         while not (targets and scanner.at("]")):
             targets.append(Reference(scanner.advance().text) if scanner.at("~") else self._reference())
             if scanner.at(","):

@@ -10,6 +10,7 @@ from ccopf_dsl.arrays import Floats, Mask
 from ccopf_dsl.files.lookup import at
 from ccopf_dsl.files.matpower.columns import COLUMNS, INPUT_WIDTH
 
+MOST_ELEMENTS = 1_000_000
 _LEAST_WIDTH = {"bus": 13, "gen": 10, "branch": 11, "dcline": 17}
 _NOUNS = {"gen": "generator", "dcline": "DC line"}
 
@@ -49,6 +50,9 @@ class Case:
         try:
             matrix = np.atleast_2d(np.asarray([] if given is None else given))
             if not matrix.size:
+                return np.zeros((0, 0))
+            if len(matrix) > MOST_ELEMENTS:
+                self.refuse(field, 0, f"{field} passes the limit of {MOST_ELEMENTS:,} rows")
                 return np.zeros((0, 0))
             if matrix.ndim == 2 and matrix.dtype.kind == "O" and all(np.isscalar(cell) for cell in matrix.flat):
                 matrix = np.array(matrix.tolist())

@@ -56,5 +56,4 @@ LIBRARY = Library(
     },
     structs={"idx_dcline": _numbered(_NAMES["dcline"])},
     switches=("toggle_dcline",),
-    padded=("gencost", "dclinecost"),
 )

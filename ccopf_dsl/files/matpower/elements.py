@@ -138,6 +138,8 @@ def _ends(case: Case, table: str, columns: Columns) -> Fields:
 
 
 def _status(case: Case, table: str, status: Floats) -> list[bool]:
+    odd = ~np.isin(status, (0, 1)) & (table != "gen")  # Any sign is usual for a generator.
+    case.notice_rows(table, odd, "the status is neither 0 nor 1; above 0 is read as in service")
     case.refuse_rows(table, np.isnan(status), status, "has status {}; give 1 (in service) or 0")
     return list((status > 0).tolist())
 

@@ -35,6 +35,8 @@ def build(case: Case, name: str) -> Network:
     apply_extras(case, fields)
     _notice_unread(case)
     elements = {NETWORK_TABLE[table]: _elements(kind, fields[table]) for table, kind in KINDS.items()}
+    if not elements["buses"]:
+        raise InputError(case.at("bus", 0, "the bus table is empty; a network needs at least one bus"))
     try:
         network = Network(
             **elements,
