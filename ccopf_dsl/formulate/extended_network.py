@@ -1,0 +1,283 @@
+"""A study as one ordinary network, with a copy for each state, and linear constraints between the copies."""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import Literal, SupportsInt
+
+import numpy as np
+from attrs import frozen
+from scipy import sparse
+
+from ccopf_dsl.arrays import Floats, Ints, Sparse
+from ccopf_dsl.describe.costs import Cost, PiecewiseLinear, Polynomial, Thermal
+from ccopf_dsl.describe.elements import Branch, Bus, Generator
+from ccopf_dsl.describe.network import Network
+from ccopf_dsl.errors import InputError, refuse
+from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.states import State, base_state, outage_states
+from ccopf_dsl.formulate.builder import whole_study
+from ccopf_dsl.formulate.objective import need_costs
+from ccopf_dsl.formulate.stack import NONE, Stack
+
+QUANTITIES = {"va": "buses", "vm": "buses", "p": "units", "q": "units"}
+"""The blocks of columns of `ExtendedNetwork.rows`, each in the order of its table."""
+_MOST_BUSES = 250_000
+# Per unit for each MVA of the base, so that a tie line passes about 0.1 MW at most, whatever the base.
+_TIE_REACTANCE = 10.0
+
+
+@frozen(eq=False)
+class ExtendedNetwork:
+    """The plain OPF of `network`, with lower ≤ rows·(va, vm, p, q) ≤ upper in per unit and radians.
+
+    Every copy lists every element in file order, whether in service or not. A DC line is two generators.
+    """
+
+    network: Network
+    flow_limit: Literal["mva", "current"]
+    states: list[str]
+    rows: Sparse
+    lower: Floats
+    upper: Floats
+    meanings: list[str]
+    """Of each row."""
+    tie_lines: int
+    """How many of the last branches join a copy to the base state."""
+
+    @classmethod
+    def of(cls, grid: Grid, *, tie_line: bool = False) -> "ExtendedNetwork":
+        """With `tie_line`, a high-impedance line to the base state replaces each further reference bus."""
+        states = _states(grid)
+        stack, copies = whole_study(grid, states[1:]), _Copies(grid, states, tie_line)
+        spares = list(copies.spares(stack))
+        ties = list(copies.tie_lines()) if tie_line else []
+        network = Network(
+            buses=[bus for k in range(len(states)) for bus in copies.buses(k)],
+            branches=[*(branch for k in range(len(states)) for branch in copies.branches(k)), *ties],
+            generators=[*(unit for k in range(len(states)) for unit in copies.generators(k)), *spares],
+            base_mva=grid.base_mva,
+            name=f"{grid.study.network.name}_extended",
+            notices=[*grid.study.network.notices, *_left_out(grid, states), *_caveats(grid, len(spares))],
+        )
+        rows = _Rows(stack, tie_line)
+        names = [state.name for state in states]
+        return cls(network, grid.study.flow_limit, names, *rows.joined(len(spares)), rows.meanings, len(ties))
+
+
+def _states(grid: Grid) -> list[State]:
+    base, most = base_state(grid), max(_MOST_BUSES // grid.size, 2)
+    need_costs(grid, base)
+    states = [base, *islice((state for state in outage_states(grid, base) if not state.skipped), most)]
+    if len(states) > most:
+        raise InputError(f"the extended network would pass {_MOST_BUSES:,} buses; export {most - 1} outages at most")
+    metered = np.flatnonzero(abs(grid.linear.flow).sum(axis=1))
+    findings = [
+        f"limit {grid.element('linear', int(row))[1]}: MATPOWER's linear constraints cannot hold a branch flow; "
+        "use a rating, or export to .lp"
+        for row in metered
+    ]
+    findings += [
+        f"outage {state.name}: MATPOWER's linear constraints cannot hold a tie that changes at a limit; "
+        "use balance=reference, and voltage=hold or voltage=free"
+        for state in states[1:]
+        if state.tied.piecewise
+    ][:1]
+    refuse(findings)
+    return states
+
+
+def _left_out(grid: Grid, states: list[State]) -> Iterator[str]:
+    kept = {state.name for state in states}
+    if skipped := [outage.label for outage in grid.study.contingencies if outage.label not in kept]:
+        yield f"these outages cut buses off, and are skipped: {', '.join(skipped)}"
+    for state in states[1:]:
+        if (dead := states[0].supply.live & ~state.supply.live).any():
+            lost = grid.load.real[dead].sum() * grid.base_mva
+            yield f"outage {state.name} cuts off {dead.sum()} of the buses, with {lost:g} MW of load"
+
+
+def _caveats(grid: Grid, spares: int) -> Iterator[str]:
+    branches, lines = grid.study.network.tables.branches, grid.study.network.dc_lines
+    if grid.study.flow_limit == "current":
+        yield "a case cannot say that its ratings limit current: call runopf with mpoption('opf.flow_lim', 'I')"
+    shunted = np.any([branches[field] != 0 for field in ("g_from", "b_from", "g_to", "b_to")], axis=0)
+    if count := (
+        shunted & grid.topology.closed & np.isfinite(np.minimum(grid.normal.rating, grid.emergency.rating))
+    ).sum():
+        yield f"MATPOWER has no shunts at branch ends; they join their buses, outside the rating of {count} branches"
+    if lines:
+        yield "each DC line is two generators, after the others of its copy, so MATPOWER needs no toggle_dcline"
+    if spares:
+        yield f"the last {spares} generators are not real and give nothing; they keep the equations independent"
+
+
+def _ties_angles(state: State) -> bool:
+    return state.ties is not None and bool(np.isfinite(state.ties.va).any())
+
+
+class _Copies:
+    """The elements of each state's copy. Bus 14 of the third state after the base is bus 314."""
+
+    def __init__(self, grid: Grid, states: list[State], tie_line: bool) -> None:
+        self.grid, self.states, self.tie_line, self.network = grid, states, tie_line, grid.study.network
+        ids = self.network.tables.buses.ids
+        numbered = all(isinstance(id, int) and 0 < id < 10**9 / len(states) for id in ids)
+        labels = np.array(ids if numbered else range(1, len(ids) + 1), np.int64)
+        self.number = (10 ** len(str(labels.max())) * np.arange(len(states))[:, None] + labels).tolist()
+
+    def buses(self, k: int) -> Iterator[Bus]:
+        state, bounds = self.states[k], self.states[k].bounds
+        floating = k > 0 and (self.tie_line or _ties_angles(state))
+        references = set() if floating else set(state.supply.references.tolist())
+        for at, bus in enumerate(self.network.buses):
+            yield bus.replace(
+                id=self.number[k][at],
+                vm_min=float(bounds.vm_min[at]),
+                vm_max=float(bounds.vm_max[at]),
+                reference=at in references,
+                in_service=bool(state.supply.live[at]),
+                name=f"{state.name}: {bus.name or f'bus {bus.id}'}",
+            )
+
+    def branches(self, k: int) -> Iterator[Branch]:
+        topology, closed, number = self.grid.topology, self.states[k].closed, self.number[k]
+        ratings = self.states[k].bounds.rating * self.grid.base_mva
+        for at, branch in enumerate(self.network.branches):
+            yield branch.replace(
+                id=k * len(closed) + at + 1,
+                from_bus=number[topology.f[at]],
+                to_bus=number[topology.t[at]],
+                rating=float(f"{ratings[at]:.15g}"),
+                rating_b=None,
+                rating_c=None,
+                in_service=bool(closed[at]),
+                circuit="",
+                name="",
+            )
+
+    def generators(self, k: int) -> Iterator[Generator]:
+        running = self.states[k].supply.running
+        for at, unit in enumerate(self._units()):
+            yield unit.replace(
+                id=k * len(running) + at + 1,
+                bus=self.number[k][self.grid.unit_bus[at]],
+                cost=unit.cost if k == 0 and unit.cost else Thermal(),
+                q_cost=unit.q_cost if k == 0 else None,
+                # These two are rows.
+                capability=None,
+                q_per_p=None,
+                in_service=bool(running[at]),
+                holds_voltage=True,
+                unit="",
+                name="",
+            )
+
+    def _units(self) -> Iterator[Generator]:
+        yield from self.network.generators
+        for line in self.network.dc_lines:
+            limits = {"p_min": -line.p_max, "p_max": -line.p_min, "q_min": line.q_from_min, "q_max": line.q_from_max}
+            yield Generator(0, 0, p=-line.p, vm=line.vm_from, cost=_mirrored(line.cost), **limits)  # type: ignore[arg-type]
+        for line in self.network.dc_lines:
+            p = line.p * (1 - line.loss1) - line.loss0
+            yield Generator(0, 0, p=p, vm=line.vm_to, p_min=-np.inf, q_min=line.q_to_min, q_max=line.q_to_max)
+
+    def spares(self, stack: Stack) -> Iterator[Generator]:
+        """A free generator wherever the ties make a bus's balance repeat the base state's, which holds it at 0."""
+        id = len(self.states) * len(self.grid.unit_bus)
+        for k, copy in enumerate(stack.copies):
+            for at in np.flatnonzero((copy.bus != NONE) & ~stack.buses.balanced[copy.bus]):
+                id += 1
+                yield Generator(id, self.number[k][at], p_min=-np.inf, cost=Thermal())
+
+    def tie_lines(self) -> Iterator[Branch]:
+        """As in the paper: from the last bus of each island to the same bus in the copy."""
+        id = len(self.states) * len(self.network.branches)
+        for k, state in enumerate(self.states[1:], 1):
+            backwards = np.flatnonzero(state.supply.live)[::-1]
+            for at in backwards[np.unique(state.supply.island[backwards], return_index=True)[1]]:
+                id += 1
+                ends = self.number[0][at], self.number[k][at]
+                yield Branch(id, *ends, x=_TIE_REACTANCE * self.grid.base_mva, name=state.name)
+
+
+def _mirrored(cost: Cost | None) -> Cost | None:
+    """The cost of −P."""
+    if isinstance(cost, PiecewiseLinear):
+        return PiecewiseLinear([(-p, dollars) for p, dollars in reversed(cost.points)])
+    return cost and Polynomial([c * (-1) ** k for k, c in enumerate(reversed(cost.coefficients))][::-1])
+
+
+class _Rows:
+    """The stack's ties and linear limits, moved to columns in which no two states share one."""
+
+    def __init__(self, stack: Stack, tie_line: bool) -> None:
+        self.stack, self.grid = stack, stack.grid
+        self.columns = np.concatenate([getattr(copy, name) for name in QUANTITIES for copy in stack.copies])
+        """The stack's column for each of ours."""
+        shared, first = np.unique(self.columns, return_index=True)
+        owners = shared[shared != NONE], first[shared != NONE]
+        self._moved = sparse.csr_array((np.ones(len(owners[0])), owners), shape=(len(stack.lower), len(self.columns)))
+        self._parts: list[tuple[Sparse, Floats, Floats]] = [(self._moved[:0], np.zeros(0), np.zeros(0))]
+        self.meanings: list[str] = []
+        for k in range(1, len(stack.copies)):
+            self._ties(k, tie_line)
+        self._limits()
+
+    def joined(self, spares: int) -> tuple[Sparse, Floats, Floats]:
+        """The rows and their limits, with empty columns for this many further generators."""
+        parts, lower, upper = zip(*self._parts, strict=True)
+        rows, units = sparse.vstack(parts, format="csr"), len(self.stack.copies) * len(self.grid.unit_bus)
+        empty, q = sparse.csr_array((rows.shape[0], spares)), rows.shape[1] - units
+        rows = sparse.hstack([rows[:, :q], empty, rows[:, q:], empty], format="csr")
+        return rows, np.concatenate(lower), np.concatenate(upper)
+
+    def _ties(self, k: int, tie_line: bool) -> None:
+        grid, state, start = self.grid, self.stack.copies[k].state, 0
+        # A tie that the limits already keep would make the constraints dependent, which stops MATPOWER's solver.
+        spans = {"p": grid.p_max - grid.p_min, "q": grid.q_max - grid.q_min, "va": np.inf}
+        spans["vm"] = grid.emergency.vm_max - grid.emergency.vm_min
+        for name, table in QUANTITIES.items():
+            reach = getattr(state.tied, name).copy()
+            if name == "va" and _ties_angles(state):
+                reach[state.supply.anchors] = 0.0
+            at, size = np.flatnonzero(reach < spans[name]), len(reach)
+            self._differences(start + k * size + at, start + at, -reach[at], reach[at])
+            self.meanings += [f"{state.name}: {name} of {self._named(table, one)} is tied" for one in at]
+            start += size * len(self.stack.copies)
+        if tie_line and not _ties_angles(state):
+            self._further_references(k)
+
+    def _further_references(self, k: int) -> None:
+        """A tie line stands in for one reference bus of an island; the others keep their angles to that one."""
+        state = self.stack.copies[k].state
+        references, start = state.supply.references, k * self.grid.size
+        _, first, island = np.unique(state.supply.island[references], return_index=True, return_inverse=True)
+        leaders = references[first[island]]
+        others, leaders, va = (
+            references[references != leaders],
+            leaders[references != leaders],
+            self.grid.set_points().va,
+        )
+        self._differences(start + others, start + leaders, va[others] - va[leaders], va[others] - va[leaders])
+        self.meanings += [f"{state.name}: {self._named('buses', one)} is a reference" for one in others]
+
+    def _limits(self) -> None:
+        stack = self.stack
+        for label in stack.labels:
+            if label.kind == "linear":
+                rows = stack.rows[label.index] @ self._moved
+                lower, upper = stack.row_lower[label.index], stack.row_upper[label.index]
+                needed = (abs(rows).sum(axis=1) > 0) | (lower > 0) | (upper < 0)
+                self._parts.append((rows[needed], lower[needed], upper[needed]))
+                for one in label.elements[needed]:
+                    kind = self.grid.linear.kinds[one].replace("_", " ")
+                    named = self._named("linear", one)
+                    self.meanings.append(f"{label.state}: {named if kind == 'limit' else f'{kind} of {named}'}")
+
+    def _differences(self, first: Ints, second: Ints, lower: Floats, upper: Floats) -> None:
+        each = np.arange(len(first))
+        entries = np.repeat([1.0, -1.0], len(each)), (np.r_[each, each], np.r_[first, second])
+        self._parts.append((sparse.csr_array(entries, shape=(len(each), len(self.columns))), lower, upper))
+
+    def _named(self, table: str, position: SupportsInt) -> str:
+        return "{} {}".format(*self.grid.element(table, int(position)))
