@@ -4,8 +4,6 @@ from collections import Counter
 from collections.abc import Callable
 from functools import partial
 
-import numpy as np
-
 from ccopf_dsl.describe.elements import Bus
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.errors import InputError, refuse
@@ -13,7 +11,7 @@ from ccopf_dsl.files.pandapower import branches, injections, transformers
 from ccopf_dsl.files.pandapower.costs import add_costs
 from ccopf_dsl.files.pandapower.draft import Draft
 from ccopf_dsl.files.pandapower.source import Row, Source
-from ccopf_dsl.files.pandapower.start import with_start
+from ccopf_dsl.files.start import with_start
 
 _ELEMENTS: dict[str, Callable[[Draft, Row], None]] = {
     "line": branches.add_line,
@@ -72,8 +70,7 @@ def convert(source: Source, name: str) -> Network:
         name=name,
         notices=source.remarks.notices,
     )
-    with np.errstate(all="ignore"):
-        return with_start(network)
+    return with_start(network)
 
 
 def _check_indices(source: Source) -> None:

@@ -4,10 +4,12 @@ from collections.abc import Callable
 
 from ccopf_dsl.describe.costs import Thermal
 from ccopf_dsl.describe.network import Network
+from ccopf_dsl.files.lookup import at
 from ccopf_dsl.files.psse import dc_lines, transformers
 from ccopf_dsl.files.psse.draft import Draft
 from ccopf_dsl.files.psse.records import File, Record
 from ccopf_dsl.files.psse.sections import split
+from ccopf_dsl.files.start import with_fitting_angles
 from ccopf_dsl.files.text import FilePath
 
 
@@ -28,7 +30,11 @@ def read_raw(path: FilePath) -> Network:
                 add(draft, *records)
             except ArithmeticError:
                 records[0].fault("has numbers too large or too small to compute with; correct them")
-    return draft.network()
+    network = draft.network()
+    if (started := with_fitting_angles(network)) is network:
+        return network
+    notice = at(path, None, "the saved angles do not fit the phase shifts, so those of a DC power flow replace them")
+    return started.replace(notices=[*network.notices, notice])
 
 
 def _bus(draft: Draft, record: Record) -> None:

@@ -30,9 +30,9 @@ class Record:
         self.file, self.line, self.noun = file, line, "the record"
         self.layout: Layout = {}
         self.fields: list[str] = _FIELD.findall(text)
-        while self.fields and not self.fields[-1]:
-            self.fields.pop()
-        self.comment = self.fields.pop() if self.fields and self.fields[-1].startswith("/") else ""
+        self.comment = ""
+        while self.fields and self.fields[-1][:1] in ("", "/"):
+            self.comment += self.fields.pop()
 
     def named(self, noun: str, fields: Layout) -> "Record":
         self.noun, self.layout = noun, fields

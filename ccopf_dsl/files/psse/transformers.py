@@ -87,7 +87,10 @@ def _add_arm(
 
 def _winding(draft: Draft, head: Record, record: Record, field: str) -> _Winding:
     bus, code, shift = draft.bus(head, field), head.code("CW", range(1, 4)), record.number("ANG", 0.0)
-    if code == 2:
+    if not record.number("WINDV", 1.0):
+        draft.file.note("windings with WINDV 0 are at their bus's base voltage, like a MATPOWER tap of 0", record)
+        ratio = tabled = 1.0
+    elif code == 2:
         kv = _base_kv(draft, record, bus)
         ratio = tabled = record.positive("WINDV", kv) / kv
     else:

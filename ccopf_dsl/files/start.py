@@ -1,12 +1,15 @@
-"""Starting voltages. A net holds none, and a flat start fails behind a transformer that shifts by 150°."""
+"""Starting voltages. A flat start fails, or finds a collapsed state, behind a transformer that shifts by 150°."""
 
 import numpy as np
 from scipy.sparse import coo_array, diags_array
 from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import splu
 
-from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.arrays import Floats, Ints, Mask
 from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.topology import Topology
+
+_MOST_DROP = 60.0  # degrees across a branch; few solved cases reach half of it
 
 
 def with_start(network: Network) -> Network:
@@ -15,21 +18,45 @@ def with_start(network: Network) -> Network:
     holding = generators.flags("in_service") & generators.flags("holds_voltage")
     vm = np.full(len(buses), generators["vm"][holding].mean() if holding.any() else 1.0)
     vm[buses.rows(generators.values("bus"))[holding]] = generators["vm"][holding]
-    va = _angles(network) if (buses.flags("reference") & buses.flags("in_service")).any() else buses["va"]
-    started = zip(network.buses, vm.tolist(), va.tolist(), strict=True)
+    return _started(network, vm)
+
+
+def with_fitting_angles(network: Network) -> Network:
+    """The network itself, unless its angles do not fit its phase shifts: then with those of a DC power flow."""
+    buses, branches, _, _ = network.tables
+    f, t, closed = _closed(network)
+    shift = branches["shift"][closed]
+    with np.errstate(all="ignore"):
+        fitting = not (abs(_drop(buses["va"], f, t, shift))[shift != 0] > _MOST_DROP).any()
+    return network if fitting else _started(network, buses["vm"])
+
+
+def _started(network: Network, vm: Floats) -> Network:
+    with np.errstate(all="ignore"):
+        va = _angles(network)
+    started = zip(network.buses, vm.tolist(), np.nan_to_num(va, posinf=0, neginf=0).tolist(), strict=True)
     return network.replace(buses=[bus.replace(vm=m, va=a) for bus, m, a in started])
+
+
+def _closed(network: Network) -> tuple[Ints, Ints, Mask]:
+    """The two buses of each closed branch, and which branches those are."""
+    topology = Topology.of(network)
+    return topology.f[topology.closed], topology.t[topology.closed], topology.closed
+
+
+def _drop(va: Floats, f: Ints, t: Ints, shift: Floats) -> Floats:
+    """The angle across each impedance. Shifts may add up to whole turns, which drive no flow."""
+    return (va[f] - va[t] - shift + 180) % 360 - 180
 
 
 def _angles(network: Network) -> Floats:
     buses, branches, generators, lines = network.tables
-    live, size = buses.flags("in_service"), len(buses)
-    f, t = buses.rows(branches.values("from_bus")), buses.rows(branches.values("to_bus"))
-    closed = branches.flags("in_service") & live[f] & live[t]
-    f, t, fixed = f[closed], t[closed], buses.flags("reference") | ~live
-    shift = branches["shift"][closed]
+    f, t, closed = _closed(network)
+    size, shift, references = len(buses), branches["shift"][closed], buses.flags("reference")
+    island = Topology.of(network).islands(closed)
+    fixed = references | ~np.isin(island, island[references]) | ~buses.flags("in_service")
     va = _along_tree(f, t, shift, np.flatnonzero(fixed), buses["va"])
-    # Round a loop, shifts may add up to whole turns, which drive no flow.
-    drop = np.radians((va[f] - va[t] - shift + 180) % 360 - 180)
+    drop = np.radians(_drop(va, f, t, shift))
 
     injected = -buses["p_load"] - buses["g_shunt"]
     for table, end, sign in ((generators, "bus", 1), (lines, "from_bus", -1), (lines, "to_bus", 1)):

@@ -1,0 +1,270 @@
+"""Reading pandapower networks. The expected values are those of pandapower's own power flow and OPF."""
+
+import copy
+import json
+import random
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+from ccopf_dsl import InputError, Outage, Study, read_network
+
+pp = pytest.importorskip("pandapower")
+examples = pytest.importorskip("pandapower.networks")
+
+
+def assert_same_voltages(net, grid=None):
+    grid = grid or read_network(net)
+    pp.runpp(net, numba=False, tolerance_mva=1e-9)
+    ours = Study(grid).check().base.buses.loc[list(net.bus.index)]
+    theirs = net.res_bus.vm_pu * np.exp(1j * np.radians(net.res_bus.va_degree))
+    np.testing.assert_allclose(ours.vm * np.exp(1j * np.radians(ours.va)), theirs, rtol=0, atol=1e-6)
+    return grid
+
+
+def noticed(grid, *words):
+    return any(all(word in notice for word in words) for notice in grid.notices)
+
+
+@pytest.fixture(scope="module")
+def template():
+    """Buses 10 and 11 at 110 kV, 20 and 21 at 20 kV, and 30 at 10 kV, in a ring of transformers."""
+    net = pp.create_empty_network(sn_mva=10)
+    pp.create_buses(net, 5, [110, 110, 20, 20, 10], index=[10, 11, 20, 21, 30])
+    pp.create_ext_grid(net, 10, vm_pu=1.02, va_degree=5)
+    pp.create_line_from_parameters(net, 10, 11, 30, 0.1, 0.4, 100, 0.5, g_us_per_km=1, parallel=2, index=7)
+    pp.create_line_from_parameters(net, 20, 21, 5, 0.2, 0.1, 250, 0.4, index=8)
+    tap = {"tap_side": "hv", "tap_neutral": 1, "tap_pos": 1, "tap_step_percent": 1.5, "tap_changer_type": "Ratio"}
+    pp.create_transformer_from_parameters(net, 10, 20, 40, 115, 21, 0.3, 12, 30, 0.4, 150, parallel=2, **tap)
+    pp.create_transformer3w_from_parameters(
+        net, 11, 21, 30, 112, 20.5, 10.4, 60, 35, 25, 10, 11, 12, 0.3, 0.31, 0.32, 35, 0.9, 150, 330, **tap
+    )
+    pp.create_loads(net, [11, 21, 30], [8, 12, 6], [2, 3, 1], scaling=0.9)
+    return net
+
+
+@pytest.fixture
+def net(template):
+    return copy.deepcopy(template)
+
+
+def change(net, table, **cells):
+    for column, value in cells.items():
+        net[table][column] = value
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["example_simple", "example_multivoltage", "case14", "create_cigre_network_hv", "mv_oberrhein"],
+)
+def test_examples_as_objects_and_as_json(name, tmp_path):
+    net = getattr(examples, name)()
+    saved = pp.to_json(net)
+    grid = read_network(net)
+    assert pp.to_json(net) == saved
+    (tmp_path / "net.json").write_text(saved, encoding="utf-16")
+    assert_same_voltages(net, grid)
+    assert_same_voltages(net, read_network(tmp_path / "net.json"))
+
+
+def test_ids_join_table_and_index(net):
+    grid = read_network(net)
+    assert [bus.id for bus in grid.buses] == [10, 11, 20, 21, 30, "trafo3w_0"]
+    assert [b.id for b in grid.branches] == ["line_7", "line_8", "trafo_0", *(f"trafo3w_0_{s}v" for s in "hml")]
+    after = Study(grid, contingencies=[Outage(branch="line_8")]).check().states[1]
+    net.line.loc[8, "in_service"] = False
+    pp.runpp(net, numba=False)
+    assert list(after.buses.vm)[:5] == approx(list(net.res_bus.vm_pu), abs=1e-6)
+
+
+@pytest.mark.parametrize("side", ["hv", "lv"])
+@pytest.mark.parametrize(
+    ("kind", "percent", "degree"),
+    [("Ratio", 1.5, np.nan), ("Ratio", 1.5, 60), ("Symmetrical", 2, 90), ("Ideal", np.nan, 2), ("Ideal", 2, np.nan)],
+)
+def test_tap_changers(net, side, kind, percent, degree):
+    tap = {"side": side, "pos": -2.0, "neutral": 1.0, "changer_type": kind, "step_percent": percent}
+    change(
+        net, "trafo", **{f"tap{k}_{key}": v for k in ("", "2") for key, v in (tap | {"step_degree": degree}).items()}
+    )
+    change(net, "trafo", leakage_resistance_ratio_hv=0.3, leakage_reactance_ratio_hv=0.8)
+    assert_same_voltages(net)
+
+
+@pytest.mark.parametrize("side", ["hv", "mv", "lv"])
+@pytest.mark.parametrize(("at_star", "degree"), [(False, 30.0), (True, 30.0), (True, np.nan)])
+def test_three_winding_taps(net, side, at_star, degree):
+    change(
+        net, "trafo3w", tap_side=side, tap_pos=4.0, tap_at_star_point=at_star, tap_step_degree=degree, loss_side=side
+    )
+    assert_same_voltages(net)
+
+
+def test_characteristic_tables(net):
+    tests = {f"vk{r}{side}_percent": v for r, v in (("", 13.0), ("r", 0.5)) for side in ("", "_hv", "_mv", "_lv")}
+    steps = {"id_characteristic": 0, "step": [1, 2]}
+    net["trafo_characteristic_table"] = pd.DataFrame(steps | {"voltage_ratio": [1, 1.04], "angle_deg": [0, 2]} | tests)
+    net["shunt_characteristic_table"] = pd.DataFrame(steps | {"q_mvar": [-1.0, -3.5], "p_mw": [0.0, 0.1]})
+    for table in ("trafo", "trafo3w"):
+        change(
+            net, table, tap_pos=2.0, tap_dependency_table=True, id_characteristic_table=0, tap_changer_type="Tabular"
+        )
+    pp.create_shunt(net, 21, 0, step=2, max_step=2, step_dependency_table=True, id_characteristic_table=0)
+    assert_same_voltages(net)
+
+
+def unshift(net):
+    change(net, "trafo", shift_degree=0.0)
+    change(net, "trafo3w", shift_mv_degree=0.0, shift_lv_degree=0.0)
+
+
+def fuse(net):
+    first, second = pp.create_buses(net, 2, 20)
+    pp.create_switch(net, first, 21, "b")
+    pp.create_switch(net, first, second, "b")
+    pp.create_line_from_parameters(net, second, 21, 9, 0.2, 0.1, 250, 0.4)
+    pp.create_gen(net, second, 4, vm_pu=1.0)
+
+
+ADDITIONS = {
+    "fused buses": fuse,
+    "open line": lambda net: pp.create_switch(net, 10, 7, "l", closed=False),
+    "open hv side": lambda net: pp.create_switch(net, 10, 0, "t", closed=False),
+    "open lv side": lambda net: pp.create_switch(net, 20, 0, "t", closed=False),
+    "open hv winding": lambda net: pp.create_switch(net, 11, 0, "t3", closed=False),
+    "unsupplied bus": lambda net: pp.create_switch(net, 30, 0, "t3", closed=False),
+    "switch impedance": lambda net: pp.create_switch(net, 20, 21, "b", z_ohm=0.5),
+    "bus out": lambda net: change(net, "bus", in_service=net.bus.index != 20),
+    "second slack": lambda net: pp.create_ext_grid(net, 11, vm_pu=1.01, va_degree=4),
+    "ward": lambda net: pp.create_ward(net, 21, 1, 2, 3, 4),
+    "xward": lambda net: pp.create_xward(net, 21, 1, 2, 3, 4, 0.5, 4, 1.03),
+    "impedance": lambda net: pp.create_impedance(net, 10, 11, 0.01, 0.1, 50, gf_pu=0.01, bf_pu=0.02, bt_pu=0.05),
+    "shunt": lambda net: pp.create_shunt(net, 21, -2, 0.1, vn_kv=21, step=2, max_step=3),
+    "storage": lambda net: pp.create_storage(net, 21, 3, 10, q_mvar=1, scaling=0.5),
+    "motor": lambda net: pp.create_motor(net, 30, 2, 0.8, efficiency_percent=90, loading_percent=70),
+    "sgen": lambda net: pp.create_sgen(net, 30, 5, 2, scaling=0.5),
+    "controllable sgen": lambda net: pp.create_sgen(net, 30, 5, 2, controllable=True),
+    "controllable load": lambda net: pp.create_load(net, 30, 5, 2, controllable=True),
+    "asymmetric": lambda net: pp.create_asymmetric_sgen(net, 30, 1, 2, 3, 0.1, 0.2, 0.3),
+    "impedance load": lambda net: change(net, "load", const_z_p_percent=60.0, const_z_q_percent=30.0),
+    "dcline": lambda net: pp.create_dcline(net, 11, 21, 6, 2, 0.1, 1.02, 1.01),
+    "reversed dcline": lambda net: pp.create_dcline(net, 11, 21, -6, 2, 0.1, 1.02, 1.01),
+    "svc": lambda net: pp.create_svc(net, 11, 100, -300, 1.0, 140, controllable=False),
+    "controllable svc": lambda net: pp.create_svc(net, 11, 100, -300, 1.02, 130),
+    "tcsc": lambda net: pp.create_tcsc(net, 10, 11, 10, -100, 0, 100, controllable=False),
+    "options": lambda net: pp.set_user_pf_options(net, trafo_model="pi"),
+}
+
+
+@pytest.mark.parametrize("name", ADDITIONS)
+def test_elements(net, name):
+    if "svc" in name or name == "tcsc":  # pandapower starts these flat, which fails behind a phase shift
+        unshift(net)
+    ADDITIONS[name](net)
+    assert_same_voltages(net)
+
+
+def test_fixed_injections_are_load(net):
+    pp.create_sgen(net, 20, 5, 2)
+    grid = read_network(net)
+    assert [unit.id for unit in grid.generators] == ["ext_grid_0"]
+    assert (grid.bus(20).p_load, grid.bus(20).q_load) == (-5, -2)
+
+
+@pytest.mark.parametrize("piecewise", [False, True])
+def test_opf_has_the_same_optimum(net, piecewise):
+    unshift(net)
+    change(net, "bus", min_vm_pu=0.9, max_vm_pu=1.1)
+    change(net, "line", max_loading_percent=[100.0, 30.0])
+    limits = {"controllable": True, "min_p_mw": 0, "max_p_mw": 30, "min_q_mvar": -5, "max_q_mvar": 5}
+    pp.create_gen(net, 21, 5, **limits)
+    pp.create_load(net, 20, 5, **limits)
+    if piecewise:
+        pp.create_pwl_cost(net, 0, "ext_grid", [[-100, 0, 20], [0, 100, 40]])
+        pp.create_pwl_cost(net, 0, "gen", [[0, 10, 10], [10, 30, 30]])
+        pp.create_pwl_cost(net, 3, "load", [[-30, 30, -35]])
+    else:
+        pp.create_poly_cost(net, 0, "ext_grid", 40, cq2_eur_per_mvar2=0.1)
+        pp.create_poly_cost(net, 0, "gen", 10, cp0_eur=7, cp2_eur_per_mw2=0.2)
+        pp.create_poly_cost(net, 3, "load", -45)
+    result = Study(read_network(net), flow_limit="current").solve()
+    pp.runopp(net, init="pf", numba=False)
+    assert result.status == "secure"
+    assert result.cost == approx(net.res_cost, rel=1e-4)
+
+
+def test_what_cannot_be_modelled_is_named(net):
+    pp.create_ssc(net, 11, 0, 5)
+    pp.create_impedance(net, 10, 11, 0.01, 0.1, 50, xtf_pu=0.2)
+    net.load.loc[1, "bus"] = 99
+    with pytest.raises(InputError) as error:
+        read_network(net)
+    causes = ["impedance 0 differs by direction", "load 1 has bus 99", "ssc 0 cannot be modelled"]
+    for cause, line in zip(causes, str(error.value).splitlines(), strict=True):
+        assert line.startswith(cause)
+
+
+def test_what_is_approximated_is_named(net):
+    net.load.loc[2, "const_i_p_percent"] = 50.0
+    pp.control.DiscreteTapControl(net, 0, 0.99, 1.01)
+    pp.set_user_pf_options(net, distributed_slack=True)
+    grid = read_network(net)
+    assert noticed(grid, "constant-current", "load_2")
+    assert noticed(grid, "controllers are not run")
+    assert noticed(grid, "distributed_slack")
+
+
+def test_nothing_that_a_file_names_is_loaded(net, tmp_path, monkeypatch):
+    (tmp_path / "named_by_the_file.py").write_text("class Thing: pass")
+    monkeypatch.syspath_prepend(tmp_path)
+    saved = json.loads(pp.to_json(net))
+    saved["_object"]["extra"] = {"_module": "named_by_the_file", "_class": "Thing", "_object": "{}"}
+    (tmp_path / "net.json").write_text(json.dumps(saved))
+    assert len(read_network(tmp_path / "net.json").buses) == 6
+    assert "named_by_the_file" not in sys.modules
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("[" * 100_000, "nested more than 64"),
+        (json.dumps({"bus": {"_object": "[" * 100_000}}), "table bus: the JSON is nested"),
+        ('{\n"bus": }', "line 2: this is not JSON"),
+        ('{"format": "ccopf-result/1"}', "holds no pandapower network"),
+        ('{"bus": 3}', "table bus"),
+    ],
+    ids=range(5),
+)
+def test_bad_json(tmp_path, text, cause):
+    (tmp_path / "net.json").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_network(tmp_path / "net.json")
+
+
+def test_damaged_cells_read_or_are_refused_by_name(net, tmp_path, rounds=80):
+    for add in ADDITIONS.values():
+        add(net)
+    pp.create_pwl_cost(net, 0, "gen", [[0, 10, 10], [10, 30, 30]])
+    pp.create_poly_cost(net, 0, "ext_grid", 40)
+    saved = json.loads(pp.to_json(net))["_object"]
+    tables = {key: saved[key] for key in saved if isinstance(net[key], pd.DataFrame) and len(net[key])}
+    odd = [None, 0, -1, 21, 0.5, 1e308, -1e308, 1e-320, 10**400, np.inf, "x", True, [], {}, [[0, 10**400, 1]]]
+    rng, path, refused = random.Random(4), tmp_path / "net.json", 0
+    for _ in range(rounds):
+        key = rng.choice(list(tables))
+        frame = json.loads(tables[key]["_object"])
+        for _ in range(rng.randint(1, 2)):
+            cells = rng.choice([frame["index"], frame["columns"], *frame["data"] * 8])
+            cells[rng.randrange(len(cells))] = rng.choice(odd)
+        path.write_text(json.dumps(tables | {key: tables[key] | {"_object": frame}}))
+        try:
+            with warnings.catch_warnings(action="error"):
+                read_network(path)
+        except InputError as error:
+            refused += 1
+            assert all(finding.message.startswith(str(path)) for finding in error.findings)
+    assert 0 < refused < rounds
