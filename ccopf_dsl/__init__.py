@@ -1,5 +1,8 @@
 """Contingency-constrained AC optimal power flow: describe a study, solve it, and read a checked answer."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from ccopf_dsl.describe import cases
 from ccopf_dsl.describe.costs import PiecewiseLinear, Polynomial, PVBattery, Thermal
 from ccopf_dsl.describe.coupling import Redispatch, SameDispatch, SamePhasors, SameVoltages
@@ -55,3 +58,11 @@ __all__ = [
     "voltage",
     "write_network",
 ]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name):
+        """`ccopf_dsl.plots` loads on first use, because matplotlib is slow to import."""
+        if name == "plots":
+            return import_module("ccopf_dsl.plots")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
