@@ -5,6 +5,7 @@ import math
 from typing import Any, NoReturn
 
 from ccopf_dsl.cli import console
+from ccopf_dsl.cli.spelling import RULES
 from ccopf_dsl.errors import InputError
 
 _EXIT = "exit status: 0 secure, 1 any other answer (outputs are still written), 2 bad input or an unusable backend"
@@ -16,9 +17,8 @@ examples:
 
 {_EXIT}"""
 _RULES = (
-    "what holds after an outage: same-dispatch[:voltage=hold|free|switch,balance=reference|capacity|participation] "
-    "(the default), same-voltages[:tolerance=PU,buses=4+5], same-phasors, or redispatch:share=0.1|mw=20|minutes=10; "
-    "repeat to combine rules"
+    f"what holds after an outage: {', '.join(RULES)}; the first is the default. Options follow the rule, as in "
+    "same-dispatch:voltage=switch,balance=capacity or redispatch:share=0.1. Repeat to combine rules"
 )
 
 

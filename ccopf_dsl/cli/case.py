@@ -89,9 +89,7 @@ def _each(findings: list[Finding], steps: Iterable[Callable[[], T]]) -> list[T]:
 def _asked(flag: str, value: Any, network: Network) -> tuple[str, Sequence[Outage]]:
     if flag == "--outage":
         return flag, [spelling.outage(value, network)]
-    if flag == "--n-1":
-        return f"{flag} {value}", n_minus_1(network, value)
-    return f"{flag} {value}", read_contingencies(value, network)
+    return flag, n_minus_1(network, value) if flag == "--n-1" else read_contingencies(value, network)
 
 
 def _merged(sources: Sequence[tuple[str, Sequence[Outage]]]) -> list[Outage]:
@@ -101,11 +99,12 @@ def _merged(sources: Sequence[tuple[str, Sequence[Outage]]]) -> list[Outage]:
         return frozenset(outage.branches), frozenset(outage.generators)
 
     named = {elements(o) for _, outages in sources for o in outages if o.name and o.coupling is None}
-    first: dict[object, str] = {}
+    first: dict[object, object] = {}
     merged = []
-    for source, outages in sources:
+    for position, (flag, outages) in enumerate(sources):
+        source = flag if flag == "--outage" else position
         for outage in outages:
-            covered = source.startswith("--n-1") and elements(outage) in named
+            covered = flag == "--n-1" and elements(outage) in named
             # A repeat within one source is a slip, which the study reports.
             if not covered and first.setdefault((elements(outage), outage.name), source) == source:
                 merged.append(outage)

@@ -64,7 +64,7 @@ def write_outputs(options: Namespace, result: Result) -> list[str]:
             lambda path: write_network(result.dispatched_network(), path),
         ),
         (options.tables, result.write_tables),
-        (options.report, lambda path: result.write_report(path)),
+        (options.report, result.write_report),
     ]
     findings = []
     # The first Ctrl-C waits, as in a solve, so that it does not cost the answer.

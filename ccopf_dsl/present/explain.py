@@ -1,12 +1,15 @@
 """Why a result is what it is: what breaks or binds, and what to do next."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 
 from ccopf_dsl.present import summary, wording
 from ccopf_dsl.present.layout import Text, columns, joined, section
 from ccopf_dsl.present.result import Result
 from ccopf_dsl.present.state import StateResult
 from ccopf_dsl.verify.violation import Violation
+
+_Limit = tuple[str, str]
 
 MOST_OUTAGES = 10
 _MOST_VIOLATIONS = 3
@@ -33,23 +36,30 @@ def account(result: Result) -> Text:
 def _findings(result: Result, most: int) -> list[list[str]]:
     failing = wording.failing_states(result)
     optimised = not wording.is_check(result)
-    ranked = [line for rank, state in enumerate(failing[:most], 1) for line in _outage(rank, state, optimised)]
+    before = {(one.element, one.kind): one for one in result.base.violations}
+    ranked = [line for k, state in enumerate(failing[:most], 1) for line in _outage(k, state, before, optimised)]
     return [
         summary.verdict(result),
         summary.base_violations(result, most),
         section("Failing outages, the worst first", ranked, len(failing) - most),
         _groups(failing) if optimised and len(failing) > 1 else [],
-        _recurring(failing),
+        _recurring(failing, before),
         summary.binding(result, max(most // 2, 1)),
     ]
 
 
-def _outage(rank: int, state: StateResult, optimised: bool) -> list[str]:
+def _outage(rank: int, state: StateResult, before: Mapping[_Limit, Violation], optimised: bool) -> list[str]:
+    """Where the base state breaks limits already, what the outage adds comes first."""
     severity = f"{wording.number(sum(v.per_unit for v in state.violations))} p.u." if state.solved else "collapsed"
     title = f"{rank:>3}. {state.name} ({severity})" + (f": {wording.alone_text(state)}" if optimised else "")
-    lines = [wording.violation_text(one) for one in state.violations[:_MOST_VIOLATIONS]]
+    pairs = [(one, before.get((one.element, one.kind))) for one in state.violations]
+    pairs.sort(key=lambda pair: (pair[1].per_unit if pair[1] else 0) - pair[0].per_unit)
+    lines = [
+        wording.violation_text(one) + (f" ({wording.number(old.amount)} before the outage)" if old else "")
+        for one, old in pairs[:_MOST_VIOLATIONS]
+    ]
     if (more := len(state.violations) - len(lines)) > 0:
-        lines.append(f"... and {wording.counted(more, 'smaller violation')}")
+        lines.append(f"... and {wording.counted(more, 'more violation')}")
     return [title, *(f"       {line}" for line in lines or ["no steady state was found"])]
 
 
@@ -59,19 +69,19 @@ def _groups(failing: list[StateResult]) -> list[str]:
     return section("Each failing outage by itself", columns(rows, "><"))
 
 
-def _recurring(failing: list[StateResult]) -> list[str]:
+def _recurring(failing: list[StateResult], before: Mapping[_Limit, Violation]) -> list[str]:
     """One weak element often explains hundreds of failing outages."""
-    broken: dict[tuple[str, str], list[Violation]] = defaultdict(list)
+    broken: dict[_Limit, list[Violation]] = defaultdict(list)
     for state in failing:
         for violation in state.violations:
             broken[violation.element, violation.kind].append(violation)
-    often = sorted((same for same in broken.values() if len(same) > 1), key=len, reverse=True)
+    often = sorted((same for limit, same in broken.items() if same[1:] and limit not in before), key=len, reverse=True)
     rows = []
     for same in often[:_MOST_LIMITS]:
         worst = max(same, key=lambda violation: violation.per_unit)
-        limit = f"{worst.element}, {wording.limit_name(worst.kind)}"
-        rows.append((limit, f"{len(same):,} outages", f"by up to {wording.number(worst.amount)} {worst.unit}"))
-    return section("Limits that break most often", columns(rows, "<><"), len(often) - len(rows))
+        name = f"{worst.element}, {wording.limit_name(worst.kind)}"
+        rows.append((name, f"{len(same):,} outages", f"by up to {wording.number(worst.amount)} {worst.unit}"))
+    return section("Limits that outages break most often", columns(rows, "<><"), len(often) - len(rows))
 
 
 def _next_steps(result: Result) -> list[str]:

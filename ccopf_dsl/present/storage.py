@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.present.frames import Frames
 from ccopf_dsl.present.operating import Operating, Prices
@@ -40,12 +41,12 @@ def to_json(result: Result) -> str:
     prices = result.prices and {"p": _listed(result.prices.p), "q": _listed(result.prices.q)}
     tail = {"binding": [one._asdict() for one in result.binding], "prices": prices, "study": stored_study(result.study)}
     large = len(network.buses) * len(result.states) > MOST_STORED
-    states = ",\n".join(_dumped(_state(state, network, large)) for state in result.states)
-    return "{" + ",\n".join([*_members(head), f'"states": [\n{states}\n]', *_members(tail)]) + "}\n"
+    states = ",\n".join(_state(state, network, large) for state in result.states)
+    return f'{{{_members(head)},\n"states": [\n{states}\n],\n{_members(tail)}}}\n'
 
 
-def _members(values: dict[str, Any]) -> Iterator[str]:
-    return (f'"{key}": {_dumped(value)}' for key, value in values.items())
+def _members(values: dict[str, Any]) -> str:
+    return ",\n".join(f'"{key}": {_dumped(value)}' for key, value in values.items())
 
 
 def _dumped(value: Any) -> str:
@@ -59,15 +60,28 @@ def _listed(values: Floats) -> list[float | None]:
     return np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()
 
 
-def _state(state: StateResult, network: Network, large: bool) -> dict[str, Any]:
+def _state(state: StateResult, network: Network, large: bool) -> str:
     data = {key: getattr(state, key) for key in ("name", "verdict", "cost", *_STATE_IDS, "lost_load", "alone")}
     data |= {key: (move := getattr(state, key)) and move._asdict() for key in _MOVES}
-    data["violations"] = [violation._asdict() for violation in state.violations]
     if state.stored is not None:
-        return data | _arrays(state.stored, network)
-    if state.solved or (large and state.name != "base"):
-        return data
-    return data | _arrays(_unknown(state, network), network)
+        data |= _arrays(state.stored, network)
+    elif not state.solved and (not large or state.name == "base"):
+        data |= _arrays(_unknown(state, network), network)
+    return f'{_dumped(data)[:-1]}, "violations": [{", ".join(map(_violation, state.violations))}]}}'
+
+
+def _violation(violation: Violation) -> str:
+    """A large result has a million of these, and few distinct limits; this is twice as fast as the encoder."""
+    kind, element, amount, unit, id, value, limit, per_unit = violation
+    if not math.isfinite(amount + value + per_unit):
+        return _dumped(violation._asdict())
+    opening = _opening(kind, element, id, unit, limit)
+    return f'{opening}, "amount": {amount!s}, "value": {value!s}, "per_unit": {per_unit!s}}}'
+
+
+@lru_cache(maxsize=65_536)
+def _opening(kind: str, element: str, id: Id, unit: str, limit: float) -> str:
+    return _dumped({"kind": kind, "element": element, "id": id, "unit": unit, "limit": limit + 0.0})[:-1]
 
 
 def _unknown(state: StateResult, network: Network) -> Operating:

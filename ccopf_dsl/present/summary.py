@@ -21,7 +21,8 @@ def verdict(result: Result) -> list[str]:
     if result.reason and not wording.is_check(result):
         facts.append(("Stopped", result.reason))
     if result.cost is not None:
-        facts.append(("Cost", wording.money(result.cost)))
+        nearest = result.status == Status.INFEASIBLE and not wording.is_check(result)
+        facts.append(("Cost", wording.money(result.cost) + " at the nearest point" * nearest))
     if price := wording.price_text(result):
         facts.append(("Price of security", price if result.status == Status.SECURE else f"{price}, and still insecure"))
     if total := result.total_violation:

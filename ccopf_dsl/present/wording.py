@@ -228,7 +228,7 @@ def _after_insecure(result: Result) -> Iterator[str]:
     conflicting = [state.name for state in failing if state.alone == "securable"]
     if hopeless:
         names = listed([state.name for state in hopeless])
-        yield f"Plan a reinforcement or a remedial action for {names}: no dispatch was found to help enough, even alone."
+        yield f"Plan a reinforcement or a remedial action for {names}: no dispatch found is enough, even alone."
     if violated := [state for state in hopeless if state.solved] or [state for state in failing if state.solved]:
         yield f"Start with {violated[0].name}, after which {violation_text(violated[0].violations[0])}."
     if conflicting:
