@@ -13,7 +13,7 @@ from ccopf_dsl.solve.backend import Budget
 
 FEASIBLE = 2e-6
 """How far a point may pass a row: well inside the check's tolerance."""
-_BINDING = 1e-5
+_EXACT, _BINDING = 5e-8, 1e-5
 # Solvers write infinity as a large number.
 _UNBOUNDED = 1e19
 _LARGEST_DENSE = 2000
@@ -27,13 +27,13 @@ def search_seconds(budget: Budget, default: float) -> float:
 
 
 def best_of(program: Qcqp, points: Iterable[Floats | None]) -> Floats | None:
-    """The cheapest feasible point. A later one must win by more than it could gain from tolerances."""
-    best, least = None, math.inf
+    """The cheapest feasible point. Where ties are tight, a little slack buys a lot, so no point may win by that."""
+    best, least, allowed = None, math.inf, FEASIBLE
     for x in points:
-        if x is not None and program.violation(x) <= FEASIBLE:
+        if x is not None and (violation := program.violation(x)) <= allowed:
             cost = program.objective(x)
             if cost + 1e-5 * (1 + abs(cost)) < least:
-                best, least = x, cost
+                best, least, allowed = x, cost, max(violation, _EXACT)
     return best
 
 

@@ -17,10 +17,12 @@ from ccopf_dsl.formulate.stack import NONE, Stack
 
 
 class Coordinates:
-    """In order: the columns that are kept, each free phasor's e, each one's f, and the allowances.
+    """In order: the columns that are kept, each free phasor's e, each one's f, the allowances, and the spans.
 
     An *allowance* is the current that a limit in MVA allows, per unit of rating: (1 + excess/rating) / |V|.
     All hard limits at a bus share one, where flows would take four variables for each branch.
+
+    A *span* turns the sine of a soft angle limit's excess θ into θ: it is |V₁||V₂|·(2 + cos θ)/3.
     """
 
     def __init__(self, stack: Stack, naming: Naming, *, frugal: bool) -> None:
@@ -29,11 +31,12 @@ class Coordinates:
         self._fixed = stack.lower == stack.upper
         self.rated = stack.ends.both(stack.ratings.branch)
         self._find_allowances()
+        self._find_spans()
         self.explicit, self.pivot = self._explicit(frugal)
         """Whether each column is affine in the variables; for each linear row, the |V| that is not, or NONE."""
         self._kept = np.flatnonzero(self.explicit & ~self._fixed)
         self._free = free = np.flatnonzero(~phasors.anchored)
-        self._edges = np.cumsum([0, len(self._kept), len(free), len(free), len(self.allowed)])
+        self._edges = np.cumsum([0, len(self._kept), len(free), len(free), len(self.allowed), len(self.spanned)])
         self.width = int(self._edges[-1]) + 1
 
         size = len(stack.lower)
@@ -44,6 +47,7 @@ class Coordinates:
         self.voltage = scaled(direction, self.column[phasors.vm])
         self.voltage += self._block(1, free, len(phasors)) + 1j * self._block(2, free, len(phasors))
         self.allowance = self._block(3, np.arange(len(self.allowed)), len(self.allowed))
+        self.span = self._block(4, np.arange(len(self.spanned)), len(self.spanned))
         self.voltage.eliminate_zeros()
         self.column.eliminate_zeros()
 
@@ -52,6 +56,7 @@ class Coordinates:
             *renamed(phasors.names, free, "v_re"),
             *renamed(phasors.names, free, "v_im"),
             *renamed(naming.buses, stack.ends.near[self.rated[self.allowed]], "allowance"),
+            *renamed(naming.angles, self.spanned, "span_{}"),
         ]
 
     def bounds(self) -> tuple[Floats, Floats]:
@@ -60,13 +65,18 @@ class Coordinates:
         with np.errstate(divide="ignore"):
             least, most = 1 / stack.upper[self.allowed_vm], 1 / stack.lower[self.allowed_vm]
         most[self.allowed_excess != NONE] = np.inf
-        return np.r_[stack.lower[self._kept], -radius, least], np.r_[stack.upper[self._kept], radius, most]
+        none = np.zeros(len(self.spanned))
+        lower = np.concatenate([stack.lower[self._kept], -radius, least, none])
+        return lower, np.concatenate([stack.upper[self._kept], radius, most, none + np.inf])
 
     def variables(self, columns: Floats) -> Floats:
         voltage = (columns[self.phasors.vm] * np.exp(1j * columns[self.phasors.va]))[self._free]
         reach = 1 + np.append(columns, 0.0)[self.allowed_excess] / self.allowed_rating
         allowance = reach / columns[self.allowed_vm].clip(1e-3)
-        return np.concatenate([columns[self._kept], voltage.real, voltage.imag, allowance])
+        first, second = self.phasors.compared[:, self.spanned]
+        vm, va = columns[self.phasors.vm], columns[self.phasors.va]
+        span = vm[first] * vm[second] * (2 + np.cos(va[first] - va[second] - self.span_edge)) / 3
+        return np.concatenate([columns[self._kept], voltage.real, voltage.imag, allowance, span])
 
     def columns(self, x: Floats) -> Floats:
         y, phasors = np.append(x, 1.0), self.phasors
@@ -86,14 +96,19 @@ class Coordinates:
         self.allowed_vm, self.allowed_excess = vm[self.allowed], excess[self.allowed]
         self.allowed_rating = np.tile(stack.ratings.rating, 2)[self.allowed]
 
+    def _find_spans(self) -> None:
+        lower, upper = self.phasors.angle_ranges()
+        soft = np.flatnonzero((self.stack.angles.excess != NONE) & (upper - lower <= np.pi))
+        self.spanned, self.span_edge = np.tile(soft, 2), np.r_[lower[soft], upper[soft]]
+        """The angle limit of each span, and the end of its range that it measures from: first all the lower ends."""
+
     def _explicit(self, frugal: bool) -> tuple[Mask, Ints]:
         stack, phasors = self.stack, self.phasors
         magnitude = phasors.by_vm != NONE
         explicit = self._fixed | ~(magnitude | (phasors.by_va != NONE))
         explicit[phasors.vm[phasors.anchored | (not frugal)]] = explicit[self.allowed_vm] = True
         lower, upper = phasors.angle_ranges()
-        for angle in (stack.angles.first, stack.angles.second):
-            explicit[phasors.vm[phasors.by_va[angle[is_wide(lower, upper)]]]] = True
+        explicit[phasors.vm[phasors.compared[:, np.r_[np.flatnonzero(is_wide(lower, upper)), self.spanned]]]] = True
 
         entries = stack.rows.tocoo()
         row, column = entries.row[magnitude[entries.col]], entries.col[magnitude[entries.col]]

@@ -160,7 +160,7 @@ class _Elimination:
         stack, phasors = self.stack, self.phasors
         lower, upper = phasors.angle_ranges()
         at = np.flatnonzero(upper - lower <= np.pi)
-        first, second = phasors.by_va[stack.angles.first[at]], phasors.by_va[stack.angles.second[at]]
+        first, second = phasors.compared[:, at]
 
         leader, anchored = phasors.by_va[phasors.va], np.flatnonzero(phasors.anchored)
         island = stack.copies[0].state.supply.island[phasors.bus[anchored]]

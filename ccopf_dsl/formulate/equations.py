@@ -63,6 +63,7 @@ class Equations:
             *self._ratings(),
             *self._linear_rows(),
             *self._angle_limits(),
+            *self._soft_angle_limits(),
         ]
 
     def cost(self) -> Quadratics:
@@ -161,31 +162,44 @@ class Equations:
 
     def _angle_limits(self) -> list[Block]:
         """V₁·conj(V₂) lies in a wedge: between two half-planes, or if that is wide, by the cosine from its middle."""
-        angles, phasors, voltage = self.stack.angles, self.phasors, self.coordinates.voltage
-        lower, upper = phasors.angle_ranges()
-        first, second = phasors.by_va[angles.first], phasors.by_va[angles.second]
-        middle, half = (lower + upper) / 2, (upper - lower) / 2
-
-        def turned(at: Ints, by: Floats) -> Quadratics:
-            return product(scaled(np.exp(-1j * by[at]), voltage[first[at]]), voltage[second[at]])
-
-        def at_least_zero(at: Ints, margin: Quadratics, kind: str) -> Block:
-            soft = margin + affine(self.column[angles.excess[at]])
-            return block(soft, 0.0, np.inf, renamed(self.naming.angles, at, kind))
-
-        exact = (half == 0) & (angles.excess == NONE)
+        excess, names = self.stack.angles.excess, self.naming.angles
+        lower, upper = self.phasors.angle_ranges()
+        middle, half, hard = (lower + upper) / 2, (upper - lower) / 2, excess == NONE
         pinned, narrow, slit, wide = map(
-            np.flatnonzero, (exact, ~exact & (half <= np.pi / 2), half < _SLIT, is_wide(lower, upper))
+            np.flatnonzero,
+            (hard & (half == 0), hard & (half != 0) & (half <= np.pi / 2), half < _SLIT, is_wide(lower, upper)),
         )
-        size = product(*(self.column[phasors.vm[end[wide]]] for end in (first, second)))
-        cosine = (turned(wide, middle).real - size * np.cos(half[wide])) * (1 / np.sin(half[wide]).clip(_SLIT))
+        cosine = self._turned(wide, middle[wide]).real - self._sizes(wide) * np.cos(half[wide])
+        inside = cosine * (1 / np.sin(half[wide]).clip(_SLIT)) + affine(self.column[excess[wide]])
+        ahead = self._turned(slit, middle[slit]).real + affine(self.column[excess[slit]])
         return [
-            block(turned(pinned, middle).imag, 0.0, 0.0, renamed(self.naming.angles, pinned, "{}")),
-            at_least_zero(narrow, turned(narrow, lower).imag, "{}_min"),
-            at_least_zero(narrow, turned(narrow, upper).imag * -1.0, "{}_max"),
-            at_least_zero(slit, turned(slit, middle).real, "{}_direction"),
-            at_least_zero(wide, cosine, "{}_range"),
+            block(self._turned(pinned, middle[pinned]).imag, 0.0, 0.0, renamed(names, pinned, "{}")),
+            block(self._turned(narrow, lower[narrow]).imag, 0.0, np.inf, renamed(names, narrow, "{}_min")),
+            block(self._turned(narrow, upper[narrow]).imag, -np.inf, 0.0, renamed(names, narrow, "{}_max")),
+            block(ahead, 0.0, np.inf, renamed(names, slit, "{}_direction")),
+            block(inside, 0.0, np.inf, renamed(names, wide, "{}_range")),
         ]
+
+    def _soft_angle_limits(self) -> list[Block]:
+        """An angle is not quadratic in phasors, but 3·sin θ / (2 + cos θ) is θ to within θ⁵/180."""
+        at, span, names = self.coordinates.spanned, self.coordinates.span, self.naming.angles
+        beyond = self._turned(at, self.coordinates.span_edge)
+        definition = (self._sizes(at) * 2.0 + beyond.real) * (1 / 3) - affine(span)
+        outward = np.repeat([-1.0, 1.0], len(at) // 2)
+        passed = beyond.imag * outward - product(span, self.column[self.stack.angles.excess[at]])
+        return [
+            block(definition, 0.0, 0.0, renamed(names, at, "{}_span")),
+            block(passed, -np.inf, 0.0, renamed(names, at, "{}_soft")),
+        ]
+
+    def _turned(self, limits: Ints, by: Floats) -> Quadratics:
+        """V₁·conj(V₂) across these angle limits, turned back by an angle."""
+        first, second = (self.coordinates.voltage[end] for end in self.phasors.compared[:, limits])
+        return product(scaled(np.exp(-1j * by), first), second)
+
+    def _sizes(self, limits: Ints) -> Quadratics:
+        """|V₁||V₂| across these angle limits."""
+        return product(*(self.column[self.phasors.vm[end]] for end in self.phasors.compared[:, limits]))
 
     def _constants(self, values: Floats) -> Sparse:
         return constants(values, self.coordinates.width)

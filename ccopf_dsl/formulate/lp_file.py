@@ -29,7 +29,9 @@ def lp_text(program: Qcqp) -> str:
     cost = next(iter(program.cost))
     # In the objective, and only there, LP halves what is in brackets.
     objective = [*_sum(cost._replace(factor=[2 * factor for factor in cost.factor]), x)]
-    objective += ["/ 2"] * bool(cost.factor) + [_signed(cost.constant)] * bool(cost.constant)
+    objective += ["/ 2"] * bool(cost.factor)
+    # Gurobi reads a bare number there as the name of a variable, so the constant multiplies one that is fixed at 1.
+    objective[:0] = [f"{_signed(cost.constant)} Constant"] * bool(cost.constant)
     lines = [_HEADER, "Minimize", _wrapped("cost:", objective), "Subject To"]
     for name, (_, terms, sense, bound) in zip(row_names, sides, strict=True):
         lines.append(_wrapped(f"{name}:", [*_sum(terms, x), f"{_SENSES[sense]} {bound + 0.0!r}"]))
@@ -37,7 +39,7 @@ def lp_text(program: Qcqp) -> str:
     for name, lower, upper in zip(x, program.lower.tolist(), program.upper.tolist(), strict=True):
         free = lower == -math.inf and upper == math.inf
         lines.append(f" {name} free" if free else f" {lower!r} <= {name} <= {'+' * (upper == math.inf)}{upper!r}")
-    return "\n".join([*lines, "End", ""])
+    return "\n".join([*lines, *[" Constant = 1"] * bool(cost.constant), "End", ""])
 
 
 def _spelled(name: Name, suffix: str = "") -> str:

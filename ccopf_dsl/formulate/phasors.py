@@ -24,6 +24,8 @@ class Phasors:
         self.bus = origin % stack.grid.size
         self.by_vm, self.by_va = self._first_with(self.vm), self._first_with(self.va)
         """For each column, the first phasor that has it as its magnitude, or as its angle; else NONE."""
+        self.compared = self.by_va[np.array([stack.angles.first, stack.angles.second])]
+        """The first and the second phasor of each angle limit."""
         self.anchored = stack.lower[self.va] == stack.upper[self.va]
         """Whether the phasor's angle is fixed."""
         ids = stack.grid.study.network.tables.buses.ids

@@ -18,8 +18,8 @@ from ccopf_dsl.formulate.stack import NONE, Stack
 class Rectangular(Qcqp):
     """The `Qcqp` of a stack. Rows are scaled so that passing one by ε passes its limit by about ε p.u.
 
-    It has the feasible points and the cost of the polar program. Only the price of passing a soft
-    angle limit differs: an angle is not quadratic in phasors, so an excess θ counts as |V₁||V₂|·sin θ.
+    It has the feasible points and the cost of the polar program. Only the excess over a soft angle
+    limit is approximate: to 0.05% up to 30°, or to first order if the range is wider than 180°.
     """
 
     stack: Stack
