@@ -34,6 +34,46 @@ mpc.gencost = [
 ];
 """
 
+# As GNU Octave 7 saves a struct, less the empty lines.
+OCTAVE = """# Created by Octave 7.3.0
+# name: mpc
+# type: scalar struct
+# ndims: 2
+ 1 1
+# length: 5
+# name: baseMVA
+# type: scalar
+100
+# name: bus
+# type: matrix
+# rows: 2
+# columns: 13
+ 1 3 0 0 0 0 1 1 0 0 1 1.1 0.9
+ 2 1 7 0 0 0 1 1 0 0 1 Inf 0.9
+# name: bus_name
+# type: cell
+# rows: 2
+# columns: 1
+# name: <cell-element>
+# type: null_sq_string
+# elements: 0
+# name: <cell-element>
+# type: sq_string
+# elements: 1
+# length: 4
+a
+é
+# name: gen
+# type: int32 matrix
+# ndims: 2
+ 1 10
+ 1 0 0 9 -9 1 100 1 50 0
+# name: branch
+# type: null_matrix
+# rows: 0
+# columns: 0
+"""
+
 
 def read_case(folder, text=SMALL, **options):
     path = folder / "grid.m"

@@ -23,7 +23,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # The five bytes that Windows-1252 leaves undefined keep their Latin-1 meaning, as they do on Windows.
-_WINDOWS = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0xA0)}
+_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0x100)}
 
 
 def as_path(path: FilePath) -> Path:
@@ -64,7 +64,7 @@ def read_text(path: FilePath, notices: list[str] | None = None) -> str:
         if encoding:
             cause = f"byte {error.start + 1} is not {error.encoding.upper()}, as the file's start is"
             raise InputError(f"{path}: {cause}; save it again as UTF-8") from None
-        text = data.decode("latin-1").translate(_WINDOWS)
+        text = _decode_windows(data)
         guess = f"{path}: the text is not UTF-8 and was read as Windows-1252; if names look wrong, save it as UTF-8"
         if notices is None:
             warnings.warn(guess, Notice, stacklevel=2)
@@ -73,10 +73,18 @@ def read_text(path: FilePath, notices: list[str] | None = None) -> str:
     # DOS editors end a file with Ctrl-Z, and a file saved twice may have two marks.
     text = text.rstrip("\0\x1a").lstrip("\ufeff")
     if "\0" in text:
-        raise InputError(f"{path}: the file holds binary data, not text; check that its suffix matches its format")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{path}, line {line}: this is binary data (a NUL), not text; check the file and its suffix")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text
+
+
+def _decode_windows(data: bytes) -> str:
+    """All of it as Windows-1252; or only the stray bytes, if most of what is not ASCII is UTF-8."""
+    valid = data.decode("utf-8", "ignore")
+    stray, accented = len(data) - len(valid.encode()), len(valid) - len(valid.encode("ascii", "ignore"))
+    return data.decode("utf-8" if accented > stray else "ascii", "surrogateescape").translate(_WINDOWS)
 
 
 def _marked_encoding(data: bytes) -> str | None:

@@ -8,7 +8,7 @@ import zipfile
 
 import numpy as np
 import pytest
-from case_texts import SMALL, read_case
+from case_texts import OCTAVE, SMALL, read_case
 from openpyxl import Workbook
 from pypower.case9 import case9
 from scipy.io import savemat
@@ -101,6 +101,10 @@ def test_mat_files(tmp_path):
     savemat(saved, {"mpc": case9() | {"bus_name": np.array(list("abcdefghi"), dtype=object)}})
     # The header's text holds the time of day.
     survive(tmp_path / "a.mat", lambda rng: mutate_bytes(rng, bytes(116) + saved.getvalue()[116:]), read_network)
+
+
+def test_mat_files_from_octave(tmp_path):
+    survive(tmp_path / "a.mat", lambda rng: mutate_text(rng, OCTAVE), read_network)
 
 
 @pytest.mark.parametrize(("name", "text"), [("a.csv", LIST), ("a.m", CHANGES)], ids=["csv", "changes"])

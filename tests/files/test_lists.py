@@ -42,6 +42,7 @@ def workbook(*rows):
         CLEAN.replace(",", " , ").replace("3", "3.0"),
         CLEAN.replace("branch", '"BRANCH "').replace("\n", ",,\n\n,,\n"),
         CLEAN + "# the end",
+        CLEAN.replace("3", "3.0E+00").replace("töwer", "to\u0308wer\xa0", 1),
         "Contingency,From Bus,To Bus,Ckt,Bus,Unit\ntöwer,10,30\n,10,20,2.0\ntöwer,20,10,'1 '\nunit,,,,10,1",
     ],
 )
@@ -60,6 +61,12 @@ def test_as_people_save_them(read, content):
 def test_what_is_assumed_is_said(read, content, notice):
     with pytest.warns(Notice, match=notice):
         assert read(content) == EXPECTED
+
+
+def test_a_stray_byte_does_not_split_a_contingency(read):
+    with pytest.warns(Notice, match="Windows-1252"):
+        outages = read("contingency,branch\nLoë Fégü,1\n".encode() + b"Lo\xeb" + " Fégü,2".encode())
+    assert outages == (Outage(branch=[1, 2], name="Loë Fégü"),)
 
 
 def test_all_findings_come_at_once(read, tmp_path):

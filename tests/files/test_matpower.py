@@ -7,7 +7,7 @@ from math import inf
 
 import numpy as np
 import pytest
-from case_texts import MATPOWER, SMALL, case_findings, findings, read_case
+from case_texts import MATPOWER, OCTAVE, SMALL, case_findings, findings, read_case
 from pypower.case9 import case9
 from scipy.io import savemat
 
@@ -182,6 +182,13 @@ def test_mat_files(tmp_path, compressed, in_struct):
     savemat(tmp_path / "grid.mat", {"grid": case} if in_struct else case, do_compression=compressed)
     grid = read_network(tmp_path / "grid.mat")
     assert (grid, grid.notices) == (read_network(case9() | {"bus_name": names}), ())
+
+
+def test_mat_files_from_octave(tmp_path):
+    (tmp_path / "grid.mat").write_bytes(OCTAVE.encode())
+    grid = read_network(tmp_path / "grid.mat")
+    assert [(bus.p_load, bus.vm_max, bus.name) for bus in grid.buses] == [(0, 1.1, ""), (7, inf, "a\né")]
+    assert (grid.generator(1).p_max, grid.branches) == (50, ())
 
 
 def test_mat_files_that_cannot_be_read(tmp_path, monkeypatch):

@@ -5,6 +5,7 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
+from decimal import Decimal
 from functools import cached_property
 from typing import TypeAlias, TypeVar
 
@@ -37,12 +38,13 @@ _SPELLINGS = {
     "unit": "unit unitid machine machineid",
 }
 _COLUMNS = {spelling: column for column, spellings in _SPELLINGS.items() for spelling in spellings.split()}
-_WHOLE = re.compile(r"([-+]?[0-9]{1,18})(?:[.,](0*))?")
+_NUMBER = re.compile(r"[-+]?\d{1,18}(?:[.,]\d{0,20})?(?:[eE][-+]?\d{1,3})?")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 
 
 def clean(cell: str) -> str:
-    return cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell).translate(_INVISIBLE).strip()
+    """Cells that look alike become equal, so that an odd blank cannot split a contingency in two."""
+    return " ".join((cell if cell.isascii() else unicodedata.normalize("NFC", cell).translate(_INVISIBLE)).split())
 
 
 def _word(heading: str) -> str:
@@ -160,14 +162,15 @@ def _label(cell: str | None) -> str | None:
 def _id(table: Table, cell: str) -> Id:
     if cell in table:
         return cell
-    whole = _WHOLE.fullmatch(cell)
-    if whole and whole[2] == "000" and int(whole[1]) * 1000 in table:
-        raise InputError(f"{table.noun} {cell} may be {whole[1]} or {whole[1]}000; write it without a separator")
-    if whole and int(whole[1]) in table:
-        return int(whole[1])
-    if not whole and re.fullmatch(r"[0-9][-+0-9.,;/'’eE\s]*", cell):
+    number = Decimal(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else None
+    whole = int(number) if number is not None and number == int(number) else None
+    if whole and cell.endswith((".000", ",000")) and whole * 1000 in table:
+        raise InputError(f"{table.noun} {cell} may be {whole} or {whole}000; write it without a separator")
+    if whole is not None and whole in table:
+        return whole
+    if whole is None and re.fullmatch(r"\d[-+\d.,;/'’eE ]*", cell):
         raise InputError(f'{table.noun} "{shorten(cell)}" is not one whole number; write it without separators')
     alike = [id for id in table.ids if isinstance(id, str) and clean(id).casefold() == cell.casefold()]
     if len(alike) == 1:
         return alike[0]
-    raise InputError(next(table.unknown("", [int(whole[1]) if whole else shorten(cell)])).removeprefix(": "))
+    raise InputError(next(table.unknown("", [shorten(cell) if whole is None else whole])).removeprefix(": "))

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ccopf_dsl.errors import InputError
-from ccopf_dsl.files.matlab.scanner import MOST_NUMBERS, Excess
+from ccopf_dsl.files.matlab.octave import MARK, TextReader
+from ccopf_dsl.files.matlab.scanner import Excess
 from ccopf_dsl.files.matlab.syntax import MOST_DEPTH
+from ccopf_dsl.files.matlab.tally import Tally
 from ccopf_dsl.files.text import MOST_BYTES, FilePath, read_bytes
-
-MOST_ARRAYS = 1_000_000
 
 _NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _TEXT_TYPES = {1: "latin-1", 2: "latin-1", 4: "utf-16", 16: "utf-8", 17: "utf-16", 18: "utf-32"}
@@ -28,10 +28,12 @@ _Elements = Iterator[tuple[int, memoryview]]
 def read_variables(path: FilePath) -> dict[str, Any]:
     """Values that a case does not need (objects, sparse matrices, arrays of structs) become empty structs."""
     data = read_bytes(path)
-    if data[124:128] not in _ORDERS:
+    if data[124:128] not in _ORDERS and not data.startswith(MARK):
         kind = "a version 7.3 (HDF5) file" if data.startswith(b"MATLAB 7.3") else "not a MAT-file of version 5 to 7"
         raise InputError(f"{path}: this is {kind}; save it again with save('case.mat', 'mpc', '-v7')")
     try:
+        if data.startswith(MARK):
+            return TextReader(data).variables()
         return dict(_Reader(_ORDERS[data[124:128]]).variables(memoryview(data)[128:]))
     except Excess as excess:
         raise InputError(f"{path}: {excess}") from None
@@ -42,7 +44,7 @@ def read_variables(path: FilePath) -> dict[str, Any]:
 class _Reader:
     def __init__(self, order: str) -> None:
         self._order = order
-        self._room, self._numbers, self._arrays = MOST_BYTES, 0, 0
+        self._room, self._count = MOST_BYTES, Tally().count
 
     def variables(self, data: memoryview) -> Iterator[tuple[str, Any]]:
         for kind, content in self._elements(data):
@@ -75,9 +77,7 @@ class _Reader:
             yield kind, data[first : first + size]
 
     def _array(self, data: memoryview, depth: int = 0) -> tuple[str, Any]:
-        self._count(arrays=1)
-        if depth > MOST_DEPTH:
-            raise Excess(f"structs and cells are nested past the limit of {MOST_DEPTH} levels")
+        self._count(arrays=1, depth=depth)
         if not data:
             return "", np.zeros((0, 0))
         parts = self._elements(data)
@@ -116,23 +116,13 @@ class _Reader:
         return np.array([text[row::rows].rstrip() for row in range(rows)], dtype=object)[:, None]
 
     def _cells(self, parts: _Elements, shape: tuple[int, ...], depth: int) -> Any:
-        if math.prod(shape) > MOST_ARRAYS:
-            self._count(arrays=math.prod(shape))
-        cells = np.empty(math.prod(shape), dtype=object)
-        for position in range(len(cells)):
-            cells[position] = self._array(_next(parts)[1], depth + 1)[1]
+        cells = np.fromiter((self._array(_next(parts)[1], depth + 1)[1] for _ in range(math.prod(shape))), object)
         return cells.reshape(shape, order="F") if cells.size else np.zeros((0, 0))
 
     def _struct(self, parts: _Elements, depth: int) -> dict[str, Any]:
         width, names = int(self._numeric(parts)[0]), _next(parts)[1]
         fields = (bytes(names[start : start + width]).partition(b"\0")[0] for start in range(0, len(names), width or 1))
         return {field.decode("latin-1"): self._array(_next(parts)[1], depth + 1)[1] for field in fields}
-
-    def _count(self, arrays: int = 0, numbers: int = 0) -> None:
-        self._arrays += arrays
-        self._numbers += numbers
-        if self._arrays > MOST_ARRAYS or self._numbers > MOST_NUMBERS:
-            raise Excess(f"the file passes the limit of {MOST_ARRAYS:,} arrays or {MOST_NUMBERS:,} numbers")
 
 
 def _next(parts: _Elements) -> tuple[int, memoryview]:
