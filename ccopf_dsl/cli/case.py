@@ -26,7 +26,8 @@ _SETTINGS = ("islands", "flow_limit", "emergency_rating", "emergency_voltage")
 def described_study(options: Namespace) -> tuple[Study, list[str]]:
     """The study, and the files that it was read from."""
     rules = [spelling.factor_files(text) for text in options.coupling]
-    factors = list(dict.fromkeys(filter(None, [options.participation, *(f for _, files in rules for f in files)])))
+    named = [options.participation, *(file for _, files in rules for file in files)]
+    factors = [file for file in dict.fromkeys(named) if file is not None]
     if len(factors) > 1:
         raise InputError(f"participation factors come from both {factors[0]} and {factors[1]}; give one file")
     lists = [value for flag, value in options.outages if flag == "--contingencies"]

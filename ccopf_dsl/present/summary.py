@@ -54,8 +54,7 @@ def _worst_outages(result: Result) -> list[str]:
 
 
 def binding(result: Result, most: int = _MOST_LINES) -> list[str]:
-    # What binds after an outage is what security costs; equipment says more than a tie does.
-    ranked = sorted(result.binding, key=lambda limit: (limit.kind == "coupling", limit.state == "base"))
+    ranked = wording.ranked_binding(result)
     return section("Binding limits", [f"  {wording.binding_text(one)}" for one in ranked[:most]], len(ranked) - most)
 
 

@@ -3,6 +3,7 @@
 They hold users' names as given: escape them for a page, and pass them through `plain` for a terminal.
 """
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 
@@ -117,6 +118,12 @@ def failing_states(result: Result) -> list[StateResult]:
     return sorted(failing, key=lambda state: (state.solved, -sum(v.per_unit for v in state.violations)))
 
 
+def ranked_binding(result: Result) -> list[Binding]:
+    """Equipment before ties and, where security has a price worth naming, the limits after an outage first."""
+    dear = (result.price_of_security or 0) > 1e-4 * abs(result.cost or 0)
+    return sorted(result.binding, key=lambda limit: (limit.kind == "coupling", dear and limit.state == "base"))
+
+
 def is_check(result: Result) -> bool:
     """Whether the result is of the case's own set-points, so that nothing was optimised."""
     return result.backend == "check"
@@ -162,7 +169,7 @@ def certainty_text(result: Result) -> str:
     if result.proven:
         return "Proven: no secure dispatch exists."
     if result.gap is not None and result.bound is not None:
-        gap = f"{100 * result.gap:.2g}%" if 1e-6 <= result.gap < 0.1 else f"{max(100 * result.gap, 1e-4):.4g}%"
+        gap = f"{max(math.ceil(1e5 * result.gap - 1e-6), 1) / 1000:g}%"  # Rounded up, so that it stays true.
         return f"Proven within {gap} of the global optimum: no secure dispatch costs less than {money(result.bound)}."
     if result.status == Status.SECURE:
         return "Found locally, with no bound: a cheaper secure dispatch is not ruled out."
@@ -196,17 +203,15 @@ def next_steps(result: Result) -> list[str]:
         steps += _after_infeasible(result)
     elif not steps:
         steps.append("Try another backend, and run `check` to see whether the case's own set-points have a power flow.")
-    return steps
+    return [re.sub(r"p\.u\.\.$", "p.u.", step) for step in steps]
 
 
 def _after_secure(result: Result) -> Iterator[str]:
     if is_check(result):
         yield "Run `solve` to see whether a cheaper dispatch is secure too."
         return
-    # Ties are no equipment, and what binds after an outage is what security costs.
-    limits = [limit for limit in result.binding if limit.kind != "coupling"]
-    if dearest := [limit for limit in limits if limit.state != "base"] or limits:
-        yield f"To lower the cost, start here: {binding_text(dearest[0])}."
+    if limits := ranked_binding(result):
+        yield f"To lower the cost, start here: {binding_text(limits[0])}."
     if shedding := [state for state in result.states if state.solved and state.lost_load > 0]:
         worst = max(shedding, key=lambda state: state.lost_load)
         yield f"Lost load counts as no violation, so review it: {worst.name} {loss_text(worst)}."

@@ -135,7 +135,8 @@ def test_flags_change_a_scripts_study(study_of):
         ("x = 1", "defines no `study`"),
         ("study = 1", "make it a Study"),
         (
-            f"{SCRIPT}class Mine(SamePhasors):\n def ties(self, after): return oops\nstudy = study.replace(coupling=Mine())",
+            f"{SCRIPT}class Mine(SamePhasors):\n def ties(self, after): return oops\n"
+            "study = study.replace(coupling=Mine())",
             "s.py, line 4: NameError",
         ),
     ],

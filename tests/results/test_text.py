@@ -26,6 +26,7 @@ def test_only_a_bound_earns_proven(sample):
 def test_a_bound_and_a_proof_are_told():
     bounded = evolve(secured(), bound=0.99 * secured().cost)
     assert "Proven within 1% of the global optimum" in bounded.summary()
+    assert "Proven within 0.124% " in evolve(bounded, bound=(1 - 0.001231) * bounded.cost).summary()
     assert "Proven: no secure dispatch exists" in evolve(overloaded(), proven=True).explain()
 
 
