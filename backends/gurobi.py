@@ -3,6 +3,7 @@
 import importlib.util
 import math
 import threading
+import time
 from functools import cache
 from itertools import islice
 from typing import Any, ClassVar, Literal
@@ -22,6 +23,7 @@ _FREE_VARIABLES, _FREE_CONSTRAINTS = 200, 2000
 _LOCAL = {"OptimalityTarget": 1, "NLBarPFeasTol": 1e-8, "NLBarIterLimit": 500, "Threads": 1}
 _WARM = {"NLBarInitMu": 1e-2, "NLBarStartPush": 1e-4}
 _GLOBAL = {"NonConvex": 2, "DualReductions": 0}
+_POLL_SECONDS = 0.002
 
 _thread = threading.local()
 
@@ -169,9 +171,15 @@ class _Model:
             if name.lower() not in map(str.lower, dir(self.gurobi.GRB.Param)):
                 raise InputError(f'backend "gurobi": there is no parameter {name!r}; see Gurobi\'s reference manual')
             model.setParam(name, value)
-        model.optimize(lambda model, where: model.terminate() if budget.interrupted else None)
-        # Gurobi takes Ctrl-C for itself while it runs.
-        budget.interrupted |= model.Status == self.gurobi.GRB.Status.INTERRUPTED
+        # In the foreground, Gurobi would take Ctrl-C for itself and say so on standard output.
+        model.optimizeAsync()
+        try:
+            while model.Status == self.gurobi.GRB.Status.INPROGRESS and not budget.interrupted:
+                time.sleep(_POLL_SECONDS)
+        finally:
+            if model.Status == self.gurobi.GRB.Status.INPROGRESS:
+                model.terminate()
+            model.sync()
         return int(model.Status)
 
     def _point(self) -> Floats | None:

@@ -62,7 +62,9 @@ class Translation:
             # Pyomo takes no constraint without a variable, and this one must still make the model infeasible.
             body = self.variable(name._replace(kind=f"{name.kind}_value"), *[terms.constant] * 3)
         self.put(
-            name, self.pyomo.Constraint, body == lower if lower == upper else (_finite(lower), body, _finite(upper))
+            name,
+            self.pyomo.Constraint,
+            body == lower + 0.0 if lower == upper else (_finite(lower), body, _finite(upper)),
         )
 
     def put(self, name: Name, kind: Any, value: Any) -> None:

@@ -115,7 +115,7 @@ class Qcqp:
         return float(excess.max(initial=0.0)) if np.isfinite(x).all() else np.inf
 
     def implied(self, x: Floats) -> Functions | None:
-        """Functions that are nowhere negative, which as constraints tighten a global solver's relaxation near `x`."""
+        """Functions that are not negative at any feasible point. They tighten a global solver's relaxation near `x`."""
         return None
 
     def sides(self) -> Iterator[tuple[int, Terms, str, float]]:

@@ -3,15 +3,15 @@
 import numpy as np
 from attrs import evolve
 
-from ccopf_dsl.arrays import Floats
+from ccopf_dsl.arrays import Complexes, Floats
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.states import base_state
 from ccopf_dsl.formulate.builder import whole_study
-from ccopf_dsl.formulate.equations import Equations
+from ccopf_dsl.formulate.equations import Equations, power
 from ccopf_dsl.formulate.objective import need_costs
 from ccopf_dsl.formulate.qcqp import Functions, Qcqp, numbered
-from ccopf_dsl.formulate.quadratics import scaled, square, stacked
+from ccopf_dsl.formulate.quadratics import Quadratics, affine, constants, scaled, square, stacked
 from ccopf_dsl.formulate.stack import NONE, Stack
 
 
@@ -56,16 +56,29 @@ class Rectangular(Qcqp):
         return self.equations.coordinates.columns(x)
 
     def implied(self, x: Floats) -> Functions:
-        """|V₁ − r·V₂|² across each branch, where r is its turns ratio, and where r is V₁/V₂ at `x`.
+        """A solver that relaxes each product on its own lets lines generate power and pass their ratings."""
+        voltage = self.equations.voltage @ np.append(x, 1.0)
+        return stacked([*self._passive_branches(voltage), *self._rated_power(voltage)]).functions()
 
-        A solver that relaxes each product on its own lets lines generate power. The first cut forbids
-        that, and the second is the tangent at `x` of the cone that the SOC relaxation would add.
-        """
+    def _passive_branches(self, at: Complexes) -> list[Quadratics]:
+        """|V₁ − r·V₂|² where r is the turns ratio, and where r is V₁/V₂ now: two tangents of the SOC relaxation."""
         stack, voltage = self.stack, self.equations.voltage
         ratio = np.concatenate([stack.grid.ratio[copy.branch != NONE] for copy in stack.copies])
-        f, t = voltage[stack.ends.near[: len(ratio)]], voltage[stack.ends.far[: len(ratio)]]
-        here, there = (end @ np.append(x, 1.0) for end in (f, t))
-        return stacked([square(f - scaled(ratio, t)), square(scaled(there, f) - scaled(here, t))]).functions()
+        f, t = stack.ends.near[: len(ratio)], stack.ends.far[: len(ratio)]
+        idle, now = voltage[f] - scaled(ratio, voltage[t]), scaled(at[t], voltage[f]) - scaled(at[f], voltage[t])
+        return [square(idle), square(now)]
+
+    def _rated_power(self, at: Complexes) -> list[Quadratics]:
+        """The most |S| that a hard rating allows, less the part of S along its present direction, and along ±P."""
+        stack, equations = self.stack, self.equations
+        hard = stack.ratings.excess == NONE
+        ends, most = stack.ends[stack.ends.both(stack.ratings.branch[hard])], np.tile(stack.ratings.rating[hard], 2)
+        if stack.limits_current:
+            most = most * stack.upper[stack.buses.vm[ends.near]]
+        ends, most = ends[np.flatnonzero(most < np.inf)], most[most < np.inf]
+        flows, cap = power(ends, equations.voltage), affine(constants(most, equations.coordinates.width))
+        now = np.angle(ends.at(abs(at), np.angle(at)).power())
+        return [cap - (flows * direction).real for direction in (np.exp(-1j * now), 1.0, -1.0)]
 
 
 def whole_qcqp(grid: Grid, *, frugal: bool = True) -> Rectangular:

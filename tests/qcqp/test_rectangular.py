@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from attrs import evolve
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from odd_studies import SameAngles, odd_study, random_columns
@@ -93,7 +94,12 @@ def test_bounds_and_implied_cuts_exclude_no_point(stack, seed):
     program = Rectangular(stack)
     x, other = (program.variables(random_columns(stack, s).clip(stack.lower, stack.upper)) for s in (seed, seed + 1))
     assert (program.lower - 1e-12 <= x).all() and (x <= program.upper + 1e-12).all()
-    assert program.implied(other)(x).min() >= -1e-12
+    # Ratings raised to just what this point needs leave the cuts no room to be wrong.
+    columns, ratings = program.columns(x), stack.ratings
+    flows = stack.ends.at(columns[stack.buses.vm], columns[stack.buses.va])
+    needed = (abs(flows.power()) / (flows.a if stack.limits_current else 1)).reshape(2, -1).max(axis=0)
+    tight = Rectangular(evolve(stack, ratings=evolve(ratings, rating=needed[ratings.branch])))
+    assert min(tight.implied(near)(tight.variables(columns)).min() for near in (x, other)) >= -1e-9
     assert len(set(program.names)) == len(x) and len(set(program.row_names)) == len(program.rows)
     step = np.random.default_rng(seed).normal(size=len(x))
     assert program.rows.jacobian(x) @ step == pytest.approx((program.rows(x + step) - program.rows(x - step)) / 2)
