@@ -17,13 +17,13 @@ pp = pytest.importorskip("pandapower")
 examples = pytest.importorskip("pandapower.networks")
 
 
-def assert_same_voltages(net, grid=None):
-    grid = grid or read_network(net)
+def assert_same_voltages(net, *grids):
+    grids = grids or [read_network(net)]
     pp.runpp(net, numba=False, tolerance_mva=1e-9)
-    ours = Study(grid).check().base.buses.loc[list(net.bus.index)]
     theirs = net.res_bus.vm_pu * np.exp(1j * np.radians(net.res_bus.va_degree))
-    np.testing.assert_allclose(ours.vm * np.exp(1j * np.radians(ours.va)), theirs, rtol=0, atol=1e-6)
-    return grid
+    for grid in grids:
+        ours = Study(grid).check().base.buses.loc[list(net.bus.index)]
+        np.testing.assert_allclose(ours.vm * np.exp(1j * np.radians(ours.va)), theirs, rtol=0, atol=1e-6)
 
 
 def noticed(grid, *words):
@@ -63,12 +63,16 @@ def change(net, table, **cells):
 )
 def test_examples_as_objects_and_as_json(name, tmp_path):
     net = getattr(examples, name)()
-    saved = pp.to_json(net)
-    grid = read_network(net)
-    assert pp.to_json(net) == saved
+    saved, grid = pp.to_json(net), read_network(net)
     (tmp_path / "net.json").write_text(saved, encoding="utf-16")
-    assert_same_voltages(net, grid)
-    assert_same_voltages(net, read_network(tmp_path / "net.json"))
+    assert_same_voltages(net, grid, read_network(tmp_path / "net.json"))
+
+
+def test_the_net_is_left_as_it_is(net):
+    fuse(net)
+    saved = pp.to_json(net)
+    read_network(net)
+    assert pp.to_json(net) == saved
 
 
 def test_ids_join_table_and_index(net):
@@ -102,6 +106,16 @@ def test_three_winding_taps(net, side, at_star, degree):
         net, "trafo3w", tap_side=side, tap_pos=4.0, tap_at_star_point=at_star, tap_step_degree=degree, loss_side=side
     )
     assert_same_voltages(net)
+
+
+@pytest.mark.parametrize("ideal", [False, True])
+def test_columns_of_pandapower_2(net, ideal):
+    change(net, "trafo", tap_pos=3.0, tap_changer_type="Ideal" if ideal else "Ratio")
+    change(net, "load", const_z_p_percent=40.0, const_z_q_percent=40.0)
+    old = copy.deepcopy(net)
+    old.trafo = old.trafo.drop(columns="tap_changer_type").assign(tap_phase_shifter=ideal)
+    old.load = old.load.drop(columns=["const_z_p_percent", "const_z_q_percent"]).assign(const_z_percent=40.0)
+    assert_same_voltages(net, read_network(old))
 
 
 def test_characteristic_tables(net):

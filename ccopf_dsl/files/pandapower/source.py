@@ -50,9 +50,9 @@ class Row:
         return 1.0
 
     def positive(self, column: str, default: float | None = None) -> float:
-        if (value := self.number(column, default)) > 0:
+        if 0 < (value := self.number(column, default)) < math.inf:
             return value
-        self.fault(f"has {column} {value:g}; give a number above 0")
+        self.fault(f"has {column} {value:g}; give a finite number above 0")
         return 1.0
 
     def flag(self, column: str, default: bool = False) -> bool:
