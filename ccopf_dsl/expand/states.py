@@ -111,6 +111,10 @@ def _after(grid: Grid, before: Supply, outage: Outage, dead: Ints, stopped: Ints
             anchors=supply.anchors[first],
             balancing=supply.balancing & ~spare,
         )
+        # In an island where no unit has a share, the reference bus covers everything.
+        island = supply.island[grid.unit_bus]
+        unshared = ties.sharing & ~np.isin(island, island[ties.weight > 0])
+        ties = evolve(ties, sharing=ties.sharing & ~unshared, p=np.where(unshared & ~supply.balancing, 0.0, ties.p))
     return supply, ties
 
 
