@@ -1,6 +1,6 @@
 """A strategy for variations of your own network or study."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 from hypothesis import strategies as st
@@ -9,7 +9,7 @@ from ccopf_dsl.describe.costs import PVBattery
 from ccopf_dsl.describe.elements import Branch, Bus, Generator
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.values import is_number
-from ccopf_dsl.errors import refuse
+from ccopf_dsl.errors import InputError, refuse
 from ccopf_dsl.study import Study
 from ccopf_dsl.testing.script import Subject, noted
 
@@ -30,32 +30,29 @@ def perturbed(
     shrinks toward the subject itself. Unlike a drawn study, a variation need not have a secure dispatch.
     """
     if not isinstance(subject, Network | Study):
-        refuse([f"perturbed: {subject!r} is neither a Network nor a Study; give one of those"])
-    network = subject if isinstance(subject, Network) else subject.network
-    options = (
-        ("load", load, "buses", lambda bus: bus.p_load or bus.q_load, _loaded, "bus with load"),
-        ("pv", pv, "generators", _is_pv, _shaded, "generator with a PVBattery cost and a p_max"),
-        ("ratings", ratings, "branches", _is_rated, _rated, "branch with a rating"),
-    )
-    tables, findings = {}, []
-    for name, span, table, applies, scaled, noun in options:
-        if span is None:
-            continue
+        raise InputError(f"perturbed: {subject!r} is neither a Network nor a Study; give one of those")
+    spans = {name: span for name, span in (("load", load), ("pv", pv), ("ratings", ratings)) if span is not None}
+    if not spans:
+        raise InputError("perturbed: nothing varies; give a range, such as load=(0.9, 1.1)")
+    if isinstance(subject, Network):
+        return _variations(subject, spans).map(noted)
+    return _variations(subject.network, spans).map(lambda network: noted(subject.replace(network=network)))
+
+
+def _variations(network: Network, spans: dict[str, Range]) -> st.SearchStrategy[Network]:
+    tables = {}
+    findings: list[str] = []
+    for name, span in spans.items():
+        table, noun, applies, scaled = _QUANTITIES[name]
         elements = getattr(network, table)
         rows = [row for row, element in enumerate(elements) if applies(element)]
-        if faults := [*_need_range(name, span)] + [f"perturbed: {network.name} has no {noun}; leave {name} out"] * (
-            not rows
-        ):
-            findings += faults
-        else:
+        findings += _need_range(name, span)
+        if not rows:
+            findings.append(f"perturbed: {network.name} has no {noun}; leave {name} out")
+        if not findings:
             tables[table] = _scaled_rows(elements, rows, _factors(*span), scaled)
-    refuse(findings if findings or tables else ["perturbed: nothing varies; give a range, such as load=(0.9, 1.1)"])
-
-    def variation(changes: dict[str, Any]) -> Subject:
-        varied = network.replace(**changes)
-        return noted(varied if isinstance(subject, Network) else subject.replace(network=varied))
-
-    return st.fixed_dictionaries(tables).map(variation)
+    refuse(findings)
+    return st.fixed_dictionaries(tables).map(lambda changes: network.replace(**changes))
 
 
 def _need_range(name: str, span: Any) -> Iterator[str]:
@@ -103,3 +100,10 @@ def _shaded(unit: Generator, factor: float) -> Generator:
 
 def _rated(branch: Branch, factor: float) -> Branch:
     return branch.replace(**{name: getattr(branch, name) * factor for name in ("rating", "rating_b", "rating_c")})
+
+
+_QUANTITIES: dict[str, tuple[str, str, Callable[[Any], bool], Callable[[Any, float], Any]]] = {
+    "load": ("buses", "bus with load", lambda bus: bool(bus.p_load or bus.q_load), _loaded),
+    "pv": ("generators", "generator with a PVBattery cost and a p_max", _is_pv, _shaded),
+    "ratings": ("branches", "branch with a rating", _is_rated, _rated),
+}

@@ -93,7 +93,7 @@ class _Writer:
         if type(value).__module__ == "builtins":
             return repr(value)
         name = self._name(type(value))
-        return f"{name}()" if type(value).__repr__ is object.__repr__ else repr(value)
+        return f"{name}()" if repr(value).startswith("<") else repr(value)
 
     def _number(self, value: Any) -> str:
         if math.isinf(value):

@@ -4,7 +4,7 @@ Everything is drawn as lists of small records that point at each other modulo th
 that Hypothesis can delete any record, and every optional feature shrinks to its absence.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import inf
 from typing import Any, NamedTuple, TypeVar
 
@@ -44,8 +44,13 @@ def steps(low: int, high: int, per_unit: int = 1) -> st.SearchStrategy[float]:
 
 
 def seldom(usual: T, other: st.SearchStrategy[T], one_in: int = 3) -> st.SearchStrategy[T]:
-    chances = st.sampled_from([False] * (one_in - 1) + [True])
-    return chances.flatmap(lambda unusual: other if unusual else st.just(usual))
+    """Mostly `usual`, to which it also shrinks."""
+    return _either(st.sampled_from([False] * (one_in - 1) + [True]), usual, other)
+
+
+@st.composite
+def _either(draw: st.DrawFn, unusual: st.SearchStrategy[bool], usual: T, other: st.SearchStrategy[T]) -> T:
+    return draw(other) if draw(unusual) else usual
 
 
 def _some(**fields: st.SearchStrategy[Any]) -> st.SearchStrategy[dict[str, Any]]:
@@ -79,7 +84,7 @@ _DC_LINE = _merged(
     _some(cost=st.builds(Thermal, beta=steps(0, 5))),
 )
 _IN_MW = ("p_load", "q_load", "g_shunt", "b_shunt", "p", "loss0")
-_IDS = {
+_IDS: dict[str, Callable[[str, int], Id]] = {
     "rows": lambda noun, row: row + 1,
     "gaps": lambda noun, row: (37 * row) % 101 + 101 * (row // 101),
     "text": lambda noun, row: f"{noun} {row + 1}",
@@ -124,7 +129,7 @@ def sketches(
     for unit, place in draw(st.lists(st.tuples(_merged(generator, _OFF), _PLACE), max_size=max_buses // 2 + 1)):
         draft.add("generators", unit, bus=place % len(draft.island))
     lines = st.lists(st.tuples(_DC_LINE, _PLACE, _PLACE), max_size=max_dc_lines)
-    for line, first, second in draw(seldom([], lines)):
+    for line, first, second in draw(lines):
         draft.add("dc_lines", line, **_two_of(range(len(draft.island)), first, second))
     if (place := draw(seldom(None, _PLACE, 5))) is not None:
         draft.move_reference(place)

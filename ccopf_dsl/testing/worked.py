@@ -1,0 +1,76 @@
+"""Studies whose answers are known without a solver.
+
+Two buses are joined by two lossless lines. The cheap generator is at the first, and the dear one with
+the load at the second. At 1 p.u. and an angle δ, a line carries P = sin δ / x and |S| = |I| = 2 sin(δ/2) / x.
+"""
+
+from collections.abc import Iterator
+from math import asin, radians, sin, sqrt
+from typing import NamedTuple
+
+from ccopf_dsl.describe import cases
+from ccopf_dsl.describe.costs import PiecewiseLinear, Polynomial, PVBattery, Thermal
+from ccopf_dsl.describe.coupling import Redispatch, SameDispatch, SamePhasors, SameVoltages
+from ccopf_dsl.describe.elements import Branch, Bus, DCLine, Generator
+from ccopf_dsl.describe.limits import flow
+from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.study import Study
+
+_X, _RATING, _LOAD = 0.1, 60.0, 100.0
+_CHEAP, _DEAR = Thermal(0.1, 10), Thermal(0.1, 20)
+_FULL_LINE = _RATING * sqrt(1 - (_RATING / 100 * _X / 2) ** 2)
+"""The MW on a line at its rating."""
+
+
+class Worked(NamedTuple):
+    name: str
+    study: Study
+    cost: float | None
+    status: str = "secure"
+    total_violation: float = 0.0
+    price: float | None = None
+    """Of load at the last bus."""
+
+
+def _cost(sent: float) -> float:
+    return _CHEAP(sent) + _DEAR(_LOAD - sent)
+
+
+def worked_studies() -> Iterator[Worked]:
+    """The first is the simplest, which no backend may refuse."""
+    grid = Network(
+        buses=[Bus(1, vm_min=0.95, vm_max=1, reference=True), Bus(2, p_load=_LOAD, vm_min=0.95, vm_max=1)],
+        branches=[Branch(id, 1, 2, x=_X, rating=_RATING) for id in (1, 2)],
+        generators=[
+            Generator(id, id, p_max=200, q_min=-50, q_max=50, cost=cost) for id, cost in ((1, _CHEAP), (2, _DEAR))
+        ],
+    )
+    line, unit = Outage(branch=1), Outage(generator=2)
+    # Marginal costs meet at 75 MW and 25 $/MWh.
+    yield Worked("plain OPF", Study(grid), _cost(75), price=25)
+    yield Worked("IEEE 14, as MATPOWER solves it", Study(cases.ieee14()), 8081.53)
+
+    yield Worked("PV cost", Study(grid.with_generators(2, cost=PVBattery(0.1, 2, 50))), 240 + 530)
+    kinked = PiecewiseLinear([(0, 0), (40, 400), (200, 8400)])
+    yield Worked("piecewise cost", Study(grid.with_generators(1, cost=kinked)), 400 + _DEAR(60))
+    quartic = Polynomial([6e-5, 0, 0, 0, 0])
+    yield Worked("quartic cost", Study(grid.with_generators(1, cost=quartic)), quartic(50) + _DEAR(50))
+
+    yield Worked("user's limit", Study(grid, limits=[flow(1, 2) <= 50]), _cost(50), price=30)
+    yield Worked("angle limit", Study(grid.with_branches(1, angle_max=1.5)), _cost(200 * sin(radians(1.5)) / _X))
+    link = DCLine(1, 1, 2, p_min=0, p_max=30, loss1=0.1)
+    islands = grid.replace(branches=[], dc_lines=[link])
+    yield Worked("DC line between islands", Study(islands), _CHEAP(30) + _DEAR(_LOAD - 27))
+
+    yield Worked("SameDispatch", Study(grid, line), _cost(_FULL_LINE))
+    yield Worked("current limits", Study(grid, line, flow_limit="current"), _cost(_FULL_LINE))
+    yield Worked("switching voltages", Study(grid, line, SameDispatch("capacity", "switch")), _cost(_FULL_LINE))
+    yield Worked("SameVoltages", Study(grid, line, SameVoltages()), _cost(75))
+    yield Worked("SamePhasors", Study(grid, line, SamePhasors()), _cost(75))
+    yield Worked("Redispatch", Study(grid, line, Redispatch(mw=10)), _cost(_FULL_LINE + 10))
+    yield Worked("generator outage", Study(grid, unit, Redispatch(mw=10)), _cost(_LOAD - 10))
+
+    overload = 2 * sin(asin(0.8 * _X) / 2) / _X - _RATING / 100
+    yield Worked("insecure study", Study(grid.with_generators(2, p_max=20), line), _cost(80), "insecure", overload)
+    yield Worked("infeasible study", Study(grid.with_load_scaled(5)), None, "infeasible")

@@ -1,0 +1,57 @@
+"""The polar formulation's derivatives are those of its functions, at any point."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from properties.outside import examples
+
+from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.states import base_state, outage_states
+from ccopf_dsl.formulate.builder import stack
+from ccopf_dsl.formulate.member import Member, Modes, Penalties
+from ccopf_dsl.formulate.polar import Polar
+from ccopf_dsl.testing import studies
+
+STEP = 1e-6
+
+
+def dense(pattern, values, shape):
+    assert len(set(zip(*pattern, strict=True))) == len(values), "a pattern repeats an entry"
+    matrix = np.zeros(shape)
+    matrix[pattern] = values
+    return matrix
+
+
+def assert_slope(function, x, direction, claimed):
+    found = (function(x + STEP * direction) - function(x - STEP * direction)) / (2 * STEP)
+    rounding = 1e-8 * (1 + np.max(abs(function(x))))
+    np.testing.assert_allclose(claimed, found, rtol=1e-6, atol=rounding)
+
+
+@pytest.mark.parametrize("flow_limit", ["mva", "current"])
+@pytest.mark.parametrize("penalties", [Penalties(), Penalties(limits=3, ties=5, balance=7)], ids=["hard", "soft"])
+@examples(6)
+@given(data=st.data(), seed=st.integers(0, 2**16))
+def test_derivatives_match_finite_differences(flow_limit, penalties, data, seed):
+    grid = Grid.of(data.draw(studies(flow_limit=flow_limit, min_buses=3, max_buses=5, max_outages=2)))
+    base, random = base_state(grid), np.random.default_rng(seed)
+    others = [Member(state, None, penalties, Modes.unsaturated(state)) for state in outage_states(grid, base)]
+    program = Polar(stack(grid, [Member(base), *others]))
+    size, rows = len(program.start), len(program.row_lower)
+    x = program.start + random.uniform(-0.2, 0.2, size)
+    multipliers, weight = random.normal(size=rows), random.uniform(0, 1e-3)
+
+    def jacobian(x):
+        return dense(program.jacobian_pattern, program.jacobian(x), (rows, size))
+
+    def lagrangian_gradient(x):
+        return weight * program.gradient(x) + multipliers @ jacobian(x)
+
+    lower = dense(program.hessian_pattern, program.hessian(x, multipliers, weight), (size, size))
+    assert not np.triu(lower, 1).any()
+    # A wrong entry shows along almost every direction.
+    for direction in random.normal(size=(3, size)):
+        assert_slope(program.objective, x, direction, program.gradient(x) @ direction)
+        assert_slope(program.constraints, x, direction, jacobian(x) @ direction)
+        assert_slope(lagrangian_gradient, x, direction, (lower + np.tril(lower, -1).T) @ direction)

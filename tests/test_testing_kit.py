@@ -1,0 +1,217 @@
+"""The testing kit itself: what it draws, how it shrinks, and what it prints."""
+
+import json
+import re
+import runpy
+import subprocess
+import sys
+from math import inf
+from pathlib import Path
+
+import attrs
+import pytest
+from hypothesis import Phase, find, given, settings
+from properties.outside import SmallReactiveSteps, examples, judge
+
+from ccopf_dsl import (
+    Bus,
+    InputError,
+    Network,
+    Outage,
+    PVBattery,
+    Redispatch,
+    SameDispatch,
+    SameVoltages,
+    Status,
+    Study,
+    cases,
+    output,
+)
+from ccopf_dsl.testing import (
+    assert_coupled,
+    assert_feasible,
+    assert_secure,
+    costs,
+    couplings,
+    networks,
+    outages,
+    perturbed,
+    scenario_script,
+    studies,
+)
+
+GRID = cases.ieee14().with_generators(4, cost=PVBattery(0.5, 30), p_min=10).with_branches([10, 11], rating=80)
+
+
+def python(*arguments):
+    return subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True)
+
+
+def study_in(script):
+    names = {}
+    exec(script, names)
+    return names["study"]
+
+
+@examples(15)
+@given(studies())
+def test_a_drawn_study_is_secure_at_its_set_points_and_equals_its_script(study):
+    judge(study.check())
+    assert study_in(scenario_script(study)) == study
+
+
+def test_drawn_networks_have_every_oddity():
+    seen = set()
+
+    @settings(max_examples=60, derandomize=True)
+    @given(networks(min_buses=4))
+    def collect(network):
+        ends = [frozenset((branch.from_bus, branch.to_bus)) for branch in network.branches]
+        oddities = {
+            "tap": any(branch.tap != 1 for branch in network.branches),
+            "shift": any(branch.shift for branch in network.branches),
+            "rating": any(branch.rating < inf for branch in network.branches),
+            "shunt": any(bus.b_shunt for bus in network.buses),
+            "parallel": len(set(ends)) < len(ends),
+            "shared bus": len({unit.bus for unit in network.generators}) < len(network.generators),
+            "text ids": isinstance(network.buses[0].id, str),
+            "islands": sum(bus.reference for bus in network.buses) > 1,
+            "DC line": bool(network.dc_lines),
+        }
+        seen.update(name for name, present in oddities.items() if present)
+        seen.update(type(unit.cost).__name__ for unit in network.generators)
+
+    collect()
+    assert seen == {
+        *("tap", "shift", "rating", "shunt", "parallel", "shared bus", "text ids", "islands", "DC line"),
+        *("Thermal", "PVBattery", "Polynomial", "PiecewiseLinear"),
+    }
+
+
+def test_a_counterexample_shrinks_and_prints_as_a_script_that_runs(tmp_path):
+    failing = []
+
+    @settings(max_examples=50, derandomize=True, phases=[Phase.generate, Phase.shrink])
+    @given(studies(max_buses=3, max_outages=1))
+    def no_load_above_10_mw(study):
+        if any(bus.p_load > 10 for bus in study.network.buses):
+            failing.append(study)
+            raise AssertionError
+
+    with pytest.raises(AssertionError) as caught:
+        no_load_above_10_mw()
+    study, report = failing[-1], "\n".join(caught.value.__notes__)
+    assert sorted(bus.p_load for bus in study.network.buses) == [0, 11]
+    assert len(study.network.generators) == 1 and study.coupling == SameDispatch()
+    assert len(report.splitlines()) < 50
+
+    script = tmp_path / "counterexample.py"
+    script.write_text(re.search("# -+ scenario script.*end of script -+", report, re.DOTALL).group())
+    assert runpy.run_path(script)["study"] == study
+    assert python(script).stdout.startswith("secure")
+    assert python("-m", "ccopf_dsl", "solve", script, "--json", tmp_path / "result.json").returncode == 0
+    assert json.loads((tmp_path / "result.json").read_text())["cost"] == pytest.approx(study.solve().cost)
+
+
+def test_a_script_keeps_odd_text_and_a_users_own_rule():
+    odd = 'it\'s "quoted"\n\\ é'
+    study = Study(
+        GRID.with_buses(1, name=odd, vm_max=inf),
+        Outage(branch=5, name=odd, coupling=SmallReactiveSteps(3) & Redispatch(mw={2: 5})),
+        SameVoltages(buses=4),
+        limits=[(-output(1) <= 0).named(odd)],
+    )
+    assert study_in(scenario_script(study)) == study
+    assert study_in(scenario_script(GRID)) == Study(GRID)
+
+
+@given(outages(GRID), couplings(GRID))
+def test_outages_and_rules_suit_a_users_network(outage, rule):
+    assert Study(GRID, outage, rule).contingencies == (outage,)
+
+
+def test_the_simplest_outage_of_each_kind():
+    simplest = {kind: find(outages(GRID, kind), bool) for kind in ("branch", "islanding", "reference", "multiple")}
+    assert [outage.label for outage in simplest.values()] == ["branch:1", "branch:14", "gen:1", "branch:1+branch:2"]
+
+
+@given(perturbed(Study(GRID, Outage(branch=5)), load=(0.9, 1.2), pv=(0, 1), ratings=(0.5, 0.8)))
+def test_perturbations_stay_in_range_and_touch_nothing_else(study):
+    assert study.replace(network=GRID) == Study(GRID, Outage(branch=5))
+    for old, new in zip(GRID.buses, study.network.buses, strict=True):
+        assert 0.9 * old.p_load <= new.p_load <= 1.2 * old.p_load
+        assert new.q_load * old.p_load == pytest.approx(old.q_load * new.p_load)
+    for old, new in zip(GRID.branches, study.network.branches, strict=True):
+        assert 0.5 * old.rating <= new.rating <= 0.8 * old.rating and new.replace(rating=old.rating) == old
+    assert {unit.id for unit in set(study.network.generators) - set(GRID.generators)} <= {4}
+    assert 0 <= study.network.generator(4).p_max <= 100
+
+
+def test_a_perturbation_shrinks_toward_the_original():
+    assert find(perturbed(GRID, load=(0.5, 1.5), pv=(0, 1)), bool) == GRID
+    found = find(perturbed(GRID, pv=(0, 1)), lambda network: network.generator(4).p_max < 60)
+    assert found == GRID.with_generators(4, p_max=59)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: perturbed(GRID), "nothing varies"),
+        (lambda: perturbed(GRID, load=0.1), r"load is 0.1; .* such as \(0.9, 1.1\)"),
+        (lambda: perturbed(GRID, ratings=(0, 1)), "above 0"),
+        (lambda: perturbed(cases.ieee14(), pv=(0, 1)), "no generator with a PVBattery cost"),
+        (lambda: perturbed("grid.m", load=(1, 2)), "neither a Network nor a Study"),
+        (lambda: studies(outages="branches"), "did you mean 'branch'"),
+        (lambda: studies(max_bus=3), "no option 'max_bus'"),
+        (lambda: networks(min_buses=5, max_buses=3), "buses range from 5 to 3"),
+        (lambda: costs("thermal"), "choose from Thermal"),
+        (lambda: outages(Network(buses=[Bus(1)]), "branch"), "has no outage of kind branch"),
+    ],
+)
+def test_a_misused_strategy_says_so(build, message):
+    with pytest.raises(InputError, match=message):
+        build()
+
+
+def test_assertions_read_the_numbers_and_not_the_status():
+    result = Study(GRID, Outage(branch=10), SameVoltages(0.05)).solve()
+    assert_secure(result)
+    tighter = attrs.evolve(result, study=result.study.replace(network=GRID.with_branches(1, rating=1)))
+    assert_coupled(tighter)
+    with pytest.raises(AssertionError, match=r"branch:10: branch 1 passes its flow limit of 1 by [\d.]+ MVA"):
+        assert_feasible(tighter)
+    stricter = attrs.evolve(result, study=result.study.replace(coupling=SameVoltages()))
+    assert_feasible(stricter)
+    with pytest.raises(AssertionError, match=r"branch:10: bus \d+ moves .* and may move 0.0001"):
+        assert_coupled(stricter)
+    with pytest.raises(AssertionError, match="the status says otherwise"):
+        assert_secure(attrs.evolve(result, status=Status.INSECURE))
+    with pytest.raises(AssertionError, match=r"branch:10: it has no point \(missing\)"):
+        assert_feasible(attrs.evolve(result, states=result.states[:1]))
+
+
+def test_a_result_with_no_point_fails_every_assertion():
+    result = Study(GRID.with_load_scaled(50)).check()
+    for assertion in (assert_feasible, assert_coupled, assert_secure):
+        with pytest.raises(AssertionError, match="base: no steady state"):
+            assertion(result)
+
+
+def test_hypothesis_is_optional():
+    run = python(
+        "-c",
+        "import sys, ccopf_dsl\n"
+        "assert 'hypothesis' not in sys.modules\n"
+        "sys.modules['hypothesis'] = None\n"
+        "try: import ccopf_dsl.testing\n"
+        "except ImportError as error: print(error)",
+    )
+    assert run.stdout == 'ccopf_dsl.testing needs hypothesis: pip install "ccopf-dsl[testing]"\n', run.stderr
+
+
+def test_the_example_test_file_passes():
+    names = runpy.run_path(Path(__file__).parents[1] / "examples" / "test_my_study.py")
+    tests = [test for name, test in names.items() if name.startswith("test_")]
+    assert len(tests) == 3
+    for test in tests:
+        test()
