@@ -24,6 +24,7 @@ _NAMED_BUSES = 40
 _SLOTS = np.array([x + 1j * y for y in (1.17, -0.17) for x in (0.13, 0.5, 0.87)])
 _OUT: style.Look = {"marker": "o", "markersize": 11, "markerfacecolor": "none", "markeredgewidth": 1.8, "linestyle": ""}
 _BINDING: style.Look = {"marker": "D", "markersize": 6.5, "color": style.ORANGE, "mec": style.INK, "linestyle": ""}
+_SYMBOLS = {"p_min": "Pmin", "p_max": "Pmax", "q_min": "Qmin", "q_max": "Qmax", "vm_min": "Vmin", "vm_max": "Vmax"}
 
 
 class _Mark(NamedTuple):
@@ -91,7 +92,7 @@ def network(result: Result, state: str | Outage | None = None, *, ax: Axes | Non
     margin = 0.27 if callouts else 0.08
     ax.set(xlim=(-0.06, 1.06), ylim=(-margin, 1 + margin))
     ax.set_axis_off()
-    title = "Base state" if after is result.base else f"Outage {style.short(after.name, 24)}"
+    title = "Base state" if after is result.base else f"Outage {style.short(after.name, 28)}"
     count = len(after.violations)
     verdict = f"{count:,} violation{'s' * (count != 1)}" if after.verdict == Verdict.VIOLATED else after.verdict
     return style.finish(ax, f"{title}: {verdict}", columns=5)
@@ -150,7 +151,7 @@ def _excess(violation: Violation) -> str:
 
 def _binding(sheet: _Sheet, result: Result, state: StateResult) -> list[_Mark]:
     limits = (limit for limit in result.binding if limit.state == state.name and limit.kind != "coupling")
-    found = [(b.element, b.id, "at its rating" if b.kind in ("flow", "current") else f"at {b.kind}") for b in limits]
+    found = [(limit.element, limit.id, f"at {_SYMBOLS.get(limit.kind, 'its limit')}") for limit in limits]
     return _marks(sheet, found[: len(_SLOTS)], style.INK)
 
 

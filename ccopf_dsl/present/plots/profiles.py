@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -38,9 +39,10 @@ def voltages(result: Result, state: str | Outage | None = None, *, ax: Axes | No
     hollow: style.Look = {"marker": "o", "markersize": 7.5, "markerfacecolor": "white"} if few else {"zorder": 3}
     ax.plot(x, vm[0], color=style.GREY if few else style.INK, lw=1.2, label=_labels(states)[0], **hollow)
     if len(states) > 1:
-        size, width = (4, 1.2) if few else (2.5, 0)
+        size, width = (4, 1.2) if few else (3.2, 0)
         ax.plot(x, vm[1], "-s", color=style.BLUE, ms=size, mew=0, lw=width, label="after", rasterized=dense)
-    for name, label in (("vm_min", "limit"), ("vm_max", "_")):
+    widened = len(states) > 1 and result.study.emergency_voltage
+    for name, label in (("vm_min", "limit after" if widened else "limit"), ("vm_max", "_")):
         _voltage_limit(ax, tables[-1][name].to_numpy(), label)
     bad = np.array([ids.isin(broken(one, "bus", "vm_min", "vm_max")) for one in states])
     style.mark_broken(ax, np.nonzero(bad)[1], np.array(vm)[bad])
@@ -59,12 +61,14 @@ def voltages(result: Result, state: str | Outage | None = None, *, ax: Axes | No
 
 
 def _voltage_limit(ax: Axes, limit: Floats, label: str) -> None:
-    x = np.arange(len(limit))
-    if (limit == limit[0]).all():
-        ax.plot([-0.5, x[-1] + 0.5], limit[[0, -1]], label=label, **style.LIMIT)
-    else:
-        size, dense = 9 if len(x) <= _NAMED_BUSES else 2, len(x) > style.MOST_MARKS
-        ax.plot(x, limit, "_", color=style.INK, markersize=size, label=label, rasterized=dense)
+    """A dashed line at the limit that most buses have, and a dash for each bus with another."""
+    usual = np.sort(limit)[len(limit) // 2]
+    shared = (limit == usual).mean() > (0.99 if len(limit) <= _NAMED_BUSES else 0.5)
+    if shared:
+        ax.plot([-0.5, len(limit) - 0.5], [usual, usual], label=label, **style.LIMIT)
+    if len(x := np.flatnonzero((limit != usual) | ~shared)):
+        size, dense = 9 if len(limit) <= _NAMED_BUSES else 2, len(x) > style.MOST_MARKS
+        ax.plot(x, limit[x], "_", color=style.INK, markersize=size, label="_" if shared else label, rasterized=dense)
 
 
 def _name_largest_move(ax: Axes, ids: Sequence[object], before: Floats, after: Floats) -> None:
@@ -109,7 +113,8 @@ def dispatch(
     ax.axhline(0, color=style.GREY, linewidth=0.8)
     ax.set_xlim(-0.6, max(len(x), 1) - 0.4)
     style.name_ticks(ax, ids[rows])
-    which = "most affected" if len(states) > 1 or bad.any() else "largest"
+    which = "most affected" if (bad.any(axis=0) | (moved > 0))[rows].all() else "most affected or largest"
+    which = which if len(states) > 1 or bad.any() else "largest"
     some = "generator" if len(rows) == len(running) else f"the {len(rows)} {which} of {len(running):,} generators"
     style.frame(ax, x=some, y="P (MW)" if quantity == "p" else "Q (MVAr)")
     return style.finish(ax, _title("Dispatch" if quantity == "p" else "Reactive output", result, after))
@@ -117,7 +122,7 @@ def dispatch(
 
 def _output_limits(ax: Axes, limits: Floats, largest: float) -> None:
     """A limit far beyond every output is left off, since it would flatten the bars."""
-    near = abs(limits) <= 3 * largest
+    near = abs(limits) <= 2 * largest
     if near.any():
         x = np.nonzero(near)[0]
         ax.hlines(limits[near], x - 0.45, x + 0.45, label="limit", zorder=3, **style.LIMIT)
@@ -127,38 +132,52 @@ def _output_limits(ax: Axes, limits: Floats, largest: float) -> None:
 def loading(result: Result, state: str | Outage | None = None, *, ax: Axes | None = None) -> Figure:
     """The 12 most loaded branches before and after an outage, by default the most severe.
 
-    Loading is a share of each state's own rating. If no branch is rated, it shows flows in MVA.
+    Loading is a share of the normal rating. If no branch is rated, it shows flows in MVA.
     """
     after = chosen(result, state)
     states = before_and_after(result, after)
     tables, ax = [one.branches for one in states], style.axes(ax, 4.2)
-    ids, closed = tables[0].index, tables[0]["closed"].to_numpy(bool)
-    values = np.array([table["loading"] for table in tables], float)
-    rated = closed & np.isfinite(values).any(axis=0)
-    if not rated.any():
-        values = np.array([np.maximum(np.hypot(t.p_from, t.q_from), np.hypot(t.p_to, t.q_to)) for t in tables], float)
-    values = np.nan_to_num(values)
+    ids, closed, out = tables[0].index, tables[0]["closed"].to_numpy(bool), ~tables[-1]["closed"].to_numpy(bool)
+    ratings = np.array([table["rating"] for table in tables], float)
+    rated = closed & np.isfinite(ratings).any(axis=0)
+    own = _stress(tables, rated.any())
     bad = np.array([ids.isin(broken(one, "branch", "flow", "current")) for one in states])
     among = np.flatnonzero(rated if rated.any() else closed)
-    out = ~tables[-1]["closed"].to_numpy(bool)
-    rows = _first(among, np.where(out | bad[0], values.max(axis=0), values[-1]))
+    rows = _first(among, np.where(out | bad[0], own.max(axis=0), own[-1]))
+    # Against each state's own rating, an emergency rating would make a rising flow seem to fall.
+    allowed = _shares_of_normal(ratings[:, rows])
+    values, places = own[:, rows] * allowed, _side_by_side(len(states), len(rows))
 
-    places = _side_by_side(len(states), len(rows))
-    for at, row, label, look in zip(places, values[:, rows], _labels(states), _looks(states), strict=True):
+    for at, row, label, look in zip(places, values, _labels(states), _looks(states), strict=True):
         ax.barh(at, row, 0.76 / len(states), label=label, **look)
     if rated.any():
         ax.axvline(100, label="limit", **style.LIMIT)
-    style.mark_broken(ax, values[:, rows][bad[:, rows]], places[bad[:, rows]])
+    if len(y := np.flatnonzero(allowed[-1] != 1)):
+        ax.vlines(100 * allowed[-1, y], y - 0.5, y + 0.5, color=style.INK, linewidth=1.4, label="limit after")
+    style.mark_broken(ax, values[bad[:, rows]], places[bad[:, rows]])
     for k in np.flatnonzero(out[rows]):
-        style.note(ax, "out", (values[0, rows[k]], k), (4, 0))
+        style.note(ax, "out", (values[0, k], k), (4, 0))
 
     ends = tables[0].iloc[rows][["from_bus", "to_bus"]].itertuples(name=None)
     style.name_rows(ax, [f"{id} ({f}–{t})" for id, f, t in ends])
     ax.margins(x=0.1)
-    what = "loading (% of rating)" if rated.any() else "flow (MVA); no branch is rated"
+    what = "loading (% of normal rating)" if rated.any() else "flow (MVA); no branch is rated"
     some = f", top {len(rows)} of {len(among):,}" if len(rows) < len(among) else " (buses)"
     style.frame(ax, x=what, y=f"branch{some}", grid="x")
-    return style.finish(ax, _title("Branch loading", result, after))
+    return style.finish(ax, _title("Branch loading", result, after), columns=3 if len(y) else 4)
+
+
+def _stress(tables: Sequence[pd.DataFrame], rated: np.bool_ | bool) -> Floats:
+    """Loading in % of each state's own rating, or else MVA at the worse end."""
+    if rated:
+        return np.nan_to_num(np.array([table["loading"] for table in tables], float))
+    flows = np.array([table[["p_from", "p_to", "q_from", "q_to"]] for table in tables], float)
+    return np.nan_to_num(np.hypot(flows[..., :2], flows[..., 2:]).max(axis=-1))
+
+
+def _shares_of_normal(ratings: Floats) -> Floats:
+    both = np.isfinite(ratings) & np.isfinite(ratings[0])
+    return np.divide(ratings, ratings[0], out=np.ones_like(ratings), where=both)
 
 
 def _first(rows: Ints, *keys: Floats) -> Ints:
@@ -181,5 +200,5 @@ def _looks(states: Sequence[StateResult]) -> list[style.Look]:
 def _title(what: str, result: Result, state: StateResult) -> str:
     if state is result.base:
         return f"{what} in the base state"
-    name = style.short(state.name, 24)
-    return f"{what}, outage {name}" if state.solved else f"{what}, outage {name} ({state.verdict})"
+    outage = f"outage {style.short(state.name, 28)}" + ("" if state.solved else f" ({state.verdict})")
+    return f"{what}, {outage}" if len(what + outage) <= 36 else f"{what},\n{outage}"

@@ -1,6 +1,6 @@
 """Bars that compare outages with each other, and results with each other."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import cycle
 
 from matplotlib.artist import Artist
@@ -48,15 +48,17 @@ def severity(result: Result, *, ax: Axes | None = None) -> Figure:
             ax.barh(row, length, 0.66, color=style.RED if failing else style.BLUE)
         style.note(ax, _cause(state), (length, row), (4, 0), in_layout=False)
 
-    style.name_rows(ax, [style.short(state.name, 20) for state in shown])
+    style.name_rows(ax, [state.name for state in shown])
     ax.set_xlim(0, 1.85 * longest)
     ax.locator_params(axis="x", nbins=5)
     what = "total violation (p.u.) and worst element" if failing else "largest change in |V| (p.u.) and its bus"
     if failing and not max(lengths):
         ax.set_xticks([])
         what = ""
-    style.frame(ax, x=what, y=f"the worst {len(shown)}" if len(shown) < len(among) else "", grid="x")
-    return style.finish(ax, f"Outages that fail: {len(failing):,} of {len(outages):,}")
+    style.frame(ax, x=what, y=f"top {len(shown)} of {len(among):,}" if len(shown) < len(among) else "", grid="x")
+    return style.finish(
+        ax, f"Outages that fail: {len(failing):,} of {len(outages):,}" if failing else "No outage fails"
+    )
 
 
 def _cause(state: StateResult) -> str:
@@ -88,17 +90,15 @@ def costs(results: Mapping[str, Result] | Mapping[str, Mapping[str, Result]], *,
     ax.axvline(0, color=style.GREY, linewidth=0.8)
     style.name_rows(ax, list(groups))
     ax.set_ylim(len(groups) - 0.5, -0.5)
-    low, high = ax.dataLim.intervalx
-    room = 0.2 if all(r.status == Status.SECURE for group in groups.values() for r in group.values()) else 0.45
-    ax.set_xlim(low - 0.04 * (high - low) * (low < 0), high + room * ((high - low) or 1))
+    ax.use_sticky_edges = ax.dataLim.x0 >= 0
     style.frame(ax, x="cost ($/h)", grid="x")
     keys: list[Artist] = [
-        Patch(facecolor=colour, hatch=hatch, edgecolor=style.INK, linewidth=0.5, label=style.text(name, 24))
+        Patch(facecolor=colour, hatch=hatch, edgecolor=style.INK, linewidth=0.5, label=style.text(name, 20))
         for name, (colour, hatch) in looks.items()
         if name != ""
     ]
     keys += [Line2D([], [], label="after an outage", **_DEAREST)] if moved else []
-    return style.finish(ax, "Cost of the dispatch", keys, columns=3)
+    return style.finish(ax, "Cost of the dispatch", keys)
 
 
 def _grouped(results: object) -> dict[str, Mapping[str, Result]]:
@@ -113,13 +113,12 @@ def _grouped(results: object) -> dict[str, Mapping[str, Result]]:
 
 
 def _label_cost(ax: Axes, result: Result, y: float) -> bool:
-    """Writes the cost beside its bar, and says whether a cost after an outage was marked too."""
-    after: Sequence[float] = [state.cost for state in result.states[1:] if state.cost is not None]
-    if after:
-        ax.plot(max(after), y, zorder=4, **_DEAREST)
-    words = (
-        "no cost" if result.cost is None else f"{result.cost:,.2f}" if abs(result.cost) < 1e5 else f"{result.cost:,.0f}"
-    )
+    """Writes the bar's cost in the margin, and says whether a cost after an outage was marked too."""
+    words = "no cost" if result.cost is None else f"{result.cost:z,.2f}"
     words += "" if result.status == Status.SECURE else f", {result.status}"
-    style.note(ax, words, (max(0, result.cost or 0, *after), y), (6, 0), in_layout=False)
+    style.note(ax, words, (1, y), (4, 0), xycoords=("axes fraction", "data"), bbox=None)
+    after = [state.cost for state in result.states[1:] if state.cost is not None]
+    if after:
+        ax.plot([result.cost or 0, max(after)], [y, y], color=style.INK, linewidth=0.7)
+        ax.plot(max(after), y, zorder=4, **_DEAREST)
     return bool(after)

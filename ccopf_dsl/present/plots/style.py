@@ -24,7 +24,7 @@ BROKEN: Look = {"marker": "X", "markersize": 9, "color": RED, "markeredgecolor":
 SMALL = 9
 MOST_MARKS = 1000
 """More marks than this go into a vector file as one picture, which bounds its size."""
-_ORDER: dict[object, int] = {"limit": 1, "violated": 2}
+_ORDER: dict[object, int] = {"limit": 1, "limit after": 2, "violated": 3}
 
 
 class _Figure(Figure):
@@ -59,8 +59,8 @@ def text(words: object, most: int = 200) -> str:
 def note(ax: Axes, words: str, at: tuple[Any, Any], offset: tuple[float, float], **look: Any) -> None:
     """Writes `words` a few points from a mark."""
     backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 0.8}
-    look = {"fontsize": SMALL - 0.5, "color": INK, "va": "center", "bbox": backing, "zorder": 8} | look
-    ax.annotate(text(words), at, offset, textcoords="offset points", **look)
+    usual: Look = {"fontsize": SMALL - 0.5, "color": INK, "va": "center", "bbox": backing, "zorder": 8}
+    ax.annotate(text(words), at, offset, textcoords="offset points", **usual | look)
 
 
 def mark_broken(ax: Axes, x: Floats, y: Floats) -> None:
@@ -102,5 +102,6 @@ def finish(ax: Axes, title: str, keys: Sequence[Artist] = (), columns: int = 4) 
         tight = {"borderaxespad": 0, "borderpad": 0.2, "columnspacing": 1.1, "handletextpad": 0.4, "handlelength": 1.6}
         place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "bbox_transform": above} | tight
         ax.legend(handles=keys, ncols=columns, frameon=False, fontsize=SMALL, **place)
-    ax.set_title(text(title), loc="left", fontsize=10.5, fontweight="bold", pad=8 + 13.5 * rows)
+    lines = "\n".join(map(text, title.splitlines()))
+    ax.set_title(lines, loc="left", fontsize=10.5, fontweight="bold", pad=8 + 13.5 * rows)
     return figure

@@ -28,7 +28,7 @@ def fragment(result: Result) -> str:
 
 @cache
 def _environment() -> Environment:
-    return Environment(
+    environment = Environment(
         loader=PackageLoader(__name__, "."),
         autoescape=True,
         finalize=_printable,
@@ -36,6 +36,8 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.filters["printable"] = _printable
+    return environment
 
 
 def _printable(value: object) -> str:

@@ -41,7 +41,9 @@ def figures(result: Result) -> Figures:
         for name, plot in _plots(result).items():
             ax = Figure(_SIZE, layout="constrained").add_subplot()
             try:
-                found.drawings.append(_inline(plot(ax=ax), name, ax.get_title("left").replace(r"\$", "$")))
+                found.drawings.append(
+                    _inline(plot(ax=ax), name, ax.get_title("left").replace(r"\$", "$").replace("\n", " "))
+                )
             except InputError as error:
                 found.missing.append(f"No {name} plot: {error}.")
     return found

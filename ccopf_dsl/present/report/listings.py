@@ -76,7 +76,7 @@ def _outages(result: Result) -> Listing:
             state.verdict,
             list(_story(result, state)),
             "" if state.cost is None else f"{state.cost:z,.2f}",
-            _move(state.largest_p_move, 2, "MW, generator"),
+            _move(state.largest_p_move, 2, "MW, gen"),
             _move(state.largest_vm_move, 4, "p.u., bus"),
         )
         for state in states[:_MOST_OUTAGES]
@@ -84,7 +84,7 @@ def _outages(result: Result) -> Listing:
     hidden = Counter(state.verdict for state in states[_MOST_OUTAGES:])
     counts = ", ".join(f"{count:,} {verdict}" for verdict, count in hidden.items())
     columns = {"Outage": "name", "Verdict": "state", "What happens": "prose", "Cost ($/h)": "number"}
-    columns |= {"Largest move in P": "word", "Largest move in |V|": "word"}
+    columns |= {"Largest ΔP": "number", "Largest Δ|V|": "number"}
     rest = f"{hidden.total():,} more are not shown: {counts}." if hidden else ""
     return Listing("Outages", "The most severe first.", columns, rows, rest)
 
@@ -128,7 +128,14 @@ def _dispatch(result: Result) -> Listing:
     units, count = units.assign(size=units["p"].abs()), len(units)
     shown = units if count <= _MOST_ROWS else units.nlargest(_MOST_ROWS, "size")
     rows = [
-        [id, bus, f"{p:z,.2f}", f"{p_max:z,.2f}".replace("inf", "none"), f"{q:z,.2f}", f"{buses['vm'].loc[bus]:.4f}"]
+        [
+            f"generator {id}",
+            bus,
+            f"{p:z,.2f}",
+            f"{p_max:z,.2f}".replace("inf", "none"),
+            f"{q:z,.2f}",
+            f"{buses['vm'].loc[bus]:.4f}",
+        ]
         + ([f"{buses['price'].loc[bus]:z,.2f}"] if result.prices else [])
         for id, bus, p, p_max, q in shown[["bus", "p", "p_max", "q"]].itertuples(name=None)
     ]

@@ -50,16 +50,16 @@ def ranked_limits(result: Result) -> list[Binding]:
 def _tiles(result: Result) -> Iterator[Tile]:
     if not result.base.solved:
         return
+    extra, plain, compared = result.price_of_security, result.plain_cost, bool(wording.price_text(result))
     if result.cost is None:
         yield Tile("Cost", "none", note="the case has no costs")
     else:
         nearest = result.status == Status.INFEASIBLE and not wording.is_check(result)
-        yield Tile("Cost", f"{result.cost:z,.2f}", "$/h", "at the nearest point" if nearest else "of the base state")
-    if wording.price_text(result) and result.plain_cost is not None and result.price_of_security is not None:
-        extra, plain = result.price_of_security, result.plain_cost
-        share = f"{extra / abs(plain):+z.2%} on" if plain else "beyond"
-        label = "Price of security" if result.status == Status.SECURE else "Paid for security so far"
-        yield Tile(label, f"{extra:z,.2f}", "$/h", f"{share} the plain OPF's {plain:z,.2f}")
+        note = f"plain OPF: {plain:z,.2f}" if compared else "at the nearest point" if nearest else "of the base state"
+        yield Tile("Cost", f"{result.cost:z,.2f}", "$/h", note)
+    if compared and extra is not None:
+        label = "Price of security" if result.status == Status.SECURE else "Paid so far"
+        yield Tile(label, f"{extra:z,.2f}", "$/h", f"{extra / abs(plain):+z.2%} on plain OPF" if plain else "")
     verdicts = Counter(state.verdict for state in result.states[1:])
     if checked := verdicts.total() - verdicts[Verdict.SKIPPED]:
         others = [f"{verdicts[v]:,} {v}" for v in Verdict if verdicts[v] and v != Verdict.SECURE]
@@ -67,7 +67,7 @@ def _tiles(result: Result) -> Iterator[Tile]:
             "Outages passed", f"{verdicts[Verdict.SECURE]:,}", f"of {checked:,}", ", ".join(others) or "none fails"
         )
     if result.total_violation:
-        yield Tile("Total violation", wording.number(result.total_violation), "p.u.", "summed over the outages")
+        yield Tile("Total violation", wording.number(result.total_violation), "p.u.", "over all outages")
     else:
         generated = result.base.operating.p[: len(result.study.network.generators)].sum()
         yield Tile("Generation", f"{generated:z,.1f}", "MW", "in the base state")
