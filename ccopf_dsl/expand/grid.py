@@ -9,6 +9,7 @@ from attrs import frozen
 
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
 from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.start import angles_fit, dc_angles
 from ccopf_dsl.describe.topology import Topology
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.expand.linear import LinearLimits, linear_limits
@@ -119,13 +120,14 @@ class Grid:
 
     def set_points(self) -> Point:
         """The case's own outputs and voltages. They need not be a solution."""
-        buses, _, generators, lines = self.study.network.tables
+        network = self.study.network
+        buses, _, generators, lines = network.tables
         delivered = lines["p"] * (1 - lines["loss1"]) - lines["loss0"]
         return Point(
             vm=np.where(buses["vm"] > 0, buses["vm"], 1.0),
-            va=np.radians(buses["va"]),
+            va=np.radians(buses["va"] if angles_fit(network) else dc_angles(network, spread=True)),
             p=np.r_[generators["p"], -lines["p"], delivered] / self.base_mva,
-            q=np.r_[generators["q"], np.zeros(2 * len(lines))] / self.base_mva,
+            q=np.r_[generators["q"] / self.base_mva, np.clip(0, self.q_min, self.q_max)[len(generators) :]],
         )
 
     def element(self, table: str, position: int) -> tuple[str, Id]:

@@ -15,8 +15,8 @@ from ccopf_dsl.formulate.member import Cuts, Member
 from ccopf_dsl.formulate.objective import add_costs
 from ccopf_dsl.formulate.stack import NONE, Angles, Buses, Copy, Discs, Meters, Ratings, Stack
 
-# Even a soft voltage limit has a floor, which keeps the solver off the useless low-voltage solutions.
-_LOWEST_VOLTAGE = 0.2
+# Even soft voltage limits end somewhere, which keeps the solver off solutions that no grid would settle at.
+_LOWEST_VOLTAGE, _HIGHEST_VOLTAGE = 0.3, 1.7
 _TABLES: dict[str, Table] = {"va": "buses", "vm": "buses", "p": "units", "q": "units"}
 
 
@@ -75,7 +75,7 @@ class _Builder:
 
     def _quantities(self, member: Member) -> dict[str, Ints]:
         state, ledger = member.state, self.ledger
-        before = self.copies[0].point(ledger.start) if self.copies else self.grid.set_points()
+        before = self.copies[0].point(ledger.start) if self.copies else member.start or self.grid.set_points()
         start = member.start or before
         columns = {}
         for quantity, present in _present(state).items():
@@ -87,7 +87,8 @@ class _Builder:
                 columns[quantity][shared] = getattr(self.copies[0], quantity)[shared]
         if not self.copies:
             anchors = state.supply.anchors
-            ledger.lower[columns["va"][anchors]] = ledger.upper[columns["va"][anchors]] = before.va[anchors]
+            angle = np.radians(self.grid.study.network.tables.buses["va"][anchors])
+            ledger.lower[columns["va"][anchors]] = ledger.upper[columns["va"][anchors]] = angle
         return columns
 
     def _network(self, member: Member, columns: dict[str, Ints]) -> Copy:
@@ -138,6 +139,7 @@ class _Builder:
                 continue
             if quantity == "vm":
                 ledger.lower[columns] = np.minimum(lower, _LOWEST_VOLTAGE)
+                ledger.upper[columns] = np.maximum(upper, _HIGHEST_VOLTAGE)
             ledger.differences(columns, np.full(len(own), NONE), lower, upper, meaning, member.penalties.limits)
 
     def _unchanged(self, copy: Copy, *quantities: str) -> Mask:

@@ -140,11 +140,11 @@ def _notices(scene: Scene, states: Sequence[StateResult]) -> Iterator[str]:
     if idle := _ids(buses, buses.flags("in_service") & ~supply.live):
         yield f"bus {_listed(idle)}: in an island with no load and no running generator, so left dead"
     if unfed := _ids(buses, supply.sourceless):
-        yield f"bus {_listed(unfed)}: in an island with load but no running generator; connect it, or take it out of service"
+        yield f"bus {_listed(unfed)}: in an island with load but no source; connect it, or take it out of service"
     elif states[0].balancing_buses:
         yield f"no reference bus with a running generator, so bus {_listed(states[0].balancing_buses)} balances"
     moved = [s for s in states[1:] if s.solved and set(s.balancing_buses) - set(states[0].balancing_buses)]
     for state in moved[:8]:
-        yield f"after {state.name} the reference bus has no running generator, so bus {_listed(state.balancing_buses)} balances"
+        yield f"after {state.name} no generator runs at the reference, so bus {_listed(state.balancing_buses)} balances"
     if skipped := [state.name for state in scene.states if state.skipped]:
         yield f"skipped, because they cut buses off: {_listed(skipped)}"

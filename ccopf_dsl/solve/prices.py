@@ -10,8 +10,10 @@ from ccopf_dsl.arrays import Complexes, Floats
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.formulate.stack import NONE, Duals, Label, Stack
+from ccopf_dsl.solve.backend import Budget
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
 
+_SECONDS = 2.0
 _UNITS = {"vm": "p.u.", "p": "MW", "q": "MVAr", "va": "degrees", "angle": "degrees"}
 
 
@@ -31,7 +33,8 @@ def with_duals(optimiser: Optimiser, attempt: Attempt) -> Attempt | None:
     """The attempt with multipliers. If its backend gave none, the built-in one finds them at the same optimum."""
     if attempt.duals is not None:
         return attempt
-    again = optimiser.built_in().run(evolve(attempt.stack, start=attempt.x, warm=True))
+    # A global search may have used up the time, and this takes only a few steps.
+    again = evolve(optimiser.built_in(), budget=Budget(_SECONDS)).run(evolve(attempt.stack, start=attempt.x, warm=True))
     same = abs(again.objective - attempt.objective) <= 1e-4 * (1 + abs(attempt.objective))
     return again if again.duals is not None and same else None
 

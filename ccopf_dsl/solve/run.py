@@ -116,7 +116,7 @@ class Run:
         for k in positions:
             if budget.spent():
                 self.optimiser.notices.append(
-                    "time ran out before every outage's best response was found; some that are shown as failing may pass"
+                    "time ran out before every best response was found; an outage shown as failing may pass"
                 )
                 break
             better[k] = next(found)

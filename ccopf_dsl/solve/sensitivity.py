@@ -10,7 +10,7 @@ It also inherits most of its curvature from the base state's own equations.
 import numpy as np
 from scipy import sparse
 
-from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask, Sparse
+from ccopf_dsl.arrays import Complexes, Floats, Ints, Sparse
 from ccopf_dsl.expand.grid import Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.solve.loading import FAMILIES, family_starts, loading
@@ -67,13 +67,10 @@ class Sensitivity:
         change = self.around.slopes - self.slopes
         f, t, half = grid.topology.f, grid.topology.t, len(grid.impedance)
         at_from, at_to = change[:, :half], change[[1, 0, 3, 2], half:]
-        weights = (on_p[:, f], on_q[:, f], on_p[:, t], on_q[:, t])
+        p_from, q_from, p_to, q_to = on_p[:, f], on_q[:, f], on_p[:, t], on_q[:, t]
         angle, v_from, v_to = (
-            sum(
-                w * part[slot]
-                for w, part in zip(weights, (at_from.real, at_from.imag, at_to.real, at_to.imag), strict=True)
-            )
-            for slot in (0, 2, 3)
+            p_from * at_from[k].real + q_from * at_from[k].imag + p_to * at_to[k].real + q_to * at_to[k].imag
+            for k in (0, 2, 3)
         )
         effect = (abs(angle) + abs(v_from - v_to) / 2) * abs(grid.impedance) + abs(v_from + v_to) * _VOLTAGE_PER_FLOW
         floor = np.maximum(effect.max(axis=1), 0.02) * _NEGLIGIBLE
@@ -145,7 +142,7 @@ class Sensitivity:
 
     def _solve(self, right: Complexes) -> Complexes:
         solution = self.factor.solve(right.real.T, transposed=True).T.astype(right.dtype, order="C")
-        complex_rows: Mask = right.imag.any(axis=1)
+        complex_rows = right.imag.any(axis=1)
         if complex_rows.any():
             solution[complex_rows] += 1j * self.factor.solve(right.imag[complex_rows].T, transposed=True).T
         return solution

@@ -6,12 +6,12 @@ from functools import partial
 
 from ccopf_dsl.describe.elements import Bus
 from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.start import with_start
 from ccopf_dsl.errors import InputError, refuse
 from ccopf_dsl.files.pandapower import branches, injections, transformers
 from ccopf_dsl.files.pandapower.costs import add_costs
 from ccopf_dsl.files.pandapower.draft import Draft
 from ccopf_dsl.files.pandapower.source import Row, Source
-from ccopf_dsl.files.start import with_start
 
 _ELEMENTS: dict[str, Callable[[Draft, Row], None]] = {
     "line": branches.add_line,

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 from ccopf_dsl.describe.costs import Thermal
 from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.start import with_fitting_angles
 from ccopf_dsl.files.lookup import at
 from ccopf_dsl.files.psse import dc_lines, transformers
 from ccopf_dsl.files.psse.draft import Draft
 from ccopf_dsl.files.psse.records import File, Record
 from ccopf_dsl.files.psse.sections import split
-from ccopf_dsl.files.start import with_fitting_angles
 from ccopf_dsl.files.text import FilePath
 
 

@@ -4,9 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 from attrs import evolve
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
+from ccopf_dsl.describe.start import dc_angles
 from ccopf_dsl.expand.grid import Grid, Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.solve.powerflow.controls import Controls
@@ -31,25 +30,12 @@ def own_flow(grid: Grid, base: State, notices: list[str]) -> Point | None:
         notices.append(f"generators at bus {shown} ask for different voltages; the last one's set-point is held")
     scheduled = Point(vm, given.va, given.p * supply.running, given.q * supply.running)
     system, controls = System(grid), Controls(grid, base, scheduled, holding)
-    return next(filter(None, (newton(system, controls, start) for start in _starts(system, controls))), None)
+    return next(filter(None, (newton(system, controls, start) for start in _starts(grid, scheduled))), None)
 
 
-def _starts(system: System, controls: Controls) -> Iterator[Point]:
+def _starts(grid: Grid, scheduled: Point) -> Iterator[Point]:
     """The case's own voltages; then flat magnitudes with the angles of a DC power flow."""
-    grid, scheduled, closed = controls.grid, controls.scheduled, controls.state.closed
     yield scheduled
-    free = ~controls.fixed()[: grid.size]
-    f, t, each = grid.topology.f[closed], grid.topology.t[closed], np.arange(closed.sum())
-    incidence = sparse.csr_array(
-        (np.repeat([1.0, -1.0], len(f)), (np.r_[each, each], np.r_[f, t])), shape=(len(f), grid.size)
-    )
-    strength = 1 / abs(grid.impedance[closed])
-    laplacian = (incidence.T @ sparse.diags_array(strength) @ incidence).tocsr()
-    injected = grid.per_bus(scheduled.p) - grid.load.real - grid.shunt.real
-    # A surplus is mostly the losses to come, which arise everywhere and not at the reference.
-    for power in (injected, injected - injected[controls.state.supply.live].mean(), 0 * injected):
-        va = np.where(free, 0.0, scheduled.va)
-        right = power + incidence.T @ (strength * np.angle(grid.ratio[closed])) - laplacian @ va
-        if free.any():
-            va[free] = spsolve(laplacian[free][:, free].tocsc(), right[free])
-        yield evolve(scheduled, va=va, vm=np.ones(grid.size))
+    # A surplus may be the losses to come, which arise everywhere and not at the reference.
+    for spread in (False, True):
+        yield evolve(scheduled, va=np.radians(dc_angles(grid.study.network, spread=spread)), vm=np.ones(grid.size))

@@ -1,0 +1,94 @@
+"""Starting voltages. A flat start fails, or finds a collapsed state, behind a transformer that shifts by 150°."""
+
+import numpy as np
+from scipy.sparse import coo_array, diags_array
+from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.linalg import splu
+
+from ccopf_dsl.arrays import Floats, Ints, Mask
+from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.topology import Topology
+
+_MOST_DROP = 60.0  # degrees across a branch; few solved cases reach half of it
+
+
+def with_start(network: Network) -> Network:
+    """The network with the angles of a DC power flow, and magnitudes near its set-points."""
+    buses, _, generators, _ = network.tables
+    holding = generators.flags("in_service") & generators.flags("holds_voltage")
+    vm = np.full(len(buses), generators["vm"][holding].mean() if holding.any() else 1.0)
+    vm[buses.rows(generators.values("bus"))[holding]] = generators["vm"][holding]
+    return _started(network, vm)
+
+
+def with_fitting_angles(network: Network) -> Network:
+    """The network itself, unless its angles do not fit its phase shifts: then with those of a DC power flow."""
+    return network if angles_fit(network) else _started(network, network.tables.buses["vm"])
+
+
+def angles_fit(network: Network) -> bool:
+    """Whether the case's own angles could be near a solution."""
+    buses, branches, _, _ = network.tables
+    f, t, closed = _closed(network)
+    shift = branches["shift"][closed]
+    with np.errstate(all="ignore"):
+        return not (abs(_drop(buses["va"], f, t, shift)) > _MOST_DROP * np.where(shift, 1.0, 1.5)).any()
+
+
+def _started(network: Network, vm: Floats) -> Network:
+    with np.errstate(all="ignore"):
+        va = dc_angles(network)
+    started = zip(network.buses, vm.tolist(), np.nan_to_num(va, posinf=0, neginf=0).tolist(), strict=True)
+    return network.replace(buses=[bus.replace(vm=m, va=a) for bus, m, a in started])
+
+
+def _closed(network: Network) -> tuple[Ints, Ints, Mask]:
+    """The two buses of each closed branch, and which branches those are."""
+    topology = Topology.of(network)
+    return topology.f[topology.closed], topology.t[topology.closed], topology.closed
+
+
+def _drop(va: Floats, f: Ints, t: Ints, shift: Floats) -> Floats:
+    """The angle across each impedance. Shifts may add up to whole turns, which drive no flow."""
+    return (va[f] - va[t] - shift + 180) % 360 - 180
+
+
+def dc_angles(network: Network, *, spread: bool = False) -> Floats:
+    """The angles of a DC power flow, in degrees. `spread` takes any surplus from every bus, not from the reference."""
+    buses, branches, generators, lines = network.tables
+    f, t, closed = _closed(network)
+    size, shift, references = len(buses), branches["shift"][closed], buses.flags("reference")
+    island = Topology.of(network).islands(closed)
+    fixed = references | ~np.isin(island, island[references]) | ~buses.flags("in_service")
+    va = _along_tree(f, t, shift, np.flatnonzero(fixed), buses["va"])
+    drop = np.radians(_drop(va, f, t, shift))
+
+    injected = -buses["p_load"] - buses["g_shunt"]
+    for table, end, sign in ((generators, "bus", 1), (lines, "from_bus", -1), (lines, "to_bus", 1)):
+        injected += sign * np.bincount(buses.rows(table.values(end)), table["p"] * table["in_service"], size)
+    injected -= spread * (np.bincount(island, injected) / np.bincount(island))[island]
+    z = np.hypot(branches["r"], branches["x"])[closed]
+    weight = np.where(branches["x"][closed] < 0, -1, 1) / z
+    rows = np.tile(np.arange(len(f)), 2)
+    incidence = coo_array((np.repeat([1.0, -1.0], len(f)), (rows, np.r_[f, t])), (len(f), size)).tocsc()[:, ~fixed]
+    wanted = injected[~fixed] / network.base_mva - incidence.T @ (weight * drop)
+    try:
+        change = splu((incidence.T @ diags_array(weight) @ incidence).tocsc()).solve(wanted)
+    except RuntimeError:  # reactances that cancel
+        return va
+    if np.isfinite(change).all():
+        va[~fixed] += np.degrees(change)
+    return va
+
+
+def _along_tree(f: Ints, t: Ints, shift: Floats, roots: Ints, given: Floats) -> Floats:
+    """The angles that the phase shifts alone give, on the shortest paths from the reference buses."""
+    top = len(given)
+    delay = dict(zip(zip(np.r_[f, t].tolist(), np.r_[t, f].tolist(), strict=True), np.r_[shift, -shift], strict=True))
+    links = (np.r_[f, np.full(len(roots), top)], np.r_[t, roots])
+    order, parents = breadth_first_order(coo_array((np.ones(len(links[0])), links), (top + 1,) * 2), top, False)
+    va = given.copy()
+    for bus, parent in zip(order[1:].tolist(), parents[order[1:]].tolist(), strict=True):
+        if parent != top:
+            va[bus] = va[parent] - delay[parent, bus]
+    return va
