@@ -211,6 +211,7 @@ def test_unlimited_generators_at_one_bus(kind):
     network = two_buses()
     network = network.replace(generators=[*network.generators, Generator(3, 1, cost=Thermal(beta=12))])
     assert_tight(bound(Study(network), kind), 1000)
+    assert_tight(bound(Study(network.with_generators(3, q_cost=Thermal(1, -4))), kind), 1000 - 4)
 
 
 @both

@@ -51,6 +51,8 @@ class Sheet:
         self.width, self.size = width, 0
         self.lower, self.upper = np.full(width, -np.inf), np.full(width, np.inf)
         self.least, self.most = self.lower.copy(), self.upper.copy()
+        self.implied: list[tuple[Sparse, Floats]] = []
+        """Each is matrix·x ≤ limit, follows from the constraints, and serves only to derive bounds."""
         self._blocks: dict[tuple[Kind, int], list[tuple[Sparse, Floats]]] = defaultdict(list)
 
     def variables(self, least: Floats, most: Floats, *, imposed: bool) -> Ints:

@@ -50,26 +50,26 @@ def relax(stack: Stack, kind: Literal["soc", "sdp"]) -> ConeProgram:
 def _columns(sheet: Sheet, stack: Stack) -> None:
     """The stack's own columns. Those of |V| get the tightest bounds that its linear rows give."""
     lower, upper, vm = stack.lower.copy(), stack.upper.copy(), stack.buses.vm
-    _pool(stack, lower, upper)
     least, most = propagate(*inequalities(stack.rows, stack.row_lower, stack.row_upper), lower, upper)
     lower[vm], upper[vm] = least[vm], most[vm]
     sheet.variables(lower, upper, imposed=True)
     _need_bounds(sheet, stack, vm)
 
 
-def _pool(stack: Stack, lower: Floats, upper: Floats) -> None:
-    """Free outputs at one bus act only through their sum, which is bounded even if they are not: keep that."""
-    for balance in (stack.buses.p, stack.buses.q):
-        entries = balance.tocoo()
-        alone = np.bincount(entries.col, minlength=len(lower)) == 1
-        free = alone & ~stack.costs[1:].any(axis=0) & (abs(stack.rows).sum(axis=0) == 0)
-        chosen = free[entries.col] & (entries.data == 1)
-        columns = entries.col[chosen]
-        _, first, bus = np.unique(entries.row[chosen], return_index=True, return_inverse=True)
-        for side in (lower, upper):
-            total = np.bincount(bus, side[columns])
-            side[columns] = 0.0
-            side[columns[first]] = total
+def _balance(sheet: Sheet, stack: Stack, supply: Sparse, drawn: Sparse, load: Floats) -> None:
+    """supply·x = drawn + load. An output that nothing else names only widens that equation into a range.
+
+    It then needs no variable, and so no finite limits.
+    """
+    alone = np.bincount(supply.indices, minlength=len(stack.lower)) == 1
+    free = alone & (supply.sum(axis=0) == 1) & ~stack.costs[1:].any(axis=0) & (abs(stack.rows).sum(axis=0) == 0)
+    rows = sheet.widened(supply @ sparse.diags_array(1.0 * ~free)) - drawn
+    least, most = (supply @ np.where(free, side, 0.0) for side in (stack.lower, stack.upper))
+    balanced = stack.buses.balanced
+    sheet.between(rows[balanced], (load - most)[balanced], (load - least)[balanced])
+    # Summed over the buses, the flows cancel and leave the losses, which caps the current of an unrated short line.
+    total = sparse.csr_array(np.ones((1, len(load)))) @ rows
+    sheet.implied.append(inequalities(total, (load - most).sum(keepdims=True), (load - least).sum(keepdims=True)))
 
 
 def _network(products: Products, stack: Stack) -> None:
@@ -80,10 +80,9 @@ def _network(products: Products, stack: Stack) -> None:
 
     each = np.arange(len(ends))
     drawn = sparse.csr_array((np.ones(len(ends)), (ends.near, each)), shape=(len(node), len(ends))) @ power
-    surplus = sheet.widened(buses.p + 1j * buses.q) - drawn - times(buses.shunt.conj(), products.squares(node))
-    surplus, load = surplus[buses.balanced], buses.load[buses.balanced]
-    sheet.between(surplus.real, load.real, load.real)
-    sheet.between(surplus.imag, load.imag, load.imag)
+    drawn += times(buses.shunt.conj(), products.squares(node))
+    _balance(sheet, stack, buses.p, drawn.real, buses.load.real)
+    _balance(sheet, stack, buses.q, drawn.imag, buses.load.imag)
     sheet.between(power[stack.meters.end].real - sheet.pick(stack.meters.column), 0.0, 0.0)
 
     at, rating = ends.both(stack.ratings.branch), np.tile(stack.ratings.rating, 2)
@@ -125,12 +124,16 @@ def _derive_bounds(sheet: Sheet, stack: Stack) -> None:
     rows, offset, cones = sheet.joined("zero", "nonnegative")
     equations = sum(cone.number for cone in cones if cone.kind == "zero")
     matrix, limit = inequalities(rows, -offset, np.where(np.arange(len(offset)) < equations, -offset, np.inf))
+    matrices, limits = zip((matrix, limit), *sheet.implied, strict=True)
+    matrix, limit = sparse.vstack(matrices, format="csr"), np.concatenate(limits)
     sheet.least, sheet.most = propagate(matrix, limit, sheet.least, sheet.most)
     # Nothing caps the column above a piecewise cost, but no optimum leaves it above its highest line.
     priced = np.flatnonzero((stack.costs[1] > 0) & ~stack.costs[2:].any(axis=0))
     tops = priced[np.isinf(sheet.most[priced]) & ~np.isin(priced, np.r_[stack.buses.p.indices, stack.buses.q.indices])]
     sheet.most[tops] = highest_floor(matrix, limit, sheet.least, sheet.most)[tops]
-    _need_bounds(sheet, stack, np.unique(np.r_[stack.buses.p.indices, stack.buses.q.indices]))
+    # A convex quadratic has a minimum without any bounds.
+    used = np.union1d(matrix.indices, np.flatnonzero(stack.costs[1:].any(axis=0)))
+    _need_bounds(sheet, stack, np.union1d(np.setdiff1d(used, np.flatnonzero(stack.costs[2] > 0)), irregular(stack)))
 
 
 def _need_bounds(sheet: Sheet, stack: Stack, columns: Ints) -> None:
