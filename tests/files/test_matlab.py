@@ -68,6 +68,7 @@ def test_other_statements_are_refused_with_their_line(tmp_path, statement):
     "statement",
     [
         "x = 1:1e12;",
+        "x = [" + "1;" * 3_000_001 + "]",
         "x = zeros(1e9);",
         "x = (1:1e5)' + (1:1e5);",
         "mpc.bus(2e7, 2e7) = 1;",

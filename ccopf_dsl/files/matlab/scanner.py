@@ -8,7 +8,7 @@ import numpy as np
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.files.text import shorten
 
-MOST_TOKENS = 2_000_000
+MOST_TOKENS = 1_000_000
 """Outside plain rows of numbers or names, which cost far less."""
 MOST_ROWS = 3_000_000
 MOST_NUMBERS = 30_000_000
@@ -59,9 +59,11 @@ class Scanner:
     """`token` is the next token; `position` and `line` are just past it."""
 
     def __init__(self, text: str) -> None:
+        if max(text.count("\n"), text.count(";")) > MOST_ROWS:
+            raise Excess(f"the file passes the limit of {MOST_ROWS:,} lines or rows")
         self.text = _without_block_comments(text)
         self.position, self.line = 0, 1
-        self._tokens = self._rows = self._numbers = self._unlike_until = 0
+        self._tokens = self._numbers = self._unlike_until = 0
         self.token = Token("symbol", "\n", False, 1, 0)
 
     def at(self, *symbols: str) -> bool:
@@ -104,7 +106,7 @@ class Scanner:
                 lines.append(self.line)
             self.position = match.end()
             self.line += bool(match[2])
-            self._count(1, len(row))
+            self._count(len(row))
 
     def _block(self) -> Floats | None:
         """Many lines of numbers at once. If they are not all alike, they are left to be read one by one."""
@@ -117,14 +119,13 @@ class Scanner:
             self._unlike_until = match.end()
             return None
         self.position, self.line = match.end(), self.line + len(block)
-        self._count(len(block), block.size)
+        self._count(block.size)
         return block
 
-    def _count(self, rows: int, numbers: int) -> None:
-        self._rows += rows
+    def _count(self, numbers: int) -> None:
         self._numbers += numbers
-        if self._rows > MOST_ROWS or self._numbers > MOST_NUMBERS:
-            raise Excess(f"the tables pass the limit of {MOST_ROWS:,} rows or {MOST_NUMBERS:,} numbers")
+        if self._numbers > MOST_NUMBERS:
+            raise Excess(f"the tables pass the limit of {MOST_NUMBERS:,} numbers")
 
     def _scan(self) -> Token:
         self._tokens += 1

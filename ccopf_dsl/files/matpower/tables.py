@@ -75,8 +75,10 @@ def _buses(network: Network, numbers: Ints) -> Floats:
         at_from = np.bincount(topology.f, np.where(topology.closed, inside_tap, 0), len(buses))
         at_to = np.bincount(topology.t, np.where(topology.closed, branches[f"{part}_to"], 0), len(buses))
         shunts[column] = buses[f"{part}_shunt"] + (at_from + at_to) * network.base_mva
-    labels = {"BUS_AREA": np.nan_to_num(buses["area"]).round(), "ZONE": np.nan_to_num(buses["zone"]).round()}
-    return _assemble("bus", buses, BUS_I=numbers, BUS_TYPE=_bus_types(network, topology), **labels, **shunts)
+    area, zone = (np.nan_to_num(buses[field]).round().clip(-(2**53), 2**53) for field in ("area", "zone"))
+    return _assemble(
+        "bus", buses, BUS_I=numbers, BUS_TYPE=_bus_types(network, topology), BUS_AREA=area, ZONE=zone, **shunts
+    )
 
 
 def _bus_types(network: Network, topology: Topology) -> Ints:
