@@ -21,7 +21,7 @@ def extended_case(extended: ExtendedNetwork, name: str = "extended") -> str:
         "The tables hold one copy of the network for each state, in this order; only the first has costs:",
         *(f"    {state}" for state in extended.states),
         "l <= A * [Va; Vm; Pg; Qg] <= u, in radians and per unit, holds the ties and linear limits. See A_name.",
-        *([f"The last {extended.tie_lines} branches are high-impedance tie lines."] if extended.tie_lines else []),
+        *([f"High-impedance tie lines at the end of mpc.branch: {extended.tie_lines}."] if extended.tie_lines else []),
         *extended.network.notices,
     ]
     return render_case(name, fields, "\n".join(comment))
