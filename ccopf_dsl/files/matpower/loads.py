@@ -8,7 +8,7 @@ from ccopf_dsl.errors import refuse
 
 _NOTICE = (
     "dispatchable loads may take any power factor within their limits, as in PGLib;"
-    " for MATPOWER's rule, use read_network(..., constant_power_factor=True)"
+    " for MATPOWER's rule, give --constant-power-factor, or constant_power_factor=True to read_network"
 )
 
 
