@@ -79,7 +79,7 @@ class _Builder:
         start = member.start or before
         columns = {}
         for quantity, present in _present(state).items():
-            shared = present & held(member, quantity) if self.copies else np.zeros_like(present)
+            shared = present & held(self.grid, member, quantity) if self.copies else np.zeros_like(present)
             values = getattr(start, quantity)
             values = np.where(np.isnan(values), getattr(before, quantity), values)
             columns[quantity] = _spread(present & ~shared, ledger.columns(values[present & ~shared]))

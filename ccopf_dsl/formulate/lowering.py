@@ -9,13 +9,16 @@ from ccopf_dsl.formulate.member import Member, Modes
 from ccopf_dsl.formulate.stack import NONE, Copy
 
 
-def held(member: Member, quantity: str) -> Mask:
+def held(grid: Grid, member: Member, quantity: str) -> Mask:
     """Where the quantity equals its base value exactly, and so shares its column."""
     state, modes = member.state, member.modes
     ties = state.tied
     exact: Mask = (getattr(ties, quantity) == 0) & (member.penalties.ties is None)
     if quantity == "va":
         exact[state.supply.anchors] = True
+    elif quantity == "q":
+        # A DC terminal of fixed reactive power has no control to move, not even to lessen a violation.
+        exact |= ~state.supply.regulated[grid.unit_bus]
     elif quantity == "vm" and modes is not None:
         exact |= ties.switching & (modes.voltage == 0)
     elif quantity == "p" and modes is not None:

@@ -181,7 +181,7 @@ class _Draft:
         room: dict[tuple[str, Id], Room] = {}
         tables: dict[str, Any] = {}
         for table, noun, kind in (
-            ("buses", "bus", Bus),
+            ("buses", "node", Bus),
             ("branches", "line", Branch),
             ("generators", "unit", Generator),
             ("dc_lines", "link", DCLine),
@@ -208,6 +208,6 @@ class _Draft:
     def _as_given(self, fields: dict[str, Any]) -> dict[str, Any]:
         if fields.pop("reversed", False):
             fields["from_bus"], fields["to_bus"] = fields["to_bus"], fields["from_bus"]
-        ends = {end: self.name("bus", fields[end]) for end in ("bus", "from_bus", "to_bus") if end in fields}
+        ends = {end: self.name("node", fields[end]) for end in ("bus", "from_bus", "to_bus") if end in fields}
         powers = {name: round(fields[name] * self.base_mva / 100, 6) for name in _IN_MW if name in fields}
         return fields | ends | powers

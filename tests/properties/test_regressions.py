@@ -3,7 +3,7 @@
 import pytest
 from properties.outside import judge
 
-from ccopf_dsl import Branch, Bus, Generator, Network, Outage, SameDispatch, Study, Thermal
+from ccopf_dsl import Branch, Bus, DCLine, Generator, Network, Outage, SameDispatch, Study, Thermal, reactive_output
 
 PAIR = Network(
     buses=[Bus(1, reference=True), Bus(2, p_load=100)],
@@ -20,3 +20,21 @@ def test_the_reference_balances_when_the_only_unit_with_a_share_is_lost():
     result = Study(PAIR.with_generators(1, p_max=40), Outage(generator=2), SameDispatch(balance={2: 1})).solve()
     judge(result)
     assert result.cost == pytest.approx(40 * 10 + 60 * 20)
+
+
+def test_check_keeps_a_generators_reactive_set_point_beside_a_dc_terminal():
+    link = DCLine(1, 1, 2, p_min=0, p_max=10, q_to_min=-50, q_to_max=50)
+    network = PAIR.with_buses(2, q_load=30).replace(dc_lines=[link])
+    study = Study(network, limits=[reactive_output(1) <= 0, reactive_output(2) <= 0, reactive_output(3) <= 0])
+    judge(study.replace(network=study.solve().dispatched_network()).check())
+
+
+def test_a_dc_terminal_of_fixed_reactive_power_does_not_prop_up_a_voltage():
+    network = Network(
+        buses=[Bus(1, reference=True, vm_max=1), Bus(2, p_load=20, q_load=4, vm_min=0.95), Bus(3, vm_min=0.95)],
+        branches=[Branch(1, 1, 2, x=0.1), Branch(2, 1, 2, x=1.2), Branch(3, 2, 3, x=0.1)],
+        generators=[Generator(1, 1, cost=Thermal(beta=30))],
+        dc_lines=[DCLine(1, 1, 2, p_min=0, p_max=0)],
+    )
+    after = Study(network, Outage(branch=1)).solve().states[1]
+    assert {(violation.kind, violation.id) for violation in after.violations} == {("vm_min", 2), ("vm_min", 3)}

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from attrs import evolve
 
+from ccopf_dsl.arrays import Floats, Mask
 from ccopf_dsl.describe.start import dc_angles
 from ccopf_dsl.expand.grid import Grid, Point
 from ccopf_dsl.expand.states import State
-from ccopf_dsl.solve.powerflow.controls import Controls
+from ccopf_dsl.solve.powerflow.controls import Controls, split
 from ccopf_dsl.solve.powerflow.newton import newton
 from ccopf_dsl.solve.powerflow.system import System
 
@@ -30,7 +31,23 @@ def own_flow(grid: Grid, base: State, notices: list[str]) -> Point | None:
         notices.append(f"generators at bus {shown} ask for different voltages; the last one's set-point is held")
     scheduled = Point(vm, given.va, given.p * supply.running, given.q * supply.running)
     system, controls = System(grid), Controls(grid, base, scheduled, holding)
-    return next(filter(None, (newton(system, controls, start) for start in _starts(grid, scheduled))), None)
+    point = next(filter(None, (newton(system, controls, start) for start in _starts(grid, scheduled))), None)
+    return point and _dc_ends_first(controls, point)
+
+
+def _dc_ends_first(controls: Controls, point: Point) -> Point:
+    """A DC terminal has no reactive set-point, so it moves as far as it can before a generator leaves its own."""
+    grid, q = controls.grid, controls.scheduled.q.copy()
+    ends = controls.holding & ~grid.is_generator
+    if not ends.any():
+        return point
+
+    def moved(at: Mask) -> Floats:
+        return split(q[at], grid.unit_bus[at], grid.per_bus(point.q - q), grid.q_min[at], grid.q_max[at])
+
+    q[ends] = np.clip(moved(ends), grid.q_min[ends], grid.q_max[ends])
+    q[controls.holding] = moved(controls.holding)
+    return evolve(point, q=q)
 
 
 def _starts(grid: Grid, scheduled: Point) -> Iterator[Point]:
