@@ -107,7 +107,7 @@ class Sensitivity:
         near, power = self.system.ends.near[at["rating"]], self.loading.power[at["rating"]]
         level = self.vm[near] if grid.study.flow_limit == "current" else np.ones(len(near))
         values[rows["rating"]] = power / level
-        if grid.study.flow_limit == "current":
+        if grid.study.flow_limit == "current" and len(near):
             by_x[rows["rating"], n + near] = -power / level**2
         ends = [(rows["rating"], at["rating"], 1 / level)]
         if len(at["linear"]):
