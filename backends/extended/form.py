@@ -7,7 +7,9 @@ from ccopf_dsl.arrays import Floats
 from ccopf_dsl.formulate.nlp import Nlp
 
 from .kkt import Kkt
-from .tune import T
+
+_STEEPEST_ROW = 100.0
+_STEEPEST_COST = 10.0
 
 
 @frozen(eq=False)
@@ -31,12 +33,12 @@ class Scaled:
     def __init__(self, nlp: Nlp) -> None:
         self.nlp, self.size = nlp, len(nlp.start)
         row = nlp.jacobian_pattern[0]
-        steepest = np.full(len(nlp.row_lower), T.rmax)
+        steepest = np.full(len(nlp.row_lower), _STEEPEST_ROW)
         np.fmax.at(steepest, row, abs(nlp.jacobian(nlp.start)))
-        self.rows: Floats = T.rmax / steepest
+        self.rows: Floats = _STEEPEST_ROW / steepest
         self.entries: Floats = self.rows[row]
         slope = float(abs(nlp.gradient(nlp.start)).max())
-        self.weight = T.gmax / slope if 1e-8 < slope < np.inf else 1.0
+        self.weight = _STEEPEST_COST / slope if 1e-8 < slope < np.inf else 1.0
         self.inequality = nlp.row_lower < nlp.row_upper
         self.kkt = Kkt(self.size, nlp.hessian_pattern, nlp.jacobian_pattern, self.inequality)
 
@@ -44,22 +46,23 @@ class Scaled:
 class Form:
     """Minimise cost(v) subject to residual(v) = 0 and bounds, where v is x followed by *extras*.
 
-    An extra enters one row, with a factor of ±1. Each inequality has one, its slack. With a `penalty`
-    the form is *elastic*: every row has two more, which take up its violation at that price.
+    An extra enters one row, with a factor of ±1. Each inequality has one, its slack. In an `elastic`
+    form every row has two more, which take up its violation at the price `penalty`.
     """
 
-    def __init__(self, scaled: Scaled, weight: float, penalty: float = 0.0) -> None:
-        nlp, self.scaled, self.size, self.weight, self.penalty = scaled.nlp, scaled, scaled.size, weight, penalty
+    def __init__(self, scaled: Scaled, weight: float, *, elastic: bool = False) -> None:
+        nlp, self.scaled, self.size, self.weight = scaled.nlp, scaled, scaled.size, weight
+        self.penalty = _STEEPEST_COST * elastic
         low, high = nlp.row_lower * scaled.rows, nlp.row_upper * scaled.rows
         self.slacks = np.flatnonzero(scaled.inequality)
-        elastic = np.arange(len(low) if penalty else 0)
+        soft = np.arange(len(low) if elastic else 0)
         self.height = len(low)
-        self.extra_row = np.concatenate([self.slacks, elastic, elastic])
-        self.extra_sign = np.repeat([-1.0, -1.0, 1.0], [len(self.slacks), len(elastic), len(elastic)])
-        self._price = np.repeat([0.0, penalty], [len(self.slacks), 2 * len(elastic)])
+        self.extra_row = np.concatenate([self.slacks, soft, soft])
+        self.extra_sign = np.repeat([-1.0, -1.0, 1.0], [len(self.slacks), len(soft), len(soft)])
+        self._price = np.repeat([0.0, self.penalty], [len(self.slacks), 2 * len(soft)])
         self._level = np.where(scaled.inequality, 0.0, low)
-        self.lower = np.concatenate([nlp.lower, low[self.slacks], np.zeros(2 * len(elastic))])
-        self.upper = np.concatenate([nlp.upper, high[self.slacks], np.full(2 * len(elastic), np.inf)])
+        self.lower = np.concatenate([nlp.lower, low[self.slacks], np.zeros(2 * len(soft))])
+        self.upper = np.concatenate([nlp.upper, high[self.slacks], np.full(2 * len(soft), np.inf)])
         below, above = np.flatnonzero(np.isfinite(self.lower)), np.flatnonzero(np.isfinite(self.upper))
         self.bounded = np.concatenate([below, above])
         self.side = np.repeat([1.0, -1.0], [len(below), len(above)])
@@ -67,26 +70,28 @@ class Form:
 
     def inside(self, x: Floats, push: float, mu: float) -> Trial:
         """The point near x that is `push` away from its bounds, or that share of a range narrower than 1."""
-        margin = push * np.minimum(self.upper - self.lower, 1.0)
-        low, high, size, end = self.lower + margin, self.upper - margin, self.size, self.size + len(self.slacks)
-        x = np.clip(x, low[:size], high[:size])
+        size, end = self.size, self.size + len(self.slacks)
+        x = _pushed(x, self.lower[:size], self.upper[:size], push)
         values = self._rows(x)
-        slacks = np.clip(values[self.slacks], low[size:end], high[size:end])
-        v = np.concatenate([x, slacks])
+        slacks = _pushed(values[self.slacks], self.lower[size:end], self.upper[size:end], push, mirror=True)
+        parts = [x, slacks]
         if self.penalty:
             values[self.slacks] -= slacks
             # The pair that makes up each row's violation and minimises the barrier function.
             least = mu / self.penalty
-            both = least + least**2 / (np.hypot(values, least) + abs(values))
-            v = np.concatenate(
-                [v, np.maximum(values, 0) + both / 2 + least / 2, np.maximum(-values, 0) + both / 2 + least / 2]
-            )
+            both = (least + least**2 / (np.hypot(values, least) + abs(values))) / 2
+            parts += [np.maximum(values, 0) + both, np.maximum(-values, 0) + both]
+        v = np.concatenate(parts)
         return self.at(v, np.maximum(self.side * (v[self.bounded] - self._bound), 1e-20))
+
+    def fine(self, v: Floats) -> float:
+        """The part of the cost that is paid for violating rows."""
+        return self.penalty * float(v[self.size + len(self.slacks) :].sum())
 
     def at(self, v: Floats, gap: Floats) -> Trial:
         x, extras = v[: self.size], v[self.size :]
         residual = self._rows(x) + self.per_row(self.extra_sign * extras)
-        cost = self.weight * self.scaled.nlp.objective(x) + float(self._price @ extras)
+        cost = self.weight * self.scaled.nlp.objective(x) + self.fine(v)
         return Trial(v, gap, cost, residual, float(abs(residual).sum()), float(np.log(gap).sum()))
 
     def linearise(self, v: Floats) -> Floats:
@@ -115,3 +120,11 @@ class Form:
     def _rows(self, x: Floats) -> Floats:
         values: Floats = self.scaled.nlp.constraints(x) * self.scaled.rows - self._level
         return values
+
+
+def _pushed(values: Floats, lower: Floats, upper: Floats, push: float, *, mirror: bool = False) -> Floats:
+    """With `mirror`, a value goes as far inside as it was outside, which leaves room for a long first step."""
+    margin = push * np.minimum(upper - lower, 1.0)
+    if mirror:
+        margin = np.clip(np.maximum(lower - values, values - upper), margin, (upper - lower) / 2)
+    return np.clip(values, lower + margin, upper - margin)

@@ -5,10 +5,11 @@ import qdldl
 from scipy import sparse
 
 from ccopf_dsl.arrays import Floats, Ints, Mask
-from .tune import T
 
 _LONGEST_CONDENSED = 8
 _MOST_REFINEMENTS = 8
+_PRIMAL_REGULARISATION = 1e-10
+_DUAL_REGULARISATION = 1e-9
 
 
 class Kkt:
@@ -46,46 +47,45 @@ class Kkt:
     def set_jacobian(self, values: Floats) -> None:
         self.jacobian.data = self.transposed.data = values
 
-    def factor(self, hessian: Floats, stiffness: Floats, give: Floats, slackness: float) -> bool:
+    def factor(self, hessian: Floats, stiffness: Floats, give: Floats) -> bool:
         """Whether the matrix has the inertia of a minimum: one negative pivot for each row."""
         self._hessian.data = self._mirrored.data = hessian
         self._stiffness, self._give = stiffness.copy(), give
         self._stiffness[self._diagonal_of] -= hessian[self._on_diagonal]
-        softened = give + slackness
+        softened = give + _DUAL_REGULARISATION
         self._weight = self._condensed / softened
         slopes = self.jacobian.data
         products = (slopes * self._weight[self._row])[self._left] * slopes[self._right]
-        values = [stiffness + T.dw, -softened[self._kept], hessian, slopes[self._entries], products]
+        values = [stiffness + _PRIMAL_REGULARISATION, -softened[self._kept], hessian, slopes[self._entries], products]
         self._matrix.data = np.bincount(self._slot, np.concatenate(values))
         self._solver.update(self._matrix, upper=True)
-        T.nf += 1
         # A zero pivot ends the factorisation without a word, so the pivots are the only evidence.
         pivots = self._solver.factors()[1]
         return bool(np.count_nonzero(pivots < 0) == len(self._kept) and np.count_nonzero(pivots > 0) == self._size)
 
-    def solve(self, top: Floats, bottom: Floats, accuracy: float) -> tuple[Floats, Floats, float]:
-        """dx, dy, and their relative residual, which is refined towards `accuracy`."""
+    def solve(self, top: Floats, bottom: Floats, accuracy: float | None) -> tuple[Floats, Floats]:
+        """dx and dy, refined towards a relative residual of `accuracy` if one is given."""
         right = np.concatenate([top, bottom])
         step = self._approximate(right)
-        if accuracy >= 1:
-            return step[: self._size], step[self._size :], 0.0
-        scale = np.linalg.norm(right) + 1e-300
+        if accuracy is not None:
+            step = self._refined(step, right, accuracy * _norm(right))
+        return step[: self._size], step[self._size :]
+
+    def _refined(self, step: Floats, right: Floats, goal: float) -> Floats:
         residual = right - self._times(step)
-        error = np.linalg.norm(residual) / scale
+        error = _norm(residual)
         for _ in range(_MOST_REFINEMENTS):
-            if not error > accuracy:
+            if error <= goal:
                 break
             better = step + self._approximate(residual)
             residual = right - self._times(better)
-            before, after = error, np.linalg.norm(residual) / scale
-            if after < before:
-                step, error = better, after
-            if not after < 0.5 * before:
-                break
-        return step[: self._size], step[self._size :], float(error)
+            before, error = error, _norm(residual)
+            if not error < before / 2:
+                return better if error < before else step
+            step = better
+        return step
 
     def _approximate(self, right: Floats) -> Floats:
-        T.ns += 1
         top, bottom = right[: self._size], right[self._size :]
         step = self._solver.solve(np.concatenate([top + self.transposed @ (self._weight * bottom), bottom[self._kept]]))
         dx = step[: self._size]
@@ -104,3 +104,8 @@ def _pairs(entries: Ints, row_start: Ints) -> tuple[Ints, Ints]:
     counts = entries - row_start[entries] + 1
     left = np.repeat(entries, counts)
     return left, left - (np.arange(len(left)) - np.repeat(np.cumsum(counts) - counts, counts))
+
+
+def _norm(vector: Floats) -> float:
+    # Not BLAS, whose threads cost more than they save on vectors.
+    return float(np.sqrt(np.square(vector).sum()))

@@ -6,7 +6,6 @@ from attrs import frozen
 from ccopf_dsl.arrays import Floats
 
 from .form import Form, Trial
-from .tune import T
 
 _LARGEST_SHIFT = 1e14
 
@@ -17,8 +16,6 @@ class Step:
     gap: Floats
     y: Floats
     z: Floats
-    error: float
-    """The relative residual of the linear system."""
 
 
 def reach(values: Floats, steps: Floats, share: float) -> float:
@@ -29,17 +26,18 @@ def reach(values: Floats, steps: Floats, share: float) -> float:
 class Newton:
     def __init__(self, form: Form) -> None:
         self._form, self._kkt = form, form.scaled.kkt
-        self.shift = self._last_shift = 0.0
+        self.shift = self._last_shift = self.damping = 0.0
 
     def factor(self, point: Trial, y: Floats, z: Floats, slope: Floats, least: float = 0.0) -> bool:
         """Prepare steps from this point, where `slope` is the gradient of cost + y·residual."""
         form = self._form
         self._gap, self._z, self._slope, self._ratio = point.gap, z, slope, z / point.gap
         hessian, stiffness = form.hessian(point.v, y), form.per_variable(self._ratio)
+        # Each extra is in one row, so it is eliminated by hand and only makes that row give.
         self._yield = 1 / stiffness[form.size :]
         give = form.per_row(self._yield)
         self.shift = least
-        while not self._kkt.factor(hessian, stiffness[: form.size] + self.shift, give, T.dc):
+        while not self._kkt.factor(hessian, stiffness[: form.size] + (self.shift + self.damping), give):
             if self.shift > _LARGEST_SHIFT:
                 return False
             first = max(self._last_shift / 3, 1e-9) if self._last_shift else 1e-4
@@ -47,13 +45,13 @@ class Newton:
         self._last_shift = self.shift or self._last_shift
         return True
 
-    def step(self, target: Floats | float, residual: Floats, accuracy: float) -> Step:
+    def step(self, target: Floats | float, residual: Floats, accuracy: float | None) -> Step:
         """The step that removes `residual`, and takes each product of gap and multiplier to `target`."""
         form, size = self._form, self._form.size
         centred = target / self._gap
         top = form.per_variable(form.side * centred) - self._slope
         bottom = -residual - form.per_row(form.extra_sign * self._yield * top[size:])
-        dx, dy, error = self._kkt.solve(top[:size], bottom, accuracy)
+        dx, dy = self._kkt.solve(top[:size], bottom, accuracy)
         dv = np.concatenate([dx, self._yield * (top[size:] - form.extra_sign * dy[form.extra_row])])
         gap = form.side * dv[form.bounded]
-        return Step(dv, gap, dy, centred - self._z - self._ratio * gap, error)
+        return Step(dv, gap, dy, centred - self._z - self._ratio * gap)

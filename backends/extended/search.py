@@ -1,6 +1,6 @@
 """The filter line search, with second-order corrections (Wächter and Biegler, 2006)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -23,30 +23,40 @@ class Filter:
         self._mu = 0.0
 
     def search(
-        self, point: Trial, step: Step, gradient: Floats, mu: float, share: float, correct: Callable[[Floats], Step]
+        self, point: Trial, gradient: Floats, mu: float, share: float, solve: Callable[[Floats], Step]
     ) -> tuple[Trial, Step, float] | None:
-        """The next point, with the step and the length that led there. `correct` solves for another residual."""
+        """The next point, with the step and the length that led there. `solve` gives the step that removes a residual."""
         if mu != self._mu:
             self._mu, self._entries = mu, []
-        slope = float(gradient @ step.v - mu * (step.gap / point.gap).sum())
+        step = solve(point.residual)
+        slope = float((gradient * step.v).sum() - mu * (step.gap / point.gap).sum())
         length = reach(point.gap, step.gap, share)
         for halvings in range(_MOST_HALVINGS):
             trial = self._move(point, step, length)
             if self._accepts(point, trial, length, slope):
                 return trial, step, length
-            if not halvings and point.infeasibility <= trial.infeasibility < np.inf:
-                residual, reached = point.residual, length
-                for _ in range(_MOST_CORRECTIONS):
-                    residual = reached * residual + trial.residual
-                    corrected = correct(residual)
-                    reached = reach(point.gap, corrected.gap, share)
-                    before, trial = trial, self._move(point, corrected, reached)
-                    if self._accepts(point, trial, length, slope):
-                        return trial, corrected, reached
-                    if not trial.infeasibility < 0.99 * before.infeasibility:
-                        break
+            if not halvings:
+                for corrected in self._corrections(point, trial, length, share, solve):
+                    if self._accepts(point, corrected[0], length, slope):
+                        return corrected
             length /= 2
         return None
+
+    def _corrections(
+        self, point: Trial, trial: Trial, length: float, share: float, solve: Callable[[Floats], Step]
+    ) -> Iterator[tuple[Trial, Step, float]]:
+        """Steps that also remove what the rows' curvature added, for as long as that helps."""
+        if not point.infeasibility <= trial.infeasibility < np.inf:
+            return
+        residual = point.residual
+        for _ in range(_MOST_CORRECTIONS):
+            residual = length * residual + trial.residual
+            step = solve(residual)
+            length = reach(point.gap, step.gap, share)
+            before, trial = trial, self._move(point, step, length)
+            yield trial, step, length
+            if not trial.infeasibility < 0.99 * before.infeasibility:
+                return
 
     def _move(self, point: Trial, step: Step, length: float) -> Trial:
         return self._form.at(point.v + length * step.v, point.gap + length * step.gap)
@@ -59,6 +69,7 @@ class Filter:
         after -= 1e-14 * abs(before)
         if any(new >= infeasibility and after >= merit for infeasibility, merit in self._entries):
             return False
+        # Once nearly feasible, a step that promises a lower barrier function has to deliver it.
         if old <= self._small and slope < 0 and length * min(-slope, 1e100) ** 2.3 > old**1.1:
             return after <= before + 1e-8 * length * slope
         entry = (1 - 1e-5) * old, before - 1e-8 * old

@@ -8,6 +8,7 @@ from ccopf_dsl.arrays import Complexes, Floats, Ints
 from ccopf_dsl.formulate.ends import Flows
 from ccopf_dsl.formulate.pattern import Pattern
 from ccopf_dsl.formulate.stack import NONE, Duals, Stack
+from ccopf_dsl.formulate.start import cold_start
 
 
 class Polar:
@@ -45,7 +46,7 @@ class Polar:
 
         self._x: Floats | None = None
         self._find_patterns()
-        self.start = self._with_excesses(stack.start)
+        self.start = self._completed(stack.start if stack.warm else cold_start(stack))
 
     def objective(self, x: Floats) -> float:
         curved = polynomial.polyval(x[self._curved], self._curves, tensor=False).sum()
@@ -164,9 +165,10 @@ class Polar:
         lower, upper = np.where(side < 0, -np.inf, angles.lower[of]), np.where(side > 0, np.inf, angles.upper[of])
         return of, matrix, lower, upper
 
-    def _with_excesses(self, start: Floats) -> Floats:
-        """The start, with each excess just large enough for its limit."""
+    def _completed(self, start: Floats) -> Floats:
+        """The start, with each meter reading its flow and each excess just large enough for its limit."""
         x, angles = start.copy(), self.stack.angles
+        x[self.stack.meters.column] = self._evaluate(x)[1].real[self.stack.meters.end]
         limited, _, level = self._limited(x)
         np.maximum.at(x, self._excess[self._soft], (abs(limited) / level - self._radius)[self._soft])
         soft, across = angles.excess != NONE, x[angles.first] - x[angles.second]
