@@ -21,6 +21,6 @@ if __name__ == "__main__":
             print(f"{name:8} {outage.label:10} {result.status:9} {before.cost:10.2f} {after.cost:10.2f}  {outputs}")
 
     print("\nthermal, branch:5\ntolerance (p.u.)  status    cost ($/h)")
-    for tolerance in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6):
+    for tolerance in (1e-2, 1e-3, 1e-4, 1e-5):
         result = Study(thermal, [Outage(branch=5)], SameVoltages(tolerance)).solve()
         print(f"{tolerance:<17g} {result.status:9} {result.cost:10.2f}")

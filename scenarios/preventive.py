@@ -28,7 +28,7 @@ if __name__ == "__main__":
             share = p / before.generators.p[1] if before.generators.p[1] > 0.01 else 0
             vm = (after.buses.vm / before.buses.vm - 1).abs()
             print(
-                f"{outage.label:10} {reading:14} {result.status:9} {result.cost:10.2f} {share:18.2%}"
+                f"{outage.label:10} {reading:14} {result.status:9} {result.cost:10.2f} {share:z18.2%}"
                 f" {vm.max():10.2%} at bus {vm.idxmax()}"
             )
             for violation in after.violations:

@@ -14,7 +14,7 @@ from ccopf_dsl.describe.topology import Topology
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.present.plots import style
 from ccopf_dsl.present.plots.focus import chosen
-from ccopf_dsl.present.plots.layout import layout
+from ccopf_dsl.present.plots.layout import layout, spaced
 from ccopf_dsl.present.result import Result
 from ccopf_dsl.present.state import StateResult, Verdict
 from ccopf_dsl.verify.violation import Violation
@@ -47,6 +47,8 @@ class _Sheet:
         x, y = z.real - (z.real.max() + z.real.min()) / 2, z.imag - (z.imag.max() + z.imag.min()) / 2
         self.z: Complexes = 0.5 + x / width + 1j * (0.5 + y / max(np.ptp(y), 0.3 * width))
         self.named = len(buses) <= _NAMED_BUSES
+        if self.named:
+            self.z = spaced(self.z, width=0.075, height=0.11)
 
     def place(self, element: str, id: Id) -> complex | None:
         """None for an element with no one place, such as a user's own limit."""
@@ -116,7 +118,7 @@ def _buses(ax: Axes, sheet: _Sheet, state: StateResult) -> None:
     dead, generating = ~buses.flags("in_service"), np.zeros(len(buses), bool)
     dead[buses.rows(state.dead_buses)] = True
     generating[sheet.generator_bus[sheet.tables.generators.flags("in_service")]] = True
-    size = float(np.clip(70 / np.sqrt(len(buses)), 1.2, 6))
+    size = float(np.clip(50 / np.sqrt(len(buses)), 1.2, 5))
     if sheet.named:
         for id, z, source, off in zip(buses.ids, sheet.z, generating, dead, strict=True):
             box = {"boxstyle": "square,pad=0.3" if source else "round,pad=0.25,rounding_size=0.7", "lw": 0.9}

@@ -5,7 +5,7 @@ from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.present.result import Result
 from ccopf_dsl.present.state import StateResult, Verdict
-from ccopf_dsl.present.wording import failing_states
+from ccopf_dsl.present.wording import failing_states, ranked_binding
 
 
 def need_result(result: object) -> None:
@@ -16,7 +16,7 @@ def need_result(result: object) -> None:
 def ranked(result: Result) -> list[StateResult]:
     """The outages, most severe first; those that pass go by their dearest binding limit, then their voltage move."""
     dearest: dict[str, int] = {}
-    for place, limit in enumerate(result.binding):
+    for place, limit in enumerate(ranked_binding(result)):
         if limit.kind != "coupling":
             dearest.setdefault(limit.state, place)
     passing = [state for state in result.states[1:] if state.verdict == Verdict.SECURE]

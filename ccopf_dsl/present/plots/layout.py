@@ -29,6 +29,16 @@ def layout(size: int, f: Ints, t: Ints) -> Complexes:
     return _landscape(_relaxed(_outline(pivots, distance) + nudge, *_terms(graph, pivots, distance)))
 
 
+def spaced(z: Complexes, width: float, height: float) -> Complexes:
+    """A few positions in the unit square, pushed apart until labels of this size do not overlap."""
+    for _ in range(40):
+        step = z[:, None] - z
+        room = np.hypot(step.real / width, step.imag / height)
+        z = z + (step * np.maximum(1 / (room + 1e-9) - 1, 0)).sum(axis=1) / 3
+        z = np.clip(z.real, 0, 1) + 1j * np.clip(z.imag, 0, 1)
+    return z
+
+
 def _connected(size: int, f: Ints, t: Ints) -> Sparse:
     """The adjacency matrix, with each island tied to the rim of the largest."""
     graph = _adjacency(size, f, t)

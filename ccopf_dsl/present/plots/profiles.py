@@ -164,7 +164,7 @@ def loading(result: Result, state: str | Outage | None = None, *, ax: Axes | Non
     what = "loading (% of normal rating)" if rated.any() else "flow (MVA); no branch is rated"
     some = f", top {len(rows)} of {len(among):,}" if len(rows) < len(among) else " (buses)"
     style.frame(ax, x=what, y=f"branch{some}", grid="x")
-    return style.finish(ax, _title("Branch loading", result, after), columns=3 if len(y) else 4)
+    return style.finish(ax, _title("Branch loading", result, after), columns=3 if len(y) and bad.any() else 4)
 
 
 def _stress(tables: Sequence[pd.DataFrame], rated: np.bool_ | bool) -> Floats:

@@ -23,6 +23,11 @@ _SERIES = [
     (style.GREEN, "\\\\\\\\"),
     (style.PINK, "xxx"),
 ]
+_VERDICTS: dict[Verdict, style.Look] = {
+    Verdict.COLLAPSED: {"facecolor": "white", "edgecolor": style.RED, "hatch": "////", "linewidth": 0.8},
+    Verdict.VIOLATED: {"color": style.RED},
+    Verdict.SECURE: {"color": style.BLUE},
+}
 _DEAREST: style.Look = {"marker": "D", "markersize": 5, "color": style.INK, "mec": "white", "mew": 0.6, "linestyle": ""}
 
 
@@ -40,12 +45,9 @@ def severity(result: Result, *, ax: Axes | None = None) -> Figure:
     shown, ax = among[:_MOST_BARS], style.axes(ax, 4.2)
     lengths = [state.total_violation if failing else voltage_move(state) for state in shown]
     longest = max(lengths) or 1e-3
-    for row, (state, length) in enumerate(zip(shown, lengths, strict=True)):
-        if state.verdict == Verdict.COLLAPSED:
-            length = longest
-            ax.barh(row, length, 0.66, facecolor="white", edgecolor=style.RED, hatch="////", linewidth=0.8)
-        else:
-            ax.barh(row, length, 0.66, color=style.RED if failing else style.BLUE)
+    for row, (state, measured) in enumerate(zip(shown, lengths, strict=True)):
+        length = measured if state.solved else longest
+        ax.barh(row, length, 0.66, **_VERDICTS[state.verdict])
         style.note(ax, _cause(state), (length, row), (4, 0), in_layout=False)
 
     style.name_rows(ax, [state.name for state in shown])
@@ -56,9 +58,9 @@ def severity(result: Result, *, ax: Axes | None = None) -> Figure:
         ax.set_xticks([])
         what = ""
     style.frame(ax, x=what, y=f"top {len(shown)} of {len(among):,}" if len(shown) < len(among) else "", grid="x")
-    return style.finish(
-        ax, f"Outages that fail: {len(failing):,} of {len(outages):,}" if failing else "No outage fails"
-    )
+    keys = [Patch(label=verdict, **_VERDICTS[verdict]) for verdict in dict.fromkeys(state.verdict for state in shown)]
+    title = f"Outages that fail: {len(failing):,} of {len(outages):,}" if failing else "No outage fails"
+    return style.finish(ax, title, keys)
 
 
 def _cause(state: StateResult) -> str:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from ccopf_dsl.present import wording
 from ccopf_dsl.present.plots.focus import ranked
-from ccopf_dsl.present.report.opening import ranked_limits
 from ccopf_dsl.present.result import Result
 from ccopf_dsl.present.state import Move, StateResult, Verdict
 from ccopf_dsl.verify.violation import Violation
@@ -61,10 +60,10 @@ def _recurring(result: Result) -> Listing:
 def _binding(result: Result) -> Listing:
     rows = [
         (b.element, wording.limit_name(b.kind), b.state, wording.number(b.shadow_price), b.unit.removesuffix("s"))
-        for b in ranked_limits(result)[:_MOST_ROWS]
+        for b in wording.ranked_binding(result)[:_MOST_ROWS]
     ]
     columns = {"Element": "name", "Limit": "word", "State": "word", "Saving ($/h)": "number", "Per": "word"}
-    note = "What easing each limit would save, for a small step. Those that bind after an outage come first."
+    note = "What easing each limit would save, for a small step."
     return Listing("Binding limits", note, columns, rows, _rest(len(result.binding)))
 
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 from ccopf_dsl.present import wording
 from ccopf_dsl.present.result import Result, Status
 from ccopf_dsl.present.state import Verdict
-from ccopf_dsl.solve.prices import Binding
 
 _MOST_FINDINGS = 4
 
@@ -40,11 +39,6 @@ class Opening:
         self.tiles = list(_tiles(result))
         self.steps = wording.next_steps(result)
         self.findings = _findings(result)
-
-
-def ranked_limits(result: Result) -> list[Binding]:
-    """What binds after an outage is what security costs; equipment says more than a tie does."""
-    return sorted(result.binding, key=lambda limit: (limit.kind == "coupling", limit.state == "base"))
 
 
 def _tiles(result: Result) -> Iterator[Tile]:
@@ -81,7 +75,7 @@ def _findings(result: Result) -> Findings | None:
     if failing := wording.failing_states(result):
         lines = [(state.name, wording.failure_text(state)) for state in failing[:_MOST_FINDINGS]]
         return Findings("What breaks", lines, _more(len(failing), "more failing outage"))
-    if limits := ranked_limits(result):
+    if limits := wording.ranked_binding(result):
         lines = [("", wording.binding_text(limit)) for limit in limits[:_MOST_FINDINGS]]
         return Findings("What binds", lines, _more(len(limits), "more binding limit"))
     return None
