@@ -6,7 +6,7 @@ Limits are numbered across the `FAMILIES`. Outputs count per bus, since a power 
 import numpy as np
 from attrs import frozen
 
-from ccopf_dsl.arrays import Complexes, Floats, Ints
+from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
 from ccopf_dsl.expand.grid import Grid, Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.solve.powerflow.system import System
@@ -35,15 +35,20 @@ def family_starts(grid: Grid) -> Ints:
     return np.cumsum([0, grid.size, grid.size, grid.size, 2 * branches, branches, len(grid.linear)])
 
 
+def movable(state: State) -> Mask:
+    """The units whose P may change. The room that the others have is of no use to their bus."""
+    return state.supply.running if state.ties is None else state.supply.running & (state.ties.p != 0)
+
+
 def loading(system: System, state: State, point: Point) -> Loading:
     grid, supply, closed, linear = system.grid, state.supply, state.closed, system.grid.linear
     vm, va = np.where(supply.live, point.vm, 1.0), np.where(supply.live, point.va, 0.0)
     flows = system.flows(vm, va, state.opened)
     power = flows.power()
     fed, rating = grid.per_bus(supply.running) > 0, np.tile(state.bounds.rating, 2)
-    p_min, p_max, q_min, q_max = (
-        grid.per_bus(np.where(supply.running, limit, 0)) for limit in (grid.p_min, grid.p_max, grid.q_min, grid.q_max)
-    )
+    moving = movable(state)
+    p, p_min, p_max = (grid.per_bus(np.where(moving, values, 0)) for values in (point.p, grid.p_min, grid.p_max))
+    q_min, q_max = (grid.per_bus(np.where(supply.running, limit, 0)) for limit in (grid.q_min, grid.q_max))
     rows = (
         linear.p @ point.p + linear.q @ point.q + linear.vm @ vm + linear.flow @ power.real
         if len(linear)
@@ -51,7 +56,7 @@ def loading(system: System, state: State, point: Point) -> Loading:
     )
     families = (
         (supply.live, vm, state.bounds.vm_min, state.bounds.vm_max),
-        (fed, grid.per_bus(point.p), p_min, p_max),
+        (fed, p, p_min, p_max),
         (fed, grid.per_bus(point.q), q_min, q_max),
         (np.tile(closed, 2), abs(power) / (flows.a if grid.study.flow_limit == "current" else 1), -rating, rating),
         (closed, va[grid.topology.f] - va[grid.topology.t], grid.angle_min, grid.angle_max),
@@ -60,6 +65,16 @@ def loading(system: System, state: State, point: Point) -> Loading:
     applies, value, lower, upper = (np.concatenate(field) for field in zip(*families, strict=True))
     lower[~applies], upper[~applies] = -np.inf, np.inf
     return Loading(value, lower, upper, power)
+
+
+def unit_by_unit(grid: Grid, state: State, point: Point, excess: Floats) -> Floats:
+    """The same excesses, but a unit past its limit counts even where another at its bus has room."""
+    starts, excess = family_starts(grid), excess.copy()
+    for family, value, lower, upper in (("p", point.p, grid.p_min, grid.p_max), ("q", point.q, grid.q_min, grid.q_max)):
+        first = starts[FAMILIES.index(family)]
+        own = np.where(state.supply.running, abs(value - np.clip(value, lower, upper)), 0)
+        excess[first : first + grid.size] = grid.per_bus(own)
+    return excess
 
 
 def worse_ends(grid: Grid, excess: Floats) -> Floats:

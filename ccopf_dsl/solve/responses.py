@@ -15,7 +15,7 @@ from ccopf_dsl.expand.states import State
 from ccopf_dsl.formulate.builder import response
 from ccopf_dsl.formulate.member import Member, Penalties
 from ccopf_dsl.solve.backend import Budget
-from ccopf_dsl.solve.loading import loading, tie_excess, worse_ends
+from ccopf_dsl.solve.loading import loading, tie_excess, unit_by_unit, worse_ends
 from ccopf_dsl.solve.modes import descend, modes_at
 from ccopf_dsl.solve.optimiser import Optimiser
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
@@ -59,7 +59,8 @@ COLLAPSED = Response(None, np.zeros(0, int), np.zeros(0))
 def measured(system: System, state: State, base: Point, point: Point | None, *, by_flow: bool = False) -> Response:
     if point is None:
         return COLLAPSED
-    excess = worse_ends(system.grid, loading(system, state, point).excess)
+    grid = system.grid
+    excess = unit_by_unit(grid, state, point, worse_ends(grid, loading(system, state, point).excess))
     limits = np.flatnonzero(excess > 1e-8)
     untied = 0.0 if by_flow and state.tied.determined else tie_excess(state, base, point)
     return Response(point, limits, excess[limits], untied, by_flow)

@@ -13,7 +13,7 @@ from scipy import sparse
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Sparse
 from ccopf_dsl.expand.grid import Point
 from ccopf_dsl.expand.states import State
-from ccopf_dsl.solve.loading import FAMILIES, family_starts, loading
+from ccopf_dsl.solve.loading import FAMILIES, family_starts, loading, movable
 from ccopf_dsl.solve.modes import modes_at
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.powerflow.controls import Controls
@@ -103,6 +103,7 @@ class Sensitivity:
 
         by_x[rows["vm"], n + at["vm"]] = 1
         by_p[rows["p"]], by_q[rows["q"]] = (grid.unit_bus == at[name][:, None] for name in ("p", "q"))
+        by_p[rows["p"]] *= movable(self.state)
         by_x[rows["angle"], grid.topology.f[at["angle"]]], by_x[rows["angle"], grid.topology.t[at["angle"]]] = 1, -1
         near, power = self.system.ends.near[at["rating"]], self.loading.power[at["rating"]]
         level = self.vm[near] if grid.study.flow_limit == "current" else np.ones(len(near))

@@ -77,7 +77,7 @@ class Sequential:
                 self.states_per_limit *= 2
             stuck = hoped > run.tolerance and after > self._violation(best) * (1 - 10 * _VIOLATION_GAIN)
             stale = stale + 1 if stuck else 0
-            if not best.beats(trial):
+            if not self._in_play(best).beats(self._in_play(trial)):
                 best = trial
             settled = abs(trial.cost - current.cost) <= _COST_GAIN * (abs(trial.cost) + 1) * (50 if after else 1)
             if settled and (
@@ -111,6 +111,10 @@ class Sequential:
         if not attempt.feasible or run.optimiser.budget.spent():
             return None
         return run.assess(attempt, list(current.responses), self.whole)
+
+    def _in_play(self, candidate: Candidate) -> Candidate:
+        """Without the states that are not in this problem, whose responses are only first guesses."""
+        return evolve(candidate, responses={k: candidate.responses[k] for k in (*self.positions, *self.whole)})
 
     def _violation(self, candidate: Candidate) -> float:
         responses = (candidate.responses[k] for k in (*self.positions, *self.whole))

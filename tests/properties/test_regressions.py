@@ -4,6 +4,7 @@ import pytest
 from properties.outside import judge
 
 from ccopf_dsl import Branch, Bus, DCLine, Generator, Network, Outage, SameDispatch, Study, Thermal, reactive_output
+from ccopf_dsl.solve import search
 
 PAIR = Network(
     buses=[Bus(1, reference=True), Bus(2, p_load=100)],
@@ -38,3 +39,12 @@ def test_a_dc_terminal_of_fixed_reactive_power_does_not_prop_up_a_voltage():
     )
     after = Study(network, Outage(branch=1)).solve().states[1]
     assert {(violation.kind, violation.id) for violation in after.violations} == {("vm_min", 2), ("vm_min", 3)}
+
+
+@pytest.mark.parametrize("stackable", [1000, 0], ids=["stacked", "screened"])
+def test_room_at_a_dc_terminal_does_not_hide_that_the_reference_generator_is_overloaded(stackable, monkeypatch):
+    monkeypatch.setattr(search, "STACKABLE", stackable)
+    link = DCLine(1, 2, 1, p_min=0, p_max=10)
+    result = Study(PAIR.with_generators(1, p_max=40).replace(dc_lines=[link]), Outage(generator=2)).solve()
+    judge(result)
+    assert result.cost == pytest.approx(40 * 10 + 60 * 20, rel=1e-4)

@@ -1,11 +1,14 @@
 """Under every rule and kind of outage, a study that has a secure dispatch is solved to one."""
 
+from unittest import mock
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from properties.outside import SmallReactiveSteps, examples, judge
 
 from ccopf_dsl import Redispatch, SameDispatch, SamePhasors, SameVoltages, Study
+from ccopf_dsl.solve import search
 from ccopf_dsl.testing import assert_secure, flat_start, networks, studies
 
 
@@ -91,3 +94,10 @@ def test_each_kind_of_outage(kind, data):
 @given(studies(min_outages=2))
 def test_any_mix_of_rules_outages_and_limits(study):
     solves(study)
+
+
+@examples(12)
+@given(studies(min_buses=3, min_outages=2))
+def test_screening_secures_what_stacking_does(study):
+    with mock.patch.object(search, "STACKABLE", 0):
+        solves(study)
