@@ -3,7 +3,7 @@
 A failure shrinks to the smallest change that still fails, and prints it as a script for `ccopf solve`.
 """
 
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 
 from ccopf_dsl import Outage, PVBattery, Redispatch, Study, cases
 from ccopf_dsl.testing import assert_secure, perturbed, studies
@@ -12,8 +12,8 @@ solar = PVBattery.from_uniform(0, 100, underestimate=30, overestimate=70)
 grid = cases.ieee14().with_generators(4, cost=solar).with_branches(range(10, 14), rating=60)
 my_study = Study(grid, [Outage(branch=5), Outage(branch=10)], Redispatch(share=0.1))
 
-# A solve takes longer than Hypothesis allows by default.
-few = settings(max_examples=5, deadline=None)
+# A solve takes longer than Hypothesis allows by default, and its last phase would run hundreds more.
+few = settings(max_examples=5, deadline=None, phases=set(Phase) - {Phase.explain})
 
 
 @few

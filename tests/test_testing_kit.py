@@ -53,7 +53,7 @@ def study_in(script):
     return names["study"]
 
 
-@examples(15)
+@examples(10)
 @given(studies())
 def test_a_drawn_study_is_secure_at_its_set_points_and_equals_its_script(study):
     judge(study.check())

@@ -6,7 +6,7 @@ from math import isclose
 from typing import Any
 
 import numpy as np
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.errors import BackendError
@@ -22,6 +22,9 @@ from ccopf_dsl.testing.strategies import flat_start, studies
 from ccopf_dsl.testing.worked import Worked, worked_studies
 
 _CLOSE = 1e-4
+_SEEDED = settings(
+    derandomize=True, deadline=None, suppress_health_check=list(HealthCheck), phases=[Phase.generate, Phase.shrink]
+)
 
 
 def assert_conforms(backend: str | Backend, *, examples: int = 10) -> dict[str, str]:
@@ -100,7 +103,7 @@ def _stops(backend: Backend, study: Study) -> None:
 def _random_studies(backend: Backend, examples: int) -> None:
     refusals, taken = [], []
 
-    @settings(max_examples=examples, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+    @settings(_SEEDED, max_examples=examples)
     @given(studies(max_buses=4, max_outages=2))
     def solves(study: Study) -> None:
         try:

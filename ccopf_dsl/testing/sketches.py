@@ -132,7 +132,7 @@ def sketches(
     for line, first, second in draw(lines):
         draft.add("dc_lines", line, **_two_of(range(len(draft.island)), first, second))
     if (place := draw(seldom(None, _PLACE, 5))) is not None:
-        draft.move_reference(place)
+        draft.add_reference(place, alone=not draw(seldom(False, st.just(True))))
     return draft.finish(angle=draw(seldom(0.0, steps(-180, 180), 5)))
 
 
@@ -168,10 +168,10 @@ class _Draft:
         home = self.island[joined[first % len(joined)]]
         self.add("branches", branch, **_two_of([bus for bus in joined if self.island[bus] == home], first, second))
 
-    def move_reference(self, place: int) -> None:
-        """To any bus of its island, even one with no generator."""
+    def add_reference(self, place: int, *, alone: bool) -> None:
+        """At any bus, even one with no generator, and in place of its island's first if `alone`."""
         bus = place % len(self.island)
-        self.rows["buses"][self.island[bus]]["reference"] = False
+        self.rows["buses"][self.island[bus]]["reference"] = not alone
         self.rows["buses"][bus]["reference"] = True
 
     def finish(self, angle: float) -> Sketch:

@@ -216,7 +216,9 @@ def _shared(units, weights, balancing, base, after):
 
 
 def _links_keep_their_schedule(base, after):
-    for link in after.links:
+    """Except one that is all that feeds an island."""
+    generating = {base.island[unit.bus] for unit in after.running}
+    for link in (link for link in after.links if {base.island[link.from_bus], base.island[link.to_bus]} <= generating):
         assert abs((after.dc[link.id][0] - base.dc[link.id][0]).real) <= after.slack, link
 
 

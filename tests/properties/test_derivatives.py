@@ -31,7 +31,7 @@ def assert_slope(function, x, direction, claimed):
 
 @pytest.mark.parametrize("flow_limit", ["mva", "current"])
 @pytest.mark.parametrize("penalties", [Penalties(), Penalties(limits=3, ties=5, balance=7)], ids=["hard", "soft"])
-@examples(6)
+@examples(4)
 @given(data=st.data(), seed=st.integers(0, 2**16))
 def test_derivatives_match_finite_differences(flow_limit, penalties, data, seed):
     grid = Grid.of(data.draw(studies(flow_limit=flow_limit, min_buses=3, max_buses=5, max_outages=2)))

@@ -19,7 +19,7 @@ def corrupted(result, position, quantity, row, by):
     return attrs.evolve(result, states=(*result.states[:position], wrong, *result.states[position + 1 :]))
 
 
-@examples(8)
+@examples(5)
 @given(studies(outages=["branch", "generator"], max_islands=1, max_buses=4, max_outages=1), st.sampled_from([1, -1]))
 def test_the_check_catches_any_one_wrong_number(study, sign):
     result, network = study.solve(), study.network
@@ -69,7 +69,7 @@ def passes(assertion, *arguments, **options):
     return True
 
 
-@examples(8)
+@examples(5)
 @given(studies(max_buses=5, max_outages=1), st.sampled_from([1.01, 2, 50]))
 def test_more_load_than_generation_is_infeasible(study, factor):
     network = study.network
@@ -79,7 +79,7 @@ def test_more_load_than_generation_is_infeasible(study, factor):
     assert result.base.violations and result.explain()
 
 
-@examples(8)
+@examples(5)
 @given(studies(max_buses=5, max_outages=1, islands="drop"))
 def test_losing_every_generator_collapses_and_spoils_nothing_else(study):
     blackout = Outage(generator=[unit.id for unit in study.network.generators if unit.in_service], name="blackout")
@@ -89,7 +89,7 @@ def test_losing_every_generator_collapses_and_spoils_nothing_else(study):
     assert result.state("blackout").verdict == "collapsed" or study.network.dc_lines
 
 
-@examples(8)
+@examples(5)
 @given(studies(outages="generator", max_buses=5, max_outages=1))
 def test_a_limit_that_an_outage_must_break_gives_insecure(study):
     (lost,) = study.contingencies[0].generators

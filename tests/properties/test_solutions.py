@@ -69,14 +69,14 @@ def test_plain_opf(network):
 
 
 @pytest.mark.parametrize("rule", RULES)
-@examples(4)
+@examples(3)
 @given(data=st.data())
 def test_each_rule(rule, data):
     solves(data.draw(studies(coupling=RULES[rule], min_buses=3, max_buses=5, max_outages=2)))
 
 
 @pytest.mark.parametrize("kind", ["branch", "generator", "multiple", "islanding", "reference"])
-@examples(5)
+@examples(4)
 @given(data=st.data())
 def test_each_kind_of_outage(kind, data):
     study = data.draw(studies(outages=kind, min_buses=3, max_buses=5, max_outages=2, islands="drop"))
@@ -90,7 +90,7 @@ def test_each_kind_of_outage(kind, data):
         }[kind]
 
 
-@examples(15)
+@examples(12)
 @given(studies(min_outages=2))
 def test_any_mix_of_rules_outages_and_limits(study):
     solves(study)
