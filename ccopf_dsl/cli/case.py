@@ -1,6 +1,7 @@
 """The study that CASE and the STUDY flags describe."""
 
 import operator
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
@@ -12,7 +13,7 @@ from ccopf_dsl.describe.coupling import SameDispatch
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage, n_minus_1
 from ccopf_dsl.describe.ties import Coupling
-from ccopf_dsl.errors import Finding, InputError, refuse
+from ccopf_dsl.errors import Finding, InputError, Notice, refuse
 from ccopf_dsl.files.contingencies import read_contingencies
 from ccopf_dsl.files.networks import read_network
 from ccopf_dsl.files.text import as_path
@@ -41,7 +42,12 @@ def described_study(options: Namespace) -> tuple[Study, list[str]]:
         constant_power_factor=options.constant_power_factor,
     )
     findings: list[Finding] = []
-    asked = _each(findings, [partial(_asked, flag, value, network) for flag, value in options.outages])
+    # What a list's reader says of a contingency belongs in the result, and not only on the terminal.
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always", Notice)
+        asked = _each(findings, [partial(_asked, flag, value, network) for flag, value in options.outages])
+    if said:
+        network = network.replace(notices=[*network.notices, *(str(warning.message) for warning in said)])
     couplings = _each(findings, [partial(spelling.rule, text, network) for text, _ in rules])
     changes: dict[str, Any] = {name: value for name in _SETTINGS if (value := getattr(options, name)) is not None}
     changes["contingencies"] = _merged([("script", study.contingencies), *asked])

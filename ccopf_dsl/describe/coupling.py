@@ -109,6 +109,13 @@ class SameVoltages(Coupling):
     def findings(self, network: Network) -> Iterator[str]:
         yield from network.tables.buses.unknown("SameVoltages", self.buses or ())
 
+    def advice(self) -> Iterator[str]:
+        wider = max(10 * self.tolerance, 1e-4)
+        yield (
+            f"the solver did not converge to a secure point with voltages equal within {self.tolerance:g} p.u., "
+            f"which leaves the base state little freedom; try tolerance={wider:g}, or fewer buses"
+        )
+
 
 @frozen
 class SamePhasors(Coupling):

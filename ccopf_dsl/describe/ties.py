@@ -98,6 +98,10 @@ class Coupling(Value):
         """Why this rule cannot apply to `network`, if it cannot."""
         yield from ()
 
+    def advice(self) -> Iterator[str]:
+        """What to try when no dispatch is found that meets this rule."""
+        yield from ()
+
     def __and__(self, other: "Coupling") -> "Coupling":
         if not isinstance(other, Coupling):
             return NotImplemented
@@ -121,6 +125,10 @@ class AllOf(Coupling):
     def findings(self, network: Network) -> Iterator[str]:
         for rule in self.rules:
             yield from rule.findings(network)
+
+    def advice(self) -> Iterator[str]:
+        for rule in self.rules:
+            yield from rule.advice()
 
     def __repr__(self) -> str:
         return " & ".join(map(repr, self.rules))

@@ -27,7 +27,9 @@ def whole_study(grid: Grid, states: Sequence[State] | None = None) -> Stack:
     return stack(grid, [Member(state) for state in (base, *chosen)])
 
 
-def stack(grid: Grid, members: Sequence[Member], *, cost_weight: float = 1.0, cuts: Cuts | None = None) -> Stack:
+def stack(
+    grid: Grid, members: Sequence[Member], *, cost_weight: float = 1.0, cuts: Cuts | None = None, warm: bool = False
+) -> Stack:
     """The extended network of these states, the base state first."""
     builder = _Builder(grid)
     for member in members:
@@ -35,7 +37,7 @@ def stack(grid: Grid, members: Sequence[Member], *, cost_weight: float = 1.0, cu
     if cuts is not None:
         builder.add_cuts(cuts)
     costs = cost_weight * add_costs(builder.ledger, grid, builder.copies[0]) if cost_weight else None
-    return builder.finish(costs, warm=members[0].start is not None)
+    return builder.finish(costs, warm=warm)
 
 
 def response(grid: Grid, base: State, point: Point, member: Member) -> Stack:
@@ -67,8 +69,9 @@ class _Builder:
         self.copies.append(copy)
         self._power_balance(copy, member)
         self._bounds(copy, member)
-        self._ratings(copy, member)
-        self._angle_limits(copy, member)
+        if member.penalties.limits != 0:
+            self._ratings(copy, member)
+            self._angle_limits(copy, member)
         self._linear_limits(copy, member)
         if member.state.ties is not None:
             add_ties(self.ledger, self.grid, self.copies[0], copy, member)
@@ -140,7 +143,8 @@ class _Builder:
             if quantity == "vm":
                 ledger.lower[columns] = np.minimum(lower, _LOWEST_VOLTAGE)
                 ledger.upper[columns] = np.maximum(upper, _HIGHEST_VOLTAGE)
-            ledger.differences(columns, np.full(len(own), NONE), lower, upper, meaning, member.penalties.limits)
+            if member.penalties.limits:
+                ledger.differences(columns, np.full(len(own), NONE), lower, upper, meaning, member.penalties.limits)
 
     def _unchanged(self, copy: Copy, *quantities: str) -> Mask:
         """The branches whose ends share these quantities with the base state, which limits them already."""
@@ -176,7 +180,7 @@ class _Builder:
             applying = applying & ((moved + abs(linear.flow).sum(axis=1) > 0) | ~base.state.supply.linear)
         elif self.base_is_fixed and applying.any():
             applying = applying & ~(linear.physical & (abs(linear.p) @ (copy.p != base.p) == 0))
-        at = np.flatnonzero(applying)
+        at = np.flatnonzero(applying & (linear.physical | (member.penalties.limits != 0)))
         if not len(at):
             return
         branch = np.tile(copy.branch, 2)

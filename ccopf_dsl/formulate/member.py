@@ -25,7 +25,7 @@ class Modes:
 
 @frozen(eq=False)
 class Penalties:
-    """The price in $/h per p.u. of passing a constraint. None keeps it hard."""
+    """The price in $/h per p.u. of passing a constraint. None keeps it hard, and 0 for limits leaves them out."""
 
     limits: float | None = None
     ties: float | None = None

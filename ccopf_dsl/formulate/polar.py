@@ -115,14 +115,14 @@ class Polar:
         """The stack's columns at a point of this program."""
         return x
 
-    def duals(self, row_multipliers: Floats, bound_multipliers: Floats) -> Duals:
+    def duals(self, x: Floats, row_multipliers: Floats, bound_multipliers: Floats) -> Duals:
         edges, rated = self._edges, len(self._rated)
         limits, linear = row_multipliers[edges[3] : edges[4]], row_multipliers[edges[4] :]
         rows = len(self.stack.row_lower)
         return Duals(
             columns=bound_multipliers,
             rows=linear[:rows],
-            ratings=limits[:rated].reshape(2, -1).sum(axis=0),
+            ratings=(limits * self._limited(x)[2] ** 2)[:rated].reshape(2, -1).sum(axis=0),
             angles=np.bincount(self._angle_of, linear[rows:], len(self.stack.angles.first)).astype(float),
             discs=limits[rated:],
             buses=self._bus_prices(row_multipliers),

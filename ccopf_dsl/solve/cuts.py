@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 from attrs import evolve, frozen
@@ -23,6 +24,9 @@ Key = tuple[int, int]
 """A state's position, and the number of one of its limits."""
 
 _STATES_PER_PIECE = 8
+_REACH = 0.1
+# The branches that all rows together may involve: the fewer the rows, the more exact each can be.
+_TERMS = 6000
 # A voltage set-point moves reactive power about ten times as much as itself.
 _VOLTAGE_SCALE = 10.0
 _TABLES: dict[str, Table] = {"vm": "buses", "rating": "branches", "angle": "branches", "linear": "linear"}
@@ -70,7 +74,8 @@ def linearised(run: Run, point: Point, responses: Mapping[int, Response], keys: 
         limits[k].append(limit)
     work = [(k, responses[k].point, np.array(limits[k])) for k in limits if responses[k].point is not None]
     pieces = [work[first : first + _STATES_PER_PIECE] for first in range(0, len(work), _STATES_PER_PIECE)]
-    rows = [part for piece in run.workers.map(_rows, point, pieces) for part in piece]
+    most_branches = int(np.clip(_TERMS / max(sum(map(len, limits.values())), 1), 20, 120))
+    rows = [part for piece in run.workers.map(partial(_rows, most_branches), point, pieces) for part in piece]
     kept = [(k, limit) for k, *_ in rows for limit in limits[k]]
     slopes = sparse.vstack([sparse.csr_array((0, len(_quantities(point)))), *(row[1] for row in rows)], format="csr")
     values, lower, upper = (np.concatenate([np.zeros(0), *(row[field] for row in rows)]) for field in (2, 3, 4))
@@ -82,6 +87,12 @@ def linearised(run: Run, point: Point, responses: Mapping[int, Response], keys: 
         groups.setdefault((k, m[1], m[3].tobytes()), len(groups)) for (k, _), m in zip(kept, meanings, strict=True)
     ]
     disc = np.array([meaning[1] == "rating" for meaning in meanings], bool)
+    # Of a range, only the nearer side gets a row, unless the other is within reach too.
+    far = np.maximum(upper - values.real, values.real - lower) > _REACH
+    lower, upper = (
+        np.where(far & ~disc & (values.real - lower > upper - values.real), -np.inf, lower),
+        np.where(far & ~disc & (values.real - lower < upper - values.real), np.inf, upper),
+    )
     offset = values - slopes @ _quantities(point)
     return Model(kept, Cuts(slopes, offset, lower, upper, disc, np.array(group, int), meanings, penalty))
 
@@ -106,12 +117,12 @@ def _quantities(point: Point) -> Floats:
 
 
 def _rows(
-    scene: Scene, base: Point, piece: Sequence[tuple[int, Point, Ints]]
+    most_branches: int, scene: Scene, base: Point, piece: Sequence[tuple[int, Point, Ints]]
 ) -> list[tuple[int, Sparse, Complexes, Floats, Floats]]:
     rows = []
     for k, point, limits in piece:
         try:
-            sensitivity = Sensitivity(scene.around(base), scene.states[k], point)
+            sensitivity = Sensitivity(scene.around(base), scene.states[k], point, most_branches)
         except RuntimeError:  # A singular Jacobian: the state is on the verge of collapse, and has no slopes.
             continue
         rows.append(

@@ -2,12 +2,18 @@
 
 from typing import Literal
 
+from attrs import evolve
+
+from ccopf_dsl.solve.responses import fixed_by_flow
 from ccopf_dsl.solve.run import Candidate, Run, Trial
+from ccopf_dsl.solve.sequential import Sequential
 from ccopf_dsl.solve.stacked import Stacked
 
 Alone = Literal["securable", "not securable", "proven not securable"]
 
-# Each trial optimises two copies of the network, so on a large one only the worst outages get one.
+# Up to this many buses, two whole copies of the network solve faster than a few rounds of rows.
+_SMALL = 200
+# Each trial is an optimisation, so on a large network only the worst outages get one.
 _BUSES_TRIED, _FEWEST_TRIALS = 30_000, 8
 
 
@@ -17,18 +23,25 @@ def affordable(run: Run, share: float = 0.5) -> bool:
 
 
 def alone(run: Run, start: Candidate, k: int) -> Trial:
-    """What the dispatch of least violation for this one outage achieves."""
+    """What the best dispatch for this one outage achieves."""
     if k not in run.trials:
         run.optimiser.budget.report(f"trying outages alone: {len(run.trials)} so far")
-        problem = Stacked(run, [k], start)
-        attempt = problem.least_violation()[0] if problem.positions else None
-        if attempt is None or not problem.positions:
-            run.trials[k] = Trial(steady=False, secure=False)
-        elif attempt.objective <= run.tolerance:
-            run.trials[k] = Trial(steady=True, secure=True)
-        else:
-            run.trials[k] = Trial(steady=attempt.feasible, secure=False if attempt.converged else None)
+        run.trials[k] = _trial(run, evolve(start, responses={k: start.responses[k]}), k)
     return run.trials[k]
+
+
+def _trial(run: Run, start: Candidate, k: int) -> Trial:
+    grid, state = run.scene.grid, run.scene.states[k]
+    large = grid.size > _SMALL and run.optimiser.backend.formulation == "polar"
+    if large and start.responses[k].point is not None and fixed_by_flow(grid, state):
+        return Trial(steady=True, secure=Sequential(run, [k], [], {}).can_secure(start))
+    problem = Stacked(run, [k], start)
+    if not problem.positions or (start.responses[k].point is None and not problem.has_steady_state()):
+        return Trial(steady=False, secure=None if run.optimiser.budget.spent() else False)
+    attempt = problem.least_violation()[0]
+    if problem.positions and attempt.objective <= run.tolerance:
+        return Trial(steady=True, secure=True)
+    return Trial(steady=bool(problem.positions) and attempt.feasible, secure=False if attempt.converged else None)
 
 
 def diagnose(run: Run, best: Candidate) -> dict[int, Alone]:

@@ -81,10 +81,10 @@ def _turned_outputs(grid: Grid, state: State, base: Point, point: Point, mode: I
     for one in np.unique(island[ties.sharing]):
         units = ties.sharing & (island == one)
         shares, balancing = units & (ties.weight > 0), units & state.supply.balancing
-        side = 1 if moved[units].sum() >= 0 else -1
-        if (abs(mode[units]) == 2).any():
+        if (covering := units & (abs(mode) == 2)).any():
+            side = mode[covering][0] // 2
             edge = np.where(shares, grid.p_max if side > 0 else grid.p_min, base.p)
-            if not shares.any() or abs(point.p - edge)[balancing].sum() > _CORNER:
+            if abs(point.p - edge)[balancing].sum() > _CORNER:
                 continue
             output[balancing] = side * shares[balancing]
         due = (moved[shares] / ties.weight[shares])[np.argmax(abs(moved[shares]) / ties.weight[shares])] * ties.weight
@@ -92,6 +92,6 @@ def _turned_outputs(grid: Grid, state: State, base: Point, point: Point, mode: I
         at_max, at_min = grid.p_max - point.p < _CORNER, point.p - grid.p_min < _CORNER
         stopped = np.select([at_max & (due > -_CORNER), at_min & (due < _CORNER)], [1, -1], 0)
         output[corner] = np.where(mode == 0, stopped, 0)[corner]
-        if output[shares].all():
-            output[balancing] = 2 * side
+        if abs(output[shares].sum()) == shares.sum():
+            output[balancing] = 2 * output[shares][0]
     return output

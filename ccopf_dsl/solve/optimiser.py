@@ -13,6 +13,8 @@ from ccopf_dsl.formulate.stack import Duals, Stack
 from ccopf_dsl.solve.backend import Backend, Budget, Solution
 from ccopf_dsl.solve.registry import BUILT_IN, said_by, usable_backend
 
+_EXACT = 1e-8
+
 
 @frozen(eq=False)
 class Attempt:
@@ -22,6 +24,7 @@ class Attempt:
     x: Floats
     feasible: bool
     """Measured on the stack, whatever the solver says."""
+    residual: float
     solution: Solution
     duals: Duals | None
 
@@ -41,6 +44,9 @@ class Attempt:
         """Whether this is better by more than the solvers' noise."""
         if not (self.feasible and other.feasible):
             return self.feasible
+        # A point that the solver gave up on may owe a lower cost to constraints that it only nearly meets.
+        if self.converged != other.converged and max(self.residual, other.residual) > _EXACT:
+            return self.converged
         return self.objective < other.objective - 1e-7 * (1 + abs(other.objective))
 
 
@@ -88,17 +94,17 @@ class Optimiser:
 
     def _attempt(self, stack: Stack, program: Any, solution: Solution) -> Attempt:
         if solution.x is None or not np.isfinite(solution.x).all():
-            return Attempt(stack, stack.start, False, solution, None)
+            return Attempt(stack, stack.start, False, np.inf, solution, None)
         x = program.columns(np.asarray(solution.x, float))
         polar = program if isinstance(program, Polar) else Polar(stack)
         values = polar.constraints(x)
         gaps = (polar.row_lower - values, values - polar.row_upper, stack.lower - x, x - stack.upper)
-        feasible = max(gap.max(initial=0.0) for gap in gaps) <= self.tolerance / 2
+        residual = float(max(gap.max(initial=0.0) for gap in gaps))
         duals = None
         rows, bounds = solution.row_multipliers, solution.bound_multipliers
         if program is polar and solution.outcome == "optimal" and rows is not None and bounds is not None:
-            duals = polar.duals(rows, bounds)
-        return Attempt(stack, x, bool(feasible), solution, duals)
+            duals = polar.duals(x, rows, bounds)
+        return Attempt(stack, x, residual <= self.tolerance / 2, residual, solution, duals)
 
 
 def _program(stack: Stack, formulation: str) -> Any:

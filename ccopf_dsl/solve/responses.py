@@ -15,7 +15,7 @@ from ccopf_dsl.expand.states import State
 from ccopf_dsl.formulate.builder import response
 from ccopf_dsl.formulate.member import Member, Penalties
 from ccopf_dsl.solve.backend import Budget
-from ccopf_dsl.solve.loading import loading, tie_excess, unit_by_unit, worse_ends
+from ccopf_dsl.solve.loading import FAMILIES, family_starts, loading, tie_excess, unit_by_unit, worse_ends
 from ccopf_dsl.solve.modes import descend, modes_at
 from ccopf_dsl.solve.optimiser import Optimiser
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
@@ -90,8 +90,16 @@ def flow_responses(flows: OutageFlows, states: Sequence[State], tolerance: float
         if (free & ~ties.switching).any() and not found.passes(tolerance):
             other = measured(system, state, base, switched(system, controls, free, held), by_flow=True)
             found = min(found, other, key=lambda one: one.rank(tolerance))
-        responses.append(found)
+        responses.append(COLLAPSED if _breaks_dc_line(system.grid, found, tolerance) else found)
     return responses
+
+
+def _breaks_dc_line(grid: Grid, response: Response, tolerance: float) -> bool:
+    """A power flow moves only one end of a DC line that balances an island, which is no steady state."""
+    if not grid.linear.physical.any():
+        return False
+    equations = family_starts(grid)[FAMILIES.index("linear")] + np.flatnonzero(grid.linear.physical)
+    return bool((response.excess[np.isin(response.limits, equations)] > tolerance).any())
 
 
 def best_response(

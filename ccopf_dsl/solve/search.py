@@ -55,6 +55,10 @@ def search(run: Run) -> Findings:
             )
     if type(optimiser.backend).search is not Backend.search and not optimiser.budget.spent():
         _search_globally(run, found, positions)
+    if found.best is not None and not optimiser.budget.spent():
+        settled = found.best.attempt is None or found.best.attempt.converged
+        for outage in filter(None, (scene.states[k].outage for k in (found.best.failing if settled else positions))):
+            optimiser.notices.extend(scene.grid.study.rule(outage).advice())
     return found
 
 
@@ -68,7 +72,7 @@ def _plain(run: Run, found: Findings) -> Attempt | None:
     optimiser.budget.report("looking for the nearest point")
     nearest = optimiser.run(stack(grid, [Member(base, penalties=evolve(LOOSE, balance=1e2))], cost_weight=0))
     if nearest.objective <= run.tolerance:
-        again = optimiser.run(stack(grid, [Member(base, nearest.points[0])]))
+        again = optimiser.run(stack(grid, [Member(base, nearest.points[0])], warm=True))
         plain = again if again.beats(plain) else plain
     if plain.feasible:
         return plain

@@ -19,9 +19,9 @@ from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.powerflow.controls import Controls
 from ccopf_dsl.solve.powerflow.newton import at_limits
 
-# A branch's terms are kept if a flow of 1 p.u. on it moves the quantity by this share of the largest such move.
-_NEGLIGIBLE = 3e-3
-_MOST_BRANCHES = 20
+# A branch's terms are kept if a flow of 1 p.u. on it moves the quantity by this share of the largest such move,
+# divided by the square of the number of branches that the row may have.
+_NEGLIGIBLE = 1.2
 # A change of 1 p.u. in flow comes with about this much change in the level of the voltages.
 _VOLTAGE_PER_FLOW = 0.05
 _ROWS_AT_ONCE = 24
@@ -30,7 +30,8 @@ _ROWS_AT_ONCE = 24
 class Sensitivity:
     """One state's limits, linearised in y = (va, vm, p, q) of the base state."""
 
-    def __init__(self, around: OutageFlows, state: State, point: Point) -> None:
+    def __init__(self, around: OutageFlows, state: State, point: Point, most_branches: int) -> None:
+        self.most_branches = most_branches
         self.around, self.system, self.state = around, around.system, state
         system, grid = self.system, self.system.grid
         self.loading = loading(system, state, point)
@@ -72,10 +73,11 @@ class Sensitivity:
             p_from * at_from[k].real + q_from * at_from[k].imag + p_to * at_to[k].real + q_to * at_to[k].imag
             for k in (0, 2, 3)
         )
+        most = self.most_branches
         effect = (abs(angle) + abs(v_from - v_to) / 2) * abs(grid.impedance) + abs(v_from + v_to) * _VOLTAGE_PER_FLOW
-        floor = np.maximum(effect.max(axis=1), 0.02) * _NEGLIGIBLE
-        if half > _MOST_BRANCHES:
-            floor = np.maximum(floor, np.partition(effect, -_MOST_BRANCHES, axis=1)[:, -_MOST_BRANCHES])
+        floor = np.maximum(effect.max(axis=1), 0.02) * _NEGLIGIBLE / most**2
+        if half > most:
+            floor = np.maximum(floor, np.partition(effect, -most, axis=1)[:, -most])
         r, b = np.nonzero(effect >= floor[:, None])
 
         shunt = 2 * grid.shunt.conj() * (self.around.x[n:] - self.vm)

@@ -1,10 +1,10 @@
 """Secures many outages by solving the master problem again and again, with its rows made anew at each answer."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from attrs import evolve
 
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.formulate.builder import stack
@@ -21,10 +21,19 @@ _log = logging.getLogger(__name__)
 _ROUNDS = 100
 _MOST_ROWS = 8000
 # A row leaves once it has been this far inside its limit (p.u.) for this many rounds.
-_FAR, _IDLE_ROUNDS = 0.02, 3
-# Relative changes in cost and in violation that are not worth another round.
-_COST_GAIN, _VIOLATION_GAIN = 2e-6, 1e-4
-_PATIENCE = 6
+_FAR, _IDLE_ROUNDS = 0.05, 3
+# Relative gains in cost, and in violation, that are not worth another round; the latter by how dear a round is.
+_COST_GAIN = 2e-6
+_SMALL_STUDY, _SMALL_GAIN, _LARGE_GAIN = 10_000, 1e-4, 1e-3
+_PATIENCE = 4
+_SHORT_STEP = 0.1
+
+
+class _Round(NamedTuple):
+    trial: Candidate
+    best: Candidate
+    hoped: float
+    """The violation that the master problem expected of the trial."""
 
 
 class Sequential:
@@ -34,6 +43,7 @@ class Sequential:
         self.run, self.positions, self.whole = run, positions, whole
         self.rows = rows
         """The limits in the master problem, and for how many rounds each has been idle."""
+        self.gain = _SMALL_GAIN if run.scene.grid.size * len(positions) <= _SMALL_STUDY else _LARGE_GAIN
         self.states_per_limit = 3
         self.pull = 0.0
         """Rows lack some of their states' curvature, and a pull toward the last point stands in for that."""
@@ -42,23 +52,38 @@ class Sequential:
         """The price of violation rises for as long as that lessens it."""
         best, scale = start, self.run.dearest(start.point)
         for rung, step in enumerate(PENALTY_LADDER):
-            before, best = best, self._descend(best, step * scale, warm=rung > 0)
-            left = self._violation(best)
-            if not left or (rung and left > self._violation(before) * (1 - 10 * _VIOLATION_GAIN)):
+            before = best
+            for done in self._rounds(best, step * scale):
+                best = done.best
+                # A higher price is not worth more rounds if it holds out no hope of less violation.
+                if rung and done.hoped > self._violation(before) * (1 - self.gain):
+                    return best
+            if not self._violation(best):
                 break
             self.pull *= 100
         return best
 
-    def _descend(self, start: Candidate, penalty: float, *, warm: bool) -> Candidate:
+    def can_secure(self, start: Candidate) -> bool | None:
+        """Whether these states can be secured, in as few rounds as it takes to tell; None if they do not."""
+        for done in self._rounds(start, PENALTY_LADDER[1] * self.run.dearest(start.point)):
+            left = self._violation(done.trial)
+            if not left:
+                return True
+            if done.hoped > self.run.tolerance and abs(left - done.hoped) < 0.1 * done.hoped:
+                return False
+        return None
+
+    def _rounds(self, start: Candidate, penalty: float) -> Iterator[_Round]:
         run, budget = self.run, self.run.optimiser.budget
         current, best, stale = start, start, 0
         last_step, last_error = 0 * set_points(run.scene.base, start.point), np.inf
-        for round in range(1, _ROUNDS):
+        for number in range(1, _ROUNDS):
             if budget.spent() or stale >= _PATIENCE:
-                break
+                return
             model = self._model(current, penalty)
-            budget.report(f"round {round}: {len(current.failing)} outages fail, {len(model.keys)} limits in play")
-            trial = self._trial(current, model, warm=warm or round > 1)
+            budget.report(f"round {number}: {len(current.failing)} outages fail, {len(model.keys)} limits in play")
+            # Far from the answer, an interior point that starts at the boundary only crawls.
+            trial = self._trial(current, model, warm=0 < np.linalg.norm(last_step) < _SHORT_STEP)
             if trial is None or trial.collapsed > current.collapsed:
                 _log.debug("step refused: %s", "no point" if trial is None else "more states collapse")
                 self.pull, stale = max(10 * self.pull, 1e-4 * penalty), stale + 1
@@ -66,28 +91,27 @@ class Sequential:
             predicted = model.excess(trial.point)
             error = np.maximum(trial.excesses(model.keys) - np.maximum(predicted, 0), 0).sum()
             step = set_points(run.scene.base, trial.point) - set_points(run.scene.base, current.point)
-            before, after, hoped = self._violation(current), self._violation(trial), model.violation(trial.point)
+            before, after, hoped = self._violation(best), self._violation(trial), model.violation(trial.point)
             _log.debug(
                 "%.1f s, %d rows, pull %.1e: cost %.3f, violation %.6f (hoped %.6f), error %.1e, %d fail, %d collapse",
                 *(budget.elapsed(), len(model.keys), self.pull / penalty, trial.cost, after, hoped, error),
                 *(len(trial.failing), trial.collapsed),
             )
-            if hoped > run.tolerance:
+            best = best if best.beats(trial) else trial
+            yield _Round(trial, best, hoped)
+
+            lasting = hoped > run.tolerance
+            if lasting:
+                if abs(after - hoped) <= self.gain / 2 * after and before - after <= self.gain * after:
+                    return
                 # Where violations stay, each one counts, and not just the worst of its limit.
                 self.states_per_limit *= 2
-            stuck = hoped > run.tolerance and after > self._violation(best) * (1 - 10 * _VIOLATION_GAIN)
-            stale = stale + 1 if stuck else 0
-            if not self._in_play(best).beats(self._in_play(trial)):
-                best = trial
-            settled = abs(trial.cost - current.cost) <= _COST_GAIN * (abs(trial.cost) + 1) * (50 if after else 1)
-            if settled and (
-                not after or (hoped > run.tolerance and abs(before - after) + error <= _VIOLATION_GAIN * after)
-            ):
-                break
+            elif not after and abs(trial.cost - current.cost) <= _COST_GAIN * (abs(trial.cost) + 1):
+                return
+            stale = stale + 1 if lasting and after > before * (1 - self.gain) else 0
             self._retire(model, predicted)
-            self._adapt(step, last_step, error, last_error, penalty if hoped > run.tolerance else penalty / 1e3)
+            self._adapt(step, last_step, error, last_error, penalty if lasting else penalty / 1e3)
             current, last_step, last_error = trial, step, error
-        return best
 
     def _model(self, current: Candidate, penalty: float) -> Model:
         responses = {k: current.responses[k] for k in self.positions}
@@ -104,8 +128,8 @@ class Sequential:
             members.append(priced_at(member if sound else loosened(member), model.cuts.penalty))
 
         def solve(chosen: Sequence[Member]) -> Attempt:
-            master = pulled(stack(run.scene.grid, chosen, cuts=model.cuts), current.point, self.pull)
-            return run.optimiser.run(evolve(master, warm=warm))
+            master = pulled(stack(run.scene.grid, chosen, cuts=model.cuts, warm=warm), current.point, self.pull)
+            return run.optimiser.run(master)
 
         attempt = descend(members, solve)[0]
         if not attempt.feasible or run.optimiser.budget.spent():

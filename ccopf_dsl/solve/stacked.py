@@ -60,6 +60,15 @@ class Stacked:
         self.positions = [k for k, member in kept.items() if member is not None]
         return self._solve([members[0], *filter(None, kept.values())], cost_weight=0)
 
+    def has_steady_state(self) -> bool:
+        """Whether some dispatch lets every state keep the AC equations, however far past its limits."""
+        members = [loosened(self.member(k, SOFT)) for k in self.positions]
+        members = [evolve(m, penalties=Penalties(0.0, m.penalties.ties and 1e-3, 1.0)) for m in members]
+        attempt = self._solve([self.base, *members], cost_weight=0)[0]
+        system, points = self.run.scene.system, attempt.points[1:]
+        worst = max(imbalance(system, member.state, point) for member, point in zip(members, points, strict=True))
+        return attempt.feasible and worst <= self.run.tolerance
+
     def member(self, k: int, penalties: Penalties) -> Member:
         scene, point = self.run.scene, self.start.responses[k].point
         return Member(scene.states[k], point, penalties, modes_at(scene.grid, scene.states[k], self.start.point, point))
@@ -92,7 +101,9 @@ class Stacked:
 
     def _solve(self, members: Sequence[Member], cost_weight: float = 1.0) -> tuple[Attempt, list[Member]]:
         grid, optimiser = self.run.scene.grid, self.run.optimiser
-        return descend(members, lambda chosen: optimiser.run(stack(grid, chosen, cost_weight=cost_weight)))
+        # A large problem moves too far for a warm start to pay.
+        warm = members[0].start is not None and grid.size * len(members) <= STACKABLE
+        return descend(members, lambda chosen: optimiser.run(stack(grid, chosen, cost_weight=cost_weight, warm=warm)))
 
 
 def priced_at(member: Member, price: float) -> Member:

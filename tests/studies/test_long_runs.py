@@ -1,0 +1,105 @@
+"""Time limits, Ctrl-C, progress, and the outage work on a local Dask cluster."""
+
+import io
+import os
+import signal
+
+import pytest
+from distributed import Client, LocalCluster
+from public_cases import survivable
+
+from ccopf_dsl import BackendError, Outage, Study, cases
+from ccopf_dsl.solve import interrupts, run, sequential
+from ccopf_dsl.solve.backend import Budget
+
+
+def after_rounds(monkeypatch, rounds, action):
+    """Runs `action` when the search has made this many master problems."""
+    real, calls = sequential.linearised, []
+
+    def counted(*arguments):
+        calls.append(None)
+        if len(calls) == rounds + 1:
+            action()
+        return real(*arguments)
+
+    monkeypatch.setattr(sequential, "linearised", counted)
+
+
+def test_ctrl_c_returns_the_best_point_so_far(monkeypatch):
+    after_rounds(monkeypatch, 1, lambda: signal.raise_signal(signal.SIGINT))
+    result = survivable("case118_ieee").solve()
+    assert (result.status, result.base.verdict) == ("insecure", "secure")
+    assert "interrupted" in result.reason
+    assert 0 < result.total_violation < 1 and all(state.solved for state in result.states)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_a_time_limit_returns_the_best_point_so_far(monkeypatch):
+    after_rounds(monkeypatch, 0, lambda: monkeypatch.setattr(Budget, "elapsed", lambda self: 1e6))
+    result = survivable("case118_ieee").solve(time_limit=1e5)
+    assert result.status == "insecure" and "time limit" in result.reason
+    assert result.cost == pytest.approx(97214, rel=1e-4)
+    assert not any(state.alone == "not securable" for state in result.states)
+
+
+@pytest.mark.parametrize("backend", ["extended", "ipopt", "gurobi"])
+def test_no_time_at_all_is_a_failure_that_says_why(backend):
+    result = Study(cases.ieee14(), Outage(branch=5)).solve(backend, time_limit=1e-9)
+    assert (result.status, result.cost) == ("failed", None)
+    assert "time limit" in result.reason
+
+
+def test_only_a_terminal_sees_progress(monkeypatch, capsys):
+    monkeypatch.setattr(interrupts, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(interrupts, "_REDRAW_SECONDS", 0)
+    survivable("case57_ieee").solve()
+    assert capsys.readouterr().err == ""
+    terminal = io.StringIO()
+    terminal.isatty = lambda: True
+    monkeypatch.setattr("sys.stderr", terminal)
+    survivable("case57_ieee").solve()
+    assert "outages fail" in terminal.getvalue() and terminal.getvalue().endswith("\r\x1b[K")
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+def same_answer(result, expected):
+    assert (result.status, result.cost) == ("secure", pytest.approx(expected.cost, rel=1e-10))
+    assert [s.largest_vm_move.amount for s in result.states[1:]] == pytest.approx(
+        [s.largest_vm_move.amount for s in expected.states[1:]], abs=1e-9
+    )
+
+
+def test_a_cluster_gives_the_same_answer(client, monkeypatch):
+    study, sent, submit = survivable("case57_ieee"), [], client.submit
+    monkeypatch.setattr(client, "submit", lambda *given, **options: sent.append(given) or submit(*given, **options))
+    same_answer(study.solve(cluster=client), study.solve())
+    assert len(sent) > 5
+    assert sum(any(isinstance(argument, Study) for argument in given) for given in sent) == 1
+
+
+def test_a_scheduler_address_will_do(client):
+    study = survivable("case57_ieee")
+    assert study.check(cluster=client.scheduler.address).states == study.check().states
+
+
+def test_a_worker_may_die_mid_run(client, monkeypatch):
+    monkeypatch.setattr(run, "_BATCH", 1)
+    study = survivable("case118_ieee")
+    expected, before = study.solve(), client.run(os.getpid)
+    holder = lambda: next(address for address, keys in client.has_what().items() if keys)  # noqa: E731
+    after_rounds(monkeypatch, 1, lambda: os.kill(before[holder()], signal.SIGKILL))
+    same_answer(study.solve(cluster=client), expected)
+    client.wait_for_workers(2)
+    assert set(client.run(os.getpid).values()) != set(before.values())
+
+
+def test_a_bad_cluster_is_refused():
+    with pytest.raises(BackendError, match="scheduler"):
+        Study(cases.ieee14(), Outage(branch=5)).solve(cluster=17)
