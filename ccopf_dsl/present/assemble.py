@@ -13,15 +13,12 @@ from ccopf_dsl.expand.states import State
 from ccopf_dsl.present.frames import Frames
 from ccopf_dsl.present.operating import Operating, Prices
 from ccopf_dsl.present.result import Result, Status
-from ccopf_dsl.present.state import Move, StateResult, Verdict
+from ccopf_dsl.present.state import MOST_STORED, Move, StateResult, Verdict
 from ccopf_dsl.solve.diagnosis import Alone
 from ccopf_dsl.solve.responses import Response
 from ccopf_dsl.solve.workers import Scene
 from ccopf_dsl.verify.check import violations
 from ccopf_dsl.verify.physics import Tariff
-
-# Past this many buses × states, a state that a power flow can find again keeps no arrays.
-_MOST_STORED = 100_000
 
 
 def assemble(
@@ -39,7 +36,7 @@ def assemble(
     """The result at these points. A state with no response is skipped; `facts` are further fields of Result."""
     study = scene.grid.study
     judge = _Judge(scene, base, prices, tolerance)
-    large = scene.grid.size * (len(scene.states) + 1) > _MOST_STORED
+    large = scene.grid.size * (len(scene.states) + 1) > MOST_STORED
     unsolved = Verdict.SKIPPED if no_point == Status.FAILED else Verdict.COLLAPSED
     states = [judge.state(scene.base, base, unsolved)]
     for k, state in enumerate(scene.states):

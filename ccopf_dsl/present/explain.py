@@ -1,6 +1,5 @@
 """Why a result is what it is: what breaks or binds, and what to do next."""
 
-from collections import defaultdict
 from collections.abc import Mapping
 
 from ccopf_dsl.present import summary, wording
@@ -71,16 +70,13 @@ def _groups(failing: list[StateResult]) -> list[str]:
 
 def _recurring(failing: list[StateResult], before: Mapping[_Limit, Violation]) -> list[str]:
     """One weak element often explains hundreds of failing outages."""
-    broken: dict[_Limit, list[Violation]] = defaultdict(list)
-    for state in failing:
-        for violation in state.violations:
-            broken[violation.element, violation.kind].append(violation)
-    often = sorted((same for limit, same in broken.items() if same[1:] and limit not in before), key=len, reverse=True)
+    often = [
+        (count, worst) for count, worst, _ in wording.recurring(failing) if (worst.element, worst.kind) not in before
+    ]
     rows = []
-    for same in often[:_MOST_LIMITS]:
-        worst = max(same, key=lambda violation: violation.per_unit)
+    for count, worst in often[:_MOST_LIMITS]:
         name = f"{worst.element}, {wording.limit_name(worst.kind)}"
-        rows.append((name, f"{len(same):,} outages", f"by up to {wording.number(worst.amount)} {worst.unit}"))
+        rows.append((name, f"{count:,} outages", f"by up to {wording.number(worst.amount)} {worst.unit}"))
     return section("Limits that outages break most often", columns(rows, "<><"), len(often) - len(rows))
 
 

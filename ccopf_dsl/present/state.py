@@ -14,6 +14,9 @@ from ccopf_dsl.verify.violation import Violation, total_violation
 if TYPE_CHECKING:
     import pandas as pd
 
+MOST_STORED = 100_000
+"""Past this many buses × states, a state that a power flow can find again keeps no arrays."""
+
 
 class Verdict(StrEnum):
     SECURE = "secure"

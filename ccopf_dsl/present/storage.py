@@ -15,14 +15,12 @@ from ccopf_dsl.errors import InputError
 from ccopf_dsl.present.frames import Frames
 from ccopf_dsl.present.operating import Operating, Prices
 from ccopf_dsl.present.result import Result, Status
-from ccopf_dsl.present.state import Move, StateResult, Verdict
+from ccopf_dsl.present.state import MOST_STORED, Move, StateResult, Verdict
 from ccopf_dsl.present.stored_study import restored_number, restored_study, stored, stored_study, without_own_rules
 from ccopf_dsl.solve.prices import Binding
 from ccopf_dsl.verify.violation import Violation
 
 FORMAT = "ccopf-result/1"
-MOST_STORED = 100_000
-"""Past this many buses × states, only the states that a power flow cannot find again keep their arrays."""
 
 _ID, _MAYBE = (int, str), (float, type(None))
 _RESULT = {"cost": _MAYBE, "bound": _MAYBE, "backend": (str,), "seconds": (float,), "proven": (bool,)}

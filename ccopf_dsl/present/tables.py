@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from ccopf_dsl.errors import Notice
 from ccopf_dsl.files.output import write_atomically
 from ccopf_dsl.present.result import Result
-from ccopf_dsl.present.state import StateResult
-from ccopf_dsl.present.storage import MOST_STORED
+from ccopf_dsl.present.state import MOST_STORED, StateResult
 from ccopf_dsl.present.wording import failing_states, plain
 
 if TYPE_CHECKING:

@@ -5,6 +5,7 @@ They hold users' names as given: escape them for a page, and pass them through `
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from ccopf_dsl.present.result import Result, Status
@@ -118,10 +119,28 @@ def failing_states(result: Result) -> list[StateResult]:
     return sorted(failing, key=lambda state: (state.solved, -sum(v.per_unit for v in state.violations)))
 
 
+def recurring(states: Sequence[StateResult]) -> list[tuple[int, Violation, str]]:
+    """Limits that several states break, the most frequent first: how many do, the worst violation, and its state."""
+    broken: dict[tuple[str, str], list[tuple[Violation, str]]] = defaultdict(list)
+    for state in states:
+        for violation in state.violations:
+            broken[violation.element, violation.kind].append((violation, state.name))
+    often = sorted((same for same in broken.values() if len(same) > 1), key=len, reverse=True)
+    return [(len(same), *max(same, key=lambda pair: pair[0].per_unit)) for same in often]
+
+
 def ranked_binding(result: Result) -> list[Binding]:
-    """Equipment before ties and, where security has a price worth naming, the limits after an outage first."""
+    """Equipment before ties, and last the generators at their minimum, which nobody would pay to ease.
+
+    Where security has a price worth naming, the limits after an outage come first.
+    """
     dear = (result.price_of_security or 0) > 1e-4 * abs(result.cost or 0)
-    return sorted(result.binding, key=lambda limit: (limit.kind == "coupling", dear and limit.state == "base"))
+
+    def rank(limit: Binding) -> tuple[bool, ...]:
+        in_base = limit.state == "base"
+        return in_base and limit.kind == "p_min", limit.kind == "coupling", dear and in_base
+
+    return sorted(result.binding, key=rank)
 
 
 def is_check(result: Result) -> bool:

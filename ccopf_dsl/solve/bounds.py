@@ -11,7 +11,7 @@ from ccopf_dsl.solve.search import Findings
 Relaxation = Literal["soc", "sdp"]
 
 # Buses × states that each relaxation solves in reasonable time. Leaving outages out still gives a bound.
-_LARGEST = {"soc": 6000, "sdp": 400}
+_LARGEST = {"soc": 6000, "sdp": 700}
 _MOST_PROOFS = 10
 
 

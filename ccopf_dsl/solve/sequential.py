@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from attrs import evolve
 
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.formulate.builder import stack
@@ -83,7 +84,7 @@ class Sequential:
             model = self._model(current, penalty)
             budget.report(f"round {number}: {len(current.failing)} outages fail, {len(model.keys)} limits in play")
             # Far from the answer, an interior point that starts at the boundary only crawls.
-            trial = self._trial(current, model, warm=0 < np.linalg.norm(last_step) < _SHORT_STEP)
+            trial = self._trial(current, model, warm=0 < float(np.linalg.norm(last_step)) < _SHORT_STEP)
             if trial is None or trial.collapsed > current.collapsed:
                 _log.debug("step refused: %s", "no point" if trial is None else "more states collapse")
                 self.pull, stale = max(10 * self.pull, 1e-4 * penalty), stale + 1

@@ -1,6 +1,6 @@
 """The report's tables. Each shows the rows that matter most, and counts the rest."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from importlib.metadata import version
 from typing import NamedTuple
@@ -9,7 +9,6 @@ from ccopf_dsl.present import wording
 from ccopf_dsl.present.plots.focus import ranked
 from ccopf_dsl.present.result import Result
 from ccopf_dsl.present.state import Move, StateResult, Verdict
-from ccopf_dsl.verify.violation import Violation
 
 _MOST_OUTAGES = 50
 _MOST_ROWS = 20
@@ -42,16 +41,10 @@ def _base_violations(result: Result) -> Listing:
 
 
 def _recurring(result: Result) -> Listing:
-    broken: dict[tuple[str, str], list[tuple[Violation, str]]] = defaultdict(list)
-    for state in result.states[1:]:
-        for violation in state.violations:
-            broken[violation.element, violation.kind].append((violation, state.name))
-    often = sorted((same for same in broken.values() if len(same) > 1), key=len, reverse=True)
-    rows = []
-    for same in often[:_MOST_ROWS]:
-        worst, name = max(same, key=lambda pair: pair[0].per_unit)
+    often, rows = wording.recurring(result.states[1:]), []
+    for count, worst, name in often[:_MOST_ROWS]:
         excess = f"{wording.number(worst.amount)} {worst.unit}"
-        rows.append((worst.element, wording.limit_name(worst.kind), f"{len(same):,}", excess, name))
+        rows.append((worst.element, wording.limit_name(worst.kind), f"{count:,}", excess, name))
     columns = {"Element": "name", "Limit": "word", "Outages": "number", "Worst excess": "number", "After": "word"}
     note = "One weak element often explains many failing outages."
     return Listing("Limits that break most often", note, columns, rows, _rest(len(often)))
