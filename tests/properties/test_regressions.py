@@ -1,10 +1,25 @@
 """Counterexamples that the properties once found, in their smallest form."""
 
+import numpy as np
 import pytest
 from properties.outside import judge
 
-from ccopf_dsl import Branch, Bus, DCLine, Generator, Network, Outage, SameDispatch, Study, Thermal, reactive_output
-from ccopf_dsl.solve import search
+from ccopf_dsl import (
+    Branch,
+    Bus,
+    DCLine,
+    Generator,
+    Network,
+    Outage,
+    Redispatch,
+    SameDispatch,
+    Study,
+    Thermal,
+    reactive_output,
+)
+from ccopf_dsl.expand.grid import Grid, Point
+from ccopf_dsl.expand.states import base_state, outage_states
+from ccopf_dsl.solve import modes, search
 
 PAIR = Network(
     buses=[Bus(1, reference=True), Bus(2, p_load=100)],
@@ -48,3 +63,18 @@ def test_room_at_a_dc_terminal_does_not_hide_that_the_reference_generator_is_ove
     result = Study(PAIR.with_generators(1, p_max=40).replace(dc_lines=[link]), Outage(generator=2)).solve()
     judge(result)
     assert result.cost == pytest.approx(40 * 10 + 60 * 20, rel=1e-4)
+
+
+def test_a_dc_line_that_takes_over_an_island_conserves_power_even_past_its_limits():
+    network = PAIR.replace(branches=[], generators=PAIR.generators[:2], dc_lines=[DCLine(1, 1, 2, p_min=0, p_max=10)])
+    study = Study(network, Outage(generator=2), Redispatch(mw=1))
+    line = study.solve().states[1].dc_lines.loc[1]
+    assert (line.p_from, line.p_to) == pytest.approx((100, 100))
+
+
+def test_the_reference_covers_only_in_the_direction_in_which_every_share_has_run_out():
+    grid = Grid.of(Study(PAIR, Outage(branch=1), SameDispatch(balance={2: 1})))
+    (state,) = outage_states(grid, base_state(grid))
+    still = Point(np.ones(2), np.zeros(2), np.array([1.0, 0, 0]), np.zeros(3))
+    # Generator 2 is at its minimum, so the reference may go down for it, but never up.
+    assert modes._turned_outputs(grid, state, still, still, np.zeros(3, int)).tolist() == [-2, -1, 0]
