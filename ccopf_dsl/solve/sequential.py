@@ -98,7 +98,7 @@ class Sequential:
                 *(budget.elapsed(), len(model.keys), self.pull / penalty, trial.cost, after, hoped, error),
                 *(len(trial.failing), trial.collapsed),
             )
-            best = best if best.beats(trial) else trial
+            best = best if self._in_play(best).beats(self._in_play(trial)) else trial
             yield _Round(trial, best, hoped)
 
             lasting = hoped > run.tolerance
