@@ -6,7 +6,7 @@ from attrs import define, evolve, field
 
 from ccopf_dsl.expand.grid import Point
 from ccopf_dsl.formulate.builder import stack
-from ccopf_dsl.formulate.member import Member, Modes
+from ccopf_dsl.formulate.member import Member, Modes, Penalties
 from ccopf_dsl.solve.backend import Backend
 from ccopf_dsl.solve.diagnosis import Alone
 from ccopf_dsl.solve.optimiser import Attempt
@@ -71,6 +71,9 @@ def _plain(run: Run, found: Findings) -> Attempt | None:
         return plain
     optimiser.budget.report("looking for the nearest point")
     nearest = optimiser.run(stack(grid, [Member(base, penalties=evolve(LOOSE, balance=1e2))], cost_weight=0))
+    if not nearest.feasible:
+        # Far past every limit the rows are badly scaled; within the limits, only the power balance gives way.
+        nearest = optimiser.run(stack(grid, [Member(base, penalties=Penalties(balance=1.0))], cost_weight=0))
     if nearest.objective <= run.tolerance:
         again = optimiser.run(stack(grid, [Member(base, nearest.points[0])], warm=True))
         plain = again if again.beats(plain) else plain

@@ -78,3 +78,12 @@ def test_the_reference_covers_only_in_the_direction_in_which_every_share_has_run
     still = Point(np.ones(2), np.zeros(2), np.array([1.0, 0, 0]), np.zeros(3))
     # Generator 2 is at its minimum, so the reference may go down for it, but never up.
     assert modes._turned_outputs(grid, state, still, still, np.zeros(3, int)).tolist() == [-2, -1, 0]
+
+
+def test_fifty_times_too_much_load_is_infeasible_and_not_a_failure():
+    network = Network(
+        buses=[Bus(1, vm_max=1.03, reference=True), Bus(2, p_load=5001)],
+        branches=[Branch(id, 1, 2, x=0.02, rating=100 if id == 4 else None) for id in (1, 2, 3, 4)],
+        generators=[Generator(1, 1, p_max=100, cost=Thermal(beta=1))],
+    )
+    assert Study(network).solve().status == "infeasible"
