@@ -83,7 +83,7 @@ class Study(Description):
             if point is not None:
                 with workers_for(scene, cluster) as workers:
                     run = Run(workers, optimiser)
-                    responses = run.flows(point, scene.solvable)
+                    responses = run.flows(point, scene.solvable, measure=False)
                     responses |= run.improved(point, responses, run.open_questions(responses))
                 reason = ""
             facts: dict[str, Any] = {"tolerance": tolerance, "notices": optimiser.notices, "reason": reason}

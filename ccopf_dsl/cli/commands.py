@@ -1,5 +1,6 @@
 """What each command does. Each returns the exit status."""
 
+import gc
 from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
@@ -29,6 +30,8 @@ def _solve_or_check(options: Namespace) -> int:
     for notice in study.network.notices:
         console.notice(notice)
     result = (study.solve if options.command == "solve" else study.check)(**_given(options, "backend", *_RUN))
+    # The result stays until the end, and scanning its million objects for garbage would double the time to write it.
+    gc.freeze()
     for notice in result.notices:
         console.notice(notice)
     unwritten = write_outputs(options, result)

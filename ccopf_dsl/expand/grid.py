@@ -4,6 +4,8 @@ A *unit* is whatever injects a controllable power: the generators, then the from
 then the to end of every DC line.
 """
 
+from functools import cached_property
+
 import numpy as np
 from attrs import frozen
 
@@ -132,12 +134,23 @@ class Grid:
 
     def element(self, table: str, position: int) -> tuple[str, Id]:
         """The noun and the user's id of a position among "buses", "branches", "units" or "linear" limits."""
-        tables = self.study.network.tables
-        if table == "linear":
-            return self.linear.elements[position]
-        if table != "units":
-            return getattr(tables, table).noun, getattr(tables, table).ids[position]
-        if position < len(tables.generators):
-            return "generator", tables.generators.ids[position]
-        end, line = divmod(position - len(tables.generators), len(tables.dc_lines))
-        return f"{('from', 'to')[end]} end of DC line", tables.dc_lines.ids[line]
+        return self._elements[table][position]
+
+    @cached_property
+    def names(self) -> dict[str, tuple[list[Id], list[str]]]:
+        """For each of those tables, every id, and every name such as "branch 5"."""
+        return {
+            table: ([id for _, id in pairs], [f"{noun} {id}" for noun, id in pairs])
+            for table, pairs in self._elements.items()
+        }
+
+    @cached_property
+    def _elements(self) -> dict[str, list[tuple[str, Id]]]:
+        buses, branches, generators, lines = self.study.network.tables
+        ends = [(f"{end} end of DC line", id) for end in ("from", "to") for id in lines.ids]
+        return {
+            "buses": [("bus", id) for id in buses.ids],
+            "branches": [("branch", id) for id in branches.ids],
+            "units": [("generator", id) for id in generators.ids] + ends,
+            "linear": self.linear.elements,
+        }

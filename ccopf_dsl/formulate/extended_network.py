@@ -280,4 +280,4 @@ class _Rows:
         self._parts.append((sparse.csr_array(entries, shape=(len(each), len(self.columns))), lower, upper))
 
     def _named(self, table: str, position: SupportsInt) -> str:
-        return "{} {}".format(*self.grid.element(table, int(position)))
+        return self.grid.names[table][1][position]

@@ -1,6 +1,8 @@
 """Checks every state's point, and gathers the verdicts into a result."""
 
+import gc
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,19 @@ from ccopf_dsl.verify.check import violations
 from ccopf_dsl.verify.physics import Tariff
 
 
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """A large result has a million small objects and no cycles, which Python would scan again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_no_collection()
 def assemble(
     scene: Scene,
     base: Point | None,

@@ -84,7 +84,7 @@ def _named(grid: Grid, label: Label, k: int, multiplier: float) -> Iterator[Bind
     kind, position = label.kind, int(label.elements[k])
     if kind == "cost":
         return
-    noun, id = grid.element(label.table, position)
+    ids, names = grid.names[label.table]
     if kind == "linear":
         kind, unit = grid.linear.kinds[position], grid.linear.units[position]
     elif kind == "rating":
@@ -94,4 +94,4 @@ def _named(grid: Grid, label: Label, k: int, multiplier: float) -> Iterator[Bind
     else:
         kind, unit = f"{kind}_{'max' if multiplier > 0 else 'min'}", _UNITS[kind]
     if kind != "dc_loss":
-        yield Binding(label.state, kind, f"{noun} {id}", abs(multiplier) / grid.scale(unit), unit, id)
+        yield Binding(label.state, kind, names[position], abs(multiplier) / grid.scale(unit), unit, ids[position])

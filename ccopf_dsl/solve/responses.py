@@ -7,7 +7,7 @@ only if it breaks something is the best response optimised for.
 from collections.abc import Sequence
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from ccopf_dsl.arrays import Floats, Ints
 from ccopf_dsl.expand.grid import Grid, Point
@@ -79,12 +79,18 @@ def fixed_by_flow(grid: Grid, state: State) -> bool:
     return not on_split[supply.linear].any()
 
 
-def flow_responses(flows: OutageFlows, states: Sequence[State], tolerance: float) -> list[Response]:
+def flow_responses(
+    flows: OutageFlows, states: Sequence[State], tolerance: float, *, measure: bool = True
+) -> list[Response]:
+    """Without `measure`, a state that leaves no choice is not compared with its limits, which saves time."""
     system, base = flows.system, flows.point
     responses = []
-    for state, held in zip(states, flows.solve(states), strict=True):
+    for state, held in zip(states, flows.solve(states, tolerance / 200), strict=True):
         ties, controls = state.tied, Controls.after(system.grid, state, base)
         point = switched(system, controls, ties.switching, held) if ties.switching.any() else held
+        if not measure and fixed_by_flow(system.grid, state):
+            responses.append(evolve(COLLAPSED, point=point, by_flow=True))
+            continue
         found = measured(system, state, base, point, by_flow=True)
         free = state.supply.regulated & np.isinf(ties.vm)
         if (free & ~ties.switching).any() and not found.passes(tolerance):

@@ -95,12 +95,14 @@ class Run:
         outputs = ((cost, float(getattr(point, quantity)[unit]) * mw, mw) for cost, quantity, unit, mw in costs)
         return max((abs((cost(p + 0.5) - cost(p - 0.5)) * mw) for cost, p, mw in outputs), default=0.0) or 1.0
 
-    def flows(self, point: Point, positions: Sequence[int]) -> dict[int, Response]:
+    def flows(self, point: Point, positions: Sequence[int], *, measure: bool = True) -> dict[int, Response]:
         """The power-flow response of these states."""
         size = int(np.clip(_BATCH // self.scene.grid.size, 8, 128))
         pieces = [positions[first : first + size] for first in range(0, len(positions), size)]
         responses: dict[int, Response] = {}
-        for piece, found in zip(pieces, self.workers.map(partial(_flows, self.tolerance), point, pieces), strict=True):
+        for piece, found in zip(
+            pieces, self.workers.map(partial(_flows, self.tolerance, measure), point, pieces), strict=True
+        ):
             responses.update(zip(piece, found, strict=True))
             if len(pieces) > 4:
                 self.optimiser.budget.report(f"power flows: {len(responses)} of {len(positions)} outages")
@@ -160,8 +162,8 @@ class Run:
         return Candidate(point, responses, self.cost(point), attempt, self.tolerance)
 
 
-def _flows(tolerance: float, scene: Scene, point: Point, positions: Sequence[int]) -> list[Response]:
-    return flow_responses(scene.around(point), [scene.states[k] for k in positions], tolerance)
+def _flows(tolerance: float, measure: bool, scene: Scene, point: Point, positions: Sequence[int]) -> list[Response]:
+    return flow_responses(scene.around(point), [scene.states[k] for k in positions], tolerance, measure=measure)
 
 
 def _best(tolerance: float, scene: Scene, point: Point, piece: tuple[int, Response]) -> Response:

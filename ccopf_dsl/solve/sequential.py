@@ -110,8 +110,11 @@ class Sequential:
             elif not after and abs(trial.cost - current.cost) <= _COST_GAIN * (abs(trial.cost) + 1):
                 return
             stale = stale + 1 if lasting and after > before * (1 - self.gain) else 0
-            self._retire(model, predicted)
-            self._adapt(step, last_step, error, last_error, penalty if lasting else penalty / 1e3)
+            if not lasting:
+                self._retire(model, predicted)
+            # A step that added violation is no direction to go on in.
+            heading = 0 * last_step if lasting and after > before else last_step
+            self._adapt(step, heading, error, last_error, penalty if lasting else penalty / 1e3)
             current, last_step, last_error = trial, step, error
 
     def _model(self, current: Candidate, penalty: float) -> Model:

@@ -1,6 +1,8 @@
 """The check that every status rests on: one state against the AC equations, its limits and its ties."""
 
 from collections.abc import Iterator
+from itertools import repeat
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -20,7 +22,7 @@ def violations(grid: Grid, state: State, point: Point, base: Point, tolerance: f
     found = [*check.equations(flows), *check.limits(flows), *check.linear_limits(flows)]
     if state.ties is not None:
         found += [*check.holds(base), *check.shares(base), *check.switches(base)]
-    return sorted(found, key=lambda violation: -violation.per_unit)
+    return sorted(found, key=attrgetter("per_unit"), reverse=True)
 
 
 @frozen
@@ -109,7 +111,7 @@ class _Check:
         yield from self._within("coupling", "buses", switching & (room > self.tolerance), moved, 0.0, "p.u.")
 
     def _within(self, kind: str, table: str, where: Mask, value: Floats, reach: Any, unit: str) -> Iterator[Violation]:
-        yield from self._past(kind, table, where, abs(value) - reach, value, reach, unit)
+        return self._past(kind, table, where, abs(value) - reach, value, reach, unit)
 
     def _past(
         self, kind: str, table: str, where: Mask, excess: Floats, value: Floats, limit: Any, unit: str
@@ -117,9 +119,13 @@ class _Check:
         # Written so that a NaN fails.
         at = np.flatnonzero(where & ~(excess <= self.tolerance))
         if not len(at):
-            return
+            return iter(())
         scale = self.grid.scale(unit)
-        numbers = excess[at] * scale, value[at] * scale, np.broadcast_to(limit, where.shape)[at] * scale, excess[at]
-        for position, amount, reached, allowed, per_unit in zip(*(a.tolist() for a in (at, *numbers)), strict=True):
-            noun, id = self.grid.element(table, position)
-            yield Violation(kind, f"{noun} {id}", amount, unit, id, reached, allowed, per_unit)
+        ids, names = self.grid.names[table]
+        positions = at.tolist()
+        limits = np.broadcast_to(limit, where.shape)[at]
+        columns = (
+            repeat(kind), map(names.__getitem__, positions), (excess[at] * scale).tolist(), repeat(unit),
+            map(ids.__getitem__, positions), (value[at] * scale).tolist(), (limits * scale).tolist(), excess[at].tolist(),
+        )  # fmt: skip
+        return map(Violation._make, zip(*columns, strict=False))

@@ -31,7 +31,7 @@ class Circuit:
 def circuit(grid: Grid, state: State, point: Point) -> Circuit:
     live, closed, f, t = state.supply.live, state.closed, grid.topology.f, grid.topology.t
     vm, va = np.where(live, point.vm, 1.0), np.where(live, point.va, 0.0)
-    voltage = vm * np.exp(1j * va)
+    voltage = vm * np.cos(va) + 1j * (vm * np.sin(va))
     inner, outer = voltage[f] / grid.ratio, voltage[t]
     series = np.divide(inner - outer, grid.impedance, out=np.zeros(len(f), complex), where=closed)
     s_from = closed * inner * np.conj(series + grid.shunt_from * inner)

@@ -23,10 +23,10 @@ def test_the_batch_reaches_newtons_answer(balance, monkeypatch):
     flows = scene.around(own_flow(scene.grid, scene.base, []))
     with monkeypatch.context() as patch:
         patch.setattr(batch, "newton", lambda *_: None)
-        quick = flows.solve(scene.states)
+        quick = flows.solve(scene.states, 1e-9)
     # With one iteration the batch finishes nothing that moves, so every state falls back to full Newton.
     monkeypatch.setattr(batch, "_ITERATIONS", 1)
-    full = flows.solve(scene.states)
+    full = flows.solve(scene.states, 1e-9)
     assert all(full)
     assert sum(point is None for point in quick) < len(quick) / 20
     for one, other in ((one, other) for one, other in zip(quick, full, strict=True) if one):

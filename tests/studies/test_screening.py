@@ -92,7 +92,7 @@ def test_rows_match_finite_differences(rule, flow_limit, monkeypatch):
     second = newton(scene.system, Controls.after(scene.grid, scene.base, nudged), first)
     moved = np.concatenate([getattr(second, name) - getattr(first, name) for name in ("va", "vm", "p", "q")])
     for state in scene.states:
-        points = [flow_responses(scene.around(base), [state], 1e-5)[0].point for base in (first, second)]
+        points = [flow_responses(scene.around(base), [state], 1e-7)[0].point for base in (first, second)]
         before, after = (loading(scene.system, state, point) for point in points)
         limits = np.flatnonzero(np.isfinite(before.lower) | np.isfinite(before.upper))
         slopes, values = sensitivity.Sensitivity(scene.around(first), state, points[0], 100).rows(limits)

@@ -6,6 +6,7 @@ which makes a lost generator or a dead bus one more such change.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -33,24 +34,23 @@ class OutageFlows:
         self.slopes = system.slopes(flows)
         self.fixed = Controls.after(system.grid, base, point).fixed()
         self.stiff = _STIFFNESS * np.tile(1 + abs(system.admittance.diagonal()), 2)
-        try:
-            self.solver: ManySolver | None = ManySolver(system.factor(flows, self.x[n:], None, self.stiff * self.fixed))
-        except RuntimeError:
-            self.solver = None
+        self.solvers: tuple[ManySolver, ManySolver] | None = None
+        with suppress(RuntimeError, np.linalg.LinAlgError):
+            exact = ManySolver(system.factor(flows, self.x[n:], None, self.stiff * self.fixed))
+            self.solvers = exact, exact.single()
 
-    def solve(self, states: Sequence[State]) -> list[Point | None]:
-        """Each state with every voltage held; None where even full Newton finds no steady state."""
+    def solve(self, states: Sequence[State], mismatch: float) -> list[Point | None]:
+        """Each state with every voltage held, to this `mismatch`; None where even full Newton finds no steady state."""
         controls = [Controls.after(self.system.grid, state, self.point) for state in states]
         fixed = np.array([one.fixed() for one in controls])
         slots = [self._changed(state, mask) for state, mask in zip(states, fixed, strict=True)]
         quick = [k for k, state in enumerate(states) if len(slots[k]) <= _MOST_SLOTS and _ordinary(controls[k])]
         points: list[Point | None] = [None] * len(states)
-        if quick and self.solver is not None:
+        if quick and self.solvers is not None:
             with np.errstate(all="ignore"):
-                batch = _Batch(
-                    self, self.solver, [controls[k] for k in quick], fixed[quick].T, [slots[k] for k in quick]
-                )
-                for k, point in zip(quick, batch.run(), strict=True):
+                chosen = [controls[k] for k in quick]
+                batch = _Batch(self, *self.solvers, chosen, fixed[quick].T, [slots[k] for k in quick])
+                for k, point in zip(quick, batch.run(mismatch), strict=True):
                     points[k] = point
         return [point or newton(self.system, one, self.point) for point, one in zip(points, controls, strict=True)]
 
@@ -67,11 +67,17 @@ class _Batch:
     """Arrays have a row per slot and a column per state that is still iterating."""
 
     def __init__(
-        self, around: OutageFlows, solver: ManySolver, controls: list[Controls], fixed: Mask, slots: list[Ints]
+        self,
+        around: OutageFlows,
+        exact: ManySolver,
+        solver: ManySolver,
+        controls: list[Controls],
+        fixed: Mask,
+        slots: list[Ints],
     ) -> None:
         self.system, self.solver, self.controls = around.system, solver, controls
         grid, count = around.system.grid, len(controls)
-        self.free = np.ascontiguousarray(~fixed, dtype=float)
+        self.free = np.ascontiguousarray(~fixed, dtype=np.float32)
         self.x = np.repeat(around.x[:, None], count, axis=1)
         self.injected = np.array(
             [np.r_[grid.per_bus(c.scheduled.p), grid.per_bus(c.scheduled.q)] for c in controls]
@@ -93,20 +99,21 @@ class _Batch:
         column = column.reshape(self.slots.shape)
         units = np.zeros((len(self.x), len(distinct)))
         units[distinct, np.arange(len(distinct))] = 1
-        inverse = solver.solve(units)
-        self.inverse = np.ascontiguousarray(inverse.T)[column]
+        inverse = exact.solve(units)
+        self.inverse = np.ascontiguousarray(inverse.T, np.float32)[column]
         local = inverse[self.slots[:, :, None], column[:, None, :]]
         self.correction = _solve_each(np.eye(rank) + change @ local, change)
 
-    def run(self) -> list[Point | None]:
+    def run(self, allowed: float) -> list[Point | None]:
         n = self.system.grid.size
+        weight = (1 / np.maximum(self.system.tolerance, allowed)[:, None]).astype(np.float32)
         points: list[Point | None] = [None] * len(self.controls)
         steps: list[Floats] = []
         lengths: list[Floats] = []
         for _ in range(_ITERATIONS):
             drawn = self._drawn()
             mismatch = self._mismatch(drawn)
-            worst = (abs(mismatch) / self.system.tolerance[:, None]).max(axis=0)
+            worst = (abs(mismatch) * weight).max(axis=0)
             for k in np.flatnonzero((worst <= 1) & (self.x[n:].min(axis=0) > 0)):
                 points[self.active[k]] = self.controls[self.active[k]].point(self.x[n:, k], self.x[:n, k], drawn[:, k])
             going = (worst > 1) & (worst < 1e14)
@@ -145,15 +152,16 @@ class _Batch:
         for k, controls in enumerate(self.controls[state] for state in self.active):
             if controls.shared:
                 self.injected[: grid.size, k] = grid.per_bus(controls.outputs(controls.imbalance(drawn[:, k].real))[0])
-        mismatch: Floats = np.concatenate([drawn.real, drawn.imag])
-        mismatch -= self.injected
+        mismatch = np.empty(self.x.shape, np.float32)
+        np.subtract(drawn.real, self.injected[: grid.size], out=mismatch[: grid.size])
+        np.subtract(drawn.imag, self.injected[grid.size :], out=mismatch[grid.size :])
         mismatch *= self.free
         return mismatch
 
     def _step(self, mismatch: Floats) -> Floats:
         step = self.solver.solve(mismatch)
         local = step[self.slots, np.arange(len(self.active))[:, None]]
-        weights = np.einsum("kij,kj->ki", self.correction, local)
+        weights = np.einsum("kij,kj->ki", self.correction, local).astype(np.float32)
         step -= np.matmul(weights[:, None, :], self.inverse)[:, 0].T
         step *= self.free
         return step

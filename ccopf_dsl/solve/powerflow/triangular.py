@@ -4,6 +4,8 @@ SuperLU takes them one at a time. Here the rows that do not depend on each other
 which is a single sparse-times-dense product across all right-hand sides, and releases the GIL.
 """
 
+from copy import copy
+
 import numpy as np
 from scipy import sparse
 
@@ -37,6 +39,15 @@ class ManySolver:
         lower, upper = sparse.tril(lower, -1, format="csr"), sparse.triu(upper, 1, format="csr")
         self._forward = [(run, lower[run]) for run in runs[1:]]
         self._backward = [(run, upper[run]) for run in reversed(runs)]
+
+    def single(self) -> "ManySolver":
+        """The same in single precision: twice as fast, and enough for a step that the next one corrects."""
+        single = copy(self)
+        single._scale, single._inverse = self._scale.astype(np.float32), self._inverse.astype(np.float32)
+        single._into_tail = self._into_tail.astype(np.float32)
+        single._forward = [(run, rows.astype(np.float32)) for run, rows in self._forward]
+        single._backward = [(run, rows.astype(np.float32)) for run, rows in self._backward]
+        return single
 
     def solve(self, right: Floats) -> Floats:
         x, head = right.take(self._gather, axis=0), slice(self._tail.start)
