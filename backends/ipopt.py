@@ -83,7 +83,9 @@ class Ipopt(Backend):
             cl=reduced.row_lower - leeway,
             cu=reduced.row_upper + leeway,
         )
-        for name, value in {**_DEFAULTS, **tuning, **self.options}.items():
+        # Ipopt scales by the steepest slope, so beside a large penalty its own test would pass a poor cost.
+        accuracy = {"compl_inf_tol": float(np.clip(1e-7 * abs(reduced.objective(reduced.start)), 1e-6, 1e-4))}
+        for name, value in {**_DEFAULTS, **accuracy, **tuning, **self.options}.items():
             try:
                 problem.add_option(name, value)
             except (TypeError, ValueError):

@@ -15,7 +15,7 @@ from .phases import Run
 
 @frozen(kw_only=True)
 class Extended(Backend):
-    """`tolerance` is the relative accuracy of the cost; constraints hold to a tenth of it, in p.u."""
+    """`tolerance` is the relative accuracy of the cost; constraints hold to half of it, in p.u."""
 
     formulation: ClassVar[Literal["polar", "qcqp"]] = "polar"
     tolerance: float = 1e-7

@@ -30,6 +30,7 @@ class Barrier:
             self.probing = True
         elif max(infeasibility, abs(products - self.mu).max(initial=0)) <= 10 * self.mu:
             self._set(min(0.2 * self.mu, self.mu**1.5))
+        self._set(self.mu)
         if self.probing:
             self._errors.append(error)
 

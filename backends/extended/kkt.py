@@ -9,7 +9,8 @@ from ccopf_dsl.arrays import Floats, Ints, Mask
 _LONGEST_CONDENSED = 8
 _MOST_REFINEMENTS = 8
 _PRIMAL_REGULARISATION = 1e-10
-_DUAL_REGULARISATION = 1e-9
+_LEAST_SOFTNESS, _FIRST_SOFTNESS, _MOST_SOFTNESS = 1e-12, 1e-8, 5e-6
+_ACCURACY = 1e-4
 
 
 class Kkt:
@@ -17,6 +18,8 @@ class Kkt:
 
     Short inequality rows are condensed into the first block. The factorisation does not pivot, so it
     is given a slightly regularised matrix, and iterative refinement takes the regularisation out again.
+    That of the rows, their *softness*, adapts: too little lets rounding fake negative curvature, and
+    too much is more than refinement can undo.
     """
 
     def __init__(self, size: int, hessian: tuple[Ints, Ints], jacobian: tuple[Ints, Ints], inequality: Mask) -> None:
@@ -42,17 +45,23 @@ class Kkt:
         columns, rows = np.divmod(keys, order)
         pointers = np.searchsorted(columns, np.arange(order + 1))
         self._matrix = sparse.csc_matrix(((rows == columns).astype(float), rows, pointers), shape=(order, order))
+        self._softness, self._may_soften, self._too_soft = _FIRST_SOFTNESS, True, False
         self._solver = qdldl.Solver(self._matrix, upper=True)
 
     def set_jacobian(self, values: Floats) -> None:
         self.jacobian.data = self.transposed.data = values
 
-    def factor(self, hessian: Floats, stiffness: Floats, give: Floats) -> bool:
-        """Whether the matrix has the inertia of a minimum: one negative pivot for each row."""
+    def factor(self, hessian: Floats, stiffness: Floats, give: Floats, price: float) -> bool:
+        """Whether the matrix has the inertia of a minimum: one negative pivot for each row.
+
+        `price` is the largest multiplier, which sets the scale of the regularisation.
+        """
         self._hessian.data = self._mirrored.data = hessian
         self._stiffness, self._give = stiffness.copy(), give
         self._stiffness[self._diagonal_of] -= hessian[self._on_diagonal]
-        softened = give + _DUAL_REGULARISATION
+        ceiling = min(self._softness / 10 if self._too_soft else np.inf, _MOST_SOFTNESS / max(price, 5.0))
+        self._softness = max(min(self._softness, ceiling), _LEAST_SOFTNESS)
+        softened = give + self._softness
         self._weight = self._condensed / softened
         slopes = self.jacobian.data
         products = (slopes * self._weight[self._row])[self._left] * slopes[self._right]
@@ -61,28 +70,42 @@ class Kkt:
         self._solver.update(self._matrix, upper=True)
         # A zero pivot ends the factorisation without a word, so the pivots are the only evidence.
         pivots = self._solver.factors()[1]
-        return bool(np.count_nonzero(pivots < 0) == len(self._kept) and np.count_nonzero(pivots > 0) == self._size)
+        right = np.count_nonzero(pivots < 0) == len(self._kept) and np.count_nonzero(pivots > 0) == self._size
+        if not right and self._may_soften and not self._too_soft:
+            self._softness *= 10
+        self._may_soften, self._too_soft = bool(right), False
+        return bool(right)
 
-    def solve(self, top: Floats, bottom: Floats, accuracy: float | None) -> tuple[Floats, Floats]:
-        """dx and dy, refined towards a relative residual of `accuracy` if one is given."""
+    def solve(self, top: Floats, bottom: Floats, goal: float | None) -> tuple[Floats, Floats]:
+        """dx and dy. With a `goal`, they are refined until the error in `bottom` is that small."""
         right = np.concatenate([top, bottom])
         step = self._approximate(right)
-        if accuracy is not None:
-            step = self._refined(step, right, accuracy * _norm(right))
+        if goal is not None:
+            step = self._refined(step, right, (_ACCURACY * norm(right) + 1e-14, goal))
         return step[: self._size], step[self._size :]
 
-    def _refined(self, step: Floats, right: Floats, goal: float) -> Floats:
-        residual = right - self._times(step)
-        error = _norm(residual)
-        for _ in range(_MOST_REFINEMENTS):
-            if error <= goal:
+    def _refined(self, step: Floats, right: Floats, goals: tuple[float, float]) -> Floats:
+        """Generalised conjugate residuals: plain refinement stalls where rows are nearly dependent."""
+        unit = np.repeat(goals, [self._size, len(right) - self._size])
+        residual = (right - self._times(step)) / unit
+        earlier: list[tuple[Floats, Floats]] = []
+        error, slow = norm(residual), 0
+        while error > 1 and len(earlier) < _MOST_REFINEMENTS and slow < 2:
+            change = self._approximate(residual * unit)
+            effect = self._times(change) / unit
+            for old_change, old_effect in earlier:
+                overlap = (effect * old_effect).sum()
+                change, effect = change - overlap * old_change, effect - overlap * old_effect
+            length = norm(effect)
+            # A direction that hardly acts on the residual belongs to rows that contradict each other.
+            if not length > 1e-4 * error:
                 break
-            better = step + self._approximate(residual)
-            residual = right - self._times(better)
-            before, error = error, _norm(residual)
-            if not error < before / 2:
-                return better if error < before else step
-            step = better
+            earlier.append((change / length, effect / length))
+            share = (residual * effect).sum() / length**2
+            step, residual = step + share * change, residual - share * effect
+            before, error = error, norm(residual)
+            slow += error > before / 2
+        self._too_soft |= norm(residual[self._size :]) > max(norm(residual[: self._size]), 1)
         return step
 
     def _approximate(self, right: Floats) -> Floats:
@@ -106,6 +129,6 @@ def _pairs(entries: Ints, row_start: Ints) -> tuple[Ints, Ints]:
     return left, left - (np.arange(len(left)) - np.repeat(np.cumsum(counts) - counts, counts))
 
 
-def _norm(vector: Floats) -> float:
+def norm(vector: Floats) -> float:
     # Not BLAS, whose threads cost more than they save on vectors.
     return float(np.sqrt(np.square(vector).sum()))

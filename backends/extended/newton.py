@@ -6,6 +6,7 @@ from attrs import frozen
 from ccopf_dsl.arrays import Floats
 
 from .form import Form, Trial
+from .kkt import norm
 
 _LARGEST_SHIFT = 1e14
 
@@ -36,8 +37,8 @@ class Newton:
         # Each extra is in one row, so it is eliminated by hand and only makes that row give.
         self._yield = 1 / stiffness[form.size :]
         give = form.per_row(self._yield)
-        self.shift = least
-        while not self._kkt.factor(hessian, stiffness[: form.size] + (self.shift + self.damping), give):
+        self.shift, price = least, float(abs(y).max(initial=0))
+        while not self._kkt.factor(hessian, stiffness[: form.size] + (self.shift + self.damping), give, price):
             if self.shift > _LARGEST_SHIFT:
                 return False
             first = max(self._last_shift / 3, 1e-9) if self._last_shift else 1e-4
@@ -45,13 +46,13 @@ class Newton:
         self._last_shift = self.shift or self._last_shift
         return True
 
-    def step(self, target: Floats | float, residual: Floats, accuracy: float | None) -> Step:
+    def step(self, target: Floats | float, residual: Floats, *, refine: bool = True) -> Step:
         """The step that removes `residual`, and takes each product of gap and multiplier to `target`."""
         form, size = self._form, self._form.size
         centred = target / self._gap
         top = form.per_variable(form.side * centred) - self._slope
         bottom = -residual - form.per_row(form.extra_sign * self._yield * top[size:])
-        dx, dy = self._kkt.solve(top[:size], bottom, accuracy)
+        dx, dy = self._kkt.solve(top[:size], bottom, max(1e-2 * norm(residual), 1e-9) if refine else None)
         dv = np.concatenate([dx, self._yield * (top[size:] - form.extra_sign * dy[form.extra_row])])
         gap = form.side * dv[form.bounded]
         return Step(dv, gap, dy, centred - self._z - self._ratio * gap)

@@ -11,8 +11,9 @@ from .form import Form, Trial
 from .newton import Newton, Step, reach
 from .search import Filter
 
-_STEP_ACCURACY = 1e-4
 _RETRY_SHIFTS = (1e-4, 1e-1)
+_LATE = 1e-3
+"""The duality gap, as a share of the cost, below which short steps mean that mu has fallen too far."""
 _SMALLEST_COST = 1e-4
 """Accuracy is relative to the scaled cost, or to this if that is nearly zero."""
 
@@ -33,6 +34,8 @@ class Path:
         self.y: Floats = np.zeros(form.height)
         self.z: Floats = entry.mu / self.point.gap
         self._barrier, self._newton, self._filter = Barrier(entry.mu), Newton(form), Filter(form, self.point)
+        self._to_gain = 0.0
+        self._costs: list[float] = []
         self._lengths: list[float] = []
         self._measure()
 
@@ -51,34 +54,47 @@ class Path:
 
     def jammed(self, steps: int = 6) -> bool:
         """Whether the last few steps were all cut short, as they are when the linearised rows cannot be met."""
-        return len(self._lengths) >= steps and sum(self._lengths[-steps:]) < 0.3
+        if self._products.sum() < 2 * _LATE * self._size:
+            steps = max(steps, 15)
+        return len(self._lengths) >= steps and sum(self._lengths[-steps:]) < min(0.05 * steps, 0.3)
 
     def stuck(self) -> bool:
         """Whether an elastic form has settled on violating its rows."""
         doubt = max(self._products.sum(), self.form.penalty * self.point.infeasibility, self._dual.max())
         return bool(doubt < 0.03 * self.form.fine(self.point.v)) or self.jammed(20)
 
+    def violates(self) -> bool:
+        """Whether an elastic form pays for more violation than its own equations leave in doubt."""
+        return self.form.penalty * self.point.infeasibility < self.form.fine(self.point.v)
+
     def advance(self) -> bool:
         """Take one step; False if none is acceptable, even with a shifted Hessian."""
         barrier, newton, point = self._barrier, self._newton, self.point
         count = max(len(self.z), 1)
-        barrier.least = 0.1 * self._tolerance * self._size / count
+        barrier.least = self._least_gap() / count
         error = self._dual.mean() + point.infeasibility / max(len(self.y), 1) + self._products.sum() / count
         barrier.review(float(error), max(self._dual_error, abs(point.residual).max(initial=0)), self._products)
         for shift in (0.0, *_RETRY_SHIFTS):
             if not newton.factor(point, self.y, self.z, self._slope, shift and max(shift, 10 * newton.shift)):
                 return False
             if barrier.probing:
-                if self._take(barrier.probe(point.gap, self.z, newton.step(0.0, point.residual, None))):
+                if self._take(barrier.probe(point.gap, self.z, newton.step(0.0, point.residual, refine=False))):
                     return True
                 barrier.hold(self._products)
             if self._take(barrier.mu):
                 return True
         return False
 
+    def _least_gap(self) -> float:
+        """The duality gap must not close while the point still has far to go, or the bounds would hem it in."""
+        least = 0.1 * max(self._tolerance * self._size, self._to_gain)
+        if len(self._lengths) > 2 and max(self._lengths[-2:]) < 0.2:
+            return max(least, min(10 * float(self._products.sum()), _LATE * self._size))
+        return least
+
     def _take(self, target: Floats | float) -> bool:
         def solve(residual: Floats) -> Step:
-            return self._newton.step(target, residual, _STEP_ACCURACY)
+            return self._newton.step(target, residual)
 
         before, mu = self.point, self._barrier.mu
         share = min(max(0.99, 1 - mu), 0.99999)
@@ -90,20 +106,23 @@ class Path:
         self.y = self.y + min(length, dual) * step.y
         self.z = np.clip(self.z + dual * step.z, centred / 1e10, centred * 1e10)
         self._lengths.append(length)
-        self._damp(before, length)
-        self._measure()
+        self._damp(before, length, reach(before.gap, step.gap, share))
+        self._to_gain = abs(float((self._measure() * step.v).sum()))
         return True
 
-    def _damp(self, before: Trial, length: float) -> None:
-        """Near a flat optimum, long steps gain nothing and keep upsetting the rows. Damping shortens them."""
-        late = max(abs(self.point.cost - before.cost), self._products.sum()) < 1e-4 * self._size
-        upset = self.point.infeasibility > (1 - length / 2) * before.infeasibility
-        if late and upset and self.violation > self._tolerance / 10:
-            self._newton.damping = max(10 * self._newton.damping, 1e-5 * self._size / self.form.size)
-        else:
-            self._newton.damping /= 3
+    def _damp(self, before: Trial, length: float, allowed: float) -> None:
+        """Shorten the next step if this one went further than the linearised rows could be trusted."""
+        newton, point, mu = self._newton, self.point, self._barrier.mu
+        # Near a flat optimum, long steps gain nothing and keep upsetting the rows.
+        flat = abs(point.cost - before.cost) < 1e-6 * self._size and self._products.sum() < 1e-4 * self._size
+        upset = point.infeasibility > (1 - length / 2) * before.infeasibility and self.violation > self._tolerance
+        least = 1e-5 * self._size / self.form.size
+        newton.damping = max(10 * newton.damping, least) if flat and upset else newton.damping / 3
+        if length < 0.3 * allowed:
+            newton.damping = max(newton.damping, mu, min(30 * newton.damping, 100 * mu))
 
-    def _measure(self) -> None:
+    def _measure(self) -> Floats:
+        """Linearise at the new point and judge it. Returns the gradient of the Lagrangian."""
         form, point = self.form, self.point
         held = form.per_variable(form.side * self.z)
         # An inequality takes its multiplier from its slack's bounds. The sign is then right, and so is the curvature.
@@ -114,4 +133,9 @@ class Path:
         self._dual_error = float(self._dual.max()) / max(1.0, float(abs(self.y).max(initial=0)) / 100)
         self._size = max(abs(point.cost), _SMALLEST_COST)
         self.violation = float(abs(point.residual / form.scaled.rows).max(initial=0))
-        self._error = float(np.max([10 * self.violation, self._dual_error / 10, self._products.sum() / self._size]))
+        self._costs.append(point.cost)
+        # Along a flat valley the gradient dies slowly, long after the cost has stopped moving.
+        still = len(self._costs) > 3 and np.ptp(self._costs[-4:]) < self._tolerance * self._size / 3
+        dual = self._dual_error / (1e3 if still else 10)
+        self._error = float(np.max([2 * self.violation, dual, self._products.sum() / self._size]))
+        return self._slope - held

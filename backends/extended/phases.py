@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.solve.backend import Budget, Solution
@@ -28,9 +29,13 @@ class Run:
 
     def solve(self) -> Solution:
         form = Form(self._scaled, self._scaled.weight)
-        path = self._follow(form, self._program.start, _WARM if self._program.warm else _COLD, Path.jammed)
-        if path.acceptable():
-            return self._answer("optimal", path, "converged")
+        # A warm start that turns out to be far from the answer is better served by a cold entry.
+        for entry, steps in [(_WARM, 4)] * self._program.warm + [(_COLD, 6)]:
+            path = self._follow(form, self._program.start, entry, partial(Path.jammed, steps=steps))
+            if path.acceptable():
+                return self._answer("optimal", path, "converged")
+            if self._over():
+                break
         if path.diverged():
             return self._answer("failed", path, "the objective has no lower bound")
         return self._unfinished(path) if self._over() else self._recover(path)
@@ -78,7 +83,7 @@ class Run:
     def _unfinished(self, path: Path) -> Solution:
         if self._budget.spent():
             return self._answer("stopped", path, "stopped before convergence")
-        if self._over() or self._feasible(path):
+        if self._over() or self._feasible(path) or not path.violates():
             return self._answer("failed", path, f"no convergence in {self._iterations} iterations")
         violation = self._program.violation(path.x)
         return self._answer("infeasible", path, f"no feasible point nearby: a violation of {violation:.1e} remains")
