@@ -20,6 +20,8 @@ _DEFAULTS: dict[str, Option] = {
     "sb": "yes",
     "max_iter": 1000,
     "tol": 1e-8,
+    # Most programs with every outage held hard have no solution, and Ipopt should say so early.
+    "expect_infeasible_problem": "yes",
     "constr_viol_tol": 1e-7,
     "acceptable_constr_viol_tol": ACCEPTABLE,
     # `Reduced` has relaxed the bounds already, by amounts that the power balance can bear.

@@ -136,6 +136,6 @@ class Path:
         self._costs.append(point.cost)
         # Along a flat valley the gradient dies slowly, long after the cost has stopped moving.
         still = len(self._costs) > 3 and np.ptp(self._costs[-4:]) < self._tolerance * self._size / 3
-        dual = self._dual_error / (1e3 if still else 10)
+        dual = self._dual_error / (1e3 if still else min(max(self._size, 1.0), 10.0))
         self._error = float(np.max([2 * self.violation, dual, self._products.sum() / self._size]))
         return self._slope - held

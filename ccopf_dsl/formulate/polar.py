@@ -75,11 +75,11 @@ class Polar:
         buses, rated = self.stack.buses, len(self._rated)
         by_angle, by_near, by_far = self._evaluate(x)[0].slopes()
         slopes = np.array([by_angle, -by_angle, by_near, by_far])
-        fed = slopes[:, self._fed]
+        fed = slopes.take(self._fed, axis=1)
         shunt = 2 * (buses.shunt.conj() * x[buses.vm])[self._balanced]
         limited, reach, level = self._limited(x)
         direction = limited.conj() / self._radius
-        loading = (direction[:rated] * slopes[:, self._rated]).real
+        loading = (direction[:rated] * slopes.take(self._rated, axis=1)).real
         if self.stack.limits_current:
             loading[2] -= (reach**2 * level / self._radius)[:rated]
         return self._jacobian.add(

@@ -20,10 +20,11 @@ _WIDEST_ANGLE = 0.5
 def cold_start(stack: Stack) -> Floats:
     """Every state at one point: outputs that cover the load, their DC power flow, and voltages that follow the taps."""
     grid, base = stack.grid, stack.copies[0]
-    p = _outputs(grid, base.state)
+    own = base.point(stack.start)
+    p = _outputs(grid, base.state, own.p)
     values = {
         "vm": _magnitudes(grid, base.state),
-        "va": _angles(grid, base.state, p),
+        "va": _angles(grid, base.state, p, own.va),
         "p": p,
         "q": _within(0.0, grid.q_min, grid.q_max, 1.0),
     }
@@ -41,11 +42,11 @@ def _within(value: float, lower: Floats, upper: Floats, margin: float) -> Floats
     return np.clip(value, lower + room, upper - room)
 
 
-def _outputs(grid: Grid, state: State) -> Floats:
-    """In each island, all generators run at the same share of their range."""
+def _outputs(grid: Grid, state: State, own: Floats) -> Floats:
+    """In each island, all generators run at the same share of their range. DC lines keep their `own` set-points."""
     supply = state.supply
     island, moving = supply.island[grid.unit_bus], supply.running & grid.is_generator
-    p = np.where(grid.is_generator, _within(0.0, grid.p_min, grid.p_max, 0.0), grid.set_points().p) * supply.running
+    p = np.where(grid.is_generator, _within(0.0, grid.p_min, grid.p_max, 0.0), own) * supply.running
     demand = _per_island(state, (1 + _LOSSES) * grid.load.real + grid.shunt.real)
     largest = max(float(abs(demand).max()), 1.0)
     lower, upper = np.maximum(grid.p_min, p - largest), np.minimum(grid.p_max, p + largest)
@@ -63,15 +64,13 @@ def _magnitudes(grid: Grid, state: State) -> Floats:
     return _Laplacian(drop, weight, pull).solve(pull * middle)
 
 
-def _angles(grid: Grid, state: State, p: Floats) -> Floats:
+def _angles(grid: Grid, state: State, p: Floats, own: Floats) -> Floats:
     supply = state.supply
     drop, weight = _drops(grid, state, np.ones(len(grid.ratio)))
     anchored: Mask = np.isin(np.arange(grid.size), supply.anchors)
     pull = np.where(anchored, 1e6 * weight.max(initial=1.0), ~supply.live + 1e-12)
     network = _Laplacian(drop, weight, pull)
-    idle = network.solve(
-        pull * anchored * grid.set_points().va + drop.T @ (weight * np.angle(grid.ratio[state.closed]))
-    )
+    idle = network.solve(pull * np.where(anchored, own, 0.0) + drop.T @ (weight * np.angle(grid.ratio[state.closed])))
 
     surplus, share = grid.per_bus(p) - grid.load.real - grid.shunt.real, abs(grid.load.real) + 1e-9
     surplus -= share * (_per_island(state, surplus) / np.maximum(_per_island(state, share), 1e-12))[supply.island]
