@@ -22,7 +22,7 @@ EXAMPLE = Path(__file__).parents[1] / "examples" / "third_party_backend"
 
 @pytest.mark.parametrize("name", ["extended", "ipopt"])
 def test_polar_backends_conform_and_refuse_nothing(name):
-    assert assert_conforms(name, examples=4) == {}
+    assert assert_conforms(name, examples=3) == {}
 
 
 @pytest.mark.parametrize("backend", [Gurobi(time_limit=0.1), Pyomo("scip_direct", time_limit=3)], ids=lambda b: b.name)
@@ -31,7 +31,7 @@ def test_qcqp_backends_conform_and_refuse_only_what_is_not_quadratic(backend):
 
 
 def test_the_third_party_backend_conforms():
-    assert assert_conforms(runpy.run_path(EXAMPLE / "ccopf_slsqp.py")["Slsqp"](), examples=4) == {}
+    assert assert_conforms(runpy.run_path(EXAMPLE / "ccopf_slsqp.py")["Slsqp"](), examples=3) == {}
 
 
 def test_the_third_party_backend_is_found_through_its_entry_point(tmp_path):

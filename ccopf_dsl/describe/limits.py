@@ -28,7 +28,7 @@ class Term:
     element: Id
 
 
-@frozen(repr=False)
+@frozen(repr=False, order=False)  # or type checkers replace `<=` and `>=` with an ordering
 class Expression:
     """A weighted sum of named quantities. An element that is out contributes nothing."""
 

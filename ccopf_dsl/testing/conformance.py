@@ -82,7 +82,7 @@ def _known_answer(backend: Backend, worked: Worked) -> None:
     if worked.cost is not None:
         _near("cost", result.cost, worked.cost)
     if worked.price is not None:
-        _near("price at the last bus", result.prices and float(result.prices.p[-1]), worked.price)
+        _near("price at the last bus", float(result.prices.p[-1]) if result.prices else None, worked.price)
     if worked.status == "secure":
         _secure_with_true_bound(result)
 

@@ -34,9 +34,10 @@ def perturbed(
     spans = {name: span for name, span in (("load", load), ("pv", pv), ("ratings", ratings)) if span is not None}
     if not spans:
         raise InputError("perturbed: nothing varies; give a range, such as load=(0.9, 1.1)")
-    if isinstance(subject, Network):
-        return _variations(subject, spans).map(noted)
-    return _variations(subject.network, spans).map(lambda network: noted(subject.replace(network=network)))
+    if isinstance(subject, Study):
+        return _variations(subject.network, spans).map(lambda network: noted(subject.replace(network=network)))
+    varied: st.SearchStrategy[Any] = _variations(subject, spans)
+    return varied.map(noted)
 
 
 def _variations(network: Network, spans: dict[str, Range]) -> st.SearchStrategy[Network]:

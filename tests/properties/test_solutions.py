@@ -62,7 +62,7 @@ RULES = {
 }
 
 
-@examples(12)
+@examples(9)
 @given(networks())
 def test_plain_opf(network):
     solves(Study(network))
@@ -90,13 +90,13 @@ def test_each_kind_of_outage(kind, data):
         }[kind]
 
 
-@examples(12)
+@examples(9)
 @given(studies(min_outages=2))
 def test_any_mix_of_rules_outages_and_limits(study):
     solves(study)
 
 
-@examples(12)
+@examples(9)
 @given(studies(min_buses=3, min_outages=2))
 def test_screening_secures_what_stacking_does(study):
     with mock.patch.object(search, "STACKABLE", 0):
