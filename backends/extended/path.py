@@ -36,6 +36,7 @@ class Path:
         self._barrier, self._newton, self._filter = Barrier(entry.mu), Newton(form), Filter(form, self.point)
         self._to_gain = 0.0
         self._costs: list[float] = []
+        self._dual_error = np.inf
         self._lengths: list[float] = []
         self._measure()
 
@@ -47,7 +48,7 @@ class Path:
         return self._error <= self._tolerance
 
     def acceptable(self) -> bool:
-        return self._error <= 30 * self._tolerance
+        return self._error <= 20 * self._tolerance
 
     def diverged(self) -> bool:
         return self.point.cost < -1e14 and self._dual.max() > self._tolerance
@@ -130,12 +131,13 @@ class Path:
         self._gradient = form.linearise(point.v)
         self._slope = self._gradient + form.pull(self.y)
         self._dual, self._products = abs(self._slope - held), point.gap * self.z
-        self._dual_error = float(self._dual.max()) / max(1.0, float(abs(self.y).max(initial=0)) / 100)
+        earlier = self._dual_error
+        self._dual_error = float(self._dual.max()) / max(1.0, float(abs(self.y).max(initial=0)) / 1e4)
         self._size = max(abs(point.cost), _SMALLEST_COST)
         self.violation = float(abs(point.residual / form.scaled.rows).max(initial=0))
         self._costs.append(point.cost)
         # Along a flat valley the gradient dies slowly, long after the cost has stopped moving.
         still = len(self._costs) > 3 and np.ptp(self._costs[-4:]) < self._tolerance * self._size / 3
-        dual = self._dual_error / (1e3 if still else min(max(self._size, 1.0), 10.0))
+        dual = self._dual_error / (1e3 if still and self._dual_error > earlier / 2 else min(max(self._size, 1.0), 10.0))
         self._error = float(np.max([2 * self.violation, dual, self._products.sum() / self._size]))
         return self._slope - held
