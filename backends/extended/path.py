@@ -62,7 +62,9 @@ class Path:
     def stuck(self) -> bool:
         """Whether an elastic form has settled on violating its rows."""
         doubt = max(self._products.sum(), self.form.penalty * self.point.infeasibility, self._dual.max())
-        return bool(doubt < 0.03 * self.form.fine(self.point.v)) or self.jammed(20)
+        # However large the fine, a steep way down means that it is not the least.
+        level = self._dual.max() < 1e-3 * self.form.penalty
+        return bool(level and doubt < 0.03 * self.form.fine(self.point.v)) or self.jammed(20)
 
     def violates(self) -> bool:
         """Whether an elastic form pays for more violation than its own equations leave in doubt."""
