@@ -46,7 +46,7 @@ class Polar:
 
         self._x: Floats | None = None
         self._find_patterns()
-        self.start = self._completed(stack.start if stack.warm else cold_start(stack))
+        self.start = self._completed(stack.start if stack.warm else self._shed(cold_start(stack)))
 
     def objective(self, x: Floats) -> float:
         curved = polynomial.polyval(x[self._curved], self._curves, tensor=False).sum()
@@ -164,6 +164,15 @@ class Polar:
         matrix = sparse.csr_array((factors, where), shape=(len(of), len(self.lower)))
         lower, upper = np.where(side < 0, -np.inf, angles.lower[of]), np.where(side > 0, np.inf, angles.upper[of])
         return of, matrix, lower, upper
+
+    def _shed(self, x: Floats) -> Floats:
+        """Where the power balance is soft, its slacks take up the whole mismatch at x."""
+        entries = self._linear[: self._edges[2]].tocoo()
+        slack = ~np.isin(entries.col, [np.r_[copy.p, copy.q] for copy in self.stack.copies])
+        if slack.any():
+            lacking = (self.row_lower - self.constraints(x))[entries.row[slack]]
+            x[entries.col[slack]] = np.maximum(lacking / entries.data[slack], 0)
+        return x
 
     def _completed(self, start: Floats) -> Floats:
         """The start, with each meter reading its flow and each excess just large enough for its limit."""
