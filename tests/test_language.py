@@ -196,10 +196,10 @@ def test_a_contingency_may_have_its_own_rule():
 
 
 def test_n_minus_1():
-    assert n_minus_1(GRID) == tuple(Outage(branch=k) for k in range(1, 21))
-    assert n_minus_1(GRID, "generators") == tuple(Outage(generator=k) for k in range(1, 6))
+    assert n_minus_1(GRID) == [Outage(branch=k) for k in range(1, 21)]
+    assert n_minus_1(GRID, "generators") == [Outage(generator=k) for k in range(1, 6)]
     assert set(n_minus_1(GRID)) - set(n_minus_1(GRID, islanding=False)) == {Outage(branch=14)}
-    assert n_minus_1(GRID, where=lambda branch: branch.tap != 1) == tuple(Outage(branch=k) for k in (8, 9, 10))
+    assert n_minus_1(GRID, where=lambda branch: branch.tap != 1) == [Outage(branch=k) for k in (8, 9, 10)]
     without_bus_8 = n_minus_1(GRID.with_buses(8, in_service=False), "all")
     assert set(n_minus_1(GRID, "all")) - set(without_bus_8) == {Outage(branch=14), Outage(generator=5)}
     assert len(Study(GRID, [n_minus_1(GRID), Outage(generator=2)]).contingencies) == 21
@@ -218,7 +218,7 @@ def test_islanding_branches_are_those_with_no_other_way_round(lines):
 
     network = Network(buses=map(Bus, range(7)), branches=branches)
     expected = tuple(Outage(branch=b.id) for b in branches if b.in_service and has_way_round(b))
-    assert n_minus_1(network, islanding=False) == expected
+    assert n_minus_1(network, islanding=False) == list(expected)
 
 
 def terms(expression):

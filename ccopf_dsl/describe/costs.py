@@ -112,6 +112,11 @@ class PiecewiseLinear(Value):
         slopes = [((b[1] - a[1]) / (b[0] - a[0]), a) for a, b in pairwise(self.points) if a != b]
         return [(slope, a[1] - slope * a[0]) for slope, a in slopes]
 
+    @property
+    def is_convex(self) -> bool:
+        """Whether the cost passes through every point, to within the rounding of typed figures."""
+        return all(self(p) - cost <= 1e-6 * (1 + abs(cost)) for p, cost in self.points)
+
     def __call__(self, p: float) -> float:
         """The cost in $/h of `p` MW."""
         return max(slope * p + intercept for slope, intercept in self.lines)

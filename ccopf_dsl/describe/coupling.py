@@ -109,6 +109,10 @@ class SameVoltages(Coupling):
     def findings(self, network: Network) -> Iterator[str]:
         yield from network.tables.buses.unknown("SameVoltages", self.buses or ())
 
+    def doubts(self) -> Iterator[str]:
+        if self.tolerance > 0.3 or self.buses == ():
+            yield f"{self!r} ties nothing; the tolerance is in p.u., and buses=None means all"
+
     def advice(self) -> Iterator[str]:
         wider = max(10 * self.tolerance, 1e-4)
         yield (
@@ -171,6 +175,10 @@ class Redispatch(Coupling):
             yield f"{self!r}: no generator has a ramp rate; set `ramp` in MW per minute, or use share or mw"
         elif isinstance(self.mw, tuple):
             yield from generators.unknown("Redispatch", dict(self.mw))
+
+    def doubts(self) -> Iterator[str]:
+        if self.share is not None and self.share > 1:
+            yield f"{self!r} lets each generator move by more than its capacity; for 10%, give share=0.1"
 
 
 def _need_capacity(owner: str, network: Network) -> Iterator[str]:

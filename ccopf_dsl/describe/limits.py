@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, Literal, Self, TypeAlias
+from typing import Any, Literal, NoReturn, Self, TypeAlias
 
 from attrs import field, frozen
 
@@ -57,6 +57,21 @@ class Expression:
 
     __rmul__ = __mul__
 
+    def __truediv__(self, divisor: float) -> "Expression":
+        if not is_number(divisor) or not divisor:
+            raise InputError(
+                f"{self!r}: cannot divide by {divisor!r}; limits are linear, so give a number other than 0"
+            )
+        return self * (1 / divisor)
+
+    def __abs__(self) -> "Magnitude":
+        return Magnitude(self)
+
+    def __lt__(self, bound: Any) -> NoReturn:
+        raise InputError(f"{self!r}: a limit includes its bound; write <= or >=")
+
+    __gt__ = __lt__
+
     def __neg__(self) -> "Expression":
         return self * -1
 
@@ -77,6 +92,17 @@ class Expression:
             for term in self.terms
         ]
         return " ".join(parts).removeprefix("+ ")
+
+
+@frozen(order=False)
+class Magnitude:
+    """`abs(expression)`, which can only be bounded from above."""
+
+    expression: Expression
+
+    def __le__(self, bound: float) -> "Limit":
+        refuse(need_numbers(f"limit on abs({self.expression!r})", 0, bound=bound))
+        return Limit(self.expression, at_least=-bound, at_most=bound)
 
 
 def _total(name: str, measure: Measure, ids: tuple[Any, ...]) -> Expression:

@@ -77,7 +77,7 @@ def n_minus_1(
     *,
     where: Callable[[Any], bool] = lambda element: True,
     islanding: bool = True,
-) -> tuple[Outage, ...]:
+) -> list[Outage]:
     """The single outage of each branch or generator in service for which `where(element)` is true.
 
     `islanding=False` leaves out the branches whose loss cuts buses off.
@@ -91,4 +91,4 @@ def n_minus_1(
     if kind != "branches":
         running = (g for g in network.generators if g.in_service and network.bus(g.bus).in_service)
         outages += [Outage(generator=g.id) for g in running if where(g)]
-    return tuple(outages)
+    return outages

@@ -54,4 +54,6 @@ class Table:
             if id not in self:
                 shown = [*map(repr, self.ids[:3]), "...", repr(self.ids[-1])] if len(self) > 5 else self.ids
                 known = f"its {self.noun} ids are {', '.join(map(str, shown))}" if shown else "it has none"
+                if alike := [own for own in self.ids if str(own) == str(id)]:
+                    known = f"text and numbers differ, so write {alike[0]!r}"
                 yield f"{owner}: the network has no {self.noun} {id!r}; {known}"

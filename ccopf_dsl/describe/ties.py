@@ -65,7 +65,7 @@ class Aftermath:
     live: Mask
     """Buses that are energised."""
     regulated: Mask
-    """Buses with a running generator, or a DC line that can vary its reactive power."""
+    """Buses with a running generator or DC line that can vary its reactive power: a fixed power factor cannot."""
 
     def column(self, name: str) -> Floats:
         """A field of `Generator`, such as "p_max", over units; 0 at DC lines."""
@@ -98,6 +98,10 @@ class Coupling(Value):
         """Why this rule cannot apply to `network`, if it cannot."""
         yield from ()
 
+    def doubts(self) -> Iterator[str]:
+        """What in this rule is valid, but seldom meant."""
+        yield from ()
+
     def advice(self) -> Iterator[str]:
         """What to try when no dispatch is found that meets this rule."""
         yield from ()
@@ -125,6 +129,10 @@ class AllOf(Coupling):
     def findings(self, network: Network) -> Iterator[str]:
         for rule in self.rules:
             yield from rule.findings(network)
+
+    def doubts(self) -> Iterator[str]:
+        for rule in self.rules:
+            yield from rule.doubts()
 
     def advice(self) -> Iterator[str]:
         for rule in self.rules:

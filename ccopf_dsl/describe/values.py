@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from numbers import Integral, Real
 from typing import Any, Self, TypeAlias
 
@@ -36,6 +36,11 @@ def suggestion(word: object, known: Iterable[str]) -> str:
     words = list(known)
     close = difflib.get_close_matches(str(word), words, n=1)
     return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(words)}"
+
+
+def listed(names: Sequence[object], most: int = 5) -> str:
+    """Such as "1, 2, 3, 4, 5 and 7 more"."""
+    return ", ".join(map(str, names[:most])) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def plain_id(value: Any) -> Any:

@@ -57,6 +57,7 @@ class Grid:
 
     unit_bus: Ints
     is_generator: Mask
+    fixed_power_factor: Mask
     p_min: Floats
     p_max: Floats
     q_min: Floats
@@ -92,6 +93,9 @@ class Grid:
             angle_max=np.radians(branches["angle_max"]),
             unit_bus=buses.rows(generators.values("bus") + lines.values("from_bus") + lines.values("to_bus")),
             is_generator=np.arange(len(generators) + 2 * len(lines)) < len(generators),
+            fixed_power_factor=np.array(
+                [q is not None for q in generators.values("q_per_p")] + 2 * len(lines) * [False], bool
+            ),
             p_min=np.r_[generators["p_min"], -lines["p_max"], -unbounded] / mva,
             p_max=np.r_[generators["p_max"], -lines["p_min"], unbounded] / mva,
             q_min=np.r_[generators["q_min"], lines["q_from_min"], lines["q_to_min"]] / mva,

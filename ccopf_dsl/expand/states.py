@@ -26,8 +26,10 @@ class Supply:
     """For each reference, the bus whose angle is fixed: itself, or the idle reference that it stands in for."""
     balancing: Mask
     """Units that take up the imbalance."""
+    regulating: Mask
+    """Running units whose reactive output is free to hold a voltage."""
     regulated: Mask
-    """Buses whose voltage a running unit can hold."""
+    """Their buses."""
     sourceless: Mask
     """Live buses in an island with no running unit, which therefore has no steady state."""
     linear: Mask
@@ -164,6 +166,8 @@ def _supply(grid: Grid, island: Ints, live: Mask, available: Mask, *, base: bool
     from_ends, to_ends = grid.dc_ends
     # A DC line that balances an island draws the difference at its other end.
     balancing[from_ends] = balancing[to_ends] = balancing[from_ends] | balancing[to_ends]
+    regulating = running & np.where(grid.is_generator, ~grid.fixed_power_factor, grid.q_max > grid.q_min)
+    regulating |= at_reference & (grid.per_bus(regulating) == 0)[grid.unit_bus]
     return Supply(
         live=live,
         running=running,
@@ -171,7 +175,8 @@ def _supply(grid: Grid, island: Ints, live: Mask, available: Mask, *, base: bool
         references=np.array(references, int),
         anchors=np.array(anchors, int),
         balancing=balancing,
-        regulated=grid.per_bus(running & (grid.is_generator | (grid.q_max > grid.q_min) | at_reference)) > 0,
+        regulating=regulating,
+        regulated=grid.per_bus(regulating) > 0,
         sourceless=live & ~np.isin(island, island[fed]),
         linear=grid.linear.applying(live, running, base=base),
     )

@@ -7,12 +7,13 @@ from ccopf_dsl.files.formats import OUTAGE_FILES, reader_for
 from ccopf_dsl.files.text import FilePath
 
 
-def read_contingencies(path: FilePath, network: Network) -> tuple[Outage, ...]:
+def read_contingencies(path: FilePath, network: Network) -> list[Outage]:
     """Read the outages of `network` from a `.csv`, `.xlsx` or PSS/E `.con` file, or a MATPOWER change table.
 
     Whatever is assumed or left out is said in a `Notice` warning.
     """
     if not isinstance(network, Network):
-        raise InputError(f"read_contingencies: the network is a {type(network).__name__}; pass it to read_network")
-    outages: tuple[Outage, ...] = reader_for(path, OUTAGE_FILES, "an outage list")(path, network)
-    return outages
+        raise InputError(
+            f"read_contingencies: the second argument is a {type(network).__name__}; give a path, then a Network"
+        )
+    return list(reader_for(path, OUTAGE_FILES, "an outage list")(path, network))

@@ -27,9 +27,7 @@ def whole_study(grid: Grid, states: Sequence[State] | None = None) -> Stack:
     return stack(grid, [Member(state) for state in (base, *chosen)])
 
 
-def stack(
-    grid: Grid, members: Sequence[Member], *, cost_weight: float = 1.0, cuts: Cuts | None = None, warm: bool = False
-) -> Stack:
+def stack(grid: Grid, members: Sequence[Member], *, cost_weight: float = 1.0, cuts: Cuts | None = None) -> Stack:
     """The extended network of these states, the base state first."""
     builder = _Builder(grid)
     for member in members:
@@ -37,7 +35,7 @@ def stack(
     if cuts is not None:
         builder.add_cuts(cuts)
     costs = cost_weight * add_costs(builder.ledger, grid, builder.copies[0]) if cost_weight else None
-    return builder.finish(costs, warm=warm)
+    return builder.finish(costs, warm=members[0].start is not None)
 
 
 def response(grid: Grid, base: State, point: Point, member: Member) -> Stack:

@@ -18,7 +18,7 @@ def held(grid: Grid, member: Member, quantity: str) -> Mask:
         exact[state.supply.anchors] = True
     elif quantity == "q":
         # A DC terminal of fixed reactive power has no control to move, not even to lessen a violation.
-        exact |= ~state.supply.regulated[grid.unit_bus]
+        exact |= ~state.supply.regulating & ~grid.is_generator
     elif quantity == "vm" and modes is not None:
         exact |= ties.switching & (modes.voltage == 0)
     elif quantity == "p" and modes is not None:
@@ -46,7 +46,7 @@ def add_ties(ledger: Ledger, grid: Grid, base: Copy, copy: Copy, member: Member)
 def _switching(ledger: Ledger, grid: Grid, base: Copy, copy: Copy, modes: Modes) -> None:
     """A bus holds its voltage within its reactive limits, or sits at one and drifts the matching way."""
     state = copy.state
-    units = np.flatnonzero(state.supply.running & state.tied.switching[grid.unit_bus] & (copy.q != base.q))
+    units = np.flatnonzero(state.supply.regulating & state.tied.switching[grid.unit_bus] & (copy.q != base.q))
     _confine(ledger, copy.q[units], grid.q_min[units], grid.q_max[units], modes.voltage[grid.unit_bus[units]])
     at = np.flatnonzero(state.tied.switching & (modes.voltage != 0))
     ledger.differences(base.vm[at], copy.vm[at], *_one_sided(modes.voltage[at]), (state.name, "tie_vm", "buses", at))

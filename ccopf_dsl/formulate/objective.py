@@ -6,6 +6,7 @@ import numpy as np
 
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe.costs import Cost, PiecewiseLinear
+from ccopf_dsl.describe.values import listed
 from ccopf_dsl.errors import refuse
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.states import State
@@ -16,10 +17,9 @@ from ccopf_dsl.formulate.stack import Copy
 def need_costs(grid: Grid, base: State) -> None:
     network = grid.study.network
     running = base.supply.running[grid.is_generator]
-    lacking = [str(g.id) for g, on in zip(network.generators, running, strict=True) if on and g.cost is None]
-    shown = ", ".join(lacking[:8]) + (f" and {len(lacking) - 8} more" if len(lacking) > 8 else "")
+    lacking = [g.id for g, on in zip(network.generators, running, strict=True) if on and g.cost is None]
     way_out = "add costs (a gencost table, --costs FILE, or cost=Thermal(...)), or use `check`, which needs none"
-    refuse([f"{network.name}: there is no cost for generator {shown}; {way_out}"] if lacking else [])
+    refuse([f"{network.name}: there is no cost for generator {listed(lacking)}; {way_out}"] if lacking else [])
 
 
 def priced(grid: Grid, state: State) -> Iterator[tuple[Cost, str, int, float]]:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ccopf_dsl.arrays import Floats, Mask
+from ccopf_dsl.describe.doubts import doubts
 from ccopf_dsl.describe.table import Table
-from ccopf_dsl.describe.values import Id
+from ccopf_dsl.describe.values import Id, listed
 from ccopf_dsl.expand.grid import Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.present.frames import Frames
@@ -76,7 +77,7 @@ def assemble(
         states=tuple(states),
         prices=prices,
         tolerance=tolerance,
-        notices=tuple(dict.fromkeys([*study.network.notices, *_notices(scene, states), *notices])),
+        notices=tuple(dict.fromkeys([*study.network.notices, *doubts(study), *_notices(scene, states), *notices])),
         study=study,
         **facts,
     )
@@ -143,20 +144,20 @@ def _largest(table: Table, moves: Floats) -> Move | None:
     return Move(table.ids[row], float(moves[row]))
 
 
-def _listed(names: Sequence[Id]) -> str:
-    return ", ".join(map(str, names[:8])) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
-
-
 def _notices(scene: Scene, states: Sequence[StateResult]) -> Iterator[str]:
     buses, supply = scene.grid.study.network.tables.buses, scene.base.supply
     if idle := _ids(buses, buses.flags("in_service") & ~supply.live):
-        yield f"bus {_listed(idle)}: in an island with no load and no running generator, so left dead"
+        yield f"bus {listed(idle)}: in an island with no load and no running generator, so left dead"
     if unfed := _ids(buses, supply.sourceless):
-        yield f"bus {_listed(unfed)}: in an island with load but no source; connect it, or take it out of service"
+        yield f"bus {listed(unfed)}: in an island with load but no source; connect it, or take it out of service"
     elif states[0].balancing_buses:
-        yield f"no reference bus with a running generator, so bus {_listed(states[0].balancing_buses)} balances"
+        yield f"no reference bus with a running generator, so bus {listed(states[0].balancing_buses)} balances"
     moved = [s for s in states[1:] if s.solved and set(s.balancing_buses) - set(states[0].balancing_buses)]
     for state in moved[:8]:
-        yield f"after {state.name} no generator runs at the reference, so bus {_listed(state.balancing_buses)} balances"
+        yield f"after {state.name} no generator runs at the reference, so bus {listed(state.balancing_buses)} balances"
+    if not supply.sourceless.any():
+        starved = [state.name for state in scene.states if state.supply.sourceless.any() and not state.skipped]
+        if starved:
+            yield f"after {listed(starved)} the island with the most buses has no running generator, so it collapses"
     if skipped := [state.name for state in scene.states if state.skipped]:
-        yield f"skipped, because they cut buses off: {_listed(skipped)}"
+        yield f"skipped, because they cut buses off: {listed(skipped)}"

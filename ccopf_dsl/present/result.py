@@ -8,7 +8,7 @@ from attrs import field, frozen
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage
-from ccopf_dsl.describe.values import suggestion
+from ccopf_dsl.describe.values import listed
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.files.output import write_atomically
 from ccopf_dsl.files.text import FilePath, as_path
@@ -70,7 +70,7 @@ class Result:
         for state in self.states:
             if state.name == name:
                 return state
-        raise InputError(f"there is no state {name!r}; {suggestion(name, [state.name for state in self.states[:20]])}")
+        raise InputError(f"there is no state {name!r}; the states are {listed([state.name for state in self.states])}")
 
     @property
     def total_violation(self) -> float:

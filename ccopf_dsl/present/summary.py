@@ -2,6 +2,9 @@
 
 from heapq import nlargest
 
+import attrs
+
+from ccopf_dsl.describe.description import Description
 from ccopf_dsl.present import wording
 from ccopf_dsl.present.layout import Text, columns, joined, section
 from ccopf_dsl.present.result import Result, Status
@@ -24,7 +27,9 @@ def verdict(result: Result) -> list[str]:
         nearest = result.status == Status.INFEASIBLE and not wording.is_check(result)
         facts.append(("Cost", wording.money(result.cost) + " at the nearest point" * nearest))
     if price := wording.price_text(result):
-        facts.append(("Price of security", price if result.status == Status.SECURE else f"{price}, and still insecure"))
+        facts.append(
+            ("Price of security", price if result.status == Status.SECURE else f"{price}; it does not buy security")
+        )
     if total := result.total_violation:
         facts.append(("Total violation", f"{wording.number(total)} p.u. after outages"))
     if result.status != Status.FAILED:
@@ -32,9 +37,16 @@ def verdict(result: Result) -> list[str]:
     size = wording.counted(len(network.buses), "bus", "buses")
     outages = wording.counted(len(result.states) - 1, "outage")
     rule = f"{outages}, {_shortened(repr(result.study.coupling))}" if len(result.states) > 1 else "no outages"
-    facts.append(("Study", f"{network.name}: {size}, {rule}"))
+    facts.append(("Study", f"{network.name}: {size}, {rule}{_settings(result)}"))
     facts.append(("Run", f"{result.backend}, {result.seconds:.2f} s, checked to {result.tolerance:g} p.u."))
     return [f"{result.status}: {wording.headline(result)}", *columns(facts, "<<")]
+
+
+def _settings(result: Result) -> str:
+    """Those that are not the default."""
+    study = result.study
+    fields = (attrs.fields_dict(Description)[name] for name in ("flow_limit", "emergency_rating", "emergency_voltage"))
+    return "".join(f", {f.name}={getattr(study, f.name)!r}" for f in fields if getattr(study, f.name) != f.default)
 
 
 def _shortened(text: str) -> str:

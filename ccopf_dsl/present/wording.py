@@ -8,6 +8,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
+from ccopf_dsl.describe.values import listed as listed
 from ccopf_dsl.present.result import Result, Status
 from ccopf_dsl.present.state import StateResult, Verdict
 from ccopf_dsl.solve.prices import Binding
@@ -61,10 +62,6 @@ def money(cost: float) -> str:
 def counted(count: int, noun: str, plural: str = "") -> str:
     """Such as "1 outage" and "2,294 outages"."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
-
-
-def listed(names: Sequence[object], most: int = 5) -> str:
-    return ", ".join(map(str, names[:most])) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def limit_name(kind: str) -> str:
@@ -202,7 +199,7 @@ def price_text(result: Result) -> str:
     if extra is None or plain_cost is None or len(result.states) == 1:
         return ""
     if abs(extra) < 0.005:
-        return "none: the plain OPF costs the same"
+        return "none, since the plain OPF costs the same"
     share = f" ({100 * abs(extra / plain_cost):.2f}%)" if plain_cost else ""
     return f"{money(abs(extra))}{share} {'above' if extra > 0 else 'below'} the plain OPF's {money(plain_cost)}"
 

@@ -38,13 +38,15 @@ class Model:
 
     keys: list[Key]
     cuts: Cuts
+    margin: Floats
+    """How far inside its limit each row aims, so that its error does not end up outside."""
 
     def excess(self, point: Point) -> Floats:
         """By how much each limit is estimated to be passed at another base point; negative within it."""
         cuts = self.cuts
         value = cuts.slopes @ _quantities(point) + cuts.offset
         value = np.where(cuts.disc, abs(value), value.real)
-        return np.maximum(value - cuts.upper, cuts.lower - value)
+        return np.maximum(value - cuts.upper, cuts.lower - value) - self.margin
 
     def violation(self, point: Point) -> float:
         """The estimated total violation of these limits."""
@@ -87,6 +89,8 @@ def linearised(run: Run, point: Point, responses: Mapping[int, Response], keys: 
         groups.setdefault((k, m[1], m[3].tobytes()), len(groups)) for (k, _), m in zip(kept, meanings, strict=True)
     ]
     disc = np.array([meaning[1] == "rating" for meaning in meanings], bool)
+    margin = np.minimum(run.tolerance / 2, (upper - lower) / 4)
+    lower, upper = lower + margin, upper - margin
     # Of a range, only the nearer side gets a row, unless the other is within reach too.
     far = np.maximum(upper - values.real, values.real - lower) > _REACH
     lower, upper = (
@@ -94,7 +98,7 @@ def linearised(run: Run, point: Point, responses: Mapping[int, Response], keys: 
         np.where(far & ~disc & (values.real - lower < upper - values.real), np.inf, upper),
     )
     offset = values - slopes @ _quantities(point)
-    return Model(kept, Cuts(slopes, offset, lower, upper, disc, np.array(group, int), meanings, penalty))
+    return Model(kept, Cuts(slopes, offset, lower, upper, disc, np.array(group, int), meanings, penalty), margin)
 
 
 def set_points(base: State, point: Point) -> Floats:

@@ -64,7 +64,8 @@ def _turned(grid: Grid, base: Point, member: Member) -> Member:
         return member
     state, point, modes = member.state, member.start, member.modes
     below, above = (
-        grid.per_bus(np.where(state.supply.running, room, 0)) for room in (grid.q_max - point.q, point.q - grid.q_min)
+        grid.per_bus(np.where(state.supply.regulating, room, 0))
+        for room in (grid.q_max - point.q, point.q - grid.q_min)
     )
     at_max, at_min = (below < _CORNER) & (modes.voltage != 1), (above < _CORNER) & (modes.voltage != -1)
     corner = state.tied.switching & (abs(point.vm - base.vm) < _CORNER / 10)

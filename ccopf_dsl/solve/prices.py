@@ -14,6 +14,7 @@ from ccopf_dsl.solve.backend import Budget
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
 
 _SECONDS = 2.0
+_ROOM = 1e-4
 _UNITS = {"vm": "p.u.", "p": "MW", "q": "MVAr", "va": "degrees", "angle": "degrees"}
 
 
@@ -31,12 +32,21 @@ class Binding(NamedTuple):
 
 def with_duals(optimiser: Optimiser, attempt: Attempt) -> Attempt | None:
     """The attempt with multipliers. If its backend gave none, the built-in one finds them at the same optimum."""
-    if attempt.duals is not None:
+    stack = attempt.stack
+    # An outage can pin a unit to its limit, as when it cuts off all the load. Any multiplier would then fit.
+    pinned = [copy for copy in stack.copies if (copy.bus != NONE).sum() < (stack.copies[0].bus != NONE).sum()]
+    if attempt.duals is not None and not pinned:
         return attempt
+    room = np.zeros(len(attempt.x))
+    for copy in pinned:
+        room[np.setdiff1d(np.r_[copy.p, copy.q], np.r_[stack.copies[0].p, stack.copies[0].q, NONE])] = _ROOM
+    room[stack.lower == stack.upper] = 0
+    eased = evolve(stack, lower=stack.lower - room, upper=stack.upper + room, start=attempt.x, warm=True)
     # A global search may have used up the time, and this takes only a few steps.
-    again = evolve(optimiser.built_in(), budget=Budget(_SECONDS)).run(evolve(attempt.stack, start=attempt.x, warm=True))
-    same = abs(again.objective - attempt.objective) <= 1e-4 * (1 + abs(attempt.objective))
-    return again if again.duals is not None and same else None
+    again = evolve(optimiser.built_in(), budget=Budget(_SECONDS)).run(eased)
+    if again.duals is not None and abs(again.objective - attempt.objective) <= 1e-4 * (1 + abs(attempt.objective)):
+        return again
+    return attempt if attempt.duals is not None else None
 
 
 def nodal_prices(stack: Stack, duals: Duals) -> Complexes:

@@ -27,6 +27,12 @@ from ccopf_dsl.solve.registry import BUILT_IN, usable_backend
 SOFT = Penalties(limits=1.0)
 # Ties give way only where no limit could, and the AC equations only where no tie could.
 LOOSE = Penalties(limits=1.0, ties=1e3, balance=1e4)
+_SMALL = 300
+
+
+def loosened(member: Member) -> Member:
+    # Ties that fix the state are its definition: it has a steady state under them, or it collapses.
+    return evolve(member, penalties=evolve(LOOSE, ties=None) if member.state.tied.determined else LOOSE)
 
 
 @frozen(eq=False)
@@ -73,10 +79,19 @@ def fixed_by_flow(grid: Grid, state: State) -> bool:
         return False
     if not len(linear):
         return True
+    if (grid.fixed_power_factor & (supply.balancing | (state.tied.weight > 0))).any():
+        return False
     # A limit on one of a bus's several units depends on how they split its output.
-    several = supply.running & (grid.per_bus(supply.running) > 1)[grid.unit_bus]
+    several = supply.regulating & (grid.per_bus(supply.regulating) > 1)[grid.unit_bus]
     on_split = abs(linear.q) @ several + abs(linear.p) @ (several & supply.balancing)
     return not on_split[supply.linear].any()
+
+
+def is_last_word(grid: Grid, state: State, response: Response) -> bool:
+    """Whether no optimisation could improve on a power flow's response."""
+    # Switching buses back and forth can miss a steady state, which on a small network is cheap to search for.
+    missed = response.point is None and state.tied.switching.any() and grid.size <= _SMALL
+    return fixed_by_flow(grid, state) and not missed
 
 
 def flow_responses(
@@ -117,8 +132,8 @@ def best_response(
     grid = system.grid
     optimiser = Optimiser(usable_backend(BUILT_IN), Budget(), tolerance)
     modes = modes_at(grid, state, point, known.point)
-    for penalties in (SOFT, LOOSE):
-        member = Member(state, known.point, penalties, modes)
+    soft = Member(state, known.point, SOFT, modes)
+    for member in (soft, loosened(soft)):
         attempt, _ = descend([member], lambda members: optimiser.run(response(grid, base, point, members[0])))
         if attempt.feasible and imbalance(system, state, attempt.points[1]) <= tolerance / 2:
             found = measured(system, state, point, attempt.points[1])

@@ -11,7 +11,15 @@ from ccopf_dsl.arrays import Floats
 from ccopf_dsl.expand.grid import Point
 from ccopf_dsl.formulate.objective import priced
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
-from ccopf_dsl.solve.responses import Response, best_response, fixed_by_flow, flow_responses, imbalance, measured
+from ccopf_dsl.solve.responses import (
+    Response,
+    best_response,
+    fixed_by_flow,
+    flow_responses,
+    imbalance,
+    is_last_word,
+    measured,
+)
 from ccopf_dsl.solve.workers import Scene, Workers
 
 # Buses × states in one batch of power flows: enough to vectorise well, little enough to stay in cache.
@@ -133,7 +141,7 @@ class Run:
             for k, response in responses.items()
             if (response.by_flow or response.point is None)
             and not response.passes(self.tolerance)
-            and not fixed_by_flow(grid, states[k])
+            and not is_last_word(grid, states[k], response)
         ]
         return sorted(unsure, key=lambda k: responses[k].rank(self.tolerance), reverse=True)
 

@@ -11,19 +11,25 @@ from ccopf_dsl.solve.run import Candidate, Run
 from ccopf_dsl.solve.sequential import Sequential
 from ccopf_dsl.solve.stacked import STACKABLE, Stacked
 
-_MOST_STACKED_BUSES = 25_000
+# Buses in the whole states: in all, and in those that would be rows if they were further from collapse.
+_MOST_STACKED, _MOST_RESCUED = 25_000, 4_000
+_MOST_RESCUES = 2
 
 
 def screened(run: Run, start: Candidate) -> Candidate:
     grid, states, notices = run.scene.grid, run.scene.states, run.optimiser.notices
-    by_rows = [k for k in start.responses if fixed_by_flow(grid, states[k])]
+    by_rows = {k for k in start.responses if fixed_by_flow(grid, states[k])}
     rows: dict[Key, int] = {}
     whole: list[int] = []
     tried = {k for k in start.responses if states[k].supply.sourceless.any()}
-    best = start
+    best, rescues = start, 0
     while not run.optimiser.budget.spent():
+        unruly: list[int] = []
         if by_rows and (whole or any(len(best.responses[k].limits) for k in by_rows)):
-            best = Sequential(run, sorted(set(by_rows) - set(whole)), whole, rows).solve(best)
+            rows = {key: idle for key, idle in rows.items() if key[0] not in whole}
+            sequential = Sequential(run, sorted(by_rows - set(whole)), whole, rows)
+            best = sequential.solve(best)
+            whole, unruly = sequential.whole, sequential.unruly
         elif whole:
             run.optimiser.budget.report(f"optimising {len(whole)} outages together")
             problem = Stacked(run, whole, best)
@@ -31,21 +37,25 @@ def screened(run: Run, start: Candidate) -> Candidate:
                 notices.append("the solver did not converge with more outages in, so less violation may be possible")
                 break
             best, whole = run.assess(attempt, list(start.responses), problem.positions), problem.positions
-        best, wanted = _wanted_whole(run, best, tried)
+
+        best, failing = _failing_at_best(run, best, tried)
+        fragile = unruly + _worth_rescuing(run, best, tried | set(failing))
+        room = max(_MOST_RESCUED // grid.size, 2) - len(by_rows.intersection(whole)) if rescues < _MOST_RESCUES else 0
+        wanted = (failing + fragile[: max(room, 0)])[: max(_MOST_STACKED // grid.size, 2) - len(whole)]
         if not wanted:
+            if left := len(failing) + len(fragile):
+                notices.append(
+                    f"{left} failing outages did not fit in the optimisation, so a better dispatch may exist"
+                )
             break
-        if whole and (len(whole) + len(wanted)) * grid.size > _MOST_STACKED_BUSES:
-            notices.append(
-                f"only {len(whole)} outages fit whole in the optimisation, so less violation may be possible"
-            )
-            break
-        whole = whole + wanted
+        tried.update(wanted)
+        whole, rescues = whole + wanted, rescues + bool(fragile)
     return run.settled(best)
 
 
-def _wanted_whole(run: Run, best: Candidate, tried: set[int]) -> tuple[Candidate, list[int]]:
-    """The next few states to stack, and the candidate with what was learned in finding them."""
-    responses, budget = dict(best.responses), run.optimiser.budget
+def _failing_at_best(run: Run, best: Candidate, tried: set[int]) -> tuple[Candidate, list[int]]:
+    """The next few states that fail even at their best response, and the candidate with what that taught."""
+    responses = dict(best.responses)
     most = max(4, STACKABLE // run.scene.grid.size // 2)
     failing: list[int] = []
     questions = [k for k in run.open_questions(responses) if k not in tried]
@@ -53,13 +63,16 @@ def _wanted_whole(run: Run, best: Candidate, tried: set[int]) -> tuple[Candidate
         better = run.improved(best.point, responses, questions[first : first + most])
         responses |= better
         failing += [k for k, response in better.items() if response.point and not response.passes(run.tolerance)]
-        if len(failing) >= most or budget.spent():
+        if len(failing) >= most or run.optimiser.budget.spent():
             break
-    best = run.candidate(best.point, responses, best.attempt)
-    wanted = failing[:most]
-    tried.update(wanted)
-    for k in [k for k in best.failing if responses[k].point is None and k not in tried]:
-        if len(wanted) < most and affordable(run) and not budget.spent():
-            tried.add(k)
-            wanted += [k] if alone(run, best, k).steady else []
-    return best, wanted
+    return run.candidate(best.point, responses, best.attempt), failing[:most]
+
+
+def _worth_rescuing(run: Run, best: Candidate, tried: set[int]) -> list[int]:
+    """The collapsed states to which another dispatch gives a steady state."""
+    collapsed = [k for k in best.failing if best.responses[k].point is None and k not in tried]
+    return [
+        k
+        for k in collapsed
+        if (k in run.trials or (affordable(run) and not run.optimiser.budget.spent())) and alone(run, best, k).steady
+    ]

@@ -75,7 +75,7 @@ def _plain(run: Run, found: Findings) -> Attempt | None:
         # Far past every limit the rows are badly scaled; within the limits, only the power balance gives way.
         nearest = optimiser.run(stack(grid, [Member(base, penalties=Penalties(balance=1.0))], cost_weight=0))
     if nearest.objective <= run.tolerance:
-        again = optimiser.run(stack(grid, [Member(base, nearest.points[0])], warm=True))
+        again = optimiser.run(stack(grid, [Member(base, nearest.points[0])]))
         plain = again if again.beats(plain) else plain
     if plain.feasible:
         return plain
@@ -83,6 +83,8 @@ def _plain(run: Run, found: Findings) -> Attempt | None:
         found.reason = f"{_cut_short(run)} before any base state within limits was found"
     elif nearest.feasible and nearest.objective > run.tolerance:
         found.nearest = nearest.points[0]
+    elif plain.solution.outcome == "optimal":
+        found.reason = f"the solver's point is off by {plain.residual:.0e} p.u.; give a tolerance well above that"
     else:
         found.reason = f"the solver found no usable point ({plain.solution.message}); try another backend"
     return None

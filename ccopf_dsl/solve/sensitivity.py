@@ -84,7 +84,7 @@ class Sensitivity:
         direct[:, n:] += _above(on_p * shunt.real + on_q * shunt.imag, floor / _VOLTAGE_PER_FLOW)
         before, bus = self.around.running, grid.unit_bus
         by_p = by_p * self.follows_p - _above(on_p[:, bus] * (before & ~self.follows_p), floor)
-        follows_q = self.controls.holding | (self.state.supply.running & ~self.state.supply.regulated[bus])
+        follows_q = self.controls.holding | (self.state.supply.running & ~self.state.supply.regulating)
         by_q = by_q * follows_q - _above(on_q[:, bus] * (before & ~follows_q), floor)
         matrix = sparse.csr_array(np.hstack([direct, by_p, by_q]))
         rows = np.concatenate([np.tile(r, 4), np.tile(row, 4)])

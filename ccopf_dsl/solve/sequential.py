@@ -13,9 +13,9 @@ from ccopf_dsl.formulate.member import Member
 from ccopf_dsl.solve.cuts import Key, Model, linearised, pulled, set_points, worst_per_limit
 from ccopf_dsl.solve.modes import descend
 from ccopf_dsl.solve.optimiser import Attempt
-from ccopf_dsl.solve.responses import SOFT
+from ccopf_dsl.solve.responses import SOFT, loosened
 from ccopf_dsl.solve.run import Candidate, Run
-from ccopf_dsl.solve.stacked import PENALTY_LADDER, Stacked, loosened, priced_at
+from ccopf_dsl.solve.stacked import PENALTY_LADDER, Stacked, priced_at
 
 _log = logging.getLogger(__name__)
 
@@ -27,7 +27,8 @@ _FAR, _IDLE_ROUNDS = 0.05, 3
 _COST_GAIN = 2e-6
 _SMALL_STUDY, _SMALL_GAIN, _LARGE_GAIN = 10_000, 1e-4, 1e-3
 _PATIENCE = 4
-_SHORT_STEP = 0.1
+# In multiples of the price of violation.
+_STRONGEST_PULL = 3.0
 
 
 class _Round(NamedTuple):
@@ -41,11 +42,14 @@ class Sequential:
     """The states at `positions` enter as rows, and those at `whole` as copies of the network."""
 
     def __init__(self, run: Run, positions: Sequence[int], whole: Sequence[int], rows: dict[Key, int]) -> None:
-        self.run, self.positions, self.whole = run, positions, whole
+        self.run, self.positions, self.whole = run, positions, list(whole)
         self.rows = rows
         """The limits in the master problem, and for how many rounds each has been idle."""
         self.gain = _SMALL_GAIN if run.scene.grid.size * len(positions) <= _SMALL_STUDY else _LARGE_GAIN
         self.states_per_limit = 3
+        self.given_up: list[int] = []
+        self.unruly: list[int] = []
+        """States so near collapse that their rows mislead, however short the step."""
         self.pull = 0.0
         """Rows lack some of their states' curvature, and a pull toward the last point stands in for that."""
 
@@ -59,7 +63,7 @@ class Sequential:
                 # A higher price is not worth more rounds if it holds out no hope of less violation.
                 if rung and done.hoped > self._violation(before) * (1 - self.gain):
                     return best
-            if not self._violation(best):
+            if self.unruly or not self._violation(best):
                 break
             self.pull *= 100
         return best
@@ -83,16 +87,17 @@ class Sequential:
                 return
             model = self._model(current, penalty)
             budget.report(f"round {number}: {len(current.failing)} outages fail, {len(model.keys)} limits in play")
-            # Far from the answer, an interior point that starts at the boundary only crawls.
-            trial = self._trial(current, model, warm=0 < float(np.linalg.norm(last_step)) < _SHORT_STEP)
+            trial = self._trial(current, model)
             if trial is None or trial.collapsed > current.collapsed:
                 _log.debug("step refused: %s", "no point" if trial is None else "more states collapse")
                 self.pull, stale = max(10 * self.pull, 1e-4 * penalty), stale + 1
                 continue
             predicted = model.excess(trial.point)
-            error = np.maximum(trial.excesses(model.keys) - np.maximum(predicted, 0), 0).sum()
+            errors = np.maximum(trial.excesses(model.keys) - np.maximum(predicted, 0), 0)
+            error = errors.sum()
             step = set_points(run.scene.base, trial.point) - set_points(run.scene.base, current.point)
-            before, after, hoped = self._violation(best), self._violation(trial), model.violation(trial.point)
+            before, after = self._violation(best), self._violation(trial)
+            hoped = model.violation(trial.point) + sum(trial.responses[k].violation for k in self.whole)
             _log.debug(
                 "%.1f s, %d rows, pull %.1e: cost %.3f, violation %.6f (hoped %.6f), error %.1e, %d fail, %d collapse",
                 *(budget.elapsed(), len(model.keys), self.pull / penalty, trial.cost, after, hoped, error),
@@ -101,6 +106,15 @@ class Sequential:
             best = best if self._in_play(best).beats(self._in_play(trial)) else trial
             yield _Round(trial, best, hoped)
 
+            if lost := [k for k in self.whole if trial.responses[k].point is None]:
+                # Even at the highest price these found no steady state, and would only distort the rest.
+                self.whole, self.given_up = [k for k in self.whole if k not in lost], self.given_up + lost
+                current, stale = trial, 0
+                continue
+            if self.pull > _STRONGEST_PULL * penalty and error > self.gain * after:
+                by_state = np.bincount([k for k, _ in model.keys], errors)
+                self.unruly = np.flatnonzero(by_state > 0.1 * error).tolist() or [int(by_state.argmax())]
+                return
             lasting = hoped > run.tolerance
             if lasting:
                 if abs(after - hoped) <= self.gain / 2 * after and before - after <= self.gain * after:
@@ -123,7 +137,7 @@ class Sequential:
         self.rows.update(dict.fromkeys(fresh[: max(_MOST_ROWS - len(self.rows), _MOST_ROWS // 50)], 0))
         return linearised(self.run, current.point, responses, self.rows, penalty)
 
-    def _trial(self, current: Candidate, model: Model, *, warm: bool) -> Candidate | None:
+    def _trial(self, current: Candidate, model: Model) -> Candidate | None:
         run, whole = self.run, Stacked(self.run, self.whole, current)
         members = [whole.base]
         for k in self.whole:
@@ -132,7 +146,7 @@ class Sequential:
             members.append(priced_at(member if sound else loosened(member), model.cuts.penalty))
 
         def solve(chosen: Sequence[Member]) -> Attempt:
-            master = pulled(stack(run.scene.grid, chosen, cuts=model.cuts, warm=warm), current.point, self.pull)
+            master = pulled(stack(run.scene.grid, chosen, cuts=model.cuts), current.point, self.pull)
             return run.optimiser.run(master)
 
         attempt = descend(members, solve)[0]
@@ -142,10 +156,12 @@ class Sequential:
 
     def _in_play(self, candidate: Candidate) -> Candidate:
         """Without the states that are not in this problem, whose responses are only first guesses."""
-        return evolve(candidate, responses={k: candidate.responses[k] for k in (*self.positions, *self.whole)})
+        return evolve(
+            candidate, responses={k: candidate.responses[k] for k in (*self.positions, *self.whole, *self.given_up)}
+        )
 
     def _violation(self, candidate: Candidate) -> float:
-        responses = (candidate.responses[k] for k in (*self.positions, *self.whole))
+        responses = (candidate.responses[k] for k in (*self.positions, *self.whole, *self.given_up))
         return sum(response.violation for response in responses if not response.passes(self.run.tolerance))
 
     def _retire(self, model: Model, predicted: Floats) -> None:

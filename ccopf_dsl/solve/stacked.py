@@ -9,7 +9,7 @@ from ccopf_dsl.formulate.member import Member, Modes, Penalties
 from ccopf_dsl.solve.loading import tie_excess
 from ccopf_dsl.solve.modes import descend, modes_at
 from ccopf_dsl.solve.optimiser import Attempt
-from ccopf_dsl.solve.responses import LOOSE, SOFT, imbalance
+from ccopf_dsl.solve.responses import LOOSE, SOFT, imbalance, loosened
 from ccopf_dsl.solve.run import Candidate, Run
 
 STACKABLE = 1500
@@ -102,18 +102,11 @@ class Stacked:
 
     def _solve(self, members: Sequence[Member], cost_weight: float = 1.0) -> tuple[Attempt, list[Member]]:
         grid, optimiser = self.run.scene.grid, self.run.optimiser
-        # A large problem moves too far for a warm start to pay.
-        warm = members[0].start is not None and grid.size * len(members) <= STACKABLE
-        return descend(members, lambda chosen: optimiser.run(stack(grid, chosen, cost_weight=cost_weight, warm=warm)))
+        return descend(members, lambda chosen: optimiser.run(stack(grid, chosen, cost_weight=cost_weight)))
 
 
 def priced_at(member: Member, price: float) -> Member:
     return evolve(member, penalties=Penalties(*(weight and weight * price for weight in astuple(member.penalties))))
-
-
-def loosened(member: Member) -> Member:
-    # Ties that fix the state are its definition: it has a steady state under them, or it collapses.
-    return evolve(member, penalties=evolve(LOOSE, ties=None) if member.state.tied.determined else LOOSE)
 
 
 def _from_scratch(members: list[Member]) -> list[Member]:

@@ -94,7 +94,7 @@ def workers_for(scene: Scene, cluster: Any) -> Iterator[Workers]:
     try:
         from distributed import Client
     except ImportError:
-        raise BackendError('a cluster needs Dask; install the extra with pip install ".[dask]"') from None
+        raise BackendError('a cluster needs Dask; pip install "ccopf-dsl[dask]"') from None
     if isinstance(cluster, Client):
         yield _DaskWorkers(scene, cluster)
         return

@@ -101,12 +101,12 @@ class _Check:
 
     def switches(self, base: Point) -> Iterator[Violation]:
         """A voltage may sag only at the bus's Qmax, and rise only at its Qmin."""
-        grid, running, switching = self.grid, self.state.supply.running, self.state.tied.switching
+        grid, regulating, switching = self.grid, self.state.supply.regulating, self.state.tied.switching
         if not switching.any():
             return
         moved = self.point.vm - base.vm
-        below_max = grid.per_bus(np.where(running, np.maximum(grid.q_max - self.point.q, 0), 0))
-        above_min = grid.per_bus(np.where(running, np.maximum(self.point.q - grid.q_min, 0), 0))
+        below_max = grid.per_bus(np.where(regulating, np.maximum(grid.q_max - self.point.q, 0), 0))
+        above_min = grid.per_bus(np.where(regulating, np.maximum(self.point.q - grid.q_min, 0), 0))
         room = np.where(moved < 0, below_max, above_min)
         yield from self._within("coupling", "buses", switching & (room > self.tolerance), moved, 0.0, "p.u.")
 
@@ -126,6 +126,7 @@ class _Check:
         limits = np.broadcast_to(limit, where.shape)[at]
         columns = (
             repeat(kind), map(names.__getitem__, positions), (excess[at] * scale).tolist(), repeat(unit),
-            map(ids.__getitem__, positions), (value[at] * scale).tolist(), (limits * scale).tolist(), excess[at].tolist(),
+            map(ids.__getitem__, positions), (value[at] * scale).tolist(), (limits * scale).tolist(),
+            excess[at].tolist(),
         )  # fmt: skip
         return map(Violation._make, zip(*columns, strict=False))

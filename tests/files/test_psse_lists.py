@@ -65,11 +65,11 @@ def test_participation_is_field_6(save, grid):
 
 
 def test_contingencies(save, grid):
-    expected = (
+    expected = [
         Outage(branch=1, name="first"),
         Outage(branch=[2, 1], generator=2, name="tower, north/south"),
         Outage(branch=[7, 5, 6], name="A/B"),
-    )
+    ]
     assert read_contingencies(save("con", CON), grid) == expected
     assert read_contingencies(save("con", CON.removesuffix("END\n")), grid) == expected
 

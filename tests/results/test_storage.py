@@ -71,7 +71,7 @@ def test_the_keys_of_the_contract():
 
 def test_a_large_result_omits_what_a_power_flow_finds_again(monkeypatch):
     whole = odd_study().check()
-    monkeypatch.setattr(assemble, "_MOST_STORED", 10)
+    monkeypatch.setattr(assemble, "MOST_STORED", 10)
     monkeypatch.setattr(storage, "MOST_STORED", 10)
     lean = odd_study().check()
     kept = {state["name"] for state in strict(lean.to_json())["states"] if "buses" in state}

@@ -22,7 +22,7 @@ class Controls:
     def after(cls, grid: Grid, state: State, base: Point) -> "Controls":
         supply = state.supply
         scheduled = Point(base.vm, base.va, base.p * supply.running, base.q * supply.running)
-        return cls(grid, state, scheduled, supply.running & supply.regulated[grid.unit_bus])
+        return cls(grid, state, scheduled, supply.regulating)
 
     @property
     def shared(self) -> bool:

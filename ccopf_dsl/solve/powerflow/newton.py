@@ -86,13 +86,13 @@ def switched(system: System, controls: Controls, switching: Mask, held: Point | 
 
     `held` is the one with every voltage held, if there is one.
     """
-    grid, running, scheduled = controls.grid, controls.state.supply.running, controls.scheduled
-    lowest, highest = (grid.per_bus(np.where(running, limit, 0)) for limit in (grid.q_min, grid.q_max))
+    grid, holding, scheduled = controls.grid, controls.holding, controls.scheduled
+    lowest, highest = (grid.per_bus(np.where(holding, limit, 0)) for limit in (grid.q_min, grid.q_max))
     mode, point, seen = np.zeros(grid.size, int), held, set()
     for _ in range(_SWITCHINGS):
         if point is None:
             return None
-        q, moved = grid.per_bus(point.q), point.vm - scheduled.vm
+        q, moved = grid.per_bus(point.q * holding), point.vm - scheduled.vm
         wrong = np.where(switching, np.where(mode == 0, np.maximum(q - highest, lowest - q), mode * moved), 0)
         change = wrong > _MARGIN
         if not change.any():

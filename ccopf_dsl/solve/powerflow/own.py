@@ -7,6 +7,7 @@ from attrs import evolve
 
 from ccopf_dsl.arrays import Floats, Mask
 from ccopf_dsl.describe.start import dc_angles
+from ccopf_dsl.describe.values import listed
 from ccopf_dsl.expand.grid import Grid, Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.solve.powerflow.controls import Controls, split
@@ -27,7 +28,7 @@ def own_flow(grid: Grid, base: State, notices: list[str]) -> Point | None:
     vm[grid.unit_bus[holding]] = asked[holding]
     disputed = np.unique(grid.unit_bus[holding & (abs(asked - vm[grid.unit_bus]) > 1e-9)])
     if len(disputed):
-        shown = ", ".join(str(buses.ids[bus]) for bus in disputed[:8]) + (", ..." if len(disputed) > 8 else "")
+        shown = listed([buses.ids[bus] for bus in disputed])
         notices.append(f"generators at bus {shown} ask for different voltages; the last one's set-point is held")
     scheduled = Point(vm, given.va, given.p * supply.running, given.q * supply.running)
     system, controls = System(grid), Controls(grid, base, scheduled, holding)

@@ -1,0 +1,33 @@
+"""What is valid in a study, but is seldom meant. Every result repeats these as notices."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ccopf_dsl.describe.costs import PiecewiseLinear
+from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.values import listed
+
+
+def doubts(study: Description) -> Iterator[str]:
+    yield from _costs(study)
+    if not study.contingencies:
+        return
+    rating, branches = study.emergency_rating, study.network.tables.branches
+    if isinstance(rating, str):
+        if not np.isfinite(branches[f"rating_{rating.lower()}"]).any():
+            yield f"no branch has a rating {rating}, so the normal ratings apply after an outage"
+    elif not 1 <= rating <= 5:
+        yield f"ratings after an outage are {rating:g} times the normal ones; for 120%, give the factor 1.2"
+    if study.emergency_voltage > 0.3:
+        yield f"voltage limits are {study.emergency_voltage:g} p.u. wider after an outage; for 5% wider, give 0.05"
+    for rule in {id(rule): rule for rule in map(study.rule, study.contingencies)}.values():
+        yield from rule.doubts()
+
+
+def _costs(study: Description) -> Iterator[str]:
+    network = study.network
+    dented = [g.id for g in network.generators if isinstance(g.cost, PiecewiseLinear) and not g.cost.is_convex]
+    # A reader has said so already, with the file's lines.
+    if dented and not any("not convex" in notice for notice in network.notices):
+        yield f"generator {listed(dented)}: the piecewise cost is not convex, so the highest of its lines counts"
