@@ -110,8 +110,8 @@ KNOWN = {
     "a dense row": (Program(np.zeros(40), ca.sumsqr, lambda x: [(80, ca.sum1(x), INF)]), 160),
     "a step out of the domain": (Program([10], lambda x: x[0] - ca.log(x[0])), 1),
     "a start very far from a soft row": (
-        Program([0, 0], lambda x: x[1], lambda x: [(1e4, ca.sin(x[0]) + x[1], 1e4)], [-1, 0], [2, INF]),
-        9999,
+        Program([0, 0], lambda x: x[1] - 9990, lambda x: [(1e4, ca.sin(x[0]) + x[1], 1e4)], [-1, 0], [2, INF]),
+        9,
     ),
     "all fixed": (Program([0], lambda x: x[0] ** 2, lambda x: [(0, x[0], 5)], lower=3, upper=3), 9),
 }
