@@ -13,7 +13,7 @@ from attrs import evolve, field, frozen
 
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.errors import BackendError, InputError, refuse
-from ccopf_dsl.formulate.qcqp import Qcqp, Terms
+from ccopf_dsl.formulate.quadratic.qcqp import Qcqp, Terms
 from ccopf_dsl.solve.backend import Backend, Budget, Solution
 
 from .searching import FEASIBLE, as_pairs, best_of, bound_below, faulty_options, search_seconds

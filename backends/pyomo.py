@@ -13,8 +13,8 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from ccopf_dsl.errors import BackendError, InputError, refuse
-from ccopf_dsl.formulate.pyomo_model import Translation, pyomo_missing
-from ccopf_dsl.formulate.qcqp import Name, Qcqp
+from ccopf_dsl.formulate.exports.pyomo_model import Translation, pyomo_missing
+from ccopf_dsl.formulate.quadratic.qcqp import Name, Qcqp
 from ccopf_dsl.solve.backend import Backend, Budget, Solution
 
 from .searching import FEASIBLE, as_pairs, best_of, bound_below, faulty_options, is_stationary, search_seconds

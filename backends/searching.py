@@ -8,7 +8,7 @@ import numpy as np
 
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe.values import need_numbers
-from ccopf_dsl.formulate.qcqp import Qcqp
+from ccopf_dsl.formulate.quadratic.qcqp import Qcqp
 from ccopf_dsl.solve.backend import Budget
 
 FEASIBLE = 2e-6

@@ -2,7 +2,7 @@
 
 from ccopf_dsl.describe.ties import Aftermath, Coupling, Hold, HoldUntilLimit, Share, Tie
 from ccopf_dsl.formulate.nlp import Nlp
-from ccopf_dsl.formulate.qcqp import Qcqp
+from ccopf_dsl.formulate.quadratic.qcqp import Qcqp
 from ccopf_dsl.solve.backend import Backend, Budget, Solution
 
 __all__ = [

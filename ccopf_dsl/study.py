@@ -14,9 +14,8 @@ from ccopf_dsl.formulate.objective import need_costs
 from ccopf_dsl.present.assemble import assemble
 from ccopf_dsl.present.operating import Prices
 from ccopf_dsl.present.result import Result, Status
-from ccopf_dsl.solve import bounds
 from ccopf_dsl.solve.backend import Backend, Budget
-from ccopf_dsl.solve.diagnosis import diagnose
+from ccopf_dsl.solve.bounds.outages import Relaxation, bound_study
 from ccopf_dsl.solve.interrupts import budget_of
 from ccopf_dsl.solve.optimiser import Optimiser
 from ccopf_dsl.solve.powerflow.own import own_flow
@@ -24,11 +23,12 @@ from ccopf_dsl.solve.prices import Binding, binding_limits, nodal_prices, with_d
 from ccopf_dsl.solve.registry import BUILT_IN, usable_backend
 from ccopf_dsl.solve.responses import Response, measured
 from ccopf_dsl.solve.run import Candidate, Run
+from ccopf_dsl.solve.screening.diagnosis import diagnose
 from ccopf_dsl.solve.search import Findings, search
 from ccopf_dsl.solve.workers import Scene, workers_for
 
 if TYPE_CHECKING:
-    from ccopf_dsl.formulate.matrices import Form, Matrices
+    from ccopf_dsl.formulate.exports.matrices import Form, Matrices
 
 TOLERANCE = 1e-5
 
@@ -48,7 +48,7 @@ class Study(Description):
         backend: str | Backend = BUILT_IN,
         *,
         time_limit: float | None = None,
-        certify: bounds.Relaxation | None = None,
+        certify: Relaxation | None = None,
         tolerance: float = TOLERANCE,
         cluster: Any = None,
     ) -> Result:
@@ -62,7 +62,7 @@ class Study(Description):
         with budget_of(math.inf if time_limit is None else time_limit) as budget:
             optimiser = Optimiser(usable_backend(backend), budget, tolerance)
             if certify is not None:
-                from ccopf_dsl.solve.certify import missing
+                from ccopf_dsl.solve.bounds.certify import missing
 
                 if reason := missing(certify):
                     raise BackendError(reason)
@@ -92,20 +92,20 @@ class Study(Description):
 
     def to_pyomo(self) -> Any:
         """The study's QCQP as a Pyomo `ConcreteModel`, indexed by state name and id: `model.p["base", 2]` is in MW."""
-        from ccopf_dsl.formulate.pyomo_study import study_model
+        from ccopf_dsl.formulate.exports.pyomo_study import study_model
 
         return study_model(Grid.of(self))
 
     def from_pyomo(self, model: Any, *, tolerance: float = TOLERANCE) -> Result:
         """The checked result at the values of a model from `to_pyomo`. Constraints added to it are not checked."""
-        from ccopf_dsl.formulate.pyomo_study import model_points
+        from ccopf_dsl.formulate.exports.pyomo_study import model_points
 
         refuse(_options(tolerance))
         return self._judged(model_points(Grid.of(self), model), "pyomo", tolerance)
 
     def matrices(self, form: "Form" = "hermitian") -> "Matrices":
         """The paper's (C, c, A, a, B, b), "complex", "hermitian" or "real", for linear costs and current limits."""
-        from ccopf_dsl.formulate.matrices import study_matrices
+        from ccopf_dsl.formulate.exports.matrices import study_matrices
 
         return study_matrices(Grid.of(self), form)
 
@@ -130,14 +130,14 @@ def _options(tolerance: float, time_limit: float | None = None, certify: str | N
         yield from need_choice("solve", "certify", certify, ("soc", "sdp"))
 
 
-def _solved(run: Run, relaxation: bounds.Relaxation | None) -> Result:
+def _solved(run: Run, relaxation: Relaxation | None) -> Result:
     found, budget = search(run), run.optimiser.budget
     best = found.best
     prices, binding = _priced(run, best)
     if best is not None and best.failing:
         found.alone = diagnose(run, best)
     if relaxation is not None:
-        bounds.certify(run, found, binding, relaxation)
+        bound_study(run, found, binding, relaxation)
     result = assemble(
         run.scene,
         best.point if best else found.nearest,

@@ -91,8 +91,8 @@ def _export(options: Namespace) -> int:
 
 
 def _export_case(grid: Grid, options: Namespace) -> list[str]:
-    from ccopf_dsl.formulate.extended_case import extended_case
-    from ccopf_dsl.formulate.extended_network import ExtendedNetwork
+    from ccopf_dsl.formulate.exports.extended_case import extended_case
+    from ccopf_dsl.formulate.exports.extended_network import ExtendedNetwork
     from ccopf_dsl.solve.leak import tie_line_leak
 
     extended = ExtendedNetwork.of(grid, tie_line=options.tie_line)
@@ -106,8 +106,8 @@ def _export_case(grid: Grid, options: Namespace) -> list[str]:
 
 def _export_lp(grid: Grid, options: Namespace) -> list[str]:
     from ccopf_dsl.expand.states import base_state, outage_states
-    from ccopf_dsl.formulate.lp_file import lp_text
-    from ccopf_dsl.formulate.rectangular import whole_qcqp
+    from ccopf_dsl.formulate.exports.lp_file import lp_text
+    from ccopf_dsl.formulate.quadratic.rectangular import whole_qcqp
 
     program = whole_qcqp(grid)
     for notice in grid.study.network.notices:
@@ -128,7 +128,7 @@ def _backends(_: Namespace) -> int:
         except BackendError as error:
             rows.append((name, "no", "-", str(error)))
 
-    from ccopf_dsl.solve.certify import missing as certify_missing
+    from ccopf_dsl.solve.bounds.certify import missing as certify_missing
 
     extras = [("--certify", certify_missing("soc")), ("--scheduler", _dask_missing())]
     options = [(flag, *_readiness(missing), missing or "") for flag, missing in extras]

@@ -48,6 +48,13 @@ class Table:
         """The position of each id, or −1 for one that is not in the table."""
         return np.array([self.position.get(id, -1) if is_id(id) else -1 for id in ids], dtype=np.intp)
 
+    def linked(self, field: str, other: "Table") -> Ints:
+        """The position in `other` of the id that each element has in this field, as a read-only array."""
+        if field not in self._columns:
+            self._columns[field] = other.rows(self.values(field))
+            self._columns[field].flags.writeable = False
+        return self._columns[field]
+
     def unknown(self, owner: str, ids: Iterable[Id]) -> Iterator[str]:
         """A finding for each id that is not in the table."""
         for id in ids:

@@ -21,7 +21,7 @@ class Topology:
     @classmethod
     def of(cls, network: Network) -> "Topology":
         buses, branches = network.tables.buses, network.tables.branches
-        f, t = buses.rows(branches.values("from_bus")), buses.rows(branches.values("to_bus"))
+        f, t = branches.linked("from_bus", buses), branches.linked("to_bus", buses)
         on = buses.flags("in_service")
         return cls(len(buses), f, t, branches.flags("in_service") & on[f] & on[t])
 

@@ -103,7 +103,7 @@ def _range(table: Table, low: str, high: str) -> Iterator[Finding]:
 
 
 def _attached(table: Table, buses: Table, field: str, verb: str) -> Iterator[Finding]:
-    missing = buses.rows(table.values(field)) < 0
+    missing = table.linked(field, buses) < 0
     yield from _each(table, missing, f"{verb} bus {{0.{field}!r}}, which is not in the bus table")
 
 

@@ -17,8 +17,8 @@ from ccopf_dsl.present.frames import Frames
 from ccopf_dsl.present.operating import Operating, Prices
 from ccopf_dsl.present.result import Result, Status
 from ccopf_dsl.present.state import MOST_STORED, Move, StateResult, Verdict
-from ccopf_dsl.solve.diagnosis import Alone
 from ccopf_dsl.solve.responses import Response
+from ccopf_dsl.solve.screening.diagnosis import Alone
 from ccopf_dsl.solve.workers import Scene
 from ccopf_dsl.verify.check import violations
 from ccopf_dsl.verify.physics import Tariff

@@ -7,7 +7,7 @@ from scipy import sparse
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.formulate.builder import whole_study
-from ccopf_dsl.formulate.extended_network import QUANTITIES, ExtendedNetwork
+from ccopf_dsl.formulate.exports.extended_network import QUANTITIES, ExtendedNetwork
 from ccopf_dsl.formulate.stack import NONE
 from ccopf_dsl.solve.backend import Budget
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser

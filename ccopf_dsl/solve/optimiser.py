@@ -110,6 +110,6 @@ class Optimiser:
 def _program(stack: Stack, formulation: str) -> Any:
     if formulation == "polar":
         return Polar(stack)
-    from ccopf_dsl.formulate.rectangular import Rectangular
+    from ccopf_dsl.formulate.quadratic.rectangular import Rectangular
 
     return Rectangular(stack)

@@ -8,11 +8,11 @@ from ccopf_dsl.expand.grid import Point
 from ccopf_dsl.formulate.builder import stack
 from ccopf_dsl.formulate.member import Member, Modes, Penalties
 from ccopf_dsl.solve.backend import Backend
-from ccopf_dsl.solve.diagnosis import Alone
 from ccopf_dsl.solve.optimiser import Attempt
 from ccopf_dsl.solve.responses import LOOSE
 from ccopf_dsl.solve.run import Candidate, Run
-from ccopf_dsl.solve.screening import screened
+from ccopf_dsl.solve.screening.diagnosis import Alone
+from ccopf_dsl.solve.screening.selection import screened
 from ccopf_dsl.solve.stacked import STACKABLE, Stacked
 
 

@@ -9,9 +9,9 @@ from paper_network import thermal
 
 from ccopf_dsl import Branch, Bus, Generator, InputError, Network, Outage, SameDispatch, Study, Thermal, flow
 from ccopf_dsl.expand.grid import Grid
-from ccopf_dsl.formulate import extended_network
-from ccopf_dsl.formulate.extended_case import extended_case
-from ccopf_dsl.formulate.extended_network import ExtendedNetwork
+from ccopf_dsl.formulate.exports import extended_network
+from ccopf_dsl.formulate.exports.extended_case import extended_case
+from ccopf_dsl.formulate.exports.extended_network import ExtendedNetwork
 from ccopf_dsl.solve.backend import Budget
 from ccopf_dsl.solve.leak import optimum, tie_line_leak
 

@@ -11,10 +11,10 @@ from ccopf_dsl import BackendError, Outage, Study
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.formulate.builder import whole_study
 from ccopf_dsl.formulate.relaxation.program import relax
-from ccopf_dsl.solve import certify
 from ccopf_dsl.solve.backend import Budget
-from ccopf_dsl.solve.conic import solve_cones
-from ccopf_dsl.solve.duality import proven_bound, proves_infeasible
+from ccopf_dsl.solve.bounds import certify
+from ccopf_dsl.solve.bounds.conic import solve_cones
+from ccopf_dsl.solve.bounds.duality import proven_bound, proves_infeasible
 
 OPTIMUM = 5371.5005  # Of the thermal network, rounded up. Its SDP relaxation is exact.
 both = pytest.mark.parametrize("kind", ["soc", "sdp"])

@@ -28,7 +28,7 @@ from ccopf_dsl import (
     voltage,
 )
 from ccopf_dsl.expand.grid import Grid
-from ccopf_dsl.formulate.rectangular import whole_qcqp
+from ccopf_dsl.formulate.quadratic.rectangular import whole_qcqp
 from ccopf_dsl.solve.backend import Budget
 
 LOCAL = Gurobi(time_limit=0)

@@ -11,8 +11,8 @@ from paper_network import thermal
 
 from ccopf_dsl import InputError, Outage, SameDispatch, SameVoltages, Study
 from ccopf_dsl.expand.grid import Grid
-from ccopf_dsl.formulate.lp_file import lp_text
-from ccopf_dsl.formulate.rectangular import whole_qcqp
+from ccopf_dsl.formulate.exports.lp_file import lp_text
+from ccopf_dsl.formulate.quadratic.rectangular import whole_qcqp
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ from ccopf_dsl import (
     output,
 )
 from ccopf_dsl.expand.grid import Grid
-from ccopf_dsl.formulate.rectangular import whole_qcqp
+from ccopf_dsl.formulate.quadratic.rectangular import whole_qcqp
 from ccopf_dsl.solve.backend import Budget
 
 STUDY = Study(thermal(), [Outage(branch=10)])

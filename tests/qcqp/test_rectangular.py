@@ -15,9 +15,9 @@ from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.states import base_state, outage_states
 from ccopf_dsl.formulate.builder import response, stack, whole_study
 from ccopf_dsl.formulate.member import Member, Modes, Penalties
-from ccopf_dsl.formulate.naming import Naming
 from ccopf_dsl.formulate.polar import Polar
-from ccopf_dsl.formulate.rectangular import Rectangular
+from ccopf_dsl.formulate.quadratic.naming import Naming
+from ccopf_dsl.formulate.quadratic.rectangular import Rectangular
 
 RULES = [
     SameDispatch(),

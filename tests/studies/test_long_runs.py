@@ -9,8 +9,9 @@ from distributed import Client, LocalCluster
 from public_cases import survivable
 
 from ccopf_dsl import BackendError, Outage, Study, cases
-from ccopf_dsl.solve import interrupts, run, sequential
+from ccopf_dsl.solve import interrupts, run
 from ccopf_dsl.solve.backend import Budget
+from ccopf_dsl.solve.screening import sequential
 
 
 def after_rounds(monkeypatch, rounds, action):

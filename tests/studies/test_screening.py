@@ -18,12 +18,13 @@ from ccopf_dsl import (
     output,
     voltage,
 )
-from ccopf_dsl.solve import search, sensitivity
+from ccopf_dsl.solve import search
 from ccopf_dsl.solve.loading import loading
 from ccopf_dsl.solve.powerflow.controls import Controls
 from ccopf_dsl.solve.powerflow.newton import newton
 from ccopf_dsl.solve.powerflow.own import own_flow
 from ccopf_dsl.solve.responses import flow_responses
+from ccopf_dsl.solve.screening import sensitivity
 from ccopf_dsl.solve.workers import Scene
 
 CASE14, CASE5, RTS = cases.ieee14(), pglib("case5_pjm"), pglib("case24_ieee_rts")

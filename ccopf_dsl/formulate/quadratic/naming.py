@@ -6,7 +6,7 @@ import numpy as np
 
 from ccopf_dsl.arrays import Ints
 from ccopf_dsl.expand.grid import Grid
-from ccopf_dsl.formulate.qcqp import Name
+from ccopf_dsl.formulate.quadratic.qcqp import Name
 from ccopf_dsl.formulate.stack import NONE, Stack
 
 _ENDS_OF_DC_LINES = {"from end of DC line": "_dc_from", "to end of DC line": "_dc_to"}

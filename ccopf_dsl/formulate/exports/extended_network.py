@@ -280,4 +280,4 @@ class _Rows:
         self._parts.append((sparse.csr_array(entries, shape=(len(each), len(self.columns))), lower, upper))
 
     def _named(self, table: str, position: SupportsInt) -> str:
-        return self.grid.names[table][1][position]
+        return self.grid.names[table][1][int(position)]

@@ -3,7 +3,7 @@
 from ccopf_dsl.files.matpower.columns import COLUMNS, PV, REF
 from ccopf_dsl.files.matpower.tables import case_fields
 from ccopf_dsl.files.matpower.write import render_case
-from ccopf_dsl.formulate.extended_network import ExtendedNetwork
+from ccopf_dsl.formulate.exports.extended_network import ExtendedNetwork
 
 
 def extended_case(extended: ExtendedNetwork, name: str = "extended") -> str:

@@ -11,9 +11,9 @@ from ccopf_dsl.arrays import Complexes, Sparse
 from ccopf_dsl.describe.values import need_choice
 from ccopf_dsl.errors import InputError, refuse
 from ccopf_dsl.expand.grid import Grid
-from ccopf_dsl.formulate.elimination import Rows, in_voltages
-from ccopf_dsl.formulate.qcqp import Functions, Name
-from ccopf_dsl.formulate.rectangular import smooth_study
+from ccopf_dsl.formulate.quadratic.elimination import Rows, in_voltages
+from ccopf_dsl.formulate.quadratic.qcqp import Functions, Name
+from ccopf_dsl.formulate.quadratic.rectangular import smooth_study
 
 Form = Literal["complex", "hermitian", "real"]
 

@@ -1,14 +1,14 @@
-"""Long outage lists: only what binds enters the optimisation.
+"""Which states enter the master problem, and how.
 
 A state that a power flow fixes enters as rows, one for each limit that it passes. Any other state, and
 one that collapses where another dispatch would save it, enters whole.
 """
 
-from ccopf_dsl.solve.cuts import Key
-from ccopf_dsl.solve.diagnosis import affordable, alone
 from ccopf_dsl.solve.responses import fixed_by_flow
 from ccopf_dsl.solve.run import Candidate, Run
-from ccopf_dsl.solve.sequential import Sequential
+from ccopf_dsl.solve.screening.cuts import Key
+from ccopf_dsl.solve.screening.diagnosis import affordable, alone
+from ccopf_dsl.solve.screening.sequential import Sequential
 from ccopf_dsl.solve.stacked import STACKABLE, Stacked
 
 # Buses in the whole states: in all, and in those that would be rows if they were further from collapse.

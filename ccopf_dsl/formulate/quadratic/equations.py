@@ -6,11 +6,11 @@ import numpy as np
 
 from ccopf_dsl.arrays import Floats, Ints, Sparse
 from ccopf_dsl.errors import BackendError
-from ccopf_dsl.formulate.coordinates import Coordinates, is_wide
 from ccopf_dsl.formulate.ends import Ends
-from ccopf_dsl.formulate.naming import Naming, renamed
-from ccopf_dsl.formulate.qcqp import Name
-from ccopf_dsl.formulate.quadratics import Quadratics, affine, constants, product, scaled, square
+from ccopf_dsl.formulate.quadratic.coordinates import Coordinates, is_wide
+from ccopf_dsl.formulate.quadratic.naming import Naming, renamed
+from ccopf_dsl.formulate.quadratic.qcqp import Name
+from ccopf_dsl.formulate.quadratic.quadratics import Quadratics, affine, constants, product, scaled, square
 from ccopf_dsl.formulate.stack import NONE, Stack
 
 # Two half-planes that meet at less than this angle, in radians, also let the opposite direction through.

@@ -6,7 +6,7 @@ from attrs import evolve
 
 from ccopf_dsl.solve.responses import fixed_by_flow
 from ccopf_dsl.solve.run import Candidate, Run, Trial
-from ccopf_dsl.solve.sequential import Sequential
+from ccopf_dsl.solve.screening.sequential import Sequential
 from ccopf_dsl.solve.stacked import Stacked
 
 Alone = Literal["securable", "not securable", "proven not securable"]

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from ccopf_dsl.formulate.qcqp import Name, Qcqp, Terms
+from ccopf_dsl.formulate.quadratic.qcqp import Name, Qcqp, Terms
 
 # Readers allow 255 characters in a name, and some not many more in a line.
 _LONGEST_PART = 48

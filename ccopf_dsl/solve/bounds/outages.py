@@ -15,9 +15,9 @@ _LARGEST = {"soc": 6000, "sdp": 700}
 _MOST_PROOFS = 10
 
 
-def certify(run: Run, found: Findings, binding: list[Binding], kind: Relaxation) -> None:
+def bound_study(run: Run, found: Findings, binding: list[Binding], kind: Relaxation) -> None:
     """Raise `found.bound`, and prove of single outages what the search only found."""
-    from ccopf_dsl.solve.certify import lower_bound
+    from ccopf_dsl.solve.bounds.certify import lower_bound
 
     scene, budget, notices = run.scene, run.optimiser.budget, run.optimiser.notices
     chosen = _that_matter(run, found, binding, max(_LARGEST[kind] // scene.grid.size - 1, 1))

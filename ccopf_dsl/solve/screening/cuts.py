@@ -17,7 +17,7 @@ from ccopf_dsl.formulate.stack import NONE, Stack
 from ccopf_dsl.solve.loading import FAMILIES, family_starts
 from ccopf_dsl.solve.responses import Response
 from ccopf_dsl.solve.run import Run
-from ccopf_dsl.solve.sensitivity import Sensitivity
+from ccopf_dsl.solve.screening.sensitivity import Sensitivity
 from ccopf_dsl.solve.workers import Scene
 
 Key = tuple[int, int]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.errors import BackendError
-from ccopf_dsl.formulate.qcqp import Name, Qcqp, Terms
+from ccopf_dsl.formulate.quadratic.qcqp import Name, Qcqp, Terms
 
 # A row without variables is a fact about the data, which holds or not to within rounding.
 _ROUNDING = 1e-8

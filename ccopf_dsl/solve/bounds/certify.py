@@ -10,8 +10,8 @@ from ccopf_dsl.formulate.relaxation.cones import NoRelaxation
 from ccopf_dsl.formulate.relaxation.program import relax
 from ccopf_dsl.formulate.stack import Stack
 from ccopf_dsl.solve.backend import Budget
-from ccopf_dsl.solve.conic import Claim, solve_cones
-from ccopf_dsl.solve.duality import proven_bound, proves_infeasible
+from ccopf_dsl.solve.bounds.conic import Claim, solve_cones
+from ccopf_dsl.solve.bounds.duality import proven_bound, proves_infeasible
 
 # The solver's default first. A degenerate program that stalls there often finishes with more or less.
 _REGULARISATIONS = (1e-8, 1e-6, 1e-10)

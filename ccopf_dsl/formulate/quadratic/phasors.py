@@ -6,7 +6,7 @@ from scipy.sparse import csgraph
 
 from ccopf_dsl.arrays import Floats, Ints
 from ccopf_dsl.expand.grid import Grid
-from ccopf_dsl.formulate.qcqp import Name
+from ccopf_dsl.formulate.quadratic.qcqp import Name
 from ccopf_dsl.formulate.stack import NONE, Stack
 
 

@@ -10,11 +10,11 @@ from attrs import evolve
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.formulate.builder import stack
 from ccopf_dsl.formulate.member import Member
-from ccopf_dsl.solve.cuts import Key, Model, linearised, pulled, set_points, worst_per_limit
 from ccopf_dsl.solve.modes import descend
 from ccopf_dsl.solve.optimiser import Attempt
 from ccopf_dsl.solve.responses import SOFT, loosened
 from ccopf_dsl.solve.run import Candidate, Run
+from ccopf_dsl.solve.screening.cuts import Key, Model, linearised, pulled, set_points, worst_per_limit
 from ccopf_dsl.solve.stacked import PENALTY_LADDER, Stacked, priced_at
 
 _log = logging.getLogger(__name__)

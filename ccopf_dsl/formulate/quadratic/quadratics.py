@@ -11,7 +11,7 @@ from attrs import evolve, frozen
 from scipy import sparse
 
 from ccopf_dsl.arrays import Complexes, Ints, Sparse
-from ccopf_dsl.formulate.qcqp import Functions
+from ccopf_dsl.formulate.quadratic.qcqp import Functions
 
 # What is left when terms cancel, relative to their size and outright. Solvers would take it for a real product.
 _ROUNDING, _NEGLIGIBLE = 1e-14, 1e-13

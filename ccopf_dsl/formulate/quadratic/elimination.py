@@ -12,12 +12,12 @@ from scipy import sparse
 
 from ccopf_dsl.arrays import Floats, Ints
 from ccopf_dsl.errors import refuse
-from ccopf_dsl.formulate.coordinates import is_wide
-from ccopf_dsl.formulate.equations import Block, block, current, drawn, power
-from ccopf_dsl.formulate.naming import Naming, renamed
-from ccopf_dsl.formulate.phasors import Phasors
-from ccopf_dsl.formulate.qcqp import Functions, Name, numbered
-from ccopf_dsl.formulate.quadratics import Quadratics, affine, constants, product, scaled, square, stacked
+from ccopf_dsl.formulate.quadratic.coordinates import is_wide
+from ccopf_dsl.formulate.quadratic.equations import Block, block, current, drawn, power
+from ccopf_dsl.formulate.quadratic.naming import Naming, renamed
+from ccopf_dsl.formulate.quadratic.phasors import Phasors
+from ccopf_dsl.formulate.quadratic.qcqp import Functions, Name, numbered
+from ccopf_dsl.formulate.quadratic.quadratics import Quadratics, affine, constants, product, scaled, square, stacked
 from ccopf_dsl.formulate.stack import NONE, Stack
 
 # In place of a column: a bus has units that its voltage cannot tell apart.

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from ccopf_dsl.arrays import Floats, Ints, Mask, Sparse
-from ccopf_dsl.formulate.naming import Naming, renamed
-from ccopf_dsl.formulate.phasors import Phasors
-from ccopf_dsl.formulate.qcqp import Name
-from ccopf_dsl.formulate.quadratics import constants, scaled
+from ccopf_dsl.formulate.quadratic.naming import Naming, renamed
+from ccopf_dsl.formulate.quadratic.phasors import Phasors
+from ccopf_dsl.formulate.quadratic.qcqp import Name
+from ccopf_dsl.formulate.quadratic.quadratics import constants, scaled
 from ccopf_dsl.formulate.stack import NONE, Stack
 
 

@@ -9,13 +9,13 @@ from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe.values import is_number
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.expand.grid import Grid, Point
-from ccopf_dsl.formulate.equations import power
-from ccopf_dsl.formulate.naming import named
-from ccopf_dsl.formulate.phasors import unwrapped
-from ccopf_dsl.formulate.pyomo_model import Translation
-from ccopf_dsl.formulate.qcqp import Name
-from ccopf_dsl.formulate.quadratics import affine
-from ccopf_dsl.formulate.rectangular import Rectangular, smooth_study, whole_qcqp
+from ccopf_dsl.formulate.exports.pyomo_model import Translation
+from ccopf_dsl.formulate.quadratic.equations import power
+from ccopf_dsl.formulate.quadratic.naming import named
+from ccopf_dsl.formulate.quadratic.phasors import unwrapped
+from ccopf_dsl.formulate.quadratic.qcqp import Name
+from ccopf_dsl.formulate.quadratic.quadratics import affine
+from ccopf_dsl.formulate.quadratic.rectangular import Rectangular, smooth_study, whole_qcqp
 from ccopf_dsl.formulate.stack import NONE, Copy
 
 _POWERS = [f"{quantity}{end}" for quantity in "pq" for end in ("", "_dc_from", "_dc_to")]

@@ -8,10 +8,10 @@ from ccopf_dsl.errors import InputError
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.states import base_state
 from ccopf_dsl.formulate.builder import whole_study
-from ccopf_dsl.formulate.equations import Equations, power
 from ccopf_dsl.formulate.objective import need_costs
-from ccopf_dsl.formulate.qcqp import Functions, Qcqp, numbered
-from ccopf_dsl.formulate.quadratics import Quadratics, affine, constants, scaled, square, stacked
+from ccopf_dsl.formulate.quadratic.equations import Equations, power
+from ccopf_dsl.formulate.quadratic.qcqp import Functions, Qcqp, numbered
+from ccopf_dsl.formulate.quadratic.quadratics import Quadratics, affine, constants, scaled, square, stacked
 from ccopf_dsl.formulate.stack import NONE, Stack
 
 

@@ -1,0 +1,1 @@
+"""Long outage lists: only what binds enters the optimisation."""
