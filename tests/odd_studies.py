@@ -79,10 +79,10 @@ def random_columns(stack, seed):
     random = np.random.default_rng(seed)
     x = stack.start + random.normal(0, 0.2, len(stack.start))
     grid = stack.grid
-    shift = np.angle(grid.ratio[-1])
+    shift, own = np.angle(grid.ratio[-1]), np.radians(grid.study.network.tables.buses["va"])
     for copy in stack.copies:
         live = copy.vm >= 0
-        level = grid.set_points().va - shift * (np.arange(6) == 5) + shift * (5 in stack.copies[0].state.supply.anchors)
+        level = own - shift * (np.arange(6) == 5) + shift * (5 in stack.copies[0].state.supply.anchors)
         x[copy.vm[live]] = random.uniform(0.85, 1.15, live.sum())
         x[copy.va[live]] = (level + random.uniform(-0.2, 0.2, 6))[live]
     excess = stack.lower == 0

@@ -150,7 +150,7 @@ def test_a_single_bus_can_be_drawn():
 def test_mistakes_are_explained(secure, feeder):
     for call, words in [
         (lambda: plots.voltages(secure.study), "needs a Result, not a Study"),
-        (lambda: plots.voltages(secure, "branch:55"), "did you mean 'branch:5'"),
+        (lambda: plots.voltages(secure, "branch:55"), "the states are base, branch:5"),
         (lambda: plots.voltages(secure, ax=Figure()), "give one matplotlib Axes"),
         (lambda: plots.dispatch(secure, quantity="s"), "choose from p, q"),
         (lambda: plots.severity(Study(feeder).check()), "no solved outages"),
