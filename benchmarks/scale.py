@@ -1,11 +1,10 @@
 """Long outage lists, as whole `ccopf` commands, beside PYPOWER's power flows and Ipopt's extensive form.
 
 Each list in outages/ is one that a single dispatch is known to survive, with ratings × 1.2 and voltage
-limits 0.03 p.u. wider after an outage. Times are wall seconds, start-up and the JSON output included.
+limits 0.03 p.u. wider after an outage. Times are wall seconds, with start-up, reading and the JSON output.
 """
 
 import json
-import os
 import statistics
 import subprocess
 import sys
@@ -34,26 +33,31 @@ BRACKETS = {
     "case2869_pegase": (2462790.43, 2463526.03),
 }
 LARGE = ("case1354_pegase", "case2869_pegase")
+LAUNCHER = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 class Command(NamedTuple):
     seconds: float
     megabytes: float
+    """The peak of the largest process."""
     result: dict[str, Any]
 
     def __str__(self) -> str:
-        return f"{self.seconds:.1f} s, {self.megabytes:.0f} MB"
+        return f"{self.seconds:.2f} s, {self.megabytes:.0f} MB"
 
 
 def ccopf(*arguments: object) -> Command:
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "result.json")
         command = [sys.executable, "-m", "ccopf_dsl", *map(str, arguments), "--json", str(output)]
-        started = time.perf_counter()
-        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds, process.returncode = time.perf_counter() - started, os.waitstatus_to_exitcode(status)
-        return Command(seconds, usage.ru_maxrss / 1024, json.loads(output.read_text()))
+        # A child starts with its parent's peak memory on record, so a small process launches and measures it.
+        seconds, kilobytes = subprocess.check_output([sys.executable, "-c", LAUNCHER, *command], text=True).split()
+        return Command(float(seconds), int(kilobytes) / 1024, json.loads(output.read_text()))
 
 
 def pypower_seconds(network: Network, branches: list[int]) -> float:

@@ -21,7 +21,7 @@ from ccopf_dsl.solve.optimiser import Optimiser
 from ccopf_dsl.solve.powerflow.own import own_flow
 from ccopf_dsl.solve.prices import Binding, binding_limits, nodal_prices, with_duals
 from ccopf_dsl.solve.registry import BUILT_IN, usable_backend
-from ccopf_dsl.solve.responses import Response, measured
+from ccopf_dsl.solve.responses import COLLAPSED, is_last_word, measured
 from ccopf_dsl.solve.run import Candidate, Run
 from ccopf_dsl.solve.screening.diagnosis import diagnose
 from ccopf_dsl.solve.search import Findings, search
@@ -74,21 +74,8 @@ class Study(Description):
     def check(self, *, tolerance: float = TOLERANCE, cluster: Any = None) -> Result:
         """The power flow of the case's own set-points, and each outage's response to it. Nothing is dispatched."""
         refuse(_options(tolerance))
-        with budget_of(math.inf) as budget:
-            scene = Scene(self)
-            optimiser = Optimiser(Backend(), budget, tolerance)
-            point = own_flow(scene.grid, scene.base, optimiser.notices)
-            responses: dict[int, Response] = {}
-            reason = "the power flow of the case's own set-points found no steady state; `solve` looks for better ones"
-            if point is not None:
-                with workers_for(scene, cluster) as workers:
-                    run = Run(workers, optimiser)
-                    responses = run.flows(point, scene.solvable, measure=False)
-                    responses |= run.improved(point, responses, run.open_questions(responses))
-                reason = ""
-            facts: dict[str, Any] = {"tolerance": tolerance, "notices": optimiser.notices, "reason": reason}
-            result = assemble(scene, point, responses, no_point=Status.INFEASIBLE, backend="check", seconds=0, **facts)
-            return evolve(result, seconds=budget.elapsed())
+        with budget_of(math.inf) as budget, workers_for(Scene(self), cluster) as workers:
+            return _checked(Run(workers, Optimiser(Backend(), budget, tolerance)))
 
     def to_pyomo(self) -> Any:
         """The study's QCQP as a Pyomo `ConcreteModel`, indexed by state name and id: `model.p["base", 2]` is in MW."""
@@ -111,11 +98,12 @@ class Study(Description):
 
     def _judged(self, points: Sequence[Point], backend: str, tolerance: float = TOLERANCE) -> Result:
         """The result at points found elsewhere: the base state's, then that of each outage that is not skipped."""
-        budget, scene = Budget(), Scene(self)
+        optimiser, scene = Optimiser(Backend(), Budget(), tolerance), Scene(self)
         pairs = zip(scene.solvable, points[1:], strict=True)
         responses = {k: measured(scene.system, scene.states[k], points[0], point) for k, point in pairs}
-        result = assemble(scene, points[0], responses, tolerance=tolerance, backend=backend, seconds=0)
-        return evolve(result, seconds=budget.elapsed())
+        with workers_for(scene, None) as workers:
+            result = assemble(Run(workers, optimiser), points[0], responses, backend=backend)
+        return evolve(result, seconds=optimiser.budget.elapsed())
 
 
 Result.study_class = Study
@@ -130,6 +118,22 @@ def _options(tolerance: float, time_limit: float | None = None, certify: str | N
         yield from need_choice("solve", "certify", certify, ("soc", "sdp"))
 
 
+def _checked(run: Run) -> Result:
+    scene = run.scene
+    point = own_flow(scene.grid, scene.base, run.optimiser.notices)
+    if point is None:
+        reason = "the power flow of the case's own set-points found no steady state; `solve` looks for better ones"
+        result = assemble(run, None, {}, no_point=Status.INFEASIBLE, backend="check", reason=reason)
+    else:
+        # A state that a power flow fixes is solved as it is checked. The others may need a better response first.
+        flows = run.flows(
+            point, [k for k in scene.solvable if not is_last_word(scene.grid, scene.states[k], COLLAPSED)]
+        )
+        flows |= run.improved(point, flows, run.open_questions(flows))
+        result = assemble(run, point, {k: flows.get(k) for k in scene.solvable}, backend="check")
+    return evolve(result, seconds=run.optimiser.budget.elapsed())
+
+
 def _solved(run: Run, relaxation: Relaxation | None) -> Result:
     found, budget = search(run), run.optimiser.budget
     best = found.best
@@ -139,18 +143,15 @@ def _solved(run: Run, relaxation: Relaxation | None) -> Result:
     if relaxation is not None:
         bound_study(run, found, binding, relaxation)
     result = assemble(
-        run.scene,
+        run,
         best.point if best else found.nearest,
         best.responses if best else {},
-        tolerance=run.tolerance,
-        notices=run.optimiser.notices,
         alone=found.alone,
         prices=prices,
         binding=tuple(binding),
         plain_cost=found.plain_cost,
         reason=found.reason,
         backend=run.optimiser.backend.name,
-        seconds=0,
     )
     return evolve(_bounded(result, found), seconds=budget.elapsed())
 

@@ -11,7 +11,7 @@ from hypothesis.internal.conjecture import providers  # noqa: E402
 
 # Hypothesis also draws the literals of whatever local modules happen to be loaded, so the seeded examples
 # would depend on which tests ran before. It has no setting for this.
-providers._get_local_constants = providers.Constants
+providers._get_local_constants = lambda: providers._local_constants
 
 untimed = settings(deadline=None, suppress_health_check=[HealthCheck.too_slow], phases=set(Phase) - {Phase.explain})
 settings.register_profile("quick", untimed, max_examples=20, derandomize=True, database=None)

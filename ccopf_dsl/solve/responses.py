@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from attrs import evolve, frozen
 
-from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.arrays import Floats, Ints, Mask
 from ccopf_dsl.expand.grid import Grid, Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.formulate.builder import response
@@ -28,6 +28,8 @@ SOFT = Penalties(limits=1.0)
 # Ties give way only where no limit could, and the AC equations only where no tie could.
 LOOSE = Penalties(limits=1.0, ties=1e3, balance=1e4)
 _SMALL = 300
+# The mismatch that a power flow may leave, as a share of the check's tolerance.
+_MISMATCH = 1 / 200
 
 
 def loosened(member: Member) -> Member:
@@ -94,22 +96,30 @@ def is_last_word(grid: Grid, state: State, response: Response) -> bool:
     return fixed_by_flow(grid, state) and not missed
 
 
-def flow_responses(
-    flows: OutageFlows, states: Sequence[State], tolerance: float, *, measure: bool = True
-) -> list[Response]:
-    """Without `measure`, a state that leaves no choice is not compared with its limits, which saves time."""
+def flow_points(flows: OutageFlows, states: Sequence[State], tolerance: float) -> list[Point | None]:
+    """The power flow of each state, with its voltages held or switching as its ties say."""
+    return [
+        _switched(flows, state, held)
+        for state, held in zip(states, flows.solve(states, tolerance * _MISMATCH), strict=True)
+    ]
+
+
+def _switched(flows: OutageFlows, state: State, point: Point | None, switching: Mask | None = None) -> Point | None:
+    switching = state.tied.switching if switching is None else switching
+    if not switching.any():
+        return point
+    return switched(flows.system, Controls.after(flows.system.grid, state, flows.point), switching, point)
+
+
+def flow_responses(flows: OutageFlows, states: Sequence[State], tolerance: float) -> list[Response]:
     system, base = flows.system, flows.point
     responses = []
-    for state, held in zip(states, flows.solve(states, tolerance / 200), strict=True):
-        ties, controls = state.tied, Controls.after(system.grid, state, base)
-        point = switched(system, controls, ties.switching, held) if ties.switching.any() else held
-        if not measure and fixed_by_flow(system.grid, state):
-            responses.append(evolve(COLLAPSED, point=point, by_flow=True))
-            continue
+    for state, held in zip(states, flows.solve(states, tolerance * _MISMATCH), strict=True):
+        ties, point = state.tied, _switched(flows, state, held)
         found = measured(system, state, base, point, by_flow=True)
         free = state.supply.regulated & np.isinf(ties.vm)
         if (free & ~ties.switching).any() and not found.passes(tolerance):
-            other = measured(system, state, base, switched(system, controls, free, held), by_flow=True)
+            other = measured(system, state, base, _switched(flows, state, held, free), by_flow=True)
             found = min(found, other, key=lambda one: one.rank(tolerance))
         responses.append(COLLAPSED if _breaks_dc_line(system.grid, found, tolerance) else found)
     return responses

@@ -1,8 +1,8 @@
 """What the parts of one search share, and the candidates that they compare."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from attrs import define, field, frozen
@@ -22,8 +22,10 @@ from ccopf_dsl.solve.responses import (
 )
 from ccopf_dsl.solve.workers import Scene, Workers
 
+T = TypeVar("T")
+
 # Buses × states in one batch of power flows: enough to vectorise well, little enough to stay in cache.
-_BATCH = 50_000
+_BATCH = 100_000
 
 
 @frozen(eq=False)
@@ -103,18 +105,23 @@ class Run:
         outputs = ((cost, float(getattr(point, quantity)[unit]) * mw, mw) for cost, quantity, unit, mw in costs)
         return max((abs((cost(p + 0.5) - cost(p - 0.5)) * mw) for cost, p, mw in outputs), default=0.0) or 1.0
 
-    def flows(self, point: Point, positions: Sequence[int], *, measure: bool = True) -> dict[int, Response]:
-        """The power-flow response of these states."""
+    def in_batches(
+        self, task: Callable[[Scene, Point, Any], list[T]], point: Point, items: Sequence[Any], doing: str
+    ) -> list[T]:
+        """The task's answer for each item, one to a state."""
         size = int(np.clip(_BATCH // self.scene.grid.size, 8, 128))
-        pieces = [positions[first : first + size] for first in range(0, len(positions), size)]
-        responses: dict[int, Response] = {}
-        for piece, found in zip(
-            pieces, self.workers.map(partial(_flows, self.tolerance, measure), point, pieces), strict=True
-        ):
-            responses.update(zip(piece, found, strict=True))
+        pieces = [items[first : first + size] for first in range(0, len(items), size)]
+        answers: list[T] = []
+        for found in self.workers.map(task, point, pieces):
+            answers += found
             if len(pieces) > 4:
-                self.optimiser.budget.report(f"power flows: {len(responses)} of {len(positions)} outages")
-        return responses
+                self.optimiser.budget.report(f"{doing}: {len(answers)} of {len(items)} outages")
+        return answers
+
+    def flows(self, point: Point, positions: Sequence[int]) -> dict[int, Response]:
+        """The power-flow response of these states."""
+        responses = self.in_batches(partial(_flows, self.tolerance), point, positions, "power flows")
+        return dict(zip(positions, responses, strict=True))
 
     def improved(
         self, point: Point, responses: Mapping[int, Response], positions: Sequence[int]
@@ -170,8 +177,8 @@ class Run:
         return Candidate(point, responses, self.cost(point), attempt, self.tolerance)
 
 
-def _flows(tolerance: float, measure: bool, scene: Scene, point: Point, positions: Sequence[int]) -> list[Response]:
-    return flow_responses(scene.around(point), [scene.states[k] for k in positions], tolerance, measure=measure)
+def _flows(tolerance: float, scene: Scene, point: Point, positions: Sequence[int]) -> list[Response]:
+    return flow_responses(scene.around(point), [scene.states[k] for k in positions], tolerance)
 
 
 def _best(tolerance: float, scene: Scene, point: Point, piece: tuple[int, Response]) -> Response:

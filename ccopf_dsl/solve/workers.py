@@ -3,12 +3,19 @@
 The work is cut into the same pieces either way, so the answer is the same.
 """
 
+import multiprocessing
 import os
+import signal
+import sys
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import closing, contextmanager, nullcontext
+from functools import partial
 from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
 
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.errors import BackendError
@@ -18,6 +25,9 @@ from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.powerflow.system import System
 
 T = TypeVar("T")
+
+# On a smaller network, handing work out takes longer than doing it.
+_FEWEST_BUSES = 250
 
 
 class Scene:
@@ -52,22 +62,63 @@ class Scene:
 
 
 class Workers:
-    """Runs task(scene, point, piece) for each piece, on threads: NumPy and SciPy release the GIL."""
+    """Runs task(scene, point, piece) for each piece, on this machine's cores."""
 
     def __init__(self, scene: Scene) -> None:
         self.scene = scene
+        self._pool: Executor | None = None
 
     def map(self, task: Callable[[Scene, Point, Any], T], point: Point, pieces: Sequence[Any]) -> Iterator[T]:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        # On a small network the time goes to Python itself, which threads only slow down.
-        if len(pieces) < 2 or cores < 2 or self.scene.grid.size < 400:
+        if len(pieces) < 2 or cores < 2 or self.scene.grid.size < _FEWEST_BUSES:
             yield from (task(self.scene, point, piece) for piece in pieces)
             return
-        pool = ThreadPoolExecutor(cores)
+        if self._pool is None:
+            self.scene.around(point)
+            self._pool = _pool(self.scene, cores)
+        job = _in_child if isinstance(self._pool, ProcessPoolExecutor) else partial(_on_scene, self.scene)
         try:
-            yield from pool.map(lambda piece: task(self.scene, point, piece), pieces)
-        finally:
-            pool.shutdown(cancel_futures=True)
+            yield from self._pool.map(partial(job, task, point), pieces)
+        except BrokenExecutor:
+            raise BackendError("a worker process died, perhaps for lack of memory; try fewer outages") from None
+
+    def close(self) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+
+
+def _pool(scene: Scene, cores: int) -> Executor:
+    """Forked processes, which inherit the scene and share no GIL; or threads, where forking is not safe."""
+    alone = threading.active_count() == 1 and not multiprocessing.current_process().daemon
+    if sys.platform == "linux" and alone:
+        return ProcessPoolExecutor(cores, multiprocessing.get_context("fork"), _adopt, (scene,))
+    return ThreadPoolExecutor(cores)
+
+
+_adopted: list[Scene] = []
+
+
+def _adopt(scene: Scene) -> None:
+    # Ctrl-C reaches every process of the terminal, and is the parent's to handle.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    _adopted.append(scene)
+    threading.Thread(target=_follow_parent, daemon=True).start()
+
+
+def _follow_parent() -> None:
+    """A parent that is killed cannot close its pool."""
+    parent = os.getppid()
+    while os.getppid() == parent:
+        time.sleep(1)
+    os._exit(1)
+
+
+def _in_child(task: Callable[[Scene, Point, Any], T], point: Point, piece: Any) -> T:
+    return task(_adopted[0], point, piece)
+
+
+def _on_scene(scene: Scene, task: Callable[[Scene, Point, Any], T], point: Point, piece: Any) -> T:
+    return task(scene, point, piece)
 
 
 class _DaskWorkers(Workers):
@@ -89,7 +140,10 @@ class _DaskWorkers(Workers):
 def workers_for(scene: Scene, cluster: Any) -> Iterator[Workers]:
     """`cluster` is None, a Dask client, or a Dask scheduler's address."""
     if cluster is None:
-        yield Workers(scene)
+        # The work is many small products, on which BLAS threads only fight each other and our own.
+        large = scene.grid.size >= _FEWEST_BUSES
+        with threadpool_limits(1, "blas") if large else nullcontext(), closing(Workers(scene)) as workers:
+            yield workers
         return
     try:
         from distributed import Client

@@ -3,6 +3,9 @@
 import io
 import os
 import signal
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 from distributed import Client, LocalCluster
@@ -104,3 +107,36 @@ def test_a_worker_may_die_mid_run(client, monkeypatch):
 def test_a_bad_cluster_is_refused():
     with pytest.raises(BackendError, match="scheduler"):
         Study(cases.ieee14(), Outage(branch=5)).solve(cluster=17)
+
+
+ON_CORES = """
+import os, threading
+from public_cases import survivable
+from ccopf_dsl.solve import run, workers
+
+def noted(*arguments, real=workers._pool):
+    pool = real(*arguments)
+    print(type(pool).__name__)
+    return pool
+
+workers._pool, run._BATCH = noted, 20_000
+study, results = survivable("case500_goc"), []
+study = study.replace(network=study.replace(contingencies=[]).solve().dispatched_network())
+for cores in ({0}, {0, 1}):
+    os.sched_getaffinity = lambda _: cores
+    results.append(study.check().states)
+thread = threading.Thread(target=lambda: results.append(study.check().states))
+thread.start()
+thread.join()
+assert results[0] == results[1] == results[2] and results[0][1].solved
+"""
+
+
+def test_one_core_processes_and_threads_give_the_same_answer():
+    # A process of its own, since the test runner has threads, and a process with threads never forks.
+    done = subprocess.run(
+        [sys.executable, "-c", ON_CORES], cwd=Path(__file__).parents[1], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    first = "ProcessPoolExecutor" if sys.platform == "linux" else "ThreadPoolExecutor"
+    assert done.stdout.split() == [first, "ThreadPoolExecutor"]
