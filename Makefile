@@ -2,19 +2,23 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench test-matpower
+.PHONY: demo test lint bench test-browser test-matpower
 
 demo: $(VENV)/installed
 	$(BIN)/python scenarios/paper.py out
 
 test: lint
-	$(BIN)/pytest -n auto --dist loadfile
+	$(BIN)/pytest -n auto --dist loadfile -m "not browser"
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Needs Chromium or Chrome.
+test-browser: $(VENV)/installed-dev
+	$(BIN)/pytest -m browser tests/report
 
 # Needs Octave.
 test-matpower: $(VENV)/installed-dev

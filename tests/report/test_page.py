@@ -106,6 +106,7 @@ def test_results_with_no_point_say_why(feeder, tmp_path):
 
 @pytest.mark.parametrize("size", [PHONE, DESK])
 @pytest.mark.parametrize("name", ["secure", "insecure", "oddly_named", "large"])
+@pytest.mark.browser
 def test_a_page_fits_and_needs_nothing_else(name, size, page, browser):
     browser.open(page(name), *size)
     assert browser.value("document.documentElement.scrollWidth <= document.documentElement.clientWidth")
@@ -120,11 +121,13 @@ def test_a_page_fits_and_needs_nothing_else(name, size, page, browser):
 
 @pytest.mark.parametrize("size", [PHONE, DESK])
 @pytest.mark.parametrize("name", ["secure", "insecure", "large"])
+@pytest.mark.browser
 def test_the_first_screen_says_what_to_do(name, size, page, browser):
     browser.open(page(name), *size)
     assert 0 < browser.value("document.querySelector('.steps li').getBoundingClientRect().bottom") < size[1]
 
 
+@pytest.mark.browser
 def test_names_stay_text_in_the_page_and_its_drawings(page, browser):
     browser.open(page("oddly_named"), *DESK)
     names = {"<script>alert(1)</script>", "=1+1", "$5 or $6"}
@@ -135,6 +138,7 @@ def test_names_stay_text_in_the_page_and_its_drawings(page, browser):
     assert not re.search("[\x00\x1b\u202e]", page("oddly_named").read_text("utf-8"))
 
 
+@pytest.mark.browser
 def test_the_notebook_view_leaves_the_notebook_alone(oddly_named, browser, tmp_path):
     host = '<div id="host"><p class="caption badge">a <code>b</code></p><ol class="pair"><li>c</ol></div>'
     styles = """[document.body, ...document.querySelectorAll('#host *')].map(getComputedStyle)
