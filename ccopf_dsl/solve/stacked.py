@@ -91,11 +91,11 @@ class Stacked:
         return evolve(member, penalties=evolve(LOOSE, balance=None) if untied else SOFT)
 
     def _best(self, members: list[Member], cost_weight: float = 1.0) -> tuple[Attempt, list[Member]]:
-        """From the candidate; and from scratch as well, where that is cheap or local optima are likely."""
+        """From the candidate; and from scratch as well, if that fails, or is cheap and may find a better optimum."""
         best = self._solve(members, cost_weight)
         rough = any(m.state.tied.piecewise or not m.state.tied.determined for m in members[1:])
-        cheap = bool(cost_weight) and self.run.scene.grid.size * len(members) <= STACKABLE
-        if cheap or rough or best[0].solution.outcome == "failed":
+        small = self.run.scene.grid.size * len(members) <= STACKABLE
+        if (small and (rough or cost_weight)) or best[0].solution.outcome == "failed":
             other = self._solve(_from_scratch(members), cost_weight)
             return other if other[0].beats(best[0]) else best
         return best

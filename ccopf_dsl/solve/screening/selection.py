@@ -34,7 +34,7 @@ def screened(run: Run, start: Candidate) -> Candidate:
             run.optimiser.budget.report(f"optimising {len(whole)} outages together")
             problem = Stacked(run, whole, best)
             if (attempt := problem.solve()) is None:
-                notices.append("the solver did not converge with more outages in, so less violation may be possible")
+                notices.append("the solver found no point with more outages in, so less violation may be possible")
                 break
             best, whole = run.assess(attempt, list(start.responses), problem.positions), problem.positions
 
