@@ -31,7 +31,7 @@ class Supply:
     regulated: Mask
     """Their buses."""
     sourceless: Mask
-    """Live buses in an island with no running unit, which therefore has no steady state."""
+    """Live buses in an island that no generator feeds, which therefore has no steady state."""
     linear: Mask
     """The rows of `Grid.linear` that are in force."""
 
@@ -69,7 +69,7 @@ def base_state(grid: Grid) -> State:
     in_service = np.r_[generators.flags("in_service"), np.tile(lines.flags("in_service"), 2)]
     live = buses.flags("in_service")
     # An island with load and no source stays in, so that its load is never lost in silence.
-    wanted = (grid.per_bus(_running(grid, live, in_service)) > 0) | (grid.load != 0)
+    wanted = _sourced(grid, island, _running(grid, live, in_service)) | (grid.load != 0)
     live = live & np.isin(island, island[wanted & live])
     supply = _supply(grid, island, live, in_service, base=True)
     return State("base", None, np.zeros(0, int), supply, None, grid.normal, topology.closed & live[topology.f])
@@ -144,6 +144,17 @@ def _running(grid: Grid, live: Mask, available: Mask) -> Mask:
     return running
 
 
+def _sourced(grid: Grid, island: Ints, running: Mask) -> Mask:
+    """The buses whose island has a running generator, or a chain of DC lines to one that has."""
+    of_unit, (from_ends, to_ends) = island[grid.unit_bus], grid.dc_ends
+    links = np.array([of_unit[from_ends], of_unit[to_ends]])[:, running[from_ends]]
+    sourced = np.zeros(island.max() + 1, bool)
+    sourced[of_unit[running & grid.is_generator]] = True
+    while (reached := sourced[links[0]] != sourced[links[1]]).any():
+        sourced[links[:, reached]] = True
+    return sourced[island]
+
+
 def _capacity(grid: Grid, running: Mask) -> Floats:
     return np.where(running & grid.is_generator, np.maximum(grid.p_max, 0), 0.0)
 
@@ -177,6 +188,6 @@ def _supply(grid: Grid, island: Ints, live: Mask, available: Mask, *, base: bool
         balancing=balancing,
         regulating=regulating,
         regulated=grid.per_bus(regulating) > 0,
-        sourceless=live & ~np.isin(island, island[fed]),
+        sourceless=live & ~_sourced(grid, island, running),
         linear=grid.linear.applying(live, running, base=base),
     )

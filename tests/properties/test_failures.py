@@ -86,7 +86,7 @@ def test_losing_every_generator_collapses_and_spoils_nothing_else(study):
     result = study.replace(contingencies=[*study.contingencies, blackout]).solve()
     assert result.status == "insecure"
     assert [state.verdict == "secure" for state in result.states] == [True, True, False]
-    assert result.state("blackout").verdict == "collapsed" or study.network.dc_lines
+    assert result.state("blackout").verdict == "collapsed"
 
 
 @examples(5)
