@@ -16,12 +16,10 @@ from ccopf_dsl.files.matpower.write import write_network
 from ccopf_dsl.files.networks import read_network
 from ccopf_dsl.present.result import Result, Status
 from ccopf_dsl.present.state import StateResult, Verdict
-from ccopf_dsl.solve.backend import Backend
 from ccopf_dsl.study import Study
 from ccopf_dsl.verify.violation import Violation
 
 __all__ = [
-    "Backend",
     "BackendError",
     "Branch",
     "Bus",

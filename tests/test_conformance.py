@@ -13,7 +13,8 @@ from ccopf_backends.extended import Extended
 from ccopf_backends.gurobi import Gurobi
 from ccopf_backends.pyomo import Pyomo
 
-from ccopf_dsl import Backend, BackendError
+from ccopf_dsl import BackendError
+from ccopf_dsl.extend import Backend
 from ccopf_dsl.solve.backend import Budget, Solution
 from ccopf_dsl.testing import assert_conforms
 

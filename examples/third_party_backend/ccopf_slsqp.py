@@ -3,10 +3,7 @@
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from ccopf_dsl import Backend
-from ccopf_dsl.arrays import Floats
-from ccopf_dsl.formulate.nlp import Nlp
-from ccopf_dsl.solve.backend import Budget, Solution
+from ccopf_dsl.extend import Backend, Budget, Nlp, Solution
 
 MOST_VARIABLES = 300
 
@@ -26,7 +23,7 @@ class Slsqp(Backend):
         rows = Rows(program)
         scale = 1 + abs(program.gradient(program.start)).max()
 
-        def stop_when_spent(x: Floats) -> None:
+        def stop_when_spent(x: np.ndarray) -> None:
             if budget.spent():
                 raise StopIteration
 
@@ -57,11 +54,11 @@ class Rows:
         self.limits = np.r_[program.row_lower, -program.row_upper] - 1e-8
         self.finite = np.isfinite(self.limits)
 
-    def room(self, x: Floats) -> Floats:
+    def room(self, x: np.ndarray) -> np.ndarray:
         values = self.program.constraints(x)
         return (np.r_[values, -values] - self.limits)[self.finite]
 
-    def slopes(self, x: Floats) -> Floats:
+    def slopes(self, x: np.ndarray) -> np.ndarray:
         jacobian = np.zeros((len(self.program.row_lower), len(x)))
         jacobian[self.program.jacobian_pattern] = self.program.jacobian(x)
         return np.r_[jacobian, -jacobian][self.finite]
