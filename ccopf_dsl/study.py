@@ -158,7 +158,7 @@ def _solved(run: Run, relaxation: Relaxation | None) -> Result:
 
 def _priced(run: Run, best: Candidate | None) -> tuple[Prices | None, list[Binding]]:
     """Where limits had to be broken, multipliers would only echo the penalty on that."""
-    if best is None or best.attempt is None or any(best.responses[k].point for k in best.failing):
+    if best is None or any(best.responses[k].point for k in best.failing):
         return None, []
     attempt = with_duals(run.optimiser, best.attempt)
     if attempt is None or attempt.duals is None:

@@ -27,6 +27,7 @@ from ccopf_dsl.solve.registry import BUILT_IN, usable_backend
 SOFT = Penalties(limits=1.0)
 # Ties give way only where no limit could, and the AC equations only where no tie could.
 LOOSE = Penalties(limits=1.0, ties=1e3, balance=1e4)
+# Up to this many buses, an optimisation for each collapsed state is cheap.
 _SMALL = 300
 # The mismatch that a power flow may leave, as a share of the check's tolerance.
 _MISMATCH = 1 / 200
@@ -99,13 +100,12 @@ def is_last_word(grid: Grid, state: State, response: Response) -> bool:
 def flow_points(flows: OutageFlows, states: Sequence[State], tolerance: float) -> list[Point | None]:
     """The power flow of each state, with its voltages held or switching as its ties say."""
     return [
-        _switched(flows, state, held)
+        _switched(flows, state, held, state.tied.switching)
         for state, held in zip(states, flows.solve(states, tolerance * _MISMATCH), strict=True)
     ]
 
 
-def _switched(flows: OutageFlows, state: State, point: Point | None, switching: Mask | None = None) -> Point | None:
-    switching = state.tied.switching if switching is None else switching
+def _switched(flows: OutageFlows, state: State, point: Point | None, switching: Mask) -> Point | None:
     if not switching.any():
         return point
     return switched(flows.system, Controls.after(flows.system.grid, state, flows.point), switching, point)
@@ -115,8 +115,8 @@ def flow_responses(flows: OutageFlows, states: Sequence[State], tolerance: float
     system, base = flows.system, flows.point
     responses = []
     for state, held in zip(states, flows.solve(states, tolerance * _MISMATCH), strict=True):
-        ties, point = state.tied, _switched(flows, state, held)
-        found = measured(system, state, base, point, by_flow=True)
+        ties = state.tied
+        found = measured(system, state, base, _switched(flows, state, held, ties.switching), by_flow=True)
         free = state.supply.regulated & np.isinf(ties.vm)
         if (free & ~ties.switching).any() and not found.passes(tolerance):
             other = measured(system, state, base, _switched(flows, state, held, free), by_flow=True)

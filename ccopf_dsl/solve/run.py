@@ -35,7 +35,7 @@ class Candidate:
     point: Point
     responses: dict[int, Response]
     cost: float
-    attempt: Attempt | None
+    attempt: Attempt
     tolerance: float
 
     @property
@@ -172,7 +172,7 @@ class Run:
         better = self.improved(candidate.point, candidate.responses, self.open_questions(candidate.responses))
         return self.candidate(candidate.point, candidate.responses | better, candidate.attempt) if better else candidate
 
-    def candidate(self, point: Point, responses: dict[int, Response], attempt: Attempt | None) -> Candidate:
+    def candidate(self, point: Point, responses: dict[int, Response], attempt: Attempt) -> Candidate:
         self.survived.update(k for k, response in responses.items() if response.passes(self.tolerance))
         return Candidate(point, responses, self.cost(point), attempt, self.tolerance)
 

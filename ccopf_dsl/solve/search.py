@@ -25,7 +25,7 @@ class Findings:
     plain_cost: float | None = None
     bound: float | None = None
     reason: str = ""
-    """Why there is no candidate."""
+    """Why there is no candidate, or why the search was cut short."""
     alone: dict[int, Alone] = field(factory=dict)
 
 
@@ -48,16 +48,16 @@ def search(run: Run) -> Findings:
             found.best = _stacked(run, found.best) if whole else screened(run, found.best)
         if optimiser.budget.spent():
             found.reason = f"{_cut_short(run)}; this is the best dispatch found by then"
-        elif found.best.attempt is not None and not found.best.attempt.converged:
+        elif not found.best.attempt.converged:
             message = found.best.attempt.solution.message
             optimiser.notices.append(
                 f"the solver stopped short of an optimum ({message}), so a cheaper dispatch may exist"
             )
     if type(optimiser.backend).search is not Backend.search and not optimiser.budget.spent():
-        _search_globally(run, found, positions)
+        _search_globally(run, found)
     if found.best is not None and not optimiser.budget.spent():
-        settled = found.best.attempt is None or found.best.attempt.converged
-        for outage in filter(None, (scene.states[k].outage for k in (found.best.failing if settled else positions))):
+        troubled = found.best.failing if found.best.attempt.converged else positions
+        for outage in filter(None, (scene.states[k].outage for k in troubled)):
             optimiser.notices.extend(scene.grid.study.rule(outage).advice())
     return found
 
@@ -112,10 +112,10 @@ def _stacked(run: Run, start: Candidate) -> Candidate:
     return start if start.beats(candidate) else candidate
 
 
-def _search_globally(run: Run, found: Findings, positions: list[int]) -> None:
+def _search_globally(run: Run, found: Findings) -> None:
     """Let a global solver improve the answer and bound it. Without its modes, a piecewise tie is relaxed."""
     scene, best = run.scene, found.best
-    positions = [k for k in positions if not scene.states[k].supply.sourceless.any()]
+    positions = [k for k in scene.solvable if not scene.states[k].supply.sourceless.any()]
     if best is None:
         program = stack(scene.grid, [Member(scene.base)])
     else:
@@ -131,10 +131,7 @@ def _search_globally(run: Run, found: Findings, positions: list[int]) -> None:
         smooth = best is not None and not any(scene.states[k].tied.piecewise for k in positions)
         candidate = run.assess(attempt, scene.solvable, positions if smooth else ())
         if best is None:
-            found.best, found.nearest, found.reason = (
-                _stacked(run, candidate) if candidate.failing else candidate,
-                None,
-                "",
-            )
+            found.best = _stacked(run, candidate) if candidate.failing else candidate
+            found.nearest, found.reason = None, ""
         elif evolve(candidate, cost=candidate.cost + 1e-6 * (1 + abs(candidate.cost))).beats(best):
             found.best = candidate

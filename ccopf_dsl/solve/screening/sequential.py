@@ -48,6 +48,7 @@ class Sequential:
         self.gain = _SMALL_GAIN if run.scene.grid.size * len(positions) <= _SMALL_STUDY else _LARGE_GAIN
         self.states_per_limit = 3
         self.given_up: list[int] = []
+        """Whole states that found no steady state beside the others, and have left the master problem."""
         self.unruly: list[int] = []
         """States so near collapse that their rows mislead, however short the step."""
         self.pull = 0.0
