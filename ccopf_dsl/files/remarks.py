@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 
+from ccopf_dsl.describe.values import listed
+
 _MOST_NAMED = 5
 
 
@@ -15,9 +17,4 @@ class Remarks:
     @property
     def notices(self) -> list[str]:
         """Each remark, with the first few elements or lines that it is about."""
-        return [f"{remark} ({_listed(list(places))})" for remark, places in self._places.items()]
-
-
-def _listed(places: list[str]) -> str:
-    more = len(places) - _MOST_NAMED
-    return ", ".join(places[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
+        return [f"{remark} ({listed(list(places), _MOST_NAMED)})" for remark, places in self._places.items()]
