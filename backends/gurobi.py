@@ -42,6 +42,10 @@ class Gurobi(Backend):
     def __attrs_post_init__(self) -> None:
         refuse(faulty_options(self))
 
+    @property
+    def global_solver(self) -> str:
+        return "Gurobi"
+
     def missing(self) -> str | None:
         if importlib.util.find_spec("gurobipy") is None:
             return 'gurobipy is not installed; pip install "ccopf-dsl[gurobi]", or use backend="extended"'

@@ -66,6 +66,10 @@ class Pyomo(Backend):
     def name(self) -> str:
         return f"pyomo:{self.solver}"
 
+    @property
+    def global_solver(self) -> str | None:
+        return None if self._dialect().first_point is None else self.solver
+
     def missing(self) -> str | None:
         if reason := pyomo_missing():
             return reason

@@ -14,9 +14,9 @@ from ccopf_dsl.errors import BackendError, CcopfError, InputError, Notice
 from ccopf_dsl.files.contingencies import read_contingencies
 from ccopf_dsl.files.matpower.write import write_network
 from ccopf_dsl.files.networks import read_network
-from ccopf_dsl.present.result import Result, Status
-from ccopf_dsl.present.state import StateResult, Verdict
-from ccopf_dsl.study import Study
+from ccopf_dsl.results.answer import Status
+from ccopf_dsl.results.state import StateResult, Verdict
+from ccopf_dsl.study import Result, Study
 from ccopf_dsl.verify.violation import Violation
 
 __all__ = [

@@ -1,33 +1,33 @@
-"""A study, and the verbs that take it through every step."""
+"""`Study` and `Result`, as users meet them. Each leads to the other, so they share this file; the work is elsewhere."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from attrs import evolve, frozen
+from attrs import fields, frozen
 
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.values import is_number, need_choice
-from ccopf_dsl.errors import BackendError, refuse
-from ccopf_dsl.expand.grid import Grid, Point
+from ccopf_dsl.errors import BackendError, InputError, refuse
+from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.files.output import write_atomically
+from ccopf_dsl.files.text import FilePath, as_path
 from ccopf_dsl.formulate.objective import need_costs
-from ccopf_dsl.present.assemble import assemble
-from ccopf_dsl.present.operating import Prices
-from ccopf_dsl.present.result import Result, Status
+from ccopf_dsl.results.answer import Answer
+from ccopf_dsl.results.storage import from_json, load, to_json
 from ccopf_dsl.solve.backend import Backend, Budget
-from ccopf_dsl.solve.bounds.outages import Relaxation, bound_study
+from ccopf_dsl.solve.bounds.outages import Relaxation
+from ccopf_dsl.solve.conclusion import Repeat
 from ccopf_dsl.solve.interrupts import budget_of
 from ccopf_dsl.solve.optimiser import Optimiser
-from ccopf_dsl.solve.powerflow.own import own_flow
-from ccopf_dsl.solve.prices import Binding, binding_limits, nodal_prices, with_duals
 from ccopf_dsl.solve.registry import BUILT_IN, usable_backend
-from ccopf_dsl.solve.responses import COLLAPSED, is_last_word, measured
-from ccopf_dsl.solve.run import Candidate, Run
-from ccopf_dsl.solve.screening.diagnosis import diagnose
-from ccopf_dsl.solve.search import Findings, search
+from ccopf_dsl.solve.run import Run
+from ccopf_dsl.solve.verbs import checked, judged, solved
 from ccopf_dsl.solve.workers import Scene, workers_for
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from ccopf_dsl.formulate.exports.matrices import Form, Matrices
 
 TOLERANCE = 1e-5
@@ -51,7 +51,7 @@ class Study(Description):
         certify: Relaxation | None = None,
         tolerance: float = TOLERANCE,
         cluster: Any = None,
-    ) -> Result:
+    ) -> "Result":
         """The cheapest secure dispatch found or, failing that, the one of least violation.
 
         After `time_limit` seconds, or Ctrl-C, the best point so far is checked and returned. `certify`
@@ -69,13 +69,20 @@ class Study(Description):
             scene = Scene(self)
             need_costs(scene.grid, scene.base)
             with workers_for(scene, cluster) as workers:
-                return _solved(Run(workers, optimiser), certify)
+                return _result(solved(Run(workers, optimiser), certify))
 
-    def check(self, *, tolerance: float = TOLERANCE, cluster: Any = None) -> Result:
-        """The power flow of the case's own set-points, and each outage's response to it. Nothing is dispatched."""
+    def check(self, *, tolerance: float = TOLERANCE, cluster: Any = None, reactive_limits: bool = False) -> "Result":
+        """The power flow of the case's own set-points, and each outage's response to it. Nothing is dispatched.
+
+        With `reactive_limits`, or a rule that switches voltages, a bus lets its voltage go at a reactive limit in the
+        base state too.
+        """
         refuse(_options(tolerance))
+        if reactive_limits not in (True, False):
+            raise InputError(f"check: reactive_limits is {reactive_limits!r}; give True or False")
         with budget_of(math.inf) as budget, workers_for(Scene(self), cluster) as workers:
-            return _checked(Run(workers, Optimiser(Backend(), budget, tolerance)))
+            optimiser = Optimiser(usable_backend(BUILT_IN), budget, tolerance)
+            return _result(checked(Run(workers, optimiser), reactive_limits))
 
     def to_pyomo(self) -> Any:
         """The study's QCQP as a Pyomo `ConcreteModel`, indexed by state name and id: `model.p["base", 2]` is in MW."""
@@ -83,30 +90,100 @@ class Study(Description):
 
         return study_model(Grid.of(self))
 
-    def from_pyomo(self, model: Any, *, tolerance: float = TOLERANCE) -> Result:
+    def from_pyomo(self, model: Any, *, tolerance: float = TOLERANCE) -> "Result":
         """The checked result at the values of a model from `to_pyomo`. Constraints added to it are not checked."""
         from ccopf_dsl.formulate.exports.pyomo_study import model_points
 
         refuse(_options(tolerance))
-        return self._judged(model_points(Grid.of(self), model), "pyomo", tolerance)
+        scene = Scene(self)
+        with workers_for(scene, None) as workers:
+            run = Run(workers, Optimiser(Backend(), Budget(), tolerance))
+            return _result(judged(run, model_points(scene.grid, model), "pyomo"))
 
     def matrices(self, form: "Form" = "hermitian") -> "Matrices":
         """The paper's (C, c, A, a, B, b), "complex", "hermitian" or "real", for linear costs and current limits."""
         from ccopf_dsl.formulate.exports.matrices import study_matrices
 
-        return study_matrices(Grid.of(self), form)
-
-    def _judged(self, points: Sequence[Point], backend: str, tolerance: float = TOLERANCE) -> Result:
-        """The result at points found elsewhere: the base state's, then that of each outage that is not skipped."""
-        optimiser, scene = Optimiser(Backend(), Budget(), tolerance), Scene(self)
-        pairs = zip(scene.solvable, points[1:], strict=True)
-        responses = {k: measured(scene.system, scene.states[k], points[0], point) for k, point in pairs}
-        with workers_for(scene, None) as workers:
-            result = assemble(Run(workers, optimiser), points[0], responses, backend=backend)
-        return evolve(result, seconds=optimiser.budget.elapsed())
+        return study_matrices(Grid.of(self, own_base=True), form)
 
 
-Result.study_class = Study
+@frozen(kw_only=True, unsafe_hash=False)
+class Result(Answer):
+    """The checked answer to a study, with the ways to show and store it."""
+
+    def summary(self) -> str:
+        """The answer in one screen: verdict, cost, what binds or breaks, dispatch and states."""
+        from ccopf_dsl.present.summary import summary
+
+        return summary(self)
+
+    def __str__(self) -> str:
+        return str(self.summary())
+
+    def explain(self, most: int = 10) -> str:
+        """The `most` worst outages with the limits that they break, what is proven, and what to do next."""
+        from ccopf_dsl.present.explain import explanation
+
+        if not isinstance(most, int) or most < 1:
+            raise InputError(f"explain: most is {most!r}; give a whole number of outages, 1 or more")
+        return explanation(self, most)
+
+    def state_table(self) -> "pd.DataFrame":
+        """One row for each state, by name: verdict, cost, violation, largest moves, and what is lost."""
+        from ccopf_dsl.present.tables import state_rows
+
+        return state_rows(self).frame().set_index("state")
+
+    def violation_table(self) -> "pd.DataFrame":
+        """One row for each violation in each state."""
+        from ccopf_dsl.present.tables import violation_rows
+
+        return violation_rows(self).frame()
+
+    def binding_table(self) -> "pd.DataFrame":
+        """One row for each binding limit, with its shadow price in $/h per `unit`."""
+        from ccopf_dsl.present.tables import binding_rows
+
+        return binding_rows(self).frame()
+
+    def write_tables(self, folder: FilePath) -> None:
+        """Write tidy CSV files into `folder`, with units in their headers."""
+        from ccopf_dsl.present.tables import write_tables
+
+        write_tables(self, as_path(folder))
+
+    def write_report(self, path: FilePath) -> None:
+        """Write one self-contained HTML page: the verdict, what to do next, plots, tables and settings."""
+        from ccopf_dsl.present.report import page
+
+        write_atomically(as_path(path), page(self))
+
+    def _repr_html_(self) -> str:
+        from ccopf_dsl.present.report import fragment
+
+        return fragment(self)
+
+    def to_json(self) -> str:
+        """The result and its study, in the format ccopf-result/1."""
+        return to_json(self)
+
+    def save(self, path: FilePath) -> None:
+        """Write `to_json()` to a file."""
+        write_atomically(path, self.to_json())
+
+    @staticmethod
+    def from_json(text: str | bytes) -> "Result":
+        """The result that `to_json` gave this text for. Nothing in it is executed."""
+        return _result(from_json(text, "the text", Study, Repeat))
+
+    @staticmethod
+    def load(path: FilePath) -> "Result":
+        """The result that `save` or `--json` wrote to this file."""
+        return _result(load(as_path(path), Study, Repeat))
+
+
+def _result(answer: Answer) -> Result:
+    return Result(**{field.name: getattr(answer, field.name) for field in fields(Answer)})
 
 
 def _options(tolerance: float, time_limit: float | None = None, certify: str | None = None) -> Iterator[str]:
@@ -116,65 +193,3 @@ def _options(tolerance: float, time_limit: float | None = None, certify: str | N
         yield f"the time limit is {time_limit!r}; give a number of seconds above 0"
     if certify is not None:
         yield from need_choice("solve", "certify", certify, ("soc", "sdp"))
-
-
-def _checked(run: Run) -> Result:
-    scene = run.scene
-    point = own_flow(scene.grid, scene.base, run.optimiser.notices)
-    if point is None:
-        reason = "the power flow of the case's own set-points found no steady state; `solve` looks for better ones"
-        result = assemble(run, None, {}, no_point=Status.INFEASIBLE, backend="check", reason=reason)
-    else:
-        # A state that a power flow fixes is solved as it is checked. The others may need a better response first.
-        flows = run.flows(
-            point, [k for k in scene.solvable if not is_last_word(scene.grid, scene.states[k], COLLAPSED)]
-        )
-        flows |= run.improved(point, flows, run.open_questions(flows))
-        result = assemble(run, point, {k: flows.get(k) for k in scene.solvable}, backend="check")
-    return evolve(result, seconds=run.optimiser.budget.elapsed())
-
-
-def _solved(run: Run, relaxation: Relaxation | None) -> Result:
-    found, budget = search(run), run.optimiser.budget
-    best = found.best
-    prices, binding = _priced(run, best)
-    if best is not None and best.failing:
-        found.alone = diagnose(run, best)
-    if relaxation is not None:
-        bound_study(run, found, binding, relaxation)
-    result = assemble(
-        run,
-        best.point if best else found.nearest,
-        best.responses if best else {},
-        alone=found.alone,
-        prices=prices,
-        binding=tuple(binding),
-        plain_cost=found.plain_cost,
-        reason=found.reason,
-        backend=run.optimiser.backend.name,
-    )
-    return evolve(_bounded(result, found), seconds=budget.elapsed())
-
-
-def _priced(run: Run, best: Candidate | None) -> tuple[Prices | None, list[Binding]]:
-    """Where limits had to be broken, multipliers would only echo the penalty on that."""
-    if best is None or any(best.responses[k].point for k in best.failing):
-        return None, []
-    attempt = with_duals(run.optimiser, best.attempt)
-    if attempt is None or attempt.duals is None:
-        run.optimiser.notices.append("the solver gave no multipliers for this point, so there are no prices")
-        return None, []
-    prices = nodal_prices(attempt.stack, attempt.duals)
-    return Prices(prices.real, prices.imag), binding_limits(attempt, attempt.duals)
-
-
-def _bounded(result: Result, found: Findings) -> Result:
-    """The result with the bound, unless a checked point contradicts that."""
-    if found.bound is None:
-        return result
-    if result.status == Status.SECURE and result.cost is not None:
-        if found.bound > result.cost + 1e-4 * (1 + abs(result.cost)):
-            notice = "the bound is left out: this dispatch is cheaper, within the check's tolerance"
-            return evolve(result, notices=(*result.notices, notice))
-        return evolve(result, bound=min(found.bound, result.cost))
-    return evolve(result, proven=True) if found.bound == math.inf else evolve(result, bound=found.bound)

@@ -81,7 +81,9 @@ def parser() -> argparse.ArgumentParser:
     _add_outputs(solve)
 
     check = command("check", "run the power flow of the case's own set-points in every state")
-    _add_run(check, optimises=False)
+    _add_run(check, optimises=False).add_argument(
+        "--reactive-limits", action="store_const", const=True, help="let base-state voltages go at a reactive limit"
+    )
     _add_outputs(check)
 
     run = _add_run(command("compare", "solve on every usable backend, side by side"), optimises=True)

@@ -14,10 +14,11 @@ from ccopf_dsl.files.output import write_atomically
 from ccopf_dsl.files.text import as_path
 from ccopf_dsl.present.explain import account
 from ccopf_dsl.present.layout import columns, joined, section
-from ccopf_dsl.present.result import Result, Status
+from ccopf_dsl.results.answer import Status
 from ccopf_dsl.solve.registry import backend_names, named_backend
+from ccopf_dsl.study import Result
 
-_RUN = ("time_limit", "certify", "tolerance", "cluster")
+_RUN = ("time_limit", "certify", "tolerance", "cluster", "reactive_limits")
 
 
 def _given(options: Namespace, *names: str) -> dict[str, Any]:
@@ -54,7 +55,7 @@ def _compare(options: Namespace) -> int:
             continue
         for notice in results[-1].notices:
             console.notice(notice if notice in study.network.notices else f"{name}: {notice}")
-        if "interrupted" in results[-1].reason:
+        if results[-1].stopped == "interrupted":
             break
     if not results:
         raise BackendError("\n".join(f"{name}: {reason}" for name, reason in refusals))
@@ -84,7 +85,7 @@ def _export(options: Namespace) -> int:
         raise InputError("--tie-line joins the copies of an extended network; export to a .m file, or leave it out")
     study, inputs = described_study(options)
     admit([file], inputs)
-    grid = Grid.of(study)
+    grid = Grid.of(study, own_base=True)
     lines = _export_case(grid, options) if suffix == ".m" else _export_lp(grid, options)
     console.show(joined([lines]))
     return 0

@@ -12,8 +12,8 @@ from ccopf_dsl.errors import InputError, refuse
 from ccopf_dsl.files.matpower.write import write_network
 from ccopf_dsl.files.output import refuse_overwrite
 from ccopf_dsl.files.text import as_path
-from ccopf_dsl.present.result import Result
 from ccopf_dsl.solve.interrupts import budget_of
+from ccopf_dsl.study import Result
 
 STANDARD_OUTPUT = "-"
 

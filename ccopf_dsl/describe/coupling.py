@@ -38,7 +38,7 @@ def _shown(value: Any) -> str:
 
 @frozen
 class SameDispatch(Coupling):
-    """Preventive: generators keep their output and their buses keep their voltage.
+    """Preventive: generators keep their output, and their bus's voltage or, if they hold none, their reactive output.
 
     `balance` says who covers the change in losses and lost generation: the "reference" bus, all
     units by "capacity" (Pmax), all units by their own "participation" factors, or factors given by
@@ -70,6 +70,8 @@ class SameDispatch(Coupling):
             ties.append(Share(after.generators, np.maximum(weights, 0)))
         else:
             ties.append(Share(after.generators, after.per_generator(dict(self.balance))))
+        # At a fixed power factor, Q follows P.
+        ties.append(Hold("q", after.generators & ~after.regulating & np.isnan(after.column("q_per_p"))))
         if self.voltage == "hold":
             ties.append(Hold("vm", after.regulated))
         elif self.voltage == "switch":

@@ -14,6 +14,9 @@ from ccopf_dsl.describe.ties import Coupling
 from ccopf_dsl.describe.values import Value, as_tuple, is_number, need_choice, need_numbers
 from ccopf_dsl.errors import refuse
 
+MOST_OVERLOAD = 1e-3
+"""The share of its rating by which a secure branch may pass it, whatever the tolerance."""
+
 
 def _flattened(given: Any) -> tuple[Any, ...]:
     return tuple(one for group in as_tuple(given) for one in as_tuple(group))

@@ -20,12 +20,14 @@ class Bus(Value):
     """A bus with its load and shunt.
 
     The shunt draws `g_shunt` MW and injects `b_shunt` MVAr at 1 p.u. `vm` and `va` are the case's own
-    voltage: a starting point, and at a reference bus the fixed angle.
+    voltage: a starting point, and at a reference bus the fixed angle. `p_load` is net of `p_embedded`,
+    the MW of fixed generation at the bus; the two are told apart only when load is lost or shed.
     """
 
     id: Id = field(converter=plain_id)
     p_load: float = field(default=0.0, kw_only=True)
     q_load: float = field(default=0.0, kw_only=True)
+    p_embedded: float = field(default=0.0, kw_only=True)
     g_shunt: float = field(default=0.0, kw_only=True)
     b_shunt: float = field(default=0.0, kw_only=True)
     vm_min: float = field(default=0.9, kw_only=True)
@@ -88,10 +90,10 @@ class Capability(Value):
 class Generator(Value):
     """A generator, or with negative output a dispatchable load.
 
-    `p`, `q` and `vm` are the case's own set-points, which only `check` uses: there the generator holds
-    `vm`, or injects `q` if `holds_voltage` is false. `ramp` is in MW per minute. `q_per_p` fixes the
-    power factor, as Q = q_per_p × P. `unit` tells generators of one bus apart in outage lists; if
-    empty, their order does.
+    `p`, `q` and `vm` are the case's own set-points: in `check` the generator holds `vm`, or injects `q` if
+    `holds_voltage` is false. After an outage it holds a voltage only if it also has a reactive range.
+    `ramp` is in MW per minute. `q_per_p` fixes the power factor, as Q = q_per_p × P. `unit` tells
+    generators of one bus apart in outage lists; if empty, their order does.
     """
 
     id: Id = field(converter=plain_id)

@@ -3,8 +3,10 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 from attrs import field, frozen
 
+from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe import validation
 from ccopf_dsl.describe.elements import Branch, Bus, DCLine, Generator
 from ccopf_dsl.describe.table import Table
@@ -86,11 +88,9 @@ class Network(Value):
         return self._with(self.tables.generators, ids, changes)
 
     def with_load_scaled(self, factor: float) -> Self:
-        """A copy with every active and reactive load multiplied by `factor`."""
+        """A copy with every active and reactive load, and the generation that it is net of, multiplied by `factor`."""
         refuse(need_numbers("with_load_scaled", 0, factor=factor))
-        return self.replace(
-            buses=[bus.replace(p_load=bus.p_load * factor, q_load=bus.q_load * factor) for bus in self.buses]
-        )
+        return self.replace(buses=[with_scaled_load(bus, factor) for bus in self.buses])
 
     def _rows(self, table: Table, ids: Id | Iterable[Id]) -> list[int]:
         wanted = as_ids(ids)
@@ -102,3 +102,22 @@ class Network(Value):
         for row in self._rows(table, ids):
             elements[row] = elements[row].replace(**changes)
         return self.replace(**{table.name: elements})
+
+
+def with_scaled_load(bus: Bus, factor: float) -> Bus:
+    return bus.replace(p_load=bus.p_load * factor, q_load=bus.q_load * factor, p_embedded=bus.p_embedded * factor)
+
+
+def consumption(network: Network) -> Floats:
+    """The MW that each bus's own load takes, before embedded generation. A negative load is generation."""
+    buses = network.tables.buses
+    return np.maximum(buses["p_load"] + buses["p_embedded"], 0) * buses.flags("in_service")
+
+
+def per_unit_mva(network: Network) -> float:
+    """What powers are judged against: the base MVA, or the total load where that is less."""
+    buses, _, generators, _ = network.tables
+    flexible = generators.flags("in_service") & (generators["p_max"] <= 0) & np.isfinite(generators["p_min"])
+    load = consumption(network).sum() - generators["p_min"][flexible].sum()
+    exported = -buses["p_load"][buses.flags("in_service")].sum()
+    return float(min(load or exported or np.inf, network.base_mva))

@@ -8,14 +8,15 @@ line, then the to end of every DC line.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 
 from ccopf_dsl.arrays import Floats, Mask
 from ccopf_dsl.describe.network import Network
-from ccopf_dsl.describe.values import Id, Value
+from ccopf_dsl.describe.values import Id, Value, need_choice
+from ccopf_dsl.errors import InputError, refuse
 
 Quantity: TypeAlias = Literal["p", "q", "vm", "va"]
 
@@ -65,7 +66,9 @@ class Aftermath:
     live: Mask
     """Buses that are energised."""
     regulated: Mask
-    """Buses with a running generator or DC line that can vary its reactive power: a fixed power factor cannot."""
+    """The buses of the units that hold a voltage."""
+    regulating: Mask = field(default=None)
+    """Units that hold a voltage: they run, have `holds_voltage` and a reactive range, and no fixed power factor."""
 
     def column(self, name: str) -> Floats:
         """A field of `Generator`, such as "p_max", over units; 0 at DC lines."""
@@ -111,6 +114,54 @@ class Coupling(Value):
             return NotImplemented
         parts = [part for rule in (self, other) for part in (rule.rules if isinstance(rule, AllOf) else [rule])]
         return AllOf(parts)
+
+
+def ties_of(rule: Coupling, after: Aftermath) -> list[Tie]:
+    """The rule's ties, with whole arrays. One that would tie nothing, or not what it says, is refused."""
+    given = rule.ties(after)
+    if not isinstance(given, Iterable):
+        raise InputError(f"{rule!r}: ties() gave {given!r}; return a list of Hold, Share or HoldUntilLimit values")
+    ties = [_completed(f"{rule!r}: {type(tie).__name__}", tie, after) for tie in given]
+    if sum(isinstance(tie, Share) and bool(tie.where.any()) for tie in ties) > 1:
+        raise InputError(f"{rule!r} shares the imbalance in two ways; keep one `balance`")
+    return ties
+
+
+def _completed(owner: str, tie: object, after: Aftermath) -> Tie:
+    units, buses = ("unit", after.generators | after.dc_ends), ("bus", after.live)
+    if isinstance(tie, Hold):
+        refuse(need_choice(owner, "quantity", tie.quantity, get_args(Quantity)))
+        noun, present = units if tie.quantity in ("p", "q") else buses
+        where = _mask(owner, tie.where, noun, present)
+        return Hold(tie.quantity, where, _amounts(owner, "within", tie.within, noun, where, np.inf))
+    if isinstance(tie, Share):
+        where = _mask(owner, tie.where, *units)
+        return Share(where, _amounts(owner, "weights", tie.weights, "unit", where, 0.0))
+    if isinstance(tie, HoldUntilLimit):
+        return evolve(tie, where=_mask(owner, tie.where, "bus", after.regulated))
+    raise InputError(f"{owner} {tie!r} is no tie; give Hold, Share or HoldUntilLimit values")
+
+
+def _array(owner: str, name: str, given: Any, noun: str, size: int) -> Floats:
+    values = np.asarray(given)
+    if values.dtype.kind not in "biuf" or values.shape not in ((), (1,), (size,)):
+        raise InputError(f"{owner}: {name} is {given!r:.60}; give one value, or one for each {noun} ({size} in all)")
+    return np.broadcast_to(values, size)
+
+
+def _mask(owner: str, given: Any, noun: str, present: Mask) -> Mask:
+    where = _array(owner, "where", given, noun, len(present))
+    if where.dtype != bool and not np.isin(where, (0, 1)).all():
+        raise InputError(f"{owner}: where is {given!r:.60}; give a mask such as after.generators, and not ids")
+    return where.astype(bool) & present
+
+
+def _amounts(owner: str, name: str, given: Any, noun: str, where: Mask, elsewhere: float) -> Floats:
+    values = np.where(where, _array(owner, name, given, noun, len(where)), elsewhere)
+    faulty = ~(values >= 0) | (np.isinf(values) & np.isfinite(elsewhere))
+    if faulty.any():
+        raise InputError(f"{owner}: {name} holds {values[faulty][0]}; give a number, 0 or more")
+    return values
 
 
 def _rules(rules: Iterable[Coupling]) -> tuple[Coupling, ...]:

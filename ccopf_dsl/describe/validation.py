@@ -25,6 +25,8 @@ def findings(buses: Table, branches: Table, generators: Table, dc_lines: Table) 
 
 def _buses(table: Table) -> Iterator[Finding]:
     yield from _finite(table, "p_load", "q_load", "g_shunt", "b_shunt", "vm", "va", "base_kv", "reference")
+    yield from _finite(table, "p_embedded")
+    yield from _each(table, table["p_embedded"] < 0, "has p_embedded {0.p_embedded}; give MW, 0 or more")
     yield from _range(table, "vm_min", "vm_max")
     on = table.flags("in_service")
     yield from _each(table, on & (table["vm_max"] <= 0), "has vm_max {0.vm_max}; give a limit above 0 p.u.")

@@ -11,6 +11,7 @@ from attrs import frozen
 
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
 from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.network import per_unit_mva
 from ccopf_dsl.describe.start import angles_fit, dc_angles
 from ccopf_dsl.describe.topology import Topology
 from ccopf_dsl.describe.values import Id
@@ -40,6 +41,7 @@ class Bounds:
 class Grid:
     study: Description
     base_mva: float
+    """On a small network this is less than the file's, so that no tolerance depends on that."""
     topology: Topology
 
     load: Complexes
@@ -68,9 +70,11 @@ class Grid:
     linear: LinearLimits
 
     @classmethod
-    def of(cls, study: Description) -> "Grid":
+    def of(cls, study: Description, *, own_base: bool = False) -> "Grid":
+        """An export keeps the network's `own_base`, since its reader knows no other."""
         buses, branches, generators, lines = study.network.tables
-        mva = study.network.base_mva
+        mva = study.network.base_mva if own_base else per_unit_mva(study.network)
+        rebased = mva / study.network.base_mva
         unbounded = np.full(len(lines), np.inf)
         normal = Bounds(np.maximum(buses["vm_min"], 0), buses["vm_max"], branches["rating"] / mva)
         if isinstance(study.emergency_rating, str):
@@ -85,10 +89,10 @@ class Grid:
             topology=Topology.of(study.network),
             load=(buses["p_load"] + 1j * buses["q_load"]) / mva,
             shunt=(buses["g_shunt"] + 1j * buses["b_shunt"]) / mva,
-            impedance=branches["r"] + 1j * branches["x"],
+            impedance=(branches["r"] + 1j * branches["x"]) * rebased,
             ratio=branches["tap"] * np.exp(1j * np.radians(branches["shift"])),
-            shunt_from=branches["g_from"] + 1j * (branches["b_from"] + branches["b"] / 2),
-            shunt_to=branches["g_to"] + 1j * (branches["b_to"] + branches["b"] / 2),
+            shunt_from=(branches["g_from"] + 1j * (branches["b_from"] + branches["b"] / 2)) / rebased,
+            shunt_to=(branches["g_to"] + 1j * (branches["b_to"] + branches["b"] / 2)) / rebased,
             angle_min=np.radians(branches["angle_min"]),
             angle_max=np.radians(branches["angle_max"]),
             unit_bus=buses.rows(generators.values("bus") + lines.values("from_bus") + lines.values("to_bus")),
@@ -102,7 +106,7 @@ class Grid:
             q_max=np.r_[generators["q_max"], lines["q_from_max"], lines["q_to_max"]] / mva,
             normal=normal,
             emergency=Bounds(np.maximum(normal.vm_min - band, 0), normal.vm_max + band, rating),
-            linear=linear_limits(study),
+            linear=linear_limits(study, mva),
         )
 
     @property

@@ -60,10 +60,9 @@ class _Row(NamedTuple):
     base_only: bool = False
 
 
-def linear_limits(study: Description) -> LinearLimits:
+def linear_limits(study: Description, mva: float) -> LinearLimits:
     network = study.network
     rows = [*_users(study), *_generators(network), *_dc_lines(network)]
-    mva = network.base_mva
     scale = np.array([1.0 if row.unit == "p.u." else mva for row in rows])
     units = len(network.generators) + 2 * len(network.dc_lines)
 

@@ -1,13 +1,11 @@
 """A rule's ties for one state, merged and in per unit."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from attrs import frozen
 
 from ccopf_dsl.arrays import Floats, Mask
-from ccopf_dsl.describe.ties import Aftermath, Coupling, Hold, HoldUntilLimit, Share
-from ccopf_dsl.errors import InputError
+from ccopf_dsl.describe.ties import Aftermath, Coupling, Hold, Share, ties_of
+from ccopf_dsl.expand.grid import Grid
 
 
 @frozen(eq=False)
@@ -32,41 +30,33 @@ class Ties:
         return bool(self.sharing.any() or self.switching.any())
 
 
-def merge(rule: Coupling, after: Aftermath) -> Ties:
+def merge(rule: Coupling, after: Aftermath, grid: Grid) -> Ties:
     running = after.generators | after.dc_ends
-    alive = {"p": running, "q": running, "vm": after.live, "va": after.live}
-    mva = after.network.base_mva
-    per_unit = {"p": 1 / mva, "q": 1 / mva, "vm": 1.0, "va": np.pi / 180}
-    reach = {quantity: np.full(len(mask), np.inf) for quantity, mask in alive.items()}
+    sizes = {"p": len(running), "q": len(running), "vm": grid.size, "va": grid.size}
+    per_unit = {"p": 1 / grid.base_mva, "q": 1 / grid.base_mva, "vm": 1.0, "va": np.pi / 180}
+    reach = {quantity: np.full(size, np.inf) for quantity, size in sizes.items()}
     sharing, weight, switching = np.zeros_like(running), np.zeros(len(running)), np.zeros_like(after.live)
-    ties: Sequence[object] = rule.ties(after)
-    for tie in ties:
+    for tie in ties_of(rule, after):
         if isinstance(tie, Hold):
-            within = np.where(tie.where & alive[tie.quantity], tie.within, np.inf) * per_unit[tie.quantity]
-            reach[tie.quantity] = np.minimum(reach[tie.quantity], within)
+            reach[tie.quantity] = np.minimum(reach[tie.quantity], tie.within * per_unit[tie.quantity])
         elif isinstance(tie, Share):
-            if sharing.any():
-                raise InputError(f"{rule!r} shares the imbalance in two ways; keep one `balance`")
-            sharing = tie.where & running
-            weight = np.where(sharing, tie.weights, 0.0)
-        elif isinstance(tie, HoldUntilLimit):
-            switching |= tie.where & after.regulated
+            sharing, weight = sharing | tie.where, weight + tie.weights
         else:
-            raise InputError(f"{rule!r} gave the tie {tie!r}; give Hold, Share or HoldUntilLimit values")
+            switching |= tie.where
     switching &= reach["vm"] > 0
+    # A unit with no reactive range has no control to move, not even to lessen a violation.
+    reach["q"][running & ~after.regulating & (grid.q_min == grid.q_max)] = 0
 
-    held = reach["p"] == 0
-    if sharing.any():
-        outputs = np.array_equal(held, running & ~sharing) and np.isinf(reach["p"][sharing]).all()
-    else:
-        outputs = np.array_equal(held, running & ~after.balancing) and np.isinf(reach["p"][after.balancing]).all()
+    covering = sharing if sharing.any() else after.balancing
+    outputs = np.array_equal(reach["p"] == 0, running & ~covering) and np.isinf(reach["p"][covering]).all()
     voltages = np.array_equal(np.isfinite(reach["vm"]) | switching, after.regulated)
     voltages &= not reach["vm"][np.isfinite(reach["vm"])].any()
-    rest = np.isinf(reach["q"]).all() and np.isinf(reach["va"]).all()
+    fixed_q = running & ~after.regulating & ~grid.fixed_power_factor
+    reactive = np.isinf(reach["q"][after.regulating]).all() and not reach["q"][fixed_q].any()
     return Ties(
         **reach,
         sharing=sharing,
         weight=weight / (weight.sum() or 1.0),
         switching=switching,
-        determined=bool(outputs and voltages and rest),
+        determined=bool(outputs and voltages and reactive and np.isinf(reach["va"]).all()),
     )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ccopf_dsl.arrays import Floats, Ints, Mask
+from ccopf_dsl.describe.description import MOST_OVERLOAD
 from ccopf_dsl.expand.grid import Grid, Point
 from ccopf_dsl.expand.states import State, base_state, outage_states
 from ccopf_dsl.formulate.ends import Ends
@@ -132,7 +133,7 @@ class _Builder:
                 own &= columns != getattr(self.copies[0], quantity)
             own = np.flatnonzero(own)
             meaning: Meaning = (copy.state.name, quantity, _TABLES[quantity], own)
-            columns, lower, upper = columns[own], lower[own], upper[own]
+            columns, lower, upper = columns[own], lower[own] - member.leeway, upper[own] + member.leeway
             if member.penalties.limits is None:
                 ledger.lower[columns], ledger.upper[columns] = lower, upper
                 ledger.start[columns] = np.clip(ledger.start[columns], lower, upper)
@@ -155,6 +156,7 @@ class _Builder:
 
     def _ratings(self, copy: Copy, member: Member) -> None:
         rating = copy.state.bounds.rating
+        rating = rating + np.minimum(member.leeway, MOST_OVERLOAD / 2 * rating)
         implied = self._unchanged(copy, "vm", "va") & (rating >= self.grid.normal.rating)
         rated = np.flatnonzero((copy.branch != NONE) & np.isfinite(rating) & ~implied)
         excess = self.ledger.excess(len(rated), member.penalties.limits)
@@ -193,7 +195,10 @@ class _Builder:
             terms.append((entries.row, columns[entries.col], entries.data))
         soft = ~linear.physical[at]
         excess = _spread(soft, ledger.excess(int(soft.sum()), member.penalties.limits))
-        ledger.rows(terms, linear.lower[at], linear.upper[at], (copy.state.name, "linear", "linear", at), excess)
+        eased = member.leeway * soft
+        ledger.rows(
+            terms, linear.lower[at] - eased, linear.upper[at] + eased, (copy.state.name, "linear", "linear", at), excess
+        )
 
     def add_cuts(self, cuts: Cuts) -> None:
         ledger, base = self.ledger, self.copies[0]

@@ -16,9 +16,9 @@ def held(grid: Grid, member: Member, quantity: str) -> Mask:
     exact: Mask = (getattr(ties, quantity) == 0) & (member.penalties.ties is None)
     if quantity == "va":
         exact[state.supply.anchors] = True
+        exact[state.supply.further_references] = True
     elif quantity == "q":
-        # A DC terminal of fixed reactive power has no control to move, not even to lessen a violation.
-        exact |= ~state.supply.regulating & ~grid.is_generator
+        exact |= (ties.q == 0) & ~state.supply.regulating
     elif quantity == "vm" and modes is not None:
         exact |= ties.switching & (modes.voltage == 0)
     elif quantity == "p" and modes is not None:

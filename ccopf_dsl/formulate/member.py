@@ -40,6 +40,8 @@ class Member:
     penalties: Penalties = Penalties()
     modes: Modes | None = None
     """None drops the piecewise ties, which gives a relaxation of the study."""
+    leeway: float = 0.0
+    """By how much each limit is eased, in p.u."""
 
 
 @frozen(eq=False)

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 from ccopf_dsl.present import summary, wording
 from ccopf_dsl.present.layout import Text, columns, joined, section
-from ccopf_dsl.present.result import Result
-from ccopf_dsl.present.state import StateResult
+from ccopf_dsl.results.answer import Answer
+from ccopf_dsl.results.state import StateResult
 from ccopf_dsl.verify.violation import Violation
 
 _Limit = tuple[str, str]
@@ -22,17 +22,17 @@ _GROUPS = {
 }
 
 
-def explanation(result: Result, most: int) -> Text:
+def explanation(result: Answer, most: int) -> Text:
     return joined([*_findings(result, most), summary.losses(result), summary.notices(result), _next_steps(result)])
 
 
-def account(result: Result) -> Text:
+def account(result: Answer) -> Text:
     """The summary and the explanation as one text, without the notices: what the command line prints."""
     tables = [summary.dispatch(result), summary.states(result), summary.losses(result)]
     return joined([*_findings(result, MOST_OUTAGES), *tables, _next_steps(result)])
 
 
-def _findings(result: Result, most: int) -> list[list[str]]:
+def _findings(result: Answer, most: int) -> list[list[str]]:
     failing = wording.failing_states(result)
     optimised = not wording.is_check(result)
     before = {(one.element, one.kind): one for one in result.base.violations}
@@ -80,5 +80,5 @@ def _recurring(failing: list[StateResult], before: Mapping[_Limit, Violation]) -
     return section("Limits that outages break most often", columns(rows, "<><"), len(often) - len(rows))
 
 
-def _next_steps(result: Result) -> list[str]:
+def _next_steps(result: Answer) -> list[str]:
     return section("What to do next", [f"  - {step}" for step in wording.next_steps(result)])

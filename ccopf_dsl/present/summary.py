@@ -7,19 +7,19 @@ import attrs
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.present import wording
 from ccopf_dsl.present.layout import Text, columns, joined, section
-from ccopf_dsl.present.result import Result, Status
-from ccopf_dsl.present.state import Move, StateResult, Verdict
+from ccopf_dsl.results.answer import Answer, Status
+from ccopf_dsl.results.state import Move, StateResult, Verdict
 
 _MOST_ROWS = 10
 _MOST_LINES = 5
 
 
-def summary(result: Result) -> Text:
+def summary(result: Answer) -> Text:
     parts = [verdict, base_violations, _worst_outages, binding, dispatch, states, losses, notices]
     return joined(part(result) for part in parts)
 
 
-def verdict(result: Result) -> list[str]:
+def verdict(result: Answer) -> list[str]:
     network, facts = result.study.network, []
     if result.reason and not wording.is_check(result):
         facts.append(("Stopped", result.reason))
@@ -38,11 +38,12 @@ def verdict(result: Result) -> list[str]:
     outages = wording.counted(len(result.states) - 1, "outage")
     rule = f"{outages}, {_shortened(repr(result.study.coupling))}" if len(result.states) > 1 else "no outages"
     facts.append(("Study", f"{network.name}: {size}, {rule}{_settings(result)}"))
-    facts.append(("Run", f"{result.backend}, {result.seconds:.2f} s, checked to {result.tolerance:g} p.u."))
+    solvers = " with ".join(dict.fromkeys([result.backend, *result.solvers]))
+    facts.append(("Run", f"{solvers}, {result.seconds:.2f} s, checked to {result.tolerance:g} p.u."))
     return [f"{result.status}: {wording.headline(result)}", *columns(facts, "<<")]
 
 
-def _settings(result: Result) -> str:
+def _settings(result: Answer) -> str:
     """Those that are not the default."""
     study = result.study
     fields = (attrs.fields_dict(Description)[name] for name in ("flow_limit", "emergency_rating", "emergency_voltage"))
@@ -53,24 +54,24 @@ def _shortened(text: str) -> str:
     return text if len(text) <= 100 else f"{text[:97]}..."
 
 
-def base_violations(result: Result, most: int = _MOST_LINES) -> list[str]:
+def base_violations(result: Answer, most: int = _MOST_LINES) -> list[str]:
     found = result.base.violations
     title = "In the base state" if wording.is_check(result) else "At the nearest point"
     return section(title, [f"  {wording.violation_text(one)}" for one in found[:most]], len(found) - most)
 
 
-def _worst_outages(result: Result) -> list[str]:
+def _worst_outages(result: Answer) -> list[str]:
     failing = wording.failing_states(result)
     rows = [(state.name, wording.failure_text(state)) for state in failing[:_MOST_LINES]]
     return section("Failing outages, the worst first", columns(rows, "<<"), len(failing) - len(rows), "; see explain()")
 
 
-def binding(result: Result, most: int = _MOST_LINES) -> list[str]:
+def binding(result: Answer, most: int = _MOST_LINES) -> list[str]:
     ranked = wording.ranked_binding(result)
     return section("Binding limits", [f"  {wording.binding_text(one)}" for one in ranked[:most]], len(ranked) - most)
 
 
-def dispatch(result: Result) -> list[str]:
+def dispatch(result: Answer) -> list[str]:
     if not result.base.solved:
         return []
     at, (buses, _, generators, _) = result.base.operating, result.study.network.tables
@@ -85,7 +86,7 @@ def dispatch(result: Result) -> list[str]:
     return section(title, columns(rows, "<<>>>"), len(running) - len(shown), ", with smaller outputs")
 
 
-def states(result: Result) -> list[str]:
+def states(result: Answer) -> list[str]:
     outages = result.states[1:]
     if not any(state.solved for state in outages):
         return []
@@ -112,13 +113,13 @@ def _state_row(state: StateResult) -> tuple[str, ...]:
     )
 
 
-def losses(result: Result) -> list[str]:
+def losses(result: Answer) -> list[str]:
     cutting = [state for state in result.states if state.dead_buses and state.verdict != Verdict.SKIPPED]
     worst = nlargest(_MOST_LINES, cutting, key=lambda state: (state.lost_load, len(state.lost_generators)))
     rows = [(state.name, wording.loss_text(state)) for state in worst]
     return section("Lost load and generators", columns(rows, "<<"), len(cutting) - len(rows))
 
 
-def notices(result: Result) -> list[str]:
+def notices(result: Answer) -> list[str]:
     lines = [f"  {notice}" for notice in result.notices[:_MOST_ROWS]]
     return section("Notices", lines, len(result.notices) - len(lines), " in `notices`")

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ccopf_dsl.errors import Notice
 from ccopf_dsl.files.output import write_atomically
-from ccopf_dsl.present.result import Result
-from ccopf_dsl.present.state import MOST_STORED, StateResult
 from ccopf_dsl.present.wording import failing_states, plain
+from ccopf_dsl.results.answer import Answer
+from ccopf_dsl.results.state import MOST_STORED, StateResult
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,7 +24,7 @@ FILES = tuple(f"{name}.csv" for name in ("summary", "notices", "states", "violat
 _UNITS = {
     "p.u.": "vm vm_min vm_max total_violation largest_vm_move per_unit tolerance",
     "degrees": "va angle",
-    "MW": "p p_min p_max p_load p_from p_to lost_load largest_p_move",
+    "MW": "p p_min p_max p_load p_from p_to lost_load lost_generation largest_p_move",
     "MVAr": "q q_min q_max q_load q_from q_to",
     "MVA": "rating",
     "%": "loading",
@@ -50,9 +50,9 @@ class Rows(NamedTuple):
         return frame.astype(numeric).infer_objects().assign(**{name: frame[name] for name in ids})
 
 
-def state_rows(result: Result) -> Rows:
+def state_rows(result: Answer) -> Rows:
     names = "state verdict cost total_violation violations alone largest_p_move moved_generator largest_vm_move "
-    names += "moved_bus lost_load lost_generators dead_buses branches_out generators_out"
+    names += "moved_bus lost_load lost_generators dead_buses branches_out generators_out lost_generation"
     return Rows(names.split(), map(_state_row, result.states))
 
 
@@ -61,10 +61,10 @@ def _state_row(state: StateResult) -> tuple[Any, ...]:
     total = state.total_violation if state.solved else None
     verdict = state.name, str(state.verdict), state.cost, total, len(state.violations), state.alone
     out = state.lost_generators, state.dead_buses, state.branches_out, state.generators_out
-    return *verdict, p, generator, vm, bus, state.lost_load, *out
+    return *verdict, p, generator, vm, bus, state.lost_load, *out, state.lost_generation
 
 
-def violation_rows(result: Result) -> Rows:
+def violation_rows(result: Answer) -> Rows:
     rows = (
         (state.name, v.kind, v.element, v.id, v.amount, v.value, v.limit, v.unit, v.per_unit)
         for state in result.states
@@ -73,12 +73,12 @@ def violation_rows(result: Result) -> Rows:
     return Rows(("state", "kind", "element", "id", "amount", "value", "limit", "unit", "per_unit"), rows)
 
 
-def binding_rows(result: Result) -> Rows:
+def binding_rows(result: Answer) -> Rows:
     rows = ((one.state, one.kind, one.element, one.id, one.shadow_price, one.unit) for one in result.binding)
     return Rows(("state", "kind", "element", "id", "shadow_price", "unit"), rows)
 
 
-def write_tables(result: Result, folder: Path) -> None:
+def write_tables(result: Answer, folder: Path) -> None:
     detailed, notices = _detailed(result), list(result.notices)
     if len(detailed) < (solved := sum(state.solved for state in result.states)):
         notices.append(
@@ -100,7 +100,7 @@ def write_tables(result: Result, folder: Path) -> None:
         warnings.warn(notice, Notice, stacklevel=3)
 
 
-def _detailed(result: Result) -> list[StateResult]:
+def _detailed(result: Answer) -> list[StateResult]:
     """The states whose every element is listed: all of a small study, and those that matter of a large one."""
     solved = [state for state in result.states if state.solved]
     most = max(MOST_STORED // len(result.study.network.buses), 2)

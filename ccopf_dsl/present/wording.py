@@ -9,9 +9,9 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from ccopf_dsl.describe.values import listed as listed
-from ccopf_dsl.present.result import Result, Status
-from ccopf_dsl.present.state import StateResult, Verdict
-from ccopf_dsl.solve.prices import Binding
+from ccopf_dsl.results.answer import Answer, Status
+from ccopf_dsl.results.prices import Binding
+from ccopf_dsl.results.state import StateResult, Verdict
 from ccopf_dsl.verify.violation import EQUATIONS, Violation
 
 # Control characters, line separators, the marks that reorder text, and lone surrogates.
@@ -106,11 +106,15 @@ def loss_text(state: StateResult) -> str:
     if not state.dead_buses:
         return ""
     lost = [f"{number(state.lost_load)} MW of load"] if state.lost_load else []
-    lost += [f"generator {listed(state.lost_generators)}"] if state.lost_generators else []
+    units = f"generator {listed(state.lost_generators)}" if state.lost_generators else ""
+    if state.lost_generation > 1e-3 * max(state.lost_load, 1e-3):
+        lost.append(f"{number(state.lost_generation)} MW of generation" + f" ({units})" * bool(units))
+    elif units:
+        lost.append(units)
     return f"cuts off bus {listed(state.dead_buses)}" + (f", losing {' and '.join(lost)}" if lost else "")
 
 
-def failing_states(result: Result) -> list[StateResult]:
+def failing_states(result: Answer) -> list[StateResult]:
     """The outages that fail, the worst first: collapsed ones, then by the sum of their violations in p.u."""
     failing = [state for state in result.states[1:] if state.verdict in (Verdict.VIOLATED, Verdict.COLLAPSED)]
     return sorted(failing, key=lambda state: (state.solved, -sum(v.per_unit for v in state.violations)))
@@ -126,7 +130,7 @@ def recurring(states: Sequence[StateResult]) -> list[tuple[int, Violation, str]]
     return [(len(same), *max(same, key=lambda pair: pair[0].per_unit)) for same in often]
 
 
-def ranked_binding(result: Result) -> list[Binding]:
+def ranked_binding(result: Answer) -> list[Binding]:
     """Equipment before ties, and last the generators at their minimum, which nobody would pay to ease.
 
     Where security has a price worth naming, the limits after an outage come first.
@@ -140,12 +144,12 @@ def ranked_binding(result: Result) -> list[Binding]:
     return sorted(result.binding, key=rank)
 
 
-def is_check(result: Result) -> bool:
+def is_check(result: Answer) -> bool:
     """Whether the result is of the case's own set-points, so that nothing was optimised."""
     return result.backend == "check"
 
 
-def headline(result: Result) -> str:
+def headline(result: Answer) -> str:
     """One sentence that says what the status means here. It does not repeat the status."""
     if result.status == Status.FAILED:
         return "The solver stopped with no usable point."
@@ -166,7 +170,7 @@ def headline(result: Result) -> str:
     return text + (f"; {counted(skipped, 'outage was', 'outages were')} skipped." if skipped else ".")
 
 
-def _infeasible_headline(result: Result) -> str:
+def _infeasible_headline(result: Answer) -> str:
     broken = counted(len(result.base.violations), "violation")
     if not is_check(result):
         found = "It is proven that no dispatch is secure" if result.proven else "No base state within limits was found"
@@ -178,22 +182,25 @@ def _infeasible_headline(result: Result) -> str:
     return f"The case's own dispatch has {broken} before any outage{after}."
 
 
-def certainty_text(result: Result) -> str:
+def certainty_text(result: Answer) -> str:
     """What was only found locally, and what is proven."""
     if is_check(result):
         return "Nothing was optimised: these are power flows of the case's own set-points."
     if result.proven:
-        return "Proven: no secure dispatch exists."
+        return f"Proven: no secure dispatch exists, by {result.proved_by}."
+    if result.bound is not None and not result.proved_by:
+        return f"Found locally. Backend {result.backend} claims a bound of {money(result.bound)}, which is unchecked."
     if result.gap is not None and result.bound is not None:
         gap = f"{max(math.ceil(1e5 * result.gap - 1e-6), 1) / 1000:g}%"  # Rounded up, so that it stays true.
-        return f"Proven within {gap} of the global optimum: no secure dispatch costs less than {money(result.bound)}."
+        floor = f"no secure dispatch costs less than {money(result.bound)}"
+        return f"Proven within {gap} of the global optimum by {result.proved_by}: {floor}."
     if result.status == Status.SECURE:
         return "Found locally, with no bound: a cheaper secure dispatch is not ruled out."
     floor = "" if result.bound is None else f" It would cost at least {money(result.bound)}."
     return f"The search was local: a secure dispatch is not ruled out.{floor}"
 
 
-def price_text(result: Result) -> str:
+def price_text(result: Answer) -> str:
     """The cost beside the plain OPF's, as in "256.61 $/h (4.78%) above the plain OPF's 5371.50 $/h"; or empty."""
     extra, plain_cost = result.price_of_security, result.plain_cost
     if extra is None or plain_cost is None or len(result.states) == 1:
@@ -204,10 +211,10 @@ def price_text(result: Result) -> str:
     return f"{money(abs(extra))}{share} {'above' if extra > 0 else 'below'} the plain OPF's {money(plain_cost)}"
 
 
-def next_steps(result: Result) -> list[str]:
+def next_steps(result: Answer) -> list[str]:
     """What an engineer can do with this answer, the most useful first."""
     steps = []
-    if "time limit" in result.reason or "interrupted" in result.reason:
+    if result.stopped:
         steps.append("Give the run more time: it was cut short, so a better dispatch may exist.")
     if result.status == Status.SECURE:
         steps += _after_secure(result)
@@ -222,7 +229,7 @@ def next_steps(result: Result) -> list[str]:
     return [re.sub(r"p\.u\.\.$", "p.u.", step) for step in steps]
 
 
-def _after_secure(result: Result) -> Iterator[str]:
+def _after_secure(result: Answer) -> Iterator[str]:
     if is_check(result):
         yield "Run `solve` to see whether a cheaper dispatch is secure too."
         return
@@ -235,7 +242,7 @@ def _after_secure(result: Result) -> Iterator[str]:
         yield "To learn how far the cost can be from the global optimum, certify it (soc or sdp)."
 
 
-def _after_check(result: Result) -> Iterator[str]:
+def _after_check(result: Answer) -> Iterator[str]:
     if result.base.violations:
         yield f"Mend the base state first: {failure_text(result.base)}."
     elif failing := failing_states(result):
@@ -243,7 +250,7 @@ def _after_check(result: Result) -> Iterator[str]:
     yield "Run `solve` to look for set-points that do better."
 
 
-def _after_insecure(result: Result) -> Iterator[str]:
+def _after_insecure(result: Answer) -> Iterator[str]:
     failing = failing_states(result)
     hopeless = [state for state in failing if state.alone in ("not securable", "proven not securable")]
     conflicting = [state.name for state in failing if state.alone == "securable"]
@@ -260,7 +267,7 @@ def _after_insecure(result: Result) -> Iterator[str]:
         yield "To try for a proof that no secure dispatch exists, certify the study (soc or sdp)."
 
 
-def _looser_study(result: Result, kinds: set[str]) -> Iterator[str]:
+def _looser_study(result: Answer, kinds: set[str]) -> Iterator[str]:
     study, allowed = result.study, []
     if kinds & {"flow", "current"} and study.emergency_rating == 1:
         allowed.append("emergency ratings")
@@ -278,7 +285,7 @@ def _looser_study(result: Result, kinds: set[str]) -> Iterator[str]:
         yield f"If your operating rules allow it after an outage, study {', or '.join(allowed)}."
 
 
-def _after_infeasible(result: Result) -> Iterator[str]:
+def _after_infeasible(result: Answer) -> Iterator[str]:
     network = result.study.network
     load = sum(bus.p_load for bus in network.buses if bus.in_service)
     capacity = sum(unit.p_max for unit in network.generators if unit.in_service)

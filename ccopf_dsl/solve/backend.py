@@ -10,12 +10,16 @@ from attrs import define, field, frozen
 from ccopf_dsl.arrays import Floats
 
 
+def _silent(message: str) -> None:
+    """Shows nothing."""
+
+
 @define
 class Budget:
     """How long a run may go on. Solvers poll `spent()` and then return the point that they have."""
 
     seconds: float = math.inf
-    report: Callable[[str], None] = lambda message: None
+    report: Callable[[str], None] = _silent
     """Shows a line of progress."""
     interrupted: bool = False
     started: float = field(factory=time.perf_counter)
@@ -47,7 +51,7 @@ class Solution:
     row_multipliers: Floats | None = None
     bound_multipliers: Floats | None = None
     bound: float | None = None
-    """A proven lower bound on the objective; infinity proves that no point is feasible."""
+    """From `search`: a lower bound on the objective, or infinity if no point is feasible. See `global_solver`."""
 
 
 class Backend:
@@ -63,6 +67,11 @@ class Backend:
     @property
     def name(self) -> str:
         return type(self).__name__.lower()
+
+    @property
+    def global_solver(self) -> str | None:
+        """The name of the global solver behind `search`. Without one, its bounds are shown as unchecked claims."""
+        return None
 
     def missing(self) -> str | None:
         """What must be installed or licensed first, and how, in one line; None when ready."""

@@ -49,7 +49,7 @@ def tie_line_leak(extended: ExtendedNetwork, budget: Budget | None = None) -> Le
 
 def optimum(extended: ExtendedNetwork, budget: Budget) -> Attempt:
     """The plain OPF of the extended network with its linear constraints, as MATPOWER would pose it."""
-    stack = whole_study(Grid.of(Description(extended.network, flow_limit=extended.flow_limit)))
+    stack = whole_study(Grid.of(Description(extended.network, flow_limit=extended.flow_limit), own_base=True))
     columns = np.concatenate([getattr(stack.copies[0], quantity) for quantity in QUANTITIES])
     present = np.flatnonzero(columns != NONE)
     moved = sparse.csr_array((np.ones(len(present)), (present, columns[present])), (len(columns), len(stack.lower)))

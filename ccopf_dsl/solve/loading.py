@@ -37,7 +37,10 @@ def family_starts(grid: Grid) -> Ints:
 
 def movable(state: State) -> Mask:
     """The units whose P may change. The room that the others have is of no use to their bus."""
-    return state.supply.running if state.ties is None else state.supply.running & (state.ties.p != 0)
+    supply, ties = state.supply, state.ties
+    if ties is None:
+        return supply.running
+    return supply.running & (ties.p != 0) & (~ties.sharing | (ties.weight > 0) | supply.balancing)
 
 
 def loading(system: System, state: State, point: Point) -> Loading:
@@ -48,7 +51,7 @@ def loading(system: System, state: State, point: Point) -> Loading:
     fed, rating = grid.per_bus(supply.running) > 0, np.tile(state.bounds.rating, 2)
     moving = movable(state)
     p, p_min, p_max = (grid.per_bus(np.where(moving, values, 0)) for values in (point.p, grid.p_min, grid.p_max))
-    q_min, q_max = (grid.per_bus(np.where(supply.running, limit, 0)) for limit in (grid.q_min, grid.q_max))
+    q, q_min, q_max = (grid.per_bus(np.where(supply.regulating, at, 0)) for at in (point.q, grid.q_min, grid.q_max))
     rows = (
         linear.p @ point.p + linear.q @ point.q + linear.vm @ vm + linear.flow @ power.real
         if len(linear)
@@ -57,7 +60,7 @@ def loading(system: System, state: State, point: Point) -> Loading:
     families = (
         (supply.live, vm, state.bounds.vm_min, state.bounds.vm_max),
         (fed, p, p_min, p_max),
-        (fed, grid.per_bus(point.q), q_min, q_max),
+        (fed, q, q_min, q_max),
         (np.tile(closed, 2), abs(power) / (flows.a if grid.study.flow_limit == "current" else 1), -rating, rating),
         (closed, va[grid.topology.f] - va[grid.topology.t], grid.angle_min, grid.angle_max),
         (supply.linear, rows, linear.lower, linear.upper),

@@ -1,33 +1,20 @@
 """Nodal prices and binding limits, from the multipliers of the last optimisation."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from attrs import evolve
 
 from ccopf_dsl.arrays import Complexes, Floats
-from ccopf_dsl.describe.values import Id
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.formulate.stack import NONE, Duals, Label, Stack
+from ccopf_dsl.results.prices import Binding
 from ccopf_dsl.solve.backend import Budget
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
 
 _SECONDS = 2.0
 _ROOM = 1e-4
 _UNITS = {"vm": "p.u.", "p": "MW", "q": "MVAr", "va": "degrees", "angle": "degrees"}
-
-
-class Binding(NamedTuple):
-    """A limit that the dispatch rests against. Easing it by one `unit` saves `shadow_price` $/h."""
-
-    state: str
-    kind: str
-    """As in `Violation`."""
-    element: str
-    shadow_price: float
-    unit: str
-    id: Id
 
 
 def with_duals(optimiser: Optimiser, attempt: Attempt) -> Attempt | None:

@@ -10,11 +10,11 @@ import numpy as np
 from attrs import evolve, frozen
 
 from ccopf_dsl.arrays import Floats, Ints, Mask
+from ccopf_dsl.describe.description import MOST_OVERLOAD
 from ccopf_dsl.expand.grid import Grid, Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.formulate.builder import response
 from ccopf_dsl.formulate.member import Member, Penalties
-from ccopf_dsl.solve.backend import Budget
 from ccopf_dsl.solve.loading import FAMILIES, family_starts, loading, tie_excess, unit_by_unit, worse_ends
 from ccopf_dsl.solve.modes import descend, modes_at
 from ccopf_dsl.solve.optimiser import Optimiser
@@ -22,7 +22,6 @@ from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.powerflow.controls import Controls
 from ccopf_dsl.solve.powerflow.newton import switched
 from ccopf_dsl.solve.powerflow.system import System
-from ccopf_dsl.solve.registry import BUILT_IN, usable_backend
 
 SOFT = Penalties(limits=1.0)
 # Ties give way only where no limit could, and the AC equations only where no tie could.
@@ -49,13 +48,16 @@ class Response:
     """The most by which a tie is broken."""
     by_flow: bool = False
     """Whether `flow_responses` gives this point again."""
+    overloaded: bool = False
+    """Whether a rating is passed by more than its share allows, which for a small one is less than the tolerance."""
 
     @property
     def violation(self) -> float:
         return float(self.excess.sum())
 
     def passes(self, tolerance: float) -> bool:
-        return self.point is not None and max(self.excess.max(initial=0.0), self.untied) <= tolerance / 2
+        worst = max(self.excess.max(initial=0.0), self.untied)
+        return self.point is not None and worst <= tolerance / 2 and not self.overloaded
 
     def rank(self, tolerance: float) -> tuple[bool, float, float]:
         """The lower, the better."""
@@ -69,10 +71,14 @@ def measured(system: System, state: State, base: Point, point: Point | None, *, 
     if point is None:
         return COLLAPSED
     grid = system.grid
-    excess = unit_by_unit(grid, state, point, worse_ends(grid, loading(system, state, point).excess))
+    loaded = loading(system, state, point)
+    excess = unit_by_unit(grid, state, point, worse_ends(grid, loaded.excess))
     limits = np.flatnonzero(excess > 1e-8)
     untied = 0.0 if by_flow and state.tied.determined else tie_excess(state, base, point)
-    return Response(point, limits, excess[limits], untied, by_flow)
+    first, last = family_starts(grid)[FAMILIES.index("rating") :][:2]
+    ratings = limits[(limits >= first) & (limits < last)]
+    overloaded = bool((excess[ratings] > MOST_OVERLOAD / 2 * loaded.upper[ratings]).any())
+    return Response(point, limits, excess[limits], untied, by_flow, overloaded)
 
 
 def fixed_by_flow(grid: Grid, state: State) -> bool:
@@ -85,8 +91,8 @@ def fixed_by_flow(grid: Grid, state: State) -> bool:
     if (grid.fixed_power_factor & (supply.balancing | (state.tied.weight > 0))).any():
         return False
     # A limit on one of a bus's several units depends on how they split its output.
-    several = supply.regulating & (grid.per_bus(supply.regulating) > 1)[grid.unit_bus]
-    on_split = abs(linear.q) @ several + abs(linear.p) @ (several & supply.balancing)
+    in_q, in_p = (units & (grid.per_bus(units) > 1)[grid.unit_bus] for units in (supply.regulating, supply.balancing))
+    on_split = abs(linear.q) @ in_q + abs(linear.p) @ in_p
     return not on_split[supply.linear].any()
 
 
@@ -134,13 +140,12 @@ def _breaks_dc_line(grid: Grid, response: Response, tolerance: float) -> bool:
 
 
 def best_response(
-    system: System, base: State, point: Point, state: State, known: Response, tolerance: float
+    optimiser: Optimiser, system: System, base: State, point: Point, state: State, known: Response
 ) -> Response:
     """The response of least violation that the ties allow, starting from a `known` one."""
     if state.supply.sourceless.any():
         return COLLAPSED
-    grid = system.grid
-    optimiser = Optimiser(usable_backend(BUILT_IN), Budget(), tolerance)
+    grid, tolerance = system.grid, optimiser.tolerance
     modes = modes_at(grid, state, point, known.point)
     soft = Member(state, known.point, SOFT, modes)
     for member in (soft, loosened(soft)):

@@ -9,6 +9,7 @@ from attrs import define, field, frozen
 
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.expand.grid import Point
+from ccopf_dsl.formulate.member import Member
 from ccopf_dsl.formulate.objective import priced
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
 from ccopf_dsl.solve.responses import (
@@ -86,6 +87,11 @@ class Run:
     survived: set[int] = field(factory=set)
     """The states that some dispatch tried so far has secured."""
     trials: dict[int, Trial] = field(factory=dict)
+    leeway: float = 0.0
+    """By how much the base state's limits are eased, because they can be met only within the tolerance."""
+
+    def base(self, start: Point | None = None) -> Member:
+        return Member(self.scene.base, start, leeway=self.leeway)
 
     @property
     def scene(self) -> Scene:
@@ -128,8 +134,12 @@ class Run:
     ) -> dict[int, Response]:
         """The best response of these states, as far as time allows."""
         better: dict[int, Response] = {}
-        budget, pieces = self.optimiser.budget, [(k, responses[k]) for k in positions]
-        found = self.workers.map(partial(_best, self.tolerance), point, pieces)
+        optimiser, pieces = self.optimiser, [(k, responses[k]) for k in positions]
+        budget = optimiser.budget
+        if remote := optimiser.for_workers():
+            found = self.workers.map(partial(_best, remote), point, pieces)
+        else:
+            found = (_best(optimiser, self.scene, point, piece) for piece in pieces)
         for k in positions:
             if budget.spent():
                 self.optimiser.notices.append(
@@ -137,6 +147,7 @@ class Run:
                 )
                 break
             better[k] = next(found)
+            optimiser.solvers[optimiser.backend.name] = None
             budget.report(f"best responses: {len(better)} of {len(positions)} outages")
         return better
 
@@ -181,5 +192,5 @@ def _flows(tolerance: float, scene: Scene, point: Point, positions: Sequence[int
     return flow_responses(scene.around(point), [scene.states[k] for k in positions], tolerance)
 
 
-def _best(tolerance: float, scene: Scene, point: Point, piece: tuple[int, Response]) -> Response:
-    return best_response(scene.system, scene.base, point, scene.states[piece[0]], piece[1], tolerance)
+def _best(optimiser: Optimiser, scene: Scene, point: Point, piece: tuple[int, Response]) -> Response:
+    return best_response(optimiser, scene.system, scene.base, point, scene.states[piece[0]], piece[1])

@@ -25,7 +25,7 @@ class Stacked:
         self.run, self.start = run, start
         self.positions = [k for k in positions if not run.scene.states[k].supply.sourceless.any()]
         """The states still in the stack: one with no steady state leaves it."""
-        self.base = Member(run.scene.base, start.point)
+        self.base = run.base(start.point)
 
     def solve(self) -> Attempt | None:
         """The best point found, with one copy for each of `positions`; None if the solver gave none."""

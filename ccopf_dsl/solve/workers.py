@@ -23,6 +23,7 @@ from ccopf_dsl.expand.grid import Grid, Point
 from ccopf_dsl.expand.states import base_state, outage_states
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.powerflow.system import System
+from ccopf_dsl.verify.check import Verifier
 
 T = TypeVar("T")
 
@@ -34,7 +35,7 @@ class Scene:
     """A study, expanded: all that a piece of outage work needs besides the base point."""
 
     def __init__(self, study: Description) -> None:
-        self.grid = Grid.of(study)
+        self.study, self.grid = study, Grid.of(study)
         self.base = base_state(self.grid)
         self.states = list(outage_states(self.grid, self.base))
         self.solvable = [k for k, state in enumerate(self.states) if not state.skipped]
@@ -42,15 +43,23 @@ class Scene:
         self._lock = threading.RLock()
         self._system: System | None = None
         self._flows: tuple[bytes, OutageFlows] | None = None
+        self._verifiers: dict[float, Verifier] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Scene, (self.grid.study,)
+        return Scene, (self.study,)
 
     @property
     def system(self) -> System:
         with self._lock:
             self._system = self._system or System(self.grid)
             return self._system
+
+    def verifier(self, tolerance: float) -> Verifier:
+        """Made from the study alone, once in each process."""
+        with self._lock:
+            if tolerance not in self._verifiers:
+                self._verifiers[tolerance] = Verifier(self.study, tolerance)
+            return self._verifiers[tolerance]
 
     def around(self, point: Point) -> OutageFlows:
         """The outage power flows at this base point; every piece of work there shares one factorisation."""

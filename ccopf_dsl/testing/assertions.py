@@ -2,10 +2,9 @@
 
 from collections.abc import Callable, Iterator
 
-from ccopf_dsl.expand.grid import Grid
-from ccopf_dsl.expand.states import base_state, outage_states
-from ccopf_dsl.present.result import Result, Status
-from ccopf_dsl.verify.check import violations
+from ccopf_dsl.results.answer import Status
+from ccopf_dsl.study import Result
+from ccopf_dsl.verify.check import Verdict, Verifier
 from ccopf_dsl.verify.violation import EQUATIONS, Violation
 
 _MOST_SHOWN = 20
@@ -36,21 +35,18 @@ def assert_secure(result: Result, *, tolerance: float | None = None) -> None:
 
 
 def _faults(result: Result, tolerance: float | None, wanted: Callable[[str], bool]) -> Iterator[str]:
-    grid, found = Grid.of(result.study), {state.name: state for state in result.states}
-    base = base_state(grid)
+    verifier = Verifier(result.study, result.tolerance if tolerance is None else tolerance)
     if not result.base.solved:
         yield "base: no steady state was found"
         return
-    before = result.base.operating.per_unit(grid.base_mva)
-    for state in (base, *outage_states(grid, base)):
-        if state.skipped:
-            continue
-        if state.name not in found or not found[state.name].solved:
-            yield f"{state.name}: it has no point ({found[state.name].verdict if state.name in found else 'missing'})"
-            continue
-        point = found[state.name].operating.per_unit(grid.base_mva)
-        broken = violations(grid, state, point, before, result.tolerance if tolerance is None else tolerance)
-        yield from (f"{state.name}: {_said(violation)}" for violation in broken if wanted(violation.kind))
+    before, found = result.base.operating, {state.name: state for state in result.states}
+    for outage in (None, *result.study.contingencies):
+        given = found.get(outage.label if outage else "base")
+        at = given.operating if given and given.solved else None
+        state = verifier.after(outage, before, at) if outage else verifier.base(at)
+        if state.verdict == Verdict.COLLAPSED:
+            yield f"{state.name}: it has no point ({given.verdict if given else 'missing'})"
+        yield from (f"{state.name}: {_said(violation)}" for violation in state.violations if wanted(violation.kind))
 
 
 def _said(violation: Violation) -> str:

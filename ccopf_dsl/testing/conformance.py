@@ -12,11 +12,10 @@ from ccopf_dsl.arrays import Floats
 from ccopf_dsl.errors import BackendError
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.formulate.builder import whole_study
-from ccopf_dsl.present.result import Result
 from ccopf_dsl.solve.backend import Backend, Budget, Solution
 from ccopf_dsl.solve.optimiser import Optimiser
 from ccopf_dsl.solve.registry import backend_names, usable_backend
-from ccopf_dsl.study import TOLERANCE, Study
+from ccopf_dsl.study import TOLERANCE, Result, Study
 from ccopf_dsl.testing.assertions import assert_secure
 from ccopf_dsl.testing.strategies import flat_start, studies
 from ccopf_dsl.testing.worked import Worked, worked_studies
@@ -135,6 +134,10 @@ class _Watched(Backend):
     @property
     def name(self) -> str:
         return self.backend.name
+
+    @property
+    def global_solver(self) -> str | None:
+        return self.backend.global_solver
 
     def refusal(self, program: Any) -> str | None:
         reason = self.backend.refusal(program)

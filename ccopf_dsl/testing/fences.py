@@ -12,8 +12,7 @@ from ccopf_dsl.expand.grid import Point
 from ccopf_dsl.solve.workers import Scene
 from ccopf_dsl.study import Study
 from ccopf_dsl.testing.sketches import Room, Sketch
-from ccopf_dsl.testing.witness import above, below
-from ccopf_dsl.verify.physics import circuit
+from ccopf_dsl.testing.witness import above, below, flows_at
 
 # A p.u. of power moves a voltage or an angle about a tenth as much.
 _STIFFNESS = 0.1
@@ -50,17 +49,17 @@ class _Fence:
     def __init__(self, study: Study, points: Sequence[Point]) -> None:
         scene, self.study, self.mva = Scene(study), study, study.network.base_mva
         states = [scene.base, *(scene.states[k] for k in scene.solvable)]
-        flows = [circuit(scene.grid, state, point) for state, point in zip(states, points, strict=True)]
+        flows = [flows_at(scene, state, point) for state, point in zip(states, points, strict=True)]
         self.closed = np.array([state.closed for state in states])
         self.running = np.array([state.supply.running for state in states])
-        self.loading = np.array([flow.loading for flow in flows]) * self.mva
-        self.angle = np.degrees([flow.angle for flow in flows])
+        self.loading = np.array([flow.loading for flow in flows])
+        self.angle = np.array([flow.angle for flow in flows])
         self.measures = {
             "vm": np.array([point.vm for point in points]),
-            "p": np.array([point.p for point in points]) * self.mva,
-            "q": np.array([point.q for point in points]) * self.mva,
-            "p_from": np.array([flow.s_from.real for flow in flows]) * self.mva,
-            "p_to": np.array([flow.s_to.real for flow in flows]) * self.mva,
+            "p": np.array([point.p for point in points]) * scene.grid.base_mva,
+            "q": np.array([point.q for point in points]) * scene.grid.base_mva,
+            "p_from": np.array([flow.s_from.real for flow in flows]),
+            "p_to": np.array([flow.s_to.real for flow in flows]),
         }
 
     def bus(self, k: int, bus: Bus, room: Room) -> Bus:

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from ccopf_dsl.describe.costs import PVBattery
 from ccopf_dsl.describe.elements import Branch, Bus, Generator
-from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.network import Network, with_scaled_load
 from ccopf_dsl.describe.values import is_number
 from ccopf_dsl.errors import InputError, refuse
 from ccopf_dsl.study import Study
@@ -91,7 +91,7 @@ def _is_rated(branch: Branch) -> bool:
 
 
 def _loaded(bus: Bus, factor: float) -> Bus:
-    return bus.replace(p_load=bus.p_load * factor, q_load=bus.q_load * factor)
+    return with_scaled_load(bus, factor)
 
 
 def _shaded(unit: Generator, factor: float) -> Generator:

@@ -18,13 +18,13 @@ from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.expand.grid import Point
 from ccopf_dsl.expand.states import State
+from ccopf_dsl.solve.conclusion import operating
 from ccopf_dsl.solve.powerflow.own import own_flow
 from ccopf_dsl.solve.responses import flow_responses
 from ccopf_dsl.solve.workers import Scene
 from ccopf_dsl.study import Study
 from ccopf_dsl.testing.sketches import Room, Sketch
-from ccopf_dsl.verify.check import violations
-from ccopf_dsl.verify.physics import circuit
+from ccopf_dsl.verify.circuit import Flows
 from ccopf_dsl.verify.violation import Violation
 
 EXACT = 1e-7
@@ -43,6 +43,11 @@ def below(value: float, room: float, digits: int) -> float:
 
 def above(value: float, room: float, digits: int) -> float:
     return ceil((value + room) * 10**digits) / 10**digits if isfinite(room) else inf
+
+
+def flows_at(scene: Scene, state: State, point: Point) -> Flows:
+    at = operating(scene.grid, evolve(point, p=point.p * state.supply.running, q=point.q * state.supply.running))
+    return scene.verifier(EXACT).circuit.flows(at, state.supply.live, state.closed)
 
 
 def with_any_capacity(network: Network) -> Network:
@@ -67,7 +72,7 @@ def _attempt(sketch: Sketch, study: Study, network: Network, standby: bool) -> t
     base = own_flow(scene.grid, scene.base, [])
     if base is None or not _ordinary(scene, scene.base, base):
         return None
-    network = _at(network, base)
+    network = _at(network, base, scene.grid.base_mva)
     if extra := [*_standby_units(scene, base, everywhere=standby)]:
         network, at = network.replace(generators=[*network.generators, *extra]), len(network.generators)
         base = evolve(base, p=np.insert(base.p, at, [0] * len(extra)), q=np.insert(base.q, at, [0] * len(extra)))
@@ -111,14 +116,14 @@ def _eased(network: Network, stress: float) -> Network:
 
 def _ordinary(scene: Scene, state: State, point: Point) -> bool:
     """Whether the point is far from voltage collapse, as an operator's would be."""
-    flows = circuit(scene.grid, state, point)
-    return bool((abs(point.vm[state.supply.live] - 1) < 0.2).all() and (abs(flows.angle[state.closed]) < 0.6).all())
+    flows = flows_at(scene, state, point)
+    return bool((abs(point.vm[state.supply.live] - 1) < 0.2).all() and (abs(flows.angle[state.closed]) < 35).all())
 
 
-def _at(network: Network, point: Point) -> Network:
+def _at(network: Network, point: Point, mva: float) -> Network:
     """The network with this point as its set-points."""
     vm, va = point.vm.tolist(), np.degrees(point.va).tolist()
-    p, q = (point.p * network.base_mva).tolist(), (point.q * network.base_mva).tolist()
+    p, q = (point.p * mva).tolist(), (point.q * mva).tolist()
     row = network.tables.buses.position
     return network.replace(
         buses=[bus.replace(vm=vm[k], va=va[k]) for k, bus in enumerate(network.buses)],
@@ -138,7 +143,7 @@ def _standby_units(scene: Scene, base: Point, *, everywhere: bool) -> Iterator[G
         needed[supply.references] |= supply.sourceless[supply.references]
         if everywhere:
             lacking = grid.per_bus(supply.running & grid.is_generator) == 0
-            needed |= lacking & (abs(circuit(grid, state, base).mismatch) > EXACT / 10)
+            needed |= lacking & (abs(flows_at(scene, state, base).mismatch / grid.base_mva) > EXACT / 10)
     taken = network.tables.generators.ids
     last = max((id for id in taken if isinstance(id, int)), default=None)
     for k, bus in enumerate(np.flatnonzero(needed), 1):
@@ -170,7 +175,11 @@ def _response(scene: Scene, state: State, base: Point, flow: Point | None) -> tu
     for point in (flow, _same_voltages(scene, state, base)):
         if point is None or not _ordinary(scene, state, point):
             continue
-        broken = [v for v in violations(scene.grid, state, point, base, EXACT) if not v.kind.startswith("vm_")]
+        assert state.outage is not None
+        checked = scene.verifier(EXACT).after(state.outage, operating(scene.grid, base), operating(scene.grid, point))
+        if not checked.solved:
+            continue
+        broken = [v for v in checked.violations if not v.kind.startswith("vm_")]
         if all(v.kind in _UNIT_LIMITS or (v.kind == "coupling" and v.unit == "MW" and v.limit) for v in broken):
             found.append((point, broken))
     return min(found, key=lambda one: sum(v.per_unit for v in one[1] if v.kind == "coupling"), default=None)
@@ -179,7 +188,7 @@ def _response(scene: Scene, state: State, base: Point, flow: Point | None) -> tu
 def _same_voltages(scene: Scene, state: State, base: Point) -> Point:
     """The base voltages, with the last generator at each bus making up what the outage took away."""
     grid, supply = scene.grid, state.supply
-    short, power = circuit(grid, state, base).mismatch, (base.p + 1j * base.q) * supply.running
+    short, power = flows_at(scene, state, base).mismatch / grid.base_mva, (base.p + 1j * base.q) * supply.running
     last = {grid.unit_bus[unit]: unit for unit in np.flatnonzero(supply.running & grid.is_generator)}
     power[list(last.values())] += short[list(last)]
     return Point(np.where(supply.live, base.vm, np.nan), np.where(supply.live, base.va, np.nan), power.real, power.imag)

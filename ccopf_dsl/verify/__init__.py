@@ -1,1 +1,1 @@
-"""Step 5, verify: every state is checked by code that shares no equation with the formulations."""
+"""The check that every status rests on. It reads the user's description, and nothing that was compiled from it."""

@@ -1,132 +1,155 @@
-"""The check that every status rests on: one state against the AC equations, its limits and its ties."""
+"""The verdict on each state, and the facts that go with it."""
 
-from collections.abc import Iterator
-from itertools import repeat
+from enum import StrEnum
 from operator import attrgetter
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from ccopf_dsl.arrays import Floats, Mask
-from ccopf_dsl.expand.grid import Grid, Point
-from ccopf_dsl.expand.states import State
-from ccopf_dsl.verify.physics import Circuit, circuit
-from ccopf_dsl.verify.violation import Violation
+from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.network import consumption
+from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.describe.table import Table
+from ccopf_dsl.describe.ties import Tie
+from ccopf_dsl.describe.values import Id
+from ccopf_dsl.verify.circuit import Circuit
+from ccopf_dsl.verify.costs import Tariff
+from ccopf_dsl.verify.gauge import Gauge
+from ccopf_dsl.verify.islands import Energised, Islands
+from ccopf_dsl.verify.limits import LimitCheck
+from ccopf_dsl.verify.operating import Operating
+from ccopf_dsl.verify.ties import TieCheck, stated_ties
+from ccopf_dsl.verify.violation import Violation, total_violation
 
 
-def violations(grid: Grid, state: State, point: Point, base: Point, tolerance: float) -> list[Violation]:
-    """Everything that `point` breaks by more than `tolerance` p.u., the worst first."""
-    check = _Check(grid, state, point, tolerance)
-    flows = circuit(grid, state, point)
-    found = [*check.equations(flows), *check.limits(flows), *check.linear_limits(flows)]
-    if state.ties is not None:
-        found += [*check.holds(base), *check.shares(base), *check.switches(base)]
-    return sorted(found, key=attrgetter("per_unit"), reverse=True)
+class Verdict(StrEnum):
+    SECURE = "secure"
+    VIOLATED = "violated"
+    COLLAPSED = "collapsed"
+    """No steady state was found."""
+    SKIPPED = "skipped"
 
 
-@frozen
-class _Check:
-    grid: Grid
-    state: State
-    point: Point
-    tolerance: float
+class Move(NamedTuple):
+    """A change from the base state, in MW at a generator or in p.u. at a bus."""
 
-    def equations(self, flows: Circuit) -> Iterator[Violation]:
-        supply = self.state.supply
-        yield from self._within("p_balance", "buses", supply.live, flows.mismatch.real, 0.0, "MW")
-        yield from self._within("q_balance", "buses", supply.live, flows.mismatch.imag, 0.0, "MVAr")
-        yield from self._within("p_max", "units", ~supply.running, self.point.p, 0.0, "MW")
-        yield from self._within("q_max", "units", ~supply.running, self.point.q, 0.0, "MVAr")
+    id: Id
+    amount: float
 
-    def limits(self, flows: Circuit) -> Iterator[Violation]:
-        grid, point, bounds, closed = self.grid, self.point, self.state.bounds, self.state.closed
-        live, running = self.state.supply.live, self.state.supply.running
-        for name, table, where, value, lower, upper, unit in (
-            ("vm", "buses", live, point.vm, bounds.vm_min, bounds.vm_max, "p.u."),
-            ("p", "units", running, point.p, grid.p_min, grid.p_max, "MW"),
-            ("q", "units", running, point.q, grid.q_min, grid.q_max, "MVAr"),
-            ("angle", "branches", closed, flows.angle, grid.angle_min, grid.angle_max, "degrees"),
-        ):
-            yield from self._past(f"{name}_min", table, where, lower - value, value, lower, unit)
-            yield from self._past(f"{name}_max", table, where, value - upper, value, upper, unit)
-        kind, unit = ("flow", "MVA") if grid.study.flow_limit == "mva" else ("current", "MVA at 1 p.u.")
-        yield from self._within(kind, "branches", closed, flows.loading, bounds.rating, unit)
 
-    def linear_limits(self, flows: Circuit) -> Iterator[Violation]:
-        linear, point = self.grid.linear, self.point
-        if not len(linear):
-            return
-        values = linear.p @ point.p + linear.q @ point.q + linear.vm @ np.where(self.state.supply.live, point.vm, 0)
-        values += linear.flow @ np.r_[flows.s_from.real, flows.s_to.real]
-        excess = np.maximum(values - linear.upper, linear.lower - values)
-        for row in np.flatnonzero(self.state.supply.linear & ~(excess <= self.tolerance)).tolist():
-            (noun, id), scale = linear.elements[row], linear.scale[row]
-            limit = np.clip(values[row], linear.lower[row], linear.upper[row])
-            amount, value, limit = (float(scale * number) for number in (excess[row], values[row], limit))
-            unit = linear.units[row]
-            yield Violation(linear.kinds[row], f"{noun} {id}", amount, unit, id, value, limit, float(excess[row]))
+@frozen(kw_only=True, unsafe_hash=False)
+class CheckedState:
+    name: str
+    verdict: Verdict
+    branches_out: tuple[Id, ...] = ()
+    generators_out: tuple[Id, ...] = ()
+    """Those that the contingency names, and those that it cuts off."""
+    violations: tuple[Violation, ...] = ()
+    """The worst first."""
+    cost: float | None = None
+    """Of this state's own dispatch, in $/h."""
+    dead_buses: tuple[Id, ...] = ()
+    lost_generators: tuple[Id, ...] = ()
+    lost_load: float = 0.0
+    lost_generation: float = 0.0
+    """What goes dead with the buses that are cut off, in MW as it was in the base state."""
+    balancing_buses: tuple[Id, ...] = ()
+    """The buses that balance in place of a reference bus with no generator that can."""
+    starved_buses: tuple[Id, ...] = ()
+    """Those that nothing can balance or hold the voltage of, so that the state has no steady state."""
+    largest_p_move: Move | None = None
+    largest_vm_move: Move | None = None
 
-    def holds(self, base: Point) -> Iterator[Violation]:
-        for quantity, table, unit in (
-            ("p", "units", "MW"),
-            ("q", "units", "MVAr"),
-            ("vm", "buses", "p.u."),
-            ("va", "buses", "degrees"),
-        ):
-            reach = getattr(self.state.tied, quantity)
-            moved = getattr(self.point, quantity) - getattr(base, quantity)
-            yield from self._within("coupling", table, np.isfinite(reach), moved, reach, unit)
+    @property
+    def solved(self) -> bool:
+        return self.verdict in (Verdict.SECURE, Verdict.VIOLATED)
 
-    def shares(self, base: Point) -> Iterator[Violation]:
-        """Some one imbalance per island must explain every sharing unit's output."""
-        grid, ties, supply = self.grid, self.state.tied, self.state.supply
-        if not ties.sharing.any():
-            return
-        island = supply.island[grid.unit_bus]
-        for one in np.unique(island[ties.sharing]):
-            units = ties.sharing & (island == one)
-            before, now, weight = base.p[units], self.point.p[units], ties.weight[units]
-            lowest, highest = np.minimum(grid.p_min[units], before), np.maximum(grid.p_max[units], before)
-            low, high = -40.0, 40.0
-            for _ in range(64):
-                middle = (low + high) / 2
-                due = np.clip(before + weight * np.sinh(middle), lowest, highest)
-                low, high = (middle, high) if due.sum() < now.sum() else (low, middle)
-            off, rest = np.zeros(len(units)), now.sum() - due.sum()
-            # What no unit has room for is the reference bus's to cover.
-            covering = supply.balancing[units] & (abs(rest) > self.tolerance) & ((now - due) * rest > 0)
-            off[units] = np.where(covering, 0.0, now - due)
-            yield from self._within("coupling", "units", units, off, 0.0, "MW")
+    @property
+    def total_violation(self) -> float:
+        """The sum of every excess over a limit, in p.u. and radians."""
+        return total_violation(self.violations)
 
-    def switches(self, base: Point) -> Iterator[Violation]:
-        """A voltage may sag only at the bus's Qmax, and rise only at its Qmin."""
-        grid, regulating, switching = self.grid, self.state.supply.regulating, self.state.tied.switching
-        if not switching.any():
-            return
-        moved = self.point.vm - base.vm
-        below_max = grid.per_bus(np.where(regulating, np.maximum(grid.q_max - self.point.q, 0), 0))
-        above_min = grid.per_bus(np.where(regulating, np.maximum(self.point.q - grid.q_min, 0), 0))
-        room = np.where(moved < 0, below_max, above_min)
-        yield from self._within("coupling", "buses", switching & (room > self.tolerance), moved, 0.0, "p.u.")
 
-    def _within(self, kind: str, table: str, where: Mask, value: Floats, reach: Any, unit: str) -> Iterator[Violation]:
-        return self._past(kind, table, where, abs(value) - reach, value, reach, unit)
+class Verifier:
+    """Checks points against a study, to `tolerance` p.u."""
 
-    def _past(
-        self, kind: str, table: str, where: Mask, excess: Floats, value: Floats, limit: Any, unit: str
-    ) -> Iterator[Violation]:
-        # Written so that a NaN fails.
-        at = np.flatnonzero(where & ~(excess <= self.tolerance))
-        if not len(at):
-            return iter(())
-        scale = self.grid.scale(unit)
-        ids, names = self.grid.names[table]
-        positions = at.tolist()
-        limits = np.broadcast_to(limit, where.shape)[at]
-        columns = (
-            repeat(kind), map(names.__getitem__, positions), (excess[at] * scale).tolist(), repeat(unit),
-            map(ids.__getitem__, positions), (value[at] * scale).tolist(), (limits * scale).tolist(),
-            excess[at].tolist(),
-        )  # fmt: skip
-        return map(Violation._make, zip(*columns, strict=False))
+    def __init__(self, study: Description, tolerance: float) -> None:
+        self.study, self.circuit = study, Circuit(study)
+        self.islands, self._gauge = Islands(self.circuit), Gauge(study.network, tolerance)
+        self._limits, self._tariff = LimitCheck(self.circuit, self._gauge), Tariff(study.network)
+        self._ties: dict[int, list[Tie]] = {}
+
+    def base(self, at: Operating | None) -> CheckedState:
+        """With no point, the state counts as collapsed."""
+        return self._checked(None, self.islands.base, at, at)
+
+    def after(self, outage: Outage, before: Operating | None, at: Operating | None) -> CheckedState:
+        """With no point the state is collapsed, unless the study skips it or there is no base state to start from."""
+        base, state, (buses, _, generators, _) = self.islands.base, self.islands.after(outage), self.circuit.tables
+        skipped = before is None or (self.study.islands == "skip" and bool((base.live & ~state.live).any()))
+        checked = self._checked(outage, state, before, None if skipped or state.starved.any() else at)
+        checked = evolve(checked, verdict=Verdict.SKIPPED) if skipped else checked
+        if state.live is base.live or not (dead := base.live & ~state.live).any():
+            return checked
+        cut_off = (base.running & dead[self.circuit.unit_bus])[self.circuit.is_generator]
+        cut_off[generators.rows(outage.generators)] = False
+        outputs = (generators["p"] if before is None else before.p[: len(generators)])[cut_off]
+        load = consumption(self.study.network)[dead]
+        return evolve(
+            checked,
+            generators_out=outage.generators + ids_at(generators, cut_off),
+            dead_buses=ids_at(buses, dead),
+            lost_generators=ids_at(generators, cut_off),
+            lost_load=float(load.sum() - outputs[outputs < 0].sum()),
+            lost_generation=float((load - buses["p_load"][dead]).sum() + outputs[outputs > 0].sum()),
+        )
+
+    def _checked(
+        self, outage: Outage | None, state: Energised, before: Operating | None, at: Operating | None
+    ) -> CheckedState:
+        circuit, (buses, _, generators, _) = self.circuit, self.circuit.tables
+        checked = CheckedState(
+            name=outage.label if outage else "base",
+            verdict=Verdict.COLLAPSED,
+            branches_out=outage.branches if outage else (),
+            generators_out=outage.generators if outage else (),
+            balancing_buses=ids_at(buses, state.slack & ~buses.flags("reference") & ~state.starved),
+            starved_buses=ids_at(buses, state.starved),
+        )
+        if at is None or before is None:
+            return checked
+        closed = self.islands.closed(outage, state.live)
+        found = list(self._limits.violations(state, closed, at, after=outage is not None))
+        moves = {}
+        if outage is not None:
+            found += TieCheck(circuit, self._gauge, state, before, at).violations(self._stated(outage, state))
+            moves["largest_p_move"] = _largest(generators, ((at.p - before.p) * state.running)[circuit.is_generator])
+            moves["largest_vm_move"] = _largest(buses, np.where(state.live, at.vm - before.vm, 0))
+        return evolve(
+            checked,
+            verdict=Verdict.VIOLATED if found else Verdict.SECURE,
+            violations=tuple(sorted(found, key=attrgetter("per_unit"), reverse=True)),
+            cost=self._tariff.cost(at, state.running),
+            **moves,  # type: ignore[arg-type]
+        )
+
+    def _stated(self, outage: Outage, state: Energised) -> list[Tie]:
+        rule = self.study.rule(outage)
+        if state is not self.islands.base:
+            return stated_ties(self.circuit, state, rule)
+        if id(rule) not in self._ties:
+            self._ties[id(rule)] = stated_ties(self.circuit, state, rule)
+        return self._ties[id(rule)]
+
+
+def ids_at(table: Table, where: Mask) -> tuple[Id, ...]:
+    return tuple(table.ids[row] for row in np.flatnonzero(where))
+
+
+def _largest(table: Table, moves: Floats) -> Move | None:
+    if not len(moves):
+        return None
+    row = int(abs(moves).argmax())
+    return Move(table.ids[row], float(moves[row]))

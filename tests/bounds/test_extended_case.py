@@ -103,10 +103,10 @@ def test_tie_lines_replace_the_further_references():
     assert case["branch"][60:, :4].tolist() == [[14, 114, 0, 1000], [14, 214, 0, 1000]]
 
 
-def test_a_tie_line_leaves_a_second_reference_its_angle():
+def test_a_tie_line_leaves_a_second_reference_its_base_angle():
     case = exported(OTHERS["two_references"], tie_line=True)
-    assert case["A"][-1, [14, 15]].tolist() == [-1, 1]
-    assert case["l"][-1] == case["u"][-1] == pytest.approx(np.radians(-3))
+    assert case["A"][-1, [0, 1, 14, 15]].tolist() == [1, -1, -1, 1]
+    assert case["l"][-1] == case["u"][-1] == 0
 
 
 def test_the_leak_is_the_most_that_the_line_passes_when_the_copys_power_is_free():

@@ -154,9 +154,9 @@ def test_parallel_branches_share_an_angle(kind):
 
 
 @both
-def test_two_reference_buses_keep_their_angle(kind):
-    network = two_buses().with_buses(2, reference=True, va=-10)
-    assert_tight(bound(Study(network), kind), cost_of_sending(100 * 1.1**2 * math.sin(math.radians(10)) / 0.5))
+def test_a_second_reference_bus_leaves_its_angle_free(kind):
+    network = two_buses(rating=40).with_buses(2, reference=True, va=-1)
+    assert_tight(bound(Study(network), kind), cost_of_sending(100 * math.sqrt(0.4**2 - ((0.4 / 1.1) ** 2 / 4) ** 2)))
 
 
 @both

@@ -24,7 +24,8 @@ from ccopf_dsl import (
     write_network,
 )
 from ccopf_dsl.describe.ties import Coupling, Hold
-from ccopf_dsl.present import assemble, storage
+from ccopf_dsl.results import storage
+from ccopf_dsl.solve import conclusion
 
 FIRST_RELEASE = Path(__file__).with_name("ccopf-result-1.json")
 
@@ -71,7 +72,7 @@ def test_the_keys_of_the_contract():
 
 def test_a_large_result_omits_what_a_power_flow_finds_again(monkeypatch):
     whole = odd_study().check()
-    monkeypatch.setattr(assemble, "MOST_STORED", 10)
+    monkeypatch.setattr(conclusion, "MOST_STORED", 10)
     monkeypatch.setattr(storage, "MOST_STORED", 10)
     lean = odd_study().check()
     kept = {state["name"] for state in strict(lean.to_json())["states"] if "buses" in state}

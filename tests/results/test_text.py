@@ -24,8 +24,8 @@ def test_only_a_bound_earns_proven(sample):
 
 
 def test_a_bound_and_a_proof_are_told():
-    bounded = evolve(secured(), bound=0.99 * secured().cost)
-    assert "Proven within 1% of the global optimum" in bounded.summary()
+    bounded = evolve(secured(), bound=0.99 * secured().cost, proved_by="Gurobi")
+    assert "Proven within 1% of the global optimum by Gurobi" in bounded.summary()
     assert "Proven within 0.124% " in evolve(bounded, bound=(1 - 0.001231) * bounded.cost).summary()
     assert "Proven: no secure dispatch exists" in evolve(overloaded(), proven=True).explain()
 
@@ -35,7 +35,7 @@ def test_an_explanation_ranks_collapse_first_and_names_the_limit():
     assert "fails 2 of 4 outages, 1 with no steady state" in text
     assert "1. branch:4 (collapsed)" in text
     assert re.search(r"2\. branch:1 .*\n +branch a\+b is [\d.]+ MVA above its rating of 90 MVA", text)
-    assert "cuts off bus é, losing 5 MW of load and generator 2" in text
+    assert re.search(r"cuts off bus é, losing 5 MW of load and [\d.]+ MW of generation \(generator 2\)", text)
     assert "... and 1 more" in odd().explain(most=1)
     with pytest.raises(InputError, match="most is 0"):
         odd().explain(0)

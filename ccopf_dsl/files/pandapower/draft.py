@@ -75,6 +75,7 @@ class Draft:
 
     def add_load(self, bus: Id, mva: complex) -> None:
         self.buses[bus]["p_load"] += mva.real
+        self.buses[bus]["p_embedded"] += max(-mva.real, 0.0)
         self.buses[bus]["q_load"] += mva.imag
 
     def add_shunt(self, bus: Id, mva: complex) -> None:
@@ -106,5 +107,5 @@ class Draft:
 
 
 def _bus(kv: float, vm_min: float, vm_max: float, on: bool, name: str) -> dict[str, Any]:
-    sums = dict.fromkeys(("p_load", "q_load", "g_shunt", "b_shunt"), 0.0)
+    sums = dict.fromkeys(("p_load", "q_load", "p_embedded", "g_shunt", "b_shunt"), 0.0)
     return {"base_kv": kv, "vm_min": vm_min, "vm_max": vm_max, "in_service": on, "name": name, **sums}

@@ -43,13 +43,16 @@ class Draft:
         if number in self.buses:
             record.fault(f"number {number} is listed twice; give each bus its own")
             return
-        self.buses[number] = fields | dict.fromkeys(("p_load", "q_load", "g_shunt", "b_shunt"), 0.0)
+        self.buses[number] = fields | dict.fromkeys(("p_load", "q_load", "p_embedded", "g_shunt", "b_shunt"), 0.0)
         self.highest_bus = max(self.highest_bus, number)
         self._lines["buses"].append(record.line)
 
     def add_to_bus(self, bus: int, **amounts: float) -> None:
         for field, amount in amounts.items():
             self.buses[bus][field] += amount
+
+    def add_load(self, bus: int, mva: complex) -> None:
+        self.add_to_bus(bus, p_load=mva.real, q_load=mva.imag, p_embedded=max(-mva.real, 0.0))
 
     def add_branch(self, record: Record, f: int, t: int, z: complex, **fields: Any) -> None:
         # The arm of a star may be zero but for rounding.

@@ -72,10 +72,10 @@ def _load(draft: Draft, record: Record) -> None:
         draft.file.note("constant-current load is read as constant power, at its bus's saved voltage", record)
     if generation and record.flag("DGENF", 0):
         draft.file.note("distributed generation is subtracted from its load", record)
-        power -= generation
-    power += current * draft.saved_vm(bus)
+        draft.add_load(bus, -generation)
+    draft.add_load(bus, power + current * draft.saved_vm(bus))
     # Unlike QL and IQ, YQ is negative for an inductive load.
-    draft.add_to_bus(bus, p_load=power.real, q_load=power.imag, g_shunt=admittance.real, b_shunt=admittance.imag)
+    draft.add_to_bus(bus, g_shunt=admittance.real, b_shunt=admittance.imag)
 
 
 def _fixed_shunt(draft: Draft, record: Record) -> None:
@@ -158,7 +158,7 @@ def _facts(draft: Draft, record: Record) -> None:
 
 def _induction_machine(draft: Draft, record: Record) -> None:
     if record.flag("STAT"):
-        draft.add_to_bus(draft.bus(record, "I"), p_load=record.number("PSET", 0.0))
+        draft.add_load(draft.bus(record, "I"), record.number("PSET", 0.0))
         draft.file.note("induction machines draw PSET, without their losses and reactive power", record)
 
 

@@ -59,7 +59,7 @@ class ExtendedNetwork:
             name=f"{grid.study.network.name}_extended",
             notices=[*grid.study.network.notices, *_left_out(grid, states), *_caveats(grid, len(spares))],
         )
-        rows = _Rows(stack, tie_line)
+        rows = _Rows(stack)
         names = [state.name for state in states]
         return cls(network, grid.study.flow_limit, names, *rows.joined(len(spares)), rows.meanings, len(ties))
 
@@ -128,7 +128,8 @@ class _Copies:
     def buses(self, k: int) -> Iterator[Bus]:
         state, bounds = self.states[k], self.states[k].bounds
         floating = k > 0 and (self.tie_line or _ties_angles(state))
-        references = set() if floating else set(state.supply.references.tolist())
+        # MATPOWER fixes the angle of every reference. In a later copy, rows do that for the further ones.
+        references = set() if floating else set(state.supply.references.tolist()) - set(state.supply.further_references)
         for at, bus in enumerate(self.network.buses):
             yield bus.replace(
                 id=self.number[k][at],
@@ -210,7 +211,7 @@ def _mirrored(cost: Cost | None) -> Cost | None:
 class _Rows:
     """The stack's ties and linear limits, moved to columns in which no two states share one."""
 
-    def __init__(self, stack: Stack, tie_line: bool) -> None:
+    def __init__(self, stack: Stack) -> None:
         self.stack, self.grid = stack, stack.grid
         self.columns = np.concatenate([getattr(copy, name) for name in QUANTITIES for copy in stack.copies])
         """The stack's column for each of ours."""
@@ -220,7 +221,7 @@ class _Rows:
         self._parts: list[tuple[Sparse, Floats, Floats]] = [(self._moved[:0], np.zeros(0), np.zeros(0))]
         self.meanings: list[str] = []
         for k in range(1, len(stack.copies)):
-            self._ties(k, tie_line)
+            self._ties(k)
         self._limits()
 
     def joined(self, spares: int) -> tuple[Sparse, Floats, Floats]:
@@ -231,7 +232,7 @@ class _Rows:
         rows = sparse.hstack([rows[:, :q], empty, rows[:, q:], empty], format="csr")
         return rows, np.concatenate(lower), np.concatenate(upper)
 
-    def _ties(self, k: int, tie_line: bool) -> None:
+    def _ties(self, k: int) -> None:
         grid, state, start = self.grid, self.stack.copies[k].state, 0
         # A tie that the limits already keep would make the constraints dependent, which stops MATPOWER's solver.
         spans = {"p": grid.p_max - grid.p_min, "q": grid.q_max - grid.q_min, "va": np.inf}
@@ -239,26 +240,25 @@ class _Rows:
         for name, table in QUANTITIES.items():
             reach = getattr(state.tied, name).copy()
             if name == "va" and _ties_angles(state):
-                reach[state.supply.anchors] = 0.0
+                reach[state.supply.anchors] = reach[state.supply.further_references] = 0.0
             at, size = np.flatnonzero(reach < spans[name]), len(reach)
             self._differences(start + k * size + at, start + at, -reach[at], reach[at])
             self.meanings += [f"{state.name}: {name} of {self._named(table, one)} is tied" for one in at]
             start += size * len(self.stack.copies)
-        if tie_line and not _ties_angles(state):
+        if not _ties_angles(state):
             self._further_references(k)
 
     def _further_references(self, k: int) -> None:
-        """A tie line stands in for one reference bus of an island; the others keep their angles to that one."""
+        """The references of an island keep the angles that they had to its first."""
         state = self.stack.copies[k].state
-        references, start = state.supply.references, k * self.grid.size
-        _, first, island = np.unique(state.supply.island[references], return_index=True, return_inverse=True)
-        leaders = references[first[island]]
-        others, leaders, va = (
-            references[references != leaders],
-            leaders[references != leaders],
-            self.grid.set_points().va,
-        )
-        self._differences(start + others, start + leaders, va[others] - va[leaders], va[others] - va[leaders])
+        supply, start = state.supply, k * self.grid.size
+        others, first = supply.further_references, np.zeros(self.grid.size, int)
+        first[supply.island[supply.anchors]] = supply.anchors
+        leaders, each = first[supply.island[others]], np.arange(len(others))
+        entries = np.repeat([1.0, -1.0, -1.0, 1.0], len(each))
+        where = np.tile(each, 4), np.r_[start + others, start + leaders, others, leaders]
+        none = np.zeros(len(each))
+        self._parts.append((sparse.csr_array((entries, where), shape=(len(each), len(self.columns))), none, none))
         self.meanings += [f"{state.name}: {self._named('buses', one)} is a reference" for one in others]
 
     def _limits(self) -> None:

@@ -20,14 +20,7 @@ class Sectors:
 
     @classmethod
     def of(cls, stack: Stack) -> "Sectors":
-        """The stack's limits, and the known differences between the reference buses of an island."""
-        base, angles = stack.copies[0], stack.angles
-        anchors = base.state.supply.anchors
-        _, leader, island = np.unique(base.state.supply.island[anchors], return_index=True, return_inverse=True)
-        fixed, origin = base.va[anchors], base.va[anchors[leader[island]]]
-        known = stack.lower[fixed] - stack.lower[origin]
-        a, b = np.r_[angles.first, fixed], np.r_[angles.second, origin]
-        low, high = np.r_[angles.lower, known], np.r_[angles.upper, known]
+        a, b, low, high = stack.angles.first, stack.angles.second, stack.angles.lower, stack.angles.upper
         low, high = np.where(a < b, low, -high)[a != b], np.where(a < b, high, -low)[a != b]
         columns, at = np.unique(np.sort(np.c_[a, b][a != b]), axis=0, return_inverse=True)
         lower, upper = np.full(len(columns), -np.inf), np.full(len(columns), np.inf)

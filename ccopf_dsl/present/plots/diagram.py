@@ -15,8 +15,8 @@ from ccopf_dsl.describe.values import Id
 from ccopf_dsl.present.plots import style
 from ccopf_dsl.present.plots.focus import chosen
 from ccopf_dsl.present.plots.layout import layout, spaced
-from ccopf_dsl.present.result import Result
-from ccopf_dsl.present.state import StateResult, Verdict
+from ccopf_dsl.results.answer import Answer
+from ccopf_dsl.results.state import StateResult, Verdict
 from ccopf_dsl.verify.violation import Violation
 
 _NAMED_BUSES = 40
@@ -75,7 +75,7 @@ class _Sheet:
         self.lines(ax, self.topology.f[rows], self.topology.t[rows], **look)
 
 
-def network(result: Result, state: str | Outage | None = None, *, ax: Axes | None = None) -> Figure:
+def network(result: Answer, state: str | Outage | None = None, *, ax: Axes | None = None) -> Figure:
     """The network after an outage, by default the most severe: what is out, what is violated and what binds.
 
     The layout is a schematic, not a map. The outage and the worst few violations are named.
@@ -151,7 +151,7 @@ def _excess(violation: Violation) -> str:
     return f"{amount} {violation.unit.removesuffix(' at 1 p.u.')} {side}"
 
 
-def _binding(sheet: _Sheet, result: Result, state: StateResult) -> list[_Mark]:
+def _binding(sheet: _Sheet, result: Answer, state: StateResult) -> list[_Mark]:
     limits = (limit for limit in result.binding if limit.state == state.name and limit.kind != "coupling")
     found = [(limit.element, limit.id, f"at {_SYMBOLS.get(limit.kind, 'its limit')}") for limit in limits]
     return _marks(sheet, found[: len(_SLOTS)], style.INK)

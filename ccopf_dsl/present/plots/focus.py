@@ -3,17 +3,17 @@
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError
-from ccopf_dsl.present.result import Result
-from ccopf_dsl.present.state import StateResult, Verdict
 from ccopf_dsl.present.wording import failing_states, ranked_binding
+from ccopf_dsl.results.answer import Answer
+from ccopf_dsl.results.state import StateResult, Verdict
 
 
 def need_result(result: object) -> None:
-    if not isinstance(result, Result):
+    if not isinstance(result, Answer):
         raise InputError(f"a plot needs a Result, not a {type(result).__name__}; give what solve() or check() returns")
 
 
-def ranked(result: Result) -> list[StateResult]:
+def ranked(result: Answer) -> list[StateResult]:
     """The outages, most severe first; those that pass go by their dearest binding limit, then their voltage move."""
     dearest: dict[str, int] = {}
     for place, limit in enumerate(ranked_binding(result)):
@@ -28,7 +28,7 @@ def voltage_move(state: StateResult) -> float:
     return abs(state.largest_vm_move.amount) if state.largest_vm_move else 0.0
 
 
-def chosen(result: Result, which: str | Outage | None) -> StateResult:
+def chosen(result: Answer, which: str | Outage | None) -> StateResult:
     """The state asked for, or else the one that most needs a look and has a steady state to show."""
     need_result(result)
     if which is not None:
@@ -38,7 +38,7 @@ def chosen(result: Result, which: str | Outage | None) -> StateResult:
     return next((state for state in ranked(result) if state.solved), result.base)
 
 
-def before_and_after(result: Result, state: StateResult) -> list[StateResult]:
+def before_and_after(result: Answer, state: StateResult) -> list[StateResult]:
     """The base state, then `state` if that is another and was solved."""
     if not result.base.solved:
         raise InputError(f"this {result.status} result has no voltages or outputs to plot: {result.reason}")

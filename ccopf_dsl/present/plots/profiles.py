@@ -14,14 +14,14 @@ from ccopf_dsl.describe.values import need_choice
 from ccopf_dsl.errors import refuse
 from ccopf_dsl.present.plots import style
 from ccopf_dsl.present.plots.focus import before_and_after, broken, chosen
-from ccopf_dsl.present.result import Result
-from ccopf_dsl.present.state import StateResult
+from ccopf_dsl.results.answer import Answer
+from ccopf_dsl.results.state import StateResult
 
 _NAMED_BUSES = 30
 _MOST_BARS = 12
 
 
-def voltages(result: Result, state: str | Outage | None = None, *, ax: Axes | None = None) -> Figure:
+def voltages(result: Answer, state: str | Outage | None = None, *, ax: Axes | None = None) -> Figure:
     """Voltage magnitudes before and after an outage, by default the most severe, with their limits.
 
     Past 30 buses they are sorted by voltage, and the bus that moves most is named.
@@ -83,7 +83,7 @@ def _name_largest_move(ax: Axes, ids: Sequence[object], before: Floats, after: F
 
 
 def dispatch(
-    result: Result, state: str | Outage | None = None, *, quantity: Literal["p", "q"] = "p", ax: Axes | None = None
+    result: Answer, state: str | Outage | None = None, *, quantity: Literal["p", "q"] = "p", ax: Axes | None = None
 ) -> Figure:
     """Active ("p") or reactive ("q") output before and after an outage, by default the most severe.
 
@@ -129,7 +129,7 @@ def _output_limits(ax: Axes, limits: Floats, largest: float) -> None:
     ax.use_sticky_edges = False
 
 
-def loading(result: Result, state: str | Outage | None = None, *, ax: Axes | None = None) -> Figure:
+def loading(result: Answer, state: str | Outage | None = None, *, ax: Axes | None = None) -> Figure:
     """The 12 most loaded branches before and after an outage, by default the most severe.
 
     Loading is a share of the normal rating. If no branch is rated, it shows flows in MVA.
@@ -197,7 +197,7 @@ def _looks(states: Sequence[StateResult]) -> list[style.Look]:
     return [style.BEFORE, style.AFTER][-len(states) :]
 
 
-def _title(what: str, result: Result, state: StateResult) -> str:
+def _title(what: str, result: Answer, state: StateResult) -> str:
     if state is result.base:
         return f"{what} in the base state"
     outage = f"outage {style.short(state.name, 28)}" + ("" if state.solved else f" ({state.verdict})")

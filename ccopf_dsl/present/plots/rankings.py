@@ -12,8 +12,8 @@ from matplotlib.patches import Patch
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.present.plots import style
 from ccopf_dsl.present.plots.focus import need_result, ranked, voltage_move
-from ccopf_dsl.present.result import Result, Status
-from ccopf_dsl.present.state import StateResult, Verdict
+from ccopf_dsl.results.answer import Answer, Status
+from ccopf_dsl.results.state import StateResult, Verdict
 
 _MOST_BARS = 12
 _SERIES = [
@@ -31,7 +31,7 @@ _VERDICTS: dict[Verdict, style.Look] = {
 _DEAREST: style.Look = {"marker": "D", "markersize": 5, "color": style.INK, "mec": "white", "mew": 0.6, "linestyle": ""}
 
 
-def severity(result: Result, *, ax: Axes | None = None) -> Figure:
+def severity(result: Answer, *, ax: Axes | None = None) -> Figure:
     """The 12 worst outages: those that collapse, then by total violation, each with its worst element.
 
     If every outage passes, they are ranked by how far they move a voltage.
@@ -72,7 +72,7 @@ def _cause(state: StateResult) -> str:
     return f"bus {style.short(state.largest_vm_move.id, 12)}" if state.largest_vm_move else ""
 
 
-def costs(results: Mapping[str, Result] | Mapping[str, Mapping[str, Result]], *, ax: Axes | None = None) -> Figure:
+def costs(results: Mapping[str, Answer] | Mapping[str, Mapping[str, Answer]], *, ax: Axes | None = None) -> Figure:
     """The cost of each result, from `{label: result}`, or in groups from `{group: {series: result}}`.
 
     A bar is the base state's cost, and a diamond that of the dearest state after an outage.
@@ -103,18 +103,18 @@ def costs(results: Mapping[str, Result] | Mapping[str, Mapping[str, Result]], *,
     return style.finish(ax, "Cost of the dispatch", keys)
 
 
-def _grouped(results: object) -> dict[str, Mapping[str, Result]]:
+def _grouped(results: object) -> dict[str, Mapping[str, Answer]]:
     if not isinstance(results, Mapping) or not results:
         raise InputError('costs: give results by label, such as {"preventive": one, "corrective": other}')
     groups = {label: group if isinstance(group, Mapping) else {"": group} for label, group in results.items()}
     for label, group in groups.items():
         for result in group.values() or [None]:
-            if not isinstance(result, Result):
+            if not isinstance(result, Answer):
                 raise InputError(f"costs: {label!r} holds a {type(result).__name__}; give a Result, or several by name")
     return groups
 
 
-def _label_cost(ax: Axes, result: Result, y: float) -> bool:
+def _label_cost(ax: Axes, result: Answer, y: float) -> bool:
     """Writes the bar's cost in the margin, and says whether a cost after an outage was marked too."""
     words = "no cost" if result.cost is None else f"{result.cost:z,.2f}"
     words += "" if result.status == Status.SECURE else f", {result.status}"

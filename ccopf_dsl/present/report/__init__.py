@@ -8,20 +8,20 @@ from markupsafe import Markup
 from ccopf_dsl.present import wording
 from ccopf_dsl.present.report import listings
 from ccopf_dsl.present.report.opening import Opening
-from ccopf_dsl.present.result import Result
+from ccopf_dsl.results.answer import Answer
 
 # With every list cut short too, this bounds the size of a page whatever its names are.
 _MOST_LETTERS = 1000
 
 
-def page(result: Result) -> str:
+def page(result: Answer) -> str:
     from ccopf_dsl.present.report.figures import figures
 
     parts = {"figures": figures(result), "listings": listings.details(result), "settings": listings.settings(result)}
     return _environment().get_template("page.html").render(opening=Opening(result), **parts)
 
 
-def fragment(result: Result) -> str:
+def fragment(result: Answer) -> str:
     """It draws nothing, so that showing a result takes no time."""
     return _environment().get_template("fragment.html").render(opening=Opening(result))
 

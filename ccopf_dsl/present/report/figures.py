@@ -17,8 +17,8 @@ from ccopf_dsl.present.plots.diagram import network
 from ccopf_dsl.present.plots.focus import chosen
 from ccopf_dsl.present.plots.profiles import dispatch, loading, voltages
 from ccopf_dsl.present.plots.rankings import severity
-from ccopf_dsl.present.result import Result
-from ccopf_dsl.present.state import Verdict
+from ccopf_dsl.results.answer import Answer
+from ccopf_dsl.results.state import Verdict
 
 # Small in inches, so that the lettering is still legible when a phone shrinks the drawing.
 _SIZE = (5.2, 3.7)
@@ -32,7 +32,7 @@ class Figures(NamedTuple):
     """Why some could not be drawn."""
 
 
-def figures(result: Result) -> Figures:
+def figures(result: Answer) -> Figures:
     found = Figures([], [])
     # A page looks the same whatever style its author's own plots have.
     with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
@@ -49,7 +49,7 @@ def figures(result: Result) -> Figures:
     return found
 
 
-def _plots(result: Result) -> dict[str, Callable[..., Figure]]:
+def _plots(result: Answer) -> dict[str, Callable[..., Figure]]:
     if not result.base.solved:
         return {}
     state = chosen(result, None).name

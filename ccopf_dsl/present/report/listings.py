@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from ccopf_dsl.present import wording
 from ccopf_dsl.present.plots.focus import ranked
-from ccopf_dsl.present.result import Result
-from ccopf_dsl.present.state import Move, StateResult, Verdict
+from ccopf_dsl.results.answer import Answer
+from ccopf_dsl.results.state import Move, StateResult, Verdict
 
 _MOST_OUTAGES = 50
 _MOST_ROWS = 20
@@ -24,7 +24,7 @@ class Listing(NamedTuple):
     rest: str = ""
 
 
-def details(result: Result) -> list[Listing]:
+def details(result: Answer) -> list[Listing]:
     parts = (_base_violations, _recurring, _binding, _outages, _losses, _dispatch)
     return [listing for part in parts if (listing := part(result)).rows]
 
@@ -33,14 +33,14 @@ def _rest(count: int) -> str:
     return f"{count - _MOST_ROWS:,} more are not shown." if count > _MOST_ROWS else ""
 
 
-def _base_violations(result: Result) -> Listing:
+def _base_violations(result: Answer) -> Listing:
     found = result.base.violations
     rows = [([wording.violation_text(one)], wording.number(one.per_unit)) for one in found[:_MOST_ROWS]]
     columns = {"Violation": "prose", "Excess (p.u.)": "number"}
     return Listing("Violations in the base state", "The worst first.", columns, rows, _rest(len(found)))
 
 
-def _recurring(result: Result) -> Listing:
+def _recurring(result: Answer) -> Listing:
     often, rows = wording.recurring(result.states[1:]), []
     for count, worst, name in often[:_MOST_ROWS]:
         excess = f"{wording.number(worst.amount)} {worst.unit}"
@@ -50,7 +50,7 @@ def _recurring(result: Result) -> Listing:
     return Listing("Limits that break most often", note, columns, rows, _rest(len(often)))
 
 
-def _binding(result: Result) -> Listing:
+def _binding(result: Answer) -> Listing:
     rows = [
         (b.element, wording.limit_name(b.kind), b.state, wording.number(b.shadow_price), b.unit.removesuffix("s"))
         for b in wording.ranked_binding(result)[:_MOST_ROWS]
@@ -60,7 +60,7 @@ def _binding(result: Result) -> Listing:
     return Listing("Binding limits", note, columns, rows, _rest(len(result.binding)))
 
 
-def _outages(result: Result) -> Listing:
+def _outages(result: Answer) -> Listing:
     states = ranked(result)
     rows = [
         (
@@ -81,7 +81,7 @@ def _outages(result: Result) -> Listing:
     return Listing("Outages", "The most severe first.", columns, rows, rest)
 
 
-def _story(result: Result, state: StateResult) -> Iterator[str]:
+def _story(result: Answer, state: StateResult) -> Iterator[str]:
     yield from map(wording.violation_text, state.violations[:_MOST_VIOLATIONS])
     if (more := len(state.violations) - _MOST_VIOLATIONS) > 0:
         yield f"and {wording.counted(more, 'smaller violation')}"
@@ -102,7 +102,7 @@ def _move(move: Move | None, digits: int, words: str) -> str:
     return f"{move.amount:+.{digits}f} {words} {move.id}" if round(move.amount, digits) else "none"
 
 
-def _losses(result: Result) -> Listing:
+def _losses(result: Answer) -> Listing:
     cutting = [s for s in result.states if (s.lost_load or s.lost_generators) and s.verdict != Verdict.SKIPPED]
     cutting.sort(key=lambda state: (state.lost_load, len(state.lost_generators)), reverse=True)
     rows = [(state.name, [wording.loss_text(state)]) for state in cutting[:_MOST_ROWS]]
@@ -111,7 +111,7 @@ def _losses(result: Result) -> Listing:
     return Listing("Lost load and generators", note, columns, rows, _rest(len(cutting)))
 
 
-def _dispatch(result: Result) -> Listing:
+def _dispatch(result: Answer) -> Listing:
     columns = {"Generator": "name", "Bus": "word"}
     columns |= dict.fromkeys(["P (MW)", "Pmax (MW)", "Q (MVAr)", "|V| (p.u.)"], "number")
     if not result.base.solved:
@@ -136,7 +136,7 @@ def _dispatch(result: Result) -> Listing:
     return Listing("Dispatch", note, columns, rows, _rest(count))
 
 
-def settings(result: Result) -> dict[str, str]:
+def settings(result: Answer) -> dict[str, str]:
     study, network = result.study, result.study.network
     size = ", ".join(wording.counted(len(t), t.noun, t.name.replace("dc_", "DC ")) for t in network.tables if len(t))
     found = {"Network": f"{network.name}: {size}; base {network.base_mva:g} MVA"}

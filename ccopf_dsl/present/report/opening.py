@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ccopf_dsl.present import wording
-from ccopf_dsl.present.result import Result, Status
-from ccopf_dsl.present.state import Verdict
+from ccopf_dsl.results.answer import Answer, Status
+from ccopf_dsl.results.state import Verdict
 
 _MOST_FINDINGS = 4
 
@@ -26,7 +26,7 @@ class Findings(NamedTuple):
 
 
 class Opening:
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Answer) -> None:
         network = result.study.network
         self.name, self.status, self.notices = network.name, result.status, result.notices
         self.scope = [wording.counted(len(network.buses), "bus", "buses")]
@@ -41,7 +41,7 @@ class Opening:
         self.findings = _findings(result)
 
 
-def _tiles(result: Result) -> Iterator[Tile]:
+def _tiles(result: Answer) -> Iterator[Tile]:
     if not result.base.solved:
         return
     extra, plain, compared = result.price_of_security, result.plain_cost, bool(wording.price_text(result))
@@ -67,7 +67,7 @@ def _tiles(result: Result) -> Iterator[Tile]:
         yield Tile("Generation", f"{generated:z,.1f}", "MW", "in the base state")
 
 
-def _findings(result: Result) -> Findings | None:
+def _findings(result: Answer) -> Findings | None:
     if found := result.base.violations:
         title = "What breaks in the base state" if wording.is_check(result) else "What the nearest point breaks"
         lines = [("", wording.violation_text(one)) for one in found[:_MOST_FINDINGS]]

@@ -4,7 +4,7 @@ import math
 from typing import Literal
 
 from ccopf_dsl.formulate.builder import whole_study
-from ccopf_dsl.solve.prices import Binding
+from ccopf_dsl.results.prices import Binding
 from ccopf_dsl.solve.run import Run
 from ccopf_dsl.solve.search import Findings
 
@@ -26,7 +26,8 @@ def bound_study(run: Run, found: Findings, binding: list[Binding], kind: Relaxat
     if certificate.bound is None:
         notices.append(f"the {kind.upper()} relaxation gave no bound: {certificate.note}")
     else:
-        found.bound = max(certificate.bound, -math.inf if found.bound is None else found.bound)
+        if found.bound is None or not found.proved_by or certificate.bound >= found.bound:
+            found.bound, found.proved_by = certificate.bound, f"the {kind.upper()} relaxation"
         if found.best is not None and len(chosen) < len(found.best.responses):
             notices.append(f"the relaxation holds the {len(chosen)} outages that matter most, which is still a bound")
     if certificate.bound == math.inf:

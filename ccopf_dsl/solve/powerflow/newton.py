@@ -89,6 +89,15 @@ def switched(system: System, controls: Controls, switching: Mask, held: Point | 
     grid, holding, scheduled = controls.grid, controls.holding, controls.scheduled
     lowest, highest = (grid.per_bus(np.where(holding, limit, 0)) for limit in (grid.q_min, grid.q_max))
     mode, point, seen = np.zeros(grid.size, int), held, set()
+    if held is None:
+        # Set-points may be out of reach altogether, as on a resistive feeder. Then start with the buses let go.
+        loose = switching & ~np.isin(np.arange(grid.size), controls.state.supply.references)
+        if not loose.any():
+            return None
+        point = newton(system, evolve(controls, holding=holding & ~loose[grid.unit_bus]), scheduled)
+        if point is not None:
+            mode = np.where(point.vm < scheduled.vm, np.isfinite(highest) * 1, np.isfinite(lowest) * -1) * loose
+            point = newton(system, at_limits(controls, mode), point)
     for _ in range(_SWITCHINGS):
         if point is None:
             return None

@@ -11,29 +11,43 @@ from ccopf_dsl.describe.values import listed
 from ccopf_dsl.expand.grid import Grid, Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.solve.powerflow.controls import Controls, split
-from ccopf_dsl.solve.powerflow.newton import newton
+from ccopf_dsl.solve.powerflow.newton import newton, switched
 from ccopf_dsl.solve.powerflow.system import System
 
 
-def own_flow(grid: Grid, base: State, notices: list[str]) -> Point | None:
+def own_flow(grid: Grid, base: State, notices: list[str], *, reactive_limits: bool = False) -> Point | None:
     """The base state at the case's set-points, or None if no steady state is found."""
     buses, _, generators, lines = grid.study.network.tables
     supply, given = base.supply, grid.set_points()
-    holds = np.r_[generators.flags("holds_voltage"), (grid.q_max > grid.q_min)[len(generators) :]]
-    at_reference = np.isin(grid.unit_bus, supply.references)
-    holding = supply.running & (holds | (at_reference & (grid.per_bus(holds & supply.running) == 0)[grid.unit_bus]))
+    holds = supply.running & np.r_[generators.flags("holds_voltage"), (grid.q_max > grid.q_min)[len(generators) :]]
+    holds |= supply.balancing & (grid.per_bus(holds) == 0)[grid.unit_bus] & (grid.is_generator | supply.regulating)
     asked = np.r_[generators["vm"], lines["vm_from"], lines["vm_to"]]
     vm = given.vm.copy()
     # As in MATPOWER, the last unit at a bus has its way.
-    vm[grid.unit_bus[holding]] = asked[holding]
-    disputed = np.unique(grid.unit_bus[holding & (abs(asked - vm[grid.unit_bus]) > 1e-9)])
+    vm[grid.unit_bus[holds]] = asked[holds]
+    disputed = np.unique(grid.unit_bus[holds & (abs(asked - vm[grid.unit_bus]) > 1e-9)])
     if len(disputed):
         shown = listed([buses.ids[bus] for bus in disputed])
         notices.append(f"generators at bus {shown} ask for different voltages; the last one's set-point is held")
+    # A unit with no reactive range moves only if its bus has no other to hold the voltage.
+    holding = holds & (supply.regulating | ~supply.regulated[grid.unit_bus])
     scheduled = Point(vm, given.va, given.p * supply.running, given.q * supply.running)
-    system, controls = System(grid), Controls(grid, base, scheduled, holding)
+    system, controls = System(grid), Controls(grid, _with_one_slack(grid, base), scheduled, holding)
     point = next(filter(None, (newton(system, controls, start) for start in _starts(grid, scheduled))), None)
+    if reactive_limits:
+        limited = grid.per_bus(holding) > 0
+        # An island's last source cannot let its voltage go; it then holds on, and shows as past its limit.
+        others = limited & ~np.isin(np.arange(grid.size), supply.references)
+        point = switched(system, controls, limited, point) or switched(system, controls, others, point)
     return point and _dc_ends_first(controls, point)
+
+
+def _with_one_slack(grid: Grid, base: State) -> State:
+    """As in other power flows, the first generator that can takes its bus's whole imbalance."""
+    units = np.flatnonzero(base.supply.balancing & grid.is_generator)
+    balancing = base.supply.balancing & ~grid.is_generator
+    balancing[units[np.unique(grid.unit_bus[units], return_index=True)[1]]] = True
+    return evolve(base, supply=evolve(base.supply, balancing=balancing))
 
 
 def _dc_ends_first(controls: Controls, point: Point) -> Point:

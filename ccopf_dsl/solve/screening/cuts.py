@@ -14,7 +14,7 @@ from ccopf_dsl.expand.states import State
 from ccopf_dsl.formulate.ledger import Meaning, Table
 from ccopf_dsl.formulate.member import Cuts
 from ccopf_dsl.formulate.stack import NONE, Stack
-from ccopf_dsl.solve.loading import FAMILIES, family_starts
+from ccopf_dsl.solve.loading import FAMILIES, family_starts, movable
 from ccopf_dsl.solve.responses import Response
 from ccopf_dsl.solve.run import Run
 from ccopf_dsl.solve.screening.sensitivity import Sensitivity
@@ -62,7 +62,8 @@ def worst_per_limit(responses: Mapping[int, Response], known: Iterable[Key], mos
     state = np.repeat(list(responses), [len(response.limits) for response in responses.values()])
     limit = np.concatenate([response.limits for response in responses.values()])
     excess = np.concatenate([response.excess for response in responses.values()])
-    new = (excess > floor) & ~np.isin((state << 32) + limit, [(k << 32) + number for k, number in known])
+    overloaded = np.isin(state, [k for k, response in responses.items() if response.overloaded])
+    new = ((excess > floor) | overloaded) & ~np.isin((state << 32) + limit, [(k << 32) + number for k, number in known])
     order = np.flatnonzero(new)[np.lexsort((-excess[new], limit[new]))]
     chosen = order[np.arange(len(order)) - np.searchsorted(limit[order], limit[order]) < most]
     chosen = chosen[np.argsort(-excess[chosen], kind="stable")]
@@ -139,5 +140,6 @@ def _meaning(grid: Grid, starts: Ints, state: State, limit: int) -> Meaning:
     family = int(np.searchsorted(starts, limit, side="right")) - 1
     kind, position = FAMILIES[family], limit - starts[family]
     if kind in ("p", "q"):
-        return state.name, kind, "units", np.flatnonzero(state.supply.running & (grid.unit_bus == position))
+        moving = movable(state) if kind == "p" else state.supply.regulating
+        return state.name, kind, "units", np.flatnonzero(moving & (grid.unit_bus == position))
     return state.name, kind, _TABLES[kind], np.array([position % len(grid.impedance) if kind == "rating" else position])

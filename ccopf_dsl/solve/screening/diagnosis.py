@@ -1,15 +1,12 @@
 """Why a study is insecure: which outages cannot be secured even alone, and which only conflict."""
 
-from typing import Literal
-
 from attrs import evolve
 
+from ccopf_dsl.results.state import Alone
 from ccopf_dsl.solve.responses import fixed_by_flow
 from ccopf_dsl.solve.run import Candidate, Run, Trial
 from ccopf_dsl.solve.screening.sequential import Sequential
 from ccopf_dsl.solve.stacked import Stacked
-
-Alone = Literal["securable", "not securable", "proven not securable"]
 
 # Up to this many buses, two whole copies of the network solve faster than a few rounds of rows.
 _SMALL = 200

@@ -106,6 +106,7 @@ class Sensitivity:
         by_x[rows["vm"], n + at["vm"]] = 1
         by_p[rows["p"]], by_q[rows["q"]] = (grid.unit_bus == at[name][:, None] for name in ("p", "q"))
         by_p[rows["p"]] *= movable(self.state)
+        by_q[rows["q"]] *= self.state.supply.regulating
         by_x[rows["angle"], grid.topology.f[at["angle"]]], by_x[rows["angle"], grid.topology.t[at["angle"]]] = 1, -1
         near, power = self.system.ends.near[at["rating"]], self.loading.power[at["rating"]]
         level = self.vm[near] if grid.study.flow_limit == "current" else np.ones(len(near))

@@ -4,7 +4,7 @@ import numpy as np
 from attrs import evolve
 
 from ccopf_dsl.describe.network import Network
-from ccopf_dsl.present.operating import Operating
+from ccopf_dsl.verify.operating import Operating
 
 
 def dispatched(network: Network, at: Operating) -> Network:

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -9,33 +10,40 @@ from typing import Any
 import numpy as np
 
 from ccopf_dsl.arrays import Floats
+from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError
-from ccopf_dsl.present.frames import Frames
-from ccopf_dsl.present.operating import Operating, Prices
-from ccopf_dsl.present.result import Result, Status
-from ccopf_dsl.present.state import MOST_STORED, Move, StateResult, Verdict
-from ccopf_dsl.present.stored_study import restored_number, restored_study, stored, stored_study, without_own_rules
-from ccopf_dsl.solve.prices import Binding
+from ccopf_dsl.results.answer import Answer, Status
+from ccopf_dsl.results.frames import Frames
+from ccopf_dsl.results.migration import as_first_solved, is_first_edition, with_later_keys
+from ccopf_dsl.results.prices import Binding, Prices
+from ccopf_dsl.results.state import MOST_STORED, Move, StateResult, Verdict
+from ccopf_dsl.results.stored_study import restored_number, restored_study, stored, stored_study, without_own_rules
+from ccopf_dsl.verify.operating import Operating
 from ccopf_dsl.verify.violation import Violation
 
 FORMAT = "ccopf-result/1"
 
 _ID, _MAYBE = (int, str), (float, type(None))
 _RESULT = {"cost": _MAYBE, "bound": _MAYBE, "backend": (str,), "seconds": (float,), "proven": (bool,)}
-_RESULT |= {"plain_cost": _MAYBE, "tolerance": (float,), "reason": (str,)}
+_RESULT |= {"plain_cost": _MAYBE, "tolerance": (float,), "reason": (str,), "proved_by": (str,)}
+_RESULT |= {"stopped": (str, type(None))}
 _DERIVED = ("gap", "price_of_security", "total_violation")
-_STATE_IDS = ("branches_out", "generators_out", "dead_buses", "lost_generators", "balancing_buses")
+_STATE_IDS = ("branches_out", "generators_out", "dead_buses", "lost_generators", "balancing_buses", "starved_buses")
+_LOSSES = ("lost_load", "lost_generation")
 _MOVES = ("largest_p_move", "largest_vm_move")
 _ALONE = (None, "securable", "not securable", "proven not securable")
 
+Repeater = Callable[[Description, Operating | None, float], Callable[[str], Operating]]
+"""From a study, its base state and the tolerance: what gives the point of a state that is not stored."""
 
-def to_json(result: Result) -> str:
+
+def to_json(result: Answer) -> str:
     """One line for each key, and for each state."""
     network = result.study.network
     head = {"format": FORMAT, "status": result.status}
-    head |= {key: getattr(result, key) for key in (*_RESULT, *_DERIVED, "notices")}
+    head |= {key: getattr(result, key) for key in (*_RESULT, *_DERIVED, "solvers", "notices")}
     prices = result.prices and {"p": _listed(result.prices.p), "q": _listed(result.prices.q)}
     tail = {"binding": [one._asdict() for one in result.binding], "prices": prices, "study": stored_study(result.study)}
     large = len(network.buses) * len(result.states) > MOST_STORED
@@ -59,7 +67,7 @@ def _listed(values: Floats) -> list[float | None]:
 
 
 def _state(state: StateResult, network: Network, large: bool) -> str:
-    data = {key: getattr(state, key) for key in ("name", "verdict", "cost", *_STATE_IDS, "lost_load", "alone")}
+    data = {key: getattr(state, key) for key in ("name", "verdict", "cost", *_STATE_IDS, *_LOSSES, "alone")}
     data |= {key: (move := getattr(state, key)) and move._asdict() for key in _MOVES}
     if state.stored is not None:
         data |= _arrays(state.stored, network)
@@ -104,16 +112,16 @@ def _arrays(at: Operating, network: Network) -> dict[str, Any]:
     return data
 
 
-def load(file: Path) -> Result:
+def load(file: Path, kind: type[Description], repeater: Repeater) -> Answer:
     try:
         content = file.read_bytes()
     except OSError as error:
         raise InputError(f"{file}: the file cannot be read ({error.strerror}); give a saved result") from None
-    return from_json(content, str(file))
+    return from_json(content, str(file), kind, repeater)
 
 
-def from_json(text: str | bytes, source: str) -> Result:
-    """The result in `text`. Every message starts with `source`."""
+def from_json(text: str | bytes, source: str, kind: type[Description], repeater: Repeater) -> Answer:
+    """The result in `text`. Its study is built as a `kind`. Every message starts with `source`."""
     try:
         data = json.loads(text)
     except json.JSONDecodeError as error:
@@ -127,14 +135,15 @@ def from_json(text: str | bytes, source: str) -> Result:
             raise InputError(f"{source}: its format is {found!r} and this release reads {FORMAT!r}; upgrade ccopf-dsl")
         raise InputError(f'{source}: this is no saved result, since it lacks "format": "{FORMAT}"')
     try:
-        return _result(data)
+        return _result(data, kind, repeater)
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
         fault = f"the key {error} is missing" if isinstance(error, KeyError) else str(error)
         raise InputError(f"{source}: the result is damaged, or from a newer release ({fault}); solve again") from None
 
 
-def _result(data: dict[str, Any]) -> Result:
-    study = restored_study(data["study"], Result.study_class)
+def _result(data: dict[str, Any], kind: type[Description], repeater: Repeater) -> Answer:
+    study, first_edition = restored_study(data["study"], kind), is_first_edition(data)
+    data = with_later_keys(data) if first_edition else data
     network, states = study.network, data["states"]
     if [state["name"] for state in states] != ["base", *(outage.label for outage in study.contingencies)]:
         raise ValueError("its states are not those of its study")
@@ -144,10 +153,14 @@ def _result(data: dict[str, Any]) -> Result:
     base = _operating(states[0], network)
     if base is None and any(Verdict(state["verdict"]) in (Verdict.SECURE, Verdict.VIOLATED) for state in states):
         raise ValueError("the base state has no voltages")
-    frames = Frames(without_own_rules(study), base, prices, facts["tolerance"])
-    return Result(
+    repeated = without_own_rules(study)
+    if first_edition and not all("buses" in state for state in states):
+        repeated = as_first_solved(repeated, states)
+    frames = Frames(study, prices, repeater(repeated, base, facts["tolerance"]))
+    return Answer(
         status=Status(data["status"]),
         notices=_values(data, "notices", (str,)),
+        solvers=_values(data, "solvers", (str,)),
         states=tuple(_restored_state(state, network, frames) for state in states),
         prices=prices,
         binding=tuple(_record(Binding, one) for one in data["binding"]),
@@ -161,12 +174,12 @@ def _restored_state(data: dict[str, Any], network: Network, frames: Frames) -> S
         raise ValueError(f"alone is {data['alone']!r}")
     facts: dict[str, Any] = {key: _values(data, key, _ID) for key in _STATE_IDS}
     facts |= {key: None if data[key] is None else _record(Move, data[key]) for key in _MOVES}
+    facts |= {key: _value(data, key, (float,)) for key in _LOSSES}
     return StateResult(
         name=data["name"],
         verdict=Verdict(data["verdict"]),
         violations=tuple(_record(Violation, one) for one in data["violations"]),
         cost=_value(data, "cost", _MAYBE),
-        lost_load=_value(data, "lost_load", (float,)),
         alone=data["alone"],
         stored=_operating(data, network),
         frames=frames,

@@ -1,0 +1,166 @@
+"""The energised topology of a state: which buses are live, who balances, and who holds a voltage."""
+
+import numpy as np
+from attrs import frozen
+
+from ccopf_dsl.arrays import Floats, Ints, Mask
+from ccopf_dsl.describe.network import consumption
+from ccopf_dsl.expand.grid import Grid
+
+
+@frozen(eq=False)
+class Supply:
+    """Most branch outages leave it as it was, and share it."""
+
+    live: Mask
+    running: Mask
+    island: Ints
+    """The island of each bus."""
+    references: Ints
+    """The buses that balance: at least one in each live island. After an outage each keeps its angle."""
+    anchors: Ints
+    """One bus in each live island, whose angle is fixed: its first reference, or the idle one it stands in for."""
+    balancing: Mask
+    """Units that take up the imbalance."""
+    regulating: Mask
+    """Running units whose reactive output is free to hold a voltage."""
+    regulated: Mask
+    """Their buses."""
+    sourceless: Mask
+    """Live buses in an island with nothing to balance it or hold its voltage, which therefore has no steady state."""
+    linear: Mask
+    """The rows of `Grid.linear` that are in force."""
+
+    @property
+    def further_references(self) -> Ints:
+        """The references of each island beyond its first."""
+        return np.delete(self.references, np.unique(self.island[self.references], return_index=True)[1])
+
+
+class Roles:
+    """What each unit can do for its island, and from that the supply of any state."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid, network = grid, grid.study.network
+        buses, _, generators, lines = network.tables
+        ends = np.zeros(2 * len(lines))
+        self.flagged = buses.flags("reference")
+        # In MW, so that equal capacities stay equal on any base.
+        self.capacity = np.r_[np.maximum(generators["p_max"], 0), ends]
+        self.load = consumption(network)
+        self.loaded = (self.load > 0) | (buses["g_shunt"] > 0)
+        self.consumers = grid.is_generator & (grid.p_min < 0) & (grid.p_max <= 0)
+        self.sources = self.capacity > 0
+        # Fitness to balance: a generator that can move, one that cannot, a DC line, and last a condenser or a load.
+        self.rank = np.select(
+            [self.sources & (grid.p_max > grid.p_min), self.sources, ~grid.is_generator], [4, 3, 2], 1
+        )
+        holds = np.r_[generators.flags("holds_voltage"), ends == 0]
+        self.regulators = holds & (grid.q_max > grid.q_min) & ~grid.fixed_power_factor
+
+        island = grid.topology.islands(grid.topology.closed)
+        live = buses.flags("in_service")
+        running = self._running(live, np.r_[generators.flags("in_service"), np.tile(lines.flags("in_service"), 2)])
+        # A case made for power flows alone may leave ranges blank. Its units then do what they must.
+        supplied = grid.per_bus(np.where(running, np.where(grid.is_generator, self.capacity, np.inf), 0))
+        short = (np.bincount(island, supplied - buses["p_load"] * live) < 0)[island]
+        blank = (grid.p_min == 0) & (grid.p_max == 0) & (self.flagged & short & (supplied == 0))[grid.unit_bus]
+        self.rank[blank], self.sources[blank] = 4, True
+        self.sources |= grid.is_generator & ~self._sourced(island, running)[grid.unit_bus]
+        balancing = self._balancing(island, live, running)[1]
+        self.regulators |= balancing & ~self._in_island(island, running & self.regulators)[grid.unit_bus]
+        # An island with load and no source stays in, so that its load is never lost in silence.
+        wanted = self._sourced(island, running) | (grid.load != 0)
+        self.base = self.supply(island, live & np.isin(island, island[wanted & live]), running, base=True)
+
+    def supply(self, island: Ints, live: Mask, available: Mask, *, base: bool = False) -> Supply:
+        grid, running = self.grid, self._running(live, available)
+        references, balancing = self._balancing(island, live, running)
+        anchors = references[np.unique(island[references], return_index=True)[1]]
+        for k in np.flatnonzero(~self.flagged[anchors]):
+            idle = np.flatnonzero(self.flagged & live & (island == island[anchors[k]]))
+            anchors[k] = idle[0] if len(idle) else anchors[k]
+        regulating = running & self.regulators
+        # A converter that balances an island forms its voltage too.
+        regulating |= balancing & ~grid.is_generator & ~self._in_island(island, regulating)[grid.unit_bus]
+        return Supply(
+            live=live,
+            running=running,
+            island=island,
+            references=references,
+            anchors=anchors,
+            balancing=balancing,
+            regulating=regulating,
+            regulated=grid.per_bus(regulating) > 0,
+            sourceless=live & ~(self._sourced(island, running) & self._in_island(island, regulating)),
+            linear=grid.linear.applying(live, running, base=base),
+        )
+
+    def cut_off(self, piece: Ints, available: Mask) -> Mask:
+        """The buses that go dead when the base state's islands fall into these pieces."""
+        grid, base, count = self.grid, self.base, piece.max() + 1
+
+        def total(of_buses: Floats | Mask) -> Floats:
+            return np.bincount(piece, of_buses, count).round(6)
+
+        island = np.zeros(count, int)
+        island[piece] = base.island
+        loaded = total(self._consuming(available)) > 0
+        viable = loaded | ~np.isin(island, island[loaded])
+        for needed in (self.regulators, self.sources | ~grid.is_generator):
+            viable &= total(grid.per_bus(available & needed)) > 0
+        references = np.bincount(piece[base.references], minlength=count)
+        lives = (np.bincount(island)[island] == 1) | (
+            viable & (references > 0) & (np.bincount(island, references) > 1)[island]
+        )
+        capacity = total(grid.per_bus(np.where(available, self.capacity, 0)))
+        ranked = np.lexsort((-np.bincount(piece), -total(self.load), references == 0, -capacity))
+        ranked = ranked[viable[ranked]]
+        lives[ranked[np.unique(island[ranked], return_index=True)[1]]] = True
+        return base.live & ~lives[piece]
+
+    def is_blackout(self, dead: Mask) -> bool:
+        """Whether losing these buses leaves no load fed."""
+        consuming = self._consuming(self.base.running) & self.base.live
+        return not ((consuming if consuming.any() else self.base.live) & ~dead).any()
+
+    def _consuming(self, running: Mask) -> Mask:
+        return self.loaded | (self.grid.per_bus(running & self.consumers) > 0)
+
+    def _running(self, live: Mask, available: Mask) -> Mask:
+        running: Mask = available & live[self.grid.unit_bus]
+        from_ends, to_ends = self.grid.dc_ends
+        running[from_ends] = running[to_ends] = running[from_ends] & running[to_ends]
+        return running
+
+    def _in_island(self, island: Ints, units: Mask) -> Mask:
+        """The buses whose island has one of these units."""
+        return (np.bincount(island[self.grid.unit_bus[units]], minlength=island.max() + 1) > 0)[island]
+
+    def _sourced(self, island: Ints, running: Mask) -> Mask:
+        """The buses whose island has a running source, or a chain of DC lines to one that has."""
+        of_unit, (from_ends, to_ends) = island[self.grid.unit_bus], self.grid.dc_ends
+        links = np.array([of_unit[from_ends], of_unit[to_ends]])[:, running[from_ends]]
+        sourced = np.zeros(island.max() + 1, bool)
+        sourced[of_unit[running & self.sources]] = True
+        while (reached := sourced[links[0]] != sourced[links[1]]).any():
+            sourced[links[:, reached]] = True
+        return sourced[island]
+
+    def _balancing(self, island: Ints, live: Mask, running: Mask) -> tuple[Ints, Mask]:
+        """The buses that balance, and their units that do."""
+        grid, of_unit = self.grid, island[self.grid.unit_bus]
+        best = np.zeros(island.max() + 1, int)
+        np.maximum.at(best, of_unit[running], self.rank[running])
+        fit = running & (self.rank == best[of_unit])
+        able = grid.per_bus(fit) > 0
+        references = np.flatnonzero(self.flagged & able)
+        bare = np.flatnonzero(live & ~np.isin(island, island[references]))
+        capacity = grid.per_bus(np.where(running, self.capacity, 0)).round(6)
+        ranked = bare[np.lexsort((-capacity[bare], ~able[bare]))]
+        references = np.r_[references, ranked[np.unique(island[ranked], return_index=True)[1]]]
+        balancing = fit & np.isin(grid.unit_bus, references)
+        from_ends, to_ends = grid.dc_ends
+        # A DC line that balances an island draws the difference at its other end.
+        balancing[from_ends] = balancing[to_ends] = balancing[from_ends] | balancing[to_ends]
+        return references, balancing

@@ -1,0 +1,107 @@
+"""New variables for the voltages across closed breakers, which cases model as tiny impedances.
+
+With an admittance of 1e8, a flow is the ninth digit of two voltages, and a solver's regularisation drowns it. So
+along a tree of such branches each voltage becomes its neighbour's + |z| × a variable, which is as large as a flow.
+The problem stays the same.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from ccopf_dsl.arrays import Floats, Ints, Sparse
+from ccopf_dsl.formulate.pattern import Pattern
+from ccopf_dsl.formulate.polar import Polar
+from ccopf_dsl.formulate.stack import Duals
+
+_BREAKER = 2e6  # p.u. of admittance; up to here, solvers cope
+
+
+def across_breakers(polar: Polar) -> "Polar | Breakers":
+    """The program itself, unless it has breakers."""
+    ends, buses = polar.stack.ends, polar.stack.buses
+    strength = abs(ends.mutual)
+    ends = ends[np.flatnonzero((strength > _BREAKER) & (abs(ends.own + ends.mutual) < 1e-6 * strength))]
+    if not len(ends):
+        return polar
+    near, far = (np.r_[buses.vm[side], buses.va[side]] for side in (ends.near, ends.far))
+    return Breakers(polar, near, far, np.tile(1 / abs(ends.mutual), 2))
+
+
+class Breakers:
+    """The `Nlp` in y, where x = T·y. The bounds of a replaced variable become a row."""
+
+    def __init__(self, polar: Polar, near: Ints, far: Ints, impedance: Floats) -> None:
+        self._polar, self.warm, size = polar, polar.warm, len(polar.lower)
+        child, parent, step = _forest(near, far, impedance, polar.lower == polar.upper)
+        scale = np.ones(size)
+        scale[child] = step
+        up = sparse.csr_array((np.ones(len(child)), (child, parent)), shape=(size, size))
+        self._change = term = sparse.diags_array(scale, format="csr")
+        while (term := up @ term).nnz:
+            self._change = self._change + term
+        self._bounded = child[np.isfinite(polar.lower[child]) | np.isfinite(polar.upper[child])]
+        self.lower, self.upper = polar.lower.copy(), polar.upper.copy()
+        self.lower[child], self.upper[child] = -np.inf, np.inf
+        self.row_lower = np.r_[polar.row_lower, polar.lower[self._bounded]]
+        self.row_upper = np.r_[polar.row_upper, polar.upper[self._bounded]]
+        self.start = (polar.start - up @ polar.start) / scale
+        if not self.warm:
+            self.start[child] = 0
+
+        row, column = polar.jacobian_pattern
+        spread, bounds = self._change[column].tocoo(), self._change[self._bounded].tocoo()
+        self._jacobian = Pattern((row[spread.row], spread.col), (len(polar.row_lower) + bounds.row, bounds.col))
+        self._first, self._bound_rows = (spread.row, spread.data), bounds.data
+
+        i, j = polar.hessian_pattern
+        entry = np.r_[np.arange(len(i)), np.flatnonzero(i != j)]
+        i, j = np.r_[i, j[i != j]], np.r_[j, i[i != j]]
+        left: Sparse = self._change[i].tocoo()
+        right: Sparse = self._change[j[left.row]].tocoo()
+        lower = left.col[right.row] >= right.col
+        self._hessian = Pattern((left.col[right.row][lower], right.col[lower]))
+        self._second = entry[left.row[right.row]][lower], (left.data[right.row] * right.data)[lower]
+        self.jacobian_pattern, self.hessian_pattern = self._jacobian.entries, self._hessian.entries
+
+    def columns(self, y: Floats) -> Floats:
+        return self._change @ y
+
+    def objective(self, y: Floats) -> float:
+        return self._polar.objective(self.columns(y))
+
+    def gradient(self, y: Floats) -> Floats:
+        return self._change.T @ self._polar.gradient(self.columns(y))
+
+    def constraints(self, y: Floats) -> Floats:
+        x = self.columns(y)
+        return np.concatenate([self._polar.constraints(x), x[self._bounded]])
+
+    def jacobian(self, y: Floats) -> Floats:
+        entry, factor = self._first
+        return self._jacobian.add(self._polar.jacobian(self.columns(y))[entry] * factor, self._bound_rows)
+
+    def hessian(self, y: Floats, multipliers: Floats, weight: float) -> Floats:
+        (entry, factor), rows = self._second, multipliers[: len(self._polar.row_lower)]
+        return self._hessian.add(self._polar.hessian(self.columns(y), rows, weight)[entry] * factor)
+
+    def duals(self, y: Floats, row_multipliers: Floats, bound_multipliers: Floats) -> Duals:
+        count, bounds = len(self._polar.row_lower), bound_multipliers.copy()
+        bounds[self._bounded] = row_multipliers[count:]
+        return self._polar.duals(self.columns(y), row_multipliers[:count], bounds)
+
+
+def _forest(near: Ints, far: Ints, impedance: Floats, fixed: Floats) -> tuple[Ints, Ints, Floats]:
+    """Each column that hangs on another, that one, and the impedance between them. Fixed columns are roots."""
+    top = len(fixed)
+    order = np.argsort(impedance, kind="stable")
+    first = order[np.unique((near * top + far)[order], return_index=True)[1]]
+    # The tree takes the smallest impedances, and before them the links of fixed columns to one extra vertex.
+    columns = np.unique(near)
+    weight = np.r_[impedance[first], np.where(fixed[columns], impedance.min() / 2, 1.0)]
+    links = np.r_[near[first], columns].astype(np.int32), np.r_[far[first], np.full(len(columns), top)].astype(np.int32)
+    tree = csgraph.minimum_spanning_tree(sparse.csr_array((weight, links), shape=(top + 1, top + 1))).tocoo()
+    parent = csgraph.breadth_first_order(tree, top, directed=False)[1]
+    child = np.where(parent[tree.row] == tree.col, tree.row, tree.col)
+    hanging = parent[child] != top
+    return child[hanging], parent[child[hanging]], tree.data[hanging]

@@ -1,0 +1,94 @@
+"""The checked answer to a study."""
+
+from enum import StrEnum
+from typing import Literal
+
+from attrs import field, frozen
+
+from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.describe.values import listed
+from ccopf_dsl.errors import InputError
+from ccopf_dsl.results.dispatch import dispatched
+from ccopf_dsl.results.prices import Binding, Prices
+from ccopf_dsl.results.state import StateResult
+
+
+class Status(StrEnum):
+    SECURE = "secure"
+    """Every solved state passed the check."""
+    INSECURE = "insecure"
+    """The base state passed, and some outage did not."""
+    INFEASIBLE = "infeasible"
+    """No base state within limits was found."""
+    FAILED = "failed"
+    """The solver stopped with no usable point."""
+
+
+@frozen(kw_only=True, unsafe_hash=False)
+class Answer:
+    """The facts of a result, all decided. `ccopf_dsl.Result` adds the ways to show and store them."""
+
+    status: Status
+    cost: float | None
+    """Of the base state, in $/h. None without a point, or without costs."""
+    bound: float | None = None
+    """A lower bound on the cost of any secure dispatch."""
+    proven: bool = False
+    """Whether it is proven that no secure dispatch exists."""
+    proved_by: str = ""
+    """The relaxation or global solver behind the bound or the proof. If empty, a bound is only a backend's claim."""
+    plain_cost: float | None = None
+    """The cost of the plain OPF, with no outages."""
+    backend: str
+    """The backend's name, or "check" for a power flow of the case's own set-points."""
+    solvers: tuple[str, ...] = ()
+    """Every backend that optimised anything. Power flows and the check are always our own."""
+    seconds: float
+    tolerance: float
+    reason: str = ""
+    """Why the run failed or was cut short; otherwise empty."""
+    stopped: Literal["time limit", "interrupted"] | None = None
+    notices: tuple[str, ...] = ()
+    states: tuple[StateResult, ...] = field(repr=False)
+    """The base state, then the contingencies in the order asked."""
+    prices: Prices | None = field(default=None, repr=False)
+    binding: tuple[Binding, ...] = field(default=(), repr=False)
+    """The limits that the dispatch rests against, the dearest first. Empty if limits had to be broken."""
+    study: Description = field(repr=False)
+
+    @property
+    def base(self) -> StateResult:
+        return self.states[0]
+
+    def state(self, which: str | Outage) -> StateResult:
+        """The state with this name, such as "branch:5", or the one after this outage."""
+        name = which.label if isinstance(which, Outage) else which
+        for state in self.states:
+            if state.name == name:
+                return state
+        raise InputError(f"there is no state {name!r}; the states are {listed([state.name for state in self.states])}")
+
+    @property
+    def total_violation(self) -> float:
+        """The sum, over post-outage states, of every excess over a limit, in p.u. and radians."""
+        return sum(state.total_violation for state in self.states[1:])
+
+    @property
+    def gap(self) -> float | None:
+        """The most by which a secure cost can exceed the global optimum, as a share of that cost."""
+        if self.status != Status.SECURE or self.cost is None or self.bound is None:
+            return None
+        return max(self.cost - self.bound, 0.0) / max(abs(self.cost), 1e-9)
+
+    @property
+    def price_of_security(self) -> float | None:
+        """What the dispatch costs beyond the plain OPF's, in $/h."""
+        return None if self.cost is None or self.plain_cost is None else self.cost - self.plain_cost
+
+    def dispatched_network(self) -> Network:
+        """The network with the base state's outputs and voltages as its own set-points, which `check` repeats."""
+        if not self.base.solved:
+            raise InputError(f"this {self.status} result has no dispatch; test `result.base.solved` first")
+        return dispatched(self.study.network, self.base.operating)

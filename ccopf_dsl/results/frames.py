@@ -1,0 +1,82 @@
+"""The pandas tables of a result's states, built from their stored facts when they are asked for."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.table import Table
+from ccopf_dsl.results.prices import Prices
+from ccopf_dsl.verify.check import CheckedState
+from ccopf_dsl.verify.circuit import Circuit
+from ccopf_dsl.verify.operating import Operating
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Frames:
+    """Shared by all the states of one result. `repeat` gives the point of a state that is not stored, by its name."""
+
+    def __init__(self, study: Description, prices: Prices | None, repeat: Callable[[str], Operating]) -> None:
+        self.study, self.prices, self.repeat, self.tables = study, prices, repeat, study.network.tables
+
+    @cached_property
+    def circuit(self) -> Circuit:
+        return Circuit(self.study)
+
+    def buses(self, state: CheckedState, at: Operating) -> "pd.DataFrame":
+        buses, live, after = self.tables.buses, np.isfinite(at.vm), state.name != "base"
+        prices = {"price": self.prices.p, "q_price": self.prices.q} if self.prices and not after else {}
+        vm_min, vm_max = self.circuit.voltage_limits(after=after)
+        loads = {"p_load": buses["p_load"] * live, "q_load": buses["q_load"] * live}
+        return _frame(buses, vm=at.vm, va=at.va, vm_min=vm_min, vm_max=vm_max, **loads, **prices)
+
+    def generators(self, state: CheckedState, at: Operating) -> "pd.DataFrame":
+        generators = self.tables.generators
+        own = slice(len(generators))
+        limits = {limit: generators[limit] for limit in ("p_min", "p_max", "q_min", "q_max")}
+        running = generators.flags("in_service") & np.isfinite(at.vm)[self.circuit.unit_bus[own]]
+        running[generators.rows(state.generators_out)] = False
+        return _frame(generators, bus=generators.values("bus"), running=running, p=at.p[own], q=at.q[own], **limits)
+
+    def branches(self, state: CheckedState, at: Operating) -> "pd.DataFrame":
+        branches, circuit, live = self.tables.branches, self.circuit, np.isfinite(at.vm)
+        closed = branches.flags("in_service") & live[circuit.f] & live[circuit.t]
+        closed[branches.rows(state.branches_out)] = False
+        flows, rating = circuit.flows(at, live, closed), circuit.ratings(after=state.name != "base")
+        return _frame(
+            branches,
+            from_bus=branches.values("from_bus"),
+            to_bus=branches.values("to_bus"),
+            closed=closed,
+            p_from=flows.s_from.real,
+            q_from=flows.s_from.imag,
+            p_to=flows.s_to.real,
+            q_to=flows.s_to.imag,
+            rating=rating,
+            loading=np.where(np.isfinite(rating), 100 * flows.loading / rating, np.nan),
+            angle=np.where(closed, flows.angle, np.nan),
+        )
+
+    def dc_lines(self, at: Operating) -> "pd.DataFrame":
+        lines, sending, receiving = self.tables.dc_lines, self.circuit.sending, self.circuit.receiving
+        live = np.isfinite(at.vm)[self.circuit.unit_bus]
+        return _frame(
+            lines,
+            from_bus=lines.values("from_bus"),
+            to_bus=lines.values("to_bus"),
+            running=lines.flags("in_service") & live[sending] & live[receiving],
+            p_from=-at.p[sending],
+            p_to=at.p[receiving],
+            q_from=at.q[sending],
+            q_to=at.q[receiving],
+        )
+
+
+def _frame(table: Table, **columns: Any) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(columns, index=pd.Index(table.ids, name="id"))

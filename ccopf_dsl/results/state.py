@@ -1,0 +1,57 @@
+"""One state of a result."""
+
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+from attrs import field, frozen
+
+from ccopf_dsl.errors import InputError
+from ccopf_dsl.results.frames import Frames
+from ccopf_dsl.verify.check import CheckedState
+from ccopf_dsl.verify.check import Move as Move
+from ccopf_dsl.verify.check import Verdict as Verdict
+from ccopf_dsl.verify.operating import Operating
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_STORED = 100_000
+"""Past this many buses × states, a state that a power flow can find again keeps no arrays."""
+
+Alone: TypeAlias = Literal["securable", "not securable", "proven not securable"]
+
+
+@frozen(kw_only=True, unsafe_hash=False)
+class StateResult(CheckedState):
+    """The base state, or the state after one contingency."""
+
+    alone: Alone | None = None
+    """For a failing outage: whether some dispatch survives it by itself. None if that was not tried."""
+    stored: Operating | None = field(default=None, repr=False)
+    """None if the state has no point, or if a large result leaves it to a power flow to find again."""
+    _frames: Frames = field(eq=False, repr=False)
+
+    @property
+    def operating(self) -> Operating:
+        if not self.solved:
+            raise InputError(f"state {self.name} is {self.verdict} and has no voltages or outputs; test `solved` first")
+        return self.stored or self._frames.repeat(self.name)
+
+    @property
+    def buses(self) -> "pd.DataFrame":
+        """By bus id: vm and its limits (p.u.), va (degrees), load (MW, MVAr), and in the base state the prices."""
+        return self._frames.buses(self, self.operating)
+
+    @property
+    def generators(self) -> "pd.DataFrame":
+        """By generator id: bus, running, p (MW), q (MVAr) and their limits."""
+        return self._frames.generators(self, self.operating)
+
+    @property
+    def branches(self) -> "pd.DataFrame":
+        """By branch id: ends, closed, flows into both ends (MW, MVAr), rating, loading (%), angle (degrees)."""
+        return self._frames.branches(self, self.operating)
+
+    @property
+    def dc_lines(self) -> "pd.DataFrame":
+        """By DC line id: ends, running, the MW taken and delivered, and the MVAr that each end injects."""
+        return self._frames.dc_lines(self.operating)

@@ -1,0 +1,92 @@
+"""The course of a `solve` and of a `check`, from the expanded study to its answer."""
+
+import math
+from collections.abc import Sequence
+
+from attrs import evolve
+
+from ccopf_dsl.expand.grid import Point
+from ccopf_dsl.expand.states import ties_under
+from ccopf_dsl.results.answer import Answer, Status
+from ccopf_dsl.results.prices import Binding, Prices
+from ccopf_dsl.solve.bounds.outages import Relaxation, bound_study
+from ccopf_dsl.solve.conclusion import conclude
+from ccopf_dsl.solve.powerflow.own import own_flow
+from ccopf_dsl.solve.prices import binding_limits, nodal_prices, with_duals
+from ccopf_dsl.solve.responses import COLLAPSED, Response, is_last_word
+from ccopf_dsl.solve.run import Candidate, Run
+from ccopf_dsl.solve.screening.diagnosis import diagnose
+from ccopf_dsl.solve.search import Findings, search
+
+
+def solved(run: Run, relaxation: Relaxation | None) -> Answer:
+    found = search(run)
+    best = found.best
+    prices, binding = _priced(run, best)
+    if best is not None and best.failing:
+        found.alone = diagnose(run, best)
+    if relaxation is not None:
+        bound_study(run, found, binding, relaxation)
+    cut_short = "interrupted" if run.optimiser.budget.interrupted else "time limit"
+    answer = conclude(
+        run,
+        best.point if best else found.nearest,
+        best.responses if best else {},
+        outages=best is not None,
+        alone=found.alone,
+        prices=prices,
+        binding=tuple(binding),
+        plain_cost=found.plain_cost,
+        reason=found.reason,
+        stopped=cut_short if found.cut_short else None,
+        backend=run.optimiser.backend.name,
+    )
+    return _bounded(answer, found)
+
+
+def checked(run: Run, reactive_limits: bool) -> Answer:
+    scene = run.scene
+    rules = [ties_under(scene.grid, scene.base.supply, scene.study.coupling), *(state.tied for state in scene.states)]
+    reactive_limits = reactive_limits or any(ties.switching.any() for ties in rules)
+    point = own_flow(scene.grid, scene.base, run.optimiser.notices, reactive_limits=reactive_limits)
+    if point is None:
+        reason = "the power flow of the case's own set-points found no steady state; `solve` looks for better ones"
+        return conclude(run, None, {}, no_point=Status.INFEASIBLE, backend="check", reason=reason)
+    # A state that a power flow fixes is solved as it is checked. The others may need a better response first.
+    flows = run.flows(point, [k for k in scene.solvable if not is_last_word(scene.grid, scene.states[k], COLLAPSED)])
+    flows |= run.improved(point, flows, run.open_questions(flows))
+    return conclude(run, point, {k: flows.get(k) for k in scene.solvable}, backend="check")
+
+
+def judged(run: Run, points: Sequence[Point], backend: str) -> Answer:
+    """The answer at points found elsewhere: the base state's, then that of each outage that is not skipped."""
+    responses: dict[int, Response] = {
+        k: evolve(COLLAPSED, point=point) for k, point in zip(run.scene.solvable, points[1:], strict=True)
+    }
+    return conclude(run, points[0], responses, backend=backend)
+
+
+def _priced(run: Run, best: Candidate | None) -> tuple[Prices | None, list[Binding]]:
+    """Where limits had to be broken, multipliers would only echo the penalty on that."""
+    if best is None or any(best.responses[k].point for k in best.failing):
+        return None, []
+    attempt = with_duals(run.optimiser, best.attempt)
+    if attempt is None or attempt.duals is None:
+        run.optimiser.notices.append("the solver gave no multipliers for this point, so there are no prices")
+        return None, []
+    prices = nodal_prices(attempt.stack, attempt.duals)
+    return Prices(prices.real, prices.imag), binding_limits(attempt, attempt.duals)
+
+
+def _bounded(answer: Answer, found: Findings) -> Answer:
+    """The answer with the bound, unless a checked point contradicts that."""
+    bound = found.bound
+    if bound is None:
+        return answer
+    if answer.status == Status.SECURE and answer.cost is not None:
+        if bound > answer.cost + 1e-4 * (1 + abs(answer.cost)):
+            notice = "the bound is left out: this dispatch is cheaper, within the check's tolerance"
+            return evolve(answer, notices=(*answer.notices, notice))
+        bound = min(bound, answer.cost)
+    proven = bound == math.inf
+    return evolve(answer, proven=proven, bound=None if proven else bound, proved_by=found.proved_by)

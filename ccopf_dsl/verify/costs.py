@@ -1,0 +1,34 @@
+"""What a state's dispatch costs."""
+
+from itertools import zip_longest
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+
+from ccopf_dsl.arrays import Mask
+from ccopf_dsl.describe.costs import PiecewiseLinear
+from ccopf_dsl.describe.network import Network
+from ccopf_dsl.verify.operating import Operating
+
+
+class Tariff:
+    def __init__(self, network: Network) -> None:
+        generators, lines = network.tables.generators, network.tables.dc_lines
+        count = len(generators) + 2 * len(lines)
+        is_generator = np.arange(count) < len(generators)
+        # The quantities are every unit's P and then every unit's Q. A DC line pays for what it takes.
+        no_more = [None] * len(lines)
+        costs = generators.values("cost") + lines.values("cost") + no_more + generators.values("q_cost") + 2 * no_more
+        self._sign = np.r_[np.where(is_generator, 1.0, -1.0), np.ones(count)]
+        self._unpriced = is_generator & np.array([cost is None for cost in costs[:count]], bool)
+        self._piecewise = {k: cost for k, cost in enumerate(costs) if isinstance(cost, PiecewiseLinear)}
+        terms = [getattr(cost, "coefficients", ())[::-1] for cost in costs]
+        self._terms = np.array([*zip_longest((0.0,), *terms, fillvalue=0.0)], float)[:, 1:]
+
+    def cost(self, at: Operating, running: Mask) -> float | None:
+        """In $/h; None if a running generator has no cost."""
+        if (self._unpriced & running).any():
+            return None
+        running, mw = np.tile(running, 2), np.concatenate([at.p, at.q]) * self._sign
+        smooth = polyval(mw, self._terms, tensor=False)[running].sum()
+        return float(smooth + sum(cost(mw[k]) for k, cost in self._piecewise.items() if running[k]))

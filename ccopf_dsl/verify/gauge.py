@@ -1,0 +1,60 @@
+"""Turns excesses over limits into violations, in the user's ids and units."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+
+from ccopf_dsl.arrays import Floats, Mask
+from ccopf_dsl.describe.network import Network, per_unit_mva
+from ccopf_dsl.describe.values import Id
+from ccopf_dsl.verify.violation import Violation
+
+
+class Gauge:
+    """`tolerance` is in p.u. and radians. Everything else is in MW, MVAr, MVA, p.u. of voltage and degrees."""
+
+    def __init__(self, network: Network, tolerance: float) -> None:
+        self._network, self._tolerance, self._mva = network, tolerance, per_unit_mva(network)
+
+    def scale(self, unit: str) -> float:
+        """How many of this unit make one p.u."""
+        return {"p.u.": 1.0, "degrees": 180 / np.pi}.get(unit, self._mva)
+
+    def allowed(self, unit: str) -> float:
+        return self._tolerance * self.scale(unit)
+
+    def between(
+        self, name: str, table: str, where: Mask, value: Floats, lower: Any, upper: Any, unit: str
+    ) -> Iterator[Violation]:
+        yield from self.past(f"{name}_min", table, where, lower - value, value, lower, unit)
+        yield from self.past(f"{name}_max", table, where, value - upper, value, upper, unit)
+
+    def within(self, kind: str, table: str, where: Mask, value: Floats, reach: Any, unit: str) -> Iterator[Violation]:
+        return self.past(kind, table, where, abs(value) - reach, value, reach, unit)
+
+    def past(
+        self, kind: str, table: str, where: Mask, excess: Floats, value: Floats, limit: Any, unit: str, most: Any = None
+    ) -> Iterator[Violation]:
+        """`most` is an excess that is too much, whatever the tolerance."""
+        allowed = self.allowed(unit) if most is None else np.minimum(self.allowed(unit), most)
+        # Written so that a NaN fails.
+        at = np.flatnonzero(where & ~(excess <= allowed))
+        if not len(at):
+            return iter(())
+        (ids, names), positions = self._names[table], at.tolist()
+        columns = (
+            repeat(kind), map(names.__getitem__, positions), excess[at].tolist(), repeat(unit),
+            map(ids.__getitem__, positions), value[at].tolist(), np.broadcast_to(limit, where.shape)[at].tolist(),
+            (excess[at] / self.scale(unit)).tolist(),
+        )  # fmt: skip
+        return map(Violation._make, zip(*columns, strict=False))
+
+    @cached_property
+    def _names(self) -> dict[str, tuple[list[Id], list[str]]]:
+        tables = self._network.tables
+        names = {table.name: (table.ids, [f"{table.noun} {id}" for id in table.ids]) for table in tables}
+        ends = [f"{end} end of DC line {id}" for end in ("from", "to") for id in tables.dc_lines.ids]
+        return names | {"units": (tables.generators.ids + 2 * tables.dc_lines.ids, names["generators"][1] + ends)}

@@ -1,0 +1,179 @@
+"""What an outage leaves energised, who balances and who holds a voltage, worked out afresh from the user's network."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from attrs import evolve, frozen
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from ccopf_dsl.arrays import Floats, Ints, Mask
+from ccopf_dsl.describe.network import consumption
+from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.verify.circuit import Circuit
+
+
+@frozen(eq=False)
+class Energised:
+    """Masks over buses and units. Most branch outages share the base state's."""
+
+    island: Ints
+    live: Mask
+    running: Mask
+    slack: Mask
+    """Buses that balance."""
+    balancing: Mask
+    regulating: Mask
+    starved: Mask
+    """Buses for whose sake there is no steady state: nothing can balance them, or hold their voltage."""
+
+
+class Islands:
+    def __init__(self, circuit: Circuit) -> None:
+        self._circuit, self._bus, self._generator = circuit, circuit.unit_bus, circuit.is_generator
+        buses, branches, generators, lines = circuit.tables
+        self._size, self._flagged, live = len(buses), buses.flags("reference"), buses.flags("in_service")
+        self._closed = branches.flags("in_service") & live[circuit.f] & live[circuit.t]
+        self._capacity = np.where(self._generator, np.maximum(circuit.p_max, 0), 0)
+        self._load = consumption(circuit.study.network)
+        self._flexible = self._generator & (circuit.p_max <= 0) & (circuit.p_min < 0)
+        self._regulator = circuit.q_min < circuit.q_max
+        self._regulator[self._generator] &= generators.flags("holds_voltage") & np.isnan(generators["q_per_p"])
+        self._source = self._capacity > 0
+
+        island = self._components(self._closed)
+        running = self._running(np.r_[generators.flags("in_service"), np.tile(lines.flags("in_service"), 2)], live)
+        # A slack with no range, beside others that cannot cover the load, is no condenser: its limits were left blank.
+        offered = self._per_bus(np.where(running, np.where(self._generator, self._capacity, np.inf), 0))
+        short = np.bincount(island, buses["p_load"] * live) > np.bincount(island, offered)
+        blank = (
+            (self._flagged & short[island] & (offered == 0))[self._bus] & (circuit.p_min == 0) & (circuit.p_max == 0)
+        )
+        self._movable = blank | (self._source & (circuit.p_min < circuit.p_max))
+        self._source = self._source | blank
+        self._source = self._source | (self._generator & ~self._fed(island, running)[self._bus])
+        loaded = live & ((buses["p_load"] != 0) | (buses["q_load"] != 0))
+        live = live & (self._fed(island, running) | np.isin(island, island[loaded]))
+        running = self._running(running, live)
+        none = Energised(island, live, running, live & False, running & False, running & False, live & False)
+        balancing = self._settled(none, np.unique(island[live])).balancing
+        self._regulator |= balancing & ~np.isin(island[self._bus], island[self._bus[running & self._regulator]])
+        self.base = self._settled(none, np.unique(island[live]))
+        self._closed &= live[circuit.f]
+        self._on_loop = self._on_loops() if circuit.study.contingencies else self._closed
+
+    def closed(self, outage: Outage | None, live: Mask) -> Mask:
+        closed = self._closed.copy() if live is self.base.live else self._closed & live[self._circuit.f]
+        closed[self._circuit.tables.branches.rows(outage.branches if outage else ())] = False
+        return closed
+
+    def after(self, outage: Outage) -> Energised:
+        base, tables = self.base, self._circuit.tables
+        opened, stopped = tables.branches.rows(outage.branches), tables.generators.rows(outage.generators)
+        whole = len(opened) < 2 and self._on_loop[opened].all()
+        if whole and not len(stopped):
+            return base
+        island = base.island if whole else self._components(self.closed(outage, base.live))
+        live, running = base.live.copy(), base.running.copy()
+        running[stopped] = False
+        for hit in () if whole else np.unique(base.island[self._circuit.f[opened]]):
+            members = base.live & (base.island == hit)
+            live[members] = np.isin(island[members], self._surviving(island, members, running))
+        consuming = self._consuming(base.running) & base.live
+        blackout = not (live & (consuming if consuming.any() else True)).any()
+        running = self._running(running, live)
+        touched = np.r_[self._circuit.f[opened], self._bus[running != base.running]]
+        redone = live & np.isin(base.island, base.island[touched])
+        after = self._settled(evolve(base, island=island, live=live, running=running), np.unique(island[redone]))
+        return evolve(after, starved=base.live & ~live) if blackout else after
+
+    def _surviving(self, island: Ints, members: Mask, running: Mask) -> list[int]:
+        """Of the pieces that these buses have fallen into, those that live."""
+        pieces = np.unique(island[members]).tolist()
+        if len(pieces) < 2:
+            return pieces
+        consuming, references = self._consuming(running) & members, self.base.slack & members
+        sizes = {}
+        for piece in pieces:
+            buses = island == piece
+            units = running & buses[self._bus]
+            loaded = (consuming & buses).any() or not consuming.any()
+            if loaded and (units & self._regulator).any() and (units & (self._source | ~self._generator)).any():
+                capacity, load = round(self._capacity[units].sum(), 6), round(self._load[buses].sum(), 6)
+                sizes[piece] = capacity, (references & buses).any(), load, buses.sum(), -buses.argmax()
+        several = references.sum() > 1
+        return [piece for piece, size in sizes.items() if size == max(sizes.values()) or (several and size[1])]
+
+    def _settled(self, state: Energised, islands: Iterable[int]) -> Energised:
+        """The state, with the roles in these islands given out anew."""
+        circuit, running, of_unit = self._circuit, state.running, state.island[self._bus]
+        slack, balancing = state.slack & state.live, state.balancing & running & self._generator
+        for one in islands:
+            buses, units = state.live & (state.island == one), running & (of_unit == one)
+            kinds = units & self._movable, units & (self._capacity > 0), units & ~self._generator, units
+            able = next((kind for kind in kinds if kind.any()), units)
+            candidates = self._per_bus(able) > 0 if able.any() else buses
+            chosen = candidates & self._flagged if able.any() else buses & False
+            if not chosen.any():
+                chosen[
+                    np.where(candidates, self._per_bus(np.where(units, self._capacity, 0)).round(6), -1).argmax()
+                ] = 1
+            slack[buses], balancing[of_unit == one] = chosen[buses], (able & chosen[self._bus])[of_unit == one]
+        # A DC line balances, at both its ends, an island whose slack bus has no generator that does.
+        ends = running & ~self._generator & (slack & (self._per_bus(balancing & self._generator) == 0))[self._bus]
+        balancing[circuit.sending] = balancing[circuit.receiving] = ends[circuit.sending] | ends[circuit.receiving]
+        regulating = running & self._regulator
+        regulating |= balancing & ~self._generator & ~np.isin(of_unit, of_unit[regulating])
+        starved = state.live & ~(self._fed(state.island, running) & np.isin(state.island, of_unit[regulating]))
+        return evolve(state, slack=slack, balancing=balancing, regulating=regulating, starved=starved)
+
+    def _per_bus(self, values: Floats | Mask) -> Floats:
+        return np.bincount(self._bus, values, self._size)
+
+    def _consuming(self, running: Mask) -> Mask:
+        shunted = self._circuit.tables.buses["g_shunt"] > 0
+        return (self._load > 0) | shunted | (self._per_bus(running & self._flexible) > 0)
+
+    def _running(self, available: Mask, live: Mask) -> Mask:
+        running, sending, receiving = available & live[self._bus], self._circuit.sending, self._circuit.receiving
+        running[sending] = running[receiving] = running[sending] & running[receiving]
+        return running
+
+    def _fed(self, island: Ints, running: Mask) -> Mask:
+        """The buses that a running source reaches, through branches or DC lines."""
+        if (links := running[self._circuit.sending]).any():
+            f, t = (island[self._bus[units[links]]] for units in (self._circuit.sending, self._circuit.receiving))
+            island = csgraph.connected_components(self._graph(f, t), directed=False)[1][island]
+        return np.isin(island, island[self._bus[running & self._source]])
+
+    def _components(self, closed: Mask) -> Ints:
+        graph = self._graph(self._circuit.f[closed], self._circuit.t[closed])
+        return csgraph.connected_components(graph, directed=False)[1]
+
+    def _graph(self, f: Ints, t: Ints, extra: int = 0) -> sparse.csr_array:
+        return sparse.csr_array((np.ones(len(f)), (f, t)), shape=(self._size + extra,) * 2)
+
+    def _on_loops(self) -> Mask:
+        """The branches whose loss alone surely splits nothing; any other outage gets a full search.
+
+        Each branch outside a spanning tree has a random tag, which goes round its loop. A bridge is left with none.
+        """
+        edges, top = np.flatnonzero(self._closed), self._size
+        f, t = self._circuit.f[edges], self._circuit.t[edges]
+        roots = np.unique(self.base.island, return_index=True)[1]
+        graph = self._graph(np.r_[f, roots], np.r_[t, np.full(len(roots), top)], 1)
+        order, parent = csgraph.breadth_first_order(graph, top, directed=False)
+        child = np.select([parent[f] == t, parent[t] == f], [f, t], top)
+        children, tree = np.unique(child, return_index=True)
+        children, tree = children[children != top], tree[children != top]
+        tags = np.random.default_rng(0).integers(1, 2**62, len(edges))
+        tags[tree] = 0
+        at_bus = np.zeros(top + 1, np.int64)
+        np.bitwise_xor.at(at_bus, np.r_[f, t], np.tile(tags, 2))
+        below = at_bus.tolist()
+        for bus, above in zip(order[:0:-1].tolist(), parent[order[:0:-1]].tolist(), strict=True):
+            below[above] ^= below[bus]
+        tags[tree] = np.array(below)[children]
+        on_loop = ~self._closed
+        on_loop[edges] = tags != 0
+        return on_loop

@@ -1,0 +1,87 @@
+"""One state against the AC equations and every limit."""
+
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+
+from ccopf_dsl.arrays import Floats, Mask
+from ccopf_dsl.describe.description import MOST_OVERLOAD
+from ccopf_dsl.describe.limits import Expression
+from ccopf_dsl.verify.circuit import Circuit, Flows
+from ccopf_dsl.verify.gauge import Gauge
+from ccopf_dsl.verify.islands import Energised
+from ccopf_dsl.verify.operating import Operating
+from ccopf_dsl.verify.violation import Violation
+
+
+class LimitCheck:
+    def __init__(self, circuit: Circuit, gauge: Gauge) -> None:
+        self._circuit, self._gauge, generators = circuit, gauge, circuit.tables.generators
+        self._ratings = {after: circuit.ratings(after=after) for after in (False, True)}
+        self._voltages = {after: circuit.voltage_limits(after=after) for after in (False, True)}
+        curves = [attrs.astuple(curve) if curve else (np.nan,) * 6 for curve in generators.values("capability")]
+        self._curves = np.array(curves, float).reshape(-1, 6).T
+
+    def violations(self, state: Energised, closed: Mask, at: Operating, *, after: bool) -> Iterator[Violation]:
+        circuit, gauge, branches = self._circuit, self._gauge, self._circuit.tables.branches
+        live, running, flows = state.live, state.running, circuit.flows(at, state.live, closed)
+        yield from gauge.within("p_balance", "buses", live, flows.mismatch.real, 0.0, "MW")
+        yield from gauge.within("q_balance", "buses", live, flows.mismatch.imag, 0.0, "MVAr")
+        yield from gauge.within("p_max", "units", ~running, at.p, 0.0, "MW")
+        yield from gauge.within("q_max", "units", ~running, at.q, 0.0, "MVAr")
+        yield from gauge.between("vm", "buses", live, at.vm, *self._voltages[after], "p.u.")
+        yield from gauge.between("p", "units", running, at.p, circuit.p_min, circuit.p_max, "MW")
+        yield from gauge.between("q", "units", running, at.q, circuit.q_min, circuit.q_max, "MVAr")
+        angles = branches["angle_min"], branches["angle_max"]
+        yield from gauge.between("angle", "branches", closed, flows.angle, *angles, "degrees")
+        kind, unit = ("flow", "MVA") if circuit.study.flow_limit == "mva" else ("current", "MVA at 1 p.u.")
+        rating, loading = self._ratings[after], flows.loading
+        yield from gauge.past(kind, "branches", closed, loading - rating, loading, rating, unit, MOST_OVERLOAD * rating)
+        yield from self._users(at, flows, live, after)
+        yield from self._generators(at, running[circuit.is_generator])
+        yield from self._dc_lines(at, running[circuit.sending])
+
+    def _users(self, at: Operating, flows: Flows, live: Mask, after: bool) -> Iterator[Violation]:
+        for limit in self._circuit.study.limits:
+            expression, unit = limit.expression, limit.expression.unit
+            buses = self._circuit.tables.buses.rows(term.element for term in expression.terms if term.measure == "vm")
+            if (after and limit.states == "base") or not live[buses].all():
+                continue
+            value = evaluated(self._circuit, expression, at, flows)
+            edge = min(max(value, limit.at_least), limit.at_most)
+            if not (excess := abs(value - edge)) <= self._gauge.allowed(unit):
+                per_unit = excess / self._gauge.scale(unit)
+                yield Violation(
+                    "limit", f"limit {limit.label}", excess, unit, limit.label, value, float(edge), per_unit
+                )
+
+    def _generators(self, at: Operating, running: Mask) -> Iterator[Violation]:
+        ratio, p, q = self._circuit.tables.generators["q_per_p"], at.p[: len(running)], at.q[: len(running)]
+        if (fixed := running & ~np.isnan(ratio)).any():
+            yield from self._gauge.within("power_factor", "generators", fixed, q - ratio * p, 0.0, "MVAr")
+        p1, p2, q1_min, q1_max, q2_min, q2_max = self._curves
+        if (curved := running & ~np.isnan(p1)).any():
+            for first, second, side in ((q1_max, q2_max, 1), (q1_min, q2_min, -1)):
+                edge = first + (second - first) * (p - p1) / (p2 - p1)
+                yield from self._gauge.past("capability", "generators", curved, side * (q - edge), q, edge, "MVAr")
+
+    def _dc_lines(self, at: Operating, running: Mask) -> Iterator[Violation]:
+        if running.any():
+            lines, taken = self._circuit.tables.dc_lines, -at.p[self._circuit.sending]
+            lost: Floats = taken - at.p[self._circuit.receiving]
+            due = lines["loss0"] + lines["loss1"] * taken
+            yield from self._gauge.past("dc_loss", "dc_lines", running, abs(lost - due), lost, due, "MW")
+
+
+def evaluated(circuit: Circuit, expression: Expression, at: Operating, flows: Flows) -> float:
+    buses, branches, generators, _ = circuit.tables
+    measures = {
+        "p": (generators, at.p),
+        "q": (generators, at.q),
+        "vm": (buses, at.vm),
+        "p_from": (branches, flows.s_from.real),
+        "p_to": (branches, flows.s_to.real),
+    }
+    terms = ((term, *measures[term.measure]) for term in expression.terms)
+    return float(sum(term.factor * values[table.position[term.element]] for term, table, values in terms))
