@@ -105,10 +105,12 @@ class Roles:
 
         island = np.zeros(count, int)
         island[piece] = base.island
-        loaded = total(self._consuming(available)) > 0
-        viable = loaded | ~np.isin(island, island[loaded])
+        viable = np.ones(count, bool)
         for needed in (self.regulators, self.sources | ~grid.is_generator):
             viable &= total(grid.per_bus(available & needed)) > 0
+        # A piece with no load lives only where none with load can.
+        loaded = viable & (total(self._consuming(available)) > 0)
+        viable &= loaded | ~np.isin(island, island[loaded])
         references = np.bincount(piece[base.references], minlength=count)
         lives = (np.bincount(island)[island] == 1) | (
             viable & (references > 0) & (np.bincount(island, references) > 1)[island]

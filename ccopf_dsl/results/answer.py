@@ -57,6 +57,8 @@ class Answer:
     binding: tuple[Binding, ...] = field(default=(), repr=False)
     """The limits that the dispatch rests against, the dearest first. Empty if limits had to be broken."""
     study: Description = field(repr=False)
+    edition: int = field(default=2, repr=False)
+    """Of the rules for who balances, who holds a voltage and which side of a split lives. Old files have 1."""
 
     @property
     def base(self) -> StateResult:

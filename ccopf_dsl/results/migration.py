@@ -1,7 +1,7 @@
 """Results that were stored before loads, condensers and splits had the roles that they have now.
 
-Such a file has no `solvers`. Its states are read as they stand, but a large one leaves most points to a power flow,
-which must then follow the rules that the result was made with.
+Such a file has no `edition`, and is of the first. Its states are read as they stand, but a large one leaves
+most points to a power flow, which must then follow the rules that the result was made with.
 """
 
 from collections.abc import Sequence
@@ -13,17 +13,19 @@ from ccopf_dsl.describe.elements import Generator
 _HAIR = 1e-9  # MW or MVAr
 
 
-def is_first_edition(data: dict[str, Any]) -> bool:
-    return "solvers" not in data
-
-
 def with_later_keys(data: dict[str, Any]) -> dict[str, Any]:
     reason, backend = str(data["reason"]), data["backend"]
     stopped = "interrupted" if "interrupted" in reason else "time limit" if "time limit" in reason else None
     bounded = data["bound"] is not None or data["proven"] is True
     states = [{"lost_generation": 0.0, "starved_buses": []} | state for state in data["states"]]
     solvers = [] if backend == "check" else [backend]
-    return data | {"solvers": solvers, "stopped": stopped, "proved_by": "the solver" * bounded, "states": states}
+    return data | {
+        "edition": 1,
+        "solvers": solvers,
+        "stopped": stopped,
+        "proved_by": "the solver" * bounded,
+        "states": states,
+    }
 
 
 def as_first_solved(study: Description, states: Sequence[dict[str, Any]]) -> Description:

@@ -16,7 +16,7 @@ from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.frames import Frames
-from ccopf_dsl.results.migration import as_first_solved, is_first_edition, with_later_keys
+from ccopf_dsl.results.migration import as_first_solved, with_later_keys
 from ccopf_dsl.results.prices import Binding, Prices
 from ccopf_dsl.results.state import MOST_STORED, Move, StateResult, Verdict
 from ccopf_dsl.results.stored_study import restored_number, restored_study, stored, stored_study, without_own_rules
@@ -28,7 +28,7 @@ FORMAT = "ccopf-result/1"
 _ID, _MAYBE = (int, str), (float, type(None))
 _RESULT = {"cost": _MAYBE, "bound": _MAYBE, "backend": (str,), "seconds": (float,), "proven": (bool,)}
 _RESULT |= {"plain_cost": _MAYBE, "tolerance": (float,), "reason": (str,), "proved_by": (str,)}
-_RESULT |= {"stopped": (str, type(None))}
+_RESULT |= {"stopped": (str, type(None)), "edition": (int,)}
 _DERIVED = ("gap", "price_of_security", "total_violation")
 _STATE_IDS = ("branches_out", "generators_out", "dead_buses", "lost_generators", "balancing_buses", "starved_buses")
 _LOSSES = ("lost_load", "lost_generation")
@@ -142,8 +142,8 @@ def from_json(text: str | bytes, source: str, kind: type[Description], repeater:
 
 
 def _result(data: dict[str, Any], kind: type[Description], repeater: Repeater) -> Answer:
-    study, first_edition = restored_study(data["study"], kind), is_first_edition(data)
-    data = with_later_keys(data) if first_edition else data
+    study = restored_study(data["study"], kind)
+    data = data if "edition" in data else with_later_keys(data)
     network, states = study.network, data["states"]
     if [state["name"] for state in states] != ["base", *(outage.label for outage in study.contingencies)]:
         raise ValueError("its states are not those of its study")
@@ -154,7 +154,7 @@ def _result(data: dict[str, Any], kind: type[Description], repeater: Repeater) -
     if base is None and any(Verdict(state["verdict"]) in (Verdict.SECURE, Verdict.VIOLATED) for state in states):
         raise ValueError("the base state has no voltages")
     repeated = without_own_rules(study)
-    if first_edition and not all("buses" in state for state in states):
+    if facts["edition"] == 1 and not all("buses" in state for state in states):
         repeated = as_first_solved(repeated, states)
     frames = Frames(study, prices, repeater(repeated, base, facts["tolerance"]))
     return Answer(

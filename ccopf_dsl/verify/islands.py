@@ -93,14 +93,15 @@ class Islands:
         if len(pieces) < 2:
             return pieces
         consuming, references = self._consuming(running) & members, self.base.slack & members
-        sizes = {}
+        sizes, loaded = {}, set()
         for piece in pieces:
             buses = island == piece
             units = running & buses[self._bus]
-            loaded = (consuming & buses).any() or not consuming.any()
-            if loaded and (units & self._regulator).any() and (units & (self._source | ~self._generator)).any():
+            if (units & self._regulator).any() and (units & (self._source | ~self._generator)).any():
                 capacity, load = round(self._capacity[units].sum(), 6), round(self._load[buses].sum(), 6)
                 sizes[piece] = capacity, (references & buses).any(), load, buses.sum(), -buses.argmax()
+                loaded |= {piece} if (consuming & buses).any() else set()
+        sizes = {piece: size for piece, size in sizes.items() if piece in loaded or not loaded}
         several = references.sum() > 1
         return [piece for piece, size in sizes.items() if size == max(sizes.values()) or (several and size[1])]
 

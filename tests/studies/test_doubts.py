@@ -53,7 +53,7 @@ def test_any_excess_of_load_is_infeasible(backend, factor):
 def test_a_feeder_cut_at_its_head_says_why_it_collapses():
     result = Study(shipped("case33bw"), [Outage(branch=1), Outage(branch=17)]).solve()
     assert [state.verdict for state in result.states] == ["secure", "collapsed", "secure"]
-    assert any("after branch:1 nothing can feed bus 1, 2, 3" in n for n in result.notices)
+    assert any("after branch:1 nothing can feed bus 2, 3" in n for n in result.notices)
 
 
 @pytest.mark.parametrize("backend", ["extended", "ipopt"])
