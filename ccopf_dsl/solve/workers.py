@@ -136,13 +136,32 @@ class _DaskWorkers(Workers):
             self.client.cancel(futures)
 
 
+_limiting_blas = threading.Lock()
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """The limit is the whole process's, and only the thread that set it can lift it, so one solve at a time has it.
+
+    Another that overlaps would take the limit for the original, and put it back for good.
+    """
+    if not _limiting_blas.acquire(blocking=False):
+        yield
+        return
+    try:
+        with threadpool_limits(1, "blas"):
+            yield
+    finally:
+        _limiting_blas.release()
+
+
 @contextmanager
 def workers_for(scene: Scene, cluster: Any) -> Iterator[Workers]:
     """`cluster` is None, a Dask client, or a Dask scheduler's address."""
     if cluster is None:
         # The work is many small products, on which BLAS threads only fight each other and our own.
         large = scene.grid.size >= _FEWEST_BUSES
-        with threadpool_limits(1, "blas") if large else nullcontext(), closing(Workers(scene)) as workers:
+        with _one_blas_thread() if large else nullcontext(), closing(Workers(scene)) as workers:
             yield workers
         return
     try:
