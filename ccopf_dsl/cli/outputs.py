@@ -10,7 +10,7 @@ from pathlib import Path
 from ccopf_dsl.cli import console
 from ccopf_dsl.errors import InputError, refuse
 from ccopf_dsl.files.matpower.write import write_network
-from ccopf_dsl.files.output import refuse_overwrite
+from ccopf_dsl.files.output import add_to_stream, is_stream, refuse_overwrite
 from ccopf_dsl.files.text import as_path
 from ccopf_dsl.present.result import Result
 from ccopf_dsl.solve.interrupts import budget_of
@@ -46,6 +46,8 @@ def _unwritable(file: Path, real: Path) -> Iterator[str]:
     try:
         if file.is_dir():
             yield f"{file}: this is a folder; give the name of a file to write"
+        elif is_stream(file):
+            add_to_stream(file, b"")
         elif file.is_file() or not file.exists():  # Anything else is a pipe or a device.
             if file.exists():
                 file.open("ab").close()

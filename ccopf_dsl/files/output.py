@@ -2,30 +2,73 @@
 
 import contextlib
 import os
+import re
 import stat
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 
 from ccopf_dsl.errors import InputError, refuse
 from ccopf_dsl.files.text import FilePath, as_path
 
+_DESCRIPTOR = re.compile(r"(?:/dev|/proc/(?P<process>\d+)(?:/task/\d+)?)/fd/(?P<number>\d{1,9})")
+_MOST_LINKS = 40
+
 
 def write_atomically(path: FilePath, data: str | bytes) -> None:
     """Write `data` (text as UTF-8), so that the file holds either its old content or all of the new.
 
     Missing folders are created. A link is followed, and a file that is replaced keeps its permissions.
+    A name for an open stream, such as /dev/stdout, adds to that stream, wherever it leads.
     """
     file = as_path(path)
     content = data.encode("utf-8", "backslashreplace") if isinstance(data, str) else data
     try:
         if file.is_dir():
             raise InputError(f"{file}: this is a folder; give the name of a file to write")
-        if file.exists() and not file.is_file():
-            file.write_bytes(content)  # A pipe or a device, such as /dev/stdout, must not be replaced.
+        if is_stream(file):
+            add_to_stream(file, content)
+        elif file.exists() and not file.is_file():
+            file.write_bytes(content)  # A pipe or a device must not be replaced.
         else:
             _replace(Path(os.path.realpath(file)), content)
     except OSError as error:
         raise InputError(f"{file}: the file cannot be written ({error.strerror}); choose another place") from None
+
+
+def is_stream(file: Path) -> bool:
+    """Whether this names a file descriptor, as /dev/stdout, /dev/fd/3 and links to them do."""
+    return _descriptor(file) is not None
+
+
+def add_to_stream(file: Path, content: bytes) -> None:
+    """Raises OSError if the stream is not open for writing, even with no content."""
+    named = _descriptor(file)
+    if named is None or named["process"] not in (None, Path(os.path.realpath("/proc/self")).name):
+        with file.open("ab") as stream:
+            stream.write(content)
+        return
+    for printed in (sys.stdout, sys.stderr):
+        with contextlib.suppress(AttributeError, OSError, ValueError):
+            printed.flush()
+    # Opening the name afresh would start at a position of its own, and overwrite or be overwritten.
+    number = int(named["number"])
+    rest = memoryview(content)[os.write(number, content) :]
+    while rest:
+        rest = rest[os.write(number, rest) :]
+
+
+def _descriptor(file: Path) -> re.Match[str] | None:
+    """Links are followed one by one, since the last leads past the descriptor to the file behind it."""
+    for _ in range(_MOST_LINKS):
+        file = Path(os.path.realpath(file.parent), file.name)
+        if named := _DESCRIPTOR.fullmatch(file.as_posix()):
+            return named
+        try:
+            file = file.parent / file.readlink()
+        except OSError:
+            break
+    return None
 
 
 def _replace(target: Path, content: bytes) -> None:
@@ -51,10 +94,14 @@ def _replace(target: Path, content: bytes) -> None:
 def refuse_overwrite(outputs: Iterable[FilePath | None], inputs: Iterable[FilePath | None]) -> None:
     """Refuse outputs that are an input or each other, under any name or link. `None` entries are ignored."""
     taken = {_identity(path): f"the input {path}" for path in inputs if path is not None}
-    findings = []
+    findings, streams = [], set()
     for path in outputs:
         if path is not None:
             identity = _identity(path)
+            if is_stream(as_path(path)):
+                if identity in streams:  # Streams to one file, as after 2>&1, follow each other.
+                    continue
+                streams.add(identity)
             if identity in taken:
                 findings.append(f"{path}: writing here would overwrite {taken[identity]}; choose another name")
             taken.setdefault(identity, f"the other output {path}")
