@@ -3,6 +3,7 @@
 import gc
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from ccopf_dsl.cli import console
@@ -15,7 +16,7 @@ from ccopf_dsl.files.text import as_path
 from ccopf_dsl.present.explain import account
 from ccopf_dsl.present.layout import columns, joined, section
 from ccopf_dsl.present.result import Result, Status
-from ccopf_dsl.solve.registry import backend_names, named_backend
+from ccopf_dsl.solve.registry import BrokenBackendError, backend_names, named_backend, starting
 
 _RUN = ("time_limit", "certify", "tolerance", "cluster")
 
@@ -45,7 +46,8 @@ def _compare(options: Namespace) -> int:
     results: list[Result] = []
     refusals = []
     for name in options.backend or []:
-        named_backend(name)  # A misspelt name is bad input, and no refusal.
+        with suppress(BrokenBackendError):
+            named_backend(name)  # A misspelt name is bad input, and no refusal.
     for name in options.backend or backend_names():
         try:
             results.append(study.solve(name, **_given(options, *_RUN)))
@@ -123,10 +125,11 @@ def _backends(_: Namespace) -> int:
     for name in backend_names():
         try:
             backend = named_backend(name)
-            missing = backend.missing()
-            rows.append((backend.name, *_readiness(missing), missing or backend.describe()))
+            with starting(name):
+                missing = backend.missing()
+                rows.append((backend.name, *_readiness(missing), missing or backend.describe()))
         except BackendError as error:
-            rows.append((name, "no", "-", str(error)))
+            rows.append((name, "no", "-", str(error).removeprefix(f'backend "{name}": ')))
 
     from ccopf_dsl.solve.bounds.certify import missing as certify_missing
 
