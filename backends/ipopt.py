@@ -1,6 +1,9 @@
 """Ipopt, through cyipopt, with exact sparse first and second derivatives."""
 
+import re
 from collections.abc import Mapping
+from contextlib import suppress
+from numbers import Real
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -18,6 +21,8 @@ Option = str | int | float
 _DEFAULTS: dict[str, Option] = {
     "print_level": 0,
     "sb": "yes",
+    # Or a file ipopt.opt in the working folder would override every option, the user's too.
+    "option_file_name": "",
     "max_iter": 1000,
     "tol": 1e-8,
     # Most programs with every outage held hard have no solution, and Ipopt should say so early.
@@ -28,13 +33,30 @@ _DEFAULTS: dict[str, Option] = {
     "bound_relax_factor": 0.0,
 }
 _WARM: dict[str, Option] = {"mu_init": 1e-3, "bound_push": 1e-4, "bound_frac": 1e-3}
-_OUTCOMES: dict[int, Outcome] = {0: "optimal", 1: "optimal", 2: "infeasible", 5: "stopped", 6: "optimal"}
+_OUTCOMES: dict[int, Outcome] = {
+    0: "optimal",  # Solve_Succeeded
+    1: "optimal",  # Solved_To_Acceptable_Level
+    2: "infeasible",  # Infeasible_Problem_Detected
+    5: "stopped",  # User_Requested_Stop
+    6: "optimal",  # Feasible_Point_Found
+    -1: "stopped",  # Maximum_Iterations_Exceeded
+    -4: "stopped",  # Maximum_CpuTime_Exceeded
+    -5: "stopped",  # Maximum_WallTime_Exceeded
+}
 _INVALID_OPTION = -12
+_INTEGER_OPTION = re.compile(
+    r"(iters?|iter_max|levels?|msglvl|steps|trigger|resets|soc_method|max_soc|variables|history|skipping|index|order"
+    r"|size|amalgamation|flag|[ln]page|maxstore|nemin|fill|corrections|percent|scaling)$"
+)
+"""Ipopt cannot be asked for an option's type, and prints a complaint about a wrong one, so the name is the guide."""
 
 
 @frozen
 class Ipopt(Backend):
-    """`options` go to Ipopt as they are: `Ipopt({"linear_solver": "ma57", "print_level": 5})`."""
+    """`options` are Ipopt's own: `Ipopt({"linear_solver": "ma57", "max_cpu_time": 10})`.
+
+    An options file is read only if `option_file_name` names it.
+    """
 
     formulation: ClassVar[Literal["polar", "qcqp"]] = "polar"
     options: Mapping[str, Option] = field(factory=dict, hash=False)
@@ -47,7 +69,10 @@ class Ipopt(Backend):
     def missing(self) -> str | None:
         try:
             import cyipopt  # noqa: F401
-        except (ImportError, OSError):
+        except (ImportError, OSError) as error:
+            if not (isinstance(error, ModuleNotFoundError) and error.name == "cyipopt"):
+                reason = " ".join(str(error).split())
+                return f'cyipopt cannot be loaded ({reason}); reinstall it, or use backend="extended"'
             return 'needs cyipopt: pip install "ccopf-dsl[ipopt-wheels]", or "ccopf-dsl[ipopt]" if you have Ipopt'
         return None
 
@@ -88,10 +113,7 @@ class Ipopt(Backend):
         # Ipopt scales by the steepest slope, so beside a large penalty its own test would pass a poor cost.
         accuracy = {"compl_inf_tol": float(np.clip(1e-7 * abs(reduced.objective(reduced.start)), 1e-6, 1e-4))}
         for name, value in {**_DEFAULTS, **accuracy, **tuning, **self.options}.items():
-            try:
-                problem.add_option(name, value)
-            except (TypeError, ValueError):
-                raise BackendError(f'backend "ipopt": Ipopt does not accept the option {name}={value!r}') from None
+            _set_option(problem, name, value)
         with np.errstate(all="ignore"):
             x, info = problem.solve(reduced.start)
         if info["status"] == _INVALID_OPTION:
@@ -100,6 +122,25 @@ class Ipopt(Backend):
         duals = (info["mult_g"], info["mult_x_U"] - info["mult_x_L"]) if outcome == "optimal" else None
         x = x if np.isfinite(x).all() else reduced.start
         return reduced.solution(outcome, x, f"Ipopt: {info['status_msg'].decode()}", calls.iterations, duals)
+
+
+def _set_option(problem: Any, name: str, value: object) -> None:
+    """cyipopt takes an option's type from the value's exact class, and Ipopt converts nothing."""
+    forms = [value]
+    if isinstance(value, bool | np.bool_):
+        forms = ["yes" if value else "no"]
+    elif isinstance(value, Real):
+        number = float(value)
+        forms = [number, int(number)] if number.is_integer() else [number]
+        if _INTEGER_OPTION.search(str(name)):
+            forms.reverse()
+    for form in forms:
+        with suppress(TypeError, ValueError, OverflowError):
+            problem.add_option(name, form)
+            return
+    raise BackendError(
+        f'backend "ipopt": Ipopt does not accept the option {name}={value!r}; see its list of options and their ranges'
+    )
 
 
 class _Callbacks:

@@ -178,9 +178,41 @@ def test_a_spent_budget_returns_the_current_point(backend):
     assert ((found.x >= 1) & (found.x <= 5)).all()
 
 
-@pytest.mark.parametrize("backend", [Extended(max_iterations=2), Ipopt({"max_iter": 2})])
-def test_running_out_of_iterations_is_a_failure(backend):
-    assert backend.solve(hs71(), Budget()).outcome == "failed"
+def test_running_out_of_iterations_is_a_failure():
+    assert Extended(max_iterations=2).solve(hs71(), Budget()).outcome == "failed"
+
+
+@pytest.mark.parametrize(("options", "iterations"), [({"max_iter": 2}, 2), ({"max_wall_time": 1e-12}, 0)])
+def test_a_limit_stops_ipopt_with_no_second_try(options, iterations):
+    found = Ipopt(options).solve(hs71(), Budget())
+    assert (found.outcome, found.iterations) == ("stopped", iterations)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"max_cpu_time": 1000, "max_wall_time": np.int64(1000), "obj_scaling_factor": 1, "mu_max": 10**5},
+        {"max_iter": 1e3, "acceptable_iter": np.int32(15), "mumps_mem_percent": 500, "max_soc": 4},
+        {"tol": np.float64(1e-9), "expect_infeasible_problem": False},
+    ],
+)
+def test_ipopt_takes_a_number_of_any_class_in_silence(options, capfd):
+    assert hs71().objective(optimum(Ipopt(options), hs71()).x) == pytest.approx(17.0140173)
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("options", [{"max_iter": 2.5}, {"max_iter": 1e30}, {"tol": -1}, {"tol": None}])
+def test_ipopt_refuses_a_value_that_does_not_fit(options):
+    with pytest.raises(BackendError, match=f"option {next(iter(options))}="):
+        Ipopt(options).solve(hs71(), Budget())
+
+
+def test_ipopt_reads_an_options_file_only_if_it_is_named(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ipopt.opt").write_text("max_iter 1\n")
+    assert hs71().objective(optimum(Ipopt(), hs71()).x) == pytest.approx(17.0140173)
+    found = Ipopt({"option_file_name": "ipopt.opt"}).solve(hs71(), Budget())
+    assert (found.outcome, found.iterations) == ("stopped", 1)
 
 
 @both
