@@ -3,15 +3,17 @@
 import io
 import logging
 import math
+import re
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, redirect_stdout
+from contextlib import closing, contextmanager, nullcontext, redirect_stdout
 from importlib.metadata import version
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from attrs import evolve, field, frozen
 
+from ccopf_dsl.describe.values import suggestion
 from ccopf_dsl.errors import BackendError, InputError, refuse
 from ccopf_dsl.formulate.exports.pyomo_model import Translation, pyomo_missing
 from ccopf_dsl.formulate.quadratic.qcqp import Name, Qcqp
@@ -37,6 +39,10 @@ _DIALECTS = {
     "baron": _Dialect("MaxTime", {}, {"FirstFeas": 1}),
     "ipopt": _Dialect("max_cpu_time"),
 }
+# Solvers that are linear or need convex constraints, and one interface that passes only linear models.
+_UNFIT = re.compile(r"(appsi_)?(cbc|cplex|glpk|highs|mosek)(_direct|_persistent)?|gurobi_direct_v2")
+_SCIP = ("scip_direct", "scip_persistent")
+_LIMITS = ("maxTimeLimit", "maxIterations", "maxEvaluations", "userInterrupt", "resourceInterrupt")
 # Pyomo hands a global solver no starting point, so bounds keep it within this many p.u. of the start's voltages.
 _NEARBY = 0.2
 # One solve leaves most of the time for those that follow.
@@ -69,15 +75,15 @@ class Pyomo(Backend):
     def missing(self) -> str | None:
         if reason := pyomo_missing():
             return reason
+        if _UNFIT.fullmatch(self.solver):
+            return f"{self.solver} takes no nonconvex quadratic constraints, which AC power flow needs; {self._other()}"
         try:
-            with _quiet():
-                if self._driver().available(exception_flag=False):
-                    return None
-        except Exception:  # Each of Pyomo's interfaces fails in its own way.
-            pass
-        if self.solver in ("scip_direct", "scip_persistent"):
-            return 'PySCIPOpt is not installed; pip install "ccopf-dsl[pyomo]"'
-        return f'Pyomo finds no solver {self.solver!r}; install it, or use backend="pyomo:scip_direct"'
+            with self._driver() as driver:
+                if not driver.available(exception_flag=True):
+                    return self._absence("it is not available")
+        except Exception as error:  # Each of Pyomo's interfaces fails in its own way.
+            return self._absence(_reason(error))
+        return None
 
     def describe(self) -> str:
         return f"Pyomo {version('pyomo')} with {self.solver}; pyomo:NAME picks another solver"
@@ -88,7 +94,7 @@ class Pyomo(Backend):
         if first_point is None:
             return evolve(self._run(Translation(program, "study"), budget, budget.left(), {}), bound=None)
         seconds = budget.left() * _SHARE if math.isfinite(budget.seconds) else self.time_limit
-        deadline, best = time.perf_counter() + seconds, None
+        deadline, best, found = time.perf_counter() + seconds, None, None
         for radius, share, options in ((_NEARBY, 0.5, first_point), (math.inf, 1.0, first_point), (math.inf, 1.0, {})):
             left = share * (deadline - time.perf_counter())
             if left <= 0 or budget.spent():
@@ -102,6 +108,8 @@ class Pyomo(Backend):
             if found.outcome == "infeasible" and radius == math.inf:
                 break
         if best is None and not budget.spent():
+            if found is not None and found.outcome in ("infeasible", "failed"):
+                return Solution(found.outcome, None, found.message)
             return Solution("infeasible", None, f"{self.solver} found no feasible point within {seconds:.3g} s")
         return Solution("stopped", best, f"{self.solver} used its {seconds:.3g} s")
 
@@ -118,15 +126,18 @@ class Pyomo(Backend):
 
     def _run(self, translation: Translation, budget: Budget, seconds: float, extra: Mapping[str, Any]) -> Solution:
         from pyomo.contrib.solver.common.base import SolverBase
+        from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
-        driver, dialect, model = self._driver(), self._dialect(), translation.model
+        dialect, model = self._dialect(), translation.model
         options, arguments = {**dialect.always, **extra, **dict(self.options)}, {}
         if math.isfinite(seconds) and dialect.seconds is not None:
             options[dialect.seconds] = max(seconds, 1e-3)
         elif math.isfinite(seconds):
             arguments["timelimit"] = math.ceil(seconds)
         try:
-            with _quiet():
+            with self._driver() as driver:
+                if isinstance(driver, PersistentSolver):
+                    driver.set_instance(model)
                 results = driver.solve(model, load_solutions=False, options=options, **arguments)
                 ended = str(results.solver.termination_condition)
                 if solved := len(results.solution) > 0:
@@ -134,11 +145,7 @@ class Pyomo(Backend):
                     results.solver.status = translation.pyomo.SolverStatus.ok
                     model.solutions.load_from(results)
         except Exception as error:  # Each of Pyomo's interfaces fails in its own way.
-            reason = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
-            raise BackendError(
-                f'backend "{self.name}": the solver failed ({reason}); it must take nonconvex quadratic '
-                'constraints, as backend="pyomo:scip_direct" does'
-            ) from error
+            raise BackendError(f'backend "{self.name}": {self._failure(error)}') from error
         budget.interrupted |= ended in ("userInterrupt", "resourceInterrupt")
         x = translation.point() if solved else None
         outcome = _outcome(ended, x is not None and translation.program.violation(x) <= FEASIBLE)
@@ -147,13 +154,71 @@ class Pyomo(Backend):
         bound = (math.inf if ended == "infeasible" else results.problem.lower_bound) if proves else None
         return Solution(outcome, x, f"{self.solver} ended with {ended}", bound=bound)
 
-    def _driver(self) -> Any:
+    @contextmanager
+    def _driver(self) -> Iterator[Any]:
         import pyomo.environ
 
-        return pyomo.environ.SolverFactory(self.solver)
+        # Left alone, these two use Gurobi's default environment, which keeps its licence until Python exits.
+        managed = {"manage_env": True} if self.solver in ("gurobi_direct", "gurobi_persistent") else {}
+        with _quiet():
+            driver = pyomo.environ.SolverFactory(self.solver, **managed)
+            with closing(driver) if managed else nullcontext():
+                yield driver
+
+    def _absence(self, reason: str) -> str:
+        """Why Pyomo cannot start the solver. It takes a name that it does not know for an AMPL solver's executable."""
+        from pyomo.opt import SolverFactory
+
+        name = self.solver.partition(":")[0]
+        if name in _SCIP and name not in SolverFactory:
+            return f'Pyomo {version("pyomo")} has no {name}; pip install --upgrade "ccopf-dsl[pyomo]"'
+        if name in _SCIP:
+            return 'PySCIPOpt is not installed, or is too old; pip install --upgrade "ccopf-dsl[pyomo]"'
+        if name not in SolverFactory:
+            fit = [known for known in SolverFactory if _family(known) and not _UNFIT.fullmatch(known)]
+            return (
+                f"Pyomo has no solver {name!r}, and finds no AMPL executable of that name on the PATH; "
+                + suggestion(name, sorted(known for known in fit if not known.startswith("_")))
+            )
+        if name in ("scip", "ipopt", "ipopt_v2", "appsi_ipopt"):
+            program, extra = ("scip", "pyomo") if name == "scip" else ("ipopt", "ipopt-wheels")
+            return (
+                f"Pyomo's {name} runs the executable {program}, which the extra {extra} does not bring; "
+                f"put it on the PATH, or {self._other()}"
+            )
+        return f"Pyomo cannot start {name} ({reason}); see Pyomo's manual for what it needs, or {self._other()}"
+
+    def _failure(self, error: Exception) -> str:
+        """The solver's own words, and only such advice as fits them."""
+        reason = _reason(error)
+        if "licen" in reason.lower():
+            way_out = "use a licence that covers this study"
+        elif self.options:
+            way_out = f"check the options {dict(self.options)} against its manual"
+        elif _family(self.solver) is None:
+            way_out = "check that it takes nonconvex quadratic constraints"
+        else:
+            way_out = "check its installation"
+        return f"the solver failed ({reason}); {way_out}, or {self._other()}"
+
+    def _other(self) -> str:
+        """The nearest backend that works from pip's packages alone."""
+        if self.solver in _SCIP:
+            return 'use backend="extended"'
+        family = _family(self.solver)
+        return f'use backend="{family if family in ("ipopt", "gurobi") else "pyomo:scip_direct"}"'
 
     def _dialect(self) -> _Dialect:
-        return next((dialect for family, dialect in _DIALECTS.items() if family in self.solver.lower()), _Dialect())
+        return _DIALECTS.get(_family(self.solver) or "", _Dialect())
+
+
+def _family(solver: str) -> str | None:
+    """SciPy's solvers are no SCIP."""
+    return next((family for family in _DIALECTS if re.search(f"{family}(?!y)", solver.lower())), None)
+
+
+def _reason(error: Exception) -> str:
+    return " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
 
 
 def _within(program: Qcqp, radius: float) -> Translation:
@@ -171,7 +236,7 @@ def _outcome(ended: str, feasible: bool) -> Literal["optimal", "infeasible", "st
         return "optimal" if feasible else "failed"
     if ended == "infeasible":
         return "infeasible"
-    return "stopped" if ended in ("maxTimeLimit", "userInterrupt", "resourceInterrupt") else "failed"
+    return "stopped" if ended in _LIMITS else "failed"
 
 
 @contextmanager

@@ -101,9 +101,10 @@ def test_bad_input_is_refused():
 def test_scip_finds_the_papers_cost(capfd):
     class Brief(Pyomo):
         def search(self, program, budget):
-            return super().search(program, Budget(1.0))
+            # A limit on nodes, unlike one on time, gives the same search on any machine.
+            return Pyomo(time_limit=600, options={"limits/nodes": 1}).search(program, budget)
 
-    result = STUDY.solve(Brief("scip_direct", time_limit=60))
+    result = STUDY.solve(Brief("scip_direct", time_limit=600))
     assert (result.status, result.backend, result.notices) == ("secure", "pyomo:scip_direct", ())
     assert result.cost == pytest.approx(5628.114, rel=1e-5)
     # The SDP relaxation is 4% below, and no short search closes that.
@@ -128,3 +129,39 @@ def test_an_unknown_solver_or_option_is_one_line(capfd):
     with pytest.raises(BackendError, match=r"^[^\n]*the solver failed[^\n]*$"):
         STUDY.solve(Pyomo(options={"no/such": 1}))
     assert capfd.readouterr().out == ""
+
+
+@pytest.mark.parametrize(
+    ("solver", "words"),
+    [
+        ("ipopt", 'runs the executable ipopt.*PATH.*backend="ipopt"'),
+        ("scip", 'runs the executable scip.*PATH.*backend="pyomo:scip_direct"'),
+        ("baron", "No executable found"),
+        ("couenne", "no AMPL executable of that name on the PATH"),
+        ("scip_dirct", "did you mean 'scip_direct'"),
+        ("glpk", "takes no nonconvex quadratic constraints"),
+        ("appsi_highs", "takes no nonconvex quadratic constraints"),
+        ("gurobi_direct_v2", 'takes no nonconvex quadratic constraints.*backend="gurobi"'),
+    ],
+)
+def test_the_advice_fits_the_solver(solver, words, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(BackendError, match=words):
+        STUDY.solve(f"pyomo:{solver}")
+
+
+def test_a_failure_is_blamed_on_its_cause(monkeypatch):
+    with pytest.raises(BackendError, match=r"check the options \{'no/such': 1\}.*backend=\"extended\""):
+        STUDY.solve(Pyomo(options={"no/such": 1}))
+
+    def too_large(*_, **__):
+        raise RuntimeError("Model too large for size-limited license")
+
+    monkeypatch.setattr(type(pyo.SolverFactory("scip_direct")), "solve", too_large)
+    with pytest.raises(BackendError, match=r"size-limited license\); use a licence that covers"):
+        STUDY.solve("pyomo")
+
+
+def test_an_older_persistent_interface_is_handed_the_model():
+    result = Study(cases.ieee14()).solve(Pyomo("gurobi_persistent", time_limit=600, options={"NodeLimit": 1}))
+    assert (result.status, result.cost) == ("secure", pytest.approx(8081.525, rel=1e-5))
