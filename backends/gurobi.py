@@ -4,6 +4,8 @@ import importlib.util
 import math
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from itertools import islice
 from typing import Any, ClassVar, Literal
@@ -50,10 +52,10 @@ class Gurobi(Backend):
         if gurobipy.gurobi.version() < (13,):
             return f"gurobipy {_version()} has no local solver; pip install --upgrade gurobipy"
         try:
-            _environment()
-        except gurobipy.GurobiError as error:
-            return f'no usable licence ({_reason(error)}); mend or unset GRB_LICENSE_FILE, or use backend="extended"'
-        return None
+            with _environment():
+                return None
+        except BackendError as error:
+            return str(error).removeprefix('backend "gurobi": ')
 
     def describe(self) -> str:
         licence = f"free licence, up to {_FREE_VARIABLES} variables" if _size_limited() else "full licence"
@@ -69,46 +71,51 @@ class Gurobi(Backend):
         return None
 
     def solve(self, program: Qcqp, budget: Budget) -> Solution:
-        with _Model(program, budget, dict(self.options)) as model:
+        with _model(program, budget, dict(self.options)) as model:
             return model.descend(program.start, warm=program.warm)
 
     def search(self, program: Qcqp, budget: Budget) -> Solution | None:
         seconds = search_seconds(budget, self.time_limit)
         if not self.time_limit or seconds <= 0 or budget.spent():
             return None
-        with _Model(program, budget, dict(self.options)) as model:
+        with _model(program, budget, dict(self.options)) as model:
             return model.branch(seconds)
+
+
+@contextmanager
+def _model(program: Qcqp, budget: Budget, options: dict[str, Any]) -> Iterator["_Model"]:
+    import gurobipy
+
+    try:
+        with _environment() as environment, gurobipy.Model(env=environment) as model:
+            yield _Model(model, program, budget, options)
+    except gurobipy.GurobiError as error:
+        raise BackendError(f'backend "gurobi": {_reason(error)}; use backend="extended"') from error
 
 
 class _Model:
     """A program in Gurobi's memory."""
 
-    def __init__(self, program: Qcqp, budget: Budget, options: dict[str, Any]) -> None:
+    def __init__(self, model: Any, program: Qcqp, budget: Budget, options: dict[str, Any]) -> None:
         import gurobipy
 
         self.gurobi: Any = gurobipy
-        self.program, self.budget, self.options = program, budget, options
-        self.model = model = self.gurobi.Model(env=_environment())
+        self.model, self.program, self.budget, self.options = model, program, budget, options
+        self.parameters = {name.lower() for name in dir(gurobipy.GRB.Param) if not name.startswith("_")}
         self.x = model.addMVar(len(program.lower), lb=program.lower, ub=program.upper).tolist()
         model.setObjective(self._expression(next(iter(program.cost))))
         for _, terms, sense, bound in program.sides():
             (model.addQConstr if terms.factor else model.addLConstr)(self._expression(terms), sense, bound)
         model.update()
 
-    def __enter__(self) -> "_Model":
-        return self
-
-    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        self.model.dispose()
-        if isinstance(error, self.gurobi.GurobiError):
-            raise BackendError(f'backend "gurobi": {_reason(error)}; use backend="extended"') from error
-
     def descend(self, start: Floats, *, warm: bool) -> Solution:
         """The barrier's answer from `start`. One that fails is tried again, in ways that fail on different programs."""
         attempts: list[dict[str, Any]] = [_WARM, {}] if warm else [{}, _WARM]
         attempts.append({"NLBarInitMu": 100.0, "Presolve": 0})
+        # Gurobi 13 has no say in how the barrier starts, which makes some attempts the same.
+        known = (tuple(pair for pair in each.items() if pair[0].lower() in self.parameters) for each in attempts)
         found = []
-        for settings in attempts:
+        for settings in map(dict, dict.fromkeys(known)):
             found.append(self._barrier(start, settings))
             if found[-1].outcome in ("optimal", "stopped"):
                 break
@@ -132,7 +139,7 @@ class _Model:
         bound = self._attribute("ObjBound") if trusted else None
         if (point := self._point()) is not None:
             # Branch and bound meets each product only within a tolerance, which admittances multiply.
-            with _Model(program, self.budget, self.options) as plain:
+            with _model(program, self.budget, self.options) as plain:
                 known += [plain.descend(point, warm=True).x, point]
         best = best_of(program, known)
         bound = bound_below(program, bound, best)
@@ -159,18 +166,25 @@ class _Model:
             outcome = "optimal" if self.program.violation(x) <= FEASIBLE else "failed"
         elif ended in (status.LOCALLY_INFEASIBLE, status.INFEASIBLE):
             outcome = "infeasible"
-        elif ended in (status.TIME_LIMIT, status.INTERRUPTED):
+        elif ended in (status.TIME_LIMIT, status.WORK_LIMIT, status.INTERRUPTED):
             outcome = "stopped"
+        elif ended == status.ITERATION_LIMIT and "nlbariterlimit" in map(str.lower, self.options):
+            outcome = "stopped"  # Our own limit only ends one attempt.
         return Solution(outcome, x, self._status_name(ended), int(self._attribute("NLBarIterCount") or 0))
 
     def _optimize(self, settings: dict[str, Any], seconds: float) -> int:
         model, budget = self.model, self.budget
         model.resetParams()
         model.Params.OutputFlag = 0
-        for name, value in (settings | self.options | {"TimeLimit": min(seconds, 1e20)}).items():
-            if name.lower() not in map(str.lower, dir(self.gurobi.GRB.Param)):
+        for name, value in (*settings.items(), *self.options.items()):
+            if name.lower() not in self.parameters:
                 raise InputError(f'backend "gurobi": there is no parameter {name!r}; see Gurobi\'s reference manual')
-            model.setParam(name, value)
+            try:
+                model.setParam(name, value)
+            except (self.gurobi.GurobiError, TypeError, ValueError):
+                fault = f"the parameter {name} cannot be {value!r}"
+                raise InputError(f'backend "gurobi": {fault}; see Gurobi\'s reference manual') from None
+        model.Params.TimeLimit = min(seconds, model.Params.TimeLimit, 1e20)
         # In the foreground, Gurobi would take Ctrl-C for itself and say so on standard output.
         model.optimizeAsync()
         try:
@@ -215,15 +229,26 @@ class _Model:
         return expression
 
 
-def _environment() -> Any:
-    """This thread's environment. Only one that is silenced before it starts prints no banner."""
+@contextmanager
+def _environment() -> Iterator[Any]:
+    """An environment holds a licence until it is disposed of, so it lasts one call. Nested uses share it."""
     import gurobipy
 
-    if not hasattr(_thread, "environment"):
-        environment = gurobipy.Env(empty=True)
-        environment.setParam("OutputFlag", 0)
-        _thread.environment = environment.start()
-    return _thread.environment
+    if hasattr(_thread, "environment"):
+        yield _thread.environment
+        return
+    with ExitStack() as stack:
+        try:
+            environment = stack.enter_context(gurobipy.Env(empty=True))
+            # Only one that is silenced before it starts prints no banner.
+            environment.setParam("OutputFlag", 0)
+            environment.start()
+        except gurobipy.GurobiError as error:
+            way_out = 'mend or unset GRB_LICENSE_FILE, or use backend="extended"'
+            raise BackendError(f'backend "gurobi": no usable licence ({_reason(error)}); {way_out}') from error
+        _thread.environment = environment
+        stack.callback(delattr, _thread, "environment")
+        yield environment
 
 
 @cache
@@ -231,7 +256,7 @@ def _size_limited() -> bool:
     """Gurobi does not say which licence it has, so offer it a model that is just too large for the free one."""
     import gurobipy
 
-    with gurobipy.Model(env=_environment()) as model:
+    with _environment() as environment, gurobipy.Model(env=environment) as model:
         x = model.addVars(_FREE_VARIABLES + 1)
         model.addConstr(x[0] * x[0] <= 1)
         try:

@@ -5,9 +5,11 @@ import os
 import subprocess
 import sys
 
+import gurobipy
 import pytest
 from ccopf_backends import gurobi
 from ccopf_backends.gurobi import Gurobi
+from ccopf_backends.pyomo import Pyomo
 from paper_network import thermal
 
 from ccopf_dsl import (
@@ -150,3 +152,48 @@ def test_a_missing_package_or_licence_is_one_line(tmp_path):
         (run(code, GRB_LICENSE_FILE=str(tmp_path / "gurobi.lic")), "no usable licence"),
     ):
         assert words in said and said.count("\n") == 1
+
+
+@pytest.fixture
+def licences(monkeypatch):
+    """Every environment that is made, and how many were alive at that time."""
+    made, real = [], gurobipy.Env.__init__
+
+    class Counted(gurobipy.Env):
+        def __init__(self, *given, **options):
+            real(self, *given, **options)
+            made.append((self, sum(is_alive(other) for other, _ in made)))
+
+    monkeypatch.setattr(gurobipy, "Env", Counted)
+    return made
+
+
+def is_alive(environment):
+    try:
+        gurobipy.Model(env=environment).dispose()
+    except gurobipy.GurobiError:
+        return False
+    return True
+
+
+@pytest.mark.parametrize(
+    "backend", [Gurobi(600, options={"NodeLimit": 1}), Pyomo("gurobi_direct", time_limit=600, options={"NodeLimit": 1})]
+)
+def test_one_licence_is_taken_at_a_time_and_given_back(licences, backend):
+    assert Study(CASE14).solve(backend).cost == pytest.approx(8081.525, rel=1e-5)
+    assert {(is_alive(environment), others) for environment, others in licences} == {(False, 0)}
+
+
+def test_an_error_gives_the_licence_back_too(licences):
+    with pytest.raises(InputError, match="MIPGap cannot be 'tight'"):
+        Study(CASE14).solve(Gurobi(options={"MIPGap": "tight"}))
+    assert {is_alive(environment) for environment, _ in licences} == {False}
+
+
+@pytest.mark.parametrize(
+    ("options", "words"), [({"NLBarIterLimit": 2}, "ITERATION_LIMIT"), ({"TimeLimit": 0}, "TIME_LIMIT")]
+)
+def test_the_users_own_limit_stops_a_solve(options, words):
+    found = Gurobi(options=options).solve(whole_qcqp(Grid.of(Study(CASE14))), Budget())
+    assert (found.outcome, words in found.message) == ("stopped", True)
+    assert found.iterations <= 2
