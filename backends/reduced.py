@@ -30,13 +30,16 @@ class Reduced:
         new_column, new_row = np.cumsum(free) - 1, np.cumsum(kept) - 1
 
         entries = np.flatnonzero(kept[row] & free[column])
-        self._slopes: Ints = entries[np.argsort(row[entries], kind="stable")]
-        self.jacobian_pattern: tuple[Ints, Ints] = new_row[row[self._slopes]], new_column[column[self._slopes]]
+        self._jacobian_entries: Ints = entries[np.argsort(row[entries], kind="stable")]
+        self.jacobian_pattern: tuple[Ints, Ints] = (
+            new_row[row[self._jacobian_entries]],
+            new_column[column[self._jacobian_entries]],
+        )
         first, second = nlp.hessian_pattern
-        self._curvatures = np.flatnonzero(free[first] & free[second])
+        self._hessian_entries = np.flatnonzero(free[first] & free[second])
         self.hessian_pattern: tuple[Ints, Ints] = (
-            new_column[first[self._curvatures]],
-            new_column[second[self._curvatures]],
+            new_column[first[self._hessian_entries]],
+            new_column[second[self._hessian_entries]],
         )
         self.start: Floats = self._x[free]
         self._relax()
@@ -67,10 +70,10 @@ class Reduced:
         return self._nlp.constraints(self._whole(x))[self._kept]
 
     def jacobian(self, x: Floats) -> Floats:
-        return self._nlp.jacobian(self._whole(x))[self._slopes]
+        return self._nlp.jacobian(self._whole(x))[self._jacobian_entries]
 
     def hessian(self, x: Floats, multipliers: Floats, weight: float) -> Floats:
-        return self._nlp.hessian(self._whole(x), self._all_rows(multipliers), weight)[self._curvatures]
+        return self._nlp.hessian(self._whole(x), self._all_rows(multipliers), weight)[self._hessian_entries]
 
     def violation(self, x: Floats) -> float:
         values = self.constraints(x)

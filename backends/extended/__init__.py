@@ -10,7 +10,7 @@ from ccopf_dsl.formulate.nlp import Nlp
 from ccopf_dsl.solve.backend import Backend, Budget, Solution
 
 from ..reduced import Reduced
-from .phases import Run
+from .phases import InteriorPointSolve
 
 
 @frozen(kw_only=True)
@@ -36,4 +36,4 @@ class Extended(Backend):
         # A trial point may overflow; the line search then rejects it.
         with np.errstate(all="ignore"):
             reduced = Reduced(program)
-            return reduced.settled() or Run(reduced, budget, self.tolerance, self.max_iterations).solve()
+            return reduced.settled() or InteriorPointSolve(reduced, budget, self.tolerance, self.max_iterations).solve()

@@ -13,7 +13,7 @@ _STEEPEST_COST = 10.0
 
 
 @frozen(eq=False)
-class Trial:
+class PrimalPoint:
     """A primal point. `gap` is the distance to each bound, kept apart from `v` so that it can get very small."""
 
     v: Floats
@@ -68,7 +68,7 @@ class Form:
         self.side = np.repeat([1.0, -1.0], [len(below), len(above)])
         self._bound = np.concatenate([self.lower[below], self.upper[above]])
 
-    def inside(self, x: Floats, push: float, mu: float) -> Trial:
+    def inside(self, x: Floats, push: float, mu: float) -> PrimalPoint:
         """The point near x that is `push` away from its bounds, or that share of a range narrower than 1."""
         size, end = self.size, self.size + len(self.slacks)
         x = _pushed(x, self.lower[:size], self.upper[:size], push)
@@ -88,11 +88,11 @@ class Form:
         """The part of the cost that is paid for violating rows."""
         return self.penalty * float(v[self.size + len(self.slacks) :].sum())
 
-    def at(self, v: Floats, gap: Floats) -> Trial:
+    def at(self, v: Floats, gap: Floats) -> PrimalPoint:
         x, extras = v[: self.size], v[self.size :]
         residual = self._rows(x) + self.per_row(self.extra_sign * extras)
         cost = self.weight * self.scaled.nlp.objective(x) + self.fine(v)
-        return Trial(v, gap, cost, residual, float(abs(residual).sum()), float(np.log(gap).sum()))
+        return PrimalPoint(v, gap, cost, residual, float(abs(residual).sum()), float(np.log(gap).sum()))
 
     def linearise(self, v: Floats) -> Floats:
         """Hand the Jacobian to the Newton system, and return the gradient of the cost."""
@@ -100,8 +100,7 @@ class Form:
         scaled.kkt.set_jacobian(scaled.nlp.jacobian(x) * scaled.entries)
         return np.concatenate([self.weight * scaled.nlp.gradient(x), self._price])
 
-    def pull(self, y: Floats) -> Floats:
-        """The transposed Jacobian times y."""
+    def jacobian_transposed_times(self, y: Floats) -> Floats:
         return np.concatenate([self.scaled.kkt.transposed @ y, self.extra_sign * y[self.extra_row]])
 
     def hessian(self, v: Floats, y: Floats) -> Floats:

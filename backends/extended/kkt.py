@@ -9,16 +9,16 @@ from ccopf_dsl.arrays import Floats, Ints, Mask
 _LONGEST_CONDENSED = 8
 _MOST_REFINEMENTS = 8
 _PRIMAL_REGULARISATION = 1e-10
-_LEAST_SOFTNESS, _FIRST_SOFTNESS, _MOST_SOFTNESS = 1e-12, 1e-8, 5e-6
+_LEAST_ADDED, _FIRST_ADDED, _MOST_ADDED = 1e-12, 1e-8, 5e-6
 _ACCURACY = 1e-4
 
 
 class Kkt:
-    """Solves  [H + diag(stiffness)  Jᵀ;  J  −diag(give)] [dx; dy] = [top; bottom].
+    """Solves  [H + Σ  Jᵀ;  J  −D] [dx; dy] = [top; bottom], with the barrier diagonal Σ and dual regularisation D.
 
     Short inequality rows are condensed into the first block. The factorisation does not pivot, so it
     is given a slightly regularised matrix, and iterative refinement takes the regularisation out again.
-    That of the rows, their *softness*, adapts: too little lets rounding fake negative curvature, and
+    What is *added* to D adapts: too little lets rounding fake negative curvature, and
     too much is more than refinement can undo.
     """
 
@@ -41,39 +41,49 @@ class Kkt:
         diagonal, place = np.arange(order), size + np.cumsum(~condensed) - 1
         first = np.concatenate([diagonal, hessian[0], place[row[self._entries]], column[self._left]])
         second = np.concatenate([diagonal, hessian[1], column[self._entries], column[self._right]])
-        keys, self._slot = np.unique(np.maximum(first, second) * order + np.minimum(first, second), return_inverse=True)
+        keys, self._matrix_index = np.unique(
+            np.maximum(first, second) * order + np.minimum(first, second), return_inverse=True
+        )
         columns, rows = np.divmod(keys, order)
         pointers = np.searchsorted(columns, np.arange(order + 1))
         self._matrix = sparse.csc_matrix(((rows == columns).astype(float), rows, pointers), shape=(order, order))
-        self._softness, self._may_soften, self._too_soft = _FIRST_SOFTNESS, True, False
+        self._added_regularisation, self._may_add, self._added_too_much = _FIRST_ADDED, True, False
         self._solver = qdldl.Solver(self._matrix, upper=True)
 
     def set_jacobian(self, values: Floats) -> None:
         self.jacobian.data = self.transposed.data = values
 
-    def factor(self, hessian: Floats, stiffness: Floats, give: Floats, price: float) -> bool:
+    def factor(self, hessian: Floats, barrier_diagonal: Floats, dual_regularisation: Floats, price: float) -> bool:
         """Whether the matrix has the inertia of a minimum: one negative pivot for each row.
 
         `price` is the largest multiplier, which sets the scale of the regularisation.
         """
         self._hessian.data = self._mirrored.data = hessian
-        self._stiffness, self._give = stiffness.copy(), give
-        self._stiffness[self._diagonal_of] -= hessian[self._on_diagonal]
-        ceiling = min(self._softness / 10 if self._too_soft else np.inf, _MOST_SOFTNESS / max(price, 5.0))
-        self._softness = max(min(self._softness, ceiling), _LEAST_SOFTNESS)
-        softened = give + self._softness
-        self._weight = self._condensed / softened
-        slopes = self.jacobian.data
-        products = (slopes * self._weight[self._row])[self._left] * slopes[self._right]
-        values = [stiffness + _PRIMAL_REGULARISATION, -softened[self._kept], hessian, slopes[self._entries], products]
-        self._matrix.data = np.bincount(self._slot, np.concatenate(values))
+        self._diagonal, self._dual_regularisation = barrier_diagonal.copy(), dual_regularisation
+        self._diagonal[self._diagonal_of] -= hessian[self._on_diagonal]
+        ceiling = min(
+            self._added_regularisation / 10 if self._added_too_much else np.inf, _MOST_ADDED / max(price, 5.0)
+        )
+        self._added_regularisation = max(min(self._added_regularisation, ceiling), _LEAST_ADDED)
+        regularised = dual_regularisation + self._added_regularisation
+        self._weight = self._condensed / regularised
+        jacobian = self.jacobian.data
+        products = (jacobian * self._weight[self._row])[self._left] * jacobian[self._right]
+        values = [
+            barrier_diagonal + _PRIMAL_REGULARISATION,
+            -regularised[self._kept],
+            hessian,
+            jacobian[self._entries],
+            products,
+        ]
+        self._matrix.data = np.bincount(self._matrix_index, np.concatenate(values))
         self._solver.update(self._matrix, upper=True)
         # A zero pivot ends the factorisation without a word, so the pivots are the only evidence.
         pivots = self._solver.factors()[1]
         right = np.count_nonzero(pivots < 0) == len(self._kept) and np.count_nonzero(pivots > 0) == self._size
-        if not right and self._may_soften and not self._too_soft:
-            self._softness *= 10
-        self._may_soften, self._too_soft = bool(right), False
+        if not right and self._may_add and not self._added_too_much:
+            self._added_regularisation *= 10
+        self._may_add, self._added_too_much = bool(right), False
         return bool(right)
 
     def solve(self, top: Floats, bottom: Floats, goal: float | None) -> tuple[Floats, Floats]:
@@ -105,7 +115,7 @@ class Kkt:
             step, residual = step + share * change, residual - share * effect
             before, error = error, norm(residual)
             slow += error > before / 2
-        self._too_soft |= norm(residual[self._size :]) > max(norm(residual[: self._size]), 1)
+        self._added_too_much |= norm(residual[self._size :]) > max(norm(residual[: self._size]), 1)
         return step
 
     def _approximate(self, right: Floats) -> Floats:
@@ -118,8 +128,8 @@ class Kkt:
 
     def _times(self, step: Floats) -> Floats:
         dx, dy = step[: self._size], step[self._size :]
-        top = self._hessian @ dx + self._mirrored @ dx + self._stiffness * dx + self.transposed @ dy
-        return np.concatenate([top, self.jacobian @ dx - self._give * dy])
+        top = self._hessian @ dx + self._mirrored @ dx + self._diagonal * dx + self.transposed @ dy
+        return np.concatenate([top, self.jacobian @ dx - self._dual_regularisation * dy])
 
 
 def _pairs(entries: Ints, row_start: Ints) -> tuple[Ints, Ints]:

@@ -5,7 +5,7 @@ from attrs import frozen
 
 from ccopf_dsl.arrays import Floats
 
-from .form import Form, Trial
+from .form import Form, PrimalPoint
 from .kkt import norm
 
 _LARGEST_SHIFT = 1e14
@@ -29,16 +29,18 @@ class Newton:
         self._form, self._kkt = form, form.scaled.kkt
         self.shift = self._last_shift = self.damping = 0.0
 
-    def factor(self, point: Trial, y: Floats, z: Floats, slope: Floats, least: float = 0.0) -> bool:
-        """Prepare steps from this point, where `slope` is the gradient of cost + y·residual."""
+    def factor(self, point: PrimalPoint, y: Floats, z: Floats, gradient: Floats, least: float = 0.0) -> bool:
+        """Prepare steps from this point, where `gradient` is that of cost + y·residual."""
         form = self._form
-        self._gap, self._z, self._slope, self._ratio = point.gap, z, slope, z / point.gap
-        hessian, stiffness = form.hessian(point.v, y), form.per_variable(self._ratio)
-        # Each extra is in one row, so it is eliminated by hand and only makes that row give.
-        self._yield = 1 / stiffness[form.size :]
-        give = form.per_row(self._yield)
+        self._gap, self._z, self._gradient, self._ratio = point.gap, z, gradient, z / point.gap
+        hessian, barrier_diagonal = form.hessian(point.v, y), form.per_variable(self._ratio)
+        # Each extra is in one row, so it is eliminated by hand and only adds to that row's dual regularisation.
+        self._inverse_diagonal = 1 / barrier_diagonal[form.size :]
+        dual_regularisation = form.per_row(self._inverse_diagonal)
         self.shift, price = least, float(abs(y).max(initial=0))
-        while not self._kkt.factor(hessian, stiffness[: form.size] + (self.shift + self.damping), give, price):
+        while not self._kkt.factor(
+            hessian, barrier_diagonal[: form.size] + (self.shift + self.damping), dual_regularisation, price
+        ):
             if self.shift > _LARGEST_SHIFT:
                 return False
             first = max(self._last_shift / 3, 1e-9) if self._last_shift else 1e-4
@@ -50,9 +52,9 @@ class Newton:
         """The step that removes `residual`, and takes each product of gap and multiplier to `target`."""
         form, size = self._form, self._form.size
         centred = target / self._gap
-        top = form.per_variable(form.side * centred) - self._slope
-        bottom = -residual - form.per_row(form.extra_sign * self._yield * top[size:])
+        top = form.per_variable(form.side * centred) - self._gradient
+        bottom = -residual - form.per_row(form.extra_sign * self._inverse_diagonal * top[size:])
         dx, dy = self._kkt.solve(top[:size], bottom, max(1e-2 * norm(residual), 1e-9) if refine else None)
-        dv = np.concatenate([dx, self._yield * (top[size:] - form.extra_sign * dy[form.extra_row])])
+        dv = np.concatenate([dx, self._inverse_diagonal * (top[size:] - form.extra_sign * dy[form.extra_row])])
         gap = form.side * dv[form.bounded]
         return Step(dv, gap, dy, centred - self._z - self._ratio * gap)

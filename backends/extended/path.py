@@ -7,7 +7,7 @@ import numpy as np
 from ccopf_dsl.arrays import Floats
 
 from .barrier import Barrier
-from .form import Form, Trial
+from .form import Form, PrimalPoint
 from .newton import Newton, Step, reach
 from .search import Filter
 
@@ -53,7 +53,7 @@ class Path:
     def diverged(self) -> bool:
         return self.point.cost < -1e14 and self._dual.max() > self._tolerance
 
-    def jammed(self, steps: int = 6) -> bool:
+    def stalled(self, steps: int = 6) -> bool:
         """Whether the last few steps were all cut short, as they are when the linearised rows cannot be met."""
         if self._products.sum() < 2 * _LATE * self._size:
             steps = max(steps, 15)
@@ -64,7 +64,7 @@ class Path:
         doubt = max(self._products.sum(), self.form.penalty * self.point.infeasibility, self._dual.max())
         # However large the fine, a steep way down means that it is not the least.
         level = self._dual.max() < 1e-3 * self.form.penalty
-        return bool(level and doubt < 0.03 * self.form.fine(self.point.v)) or self.jammed(20)
+        return bool(level and doubt < 0.03 * self.form.fine(self.point.v)) or self.stalled(20)
 
     def violates(self) -> bool:
         """Whether an elastic form pays for more violation than its own equations leave in doubt."""
@@ -78,7 +78,9 @@ class Path:
         error = self._dual.mean() + point.infeasibility / max(len(self.y), 1) + self._products.sum() / count
         barrier.review(float(error), max(self._dual_error, abs(point.residual).max(initial=0)), self._products)
         for shift in (0.0, *_RETRY_SHIFTS):
-            if not newton.factor(point, self.y, self.z, self._slope, shift and max(shift, 10 * newton.shift)):
+            if not newton.factor(
+                point, self.y, self.z, self._cost_and_rows_gradient, shift and max(shift, 10 * newton.shift)
+            ):
                 return False
             if barrier.probing:
                 if self._take(barrier.probe(point.gap, self.z, newton.step(0.0, point.residual, refine=False))):
@@ -113,7 +115,7 @@ class Path:
         self._to_gain = abs(float((self._measure() * step.v).sum()))
         return True
 
-    def _damp(self, before: Trial, length: float, allowed: float) -> None:
+    def _damp(self, before: PrimalPoint, length: float, allowed: float) -> None:
         """Shorten the next step if this one went further than the linearised rows could be trusted."""
         newton, point, mu = self._newton, self.point, self._barrier.mu
         # Near a flat optimum, long steps gain nothing and keep upsetting the rows.
@@ -131,8 +133,8 @@ class Path:
         # An inequality takes its multiplier from its slack's bounds. The sign is then right, and so is the curvature.
         self.y[form.slacks] = -held[form.size : form.size + len(form.slacks)]
         self._gradient = form.linearise(point.v)
-        self._slope = self._gradient + form.pull(self.y)
-        self._dual, self._products = abs(self._slope - held), point.gap * self.z
+        self._cost_and_rows_gradient = self._gradient + form.jacobian_transposed_times(self.y)
+        self._dual, self._products = abs(self._cost_and_rows_gradient - held), point.gap * self.z
         earlier = self._dual_error
         self._dual_error = float(self._dual.max()) / max(1.0, float(abs(self.y).max(initial=0)) / 1e4)
         self._size = max(abs(point.cost), _SMALLEST_COST)
@@ -142,4 +144,4 @@ class Path:
         still = len(self._costs) > 3 and np.ptp(self._costs[-4:]) < self._tolerance * self._size / 3
         dual = self._dual_error / (1e3 if still and self._dual_error > earlier / 2 else min(max(self._size, 1.0), 10.0))
         self._error = float(np.max([2 * self.violation, dual, self._products.sum() / self._size]))
-        return self._slope - held
+        return self._cost_and_rows_gradient - held

@@ -1,4 +1,4 @@
-"""The course of one solve: Newton's method on the program as it is, then on elastic forms if that jams."""
+"""The course of one solve: Newton's method on the program as it is, then on elastic forms if that stalls."""
 
 import time
 from collections.abc import Callable
@@ -22,7 +22,7 @@ _PATIENCE = 15
 _QUIET_SECONDS = 2.0
 
 
-class Run:
+class InteriorPointSolve:
     def __init__(self, program: Reduced, budget: Budget, tolerance: float, max_iterations: int) -> None:
         self._program, self._budget, self._tolerance, self._most = program, budget, tolerance, max_iterations
         self._scaled, self._iterations, self._started = Scaled(program), 0, time.perf_counter()
@@ -31,7 +31,7 @@ class Run:
         form = Form(self._scaled, self._scaled.weight)
         # A warm start that turns out to be far from the answer is better served by a cold entry.
         for entry, steps in [(_WARM, 4)] * self._program.warm + [(_COLD, 6)]:
-            path = self._follow(form, self._program.start, entry, partial(Path.jammed, steps=steps))
+            path = self._follow(form, self._program.start, entry, partial(Path.stalled, steps=steps))
             if path.acceptable():
                 return self._answer("optimal", path, "converged")
             if self._over():

@@ -7,7 +7,7 @@ import numpy as np
 
 from ccopf_dsl.arrays import Floats
 
-from .form import Form, Trial
+from .form import Form, PrimalPoint
 from .newton import Step, reach
 
 _MOST_HALVINGS = 14
@@ -19,15 +19,15 @@ _MOST_GROWTH = 5
 class Filter:
     """Accepts a point that improves on earlier ones in either infeasibility or the barrier function."""
 
-    def __init__(self, form: Form, start: Trial) -> None:
+    def __init__(self, form: Form, start: PrimalPoint) -> None:
         self._form = form
         self._largest, self._small = 10 * max(1.0, start.infeasibility), 1e-4 * max(1.0, start.infeasibility)
         self._entries: list[tuple[float, float]] = []
         self._mu = 0.0
 
     def search(
-        self, point: Trial, gradient: Floats, mu: float, share: float, solve: Callable[[Floats], Step]
-    ) -> tuple[Trial, Step, float] | None:
+        self, point: PrimalPoint, gradient: Floats, mu: float, share: float, solve: Callable[[Floats], Step]
+    ) -> tuple[PrimalPoint, Step, float] | None:
         """The next point, and the step and length that led there. `solve` gives the step that removes a residual."""
         if mu != self._mu:
             self._mu, self._entries = mu, []
@@ -51,8 +51,8 @@ class Filter:
         return None
 
     def _corrections(
-        self, point: Trial, trial: Trial, length: float, share: float, solve: Callable[[Floats], Step]
-    ) -> Iterator[tuple[Trial, Step, float]]:
+        self, point: PrimalPoint, trial: PrimalPoint, length: float, share: float, solve: Callable[[Floats], Step]
+    ) -> Iterator[tuple[PrimalPoint, Step, float]]:
         """Steps that also remove what the rows' curvature added, for as long as that helps."""
         if not point.infeasibility < trial.infeasibility < np.inf:
             return
@@ -66,10 +66,10 @@ class Filter:
             if not trial.infeasibility < 0.99 * before.infeasibility:
                 return
 
-    def _move(self, point: Trial, step: Step, length: float) -> Trial:
+    def _move(self, point: PrimalPoint, step: Step, length: float) -> PrimalPoint:
         return self._form.at(point.v + length * step.v, point.gap + length * step.gap)
 
-    def _accepts(self, point: Trial, trial: Trial, length: float, slope: float) -> bool:
+    def _accepts(self, point: PrimalPoint, trial: PrimalPoint, length: float, slope: float) -> bool:
         before, after = point.merit(self._mu), trial.merit(self._mu)
         old, new = point.infeasibility, trial.infeasibility
         if not (new < min(self._largest, max(_MOST_GROWTH * old, 1.0)) and np.isfinite(after)):
