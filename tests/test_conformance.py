@@ -26,7 +26,14 @@ def test_polar_backends_conform_and_refuse_nothing(name):
     assert assert_conforms(name, examples=3) == {}
 
 
-@pytest.mark.parametrize("backend", [Gurobi(time_limit=0.1), Pyomo("scip_direct", time_limit=3)], ids=lambda b: b.name)
+class Scip(Pyomo):
+    """Only the global search is cut short: any answer of that conforms, however slow the machine."""
+
+    def search(self, program, budget):
+        return Pyomo(time_limit=3).search(program, budget)
+
+
+@pytest.mark.parametrize("backend", [Gurobi(time_limit=0.1), Scip(time_limit=600)], ids=lambda b: b.name)
 def test_qcqp_backends_conform_and_refuse_only_what_is_not_quadratic(backend):
     assert list(assert_conforms(backend, examples=3)) == ["quartic cost"]
 

@@ -99,7 +99,8 @@ def test_soc_gap_is_the_baselines(name):
     assert 100 * (1 - bound(pglib(name), "soc") / cost) == pytest.approx(gap, abs=0.02)
 
 
-@pytest.mark.parametrize(("branch", "cost", "gap"), [(5, 5371.500, 0.05), (10, 5628.114, 5), (16, 5371.517, 0.05)])
+# Ipopt's optima, rounded up: a valid bound may come as close to the optimum as it likes.
+@pytest.mark.parametrize(("branch", "cost", "gap"), [(5, 5371.5004, 0.05), (10, 5628.114, 5), (16, 5371.5176, 0.05)])
 def test_sdp_on_the_papers_outages(branch, cost, gap):
     assert cost * (1 - gap / 100) <= bound(Study(thermal(), [Outage(branch=branch)]), "sdp") <= cost
 

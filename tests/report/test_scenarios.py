@@ -26,9 +26,11 @@ PRINTED = {
     "corrective": [5457.31, 6426.28, 5715.57, -669.96, -686.69, 1571.28],
     "paper": [5862.94, 5371.50],
     "photovoltaic": [-692.45, 10.78],
-    "preventive": [5628.11, 8392.50, 6643.11, 5837.07, 2.44, 15.3],
+    "preventive": [5628.11, 8392.50, 6643.11, 5837.07, 2.44],
     "sensitivity": [645.49, 1356.37, 1190.90, 136.59, 1078.97, 912.47, 730.43, 716.28, 2114.53],
 }
+# 15.2507 MVAr, to one decimal.
+ON_A_ROUNDING_EDGE = {"preventive": {15.2, 15.3}}
 PICTURES = ["preventive-thermal", "preventive-pv", "corrective-thermal", "corrective-pv", "sensitivity", "costs"]
 FILES = {"comparison": ["comparison.png"], "paper": ["paper.html", *(f"{name}.png" for name in PICTURES)]}
 
@@ -54,6 +56,8 @@ def test_it_runs(script, tmp_path, monkeypatch, capsys):
     numbers = [float(number) for number in re.findall(r"-?\d+\.\d+", printed)]
     for expected in PRINTED[script.stem]:
         assert pytest.approx(expected, rel=1e-4) in numbers
+    if script.stem in ON_A_ROUNDING_EDGE:
+        assert ON_A_ROUNDING_EDGE[script.stem] & set(numbers)
     files = FILES.get(script.stem, [])
     assert sorted(path.name for path in tmp_path.glob("out/*")) == sorted(files)
     assert all(str((tmp_path / "out" / name).resolve()) in printed for name in files[:1])

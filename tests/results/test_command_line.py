@@ -242,7 +242,7 @@ def test_help_and_version(ccopf):
 def test_a_plain_solve_imports_nothing_heavy():
     code = "import sys; from ccopf_dsl.cli import main; main(sys.argv[1:]); print(*sys.modules, file=sys.stderr)"
     run = process("solve", "ieee14", "--outage", "branch:5", code=code, text=True)
-    assert "8081.52" in run.stdout
+    assert re.search(r"8081\.5[23]", run.stdout)  # The optimum, 8081.52475, is within the solver's tolerance of both.
     assert not {"pandas", "matplotlib", "jinja2", "scipy.optimize", "scipy.io"} & set(run.stderr.split())
 
 

@@ -15,7 +15,7 @@ def rows(file):
 def test_overviews():
     states = odd().state_table()
     assert states.verdict.tolist() == ["secure", "violated", "secure", "collapsed", "secure"]
-    assert states.lost_load.tolist() == [0, 0, 5, 0, 0]
+    assert states.lost_load.tolist() == pytest.approx([0, 0, 5, 0, 0], rel=1e-14, abs=0)
     assert states.cost.isna().tolist() == [False, False, False, True, False]
     assert type(secured().state_table().moved_bus["branch:1"]) is int
     assert overloaded().violation_table().amount.tolist() == pytest.approx([40] * 3, abs=0.1)

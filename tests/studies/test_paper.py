@@ -88,4 +88,4 @@ def test_the_plain_optimum_does_not_survive_branch_10():
     worst = result.state("branch:10").violations[0]
     assert result.status == "insecure"
     assert (worst.kind, worst.element, worst.unit) == ("q_max", "generator 4", "MVAr")
-    assert worst.amount == pytest.approx(15.3, abs=0.05)
+    assert worst.amount == pytest.approx(15.25, abs=0.05)

@@ -34,7 +34,7 @@ def test_case14_survives_every_branch(backend):
     result = Study(CASE14, ALL14).solve(backend)
     assert result.status == "secure"
     # 9545.44 is a known secure cost, and freeing the voltages can only be cheaper than holding them.
-    assert 8092.85 < result.cost <= 9545.44
+    assert 8092.848 < result.cost <= 9545.44
     agrees_with_pypower(result)
 
 
@@ -42,7 +42,7 @@ def test_case14_survives_every_branch(backend):
 def test_a_voltage_gives_way_only_at_its_reactive_limit(backend):
     result = Study(CASE14, ALL14, SameDispatch(voltage="switch")).solve(backend)
     assert result.status == "secure"
-    assert 8092.85 <= result.cost < Study(CASE14, ALL14).solve(backend).cost
+    assert 8092.848 <= result.cost < Study(CASE14, ALL14).solve(backend).cost
     moves = 0
     for state in result.states[1:]:
         for unit in state.generators.itertuples():
@@ -64,7 +64,7 @@ def test_an_islanded_generator_is_reported_lost(backend):
 
 def test_islanded_load_is_lost_and_no_violation():
     state = Study(CASE14, Outage(branch=[17, 20])).solve().states[1]
-    assert (state.verdict, state.dead_buses, state.lost_load) == ("secure", (14,), 14.9)
+    assert (state.verdict, state.dead_buses, state.lost_load) == ("secure", (14,), pytest.approx(14.9, rel=1e-14))
 
 
 def test_islanding_outages_can_be_skipped():
