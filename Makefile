@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV := .venv
+LOWEST := .venv-lowest
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench test-browser test-matpower
+.PHONY: demo test test-lowest lint bench test-browser test-matpower
 
 demo: $(VENV)/installed
 	$(BIN)/python scenarios/paper.py out
 
 test: lint
 	$(BIN)/pytest -n auto --dist loadfile -m "not browser"
+
+# The same tests, with the oldest version of each library that pyproject.toml allows.
+test-lowest: $(LOWEST)/installed
+	$(LOWEST)/bin/pytest -n auto --dist loadfile -m "not browser"
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -38,3 +43,8 @@ $(VENV)/installed: pyproject.toml | $(BIN)/python
 $(VENV)/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
 	touch $@ $(VENV)/installed
+
+$(LOWEST)/installed: pyproject.toml constraints-lowest.txt
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet --constraint constraints-lowest.txt --editable ".[dev]"
+	touch $@
