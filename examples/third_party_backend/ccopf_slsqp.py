@@ -25,18 +25,21 @@ class Slsqp(Backend):
 
         def stop_when_spent(x: np.ndarray) -> None:
             if budget.spent():
-                raise StopIteration
+                raise StopIteration(x)
 
-        found = minimize(
-            lambda x: program.objective(x) / scale,
-            program.start,
-            jac=lambda x: program.gradient(x) / scale,
-            method="SLSQP",
-            bounds=Bounds(program.lower, program.upper),
-            constraints={"type": "ineq", "fun": rows.room, "jac": rows.slopes},
-            callback=stop_when_spent,
-            options={"maxiter": 500, "ftol": 1e-9},
-        )
+        try:
+            found = minimize(
+                lambda x: program.objective(x) / scale,
+                program.start,
+                jac=lambda x: program.gradient(x) / scale,
+                method="SLSQP",
+                bounds=Bounds(program.lower, program.upper),
+                constraints={"type": "ineq", "fun": rows.room, "jac": rows.slopes},
+                callback=stop_when_spent,
+                options={"maxiter": 500, "ftol": 1e-9},
+            )
+        except StopIteration as stop:  # Older versions of SLSQP let it through.
+            return Solution("stopped", stop.value, "out of time")
         if budget.spent():
             return Solution("stopped", found.x, "out of time", found.nit)
         # With no multipliers in the answer, the study finds its prices by itself.
