@@ -95,7 +95,7 @@ class Stacked:
         best = self._solve(members, cost_weight)
         rough = any(m.state.tied.piecewise or not m.state.tied.determined for m in members[1:])
         small = self.run.scene.grid.size * len(members) <= STACKABLE
-        if (small and (rough or cost_weight)) or best[0].solution.outcome == "failed":
+        if (small and (rough or cost_weight)) or best[0].solution.outcome in ("failed", "stopped"):
             other = self._solve(_from_scratch(members), cost_weight)
             return other if other[0].beats(best[0]) else best
         return best
