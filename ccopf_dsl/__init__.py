@@ -9,6 +9,7 @@ from ccopf_dsl.describe.coupling import Redispatch, SameDispatch, SamePhasors, S
 from ccopf_dsl.describe.elements import Branch, Bus, Capability, DCLine, Generator
 from ccopf_dsl.describe.limits import Limit, flow, output, reactive_output, voltage
 from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.objectives import Penalty, Shedding, maximize, minimize
 from ccopf_dsl.describe.outages import Outage, n_minus_1
 from ccopf_dsl.errors import BackendError, CcopfError, InputError, Notice
 from ccopf_dsl.files.contingencies import read_contingencies
@@ -33,6 +34,7 @@ __all__ = [
     "Notice",
     "Outage",
     "PVBattery",
+    "Penalty",
     "PiecewiseLinear",
     "Polynomial",
     "Redispatch",
@@ -40,6 +42,7 @@ __all__ = [
     "SameDispatch",
     "SamePhasors",
     "SameVoltages",
+    "Shedding",
     "StateResult",
     "Status",
     "Study",
@@ -48,6 +51,8 @@ __all__ = [
     "Violation",
     "cases",
     "flow",
+    "maximize",
+    "minimize",
     "n_minus_1",
     "output",
     "reactive_output",

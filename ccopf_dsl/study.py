@@ -12,7 +12,8 @@ from ccopf_dsl.errors import BackendError, InputError, refuse
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.files.output import write_atomically
 from ccopf_dsl.files.text import FilePath, as_path
-from ccopf_dsl.formulate.objective import need_costs
+from ccopf_dsl.formulate.additions import refuse_additions
+from ccopf_dsl.formulate.requirements.objective import need_data
 from ccopf_dsl.results.answer import Answer
 from ccopf_dsl.results.storage import from_json, load, to_json
 from ccopf_dsl.solve.backend import Backend, Budget
@@ -23,7 +24,7 @@ from ccopf_dsl.solve.optimiser import Optimiser
 from ccopf_dsl.solve.registry import BUILT_IN, usable_backend
 from ccopf_dsl.solve.run import Run
 from ccopf_dsl.solve.verbs import checked, judged, solved
-from ccopf_dsl.solve.workers import Scene, workers_for
+from ccopf_dsl.solve.workers import ExpandedStudy, workers_for
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,6 +42,10 @@ class Study(Description):
     After an outage, ratings are `emergency_rating` ("B", "C" or a factor) and voltage limits are
     `emergency_voltage` p.u. wider. Buses that an outage cuts off go dead (`islands="drop"`), or such
     outages are listed unsolved ("skip"). `Study(network)` alone is a plain OPF.
+
+    The `objective` is "cost", "losses", "change", or `minimize` or `maximize` of an expression. `controls` lists which
+    of "taps", "shifts" and "shunts" are optimised, on their steps unless `steps` is false; they hold after an outage
+    unless they are in `corrective` too. `shedding` and `penalty` let load be shed, and limits be broken, at a price.
     """
 
     def solve(
@@ -64,11 +69,12 @@ class Study(Description):
             if certify is not None:
                 from ccopf_dsl.solve.bounds.certify import missing
 
+                refuse_additions(self, f"the {certify.upper()} relaxation", takes=("objective", "shedding"))
                 if reason := missing(certify):
                     raise BackendError(reason)
-            scene = Scene(self)
-            need_costs(scene.grid, scene.base)
-            with workers_for(scene, cluster) as workers:
+            expanded = ExpandedStudy(self)
+            need_data(expanded.grid, expanded.base)
+            with workers_for(expanded, cluster) as workers:
                 return _result(solved(Run(workers, optimiser), certify))
 
     def check(self, *, tolerance: float = TOLERANCE, cluster: Any = None, reactive_limits: bool = False) -> "Result":
@@ -80,7 +86,7 @@ class Study(Description):
         refuse(_options(tolerance))
         if reactive_limits not in (True, False):
             raise InputError(f"check: reactive_limits is {reactive_limits!r}; give True or False")
-        with budget_of(math.inf) as budget, workers_for(Scene(self), cluster) as workers:
+        with budget_of(math.inf) as budget, workers_for(ExpandedStudy(self), cluster) as workers:
             optimiser = Optimiser(usable_backend(BUILT_IN), budget, tolerance)
             return _result(checked(Run(workers, optimiser), reactive_limits))
 
@@ -95,10 +101,10 @@ class Study(Description):
         from ccopf_dsl.formulate.exports.pyomo_study import model_points
 
         refuse(_options(tolerance))
-        scene = Scene(self)
-        with workers_for(scene, None) as workers:
+        expanded = ExpandedStudy(self)
+        with workers_for(expanded, None) as workers:
             run = Run(workers, Optimiser(Backend(), Budget(), tolerance))
-            return _result(judged(run, model_points(scene.grid, model), "pyomo"))
+            return _result(judged(run, model_points(expanded.grid, model), "pyomo"))
 
     def matrices(self, form: "Form" = "hermitian") -> "Matrices":
         """The paper's (C, c, A, a, B, b), "complex", "hermitian" or "real", for linear costs and current limits."""

@@ -80,14 +80,14 @@ def random_columns(stack, seed):
     x = stack.start + random.normal(0, 0.2, len(stack.start))
     grid = stack.grid
     shift, own = np.angle(grid.ratio[-1]), np.radians(grid.study.network.tables.buses["va"])
-    for copy in stack.copies:
-        live = copy.vm >= 0
-        level = own - shift * (np.arange(6) == 5) + shift * (5 in stack.copies[0].state.supply.anchors)
-        x[copy.vm[live]] = random.uniform(0.85, 1.15, live.sum())
-        x[copy.va[live]] = (level + random.uniform(-0.2, 0.2, 6))[live]
+    for copy in stack.states:
+        live = copy["vm"] >= 0
+        level = own - shift * (np.arange(6) == 5) + shift * (5 in stack.states[0].state.energised.anchors)
+        x[copy["vm"][live]] = random.uniform(0.85, 1.15, live.sum())
+        x[copy["va"][live]] = (level + random.uniform(-0.2, 0.2, 6))[live]
     excess = stack.lower == 0
     x[excess] = abs(x[excess]) / 4 % 0.3
     # Over a range wider than half a turn, an excess is measured only to first order.
     angles = stack.angles
-    x[angles.excess[(angles.excess >= 0) & (angles.upper - angles.lower > np.pi)]] = 0
+    x[angles.excess[(angles.excess >= 0) & (angles.most - angles.least > np.pi)]] = 0
     return np.where(stack.lower == stack.upper, stack.lower, x)

@@ -9,8 +9,8 @@ from public_cases import pglib, shipped
 
 from ccopf_dsl import Branch, Bus, Generator, Network, Study, Thermal
 from ccopf_dsl.expand.grid import Grid
-from ccopf_dsl.formulate.builder import whole_study
 from ccopf_dsl.formulate.polar import Polar
+from ccopf_dsl.formulate.problem import whole_study
 from ccopf_dsl.solve.backend import Budget
 
 both = pytest.mark.parametrize("backend", [Extended(), Ipopt()], ids=lambda backend: backend.name)

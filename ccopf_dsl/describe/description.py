@@ -6,9 +6,12 @@ from typing import Any, Literal
 
 from attrs import field, frozen
 
+from ccopf_dsl.describe.controls import BUILT_IN, Control, Controlled, controlled
+from ccopf_dsl.describe.controls import findings as control_findings
 from ccopf_dsl.describe.coupling import SameDispatch
-from ccopf_dsl.describe.limits import Limit
+from ccopf_dsl.describe.limits import Expression, Limit
 from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.objectives import NAMED, Goal, Objective, Penalty, Shedding
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.ties import Coupling
 from ccopf_dsl.describe.values import Value, as_tuple, is_number, need_choice, need_numbers
@@ -32,6 +35,12 @@ class Description(Value):
     emergency_rating: Literal["B", "C"] | float = field(default=1.0, kw_only=True)
     emergency_voltage: float = field(default=0.0, kw_only=True)
     islands: Literal["drop", "skip"] = field(default="drop", kw_only=True)
+    objective: Objective = field(default="cost", kw_only=True)
+    controls: tuple[str | Control, ...] = field(default=(), converter=as_tuple, kw_only=True)
+    corrective: tuple[str | Control, ...] = field(default=(), converter=as_tuple, kw_only=True)
+    steps: bool = field(default=True, kw_only=True)
+    shedding: Shedding | None = field(default=None, kw_only=True)
+    penalty: Penalty | None = field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         misplaced = [*self._misplaced()]
@@ -41,12 +50,26 @@ class Description(Value):
         """The coupling rule that applies after `outage`."""
         return self.coupling if outage.coupling is None else outage.coupling
 
+    def weight(self, outage: Outage | None) -> float:
+        """How much the priced violations after `outage`, or in the base state, count in the objective."""
+        if outage is None:
+            return (self.penalty and self.penalty.base_weight) or 0.0
+        return outage.weight or 1 / len(self.contingencies)
+
+    def controlled(self) -> list[Controlled]:
+        """Each control with its elements and their ranges."""
+        chosen = ((BUILT_IN[one] if isinstance(one, str) else one, one in self.corrective) for one in self.controls)
+        return [controlled(self.network, one, corrective=after, steps=self.steps) for one, after in chosen]
+
     def _misplaced(self) -> Iterator[str]:
         for name, values, kind, example in (
             ("network", [self.network], Network, "read_network('grid.m') or cases.ieee14()"),
             ("contingencies", self.contingencies, Outage, "Outage(branch=5)"),
             ("coupling", [self.coupling], Coupling, "SameDispatch()"),
             ("limits", self.limits, Limit, "output(2) <= 100"),
+            ("shedding", [self.shedding], Shedding | None, "Shedding(price=1000)"),
+            ("penalty", [self.penalty], Penalty | None, "Penalty(flow=5000)"),
+            ("steps", [self.steps], bool, "False"),
         ):
             for value in values:
                 if not isinstance(value, kind):
@@ -56,6 +79,10 @@ class Description(Value):
         yield from need_choice("Study", "flow_limit", self.flow_limit, ("mva", "current"))
         yield from need_choice("Study", "islands", self.islands, ("drop", "skip"))
         yield from need_numbers("Study", 0, emergency_voltage=self.emergency_voltage)
+        if isinstance(self.objective, Expression):
+            yield f"Study: objective is {self.objective!r}; say which way, as minimize(...) or maximize(...)"
+        elif not isinstance(self.objective, Goal):
+            yield from need_choice("Study", "objective", self.objective, NAMED)
         rating = self.emergency_rating
         if not (rating in ("B", "C") if isinstance(rating, str) else is_number(rating) and rating > 0):
             yield f"Study: emergency_rating is {rating!r}; give 'B', 'C' or a factor above 0, such as 1.2"
@@ -65,6 +92,9 @@ class Description(Value):
         parts: list[Coupling | Outage | Limit] = [*rules.values(), *self.contingencies, *self.limits]
         for part in parts:
             yield from part.findings(self.network)
+        yield from control_findings(self.network, self.controls, self.corrective)
+        if isinstance(self.objective, Goal):
+            yield from self.objective.expression.findings(f"objective {self.objective!r}", self.network)
         for label, count in Counter(outage.label for outage in self.contingencies).items():
             if label == "base":
                 yield "outage base: that name belongs to the intact network; choose another"

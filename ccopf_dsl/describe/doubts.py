@@ -6,12 +6,20 @@ import numpy as np
 
 from ccopf_dsl.describe.costs import PiecewiseLinear
 from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.objectives import unit_of
 from ccopf_dsl.describe.values import listed
 
 
 def doubts(study: Description) -> Iterator[str]:
     yield from _costs(study)
+    if study.objective != "cost" and (study.shedding or study.penalty):
+        unit = unit_of(study.objective)
+        yield f"the objective is in {unit}, so the prices of shedding and penalties count in {unit}, and not in $/h"
     if not study.contingencies:
+        if study.shedding and study.shedding.when == "after":
+            yield "load may be shed only after an outage, and the study has none; use when='before'"
+        if study.penalty and not study.penalty.base_weight:
+            yield "the penalty applies only after an outage, and the study has none; give it a base_weight"
         return
     rating, branches = study.emergency_rating, study.network.tables.branches
     if isinstance(rating, str):

@@ -3,7 +3,9 @@
 An infinite limit is no limit. Elements are validated by the `Network` that holds them, all at once.
 """
 
+from collections.abc import Iterable
 from math import inf
+from typing import Any
 
 from attrs import field, frozen
 
@@ -15,13 +17,18 @@ def _rating(mva: float | None) -> float:
     return inf if mva is None else mva
 
 
+def _range(given: Any) -> Any:
+    return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else given
+
+
 @frozen
 class Bus(Value):
     """A bus with its load and shunt.
 
     The shunt draws `g_shunt` MW and injects `b_shunt` MVAr at 1 p.u. `vm` and `va` are the case's own
     voltage: a starting point, and at a reference bus the fixed angle. `p_load` is net of `p_embedded`,
-    the MW of fixed generation at the bus; the two are told apart only when load is lost or shed.
+    the MW of fixed generation at the bus; the two are told apart only when load is lost or shed. The control
+    "shunts" sets the whole `b_shunt` within `shunt_range`, in steps of `shunt_step` from its low end.
     """
 
     id: Id = field(converter=plain_id)
@@ -30,6 +37,8 @@ class Bus(Value):
     p_embedded: float = field(default=0.0, kw_only=True)
     g_shunt: float = field(default=0.0, kw_only=True)
     b_shunt: float = field(default=0.0, kw_only=True)
+    shunt_range: tuple[float, float] | None = field(default=None, kw_only=True, converter=_range)
+    shunt_step: float | None = field(default=None, kw_only=True)
     vm_min: float = field(default=0.9, kw_only=True)
     vm_max: float = field(default=1.1, kw_only=True)
     reference: bool = field(default=False, kw_only=True)
@@ -50,6 +59,9 @@ class Branch(Value):
     the π section, inside the tap. A positive `shift` is a delay. `rating_b` and `rating_c` are the
     emergency ratings, and fall back to `rating`. The angle limits bound va(from) − va(to).
     `circuit` tells parallel branches apart in outage lists; if empty, their order does.
+
+    The controls "taps" and "shifts" move within `tap_range` and `shift_range`, in steps from the low end if a
+    step is given. `transformer` marks one that its ratio, shift and base voltages do not give away.
     """
 
     id: Id = field(converter=plain_id)
@@ -60,6 +72,11 @@ class Branch(Value):
     b: float = field(default=0.0, kw_only=True)
     tap: float = field(default=1.0, kw_only=True)
     shift: float = field(default=0.0, kw_only=True)
+    tap_range: tuple[float, float] | None = field(default=None, kw_only=True, converter=_range)
+    tap_step: float | None = field(default=None, kw_only=True)
+    shift_range: tuple[float, float] | None = field(default=None, kw_only=True, converter=_range)
+    shift_step: float | None = field(default=None, kw_only=True)
+    transformer: bool = field(default=False, kw_only=True)
     rating: float = field(default=inf, kw_only=True, converter=_rating)
     rating_b: float = field(default=inf, kw_only=True, converter=_rating)
     rating_c: float = field(default=inf, kw_only=True, converter=_rating)

@@ -42,6 +42,12 @@ class Expression:
         """The unit of the first term, in which an excess is reported."""
         return {"q": "MVAr", "vm": "p.u."}.get(self.terms[0].measure, "MW")
 
+    def findings(self, owner: str, network: Network) -> Iterator[str]:
+        tables = network.tables
+        homes = {"p": tables.generators, "q": tables.generators, "vm": tables.buses}
+        for term in self.terms:
+            yield from homes.get(term.measure, tables.branches).unknown(owner, [term.element])
+
     def __add__(self, other: "Expression") -> "Expression":
         if isinstance(other, Expression):
             return Expression(self.terms + other.terms)
@@ -172,7 +178,4 @@ class Limit(Value):
         return self.replace(states="base")
 
     def findings(self, network: Network) -> Iterator[str]:
-        tables = network.tables
-        homes = {"p": tables.generators, "q": tables.generators, "vm": tables.buses}
-        for term in self.expression.terms:
-            yield from homes.get(term.measure, tables.branches).unknown(f"limit {self.label}", [term.element])
+        return self.expression.findings(f"limit {self.label}", network)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
+import attrs
 import numpy as np
 from attrs import field, frozen
 
@@ -10,7 +11,7 @@ from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe import validation
 from ccopf_dsl.describe.elements import Branch, Bus, DCLine, Generator
 from ccopf_dsl.describe.table import Table
-from ccopf_dsl.describe.values import Id, Value, as_ids, as_tuple, is_number, need_numbers
+from ccopf_dsl.describe.values import Id, Value, as_ids, as_tuple, is_number, listed, need_numbers
 from ccopf_dsl.errors import refuse
 
 
@@ -21,7 +22,7 @@ class Tables(NamedTuple):
     dc_lines: Table
 
 
-_KINDS = {
+_KINDS: dict[str, tuple[str, Any]] = {
     "buses": ("bus", Bus),
     "branches": ("branch", Branch),
     "generators": ("generator", Generator),
@@ -92,12 +93,27 @@ class Network(Value):
         refuse(need_numbers("with_load_scaled", 0, factor=factor))
         return self.replace(buses=[with_scaled_load(bus, factor) for bus in self.buses])
 
+    @property
+    def transformers(self) -> list[Id]:
+        """The ids of the branches that are marked as such, have a ratio or a shift, or join two voltage levels."""
+        buses, branches = self.tables.buses, self.tables.branches
+        start, end = (buses["base_kv"][branches.linked(side, buses)] for side in ("from_bus", "to_bus"))
+        marked = branches.flags("transformer") | (branches["tap"] != 1) | (branches["shift"] != 0)
+        return [branches.ids[row] for row in np.flatnonzero(marked | ((start != end) & (start * end > 0)))]
+
     def _rows(self, table: Table, ids: Id | Iterable[Id]) -> list[int]:
         wanted = as_ids(ids)
         refuse(table.unknown(self.name, wanted))
         return [table.position[id] for id in wanted]
 
     def _with(self, table: Table, ids: Id | Iterable[Id], changes: dict[str, Any]) -> Self:
+        own = attrs.fields_dict(_KINDS[table.name][1])
+        refuse(
+            f"{table.noun} {listed(as_ids(ids))}: {name} belongs to a {noun}, not a {table.noun}; use with_{home}"
+            for name in changes
+            for home, (noun, kind) in _KINDS.items()
+            if name.endswith(("_range", "_step")) and name not in own and name in attrs.fields_dict(kind)
+        )
         elements = list(table.elements)
         for row in self._rows(table, ids):
             elements[row] = elements[row].replace(**changes)

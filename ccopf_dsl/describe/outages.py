@@ -9,7 +9,7 @@ from attrs import field, frozen
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.ties import Coupling
 from ccopf_dsl.describe.topology import Topology
-from ccopf_dsl.describe.values import Id, Value, as_ids, is_id, need_choice
+from ccopf_dsl.describe.values import Id, Value, as_ids, is_id, is_number, need_choice
 from ccopf_dsl.errors import refuse
 
 
@@ -17,13 +17,15 @@ from ccopf_dsl.errors import refuse
 class Outage(Value):
     """One contingency: `Outage(branch=5)`, `Outage(generator=2)`, `Outage(branch=[5, 10], name="tower")`.
 
-    `coupling` replaces the study's rule for this contingency alone.
+    `coupling` replaces the study's rule for this contingency alone. Its shed load and priced violations count
+    `weight` times in the objective: by default 1 over the number of outages.
     """
 
     branches: tuple[Id, ...] = field(default=(), alias="branch", converter=as_ids)
     generators: tuple[Id, ...] = field(default=(), alias="generator", converter=as_ids)
     name: str = ""
     coupling: Coupling | None = None
+    weight: float | None = None
 
     def __attrs_post_init__(self) -> None:
         refuse(self._malformed())
@@ -40,6 +42,7 @@ class Outage(Value):
             "generator": self.generators[0] if len(self.generators) == 1 else list(self.generators) or None,
             "name": self.name or None,
             "coupling": self.coupling,
+            "weight": self.weight,
         }
         return f"Outage({', '.join(f'{key}={value!r}' for key, value in given.items() if value is not None)})"
 
@@ -50,6 +53,8 @@ class Outage(Value):
             yield "Outage: nothing goes out; give branch= or generator="
         if not isinstance(self.coupling, Coupling | None):
             yield f"outage {self.label}: coupling is {self.coupling!r}; give a rule, such as SameDispatch()"
+        if self.weight is not None and not (is_number(self.weight) and self.weight > 0):
+            yield f"outage {self.label}: weight is {self.weight!r}; give a number above 0"
         for noun, ids in (("branch", self.branches), ("generator", self.generators)):
             yield from (f"Outage: {noun} is {id!r}; give its id, a whole number or text" for id in ids if not is_id(id))
             for id, count in Counter(filter(is_id, ids)).items():

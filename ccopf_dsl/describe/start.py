@@ -57,38 +57,49 @@ def dc_angles(network: Network, *, spread: bool = False) -> Floats:
     """The angles of a DC power flow, in degrees. `spread` takes any surplus from every bus, not from the reference."""
     buses, branches, generators, lines = network.tables
     f, t, closed = _closed(network)
-    size, shift, references = len(buses), branches["shift"][closed], buses.flags("reference")
+    size, references = len(buses), buses.flags("reference")
     island = Topology.of(network).islands(closed)
     fixed = references | ~np.isin(island, island[references]) | ~buses.flags("in_service")
-    va = _along_tree(f, t, shift, np.flatnonzero(fixed), buses["va"])
-    drop = np.radians(_drop(va, f, t, shift))
-
     injected = -buses["p_load"] - buses["g_shunt"]
     for table, end, sign in ((generators, "bus", 1), (lines, "from_bus", -1), (lines, "to_bus", 1)):
         injected += sign * np.bincount(buses.rows(table.values(end)), table["p"] * table["in_service"], size)
     injected -= spread * (np.bincount(island, injected) / np.bincount(island))[island]
-    z = np.hypot(branches["r"], branches["x"])[closed]
-    weight = np.where(branches["x"][closed] < 0, -1, 1) / z
+    admittance = np.where(branches["x"][closed] < 0, -1, 1) / np.hypot(branches["r"], branches["x"])[closed]
+    shift, given = np.radians(branches["shift"][closed]), np.radians(buses["va"])
+    idle, loaded = dc_flow(f, t, admittance, shift, np.where(fixed, given, np.nan), injected / network.base_mva)
+    return np.where(fixed, buses["va"], np.degrees(idle + loaded))
+
+
+def dc_flow(
+    f: Ints, t: Ints, admittance: Floats, shift: Floats, fixed: Floats, injected: Floats
+) -> tuple[Floats, Floats]:
+    """The angles that the shifts alone give, and what the injections add. `fixed` is NaN where an angle is free."""
+    free = np.isnan(fixed)
+    idle, loaded = along_tree(f, t, shift, fixed), np.zeros(len(fixed))
+    drop = np.radians(_drop(np.degrees(idle), f, t, np.degrees(shift)))
     rows = np.tile(np.arange(len(f)), 2)
-    incidence = coo_array((np.repeat([1.0, -1.0], len(f)), (rows, np.r_[f, t])), (len(f), size)).tocsc()[:, ~fixed]
-    wanted = injected[~fixed] / network.base_mva - incidence.T @ (weight * drop)
+    incidence = coo_array((np.repeat([1.0, -1.0], len(f)), (rows, np.r_[f, t])), (len(f), len(fixed))).tocsc()[:, free]
     try:
-        change = splu((incidence.T @ diags_array(weight) @ incidence).tocsc()).solve(wanted)
+        factor = splu(
+            (incidence.T @ diags_array(admittance) @ incidence).tocsc(), "MMD_AT_PLUS_A", relax=1, panel_size=1
+        )
     except RuntimeError:  # reactances that cancel
-        return va
-    if np.isfinite(change).all():
-        va[~fixed] += np.degrees(change)
-    return va
+        return idle, loaded
+    changes = factor.solve(np.c_[-(incidence.T @ (admittance * drop)), injected[free]])
+    if np.isfinite(changes).all():
+        idle[free], loaded[free] = idle[free] + changes[:, 0], changes[:, 1]
+    return idle, loaded
 
 
-def _along_tree(f: Ints, t: Ints, shift: Floats, roots: Ints, given: Floats) -> Floats:
-    """The angles that the phase shifts alone give, on the shortest paths from the reference buses."""
-    top = len(given)
-    delay = dict(zip(zip(np.r_[f, t].tolist(), np.r_[t, f].tolist(), strict=True), np.r_[shift, -shift], strict=True))
-    links = (np.r_[f, np.full(len(roots), top)], np.r_[t, roots])
-    order, parents = breadth_first_order(coo_array((np.ones(len(links[0])), links), (top + 1,) * 2), top, False)
-    va = given.copy()
-    for bus, parent in zip(order[1:].tolist(), parents[order[1:]].tolist(), strict=True):
-        if parent != top:
-            va[bus] = va[parent] - delay[parent, bus]
-    return va
+def along_tree(f: Ints, t: Ints, drop: Floats, fixed: Floats) -> Floats:
+    """Values that fall by `drop` along each branch, on the shortest paths from those that are not NaN in `fixed`."""
+    root, roots = len(fixed), np.flatnonzero(~np.isnan(fixed))
+    child, parent = np.r_[f, t, roots], np.r_[t, f, np.full(len(roots), root)]
+    above = breadth_first_order(coo_array((np.ones(len(child)), (parent, child)), (root + 1,) * 2).tocsr(), root)[1]
+    on_tree = above[child] == parent
+    total = np.zeros(root + 1)
+    total[child[on_tree]] = np.r_[drop, -drop, fixed[roots]][on_tree]
+    above[above < 0] = root
+    while (above != root).any():
+        total, above = total + total[above], above[above]
+    return total[:root]

@@ -28,6 +28,7 @@ def _buses(table: Table) -> Iterator[Finding]:
     yield from _finite(table, "p_embedded")
     yield from _each(table, table["p_embedded"] < 0, "has p_embedded {0.p_embedded}; give MW, 0 or more")
     yield from _range(table, "vm_min", "vm_max")
+    yield from _control(table, "shunt")
     on = table.flags("in_service")
     yield from _each(table, on & (table["vm_max"] <= 0), "has vm_max {0.vm_max}; give a limit above 0 p.u.")
 
@@ -36,6 +37,9 @@ def _branches(table: Table, buses: Table) -> Iterator[Finding]:
     yield from _ends(table, buses)
     yield from _finite(table, "r", "x", "b", "tap", "shift", "g_from", "b_from", "g_to", "b_to")
     yield from _range(table, "angle_min", "angle_max")
+    yield from _finite(table, "transformer")
+    yield from _control(table, "tap", above=0)
+    yield from _control(table, "shift")
     short = table.flags("in_service") & (table["r"] == 0) & (table["x"] == 0)
     yield from _each(table, short, "has r = 0 and x = 0; give it an impedance, or merge its two buses")
     yield from _each(table, table["tap"] <= 0, "has tap {0.tap}; give a ratio above 0, or 1 for a line")
@@ -102,6 +106,23 @@ def _range(table: Table, low: str, high: str) -> Iterator[Finding]:
         yield from _each(table, np.isnan(table[field]) | (table[field] == never), message)
     crossed = table.flags("in_service") & (table[low] > table[high])
     yield from _each(table, crossed, f"has {low} {{0.{low}}} above {high} {{0.{high}}}; correct one of them")
+
+
+def _control(table: Table, name: str, above: float = -np.inf) -> Iterator[Finding]:
+    spans, steps = table.values(f"{name}_range"), table.values(f"{name}_step")
+    if spans.count(None) == steps.count(None) == len(table):
+        return
+    ranged = np.array([span is not None for span in spans], bool)
+    pairs = [isinstance(span, tuple) and len(span) == 2 and all(map(is_number, span)) for span in spans]
+    low, high = np.array([span if pair else (np.nan,) * 2 for span, pair in zip(spans, pairs, strict=True)]).T
+    has = f"has {name}_range {{0.{name}_range!r}}"
+    yield from _each(table, ranged & np.isnan(low), f"{has}; give two finite numbers as (low, high), or None")
+    yield from _each(table, low > high, f"{has}, which is crossed; give the low end first")
+    yield from _each(table, low <= above, f"{has}; give ratios above {above:g}")
+    stepped, step = np.array([step is not None for step in steps], bool), table[f"{name}_step"]
+    has = f"has {name}_step {{0.{name}_step!r}}"
+    yield from _each(table, stepped & ~((step > 0) & np.isfinite(step)), f"{has}; give a number above 0, or None")
+    yield from _each(table, stepped & ~ranged, f"{has} and no {name}_range; give both")
 
 
 def _attached(table: Table, buses: Table, field: str, verb: str) -> Iterator[Finding]:

@@ -11,30 +11,13 @@ from attrs import frozen
 
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
 from ccopf_dsl.describe.description import Description
-from ccopf_dsl.describe.network import per_unit_mva
+from ccopf_dsl.describe.network import consumption, per_unit_mva
 from ccopf_dsl.describe.start import angles_fit, dc_angles
 from ccopf_dsl.describe.topology import Topology
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.expand.linear import LinearLimits, linear_limits
-
-
-@frozen(eq=False)
-class Point:
-    """One state's voltages (p.u., radians; NaN at a dead bus) and unit outputs (p.u.; 0 for one that is out)."""
-
-    vm: Floats
-    va: Floats
-    p: Floats
-    q: Floats
-
-
-@frozen(eq=False)
-class Bounds:
-    """The limits that an outage may relax."""
-
-    vm_min: Floats
-    vm_max: Floats
-    rating: Floats
+from ccopf_dsl.expand.objective import Objective, Price, prices
+from ccopf_dsl.expand.quantities import Family, Point, Quantity, Range, Setting, limit_families, quantities
 
 
 @frozen(eq=False)
@@ -49,40 +32,34 @@ class Grid:
     """Each bus's admittance to ground."""
 
     impedance: Complexes
-    ratio: Complexes
-    """Tap and shift of the ideal transformer at the from end."""
+    tap: Floats
+    shift: Floats
+    """Of the ideal transformer at the from end."""
     shunt_from: Complexes
     shunt_to: Complexes
     """The admittances to ground at the two ends of the π section, charging included."""
-    angle_min: Floats
-    angle_max: Floats
 
     unit_bus: Ints
     is_generator: Mask
     fixed_power_factor: Mask
-    p_min: Floats
-    p_max: Floats
-    q_min: Floats
-    q_max: Floats
 
-    normal: Bounds
-    emergency: Bounds
+    quantities: dict[str, Quantity]
+    families: dict[str, Family]
+    """The quantities, and whatever else has limits."""
+    normal: dict[str, Range]
+    emergency: dict[str, Range]
+    """Every limit by its family, before and after an outage."""
     linear: LinearLimits
+    prices: dict[str, Price]
 
     @classmethod
     def of(cls, study: Description, *, own_base: bool = False) -> "Grid":
         """An export keeps the network's `own_base`, since its reader knows no other."""
         buses, branches, generators, lines = study.network.tables
         mva = study.network.base_mva if own_base else per_unit_mva(study.network)
-        rebased = mva / study.network.base_mva
-        unbounded = np.full(len(lines), np.inf)
-        normal = Bounds(np.maximum(buses["vm_min"], 0), buses["vm_max"], branches["rating"] / mva)
-        if isinstance(study.emergency_rating, str):
-            given = branches[f"rating_{study.emergency_rating.lower()}"] / mva
-            rating = np.where(np.isfinite(given), given, normal.rating)
-        else:
-            rating = normal.rating * study.emergency_rating
-        band = study.emergency_voltage
+        rebased, linear = mva / study.network.base_mva, linear_limits(study, mva)
+        named = {quantity.name: quantity for quantity in quantities(study, mva)}
+        settings = {name: one for name, one in named.items() if isinstance(one, Setting)}
         return cls(
             study=study,
             base_mva=mva,
@@ -90,24 +67,54 @@ class Grid:
             load=(buses["p_load"] + 1j * buses["q_load"]) / mva,
             shunt=(buses["g_shunt"] + 1j * buses["b_shunt"]) / mva,
             impedance=(branches["r"] + 1j * branches["x"]) * rebased,
-            ratio=branches["tap"] * np.exp(1j * np.radians(branches["shift"])),
+            tap=branches["tap"],
+            shift=np.radians(branches["shift"]),
             shunt_from=(branches["g_from"] + 1j * (branches["b_from"] + branches["b"] / 2)) / rebased,
             shunt_to=(branches["g_to"] + 1j * (branches["b_to"] + branches["b"] / 2)) / rebased,
-            angle_min=np.radians(branches["angle_min"]),
-            angle_max=np.radians(branches["angle_max"]),
             unit_bus=buses.rows(generators.values("bus") + lines.values("from_bus") + lines.values("to_bus")),
             is_generator=np.arange(len(generators) + 2 * len(lines)) < len(generators),
-            fixed_power_factor=np.array(
-                [q is not None for q in generators.values("q_per_p")] + 2 * len(lines) * [False], bool
-            ),
-            p_min=np.r_[generators["p_min"], -lines["p_max"], -unbounded] / mva,
-            p_max=np.r_[generators["p_max"], -lines["p_min"], unbounded] / mva,
-            q_min=np.r_[generators["q_min"], lines["q_from_min"], lines["q_to_min"]] / mva,
-            q_max=np.r_[generators["q_max"], lines["q_from_max"], lines["q_to_max"]] / mva,
-            normal=normal,
-            emergency=Bounds(np.maximum(normal.vm_min - band, 0), normal.vm_max + band, rating),
-            linear=linear_limits(study, mva),
+            fixed_power_factor=np.r_[~np.isnan(generators["q_per_p"]), np.zeros(2 * len(lines), bool)],
+            quantities=named,
+            families={**named, **{family.name: family for family in limit_families(study, mva)}},
+            normal=_limits(study, mva, linear, after=False) | {name: one.before for name, one in settings.items()},
+            emergency=_limits(study, mva, linear, after=True) | {name: one.after for name, one in settings.items()},
+            linear=linear,
+            prices=prices(study, mva),
         )
+
+    @cached_property
+    def settings(self) -> list[Setting]:
+        return [one for one in self.quantities.values() if isinstance(one, Setting)]
+
+    @cached_property
+    def objective(self) -> Objective:
+        return Objective.of(self.study, self.base_mva)
+
+    @cached_property
+    def relief(self) -> Complexes:
+        """The load that goes with each p.u. of active power shed."""
+        load = consumption(self.study.network) / self.base_mva
+        return 1 + 1j * self.load.imag / np.where(load > 0, load, np.inf)
+
+    @property
+    def ratio(self) -> Complexes:
+        return self.tap * np.exp(1j * self.shift)
+
+    @property
+    def p_min(self) -> Floats:
+        return self.normal["p"].lower
+
+    @property
+    def p_max(self) -> Floats:
+        return self.normal["p"].upper
+
+    @property
+    def q_min(self) -> Floats:
+        return self.normal["q"].lower
+
+    @property
+    def q_max(self) -> Floats:
+        return self.normal["q"].upper
 
     @property
     def size(self) -> int:
@@ -124,9 +131,9 @@ class Grid:
         """Values of units, summed at their buses."""
         return np.bincount(self.unit_bus, values, self.size).astype(float, copy=False)
 
-    def scale(self, unit: str) -> float:
-        """How many of a user's unit make one per unit, or one radian."""
-        return {"p.u.": 1.0, "degrees": 180 / np.pi}.get(unit, self.base_mva)
+    def vector(self, point: Point) -> Floats:
+        """Every quantity in turn, with 0 for what is absent."""
+        return np.nan_to_num(np.concatenate([point[name] for name in self.quantities]))
 
     def set_points(self) -> Point:
         """The case's own outputs and voltages. They need not be a solution."""
@@ -138,6 +145,7 @@ class Grid:
             va=np.radians(buses["va"] if angles_fit(network) else dc_angles(network, spread=True)),
             p=np.r_[generators["p"], -lines["p"], delivered] / self.base_mva,
             q=np.r_[generators["q"] / self.base_mva, np.clip(0, self.q_min, self.q_max)[len(generators) :]],
+            settings={one.name: one.given for one in self.settings},
         )
 
     def element(self, table: str, position: int) -> tuple[str, Id]:
@@ -162,3 +170,28 @@ class Grid:
             "units": [("generator", id) for id in generators.ids] + ends,
             "linear": self.linear.elements,
         }
+
+
+def _limits(study: Description, mva: float, linear: LinearLimits, *, after: bool) -> dict[str, Range]:
+    buses, branches, generators, lines = study.network.tables
+    rating, emergency = branches["rating"], study.emergency_rating if after else 1.0
+    if isinstance(emergency, str):
+        own = branches[f"rating_{emergency.lower()}"]
+        rating = np.where(np.isfinite(own), own, rating)
+    else:
+        rating = rating * emergency
+    band, unbounded = study.emergency_voltage * after, np.full(len(lines), np.inf)
+    q_min, q_max = (
+        np.r_[generators[f"q_{end}"], lines[f"q_from_{end}"], lines[f"q_to_{end}"]] for end in ("min", "max")
+    )
+    return {
+        "vm": Range(np.maximum(buses["vm_min"] - band, 0), buses["vm_max"] + band),
+        "p": Range(
+            np.r_[generators["p_min"], -lines["p_max"], -unbounded] / mva,
+            np.r_[generators["p_max"], -lines["p_min"], unbounded] / mva,
+        ),
+        "q": Range(q_min / mva, q_max / mva),
+        "rating": Range(-rating / mva, rating / mva),
+        "angle": Range(np.radians(branches["angle_min"]), np.radians(branches["angle_max"])),
+        "linear": Range(linear.lower, linear.upper),
+    }

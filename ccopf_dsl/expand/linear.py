@@ -1,6 +1,6 @@
 """Every limit that is linear in named quantities: users' own, capability curves, power factors, DC losses."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from math import inf
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from scipy import sparse
 
 from ccopf_dsl.arrays import Floats, Mask, Sparse
 from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.limits import Expression, Limit
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.values import Id
 
@@ -41,6 +42,10 @@ class LinearLimits:
     def __len__(self) -> int:
         return len(self.lower)
 
+    @property
+    def on_quantities(self) -> dict[str, Sparse]:
+        return {"p": self.p, "q": self.q, "vm": self.vm}
+
     def applying(self, live: Mask, running: Mask, *, base: bool) -> Mask:
         """The rows in force in a state with these buses and units."""
         if not len(self):
@@ -62,7 +67,15 @@ class _Row(NamedTuple):
 
 def linear_limits(study: Description, mva: float) -> LinearLimits:
     network = study.network
-    rows = [*_users(study), *_generators(network), *_dc_lines(network)]
+    return _matrices(network, [*_users(network, study.limits), *_generators(network), *_dc_lines(network)], mva)
+
+
+def linear_form(study: Description, expression: Expression, mva: float) -> LinearLimits:
+    """One row, whose value × its scale is the expression's."""
+    return _matrices(study.network, list(_users(study.network, [expression <= 0])), mva)
+
+
+def _matrices(network: Network, rows: list[_Row], mva: float) -> LinearLimits:
     scale = np.array([1.0 if row.unit == "p.u." else mva for row in rows])
     units = len(network.generators) + 2 * len(network.dc_lines)
 
@@ -89,8 +102,8 @@ def linear_limits(study: Description, mva: float) -> LinearLimits:
     )
 
 
-def _users(study: Description) -> Iterator[_Row]:
-    buses, branches, generators, _ = study.network.tables
+def _users(network: Network, limits: Sequence[Limit]) -> Iterator[_Row]:
+    buses, branches, generators, _ = network.tables
     places = {
         "p": ("p", generators, 0),
         "q": ("q", generators, 0),
@@ -98,7 +111,7 @@ def _users(study: Description) -> Iterator[_Row]:
         "p_from": ("flow", branches, 0),
         "p_to": ("flow", branches, len(branches)),
     }
-    for limit in study.limits:
+    for limit in limits:
         terms = []
         for term in limit.expression.terms:
             quantity, table, offset = places[term.measure]

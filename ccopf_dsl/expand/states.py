@@ -8,8 +8,9 @@ from attrs import evolve, frozen
 from ccopf_dsl.arrays import Ints, Mask
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.ties import Aftermath, Coupling
-from ccopf_dsl.expand.grid import Bounds, Grid
-from ccopf_dsl.expand.supply import Roles, Supply
+from ccopf_dsl.expand.energised import EnergisedTopology, Roles
+from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.quantities import Family, Range, Setting
 from ccopf_dsl.expand.ties import Ties, merge
 
 
@@ -20,9 +21,9 @@ class State:
     """None in the base state."""
     opened: Ints
     """The branches that are closed in the base state and carry nothing in this one."""
-    supply: Supply
+    energised: EnergisedTopology
     ties: Ties | None
-    bounds: Bounds
+    limits: dict[str, Range]
     base_closed: Mask
     skipped: bool = False
 
@@ -32,6 +33,15 @@ class State:
         closed[self.opened] = False
         return closed
 
+    def present(self, family: Family) -> Mask:
+        """The elements at which this family has a variable or a limit."""
+        if isinstance(family, Setting):
+            # A control on an element that goes out stays where it was, and sheddable load goes with its bus.
+            return family.adjustable & (self.energised.live if family.control is None else True)
+        if family.table == "branches":
+            return self.closed
+        return {"buses": self.energised.live, "units": self.energised.running}.get(family.table, self.energised.linear)
+
     @property
     def tied(self) -> Ties:
         """The ties of a post-outage state."""
@@ -40,59 +50,71 @@ class State:
 
 
 def base_state(grid: Grid) -> State:
-    topology, supply = grid.topology, Roles(grid).base
-    return State("base", None, np.zeros(0, int), supply, None, grid.normal, topology.closed & supply.live[topology.f])
+    topology, energised = grid.topology, Roles(grid).base
+    return State(
+        "base", None, np.zeros(0, int), energised, None, grid.normal, topology.closed & energised.live[topology.f]
+    )
 
 
 def outage_states(grid: Grid, base: State) -> Iterator[State]:
     study, topology, roles = grid.study, grid.topology, Roles(grid)
     tables = study.network.tables
     bridges = topology.bridges() if study.contingencies else topology.closed
-    known: dict[tuple[int, bytes], tuple[Supply, Ties]] = {}
+    known: dict[tuple[int, bytes], tuple[EnergisedTopology, Ties]] = {}
     for outage in study.contingencies:
         opened, stopped = tables.branches.rows(outage.branches), tables.generators.rows(outage.generators)
-        opened, rule, available = opened[base.base_closed[opened]], study.rule(outage), base.supply.running.copy()
+        opened, rule, available = opened[base.base_closed[opened]], study.rule(outage), base.energised.running.copy()
         available[stopped] = False
-        piece = base.supply.island
+        piece = base.energised.island
         if len(opened) > 1 or bridges[opened].any():
             closed = topology.closed.copy()
             closed[opened] = False
             piece = topology.islands(closed)
-        if piece is base.supply.island or piece.max() == base.supply.island.max():
+        if piece is base.energised.island or piece.max() == base.energised.island.max():
             key = id(rule), stopped.tobytes()
             if key not in known:
-                known[key] = _tied(grid, roles.supply(base.supply.island, base.supply.live, available), rule)
+                known[key] = _tied(grid, roles.energised(base.energised.island, base.energised.live, available), rule)
             yield State(outage.label, outage, opened, *known[key], grid.emergency, base.base_closed)
             continue
         dead = roles.cut_off(piece, available)
         if roles.is_blackout(dead):
-            supply = evolve(roles.supply(piece, base.supply.live, available), sourceless=dead)
+            energised = evolve(roles.energised(piece, base.energised.live, available), sourceless=dead)
         else:
-            supply = roles.supply(piece, base.supply.live & ~dead, available)
+            energised = roles.energised(piece, base.energised.live & ~dead, available)
             opened = np.union1d(opened, np.flatnonzero(base.base_closed & dead[topology.f]))
         skipped = bool(dead.any()) and study.islands == "skip"
-        yield State(outage.label, outage, opened, *_tied(grid, supply, rule), grid.emergency, base.base_closed, skipped)
+        yield State(
+            outage.label, outage, opened, *_tied(grid, energised, rule), grid.emergency, base.base_closed, skipped
+        )
 
 
-def ties_under(grid: Grid, supply: Supply, rule: Coupling) -> Ties:
-    generators = supply.running & grid.is_generator
-    masks = generators, supply.running & ~generators, supply.balancing, supply.live, supply.regulated, supply.regulating
+def ties_under(grid: Grid, energised: EnergisedTopology, rule: Coupling) -> Ties:
+    generators = energised.running & grid.is_generator
+    masks = (
+        generators,
+        energised.running & ~generators,
+        energised.slack_units,
+        energised.live,
+        energised.pv_buses,
+        energised.pv_units,
+    )
     # A rule gets copies, so that it cannot change the state.
     return merge(rule, Aftermath(grid.study.network, *(mask.copy() for mask in masks)), grid)
 
 
-def _tied(grid: Grid, supply: Supply, rule: Coupling) -> tuple[Supply, Ties]:
-    ties = ties_under(grid, supply, rule)
+def _tied(grid: Grid, energised: EnergisedTopology, rule: Coupling) -> tuple[EnergisedTopology, Ties]:
+    ties = ties_under(grid, energised, rule)
     if ties.sharing.any():
         # A shared imbalance is one unknown per island, which can fix only one angle there.
-        further = supply.further_references
-        supply = evolve(
-            supply,
-            references=supply.references[~np.isin(supply.references, further)],
-            balancing=supply.balancing & ~np.isin(grid.unit_bus, further),
+        further = energised.further_slack_buses
+        energised = evolve(
+            energised,
+            slack_buses=energised.slack_buses[~np.isin(energised.slack_buses, further)],
+            slack_units=energised.slack_units & ~np.isin(grid.unit_bus, further),
         )
         # In an island where no unit has a share, the reference bus covers everything.
-        island = supply.island[grid.unit_bus]
+        island = energised.island[grid.unit_bus]
         unshared = ties.sharing & ~np.isin(island, island[ties.weight > 0])
-        ties = evolve(ties, sharing=ties.sharing & ~unshared, p=np.where(unshared & ~supply.balancing, 0.0, ties.p))
-    return supply, ties
+        held = np.where(unshared & ~energised.slack_units, 0.0, ties.reach["p"])
+        ties = evolve(ties, sharing=ties.sharing & ~unshared, reach=ties.reach | {"p": held})
+    return energised, ties

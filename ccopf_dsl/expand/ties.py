@@ -10,19 +10,15 @@ from ccopf_dsl.expand.grid import Grid
 
 @frozen(eq=False)
 class Ties:
+    reach: dict[str, Floats]
     """How far each quantity may move from its base value: 0 if held, infinite if free."""
-
-    p: Floats
-    q: Floats
-    vm: Floats
-    va: Floats
     sharing: Mask
     """Units that follow a `Share`, by `weight`."""
     weight: Floats
     switching: Mask
     """Buses that follow a `HoldUntilLimit`."""
     determined: bool
-    """Whether the ties are exactly those of a power flow, so that the base state fixes this one."""
+    """Whether the rule's ties are exactly those of a power flow."""
 
     @property
     def piecewise(self) -> bool:
@@ -32,13 +28,14 @@ class Ties:
 
 def merge(rule: Coupling, after: Aftermath, grid: Grid) -> Ties:
     running = after.generators | after.dc_ends
-    sizes = {"p": len(running), "q": len(running), "vm": grid.size, "va": grid.size}
-    per_unit = {"p": 1 / grid.base_mva, "q": 1 / grid.base_mva, "vm": 1.0, "va": np.pi / 180}
-    reach = {quantity: np.full(size, np.inf) for quantity, size in sizes.items()}
+    sizes = {"units": len(running), "buses": grid.size, "branches": len(grid.tap)}
+    reach = {name: np.full(sizes[quantity.table], np.inf) for name, quantity in grid.quantities.items()}
+    for setting in grid.settings:
+        reach[setting.name][setting.adjustable & (not setting.corrective)] = 0
     sharing, weight, switching = np.zeros_like(running), np.zeros(len(running)), np.zeros_like(after.live)
     for tie in ties_of(rule, after):
         if isinstance(tie, Hold):
-            reach[tie.quantity] = np.minimum(reach[tie.quantity], tie.within * per_unit[tie.quantity])
+            reach[tie.quantity] = np.minimum(reach[tie.quantity], tie.within * grid.quantities[tie.quantity].per_unit)
         elif isinstance(tie, Share):
             sharing, weight = sharing | tie.where, weight + tie.weights
         else:
@@ -54,7 +51,7 @@ def merge(rule: Coupling, after: Aftermath, grid: Grid) -> Ties:
     fixed_q = running & ~after.regulating & ~grid.fixed_power_factor
     reactive = np.isinf(reach["q"][after.regulating]).all() and not reach["q"][fixed_q].any()
     return Ties(
-        **reach,
+        reach=reach,
         sharing=sharing,
         weight=weight / (weight.sum() or 1.0),
         switching=switching,

@@ -12,20 +12,19 @@ from scipy.sparse import csgraph
 from ccopf_dsl.arrays import Floats, Ints, Sparse
 from ccopf_dsl.formulate.pattern import Pattern
 from ccopf_dsl.formulate.polar import Polar
-from ccopf_dsl.formulate.stack import Duals
 
 _BREAKER = 2e6  # p.u. of admittance; up to here, solvers cope
 
 
 def across_breakers(polar: Polar) -> "Polar | Breakers":
     """The program itself, unless it has breakers."""
-    ends, buses = polar.stack.ends, polar.stack.buses
-    strength = abs(ends.mutual)
-    ends = ends[np.flatnonzero((strength > _BREAKER) & (abs(ends.own + ends.mutual) < 1e-6 * strength))]
+    ends, buses = polar.form.ends, polar.form.buses
+    strength = abs(ends.yft)
+    ends = ends[np.flatnonzero((strength > _BREAKER) & (abs(ends.yff + ends.yft) < 1e-6 * strength))]
     if not len(ends):
         return polar
     near, far = (np.r_[buses.vm[side], buses.va[side]] for side in (ends.near, ends.far))
-    return Breakers(polar, near, far, np.tile(1 / abs(ends.mutual), 2))
+    return Breakers(polar, near, far, np.tile(1 / abs(ends.yft), 2))
 
 
 class Breakers:
@@ -85,7 +84,7 @@ class Breakers:
         (entry, factor), rows = self._second, multipliers[: len(self._polar.row_lower)]
         return self._hessian.add(self._polar.hessian(self.columns(y), rows, weight)[entry] * factor)
 
-    def duals(self, y: Floats, row_multipliers: Floats, bound_multipliers: Floats) -> Duals:
+    def duals(self, y: Floats, row_multipliers: Floats, bound_multipliers: Floats) -> dict[str, Floats]:
         count, bounds = len(self._polar.row_lower), bound_multipliers.copy()
         bounds[self._bounded] = row_multipliers[count:]
         return self._polar.duals(self.columns(y), row_multipliers[:count], bounds)

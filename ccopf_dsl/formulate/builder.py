@@ -1,265 +1,213 @@
-"""Builds a `Stack`: each state's quantities, network and limits, then its ties, then the cost."""
+"""The model builder: it hands out columns and rows, and keeps their labels."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections import defaultdict
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from ccopf_dsl.arrays import Floats, Ints, Mask
-from ccopf_dsl.describe.description import MOST_OVERLOAD
-from ccopf_dsl.expand.grid import Grid, Point
-from ccopf_dsl.expand.states import State, base_state, outage_states
-from ccopf_dsl.formulate.ends import Ends
-from ccopf_dsl.formulate.ledger import Ledger, Meaning, Table, Terms
-from ccopf_dsl.formulate.lowering import add_ties, held
-from ccopf_dsl.formulate.member import Cuts, Member
-from ccopf_dsl.formulate.objective import add_costs
-from ccopf_dsl.formulate.stack import NONE, Angles, Buses, Copy, Discs, Meters, Ratings, Stack
+from ccopf_dsl.arrays import Floats, Ints, Sparse
+from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.objective import Price
+from ccopf_dsl.expand.states import State
+from ccopf_dsl.formulate.blocks.block import Block
+from ccopf_dsl.formulate.blocks.linear import LinearRows
+from ccopf_dsl.formulate.blocks.network import AcNetwork
+from ccopf_dsl.formulate.branches import Branches
+from ccopf_dsl.formulate.form import BLOCKS, BOUNDS, NONE, Constraints, ExtensiveForm, Label, StateVariables, Variables
 
-# Even soft voltage limits end somewhere, which keeps the solver off solutions that no grid would settle at.
-_LOWEST_VOLTAGE, _HIGHEST_VOLTAGE = 0.3, 1.7
-_TABLES: dict[str, Table] = {"va": "buses", "vm": "buses", "p": "units", "q": "units"}
+Terms = list[tuple[Ints, Ints, Floats | float]]
+"""Entries of new rows, as (row, column, factor). An entry in column NONE is left out."""
 
-
-def whole_study(grid: Grid, states: Sequence[State] | None = None) -> Stack:
-    """The base state and these states (by default all that are not skipped), with hard limits."""
-    base = base_state(grid)
-    chosen = [s for s in outage_states(grid, base) if not s.skipped] if states is None else states
-    return stack(grid, [Member(state) for state in (base, *chosen)])
+# With the objective left out, a priced mismatch still needs some cost, or it would grow without end.
+_TOKEN_COST = 1e-3
 
 
-def stack(grid: Grid, members: Sequence[Member], *, cost_weight: float = 1.0, cuts: Cuts | None = None) -> Stack:
-    """The extended network of these states, the base state first."""
-    builder = _Builder(grid)
-    for member in members:
-        builder.add_state(member)
-    if cuts is not None:
-        builder.add_cuts(cuts)
-    costs = cost_weight * add_costs(builder.ledger, grid, builder.copies[0]) if cost_weight else None
-    return builder.finish(costs, warm=members[0].start is not None)
+class Soft(NamedTuple):
+    """What passing a constraint adds: `weight` × its `price` to the objective or, with no price, to the violation."""
+
+    weight: Any
+    price: Price | None = None
 
 
-def response(grid: Grid, base: State, point: Point, member: Member) -> Stack:
-    """One post-outage state, tied to a base state that is fixed at `point`. There is no cost."""
-    builder = _Builder(grid)
-    builder.add_fixed(base, point)
-    builder.add_state(member)
-    return builder.finish(None, warm=True)
+class ModelBuilder:
+    """The form minimises `cost_weight` × the study's objective + `violation_price` × the violation."""
 
+    def __init__(self, grid: Grid, cost_weight: float, violation_price: float) -> None:
+        self.grid, self.branches, self.states = grid, Branches.of(grid), list[StateVariables]()
+        self.cost_weight, self._violation_price = cost_weight, violation_price
+        # Rows: lower bound, upper bound, start. The array doubles as it fills.
+        self._columns, self.size = np.zeros((3, 256)), 0
+        self._variables: list[Variables] = []
+        self._constraints: list[Constraints] = []
+        self._parts: dict[tuple[str, str], list[Any]] = defaultdict(list)
+        self._counts: dict[str, int] = defaultdict(int)
 
-class _Builder:
-    def __init__(self, grid: Grid) -> None:
-        self.grid, self.ends, self.ledger = grid, Ends.of(grid), Ledger()
-        self.copies: list[Copy] = []
-        self.base_is_fixed = False
+    @property
+    def lower(self) -> Floats:
+        return self._columns[0, : self.size]
 
-    def add_fixed(self, state: State, point: Point) -> None:
-        columns = {}
-        for quantity, present in _present(state).items():
-            values = getattr(point, quantity)[present]
-            columns[quantity] = _spread(present, self.ledger.columns(values, values, values))
-        absent = np.full(self.grid.size, NONE), np.full(len(state.base_closed), NONE)
-        self.copies.append(Copy(state, **columns, bus=absent[0], branch=absent[1]))
-        self.base_is_fixed = True
+    @property
+    def upper(self) -> Floats:
+        return self._columns[1, : self.size]
 
-    def add_state(self, member: Member) -> None:
-        """One state, as a list of what it must obey."""
-        copy = self._network(member, self._quantities(member))
-        self.copies.append(copy)
-        self._power_balance(copy, member)
-        self._bounds(copy, member)
-        if member.penalties.limits != 0:
-            self._ratings(copy, member)
-            self._angle_limits(copy, member)
-        self._linear_limits(copy, member)
-        if member.state.ties is not None:
-            add_ties(self.ledger, self.grid, self.copies[0], copy, member)
+    @property
+    def start(self) -> Floats:
+        return self._columns[2, : self.size]
 
-    def _quantities(self, member: Member) -> dict[str, Ints]:
-        state, ledger = member.state, self.ledger
-        before = self.copies[0].point(ledger.start) if self.copies else member.start or self.grid.set_points()
-        start = member.start or before
-        columns = {}
-        for quantity, present in _present(state).items():
-            shared = present & held(self.grid, member, quantity) if self.copies else np.zeros_like(present)
-            values = getattr(start, quantity)
-            values = np.where(np.isnan(values), getattr(before, quantity), values)
-            columns[quantity] = _spread(present & ~shared, ledger.columns(values[present & ~shared]))
-            if shared.any():
-                columns[quantity][shared] = getattr(self.copies[0], quantity)[shared]
-        if not self.copies:
-            anchors = state.supply.anchors
-            angle = np.radians(self.grid.study.network.tables.buses["va"][anchors])
-            ledger.lower[columns["va"][anchors]] = ledger.upper[columns["va"][anchors]] = angle
+    def variables(self, label: Label, start: Any, lower: Any = -np.inf, upper: Any = np.inf) -> Ints:
+        """A new column for each element of the label."""
+        first, self.size = self.size, self.size + len(label.elements)
+        if self.size > self._columns.shape[1]:
+            self._columns = np.pad(self._columns, ((0, 0), (0, self.size)))
+        for row, values in enumerate((lower, upper, start)):
+            self._columns[row, first : self.size] = values
+        self._variables.append(Variables(label, np.arange(first, self.size)))
+        return self._variables[-1].columns
+
+    def bound(self, label: Label, columns: Ints, lower: Floats, upper: Floats) -> None:
+        self.lower[columns], self.upper[columns] = lower, upper
+        self.start[columns] = np.clip(self.start[columns], lower, upper)
+        self.name(label, BOUNDS, columns)
+
+    def constrain(self, block: type[Block], label: Label | None, **fields: Any) -> Ints:
+        """Add constraints to a block, and return their positions in it."""
+        index = self.append(block.name, **fields)
+        if label is not None:
+            self.name(label, block.name, index)
+        return index
+
+    def name(self, label: Label, block: str, index: Ints) -> None:
+        if len(index):
+            self._constraints.append(Constraints(label, block, index))
+
+    def append(self, table: str, **fields: Any) -> Ints:
+        """Add equally long arrays to a table, and return their positions in it."""
+        index = self._counts[table] + np.arange(len(next(iter(fields.values()))))
+        self._counts[table] += len(index)
+        for name, values in fields.items():
+            self._parts[table, name].append(values if np.ndim(values) else np.full(len(index), values))
+        return index
+
+    def enter(self, matrix: str, rows: Ints, columns: Ints, factors: Any) -> None:
+        self.append(matrix, row=rows, column=columns, factor=factors)
+
+    def cost(self, columns: Ints, coefficients: Any, degree: Any = 1, *, base: bool = True) -> None:
+        """Add to the objective: to the `base` state's part, or to that of the outages."""
+        self.enter(
+            "base costs" if base else "outage costs", np.broadcast_to(degree, len(columns)), columns, coefficients
+        )
+
+    def soft(self, state: State, family: str, weight: float | None) -> Soft | None:
+        """How a family of limits may be passed in a state: at its price, else as violation of this weight."""
+        if family in self.grid.prices and (counted := self.grid.study.weight(state.outage)):
+            return Soft(counted, self.grid.prices[family]) if self.cost_weight or family == "balance" else Soft(0.0)
+        return None if weight is None else Soft(weight)
+
+    def excess(self, label: Label, soft: Soft | None, name: str = "excess_{}") -> Ints:
+        """Columns that measure by how much soft constraints are passed; NONE for hard ones."""
+        if soft is None:
+            return np.full(len(label.elements), NONE)
+        columns = self.variables(label.called(name), 0.0, 0.0)
+        if soft.price is None:
+            self.enter("violation", 0 * columns, columns, soft.weight)
+            return columns
+        base, (kinks, rises) = label.state == "base", soft.price
+        self.cost(columns, soft.weight * rises[0], base=base)
+        self.enter("token", 0 * columns, columns, _TOKEN_COST)
+        for kink, rise in zip(kinks[1:], rises[1:], strict=True) if self.cost_weight else ():
+            beyond, each = self.variables(label.called(f"further_{name}"), 0.0, 0.0), np.arange(len(columns))
+            self.cost(beyond, soft.weight * rise, base=base)
+            self.rows(label.called(f"kink_{name}"), [(each, columns, 1.0)], -np.inf, kink, beyond)
         return columns
 
-    def _network(self, member: Member, columns: dict[str, Ints]) -> Copy:
-        grid, state = self.grid, member.state
-        live, closed = state.supply.live, state.closed
-        vm, va = columns["vm"], columns["va"]
-        balanced = np.ones(grid.size, bool)
-        if self.copies and not self.base_is_fixed:
-            base, f, t = self.copies[0], grid.topology.f, grid.topology.t
-            balanced = (vm != base.vm) | (va != base.va)
-            changed = state.base_closed & (balanced[f] | balanced[t] | ~closed)
-            balanced[f[changed]] = balanced[t[changed]] = True
-            for quantity in ("p", "q"):
-                balanced[grid.unit_bus[columns[quantity] != getattr(base, quantity)]] = True
-        fields = (vm, va, grid.load, grid.shunt, balanced)
-        bus = _spread(live, self.ledger.add("buses", *(field[live] for field in fields)))
-        ends = self.ends[self.ends.both(np.flatnonzero(closed))]
-        halves = [half for field in (bus[ends.near], ends.own, ends.mutual) for half in field.reshape(2, -1)]
-        return Copy(state, **columns, bus=bus, branch=_spread(closed, self.ledger.add("branches", *halves)))
-
-    def _power_balance(self, copy: Copy, member: Member) -> None:
-        running, buses = copy.state.supply.running, copy.bus[copy.bus != NONE]
-        for quantity in ("p", "q"):
-            self.ledger.add(quantity, copy.bus[self.grid.unit_bus[running]], getattr(copy, quantity)[running], 1.0)
-            if member.penalties.balance is not None:
-                for sign in (1.0, -1.0):
-                    self.ledger.add(quantity, buses, self.ledger.excess(len(buses), member.penalties.balance), sign)
-
-    def _bounds(self, copy: Copy, member: Member) -> None:
-        grid, ledger, bounds = self.grid, self.ledger, copy.state.bounds
-        for quantity, lower, upper in (
-            ("vm", bounds.vm_min, bounds.vm_max),
-            ("p", grid.p_min, grid.p_max),
-            ("q", grid.q_min, grid.q_max),
+    def rows(self, label: Label, terms: Terms, lower: Any, upper: Any, excess: Ints | None = None) -> Ints:
+        """lower − x[excess] ≤ Σ factor·x[column] ≤ upper + x[excess]. Returns the rows of each side, or NONE."""
+        count = len(label.elements)
+        index = np.full((3, count), NONE)
+        if not count:
+            return index
+        row, column, factor = (np.concatenate(x) for x in zip(*(np.broadcast_arrays(*t) for t in terms), strict=True))
+        row, column, factor = row[column != NONE], column[column != NONE], factor[column != NONE]
+        lower, upper, none = np.broadcast_to(lower, count), np.broadcast_to(upper, count), np.full(count, np.inf)
+        excess = np.full(count, NONE) if excess is None else excess
+        soft = excess != NONE
+        for side, chosen, low, high, sign in (
+            (index[0], ~soft & (np.isfinite(lower) | np.isfinite(upper)), lower, upper, 0.0),
+            (index[1], soft & np.isfinite(upper), -none, upper, -1.0),
+            (index[2], soft & np.isfinite(lower), lower, none, 1.0),
         ):
-            columns = getattr(copy, quantity)
-            own = columns != NONE
-            if copy is not self.copies[0]:
-                # A shared column already obeys the base state's limits, which are never the wider.
-                own &= columns != getattr(self.copies[0], quantity)
-            own = np.flatnonzero(own)
-            meaning: Meaning = (copy.state.name, quantity, _TABLES[quantity], own)
-            columns, lower, upper = columns[own], lower[own] - member.leeway, upper[own] + member.leeway
-            if member.penalties.limits is None:
-                ledger.lower[columns], ledger.upper[columns] = lower, upper
-                ledger.start[columns] = np.clip(ledger.start[columns], lower, upper)
-                ledger.label(meaning, "columns", columns)
-                continue
-            if quantity == "vm":
-                ledger.lower[columns] = np.minimum(lower, _LOWEST_VOLTAGE)
-                ledger.upper[columns] = np.maximum(upper, _HIGHEST_VOLTAGE)
-            if member.penalties.limits:
-                ledger.differences(columns, np.full(len(own), NONE), lower, upper, meaning, member.penalties.limits)
+            if chosen.any():
+                bounds = {"lower": low[chosen], "upper": high[chosen], "excess": excess[chosen]}
+                side[chosen] = self.constrain(LinearRows, label.at(chosen), **bounds)
+                self.enter("matrix", side[row[chosen[row]]], column[chosen[row]], factor[chosen[row]])
+                if sign:
+                    self.enter("matrix", side[chosen], excess[chosen], sign)
+        return index
 
-    def _unchanged(self, copy: Copy, *quantities: str) -> Mask:
-        """The branches whose ends share these quantities with the base state, which limits them already."""
-        topology, base = self.grid.topology, self.copies[0]
-        if copy is base or self.base_is_fixed:
-            return np.zeros(len(topology.f), bool)
-        same = np.all([getattr(copy, quantity) == getattr(base, quantity) for quantity in quantities], axis=0)
-        unchanged: Mask = same[topology.f] & same[topology.t]
-        return unchanged
+    def differences(
+        self, label: Label, first: Ints, second: Ints, lower: Any, upper: Any, soft: Soft | None = None
+    ) -> None:
+        """lower ≤ x[first] − x[second] ≤ upper."""
+        if len(each := np.arange(len(first))):
+            self.rows(label, [(each, first, 1.0), (each, second, -1.0)], lower, upper, self.excess(label, soft))
 
-    def _ratings(self, copy: Copy, member: Member) -> None:
-        rating = copy.state.bounds.rating
-        rating = rating + np.minimum(member.leeway, MOST_OVERLOAD / 2 * rating)
-        implied = self._unchanged(copy, "vm", "va") & (rating >= self.grid.normal.rating)
-        rated = np.flatnonzero((copy.branch != NONE) & np.isfinite(rating) & ~implied)
-        excess = self.ledger.excess(len(rated), member.penalties.limits)
-        meaning: Meaning = (copy.state.name, "rating", "branches", rated)
-        self.ledger.add("ratings", copy.branch[rated], rating[rated], excess, meaning=meaning)
-
-    def _angle_limits(self, copy: Copy, member: Member) -> None:
-        grid = self.grid
-        bounded = np.isfinite(grid.angle_min) | np.isfinite(grid.angle_max)
-        at = np.flatnonzero((copy.branch != NONE) & bounded & ~self._unchanged(copy, "va"))
-        pair = copy.va[grid.topology.f[at]], copy.va[grid.topology.t[at]]
-        excess = self.ledger.excess(len(at), member.penalties.limits)
-        meaning: Meaning = (copy.state.name, "angle", "branches", at)
-        self.ledger.add("angles", *pair, grid.angle_min[at], grid.angle_max[at], excess, meaning=meaning)
-
-    def _linear_limits(self, copy: Copy, member: Member) -> None:
-        linear, base, ledger = self.grid.linear, self.copies[0], self.ledger
-        applying = copy.state.supply.linear
-        if copy is not base and not self.base_is_fixed and applying.any():
-            moved = sum(abs(getattr(linear, q)) @ (getattr(copy, q) != getattr(base, q)) for q in ("p", "q", "vm"))
-            applying = applying & ((moved + abs(linear.flow).sum(axis=1) > 0) | ~base.state.supply.linear)
-        elif self.base_is_fixed and applying.any():
-            applying = applying & ~(linear.physical & (abs(linear.p) @ (copy.p != base.p) == 0))
-        at = np.flatnonzero(applying & (linear.physical | (member.penalties.limits != 0)))
-        if not len(at):
-            return
-        branch = np.tile(copy.branch, 2)
-        metered = (branch != NONE) & (abs(linear.flow[at]).sum(axis=0) > 0)
-        point = copy.point(ledger.start)
-        flows = self.ends[np.flatnonzero(metered)].at(point.vm, point.va).power().real
-        meters = _spread(metered, ledger.columns(flows))
-        ledger.add("meters", meters[metered], branch[metered], np.flatnonzero(metered) // len(copy.branch))
-        terms: Terms = []
-        for matrix, columns in ((linear.p, copy.p), (linear.q, copy.q), (linear.vm, copy.vm), (linear.flow, meters)):
-            entries = matrix[at].tocoo()
-            terms.append((entries.row, columns[entries.col], entries.data))
-        soft = ~linear.physical[at]
-        excess = _spread(soft, ledger.excess(int(soft.sum()), member.penalties.limits))
-        eased = member.leeway * soft
-        ledger.rows(
-            terms, linear.lower[at] - eased, linear.upper[at] + eased, (copy.state.name, "linear", "linear", at), excess
-        )
-
-    def add_cuts(self, cuts: Cuts) -> None:
-        ledger, base = self.ledger, self.copies[0]
-        columns = np.r_[base.va, base.vm, base.p, base.q]
-        excess = ledger.excess(int(cuts.group.max(initial=-1)) + 1, cuts.penalty)[cuts.group]
-        plain, discs = np.flatnonzero(~cuts.disc), np.flatnonzero(cuts.disc)
-        entries, offset = cuts.slopes[plain].tocoo(), cuts.offset[plain].real
-        terms: Terms = [(entries.row, columns[entries.col], entries.data.real)]
-        ledger.rows(
-            terms, cuts.lower[plain] - offset, cuts.upper[plain] - offset, ("", "cut", "linear", plain), excess[plain]
-        )
-        entries = cuts.slopes[discs].tocoo()
-        start = cuts.slopes[discs] @ np.append(ledger.start, 0.0)[columns] + cuts.offset[discs]
-        parts = []
-        for part in (np.real, np.imag):
-            parts.append(ledger.columns(part(start)))
-            terms = [(np.arange(len(discs)), parts[-1], 1.0), (entries.row, columns[entries.col], -part(entries.data))]
-            ledger.rows(terms, part(cuts.offset[discs]), part(cuts.offset[discs]), ("", "estimate", "linear", discs))
-        ledger.add("discs", *parts, cuts.upper[discs], excess[discs], meaning=("", "cut", "linear", discs))
-        # Cuts go in together for speed; only now does each get its own label.
-        bulk = [label for label in ledger.labels if label.kind == "cut"]
-        ledger.labels = [label for label in ledger.labels if label.state]
-        for label in bulk:
-            for cut, index in zip(label.elements, label.index, strict=True):
-                ledger.label(cuts.meanings[cut], label.place, np.full(len(cuts.meanings[cut][3]), index))
-
-    def finish(self, generation: Floats | None, *, warm: bool) -> Stack:
-        ledger = self.ledger
-        costs = np.zeros((3, ledger.size)) if generation is None else generation
-        costs[1] += ledger.price
-        vm, va, load, shunt, balanced = ledger.joined("buses", int, int, complex, complex, bool)
-        f, t, *admittances = ledger.joined("branches", int, int, complex, complex, complex, complex)
-        row_lower, row_upper = ledger.joined("rows", float, float)
-        column, branch, side = ledger.joined("meters", int, int, int)
-        return Stack(
+    def finish(self, *, warm: bool) -> ExtensiveForm:
+        network, blocks = self._network(), {}
+        for block in BLOCKS:
+            fields = {name: self._joined(block.name, name, kind) for name, kind in block.fields.items()}
+            matrices = {name: self._matrix(name, self._counts[block.name]) for name in block.matrices}
+            blocks[block.name] = block(network, **fields, **matrices)  # type: ignore[call-arg]
+        degrees = max(int(self._joined("base costs", "row", int).max(initial=0)), 2) + 1
+        base, outages = (self._dense(name, degrees) for name in ("base costs", "outage costs"))
+        violation, costs = self._dense("violation", 1)[0], self.cost_weight * (base + outages)
+        costs[1] += self._violation_price * violation + (0 if self.cost_weight else self._dense("token", 1)[0])
+        return ExtensiveForm(
             grid=self.grid,
-            copies=tuple(self.copies),
-            lower=ledger.lower.copy(),
-            upper=ledger.upper.copy(),
-            start=np.clip(ledger.start, ledger.lower, ledger.upper),
+            states=tuple(self.states),
+            lower=self.lower.copy(),
+            upper=self.upper.copy(),
+            start=np.clip(self.start, self.lower, self.upper),
             warm=warm,
             costs=costs,
-            rows=ledger.matrix("entries", len(row_lower)),
-            row_lower=row_lower,
-            row_upper=row_upper,
-            buses=Buses(vm, va, load, shunt, ledger.matrix("p", len(vm)), ledger.matrix("q", len(vm)), balanced),
-            ends=Ends(np.r_[f, t], np.r_[t, f], np.concatenate(admittances[:2]), np.concatenate(admittances[2:])),
-            ratings=Ratings(*ledger.joined("ratings", int, float, int)),
-            angles=Angles(*ledger.joined("angles", int, int, float, float, int)),
-            meters=Meters(column, branch + side * len(f)),
-            discs=Discs(*ledger.joined("discs", int, int, float, int)),
-            labels=tuple(ledger.labels),
+            base_costs=base,
+            violation=violation,
+            network=network,
+            blocks=blocks,
+            variables=tuple(self._variables),
+            constraints=tuple(self._constraints),
         )
 
+    def _network(self) -> AcNetwork:
+        """A parameter whose column is fixed is a constant."""
+        f, t, original = (self._joined("branches", name, int) for name in ("f", "t", "original"))
+        branches = Branches(f, t, *self.branches[original].arrays()[2:])
+        adjusted: dict[str, Ints] = {}
+        for setting in (one for one in self.grid.settings if one.table == "branches"):
+            columns = self._joined("branches", setting.name, int)
+            at = np.flatnonzero(columns != NONE)
+            branches = branches.adjusted(
+                setting.parameter, at, np.clip(self.start, self.lower, self.upper)[columns[at]]
+            )
+            columns[at[self.lower[columns[at]] == self.upper[columns[at]]]] = NONE
+            adjusted[setting.parameter] = np.maximum(columns, adjusted.get(setting.parameter, NONE))
+        vm, va = (self._joined("buses", name, int) for name in ("vm", "va"))
+        return AcNetwork(vm, va, branches, adjusted, current=self.grid.study.flow_limit == "current")
 
-def _present(state: State) -> dict[str, Mask]:
-    supply = state.supply
-    return {"va": supply.live, "vm": supply.live, "p": supply.running, "q": supply.running}
+    def _joined(self, table: str, name: str, kind: Any) -> Any:
+        return np.concatenate([np.zeros(0, kind), *self._parts[table, name]])
+
+    def _matrix(self, name: str, height: int) -> Sparse:
+        where = self._joined(name, "row", int), self._joined(name, "column", int)
+        return sparse.csr_array((self._joined(name, "factor", float), where), shape=(height, self.size))
+
+    def _dense(self, name: str, height: int) -> Floats:
+        flat = self._joined(name, "row", int) * self.size + self._joined(name, "column", int)
+        return np.bincount(flat, self._joined(name, "factor", float), height * self.size).reshape(height, -1) + 0.0
 
 
-def _spread(where: Mask, values: Any) -> Ints:
-    spread = np.full(len(where), NONE)
-    spread[where] = values
-    return spread
+def spread(where: Any, values: Any) -> Ints:
+    """The values at the places of a mask, and NONE elsewhere."""
+    whole = np.full(len(where), NONE)
+    whole[where] = values
+    return whole

@@ -6,34 +6,31 @@ hundreds of times the rating, and a solver spends most of its iterations recover
 
 import numpy as np
 import qdldl
+from attrs import evolve
 from scipy import sparse
 
-from ccopf_dsl.arrays import Floats, Ints, Mask
+from ccopf_dsl.arrays import Floats
+from ccopf_dsl.describe.start import dc_flow
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.states import State
-from ccopf_dsl.formulate.stack import NONE, Stack
+from ccopf_dsl.formulate.form import NONE, ExtensiveForm
 
 _LOSSES = 0.02
 _WIDEST_ANGLE = 0.5
 
 
-def cold_start(stack: Stack) -> Floats:
+def cold_start(form: ExtensiveForm) -> Floats:
     """Every state at one point: outputs that cover the load, their DC power flow, and voltages that follow the taps."""
-    grid, base = stack.grid, stack.copies[0]
-    own = base.point(stack.start)
+    grid, base = form.grid, form.states[0]
+    own = base.point(form.start)
     p = _outputs(grid, base.state, own.p)
-    values = {
-        "vm": _magnitudes(grid, base.state),
-        "va": _angles(grid, base.state, p, own.va),
-        "p": p,
-        "q": _within(0.0, grid.q_min, grid.q_max, 1.0),
-    }
-    x = stack.start.copy()
-    for copy in stack.copies:
-        for quantity, value in values.items():
-            columns = getattr(copy, quantity)
-            x[columns[columns != NONE]] = value[columns != NONE]
-    return np.clip(x, stack.lower, stack.upper)
+    q = _within(0.0, grid.q_min, grid.q_max, 1.0)
+    start = evolve(own, vm=_magnitudes(grid, base.state), va=_angles(grid, base.state, p, own.va), p=p, q=q)
+    x = form.start.copy()
+    for variables in form.states:
+        for name, columns in variables.columns.items():
+            x[columns[columns != NONE]] = start[name][columns != NONE]
+    return np.clip(x, form.lower, form.upper)
 
 
 def _within(value: float, lower: Floats, upper: Floats, margin: float) -> Floats:
@@ -44,9 +41,9 @@ def _within(value: float, lower: Floats, upper: Floats, margin: float) -> Floats
 
 def _outputs(grid: Grid, state: State, own: Floats) -> Floats:
     """In each island, all generators run at the same share of their range. DC lines keep their `own` set-points."""
-    supply = state.supply
-    island, moving = supply.island[grid.unit_bus], supply.running & grid.is_generator
-    p = np.where(grid.is_generator, _within(0.0, grid.p_min, grid.p_max, 0.0), own) * supply.running
+    energised = state.energised
+    island, moving = energised.island[grid.unit_bus], energised.running & grid.is_generator
+    p = np.where(grid.is_generator, _within(0.0, grid.p_min, grid.p_max, 0.0), own) * energised.running
     demand = _per_island(state, (1 + _LOSSES) * grid.load.real + grid.shunt.real)
     largest = max(float(abs(demand).max()), 1.0)
     lower, upper = np.maximum(grid.p_min, p - largest), np.minimum(grid.p_max, p + largest)
@@ -57,46 +54,27 @@ def _outputs(grid: Grid, state: State, own: Floats) -> Floats:
 
 
 def _magnitudes(grid: Grid, state: State) -> Floats:
-    lower, upper = state.bounds.vm_min, state.bounds.vm_max
-    middle = _within(1.0, lower, upper, 0.1)
-    pull = 0.4 / np.clip(upper - lower, 1e-3, 1.0) ** 2
-    drop, weight = _drops(grid, state, 1 / abs(grid.ratio))
-    return _Laplacian(drop, weight, pull).solve(pull * middle)
+    """The least squares of the drops across branches, and of each voltage's distance from the middle of its range."""
+    (lower, upper), closed = state.limits["vm"], state.closed
+    ends = np.c_[grid.topology.f[closed], grid.topology.t[closed]].ravel()
+    entries = np.c_[1 / grid.tap[closed], np.full(len(ends) // 2, -1.0)].ravel()
+    drop = sparse.csr_array((entries, ends, np.arange(0, len(ends) + 1, 2)), shape=(len(ends) // 2, grid.size))
+    weight = 0.4 / np.clip(upper - lower, 1e-3, 1.0) ** 2
+    normal = drop.T @ sparse.diags_array(1 / abs(grid.impedance[closed])) @ drop + sparse.diags_array(weight)
+    return np.asarray(qdldl.Solver(normal.tocsc()).solve(weight * _within(1.0, lower, upper, 0.1)))
 
 
 def _angles(grid: Grid, state: State, p: Floats, own: Floats) -> Floats:
-    supply = state.supply
-    drop, weight = _drops(grid, state, np.ones(len(grid.ratio)))
-    anchored: Mask = np.isin(np.arange(grid.size), supply.anchors)
-    pull = np.where(anchored, 1e6 * weight.max(initial=1.0), ~supply.live + 1e-12)
-    network = _Laplacian(drop, weight, pull)
-    idle = network.solve(pull * np.where(anchored, own, 0.0) + drop.T @ (weight * np.angle(grid.ratio[state.closed])))
-
+    energised, closed = state.energised, state.closed
+    f, t = grid.topology.f[closed], grid.topology.t[closed]
+    fixed = np.where(energised.live, np.nan, 0.0)
+    fixed[energised.anchors] = own[energised.anchors]
     surplus, share = grid.per_bus(p) - grid.load.real - grid.shunt.real, abs(grid.load.real) + 1e-9
-    surplus -= share * (_per_island(state, surplus) / np.maximum(_per_island(state, share), 1e-12))[supply.island]
-    loaded = network.solve(surplus * supply.live)
-    return idle + loaded * _WIDEST_ANGLE / float(abs(drop @ loaded).max(initial=_WIDEST_ANGLE))
+    surplus -= share * (_per_island(state, surplus) / np.maximum(_per_island(state, share), 1e-12))[energised.island]
+    idle, loaded = dc_flow(f, t, 1 / abs(grid.impedance[closed]), grid.shift[closed], fixed, surplus)
+    return idle + loaded * _WIDEST_ANGLE / float(abs(loaded[f] - loaded[t]).max(initial=_WIDEST_ANGLE))
 
 
 def _per_island(state: State, of_buses: Floats) -> Floats:
-    live = state.supply.live
-    return np.bincount(state.supply.island[live], of_buses[live], len(live)).astype(float)
-
-
-def _drops(grid: Grid, state: State, factor: Floats) -> tuple[sparse.csr_array, Floats]:
-    """The matrix of factor × from − to over closed branches, and the modulus of their series admittances."""
-    closed = state.closed
-    ends: Ints = np.c_[grid.topology.f[closed], grid.topology.t[closed]].ravel()
-    entries = np.c_[factor[closed], np.full(len(ends) // 2, -1.0)].ravel()
-    drop = sparse.csr_array((entries, ends, np.arange(0, len(ends) + 1, 2)), shape=(len(ends) // 2, grid.size))
-    return drop, 1 / abs(grid.impedance[closed])
-
-
-class _Laplacian:
-    """The normal equations of Σ weight × drop² + Σ pull × value²."""
-
-    def __init__(self, drop: sparse.csr_array, weight: Floats, pull: Floats) -> None:
-        self._solver = qdldl.Solver((drop.T @ sparse.diags_array(weight) @ drop + sparse.diags_array(pull)).tocsc())
-
-    def solve(self, right: Floats) -> Floats:
-        return np.asarray(self._solver.solve(right))
+    live = state.energised.live
+    return np.bincount(state.energised.island[live], of_buses[live], len(live)).astype(float)

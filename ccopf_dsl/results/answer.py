@@ -7,6 +7,7 @@ from attrs import field, frozen
 
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.objectives import sign_of
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.values import listed
 from ccopf_dsl.errors import InputError
@@ -33,14 +34,18 @@ class Answer:
     status: Status
     cost: float | None
     """Of the base state, in $/h. None without a point, or without costs."""
+    objective: float | None = None
+    """The whole objective in its own unit, with the prices of shed load and of broken limits."""
+    continuous_objective: float | None = None
+    """Where controls were put on their steps, the objective before that."""
     bound: float | None = None
-    """A lower bound on the cost of any secure dispatch."""
+    """No secure dispatch has a better objective."""
     proven: bool = False
     """Whether it is proven that no secure dispatch exists."""
     proved_by: str = ""
     """The relaxation or global solver behind the bound or the proof. If empty, a bound is only a backend's claim."""
     plain_cost: float | None = None
-    """The cost of the plain OPF, with no outages."""
+    """The cost of the plain OPF, with no outages; None for another objective."""
     backend: str
     """The backend's name, or "check" for a power flow of the case's own set-points."""
     solvers: tuple[str, ...] = ()
@@ -79,10 +84,10 @@ class Answer:
 
     @property
     def gap(self) -> float | None:
-        """The most by which a secure cost can exceed the global optimum, as a share of that cost."""
-        if self.status != Status.SECURE or self.cost is None or self.bound is None:
+        """The most by which a secure objective can miss the global optimum, as a share of that objective."""
+        if self.status != Status.SECURE or self.objective is None or self.bound is None:
             return None
-        return max(self.cost - self.bound, 0.0) / max(abs(self.cost), 1e-9)
+        return max(sign_of(self.study.objective) * (self.objective - self.bound), 0.0) / max(abs(self.objective), 1e-9)
 
     @property
     def price_of_security(self) -> float | None:
@@ -90,7 +95,7 @@ class Answer:
         return None if self.cost is None or self.plain_cost is None else self.cost - self.plain_cost
 
     def dispatched_network(self) -> Network:
-        """The network with the base state's outputs and voltages as its own set-points, which `check` repeats."""
+        """The network with the base state's outputs, voltages, controls and served load, which `check` repeats."""
         if not self.base.solved:
             raise InputError(f"this {self.status} result has no dispatch; test `result.base.solved` first")
-        return dispatched(self.study.network, self.base.operating)
+        return dispatched(self.study, self.base.operating)

@@ -3,12 +3,15 @@
 import numpy as np
 from attrs import evolve
 
+from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import Network
+from ccopf_dsl.verify.circuit import Circuit
 from ccopf_dsl.verify.operating import Operating
 
 
-def dispatched(network: Network, at: Operating) -> Network:
+def dispatched(study: Description, at: Operating) -> Network:
     """Dead buses, and whatever is out of service, keep the figures that they had."""
+    network = _with_settings(study, at)
     ids, live = network.tables.buses.ids, np.flatnonzero(np.isfinite(at.vm)).tolist()
     vm, va = ({ids[row]: float(values[row]) for row in live} for values in (at.vm, at.va))
     p, q, first_end = at.p.tolist(), at.q.tolist(), len(network.generators)
@@ -25,3 +28,13 @@ def dispatched(network: Network, at: Operating) -> Network:
             for k, line in enumerate(network.dc_lines, first_end)
         ],
     )
+
+
+def _with_settings(study: Description, at: Operating) -> Network:
+    network = study.network
+    elements = {table.name: list(table.elements) for table in network.tables[:2]}
+    for name, values in Circuit(study).fields(at).items():
+        table = network.tables.buses if hasattr(network.buses[0], name) else network.tables.branches
+        for row in np.flatnonzero(values != table[name]).tolist():
+            elements[table.name][row] = evolve(elements[table.name][row], **{name: float(values[row])})
+    return network.replace(**elements) if study.controls or study.shedding else network

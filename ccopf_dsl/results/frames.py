@@ -31,8 +31,13 @@ class Frames:
         buses, live, after = self.tables.buses, np.isfinite(at.vm), state.name != "base"
         prices = {"price": self.prices.p, "q_price": self.prices.q} if self.prices and not after else {}
         vm_min, vm_max = self.circuit.voltage_limits(after=after)
-        loads = {"p_load": buses["p_load"] * live, "q_load": buses["q_load"] * live}
-        return _frame(buses, vm=at.vm, va=at.va, vm_min=vm_min, vm_max=vm_max, **loads, **prices)
+        served = self.circuit.fields(at)
+        loads = {name: served[name] * live for name in ("p_load", "q_load")} | (
+            {"shed": at.shed} if len(at.shed) else {}
+        )
+        return _frame(
+            buses, vm=at.vm, va=at.va, vm_min=vm_min, vm_max=vm_max, **loads, **prices, **self._set(buses, at)
+        )
 
     def generators(self, state: CheckedState, at: Operating) -> "pd.DataFrame":
         generators = self.tables.generators
@@ -59,6 +64,7 @@ class Frames:
             rating=rating,
             loading=np.where(np.isfinite(rating), 100 * flows.loading / rating, np.nan),
             angle=np.where(closed, flows.angle, np.nan),
+            **self._set(branches, at),
         )
 
     def dc_lines(self, at: Operating) -> "pd.DataFrame":
@@ -74,6 +80,26 @@ class Frames:
             q_from=at.q[sending],
             q_to=at.q[receiving],
         )
+
+    def controls(self, at: Operating) -> "pd.DataFrame":
+        import pandas as pd
+
+        rows = [
+            (one.control.name, id, *figures, one.control.unit)
+            for one in self.circuit.controlled
+            for id, *figures in zip(one.ids, at.controls[one.control.name], one.given, one.low, one.high, strict=True)
+        ]
+        columns = ["control", "id", "value", "given", "low", "high", "unit"]
+        return pd.DataFrame(rows, columns=columns).set_index(["control", "id"])
+
+    def _set(self, table: Table, at: Operating) -> dict[str, Any]:
+        """A column for each control of this table; NaN where it does not act."""
+        columns = {}
+        for one in self.circuit.controlled:
+            if one.control.table == table.name:
+                columns[one.control.name] = np.full(len(table), np.nan)
+                columns[one.control.name][one.rows] = at.controls[one.control.name]
+        return columns
 
 
 def _frame(table: Table, **columns: Any) -> "pd.DataFrame":

@@ -17,7 +17,9 @@ def with_later_keys(data: dict[str, Any]) -> dict[str, Any]:
     reason, backend = str(data["reason"]), data["backend"]
     stopped = "interrupted" if "interrupted" in reason else "time limit" if "time limit" in reason else None
     bounded = data["bound"] is not None or data["proven"] is True
-    states = [{"lost_generation": 0.0, "starved_buses": []} | state for state in data["states"]]
+    later = {"lost_generation": 0.0, "shed_load": 0.0, "penalty": 0.0, "starved_buses": []}
+    data = data | {"objective": data["cost"], "continuous_objective": None}
+    states = [later | state for state in data["states"]]
     solvers = [] if backend == "check" else [backend]
     return data | {
         "edition": 1,

@@ -38,7 +38,7 @@ class StateResult(CheckedState):
 
     @property
     def buses(self) -> "pd.DataFrame":
-        """By bus id: vm and its limits (p.u.), va (degrees), load (MW, MVAr), and in the base state the prices."""
+        """By bus id: vm and its limits (p.u.), va (degrees), load served (MW, MVAr), and the base state's prices."""
         return self._frames.buses(self, self.operating)
 
     @property
@@ -50,6 +50,11 @@ class StateResult(CheckedState):
     def branches(self) -> "pd.DataFrame":
         """By branch id: ends, closed, flows into both ends (MW, MVAr), rating, loading (%), angle (degrees)."""
         return self._frames.branches(self, self.operating)
+
+    @property
+    def controls(self) -> "pd.DataFrame":
+        """By control and element id: the setting, the case's own, the range, and their unit."""
+        return self._frames.controls(self.operating)
 
     @property
     def dc_lines(self) -> "pd.DataFrame":

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ccopf_dsl.arrays import Floats
+from ccopf_dsl.describe.controls import Controlled
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.values import Id
@@ -26,12 +27,18 @@ from ccopf_dsl.verify.violation import Violation
 FORMAT = "ccopf-result/1"
 
 _ID, _MAYBE = (int, str), (float, type(None))
-_RESULT = {"cost": _MAYBE, "bound": _MAYBE, "backend": (str,), "seconds": (float,), "proven": (bool,)}
+_RESULT: dict[str, tuple[type, ...]] = {
+    "cost": _MAYBE,
+    "bound": _MAYBE,
+    "backend": (str,),
+    "seconds": (float,),
+    "proven": (bool,),
+}
 _RESULT |= {"plain_cost": _MAYBE, "tolerance": (float,), "reason": (str,), "proved_by": (str,)}
-_RESULT |= {"stopped": (str, type(None)), "edition": (int,)}
+_RESULT |= {"stopped": (str, type(None)), "edition": (int,), "objective": _MAYBE, "continuous_objective": _MAYBE}
 _DERIVED = ("gap", "price_of_security", "total_violation")
 _STATE_IDS = ("branches_out", "generators_out", "dead_buses", "lost_generators", "balancing_buses", "starved_buses")
-_LOSSES = ("lost_load", "lost_generation")
+_LOSSES = ("lost_load", "lost_generation", "shed_load", "penalty")
 _MOVES = ("largest_p_move", "largest_vm_move")
 _ALONE = (None, "securable", "not securable", "proven not securable")
 
@@ -41,13 +48,13 @@ Repeater = Callable[[Description, Operating | None, float], Callable[[str], Oper
 
 def to_json(result: Answer) -> str:
     """One line for each key, and for each state."""
-    network = result.study.network
+    network, controlled = result.study.network, result.study.controlled()
     head = {"format": FORMAT, "status": result.status}
     head |= {key: getattr(result, key) for key in (*_RESULT, *_DERIVED, "solvers", "notices")}
     prices = result.prices and {"p": _listed(result.prices.p), "q": _listed(result.prices.q)}
     tail = {"binding": [one._asdict() for one in result.binding], "prices": prices, "study": stored_study(result.study)}
     large = len(network.buses) * len(result.states) > MOST_STORED
-    states = ",\n".join(_state(state, network, large) for state in result.states)
+    states = ",\n".join(_state(state, network, controlled, large) for state in result.states)
     return f'{{{_members(head)},\n"states": [\n{states}\n],\n{_members(tail)}}}\n'
 
 
@@ -66,11 +73,11 @@ def _listed(values: Floats) -> list[float | None]:
     return np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()
 
 
-def _state(state: StateResult, network: Network, large: bool) -> str:
+def _state(state: StateResult, network: Network, controlled: list[Controlled], large: bool) -> str:
     data = {key: getattr(state, key) for key in ("name", "verdict", "cost", *_STATE_IDS, *_LOSSES, "alone")}
     data |= {key: (move := getattr(state, key)) and move._asdict() for key in _MOVES}
     if state.stored is not None:
-        data |= _arrays(state.stored, network)
+        data |= _arrays(state.stored, network) | _settings(state.stored, network, controlled)
     elif not state.solved and (not large or state.name == "base"):
         data |= _arrays(_unknown(state, network), network)
     return f'{_dumped(data)[:-1]}, "violations": [{", ".join(map(_violation, state.violations))}]}}'
@@ -112,6 +119,17 @@ def _arrays(at: Operating, network: Network) -> dict[str, Any]:
     return data
 
 
+def _settings(at: Operating, network: Network, controlled: list[Controlled]) -> dict[str, Any]:
+    data: dict[str, Any] = {}
+    if controlled:
+        names = {one.control.name: one.ids for one in controlled}
+        data["controls"] = {name: {"id": ids, "value": _listed(at.controls[name])} for name, ids in names.items()}
+    if len(at.shed):
+        rows = np.flatnonzero(at.shed)
+        data["shed"] = {"id": [network.tables.buses.ids[row] for row in rows], "p": _listed(at.shed[rows])}
+    return data
+
+
 def load(file: Path, kind: type[Description], repeater: Repeater) -> Answer:
     try:
         content = file.read_bytes()
@@ -148,9 +166,9 @@ def _result(data: dict[str, Any], kind: type[Description], repeater: Repeater) -
     if [state["name"] for state in states] != ["base", *(outage.label for outage in study.contingencies)]:
         raise ValueError("its states are not those of its study")
     facts = {key: _value(data, key, kinds) for key, kinds in _RESULT.items()}
-    given = data["prices"]
+    given, controlled = data["prices"], study.controlled()
     prices = None if given is None else Prices(*(_array(given, key, len(network.buses)) for key in "pq"))
-    base = _operating(states[0], network)
+    base = _operating(states[0], study, controlled)
     if base is None and any(Verdict(state["verdict"]) in (Verdict.SECURE, Verdict.VIOLATED) for state in states):
         raise ValueError("the base state has no voltages")
     repeated = without_own_rules(study)
@@ -161,7 +179,7 @@ def _result(data: dict[str, Any], kind: type[Description], repeater: Repeater) -
         status=Status(data["status"]),
         notices=_values(data, "notices", (str,)),
         solvers=_values(data, "solvers", (str,)),
-        states=tuple(_restored_state(state, network, frames) for state in states),
+        states=tuple(_restored_state(state, _operating(state, study, controlled), frames) for state in states),
         prices=prices,
         binding=tuple(_record(Binding, one) for one in data["binding"]),
         study=study,
@@ -169,7 +187,7 @@ def _result(data: dict[str, Any], kind: type[Description], repeater: Repeater) -
     )
 
 
-def _restored_state(data: dict[str, Any], network: Network, frames: Frames) -> StateResult:
+def _restored_state(data: dict[str, Any], at: Operating | None, frames: Frames) -> StateResult:
     if data["alone"] not in _ALONE:
         raise ValueError(f"alone is {data['alone']!r}")
     facts: dict[str, Any] = {key: _values(data, key, _ID) for key in _STATE_IDS}
@@ -181,13 +199,14 @@ def _restored_state(data: dict[str, Any], network: Network, frames: Frames) -> S
         violations=tuple(_record(Violation, one) for one in data["violations"]),
         cost=_value(data, "cost", _MAYBE),
         alone=data["alone"],
-        stored=_operating(data, network),
+        stored=at,
         frames=frames,
         **facts,
     )
 
 
-def _operating(state: dict[str, Any], network: Network) -> Operating | None:
+def _operating(state: dict[str, Any], study: Description, controlled: list[Controlled]) -> Operating | None:
+    network = study.network
     if state["verdict"] not in (Verdict.SECURE, Verdict.VIOLATED) or "buses" not in state:
         return None
 
@@ -199,7 +218,17 @@ def _operating(state: dict[str, Any], network: Network) -> Operating | None:
 
     p = np.r_[column("generators", "p"), -column("dc_lines", "p_from"), column("dc_lines", "p_to")]
     q = np.r_[column("generators", "q"), column("dc_lines", "q_from"), column("dc_lines", "q_to")]
-    return Operating(column("buses", "vm"), column("buses", "va"), p, q)
+    controls = {}
+    for one in controlled:
+        given = state["controls"][one.control.name]
+        if tuple(given["id"]) != one.ids:
+            raise ValueError(f"the controls of state {state['name']} are not those of its study")
+        controls[one.control.name] = _array(given, "value", len(one.ids))
+    shed = np.zeros(len(network.buses) if study.shedding else 0)
+    if study.shedding:
+        rows = [network.tables.buses.position[id] for id in state["shed"]["id"]]
+        shed[rows] = _array(state["shed"], "p", len(rows))
+    return Operating(column("buses", "vm"), column("buses", "va"), p, q, controls, shed)
 
 
 def _array(data: dict[str, Any], key: str, size: int) -> Floats:

@@ -8,14 +8,18 @@ from typing import Any
 import numpy as np
 from attrs import fields, frozen
 
+from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.describe.controls import Adjusts, Control, Settings, controlled
 from ccopf_dsl.describe.costs import PiecewiseLinear, Polynomial, PVBattery, Thermal
 from ccopf_dsl.describe.coupling import Redispatch, SameDispatch, SamePhasors, SameVoltages
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.elements import Branch, Bus, Capability, DCLine, Generator
 from ccopf_dsl.describe.limits import Expression, Limit, Term
 from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.objectives import Goal, Penalty, Shedding
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.ties import Aftermath, AllOf, Coupling, Tie
+from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError
 
 
@@ -41,9 +45,49 @@ class OwnRule(Coupling):
         return hash(self.description)
 
 
+@frozen(eq=False, repr=False)
+class OwnControl(Control):
+    """Stands for a user's own control, by its settings and its block on the study's network. It equals that control."""
+
+    description: str
+    name: str  # type: ignore[misc]
+    table: Any  # type: ignore[misc]
+    unit: str  # type: ignore[misc]
+    ids: tuple[Id, ...]
+    parameter: Any
+    figures: tuple[tuple[float, ...], ...]
+    """The low, high, given, step, offset and slope of each element."""
+
+    @classmethod
+    def of(cls, control: Control, network: Network) -> "OwnControl":
+        one, block = controlled(network, control, corrective=False, steps=True), control.block(network)
+        figures = np.broadcast_arrays(one.low, one.high, one.given, one.step, block.offset, block.slope)
+        listed = tuple(tuple(values.astype(float).tolist()) for values in figures)
+        return cls(repr(control), control.name, control.table, control.unit, one.ids, block.parameter, listed)
+
+    def settings(self, network: Network) -> Settings:
+        return Settings(self.ids, *self.figures[:4])
+
+    def block(self, network: Network) -> Adjusts:
+        return Adjusts(self.parameter, *self.figures[4:])
+
+    def apply(self, circuit: dict[str, Floats], rows: Ints, values: Floats) -> None:
+        circuit[self.parameter][rows] = np.add(self.figures[4], np.multiply(self.figures[5], values))
+
+    def __repr__(self) -> str:
+        return self.description
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Control) and repr(other) == self.description
+
+    def __hash__(self) -> int:
+        return hash(self.description)
+
+
 _RULES = (SameDispatch, SameVoltages, SamePhasors, Redispatch, AllOf, OwnRule)
 _PARTS = (Thermal, PVBattery, Polynomial, PiecewiseLinear, Capability, Outage, Limit, Expression, Term)
-_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_RULES, *_PARTS)}
+_AIMS = (Goal, Shedding, Penalty, OwnControl)
+_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_RULES, *_PARTS, *_AIMS)}
 _ELEMENTS: dict[str, Any] = {"buses": Bus, "branches": Branch, "generators": Generator, "dc_lines": DCLine}
 _NOT_FINITE = {"inf": math.inf, "-inf": -math.inf, "nan": math.nan}
 
@@ -55,7 +99,10 @@ def stored_study(study: Description) -> dict[str, Any]:
         for table in network.tables
     }
     whole = {"name": str(network.name), "base_mva": stored(network.base_mva), "notices": network.notices}
-    settings = {f.name: stored(getattr(study, f.name)) for f in fields(Description) if f.name != "network"}
+    given = {f.name: getattr(study, f.name) for f in fields(Description) if f.name != "network"}
+    for name in ("controls", "corrective"):
+        given[name] = [one if isinstance(one, str) else OwnControl.of(one, network) for one in given[name]]
+    settings = stored(given)
     return settings | {"network": whole | tables}
 
 

@@ -43,7 +43,7 @@ class Solution:
     """
 
     outcome: Literal["optimal", "infeasible", "stopped", "failed"]
-    """A local optimum; no feasible point found; out of time, interrupted, or at a limit of the solver's own; anything else."""
+    """A local optimum; no feasible point found; interrupted, or at a limit of time or iterations; anything else."""
     x: Floats | None
     """The best or last point, in the program's own variables."""
     message: str = ""

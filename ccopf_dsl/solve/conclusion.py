@@ -12,15 +12,19 @@ from attrs import fields
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.doubts import doubts
 from ccopf_dsl.errors import InputError
-from ccopf_dsl.expand.grid import Grid, Point
+from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.frames import Frames
 from ccopf_dsl.results.prices import Prices
 from ccopf_dsl.results.state import MOST_STORED, Alone, StateResult, Verdict
 from ccopf_dsl.solve.responses import COLLAPSED, Response, flow_points, flow_responses
 from ccopf_dsl.solve.run import Run
-from ccopf_dsl.solve.workers import Scene
+from ccopf_dsl.solve.tuning import NOISE
+from ccopf_dsl.solve.workers import ExpandedStudy
 from ccopf_dsl.verify.check import CheckedState
+from ccopf_dsl.verify.costs import has_price
+from ccopf_dsl.verify.objective import objective
 from ccopf_dsl.verify.operating import Operating
 from ccopf_dsl.verify.remarks import remarks
 
@@ -28,11 +32,27 @@ _FACTS = [field.name for field in fields(CheckedState)]
 
 
 def operating(grid: Grid, point: Point) -> Operating:
-    return Operating(point.vm, np.degrees(point.va), point.p * grid.base_mva, point.q * grid.base_mva)
+    """The point in users' units."""
+    controls, shed = {}, np.zeros(0)
+    for setting in grid.settings:
+        values = setting.in_users_units(point[setting.name])
+        if setting.control is not None:
+            controls[setting.name] = values[setting.control.rows]
+        else:
+            # An interior point leaves a trace of shedding at every bus.
+            shed = np.where(point[setting.name] > NOISE, values, 0.0)
+    return Operating(point.vm, np.degrees(point.va), point.p * grid.base_mva, point.q * grid.base_mva, controls, shed)
 
 
 def per_unit(grid: Grid, at: Operating) -> Point:
-    return Point(at.vm, np.radians(at.va), at.p / grid.base_mva, at.q / grid.base_mva)
+    settings = {}
+    for setting in grid.settings:
+        values = at.shed
+        if setting.control is not None:
+            values = np.full(len(setting.given), np.nan)
+            values[setting.control.rows] = at.controls[setting.name]
+        settings[setting.name] = setting.in_per_unit(values)
+    return Point(at.vm, np.radians(at.va), at.p / grid.base_mva, at.q / grid.base_mva, settings)
 
 
 class Repeat:
@@ -42,17 +62,19 @@ class Repeat:
         self._study, self._base, self._tolerance = study, base, tolerance
 
     @cached_property
-    def _scene(self) -> Scene:
-        return Scene(self._study)
+    def _expanded(self) -> ExpandedStudy:
+        return ExpandedStudy(self._study)
 
     def __call__(self, name: str) -> Operating:
-        scene, point = self._scene, None
+        expanded, point = self._expanded, None
         if self._base is not None:
-            states = [state for state in scene.states if state.name == name]
-            point = flow_responses(scene.around(per_unit(scene.grid, self._base)), states, self._tolerance)[0].point
+            states = [state for state in expanded.states if state.name == name]
+            point = flow_responses(expanded.around(per_unit(expanded.grid, self._base)), states, self._tolerance)[
+                0
+            ].point
         if point is None:
             raise InputError(f"state {name}: its power flow does not repeat from the stored base state; solve again")
-        return operating(scene.grid, point)
+        return operating(expanded.grid, point)
 
 
 @contextmanager
@@ -83,9 +105,9 @@ def conclude(
 
     Without `outages` they are all skipped, as when the base point is only the nearest to a solution.
     """
-    scene, tolerance, verifier = run.scene, run.tolerance, run.scene.verifier(run.tolerance)
-    study = scene.study
-    before = None if base is None else operating(scene.grid, base)
+    expanded, tolerance, verifier = run.expanded, run.tolerance, run.expanded.verifier(run.tolerance)
+    study = expanded.study
+    before = None if base is None else operating(expanded.grid, base)
     checked: list[tuple[CheckedState, Operating | None]] = [(verifier.base(before), before)]
     if base is None or not outages:
         checked += [(verifier.after(outage, None, None), None) for outage in study.contingencies]
@@ -105,8 +127,9 @@ def conclude(
 
     said = remarks(verifier, states, before, optimised=facts["backend"] != "check")
     return Answer(
-        status=no_point if base is None else _status(states),
+        status=no_point if base is None else _status(study, states),
         cost=states[0].cost,
+        objective=None if before is None else objective(verifier, states, before),
         states=tuple(states),
         prices=prices,
         tolerance=tolerance,
@@ -118,27 +141,28 @@ def conclude(
     )
 
 
-def _status(states: Sequence[CheckedState]) -> Status:
-    if states[0].verdict != Verdict.SECURE:
+def _status(study: Description, states: Sequence[CheckedState]) -> Status:
+    penalty = study.penalty if study.weight(None) else None
+    if not all(has_price(penalty, violation) for violation in states[0].violations):
         return Status.INFEASIBLE
     failing = any(state.verdict in (Verdict.VIOLATED, Verdict.COLLAPSED) for state in states)
     return Status.INSECURE if failing else Status.SECURE
 
 
 def _checked(
-    tolerance: float, lean: bool, scene: Scene, base: Point, piece: Sequence[tuple[int, Response | None]]
+    tolerance: float, lean: bool, expanded: ExpandedStudy, base: Point, piece: Sequence[tuple[int, Response | None]]
 ) -> list[tuple[CheckedState, Operating | None]]:
     """If `lean`, a point that can be found again is dropped."""
-    verifier, before = scene.verifier(tolerance), operating(scene.grid, base)
+    verifier, before = expanded.verifier(tolerance), operating(expanded.grid, base)
     unsolved = [k for k, response in piece if response is None]
-    flows = flow_points(scene.around(base), [scene.states[k] for k in unsolved], tolerance) if unsolved else []
+    flows = flow_points(expanded.around(base), [expanded.states[k] for k in unsolved], tolerance) if unsolved else []
     points, found = dict(zip(unsolved, flows, strict=True)), []
     for k, response in piece:
-        outage, point = scene.study.contingencies[k], points[k] if response is None else response.point
-        at = None if point is None else operating(scene.grid, point)
+        outage, point = expanded.study.contingencies[k], points[k] if response is None else response.point
+        at = None if point is None else operating(expanded.grid, point)
         state = verifier.after(outage, before, at)
         # Only the built-in rules can be stored with a result, and so repeat their power flow.
-        repeats = (response is None or response.by_flow) and _is_built_in(scene.study.rule(outage))
+        repeats = (response is None or response.by_flow) and _is_built_in(expanded.study.rule(outage))
         found.append((state, at if state.solved and not (lean and repeats) else None))
     return found
 

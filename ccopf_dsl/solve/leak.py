@@ -6,9 +6,10 @@ from scipy import sparse
 
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.expand.grid import Grid
-from ccopf_dsl.formulate.builder import whole_study
+from ccopf_dsl.formulate.blocks.linear import LinearRows
 from ccopf_dsl.formulate.exports.extended_network import QUANTITIES, ExtendedNetwork
-from ccopf_dsl.formulate.stack import NONE
+from ccopf_dsl.formulate.form import NONE
+from ccopf_dsl.formulate.problem import whole_study
 from ccopf_dsl.solve.backend import Budget
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
 from ccopf_dsl.solve.registry import BUILT_IN, usable_backend
@@ -40,27 +41,28 @@ def tie_line_leak(extended: ExtendedNetwork, budget: Budget | None = None) -> Le
     attempt = optimum(extended, budget or Budget())
     if not attempt.converged:
         return Leak(None)
-    stack, branches = attempt.stack, extended.network.branches
+    form, branches = attempt.form, extended.network.branches
     ties = np.arange(len(branches) - extended.tie_lines, len(branches))
-    ends = stack.ends[stack.copies[0].branch[ties]]
-    powers = ends.at(attempt.x[stack.buses.vm], attempt.x[stack.buses.va]).power() * extended.network.base_mva
+    ends = form.ends[form.states[0].branch[ties]]
+    powers = ends.at(attempt.x[form.buses.vm], attempt.x[form.buses.va]).power() * extended.network.base_mva
     return Leak(attempt.objective, tuple((branches[k].name, complex(s)) for k, s in zip(ties, powers, strict=True)))
 
 
 def optimum(extended: ExtendedNetwork, budget: Budget) -> Attempt:
     """The plain OPF of the extended network with its linear constraints, as MATPOWER would pose it."""
-    stack = whole_study(Grid.of(Description(extended.network, flow_limit=extended.flow_limit), own_base=True))
-    columns = np.concatenate([getattr(stack.copies[0], quantity) for quantity in QUANTITIES])
+    form = whole_study(Grid.of(Description(extended.network, flow_limit=extended.flow_limit), own_base=True))
+    columns = np.concatenate([form.states[0][quantity] for quantity in QUANTITIES])
     present = np.flatnonzero(columns != NONE)
-    moved = sparse.csr_array((np.ones(len(present)), (present, columns[present])), (len(columns), len(stack.lower)))
+    moved = sparse.csr_array((np.ones(len(present)), (present, columns[present])), (len(columns), len(form.lower)))
     # A copy whose angles are tied has no reference, and must not be given one.
-    free = np.isin(np.arange(len(stack.lower)), stack.copies[0].va[~extended.network.tables.buses.flags("reference")])
-    stack = evolve(
-        stack,
-        lower=np.where(free, -np.inf, stack.lower),
-        upper=np.where(free, np.inf, stack.upper),
-        rows=sparse.vstack([stack.rows, extended.rows @ moved], format="csr"),
-        row_lower=np.r_[stack.row_lower, extended.lower],
-        row_upper=np.r_[stack.row_upper, extended.upper],
+    free = np.isin(np.arange(len(form.lower)), form.states[0]["va"][~extended.network.tables.buses.flags("reference")])
+    rows = LinearRows(
+        form.network,
+        matrix=sparse.vstack([form.rows.matrix, extended.rows @ moved], format="csr"),
+        lower=np.r_[form.rows.lower, extended.lower],
+        upper=np.r_[form.rows.upper, extended.upper],
+        excess=np.full(len(form.rows.lower) + len(extended.lower), NONE),
     )
-    return Optimiser(usable_backend(BUILT_IN), budget, tolerance=1e-5).run(stack)
+    lower, upper = np.where(free, -np.inf, form.lower), np.where(free, np.inf, form.upper)
+    form = evolve(form, lower=lower, upper=upper, blocks=form.blocks | {rows.name: rows})
+    return Optimiser(usable_backend(BUILT_IN), budget, tolerance=1e-5).run(form)

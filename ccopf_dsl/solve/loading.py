@@ -7,7 +7,8 @@ import numpy as np
 from attrs import frozen
 
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
-from ccopf_dsl.expand.grid import Grid, Point
+from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.solve.powerflow.system import System
 
@@ -35,61 +36,68 @@ def family_starts(grid: Grid) -> Ints:
     return np.cumsum([0, grid.size, grid.size, grid.size, 2 * branches, branches, len(grid.linear)])
 
 
-def movable(state: State) -> Mask:
-    """The units whose P may change. The room that the others have is of no use to their bus."""
-    supply, ties = state.supply, state.ties
+def family_of(grid: Grid, limits: Ints) -> Ints:
+    """The position in `FAMILIES` of each of these limits."""
+    return np.searchsorted(family_starts(grid), limits, side="right") - 1
+
+
+def movable(state: State, quantity: str) -> Mask:
+    """The units whose "p" or "q" a power flow changes. The room that the others have is of no use to their bus."""
+    energised, ties = state.energised, state.ties
+    if quantity == "q":
+        return energised.pv_units
     if ties is None:
-        return supply.running
-    return supply.running & (ties.p != 0) & (~ties.sharing | (ties.weight > 0) | supply.balancing)
+        return energised.running
+    return energised.running & (ties.reach["p"] != 0) & (~ties.sharing | (ties.weight > 0) | energised.slack_units)
 
 
 def loading(system: System, state: State, point: Point) -> Loading:
-    grid, supply, closed, linear = system.grid, state.supply, state.closed, system.grid.linear
-    vm, va = np.where(supply.live, point.vm, 1.0), np.where(supply.live, point.va, 0.0)
-    flows = system.flows(vm, va, state.opened)
-    power = flows.power()
-    fed, rating = grid.per_bus(supply.running) > 0, np.tile(state.bounds.rating, 2)
-    moving = movable(state)
-    p, p_min, p_max = (grid.per_bus(np.where(moving, values, 0)) for values in (point.p, grid.p_min, grid.p_max))
-    q, q_min, q_max = (grid.per_bus(np.where(supply.regulating, at, 0)) for at in (point.q, grid.q_min, grid.q_max))
-    rows = (
-        linear.p @ point.p + linear.q @ point.q + linear.vm @ vm + linear.flow @ power.real
-        if len(linear)
-        else linear.lower
+    """`system` has the point's settings."""
+    grid, energised, closed, linear = system.grid, state.energised, state.closed, system.grid.linear
+    vm, va = np.where(energised.live, point.vm, 1.0), np.where(energised.live, point.va, 0.0)
+    flows, limits = system.flows(vm, va, state.opened), state.limits
+    power, fed = flows.power(), grid.per_bus(energised.running) > 0
+    outputs = (
+        (fed, *(grid.per_bus(np.where(moving, values, 0)) for values in (point[name], *limits[name])))
+        for name, moving in (("p", movable(state, "p")), ("q", movable(state, "q")))
     )
+    rows = linear.lower
+    if len(linear):
+        rows = linear.p @ point.p + linear.q @ point.q + linear.vm @ vm + linear.flow @ power.real
+    level = flows.a if grid.study.flow_limit == "current" else 1
     families = (
-        (supply.live, vm, state.bounds.vm_min, state.bounds.vm_max),
-        (fed, p, p_min, p_max),
-        (fed, q, q_min, q_max),
-        (np.tile(closed, 2), abs(power) / (flows.a if grid.study.flow_limit == "current" else 1), -rating, rating),
-        (closed, va[grid.topology.f] - va[grid.topology.t], grid.angle_min, grid.angle_max),
-        (supply.linear, rows, linear.lower, linear.upper),
+        (energised.live, vm, *limits["vm"]),
+        *outputs,
+        (np.tile(closed, 2), abs(power) / level, *(np.tile(side, 2) for side in limits["rating"])),
+        (closed, va[grid.topology.f] - va[grid.topology.t], *limits["angle"]),
+        (energised.linear, rows, *limits["linear"]),
     )
     applies, value, lower, upper = (np.concatenate(field) for field in zip(*families, strict=True))
     lower[~applies], upper[~applies] = -np.inf, np.inf
     return Loading(value, lower, upper, power)
 
 
-def unit_by_unit(grid: Grid, state: State, point: Point, excess: Floats) -> Floats:
-    """The same excesses, but a unit past its limit counts even where another at its bus has room."""
-    starts, excess = family_starts(grid), excess.copy()
-    for family, value, lower, upper in (("p", point.p, grid.p_min, grid.p_max), ("q", point.q, grid.q_min, grid.q_max)):
-        first = starts[FAMILIES.index(family)]
-        own = np.where(state.supply.running, abs(value - np.clip(value, lower, upper)), 0)
-        excess[first : first + grid.size] = grid.per_bus(own)
-    return excess
-
-
-def worse_ends(grid: Grid, excess: Floats) -> Floats:
-    """The same excesses, with that of each branch's better end struck out."""
-    starts, excess = family_starts(grid), excess.copy()
-    at_from, at_to = excess[starts[3] : starts[4]].reshape(2, -1)
+def as_reported(grid: Grid, state: State, point: Point, excess: Floats) -> Floats:
+    """The same, but a branch counts at its worse end, and a unit even where another at its bus has room."""
+    starts = dict(zip(FAMILIES, family_starts(grid).tolist(), strict=False))
+    at_from, at_to = excess[starts["rating"] : starts["angle"]].reshape(2, -1)
     to_is_worse = at_to > at_from
     at_from[to_is_worse], at_to[~to_is_worse] = -np.inf, -np.inf
+    for name in ("p", "q"):
+        own = np.where(state.energised.running, abs(point[name] - np.clip(point[name], *state.limits[name])), 0)
+        excess[starts[name] : starts[name] + grid.size] = grid.per_bus(own)
     return excess
+
+
+def mismatch(system: System, state: State, point: Point) -> Floats:
+    """The size of each live bus's mismatch in P, and then in Q."""
+    grid, vm, system = system.grid, np.nan_to_num(point.vm, nan=1.0), system.at(point)
+    drawn = system.drawn(system.flows(vm, np.nan_to_num(point.va), state.opened), vm)
+    lacking = (drawn - grid.per_bus(point.p) - 1j * grid.per_bus(point.q))[state.energised.live]
+    return abs(np.r_[lacking.real, lacking.imag])
 
 
 def tie_excess(state: State, base: Point, point: Point) -> float:
     """The most by which a quantity has moved further than its tie allows."""
-    moves = (abs(getattr(point, q) - getattr(base, q)) - getattr(state.tied, q) for q in ("p", "q", "vm", "va"))
+    moves = (abs(point[name] - base[name]) - reach for name, reach in state.tied.reach.items() if name != "shed")
     return max(float(np.fmax.reduce(move, initial=0.0)) for move in moves)

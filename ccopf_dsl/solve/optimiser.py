@@ -11,27 +11,26 @@ from attrs import define, evolve, field, frozen
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe.values import need_choice
 from ccopf_dsl.errors import BackendError
-from ccopf_dsl.expand.grid import Point
-from ccopf_dsl.formulate.breakers import across_breakers
-from ccopf_dsl.formulate.polar import Polar
-from ccopf_dsl.formulate.stack import Duals, Stack
+from ccopf_dsl.expand.quantities import Point
+from ccopf_dsl.formulate.form import ExtensiveForm
+from ccopf_dsl.formulate.formulations import Formulation, formulation
 from ccopf_dsl.solve.backend import Backend, Budget, Solution
 from ccopf_dsl.solve.registry import BUILT_IN, said_by, usable_backend
-
-_EXACT = 1e-8
+from ccopf_dsl.solve.tuning import NOISE
 
 
 @frozen(eq=False)
 class Attempt:
     """What came of one solve. With no point from the solver, `x` is the start."""
 
-    stack: Stack
+    form: ExtensiveForm
     x: Floats
     feasible: bool
     """Measured on the stack, whatever the solver says."""
     residual: float
     solution: Solution
-    duals: Duals | None
+    duals: dict[str, Floats] | None
+    """By block."""
 
     @property
     def converged(self) -> bool:
@@ -39,20 +38,25 @@ class Attempt:
 
     @property
     def objective(self) -> float:
-        return self.stack.objective(self.x) if self.feasible else np.inf
+        return self.form.objective(self.x) if self.feasible else np.inf
+
+    @property
+    def violation(self) -> float:
+        """Of the limits that have no price."""
+        return float(self.form.violation @ self.x) if self.feasible else np.inf
 
     @property
     def points(self) -> list[Point]:
-        return self.stack.points(self.x)
+        return self.form.points(self.x)
 
     def beats(self, other: "Attempt") -> bool:
         """Whether this is better by more than the solvers' noise."""
         if not (self.feasible and other.feasible):
             return self.feasible
         # A point that the solver gave up on may owe a lower cost to constraints that it only nearly meets.
-        if self.converged != other.converged and max(self.residual, other.residual) > _EXACT:
+        if self.converged != other.converged and max(self.residual, other.residual) > NOISE / 10:
             return self.converged
-        return self.objective < other.objective - 1e-7 * (1 + abs(other.objective))
+        return self.objective < other.objective - NOISE * (1 + abs(other.objective))
 
 
 @define
@@ -64,6 +68,13 @@ class Optimiser:
     solvers: dict[str, None] = field(factory=dict)
     """The names of the backends that have done any work, in order."""
 
+    @property
+    def formulation(self) -> Formulation:
+        try:
+            return formulation(getattr(self.backend, "formulation", None))
+        except BackendError as error:
+            raise BackendError(said_by(self.backend, str(error))) from None
+
     def built_in(self) -> "Optimiser":
         return evolve(self, backend=usable_backend(BUILT_IN))
 
@@ -73,57 +84,55 @@ class Optimiser:
             pickle.dumps(self.backend)
         except (pickle.PicklingError, AttributeError, TypeError):
             return None
-        return Optimiser(self.backend, Budget(), self.tolerance) if self.backend.formulation == "polar" else None
+        return Optimiser(self.backend, Budget(), self.tolerance) if self.formulation.screens else None
 
-    def admit(self, stack: Stack) -> Any:
+    def admit(self, form: ExtensiveForm) -> Any:
         """The backend's program for this stack; raises BackendError if it cannot take it."""
+        make = self.formulation.program
         try:
-            program = _program(stack, getattr(self.backend, "formulation", None))
+            program = make(form)
         except BackendError as error:
             raise BackendError(said_by(self.backend, str(error))) from None
         if reason := self.backend.refusal(program):
             raise BackendError(said_by(self.backend, reason))
         return program
 
-    def run(self, stack: Stack) -> Attempt:
+    def run(self, form: ExtensiveForm) -> Attempt:
         try:
-            program = self.admit(stack)
+            program = self.admit(form)
         except BackendError:
-            if self.backend.formulation == "polar":
+            if self.formulation.screens:
                 raise
             # The study itself was admitted, so only the columns that measure violations are too many.
             self.notices.append(
                 f'the search for the least violation is too large for backend "{self.backend.name}", '
                 f'so backend "{BUILT_IN}" ran it'
             )
-            return self.built_in().run(stack)
+            return self.built_in().run(form)
         if self.budget.spent():
-            return self._attempt(stack, program, Solution("stopped", None, "no time was left"))
+            return self._attempt(form, program, Solution("stopped", None, "no time was left"))
         self.solvers[self.backend.name] = None
-        return self._attempt(stack, program, self.backend.solve(program, self.budget))
+        return self._attempt(form, program, self.backend.solve(program, self.budget))
 
-    def search(self, stack: Stack) -> Attempt | None:
+    def search(self, form: ExtensiveForm) -> Attempt | None:
         """The backend's global search, if it has one."""
-        program = self.admit(stack)
+        program = self.admit(form)
         solution = self.backend.search(program, self.budget)
-        return None if solution is None else self._attempt(stack, program, solution)
+        return None if solution is None else self._attempt(form, program, solution)
 
-    def _attempt(self, stack: Stack, program: Any, solution: Solution) -> Attempt:
+    def _attempt(self, form: ExtensiveForm, program: Any, solution: Solution) -> Attempt:
         if fault := next(_faults(program, solution), None):
             raise BackendError(said_by(self.backend, f"{fault}; test it with ccopf_dsl.testing.assert_conforms"))
         if solution.x is None or not np.isfinite(solution.x).all():
-            return Attempt(stack, stack.start, False, np.inf, solution, None)
+            return Attempt(form, form.start, False, np.inf, solution, None)
         x = program.columns(np.asarray(solution.x, float))
-        polar = program if isinstance(program, Polar) else Polar(stack)
-        values = polar.constraints(x)
-        gaps = (polar.row_lower - values, values - polar.row_upper, stack.lower - x, x - stack.upper)
-        residual = float(max(gap.max(initial=0.0) for gap in gaps))
+        residual = form.residual(x)
         duals = None
         rows, bounds = solution.row_multipliers, solution.bound_multipliers
         given = rows is not None and bounds is not None and np.isfinite(np.r_[rows, bounds]).all()
-        if given and solution.outcome == "optimal" and hasattr(program, "duals"):
+        if given and solution.outcome == "optimal":
             duals = program.duals(np.asarray(solution.x, float), np.asarray(rows), np.asarray(bounds))
-        return Attempt(stack, x, residual <= self.tolerance / 2, residual, solution, duals)
+        return Attempt(form, x, residual <= self.tolerance / 2, residual, solution, duals)
 
 
 def _faults(program: Any, solution: Any) -> Iterator[str]:
@@ -142,13 +151,3 @@ def _faults(program: Any, solution: Any) -> Iterator[str]:
             yield f"its {name} has shape {np.shape(values)}, and needs {len(like)} numbers"
     if solution.bound is not None and not isinstance(solution.bound, Real):
         yield f"its bound is {solution.bound!r:.40}, and needs to be a number or None"
-
-
-def _program(stack: Stack, formulation: object) -> Any:
-    if formulation == "polar":
-        return across_breakers(Polar(stack))
-    if formulation != "qcqp":
-        raise BackendError(f'its formulation is {formulation!r}; set it to "polar" or "qcqp"')
-    from ccopf_dsl.formulate.quadratic.rectangular import Rectangular
-
-    return Rectangular(stack)

@@ -1,40 +1,21 @@
-"""How each post-outage state responds to a base point.
-
-Under ties that fix the state, that is a power flow. Under looser ones a power flow is tried first, and
-only if it breaks something is the best response optimised for.
-"""
+"""How each post-outage state responds to a base point, as far as a power flow can tell."""
 
 from collections.abc import Sequence
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import frozen
 
 from ccopf_dsl.arrays import Floats, Ints, Mask
 from ccopf_dsl.describe.description import MOST_OVERLOAD
-from ccopf_dsl.expand.grid import Grid, Point
+from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
-from ccopf_dsl.formulate.builder import response
-from ccopf_dsl.formulate.member import Member, Penalties
-from ccopf_dsl.solve.loading import FAMILIES, family_starts, loading, tie_excess, unit_by_unit, worse_ends
-from ccopf_dsl.solve.modes import descend, modes_at
-from ccopf_dsl.solve.optimiser import Optimiser
+from ccopf_dsl.solve.loading import FAMILIES, as_reported, family_of, family_starts, loading, mismatch, tie_excess
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
-from ccopf_dsl.solve.powerflow.controls import Controls
 from ccopf_dsl.solve.powerflow.newton import switched
+from ccopf_dsl.solve.powerflow.regulation import Regulation
 from ccopf_dsl.solve.powerflow.system import System
-
-SOFT = Penalties(limits=1.0)
-# Ties give way only where no limit could, and the AC equations only where no tie could.
-LOOSE = Penalties(limits=1.0, ties=1e3, balance=1e4)
-# Up to this many buses, an optimisation for each collapsed state is cheap.
-_SMALL = 300
-# The mismatch that a power flow may leave, as a share of the check's tolerance.
-_MISMATCH = 1 / 200
-
-
-def loosened(member: Member) -> Member:
-    # Ties that fix the state are its definition: it has a steady state under them, or it collapses.
-    return evolve(member, penalties=evolve(LOOSE, ties=None) if member.state.tied.determined else LOOSE)
+from ccopf_dsl.solve.tuning import NOISE, SMALL_NETWORK
 
 
 @frozen(eq=False)
@@ -44,91 +25,122 @@ class Response:
     limits: Ints
     excess: Floats
     """The limits that are passed, numbered as in `loading`, and by how much."""
+    priced: Mask
+    """Those of them that have a price."""
+    violation: float = 0.0
+    """The sum of the others' excesses."""
     untied: float = 0.0
     """The most by which a tie is broken."""
+    passes: bool = False
+    """Whether the check will accept all but what has a price."""
+    cost: float = 0.0
+    """What priced violations and shed load add to the objective; 0 if they are within the tolerance."""
     by_flow: bool = False
     """Whether `flow_responses` gives this point again."""
-    overloaded: bool = False
-    """Whether a rating is passed by more than its share allows, which for a small one is less than the tolerance."""
 
     @property
-    def violation(self) -> float:
-        return float(self.excess.sum())
+    def settled(self) -> bool:
+        """Whether this state asks nothing of the base state."""
+        return self.passes and not self.cost
 
-    def passes(self, tolerance: float) -> bool:
-        worst = max(self.excess.max(initial=0.0), self.untied)
-        return self.point is not None and worst <= tolerance / 2 and not self.overloaded
-
-    def rank(self, tolerance: float) -> tuple[bool, float, float]:
+    @property
+    def rank(self) -> tuple[bool, float, float, float]:
         """The lower, the better."""
-        return self.point is None, self.untied * (self.untied > tolerance / 2), self.violation
+        return self.point is None, self.untied, 0.0 if self.passes else self.violation, self.cost
 
 
-COLLAPSED = Response(None, np.zeros(0, int), np.zeros(0))
+COLLAPSED = Response(None, np.zeros(0, int), np.zeros(0), np.zeros(0, bool))
 
 
-def measured(system: System, state: State, base: Point, point: Point | None, *, by_flow: bool = False) -> Response:
+def measured(
+    system: System, state: State, base: Point, point: Point | None, tolerance: float, *, by_flow: bool = False
+) -> Response:
+    """Half the check's `tolerance` is allowed here, which leaves the other half for rounding."""
     if point is None:
         return COLLAPSED
-    grid = system.grid
-    loaded = loading(system, state, point)
-    excess = unit_by_unit(grid, state, point, worse_ends(grid, loaded.excess))
-    limits = np.flatnonzero(excess > 1e-8)
+    grid, allowed = system.grid, tolerance / 2
+    loaded = loading(system if by_flow else system.at(point), state, point)
+    excess = as_reported(grid, state, point, loaded.excess)
+    limits = np.flatnonzero(excess > NOISE / 10)
+    excess, family = excess[limits], family_of(grid, limits)
+    most = np.where(family == FAMILIES.index("rating"), MOST_OVERLOAD / 2 * loaded.upper[limits], np.inf)
+    beyond = excess > np.minimum(allowed, most)
     untied = 0.0 if by_flow and state.tied.determined else tie_excess(state, base, point)
-    first, last = family_starts(grid)[FAMILIES.index("rating") :][:2]
-    ratings = limits[(limits >= first) & (limits < last)]
-    overloaded = bool((excess[ratings] > MOST_OVERLOAD / 2 * loaded.upper[ratings]).any())
-    return Response(point, limits, excess[limits], untied, by_flow, overloaded)
+    untied *= untied > allowed
+
+    priced, cost = np.zeros(len(limits), bool), 0.0
+    for name, price in grid.prices.items():
+        if name in FAMILIES:
+            own = family == FAMILIES.index(name)
+            priced, amounts = priced | own, excess[own & beyond]
+        elif by_flow:
+            continue
+        else:
+            amounts = point[name] - base[name] if name in point.settings else mismatch(system, state, point)
+            amounts = amounts[amounts > allowed]
+        cost += grid.study.weight(state.outage) * price(amounts)
+    passes = not untied and not (beyond & ~priced).any()
+    return Response(point, limits, excess, priced, float(excess[~priced].sum()), untied, passes, cost, by_flow)
 
 
-def fixed_by_flow(grid: Grid, state: State) -> bool:
+def is_steady(system: System, state: State, point: Point, tolerance: float) -> bool:
+    """Whether the point keeps the power balance, or pays for what it lacks."""
+    return "balance" in system.grid.prices or bool(mismatch(system, state, point).max() <= tolerance / 2)
+
+
+def determined_by_flow(grid: Grid, state: State) -> bool:
     """Whether a power flow says all there is to say about this state."""
-    supply, linear = state.supply, grid.linear
-    if not state.tied.determined or (supply.balancing & ~grid.is_generator).any():
+    energised, linear = state.energised, grid.linear
+    if not state.tied.determined or (energised.slack_units & ~grid.is_generator).any():
+        return False
+    if "balance" in grid.prices or any(setting.corrective for setting in grid.settings):
         return False
     if not len(linear):
         return True
-    if (grid.fixed_power_factor & (supply.balancing | (state.tied.weight > 0))).any():
+    if (grid.fixed_power_factor & (energised.slack_units | (state.tied.weight > 0))).any():
         return False
     # A limit on one of a bus's several units depends on how they split its output.
-    in_q, in_p = (units & (grid.per_bus(units) > 1)[grid.unit_bus] for units in (supply.regulating, supply.balancing))
-    on_split = abs(linear.q) @ in_q + abs(linear.p) @ in_p
-    return not on_split[supply.linear].any()
+    in_q, in_p = (
+        units & (grid.per_bus(units) > 1)[grid.unit_bus] for units in (energised.pv_units, energised.slack_units)
+    )
+    return not (abs(linear.q) @ in_q + abs(linear.p) @ in_p)[energised.linear].any()
 
 
-def is_last_word(grid: Grid, state: State, response: Response) -> bool:
-    """Whether no optimisation could improve on a power flow's response."""
+def needs_corrective_solve(grid: Grid, state: State, response: Response) -> bool:
+    """Whether an optimisation could improve on a power flow's response."""
+    if response.settled or not (response.by_flow or response.point is None):
+        return False
     # Switching buses back and forth can miss a steady state, which on a small network is cheap to search for.
-    missed = response.point is None and state.tied.switching.any() and grid.size <= _SMALL
-    return fixed_by_flow(grid, state) and not missed
+    missed = response.point is None and state.tied.switching.any() and grid.size <= SMALL_NETWORK
+    return bool(missed) or not determined_by_flow(grid, state)
 
 
 def flow_points(flows: OutageFlows, states: Sequence[State], tolerance: float) -> list[Point | None]:
     """The power flow of each state, with its voltages held or switching as its ties say."""
-    return [
-        _switched(flows, state, held, state.tied.switching)
-        for state, held in zip(states, flows.solve(states, tolerance * _MISMATCH), strict=True)
-    ]
+    held = flows.solve(states, tolerance)
+    return [_switched(flows, state, point, state.tied.switching) for state, point in zip(states, held, strict=True)]
+
+
+def flow_responses(flows: OutageFlows, states: Sequence[State], tolerance: float) -> list[Response]:
+    responses = []
+    for state, held in zip(states, flows.solve(states, tolerance), strict=True):
+
+        def letting_go(buses: Mask, state: State = state, held: Point | None = held) -> Response:
+            return measured(
+                flows.system, state, flows.point, _switched(flows, state, held, buses), tolerance, by_flow=True
+            )
+
+        found, free = letting_go(state.tied.switching), state.energised.pv_buses & np.isinf(state.tied.reach["vm"])
+        if not found.settled and (free & ~state.tied.switching).any():
+            found = min(found, letting_go(free), key=lambda one: one.rank)
+        responses.append(COLLAPSED if _breaks_dc_line(flows.system.grid, found, tolerance) else found)
+    return responses
 
 
 def _switched(flows: OutageFlows, state: State, point: Point | None, switching: Mask) -> Point | None:
     if not switching.any():
         return point
-    return switched(flows.system, Controls.after(flows.system.grid, state, flows.point), switching, point)
-
-
-def flow_responses(flows: OutageFlows, states: Sequence[State], tolerance: float) -> list[Response]:
-    system, base = flows.system, flows.point
-    responses = []
-    for state, held in zip(states, flows.solve(states, tolerance * _MISMATCH), strict=True):
-        ties = state.tied
-        found = measured(system, state, base, _switched(flows, state, held, ties.switching), by_flow=True)
-        free = state.supply.regulated & np.isinf(ties.vm)
-        if (free & ~ties.switching).any() and not found.passes(tolerance):
-            other = measured(system, state, base, _switched(flows, state, held, free), by_flow=True)
-            found = min(found, other, key=lambda one: one.rank(tolerance))
-        responses.append(COLLAPSED if _breaks_dc_line(system.grid, found, tolerance) else found)
-    return responses
+    return switched(flows.system, Regulation.after(flows.system.grid, state, flows.point), switching, point)
 
 
 def _breaks_dc_line(grid: Grid, response: Response, tolerance: float) -> bool:
@@ -137,27 +149,3 @@ def _breaks_dc_line(grid: Grid, response: Response, tolerance: float) -> bool:
         return False
     equations = family_starts(grid)[FAMILIES.index("linear")] + np.flatnonzero(grid.linear.physical)
     return bool((response.excess[np.isin(response.limits, equations)] > tolerance).any())
-
-
-def best_response(
-    optimiser: Optimiser, system: System, base: State, point: Point, state: State, known: Response
-) -> Response:
-    """The response of least violation that the ties allow, starting from a `known` one."""
-    if state.supply.sourceless.any():
-        return COLLAPSED
-    grid, tolerance = system.grid, optimiser.tolerance
-    modes = modes_at(grid, state, point, known.point)
-    soft = Member(state, known.point, SOFT, modes)
-    for member in (soft, loosened(soft)):
-        attempt, _ = descend([member], lambda members: optimiser.run(response(grid, base, point, members[0])))
-        if attempt.feasible and imbalance(system, state, attempt.points[1]) <= tolerance / 2:
-            found = measured(system, state, point, attempt.points[1])
-            return min(found, known, key=lambda one: one.rank(tolerance))
-    return known
-
-
-def imbalance(system: System, state: State, point: Point) -> float:
-    """The largest power mismatch at a bus."""
-    grid, vm = system.grid, np.nan_to_num(point.vm, nan=1.0)
-    drawn = system.drawn(system.flows(vm, np.nan_to_num(point.va), state.opened), vm)
-    return float(abs(drawn - grid.per_bus(point.p) - 1j * grid.per_bus(point.q))[state.supply.live].max())

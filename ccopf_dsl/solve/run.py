@@ -1,29 +1,32 @@
 """What the parts of one search share, and the candidates that they compare."""
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
-from attrs import define, field, frozen
+from attrs import define, evolve, field, frozen
 
 from ccopf_dsl.arrays import Floats
-from ccopf_dsl.expand.grid import Point
-from ccopf_dsl.formulate.member import Member
-from ccopf_dsl.formulate.objective import priced
+from ccopf_dsl.expand.quantities import Point
+from ccopf_dsl.formulate.options import Softness, StateOptions
+from ccopf_dsl.solve.active_set import active_set_at
+from ccopf_dsl.solve.corrective import best_response, highest_price
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
 from ccopf_dsl.solve.responses import (
     Response,
-    best_response,
-    fixed_by_flow,
+    determined_by_flow,
     flow_responses,
-    imbalance,
-    is_last_word,
+    is_steady,
     measured,
+    needs_corrective_solve,
 )
-from ccopf_dsl.solve.workers import Scene, Workers
+from ccopf_dsl.solve.tuning import VIOLATION_GAIN
+from ccopf_dsl.solve.workers import ExpandedStudy, Workers
 
 T = TypeVar("T")
+Pins: TypeAlias = dict[str, Floats]
+"""Settings by name, with NaN for those that are free."""
 
 # Buses × states in one batch of power flows: enough to vectorise well, little enough to stay in cache.
 _BATCH = 100_000
@@ -31,27 +34,38 @@ _BATCH = 100_000
 
 @frozen(eq=False)
 class Candidate:
-    """A base point, with the response of each state by its position in `Scene.states`."""
+    """A base point, with the response of each state by its position in `ExpandedStudy.states`."""
 
+    attempt: Attempt
     point: Point
     responses: dict[int, Response]
-    cost: float
-    attempt: Attempt
-    tolerance: float
 
-    @property
-    def failing(self) -> list[int]:
-        """The states that do not pass, the worst first."""
-        failing = [k for k, response in self.responses.items() if not response.passes(self.tolerance)]
-        return sorted(failing, key=lambda k: self.responses[k].rank(self.tolerance), reverse=True)
+    @cached_property
+    def objective(self) -> float:
+        return self.attempt.form.base_objective(self.attempt.x) + sum(one.cost for one in self.responses.values())
 
-    @property
+    @cached_property
     def violation(self) -> float:
-        return sum(r.violation for r in self.responses.values() if not r.passes(self.tolerance))
+        return sum(response.violation for response in self.responses.values() if not response.passes)
 
     @property
     def collapsed(self) -> int:
         return sum(response.point is None for response in self.responses.values())
+
+    @property
+    def failing(self) -> list[int]:
+        """The states that do not pass, the worst first."""
+        return self.worst_first(k for k, response in self.responses.items() if not response.passes)
+
+    @property
+    def settled(self) -> bool:
+        return all(response.settled for response in self.responses.values())
+
+    def worst_first(self, positions: Iterable[int]) -> list[int]:
+        return sorted(positions, key=lambda k: self.responses[k].rank, reverse=True)
+
+    def only(self, positions: Iterable[int]) -> "Candidate":
+        return evolve(self, responses={k: self.responses[k] for k in positions})
 
     def excesses(self, limits: Sequence[tuple[int, int]]) -> Floats:
         """By how much each (state, limit) is passed; 0 if it is not."""
@@ -62,18 +76,24 @@ class Candidate:
         }
         return np.array([passed.get(key, 0.0) for key in limits])
 
-    def beats(self, other: "Candidate") -> bool:
-        """Fewer collapses, then less broken ties, then less violation, then cheaper."""
+    def beats(self, other: "Candidate", margin: float = 0.0) -> bool:
+        """By its faults or, with the same faults, by an objective that is this share better."""
+        if order := self.compare_faults(other):
+            return order < 0
+        return self.objective + margin * (1 + abs(self.objective)) < other.objective
+
+    def compare_faults(self, other: "Candidate") -> int:
+        """−1 if this has fewer collapses, else less broken ties, else less violation; 1 for the reverse; else 0."""
         for mine, theirs in zip(self._faults(), other._faults(), strict=True):
-            if (mine == 0) != (theirs == 0) or abs(mine - theirs) > 2e-4 * max(mine, theirs) + 1e-6:
-                return mine < theirs
-        return self.cost < other.cost
+            if (mine == 0) != (theirs == 0) or abs(mine - theirs) > 2 * VIOLATION_GAIN * (max(mine, theirs) + 0.005):
+                return -1 if mine < theirs else 1
+        return 0
 
     def _faults(self) -> tuple[float, float, float]:
-        return self.collapsed, sum(r.rank(self.tolerance)[1] for r in self.responses.values()), self.violation
+        return self.collapsed, sum(response.untied for response in self.responses.values()), self.violation
 
 
-class Trial(NamedTuple):
+class AloneTrial(NamedTuple):
     """Whether some dispatch gives one outage a steady state, and a secure one; None if the solver could not tell."""
 
     steady: bool
@@ -86,36 +106,50 @@ class Run:
     optimiser: Optimiser
     survived: set[int] = field(factory=set)
     """The states that some dispatch tried so far has secured."""
-    trials: dict[int, Trial] = field(factory=dict)
+    trials: dict[int, AloneTrial] = field(factory=dict)
     leeway: float = 0.0
     """By how much the base state's limits are eased, because they can be met only within the tolerance."""
-
-    def base(self, start: Point | None = None) -> Member:
-        return Member(self.scene.base, start, leeway=self.leeway)
+    pinned: Pins = field(factory=dict)
+    """The base state's settings that have been put on their steps."""
+    corrective_steps: dict[int, Point] | None = None
+    """Once corrective settings are put on their steps: the points whose nearest steps some states take."""
 
     @property
-    def scene(self) -> Scene:
-        return self.workers.scene
+    def expanded(self) -> ExpandedStudy:
+        return self.workers.expanded
 
     @property
     def tolerance(self) -> float:
         return self.optimiser.tolerance
 
-    def cost(self, point: Point) -> float:
-        costs = priced(self.scene.grid, self.scene.base)
-        return sum(cost(float(getattr(point, quantity)[unit]) * mw) for cost, quantity, unit, mw in costs)
+    def base(self, start: Point | None = None) -> StateOptions:
+        return StateOptions(self.expanded.base, start, leeway=self.leeway, pinned=self.pinned)
 
-    def dearest(self, point: Point) -> float:
-        """The steepest marginal cost in $/h per p.u.: the scale of every penalty."""
-        costs = priced(self.scene.grid, self.scene.base)
-        outputs = ((cost, float(getattr(point, quantity)[unit]) * mw, mw) for cost, quantity, unit, mw in costs)
-        return max((abs((cost(p + 0.5) - cost(p - 0.5)) * mw) for cost, p, mw in outputs), default=0.0) or 1.0
+    def state(self, k: int, at: Candidate, softness: Softness) -> StateOptions:
+        """A post-outage state, started at its response."""
+        grid, state, point, pinned = self.expanded.grid, self.expanded.states[k], at.responses[k].point, {}
+        if self.corrective_steps is not None:
+            near = self.corrective_steps.get(k, point or at.point)
+            pinned = {one.name: one.steps_around(near[one.name])[0] for one in grid.settings if one.corrective}
+        return StateOptions(state, point, softness, active_set_at(grid, state, at.point, point), pinned=pinned)
+
+    def highest_marginal_cost(self, at: Candidate) -> float:
+        """In the objective's unit per p.u.: the scale of the price of violation."""
+        costs, x, expanded = at.attempt.form.base_costs, at.attempt.x, self.expanded
+        marginal = abs(sum(degree * costs[degree] * x ** (degree - 1) for degree in range(1, len(costs))))
+        prices = (highest_price(expanded.grid, state) for state in expanded.states if expanded.grid.prices)
+        return float(max(np.max(marginal), *prices, 0.0)) or 1.0
 
     def in_batches(
-        self, task: Callable[[Scene, Point, Any], list[T]], point: Point, items: Sequence[Any], doing: str
+        self,
+        task: Callable[[ExpandedStudy, Point, Any], list[T]],
+        point: Point,
+        items: Sequence[Any],
+        doing: str,
+        size: int = 0,
     ) -> list[T]:
         """The task's answer for each item, one to a state."""
-        size = int(np.clip(_BATCH // self.scene.grid.size, 8, 128))
+        size = size or int(np.clip(_BATCH // self.expanded.grid.size, 8, 128))
         pieces = [items[first : first + size] for first in range(0, len(items), size)]
         answers: list[T] = []
         for found in self.workers.map(task, point, pieces):
@@ -135,14 +169,14 @@ class Run:
         """The best response of these states, as far as time allows."""
         better: dict[int, Response] = {}
         optimiser, pieces = self.optimiser, [(k, responses[k]) for k in positions]
-        budget = optimiser.budget
+        budget, on_steps = optimiser.budget, self.corrective_steps is not None
         if remote := optimiser.for_workers():
-            found = self.workers.map(partial(_best, remote), point, pieces)
+            found = self.workers.map(partial(_best, remote, on_steps), point, pieces)
         else:
-            found = (_best(optimiser, self.scene, point, piece) for piece in pieces)
+            found = (_best(optimiser, on_steps, self.expanded, point, piece) for piece in pieces)
         for k in positions:
             if budget.spent():
-                self.optimiser.notices.append(
+                optimiser.notices.append(
                     "time ran out before every best response was found; an outage shown as failing may pass"
                 )
                 break
@@ -151,46 +185,41 @@ class Run:
             budget.report(f"best responses: {len(better)} of {len(positions)} outages")
         return better
 
-    def open_questions(self, responses: Mapping[int, Response]) -> list[int]:
-        """The states whose power flow fails, although their ties allow other responses; the worst first."""
-        grid, states = self.scene.grid, self.scene.states
-        unsure = [
-            k
-            for k, response in responses.items()
-            if (response.by_flow or response.point is None)
-            and not response.passes(self.tolerance)
-            and not is_last_word(grid, states[k], response)
-        ]
-        return sorted(unsure, key=lambda k: responses[k].rank(self.tolerance), reverse=True)
+    def needing_corrective_solve(self, responses: Mapping[int, Response]) -> list[int]:
+        """The states whose power flow fails or costs, although they have other responses; the worst first."""
+        grid, states = self.expanded.grid, self.expanded.states
+        unsure = [k for k, response in responses.items() if needs_corrective_solve(grid, states[k], response)]
+        return sorted(unsure, key=lambda k: responses[k].rank, reverse=True)
 
-    def assess(self, attempt: Attempt, positions: Sequence[int], stacked: Sequence[int] = ()) -> Candidate:
-        """The attempt's base point with these states' responses. `stacked` names the attempt's own states."""
+    def assess(self, attempt: Attempt, positions: Sequence[int], whole: Sequence[int] = ()) -> Candidate:
+        """The attempt's base point with these states' responses. `whole` names the attempt's own states."""
         point, *others = attempt.points
-        responses = self.flows(point, positions)
-        for k, other in zip(stacked, others, strict=False):
-            flow, state = responses[k], self.scene.states[k]
-            if flow.passes(self.tolerance) or imbalance(self.scene.system, state, other) > self.tolerance:
+        responses, system = self.flows(point, positions), self.expanded.system
+        for k, other in zip(whole, others, strict=False):
+            flow, state = responses[k], self.expanded.states[k]
+            if flow.settled or not is_steady(system, state, other, 2 * self.tolerance):
                 continue
-            own = measured(self.scene.system, state, point, other)
+            own = measured(system, state, point, other, self.tolerance)
             # The power flow is the one that others can repeat, so it stands unless it missed the solver's point.
             same = flow.point is not None and flow.violation <= own.violation + self.tolerance
-            if own.passes(self.tolerance) or not (same and fixed_by_flow(self.scene.grid, state)):
+            if (own.passes and not flow.passes) or not (same and determined_by_flow(system.grid, state)):
                 responses[k] = own
-        return self.candidate(point, responses, attempt)
+        return self.candidate(attempt, responses)
 
-    def settled(self, candidate: Candidate) -> Candidate:
-        """The same base point, with the best response of every state whose power flow was not the last word."""
-        better = self.improved(candidate.point, candidate.responses, self.open_questions(candidate.responses))
-        return self.candidate(candidate.point, candidate.responses | better, candidate.attempt) if better else candidate
+    def with_best_responses(self, candidate: Candidate) -> Candidate:
+        better = self.improved(candidate.point, candidate.responses, self.needing_corrective_solve(candidate.responses))
+        return self.candidate(candidate.attempt, candidate.responses | better) if better else candidate
 
-    def candidate(self, point: Point, responses: dict[int, Response], attempt: Attempt) -> Candidate:
-        self.survived.update(k for k, response in responses.items() if response.passes(self.tolerance))
-        return Candidate(point, responses, self.cost(point), attempt, self.tolerance)
-
-
-def _flows(tolerance: float, scene: Scene, point: Point, positions: Sequence[int]) -> list[Response]:
-    return flow_responses(scene.around(point), [scene.states[k] for k in positions], tolerance)
+    def candidate(self, attempt: Attempt, responses: dict[int, Response]) -> Candidate:
+        self.survived.update(k for k, response in responses.items() if response.passes)
+        return Candidate(attempt, attempt.form.states[0].point(attempt.x), responses)
 
 
-def _best(optimiser: Optimiser, scene: Scene, point: Point, piece: tuple[int, Response]) -> Response:
-    return best_response(optimiser, scene.system, scene.base, point, scene.states[piece[0]], piece[1])
+def _flows(tolerance: float, expanded: ExpandedStudy, point: Point, positions: Sequence[int]) -> list[Response]:
+    return flow_responses(expanded.around(point), [expanded.states[k] for k in positions], tolerance)
+
+
+def _best(
+    optimiser: Optimiser, on_steps: bool, expanded: ExpandedStudy, point: Point, piece: tuple[int, Response]
+) -> Response:
+    return best_response(optimiser, expanded, point, expanded.states[piece[0]], piece[1], on_steps=on_steps)

@@ -1,28 +1,38 @@
-"""The search for the cheapest secure dispatch: the plain OPF first, then the outages."""
+"""The search for the best secure dispatch. docs/mathematics.md describes it, and `tuning.py` holds its figures.
+
+1. Solve the plain OPF.
+2. Bring in the outages that it does not survive: all at once if they are few, else by screening.
+3. Put stepped controls on their steps, and go through 1 and 2 again; or, with none, let a global solver improve the
+   answer and bound it.
+"""
 
 import math
 
+import numpy as np
 from attrs import define, evolve, field
 
-from ccopf_dsl.expand.grid import Point
-from ccopf_dsl.formulate.builder import stack
-from ccopf_dsl.formulate.member import Member, Modes, Penalties
+from ccopf_dsl.expand.quantities import Point
+from ccopf_dsl.formulate.options import ActiveSet, Softness, StateOptions
+from ccopf_dsl.formulate.problem import extensive_form
 from ccopf_dsl.results.state import Alone
+from ccopf_dsl.solve import tuning
 from ccopf_dsl.solve.backend import Backend
+from ccopf_dsl.solve.corrective import LOOSE
+from ccopf_dsl.solve.extensive import Extensive
 from ccopf_dsl.solve.optimiser import Attempt
-from ccopf_dsl.solve.responses import LOOSE
 from ccopf_dsl.solve.run import Candidate, Run
 from ccopf_dsl.solve.screening.selection import screened
-from ccopf_dsl.solve.stacked import STACKABLE, Stacked
+from ccopf_dsl.solve.steps import on_steps
 
 
 @define
-class Findings:
-    """What a search found. With no candidate, `nearest` is the base point that came closest, if any."""
+class SearchResult:
+    """With no candidate, `nearest` is the base point that came closest, if any."""
 
     best: Candidate | None = None
     nearest: Point | None = None
     plain_cost: float | None = None
+    continuous_objective: float | None = None
     bound: float | None = None
     proved_by: str = ""
     reason: str = ""
@@ -31,66 +41,60 @@ class Findings:
     alone: dict[int, Alone] = field(factory=dict)
 
 
-def search(run: Run) -> Findings:
-    scene, optimiser = run.scene, run.optimiser
-    positions = scene.solvable
-    # Screening needs a polar backend; the others take the study whole, or refuse it before any work is done.
-    polar = getattr(optimiser.backend, "formulation", None) == "polar"
-    if not polar:
-        members = [Member(scene.states[k], modes=Modes.unsaturated(scene.states[k])) for k in positions]
-        optimiser.admit(stack(scene.grid, [Member(scene.base), *members]))
+def search(run: Run) -> SearchResult:
+    expanded, optimiser, found = run.expanded, run.optimiser, SearchResult()
+    if not optimiser.formulation.screens:
+        # Such a backend takes the study whole, or refuses it before any work is done.
+        states = [expanded.states[k] for k in expanded.solvable]
+        options = [StateOptions(state, active_set=ActiveSet.unsaturated(state)) for state in states]
+        optimiser.admit(extensive_form(expanded.grid, [run.base(), *options]))
 
-    found = Findings()
-    plain = _plain(run, found)
-    if plain is not None:
-        found.plain_cost = plain.objective if plain.converged else None
-        found.best = run.assess(plain, positions)
-        if found.best.failing:
-            whole = not polar or scene.grid.size * (len(positions) + 1) <= STACKABLE
-            found.best = _stacked(run, found.best) if whole else screened(run, found.best)
-        if optimiser.budget.spent():
-            found.cut_short = True
-            found.reason = f"{_cut_short(run)}; this is the best dispatch found by then"
-        elif not found.best.attempt.converged:
-            message = found.best.attempt.solution.message
-            optimiser.notices.append(
-                f"the solver stopped short of an optimum ({message}), so a cheaper dispatch may exist"
-            )
-    if type(optimiser.backend).search is not Backend.search and not optimiser.budget.spent():
+    if (plain := _plain(run, found)) is not None:
+        # With a price on anything in the base state, its objective is more than the cost.
+        comparable = expanded.study.objective == "cost" and not expanded.study.weight(None)
+        sheds = any(values.max() > run.tolerance for name, values in plain.points[0].settings.items() if name == "shed")
+        found.plain_cost = plain.objective if plain.converged and comparable and not sheds else None
+        found.best = _secured(run, plain)
+        found.cut_short = optimiser.budget.spent()
+    stepped = any(setting.stepped.any() for setting in expanded.grid.settings)
+    if stepped and found.best is not None:
+        found.continuous_objective = found.best.objective
+        _put_on_steps(run, found, found.best)
+    elif type(optimiser.backend).search is not Backend.search and not optimiser.budget.spent():
         _search_globally(run, found)
-    if found.best is not None and not optimiser.budget.spent():
-        troubled = found.best.failing if found.best.attempt.converged else positions
-        for outage in filter(None, (scene.states[k].outage for k in troubled)):
-            optimiser.notices.extend(scene.grid.study.rule(outage).advice())
+    _explain(run, found)
     return found
 
 
-def _plain(run: Run, found: Findings) -> Attempt | None:
+def _plain(run: Run, found: SearchResult) -> Attempt | None:
     """The plain OPF; failing that, the nearest point goes into `found`."""
-    grid, base, optimiser = run.scene.grid, run.scene.base, run.optimiser
+    grid, optimiser = run.expanded.grid, run.optimiser
     optimiser.budget.report("plain OPF")
-    plain = optimiser.run(stack(grid, [Member(base)]))
+    plain = optimiser.run(extensive_form(grid, [run.base()]))
     if plain.converged or (plain.feasible and optimiser.budget.spent()):
         return plain
     optimiser.budget.report("looking for the nearest point")
-    nearest = optimiser.run(stack(grid, [Member(base, penalties=evolve(LOOSE, balance=1e2))], cost_weight=0))
-    if not nearest.feasible:
-        # Far past every limit the rows are badly scaled; within the limits, only the power balance gives way.
-        nearest = optimiser.run(stack(grid, [Member(base, penalties=Penalties(balance=1.0))], cost_weight=0))
-    if nearest.objective <= run.tolerance:
-        again = optimiser.run(stack(grid, [Member(base, nearest.points[0])]))
+    # Far past every limit the rows are badly scaled; then, within the limits, only the power balance gives way.
+    for softness in (evolve(LOOSE, balance=1e2), Softness(balance=1.0)):
+        nearest = optimiser.run(extensive_form(grid, [evolve(run.base(), softness=softness)], cost_weight=0))
+        if nearest.feasible:
+            break
+    if nearest.violation <= run.tolerance:
+        again = optimiser.run(extensive_form(grid, [run.base(nearest.points[0])]))
         plain = again if again.beats(plain) else plain
-    if not plain.feasible and nearest.feasible:
+    if (
+        not plain.feasible
+        and nearest.feasible
+        and np.max(nearest.x * (nearest.form.violation > 0)) <= 10 * run.tolerance
+    ):
         # Limits that were typed from a rounded solution may leave no exact point, but one that passes the check.
         run.leeway = run.tolerance / 2
-        if _within(run, nearest):
-            plain = optimiser.run(stack(grid, [run.base(nearest.points[0])]))
+        plain = optimiser.run(extensive_form(grid, [run.base(nearest.points[0])]))
     if plain.feasible:
         return plain
     if optimiser.budget.spent():
         found.cut_short = True
-        found.reason = f"{_cut_short(run)} before any base state within limits was found"
-    elif nearest.feasible and (nearest.objective > run.tolerance or plain.solution.outcome == "infeasible"):
+    elif nearest.feasible and (nearest.violation > run.tolerance or plain.solution.outcome == "infeasible"):
         found.nearest = nearest.points[0]
     elif plain.solution.outcome == "optimal":
         found.reason = f"the solver's point is off by {plain.residual:.0e} p.u.; give a tolerance well above that"
@@ -99,59 +103,76 @@ def _plain(run: Run, found: Findings) -> Attempt | None:
     return None
 
 
-def _within(run: Run, nearest: Attempt) -> bool:
-    """Whether the nearest point passes its limits by no more than a tolerance for each."""
-    excesses = nearest.x[nearest.stack.costs[1] > 0]
-    return bool(excesses.max(initial=0.0) <= 10 * run.tolerance)
-
-
-def _cut_short(run: Run) -> str:
-    return "the run was interrupted" if run.optimiser.budget.interrupted else "the time limit was reached"
-
-
-def _stacked(run: Run, start: Candidate) -> Candidate:
-    positions = list(start.responses)
-    run.optimiser.budget.report(f"optimising {len(positions)} outages together")
-    problem = Stacked(run, positions, start)
+def _secured(run: Run, plain: Attempt) -> Candidate:
+    """The best candidate with the outages in, from an optimum without them."""
+    expanded, optimiser = run.expanded, run.optimiser
+    start = run.assess(plain, expanded.solvable)
+    if start.settled:
+        return start
+    if optimiser.formulation.screens and expanded.grid.size * (len(start.responses) + 1) > tuning.EXTENSIVE_SIZE:
+        return screened(run, start)
+    optimiser.budget.report(f"optimising {len(start.responses)} outages together")
+    problem = Extensive(run, expanded.solvable, start)
     attempt = problem.solve()
-    if attempt is None:
-        if not run.optimiser.budget.spent():
-            run.optimiser.notices.append(
-                "the solver did not converge with the outages in, so this dispatch is the plain OPF's; "
-                "another backend may do better"
-            )
-        candidate = start
-    else:
-        candidate = run.assess(attempt, positions, problem.positions)
-    candidate = run.settled(candidate)
-    return start if start.beats(candidate) else candidate
+    if attempt is None and not optimiser.budget.spent():
+        optimiser.notices.append(
+            "the solver did not converge with the outages in, so this dispatch is the plain OPF's; "
+            "another backend may do better"
+        )
+    best = run.with_best_responses(run.assess(attempt, expanded.solvable, problem.positions) if attempt else start)
+    return start if start.beats(best) else best
 
 
-def _search_globally(run: Run, found: Findings) -> None:
-    """Let a global solver improve the answer and bound it. Without its modes, a piecewise tie is relaxed."""
-    scene, best = run.scene, found.best
-    positions = [k for k in scene.solvable if not scene.states[k].supply.sourceless.any()]
-    if best is None:
-        program = stack(scene.grid, [run.base()])
-    else:
-        members = [Member(scene.states[k], best.responses[k].point) for k in positions]
-        program = stack(scene.grid, [run.base(best.point), *members])
+def _put_on_steps(run: Run, found: SearchResult, continuous: Candidate) -> None:
+    def again(start: Point) -> Candidate | None:
+        plain = run.optimiser.run(extensive_form(run.expanded.grid, [run.base(start)]))
+        return _secured(run, plain) if plain.feasible else None
+
+    found.best = on_steps(run, continuous, again)
+    found.cut_short = run.optimiser.budget.spent()
+    if found.best is None:
+        # The check then says which settings are between their steps.
+        found.best = continuous
+        run.optimiser.notices.append("no base state was found with the controls on their steps; try steps=False")
+
+
+def _search_globally(run: Run, found: SearchResult) -> None:
+    """Without its active set, a piecewise tie is relaxed, so the bound holds for every piece."""
+    expanded, best, backend = run.expanded, found.best, run.optimiser.backend
+    positions = [k for k in expanded.solvable if not expanded.states[k].energised.sourceless.any()]
+    states = [StateOptions(expanded.states[k], best.responses[k].point) for k in positions] if best else []
     run.optimiser.budget.report("searching globally")
-    attempt = run.optimiser.search(program)
+    attempt = run.optimiser.search(extensive_form(expanded.grid, [run.base(best.point if best else None), *states]))
     if attempt is None:
         return
-    bound, backend = attempt.solution.bound, run.optimiser.backend
+    bound = attempt.solution.bound
     if bound == math.inf and not backend.global_solver:
         run.optimiser.notices.append(
             f'backend "{backend.name}" claims that no dispatch is secure, but names no global solver: it is no proof'
         )
     elif bound is not None and bound > -math.inf:
         found.bound, found.proved_by = bound, backend.global_solver or ""
-    if attempt.feasible:
-        smooth = best is not None and not any(scene.states[k].tied.piecewise for k in positions)
-        candidate = run.assess(attempt, scene.solvable, positions if smooth else ())
-        if best is None:
-            found.best = _stacked(run, candidate) if candidate.failing else candidate
-            found.nearest, found.reason = None, ""
-        elif evolve(candidate, cost=candidate.cost + 1e-6 * (1 + abs(candidate.cost))).beats(best):
-            found.best = candidate
+    if attempt.feasible and best is None:
+        found.best, found.nearest, found.reason = _secured(run, attempt), None, ""
+    elif attempt.feasible and best is not None:
+        smooth = not any(expanded.states[k].tied.piecewise for k in positions)
+        candidate = run.assess(attempt, expanded.solvable, positions if smooth else ())
+        found.best = candidate if candidate.beats(best, margin=tuning.COST_GAIN) else best
+
+
+def _explain(run: Run, found: SearchResult) -> None:
+    best, optimiser, expanded = found.best, run.optimiser, run.expanded
+    if found.cut_short:
+        cause = "the run was interrupted" if optimiser.budget.interrupted else "the time limit was reached"
+        ending = (
+            "; this is the best dispatch found by then" if best else " before any base state within limits was found"
+        )
+        found.reason = cause + ending
+    elif best is not None:
+        if not best.attempt.converged:
+            message = best.attempt.solution.message
+            optimiser.notices.append(
+                f"the solver stopped short of an optimum ({message}), so a better dispatch may exist"
+            )
+        for k in best.failing if best.attempt.converged else expanded.solvable:
+            optimiser.notices.extend(expanded.study.rule(expanded.study.contingencies[k]).advice())

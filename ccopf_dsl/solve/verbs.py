@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 from attrs import evolve
 
-from ccopf_dsl.expand.grid import Point
+from ccopf_dsl.describe.objectives import sign_of
+from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import ties_under
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.prices import Binding, Prices
@@ -13,15 +14,16 @@ from ccopf_dsl.solve.bounds.outages import Relaxation, bound_study
 from ccopf_dsl.solve.conclusion import conclude
 from ccopf_dsl.solve.powerflow.own import own_flow
 from ccopf_dsl.solve.prices import binding_limits, nodal_prices, with_duals
-from ccopf_dsl.solve.responses import COLLAPSED, Response, is_last_word
+from ccopf_dsl.solve.responses import COLLAPSED, Response, needs_corrective_solve
 from ccopf_dsl.solve.run import Candidate, Run
 from ccopf_dsl.solve.screening.diagnosis import diagnose
-from ccopf_dsl.solve.search import Findings, search
+from ccopf_dsl.solve.search import SearchResult, search
 
 
 def solved(run: Run, relaxation: Relaxation | None) -> Answer:
     found = search(run)
-    best = found.best
+    best, study = found.best, run.expanded.study
+    sign = sign_of(study.objective)
     prices, binding = _priced(run, best)
     if best is not None and best.failing:
         found.alone = diagnose(run, best)
@@ -37,6 +39,7 @@ def solved(run: Run, relaxation: Relaxation | None) -> Answer:
         prices=prices,
         binding=tuple(binding),
         plain_cost=found.plain_cost,
+        continuous_objective=None if found.continuous_objective is None else sign * found.continuous_objective,
         reason=found.reason,
         stopped=cut_short if found.cut_short else None,
         backend=run.optimiser.backend.name,
@@ -45,23 +48,29 @@ def solved(run: Run, relaxation: Relaxation | None) -> Answer:
 
 
 def checked(run: Run, reactive_limits: bool) -> Answer:
-    scene = run.scene
-    rules = [ties_under(scene.grid, scene.base.supply, scene.study.coupling), *(state.tied for state in scene.states)]
+    expanded = run.expanded
+    rules = [
+        ties_under(expanded.grid, expanded.base.energised, expanded.study.coupling),
+        *(state.tied for state in expanded.states),
+    ]
     reactive_limits = reactive_limits or any(ties.switching.any() for ties in rules)
-    point = own_flow(scene.grid, scene.base, run.optimiser.notices, reactive_limits=reactive_limits)
+    point = own_flow(expanded.grid, expanded.base, run.optimiser.notices, reactive_limits=reactive_limits)
     if point is None:
         reason = "the power flow of the case's own set-points found no steady state; `solve` looks for better ones"
         return conclude(run, None, {}, no_point=Status.INFEASIBLE, backend="check", reason=reason)
-    # A state that a power flow fixes is solved as it is checked. The others may need a better response first.
-    flows = run.flows(point, [k for k in scene.solvable if not is_last_word(scene.grid, scene.states[k], COLLAPSED)])
-    flows |= run.improved(point, flows, run.open_questions(flows))
-    return conclude(run, point, {k: flows.get(k) for k in scene.solvable}, backend="check")
+    run.corrective_steps = {}
+    # A state that a power flow determines is solved as it is checked. The others may need a better response first.
+    flows = run.flows(
+        point, [k for k in expanded.solvable if needs_corrective_solve(expanded.grid, expanded.states[k], COLLAPSED)]
+    )
+    flows |= run.improved(point, flows, run.needing_corrective_solve(flows))
+    return conclude(run, point, {k: flows.get(k) for k in expanded.solvable}, backend="check")
 
 
 def judged(run: Run, points: Sequence[Point], backend: str) -> Answer:
     """The answer at points found elsewhere: the base state's, then that of each outage that is not skipped."""
     responses: dict[int, Response] = {
-        k: evolve(COLLAPSED, point=point) for k, point in zip(run.scene.solvable, points[1:], strict=True)
+        k: evolve(COLLAPSED, point=point) for k, point in zip(run.expanded.solvable, points[1:], strict=True)
     }
     return conclude(run, points[0], responses, backend=backend)
 
@@ -74,19 +83,19 @@ def _priced(run: Run, best: Candidate | None) -> tuple[Prices | None, list[Bindi
     if attempt is None or attempt.duals is None:
         run.optimiser.notices.append("the solver gave no multipliers for this point, so there are no prices")
         return None, []
-    prices = nodal_prices(attempt.stack, attempt.duals)
+    prices = nodal_prices(attempt.form, attempt.duals)
     return Prices(prices.real, prices.imag), binding_limits(attempt, attempt.duals)
 
 
-def _bounded(answer: Answer, found: Findings) -> Answer:
+def _bounded(answer: Answer, found: SearchResult) -> Answer:
     """The answer with the bound, unless a checked point contradicts that."""
-    bound = found.bound
+    bound, sign = found.bound, sign_of(answer.study.objective)
     if bound is None:
         return answer
-    if answer.status == Status.SECURE and answer.cost is not None:
-        if bound > answer.cost + 1e-4 * (1 + abs(answer.cost)):
+    if answer.status == Status.SECURE and answer.objective is not None:
+        if bound > sign * answer.objective + 1e-4 * (1 + abs(answer.objective)):
             notice = "the bound is left out: this dispatch is cheaper, within the check's tolerance"
             return evolve(answer, notices=(*answer.notices, notice))
-        bound = min(bound, answer.cost)
+        bound = min(bound, sign * answer.objective)
     proven = bound == math.inf
-    return evolve(answer, proven=proven, bound=None if proven else bound, proved_by=found.proved_by)
+    return evolve(answer, proven=proven, bound=None if proven else sign * bound, proved_by=found.proved_by)

@@ -19,19 +19,18 @@ from threadpoolctl import threadpool_limits
 
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.errors import BackendError
-from ccopf_dsl.expand.grid import Grid, Point
+from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import base_state, outage_states
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.powerflow.system import System
+from ccopf_dsl.solve.tuning import SMALL_NETWORK
 from ccopf_dsl.verify.check import Verifier
 
 T = TypeVar("T")
 
-# On a smaller network, handing work out takes longer than doing it.
-_FEWEST_BUSES = 250
 
-
-class Scene:
+class ExpandedStudy:
     """A study, expanded: all that a piece of outage work needs besides the base point."""
 
     def __init__(self, study: Description) -> None:
@@ -46,7 +45,7 @@ class Scene:
         self._verifiers: dict[float, Verifier] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Scene, (self.study,)
+        return ExpandedStudy, (self.study,)
 
     @property
     def system(self) -> System:
@@ -63,7 +62,7 @@ class Scene:
 
     def around(self, point: Point) -> OutageFlows:
         """The outage power flows at this base point; every piece of work there shares one factorisation."""
-        key = b"".join(values.tobytes() for values in (point.vm, point.va, point.p, point.q))
+        key = self.grid.vector(point).tobytes()
         with self._lock:
             if self._flows is None or self._flows[0] != key:
                 self._flows = key, OutageFlows(self.system, self.base, point)
@@ -73,19 +72,19 @@ class Scene:
 class Workers:
     """Runs task(scene, point, piece) for each piece, on this machine's cores."""
 
-    def __init__(self, scene: Scene) -> None:
-        self.scene = scene
+    def __init__(self, expanded: ExpandedStudy) -> None:
+        self.expanded = expanded
         self._pool: Executor | None = None
 
-    def map(self, task: Callable[[Scene, Point, Any], T], point: Point, pieces: Sequence[Any]) -> Iterator[T]:
+    def map(self, task: Callable[[ExpandedStudy, Point, Any], T], point: Point, pieces: Sequence[Any]) -> Iterator[T]:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        if len(pieces) < 2 or cores < 2 or self.scene.grid.size < _FEWEST_BUSES:
-            yield from (task(self.scene, point, piece) for piece in pieces)
+        if len(pieces) < 2 or cores < 2 or self.expanded.grid.size <= SMALL_NETWORK:
+            yield from (task(self.expanded, point, piece) for piece in pieces)
             return
         if self._pool is None:
-            self.scene.around(point)
-            self._pool = _pool(self.scene, cores)
-        job = _in_child if isinstance(self._pool, ProcessPoolExecutor) else partial(_on_scene, self.scene)
+            self.expanded.around(point)
+            self._pool = _pool(self.expanded, cores)
+        job = _in_child if isinstance(self._pool, ProcessPoolExecutor) else partial(_on_study, self.expanded)
         try:
             yield from self._pool.map(partial(job, task, point), pieces)
         except BrokenExecutor:
@@ -96,21 +95,21 @@ class Workers:
             self._pool.shutdown(cancel_futures=True)
 
 
-def _pool(scene: Scene, cores: int) -> Executor:
+def _pool(expanded: ExpandedStudy, cores: int) -> Executor:
     """Forked processes, which inherit the scene and share no GIL; or threads, where forking is not safe."""
     alone = threading.active_count() == 1 and not multiprocessing.current_process().daemon
     if sys.platform == "linux" and alone:
-        return ProcessPoolExecutor(cores, multiprocessing.get_context("fork"), _adopt, (scene,))
+        return ProcessPoolExecutor(cores, multiprocessing.get_context("fork"), _adopt, (expanded,))
     return ThreadPoolExecutor(cores)
 
 
-_adopted: list[Scene] = []
+_adopted: list[ExpandedStudy] = []
 
 
-def _adopt(scene: Scene) -> None:
+def _adopt(expanded: ExpandedStudy) -> None:
     # Ctrl-C reaches every process of the terminal, and is the parent's to handle.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    _adopted.append(scene)
+    _adopted.append(expanded)
     threading.Thread(target=_follow_parent, daemon=True).start()
 
 
@@ -122,22 +121,22 @@ def _follow_parent() -> None:
     os._exit(1)
 
 
-def _in_child(task: Callable[[Scene, Point, Any], T], point: Point, piece: Any) -> T:
+def _in_child(task: Callable[[ExpandedStudy, Point, Any], T], point: Point, piece: Any) -> T:
     return task(_adopted[0], point, piece)
 
 
-def _on_scene(scene: Scene, task: Callable[[Scene, Point, Any], T], point: Point, piece: Any) -> T:
-    return task(scene, point, piece)
+def _on_study(expanded: ExpandedStudy, task: Callable[[ExpandedStudy, Point, Any], T], point: Point, piece: Any) -> T:
+    return task(expanded, point, piece)
 
 
 class _DaskWorkers(Workers):
-    def __init__(self, scene: Scene, client: Any) -> None:
-        super().__init__(scene)
+    def __init__(self, expanded: ExpandedStudy, client: Any) -> None:
+        super().__init__(expanded)
         self.client = client
         # As a task, unlike scattered data, the scheduler can rebuild it when a worker dies.
-        self.remote = client.submit(Scene, scene.grid.study, pure=False)
+        self.remote = client.submit(ExpandedStudy, expanded.grid.study, pure=False)
 
-    def map(self, task: Callable[[Scene, Point, Any], T], point: Point, pieces: Sequence[Any]) -> Iterator[T]:
+    def map(self, task: Callable[[ExpandedStudy, Point, Any], T], point: Point, pieces: Sequence[Any]) -> Iterator[T]:
         futures = [self.client.submit(task, self.remote, point, piece, pure=False) for piece in pieces]
         try:
             yield from (future.result() for future in futures)
@@ -165,12 +164,12 @@ def _one_blas_thread() -> Iterator[None]:
 
 
 @contextmanager
-def workers_for(scene: Scene, cluster: Any) -> Iterator[Workers]:
+def workers_for(expanded: ExpandedStudy, cluster: Any) -> Iterator[Workers]:
     """`cluster` is None, a Dask client, or a Dask scheduler's address."""
     if cluster is None:
         # The work is many small products, on which BLAS threads only fight each other and our own.
-        large = scene.grid.size >= _FEWEST_BUSES
-        with _one_blas_thread() if large else nullcontext(), closing(Workers(scene)) as workers:
+        large = expanded.grid.size > SMALL_NETWORK
+        with _one_blas_thread() if large else nullcontext(), closing(Workers(expanded)) as workers:
             yield workers
         return
     try:
@@ -178,7 +177,7 @@ def workers_for(scene: Scene, cluster: Any) -> Iterator[Workers]:
     except ImportError:
         raise BackendError('a cluster needs Dask; pip install "ccopf-dsl[dask]"') from None
     if isinstance(cluster, Client):
-        yield _DaskWorkers(scene, cluster)
+        yield _DaskWorkers(expanded, cluster)
         return
     try:
         client = Client(cluster, timeout=10, set_as_default=False)  # type: ignore[no-untyped-call]
@@ -186,4 +185,4 @@ def workers_for(scene: Scene, cluster: Any) -> Iterator[Workers]:
         reason = f"no Dask scheduler answers at {cluster!r} ({error})"
         raise BackendError(f"{reason}; give a running scheduler's address, or a Client") from None
     with client:
-        yield _DaskWorkers(scene, client)
+        yield _DaskWorkers(expanded, client)

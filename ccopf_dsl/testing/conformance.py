@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, Phase, given, settings
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.errors import BackendError
 from ccopf_dsl.expand.grid import Grid
-from ccopf_dsl.formulate.builder import whole_study
+from ccopf_dsl.formulate.problem import whole_study
 from ccopf_dsl.solve.backend import Backend, Budget, Solution
 from ccopf_dsl.solve.optimiser import Optimiser
 from ccopf_dsl.solve.registry import backend_names, usable_backend

@@ -9,17 +9,17 @@ from attrs import evolve, frozen
 
 from ccopf_dsl.arrays import Floats, Mask
 from ccopf_dsl.describe.description import Description
-from ccopf_dsl.describe.network import consumption
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.describe.ties import Tie
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.verify.circuit import Circuit
-from ccopf_dsl.verify.costs import Tariff
+from ccopf_dsl.verify.costs import Tariff, penalty_of
 from ccopf_dsl.verify.gauge import Gauge
 from ccopf_dsl.verify.islands import Energised, Islands
 from ccopf_dsl.verify.limits import LimitCheck
 from ccopf_dsl.verify.operating import Operating
+from ccopf_dsl.verify.settings import setting_violations
 from ccopf_dsl.verify.ties import TieCheck, stated_ties
 from ccopf_dsl.verify.violation import Violation, total_violation
 
@@ -55,6 +55,10 @@ class CheckedState:
     lost_load: float = 0.0
     lost_generation: float = 0.0
     """What goes dead with the buses that are cut off, in MW as it was in the base state."""
+    shed_load: float = 0.0
+    """The MW shed in the base state; after an outage, the MW shed beyond that."""
+    penalty: float = 0.0
+    """The price of the violations that have one, in $/h and before any weight."""
     balancing_buses: tuple[Id, ...] = ()
     """The buses that balance in place of a reference bus with no generator that can."""
     starved_buses: tuple[Id, ...] = ()
@@ -96,13 +100,14 @@ class Verifier:
         cut_off = (base.running & dead[self.circuit.unit_bus])[self.circuit.is_generator]
         cut_off[generators.rows(outage.generators)] = False
         outputs = (generators["p"] if before is None else before.p[: len(generators)])[cut_off]
-        load = consumption(self.study.network)[dead]
+        load = self.circuit.consumption[dead]
+        shed = before.shed[dead].sum() if before is not None and len(before.shed) else 0.0
         return evolve(
             checked,
             generators_out=outage.generators + ids_at(generators, cut_off),
             dead_buses=ids_at(buses, dead),
             lost_generators=ids_at(generators, cut_off),
-            lost_load=float(load.sum() - outputs[generators["p_max"][cut_off] <= 0].clip(max=0).sum()),
+            lost_load=float(load.sum() - shed - outputs[generators["p_max"][cut_off] <= 0].clip(max=0).sum()),
             lost_generation=float((load - buses["p_load"][dead]).sum() + outputs[outputs > 0].sum()),
         )
 
@@ -122,7 +127,8 @@ class Verifier:
             return checked
         closed = self.islands.closed(outage, state.live)
         found = list(self._limits.violations(state, closed, at, after=outage is not None))
-        moves = {}
+        found += setting_violations(circuit, self._gauge, state.live, at, before if outage else None)
+        moves, shed = {}, at.shed - before.shed if outage else at.shed
         if outage is not None:
             found += TieCheck(circuit, self._gauge, state, before, at).violations(self._stated(outage, state))
             moves["largest_p_move"] = _largest(generators, ((at.p - before.p) * state.running)[circuit.is_generator])
@@ -132,6 +138,8 @@ class Verifier:
             verdict=Verdict.VIOLATED if found else Verdict.SECURE,
             violations=tuple(sorted(found, key=attrgetter("per_unit"), reverse=True)),
             cost=self._tariff.cost(at, state.running),
+            shed_load=float(shed[state.live].sum()) if len(shed) else 0.0,
+            penalty=penalty_of(self.study.penalty, found) if self.study.weight(outage) else 0.0,
             **moves,  # type: ignore[arg-type]
         )
 

@@ -8,7 +8,11 @@ from attrs import frozen
 
 from ccopf_dsl.arrays import Complexes, Floats, Mask
 from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.network import consumption
 from ccopf_dsl.verify.operating import Operating
+
+_BRANCH_FIELDS = ("r", "x", "b", "tap", "shift", "g_from", "b_from", "g_to", "b_to")
+_BUS_FIELDS = ("p_load", "q_load", "g_shunt", "b_shunt")
 
 
 @frozen(eq=False)
@@ -41,10 +45,22 @@ class Circuit:
         self.q_min = np.concatenate([generators["q_min"], lines["q_from_min"], lines["q_to_min"]])
         self.q_max = np.concatenate([generators["q_max"], lines["q_from_max"], lines["q_to_max"]])
 
-        self._turns = branches["tap"] * np.exp(1j * np.radians(branches["shift"]))
-        self._impedance = branches["r"] + 1j * branches["x"]
-        self._shunt_from = branches["g_from"] + 1j * (branches["b_from"] + branches["b"] / 2)
-        self._shunt_to = branches["g_to"] + 1j * (branches["b_to"] + branches["b"] / 2)
+        self.controlled, self.consumption = study.controlled(), consumption(study.network)
+        self._fields = {name: branches[name] for name in _BRANCH_FIELDS} | {name: buses[name] for name in _BUS_FIELDS}
+        self._as_given = _admittances(self._fields)
+
+    def fields(self, at: Operating) -> dict[str, Floats]:
+        """The circuit's figures at these settings of its controls, and with this load shed."""
+        if not self.controlled and not len(at.shed):
+            return self._fields
+        fields = {name: values.copy() for name, values in self._fields.items()}
+        for one in self.controlled:
+            one.control.apply(fields, one.rows, at.controls.get(one.control.name, one.given))
+        if len(at.shed):
+            share = np.divide(at.shed, self.consumption, out=np.zeros(len(at.shed)), where=self.consumption > 0)
+            fields["p_load"] -= at.shed
+            fields["q_load"] *= 1 - share
+        return fields
 
     def ratings(self, *, after: bool) -> Floats:
         """In MVA, before or `after` an outage."""
@@ -61,15 +77,16 @@ class Circuit:
         return np.maximum(buses["vm_min"] - band, 0), buses["vm_max"] + band
 
     def flows(self, at: Operating, live: Mask, closed: Mask) -> Flows:
-        buses, f, t, mva = self.tables.buses, self.f, self.t, self.study.network.base_mva
+        given, f, t, mva = self.fields(at), self.f, self.t, self.study.network.base_mva
+        turns, impedance, shunt_from, shunt_to = _admittances(given) if self.controlled else self._as_given
         vm, va = np.where(live, at.vm, 1.0), np.radians(np.where(live, at.va, 0.0))
         voltage = vm * np.cos(va) + 1j * (vm * np.sin(va))
-        inner, outer = voltage[f] / self._turns, voltage[t]
-        series = np.divide(inner - outer, self._impedance, out=np.zeros(len(f), complex), where=closed)
-        s_from = (mva * closed) * inner * np.conj(series + self._shunt_from * inner)
-        s_to = (mva * closed) * outer * np.conj(self._shunt_to * outer - series)
+        inner, outer = voltage[f] / turns, voltage[t]
+        series = np.divide(inner - outer, impedance, out=np.zeros(len(f), complex), where=closed)
+        s_from = (mva * closed) * inner * np.conj(series + shunt_from * inner)
+        s_to = (mva * closed) * outer * np.conj(shunt_to * outer - series)
 
-        mismatch = buses["p_load"] + buses["g_shunt"] * vm**2 + 1j * (buses["q_load"] - buses["b_shunt"] * vm**2)
+        mismatch = given["p_load"] + given["g_shunt"] * vm**2 + 1j * (given["q_load"] - given["b_shunt"] * vm**2)
         np.add.at(mismatch, f, s_from)
         np.add.at(mismatch, t, s_to)
         np.subtract.at(mismatch, self.unit_bus, at.p + 1j * at.q)
@@ -80,5 +97,11 @@ class Circuit:
             loading = np.maximum(abs(s_from), abs(s_to))
         angle = va[f] - va[t]
         if (abs(angle) > np.pi).any():
-            angle -= 2 * np.pi * np.round((angle - np.angle(self._turns)) / (2 * np.pi))
+            angle -= 2 * np.pi * np.round((angle - np.angle(turns)) / (2 * np.pi))
         return Flows(s_from, s_to, loading, np.degrees(angle), mismatch * live)
+
+
+def _admittances(given: dict[str, Floats]) -> tuple[Complexes, ...]:
+    """Each branch's turns ratio, series impedance and two shunts."""
+    shunts = (given[f"g_{end}"] + 1j * (given[f"b_{end}"] + given["b"] / 2) for end in ("from", "to"))
+    return given["tap"] * np.exp(1j * np.radians(given["shift"])), given["r"] + 1j * given["x"], *shunts

@@ -1,5 +1,6 @@
-"""What a state's dispatch costs."""
+"""What a state's dispatch costs, and its priced violations."""
 
+from collections.abc import Iterable
 from itertools import zip_longest
 
 import numpy as np
@@ -8,7 +9,9 @@ from numpy.polynomial.polynomial import polyval
 from ccopf_dsl.arrays import Mask
 from ccopf_dsl.describe.costs import PiecewiseLinear
 from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.objectives import Penalty
 from ccopf_dsl.verify.operating import Operating
+from ccopf_dsl.verify.violation import Violation
 
 
 class Tariff:
@@ -32,3 +35,22 @@ class Tariff:
         running, mw = np.tile(running, 2), np.concatenate([at.p, at.q]) * self._sign
         smooth = polyval(mw, self._terms, tensor=False)[running].sum()
         return float(smooth + sum(cost(mw[k]) for k, cost in self._piecewise.items() if running[k]))
+
+
+_PRICED = {"flow": "flow", "current": "flow", "p_balance": "balance", "q_balance": "balance"}
+_PRICED |= {
+    f"{name}_{side}": field for name, field in (("vm", "voltage"), ("angle", "angle")) for side in ("min", "max")
+}
+
+
+def has_price(penalty: Penalty | None, violation: Violation) -> bool:
+    return penalty is not None and _PRICED.get(violation.kind) in penalty.prices
+
+
+def penalty_of(penalty: Penalty | None, violations: Iterable[Violation]) -> float:
+    """In $/h, before any weight."""
+    if penalty is None:
+        return 0.0
+    prices = penalty.prices
+    priced = ((prices.get(_PRICED.get(one.kind, ""), 0.0), one.amount) for one in violations)
+    return sum((price(amount) if callable(price) else price * amount for price, amount in priced), 0.0)

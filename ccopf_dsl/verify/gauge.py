@@ -21,7 +21,7 @@ class Gauge:
 
     def scale(self, unit: str) -> float:
         """How many of this unit make one p.u."""
-        return {"p.u.": 1.0, "degrees": 180 / np.pi}.get(unit, self._mva)
+        return self._mva if unit.startswith(("MW", "MVA")) else 180 / np.pi if unit == "degrees" else 1.0
 
     def allowed(self, unit: str) -> float:
         return self._tolerance * self.scale(unit)

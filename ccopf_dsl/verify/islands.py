@@ -8,7 +8,6 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from ccopf_dsl.arrays import Floats, Ints, Mask
-from ccopf_dsl.describe.network import consumption
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.verify.circuit import Circuit
 
@@ -35,7 +34,7 @@ class Islands:
         self._size, self._flagged, live = len(buses), buses.flags("reference"), buses.flags("in_service")
         self._closed = branches.flags("in_service") & live[circuit.f] & live[circuit.t]
         self._capacity = np.where(self._generator, np.maximum(circuit.p_max, 0), 0)
-        self._load = consumption(circuit.study.network)
+        self._load = circuit.consumption
         self._flexible = self._generator & (circuit.p_max <= 0) & (circuit.p_min < 0)
         self._regulator = circuit.q_min < circuit.q_max
         self._regulator[self._generator] &= generators.flags("holds_voltage") & np.isnan(generators["q_per_p"])

@@ -1,5 +1,6 @@
 """A state's voltages and outputs, in users' units and file order."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,14 @@ def _same(a: Floats, b: Floats) -> bool:
     return np.array_equal(a, b, equal_nan=True)
 
 
+def _each(arrays: Mapping[str, Any]) -> dict[str, Floats]:
+    return {name: _read_only(values) for name, values in arrays.items()}
+
+
+def _all_same(a: Mapping[str, Floats], b: Mapping[str, Floats]) -> bool:
+    return a.keys() == b.keys() and all(_same(a[name], b[name]) for name in a)
+
+
 ARRAY: dict[str, Any] = {"converter": _read_only, "eq": cmp_using(eq=_same), "repr": False}
 """The options of a field that is a read-only array, and compares by value."""
 
@@ -33,3 +42,7 @@ class Operating:
     va: Floats = field(**ARRAY)
     p: Floats = field(**ARRAY)
     q: Floats = field(**ARRAY)
+    controls: Mapping[str, Floats] = field(factory=dict, converter=_each, eq=cmp_using(eq=_all_same), repr=False)
+    """By the name of each control, the settings of its elements."""
+    shed: Floats = field(default=(), **ARRAY)
+    """The MW shed at each bus; empty in a study without shedding."""

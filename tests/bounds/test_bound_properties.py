@@ -3,7 +3,7 @@
 from hypothesis import HealthCheck, given, settings
 
 from ccopf_dsl.expand.grid import Grid
-from ccopf_dsl.formulate.builder import whole_study
+from ccopf_dsl.formulate.problem import whole_study
 from ccopf_dsl.solve.backend import Budget
 from ccopf_dsl.solve.bounds.certify import lower_bound
 from ccopf_dsl.testing import studies

@@ -9,7 +9,7 @@ from paper_network import thermal
 
 from ccopf_dsl import BackendError, Outage, Study
 from ccopf_dsl.expand.grid import Grid
-from ccopf_dsl.formulate.builder import whole_study
+from ccopf_dsl.formulate.problem import whole_study
 from ccopf_dsl.formulate.relaxation.program import relax
 from ccopf_dsl.solve.backend import Budget
 from ccopf_dsl.solve.bounds import certify

@@ -28,7 +28,7 @@ from ccopf_dsl import (
     voltage,
 )
 from ccopf_dsl.expand.grid import Grid
-from ccopf_dsl.formulate.builder import whole_study
+from ccopf_dsl.formulate.problem import whole_study
 from ccopf_dsl.formulate.relaxation import chordal
 from ccopf_dsl.solve.backend import Budget
 from ccopf_dsl.solve.bounds.certify import lower_bound

@@ -8,9 +8,9 @@ from properties.outside import examples
 
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.states import base_state, outage_states
-from ccopf_dsl.formulate.builder import stack
-from ccopf_dsl.formulate.member import Member, Modes, Penalties
+from ccopf_dsl.formulate.options import ActiveSet, Softness, StateOptions
 from ccopf_dsl.formulate.polar import Polar
+from ccopf_dsl.formulate.problem import extensive_form
 from ccopf_dsl.testing import studies
 
 STEP = 1e-6
@@ -30,14 +30,14 @@ def assert_slope(function, x, direction, claimed):
 
 
 @pytest.mark.parametrize("flow_limit", ["mva", "current"])
-@pytest.mark.parametrize("penalties", [Penalties(), Penalties(limits=3, ties=5, balance=7)], ids=["hard", "soft"])
+@pytest.mark.parametrize("penalties", [Softness(), Softness(limits=3, ties=5, balance=7)], ids=["hard", "soft"])
 @examples(4)
 @given(data=st.data(), seed=st.integers(0, 2**16))
 def test_derivatives_match_finite_differences(flow_limit, penalties, data, seed):
     grid = Grid.of(data.draw(studies(flow_limit=flow_limit, min_buses=3, max_buses=5, max_outages=2)))
     base, random = base_state(grid), np.random.default_rng(seed)
-    others = [Member(state, None, penalties, Modes.unsaturated(state)) for state in outage_states(grid, base)]
-    program = Polar(stack(grid, [Member(base), *others]))
+    others = [StateOptions(state, None, penalties, ActiveSet.unsaturated(state)) for state in outage_states(grid, base)]
+    program = Polar(extensive_form(grid, [StateOptions(base), *others]))
     size, rows = len(program.start), len(program.row_lower)
     x = program.start + random.uniform(-0.2, 0.2, size)
     multipliers, weight = random.normal(size=rows), random.uniform(0, 1e-3)

@@ -17,9 +17,10 @@ from ccopf_dsl import (
     Thermal,
     reactive_output,
 )
-from ccopf_dsl.expand.grid import Grid, Point
+from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import base_state, outage_states
-from ccopf_dsl.solve import modes, search
+from ccopf_dsl.solve import active_set, tuning
 
 PAIR = Network(
     buses=[Bus(1, reference=True), Bus(2, p_load=100)],
@@ -58,7 +59,7 @@ def test_a_dc_terminal_of_fixed_reactive_power_does_not_prop_up_a_voltage():
 
 @pytest.mark.parametrize("stackable", [1000, 0], ids=["stacked", "screened"])
 def test_room_at_a_dc_terminal_does_not_hide_that_the_reference_generator_is_overloaded(stackable, monkeypatch):
-    monkeypatch.setattr(search, "STACKABLE", stackable)
+    monkeypatch.setattr(tuning, "EXTENSIVE_SIZE", stackable)
     link = DCLine(1, 2, 1, p_min=0, p_max=10)
     result = Study(PAIR.with_generators(1, p_max=40).replace(dc_lines=[link]), Outage(generator=2)).solve()
     judge(result)
@@ -77,7 +78,7 @@ def test_the_reference_covers_only_in_the_direction_in_which_every_share_has_run
     (state,) = outage_states(grid, base_state(grid))
     still = Point(np.ones(2), np.zeros(2), np.array([1.0, 0, 0]), np.zeros(3))
     # Generator 2 is at its minimum, so the reference may go down for it, but never up.
-    assert modes._turned_outputs(grid, state, still, still, np.zeros(3, int)).tolist() == [-2, -1, 0]
+    assert active_set._turned_outputs(grid, state, still, still, np.zeros(3, int)).tolist() == [-2, -1, 0]
 
 
 def test_fifty_times_too_much_load_is_infeasible_and_not_a_failure():

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from properties.outside import SmallReactiveSteps, examples, judge
 
 from ccopf_dsl import Redispatch, SameDispatch, SamePhasors, SameVoltages, Study
-from ccopf_dsl.solve import search
+from ccopf_dsl.solve import tuning
 from ccopf_dsl.testing import assert_secure, flat_start, networks, studies
 
 
@@ -99,5 +99,5 @@ def test_any_mix_of_rules_outages_and_limits(study):
 @examples(9)
 @given(studies(min_buses=3, min_outages=2))
 def test_screening_secures_what_stacking_does(study):
-    with mock.patch.object(search, "STACKABLE", 0):
+    with mock.patch.object(tuning, "EXTENSIVE_SIZE", 0):
         solves(study)

@@ -13,9 +13,10 @@ from paper_network import thermal
 from ccopf_dsl import BackendError, Outage, Polynomial, Redispatch, SameDispatch, SamePhasors, SameVoltages, Study
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.states import base_state, outage_states
-from ccopf_dsl.formulate.builder import response, stack, whole_study
-from ccopf_dsl.formulate.member import Member, Modes, Penalties
+from ccopf_dsl.formulate.blocks.ratings import Ratings
+from ccopf_dsl.formulate.options import ActiveSet, Softness, StateOptions
 from ccopf_dsl.formulate.polar import Polar
+from ccopf_dsl.formulate.problem import extensive_form, response_form, whole_study
 from ccopf_dsl.formulate.quadratic.naming import Naming
 from ccopf_dsl.formulate.quadratic.rectangular import Rectangular
 
@@ -30,7 +31,7 @@ RULES = [
     SameAngles(0.0),
     SameAngles(8.0),
 ]
-PENALTIES = [Penalties(), Penalties(limits=100.0), Penalties(100.0, 200.0, 300.0)]
+PENALTIES = [Softness(), Softness(limits=100.0), Softness(100.0, 200.0, 300.0)]
 
 
 @st.composite
@@ -40,12 +41,12 @@ def stacks(draw):
     base, penalties, random = base_state(grid), draw(st.sampled_from(PENALTIES)), np.random.default_rng(seed)
     members = []
     for state in outage_states(grid, base):
-        modes = Modes(random.integers(-1, 2, grid.size), random.integers(-1, 2, len(grid.unit_bus)))
-        members.append(Member(state, None, penalties, modes))
-    whole = stack(grid, [Member(base), *members])
+        modes = ActiveSet(random.integers(-1, 2, grid.size), random.integers(-1, 2, len(grid.unit_bus)))
+        members.append(StateOptions(state, None, penalties, modes))
+    whole = extensive_form(grid, [StateOptions(base), *members])
     if seed % 5:
         return whole
-    return response(grid, base, whole.copies[0].point(random_columns(whole, seed)), members[0])
+    return response_form(grid, StateOptions(base, whole.states[0].point(random_columns(whole, seed))), members[0], 1.0)
 
 
 def family(name):
@@ -75,11 +76,11 @@ def test_the_two_formulations_agree_at_any_point(stack, seed, frugal):
     assert (values - program.row_lower)[physical] == pytest.approx((expected - polar.row_lower)[:equations], abs=1e-9)
 
     names = [*naming.ratings, *naming.ratings, *naming.rows]
-    limits = slice(equations, equations + len(names))
+    limits = np.r_[equations + np.arange(2 * len(naming.ratings)), np.arange(-len(naming.rows), 0)]
     in_polar = broken(names, expected[limits], polar.row_lower[limits], polar.row_upper[limits])
     angles, excess = stack.angles, np.append(columns, 0.0)[stack.angles.excess]
     in_polar |= broken(
-        naming.angles, columns[angles.first] - columns[angles.second], angles.lower - excess, angles.upper + excess
+        naming.angles, columns[angles.first] - columns[angles.second], angles.least - excess, angles.most + excess
     )
     in_polar |= broken(naming.columns, columns, stack.lower, stack.upper)
     kept = np.array([name.kind not in ("v_re", "v_im", "allowance") for name in program.names])
@@ -98,7 +99,8 @@ def test_bounds_and_implied_cuts_exclude_no_point(stack, seed):
     columns, ratings = program.columns(x), stack.ratings
     flows = stack.ends.at(columns[stack.buses.vm], columns[stack.buses.va])
     needed = (abs(flows.power()) / (flows.a if stack.limits_current else 1)).reshape(2, -1).max(axis=0)
-    tight = Rectangular(evolve(stack, ratings=evolve(ratings, rating=needed[ratings.branch])))
+    raised = Ratings(stack.network, branch=ratings.branch, rating=needed[ratings.branch], excess=ratings.excess)
+    tight = Rectangular(evolve(stack, blocks=stack.blocks | {raised.name: raised}))
     assert min(tight.implied(near)(tight.variables(columns)).min() for near in (x, other)) >= -1e-9
     assert len(set(program.names)) == len(x) and len(set(program.row_names)) == len(program.rows)
     step = np.random.default_rng(seed).normal(size=len(x))

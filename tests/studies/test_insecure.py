@@ -5,14 +5,14 @@ from paper_network import thermal
 from public_cases import agrees_with_pypower, pglib, shipped
 
 from ccopf_dsl import Branch, Bus, Generator, Network, Outage, Redispatch, SameVoltages, Study, Thermal, n_minus_1
-from ccopf_dsl.solve import search
+from ccopf_dsl.solve import tuning
 
 polar = pytest.mark.parametrize("backend", ["extended", "ipopt"])
 
 
 @pytest.fixture(params=["stacked", "screened"])
 def either_way(request, monkeypatch):
-    monkeypatch.setattr(search, "STACKABLE", {"stacked": 10**9, "screened": 0}[request.param])
+    monkeypatch.setattr(tuning, "EXTENSIVE_SIZE", {"stacked": 10**9, "screened": 0}[request.param])
 
 
 def two_buses(load, *, rating=None, local=0.0, price=10.0):

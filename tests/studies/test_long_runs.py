@@ -14,12 +14,12 @@ from public_cases import survivable
 from ccopf_dsl import BackendError, Outage, Study, cases
 from ccopf_dsl.solve import interrupts, run
 from ccopf_dsl.solve.backend import Budget
-from ccopf_dsl.solve.screening import sequential
+from ccopf_dsl.solve.screening import master
 
 
 def after_rounds(monkeypatch, rounds, action):
     """Runs `action` when the search has made this many master problems."""
-    real, calls = sequential.linearised, []
+    real, calls = master.linearised, []
 
     def counted(*arguments):
         calls.append(None)
@@ -27,7 +27,7 @@ def after_rounds(monkeypatch, rounds, action):
             action()
         return real(*arguments)
 
-    monkeypatch.setattr(sequential, "linearised", counted)
+    monkeypatch.setattr(master, "linearised", counted)
 
 
 def test_ctrl_c_returns_the_best_point_so_far(monkeypatch):

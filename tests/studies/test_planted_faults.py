@@ -7,8 +7,8 @@ from ordinary import feeder, square
 
 from ccopf_dsl import Generator, Outage, Redispatch, SameDispatch, Study, Thermal, output
 from ccopf_dsl.describe.topology import Topology
-from ccopf_dsl.expand import grid, states, supply
-from ccopf_dsl.formulate import ends
+from ccopf_dsl.expand import energised, grid, states
+from ccopf_dsl.formulate import branches
 from ccopf_dsl.solve import conclusion, workers
 
 GRID = square(Generator(3, 4, p_max=80, q_min=-30, q_max=30, cost=Thermal(beta=60))).with_branches([2, 3], rating=70)
@@ -33,6 +33,16 @@ def in_grid(**changes):
     return altered(grid.Grid, "of", lambda g: evolve(g, **{name: how(g) for name, how in changes.items()}))
 
 
+def widened(when, family, by):
+    def change(grid):
+        limits = getattr(grid, when)
+        return limits | {
+            family: limits[family]._replace(lower=limits[family].lower - by, upper=limits[family].upper + by)
+        }
+
+    return in_grid(**{when: change})
+
+
 def in_states(change):
     return altered(workers, "outage_states", lambda found: map(change, found))
 
@@ -44,21 +54,24 @@ def in_ties(**changes):
 FAULTS = {
     "impedances too small": (MESHED, in_grid(impedance=lambda g: g.impedance * 0.98)),
     "load too small": (MESHED, in_grid(load=lambda g: g.load * 0.99)),
-    "a tap where there is none": (MESHED, in_grid(ratio=lambda g: g.ratio * 1.01)),
-    "ratings too high": (MESHED, in_grid(emergency=lambda g: evolve(g.emergency, rating=g.emergency.rating * 2))),
-    "voltage limits too wide": (LIMITED, in_grid(normal=lambda g: evolve(g.normal, vm_max=g.normal.vm_max + 0.1))),
-    "no minimum output": (LIMITED, in_grid(p_min=lambda g: g.p_min - 1)),
+    "a tap where there is none": (MESHED, in_grid(tap=lambda g: g.tap * 1.01)),
+    "ratings too high": (MESHED, widened("emergency", "rating", 0.7)),
+    "voltage limits too wide": (LIMITED, widened("normal", "vm", 0.1)),
+    "no minimum output": (LIMITED, widened("normal", "p", 1)),
     "own limits eased": (LIMITED, in_grid(linear=lambda g: evolve(g.linear, upper=g.linear.upper + 1))),
     "the wrong branch opens": (MESHED, in_states(lambda s: evolve(s, opened=s.opened + 1))),
     "nothing opens": (MESHED, in_states(lambda s: evolve(s, opened=s.opened[:0]))),
     "an outage is skipped": (MESHED, in_states(lambda s: evolve(s, skipped=True))),
     "an outage is dropped": (MESHED, altered(workers, "outage_states", lambda found: list(found)[:1])),
     "no bridge is seen": (RADIAL, altered(Topology, "bridges", np.zeros_like)),
-    "the wrong side dies": (RADIAL, altered(supply.Roles, "cut_off", np.logical_not)),
-    "outputs are not tied": (MESHED, in_ties(p=lambda t: t.p + np.inf, determined=lambda t: False)),
-    "redispatch goes too far": (CORRECTIVE, in_ties(p=lambda t: t.p * 3)),
+    "the wrong side dies": (RADIAL, altered(energised.Roles, "cut_off", np.logical_not)),
+    "outputs are not tied": (
+        MESHED,
+        in_ties(reach=lambda t: t.reach | {"p": t.reach["p"] + np.inf}, determined=lambda t: False),
+    ),
+    "redispatch goes too far": (CORRECTIVE, in_ties(reach=lambda t: t.reach | {"p": t.reach["p"] * 3})),
     "the wrong shares": (SHARED, in_ties(weight=lambda t: (t.weight > 0) / (t.weight > 0).sum())),
-    "a wrong branch equation": (MESHED, altered(ends.Ends, "of", lambda e: evolve(e, own=e.own * 1.001))),
+    "a wrong branch equation": (MESHED, altered(branches.Branches, "ends", lambda e: evolve(e, yff=e.yff * 1.001))),
     "a wrong unit on the way back": (MESHED, altered(conclusion, "operating", lambda at: evolve(at, q=at.q / 100))),
 }
 

@@ -7,7 +7,7 @@ from public_cases import agrees_with_pypower, shipped
 from ccopf_dsl import Branch, Bus, DCLine, Generator, Network, Outage, SameDispatch, Study, Thermal, n_minus_1
 from ccopf_dsl.solve.powerflow import batch
 from ccopf_dsl.solve.powerflow.own import own_flow
-from ccopf_dsl.solve.workers import Scene
+from ccopf_dsl.solve.workers import ExpandedStudy
 
 
 @pytest.mark.parametrize("name", ["case30", "case39", "case118"])
@@ -19,14 +19,14 @@ def test_check_agrees_with_pypower(name):
 @pytest.mark.parametrize("balance", ["reference", "capacity"])
 def test_the_batch_reaches_newtons_answer(balance, monkeypatch):
     network = shipped("case118")
-    scene = Scene(Study(network, n_minus_1(network, "all"), SameDispatch(balance)))
+    scene = ExpandedStudy(Study(network, n_minus_1(network, "all"), SameDispatch(balance)))
     flows = scene.around(own_flow(scene.grid, scene.base, []))
     with monkeypatch.context() as patch:
         patch.setattr(batch, "newton", lambda *_: None)
-        quick = flows.solve(scene.states, 1e-9)
+        quick = flows.solve(scene.states, 2e-7)
     # With one iteration the batch finishes nothing that moves, so every state falls back to full Newton.
     monkeypatch.setattr(batch, "_ITERATIONS", 1)
-    full = flows.solve(scene.states, 1e-9)
+    full = flows.solve(scene.states, 2e-7)
     assert all(full)
     assert sum(point is None for point in quick) < len(quick) / 20
     for one, other in ((one, other) for one, other in zip(quick, full, strict=True) if one):

@@ -5,7 +5,7 @@ from ccopf_backends.gurobi import Gurobi
 from public_cases import pglib
 
 from ccopf_dsl import Outage, Redispatch, Study, cases, flow, n_minus_1, output, voltage
-from ccopf_dsl.solve import search
+from ccopf_dsl.solve import tuning
 
 CASE14, CASE5 = cases.ieee14(), pglib("case5_pjm")
 STEP = 0.02
@@ -14,14 +14,14 @@ STEP = 0.02
 @pytest.fixture(params=["extended", "ipopt", "screened"])
 def backend(request, monkeypatch):
     if request.param == "screened":
-        monkeypatch.setattr(search, "STACKABLE", 0)
+        monkeypatch.setattr(tuning, "EXTENSIVE_SIZE", 0)
     return "extended" if request.param == "screened" else request.param
 
 
 def slope(variant, step=STEP):
     """The central difference of the cost of `variant(change)`, on the extensive form."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(search, "STACKABLE", 10**9)
+        patch.setattr(tuning, "EXTENSIVE_SIZE", 10**9)
         return (variant(step).solve("ipopt").cost - variant(-step).solve("ipopt").cost) / (2 * step)
 
 

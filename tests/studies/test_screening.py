@@ -18,14 +18,14 @@ from ccopf_dsl import (
     output,
     voltage,
 )
-from ccopf_dsl.solve import search
+from ccopf_dsl.solve import tuning
 from ccopf_dsl.solve.loading import loading
-from ccopf_dsl.solve.powerflow.controls import Controls
 from ccopf_dsl.solve.powerflow.newton import newton
 from ccopf_dsl.solve.powerflow.own import own_flow
+from ccopf_dsl.solve.powerflow.regulation import Regulation
 from ccopf_dsl.solve.responses import flow_responses
 from ccopf_dsl.solve.screening import sensitivity
-from ccopf_dsl.solve.workers import Scene
+from ccopf_dsl.solve.workers import ExpandedStudy
 
 CASE14, CASE5, RTS = cases.ieee14(), pglib("case5_pjm"), pglib("case24_ieee_rts")
 
@@ -66,9 +66,9 @@ def test_a_large_result_finds_its_states_again():
     ],
 )
 def test_screening_agrees_with_stacking(study, monkeypatch):
-    monkeypatch.setattr(search, "STACKABLE", 10**9)
+    monkeypatch.setattr(tuning, "EXTENSIVE_SIZE", 10**9)
     stacked = study.solve()
-    monkeypatch.setattr(search, "STACKABLE", 0)
+    monkeypatch.setattr(tuning, "EXTENSIVE_SIZE", 0)
     screened = study.solve()
     assert screened.status == stacked.status
     assert screened.total_violation == pytest.approx(stacked.total_violation, rel=1e-3)
@@ -84,13 +84,13 @@ def test_rows_match_finite_differences(rule, flow_limit, monkeypatch):
     network = network.with_generators(4, p=1)
     outages = [Outage(branch=10), Outage(branch=14), Outage(generator=2), Outage(generator=1), Outage(branch=[17, 20])]
     limits = [output(1, 3) + flow(4, end="to") <= 0, voltage(9) >= 2]
-    scene = Scene(
+    scene = ExpandedStudy(
         Study(network.with_generators(1, q_min=-99, q_max=99), outages, rule, flow_limit=flow_limit, limits=limits)
     )
     first = own_flow(scene.grid, scene.base, [])
     noise = np.random.default_rng(0).normal(size=14)
     nudged = evolve(first, p=first.p + 2e-4 * noise[:5], vm=first.vm + 2e-6 * noise)
-    second = newton(scene.system, Controls.after(scene.grid, scene.base, nudged), first)
+    second = newton(scene.system, Regulation.after(scene.grid, scene.base, nudged), first)
     moved = np.concatenate([getattr(second, name) - getattr(first, name) for name in ("va", "vm", "p", "q")])
     for state in scene.states:
         points = [flow_responses(scene.around(base), [state], 1e-7)[0].point for base in (first, second)]

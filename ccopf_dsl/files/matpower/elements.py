@@ -69,6 +69,7 @@ def _branches(case: Case, branch: Columns) -> Fields:
     inverted = branch["TAP"] < 0
     case.notice_rows("branch", inverted, "a negative TAP is read as a positive one with 180° more shift")
     branch["SHIFT"] = np.where(inverted, branch["SHIFT"] + 180, branch["SHIFT"])
+    unity = (branch["TAP"] == 1) & (branch["SHIFT"] == 0)
     branch["TAP"] = np.where(branch["TAP"] == 0, 1, abs(branch["TAP"]))
     low, high = branch["ANGMIN"], branch["ANGMAX"]
     free = (low == 0) & (high == 0)
@@ -76,6 +77,7 @@ def _branches(case: Case, branch: Columns) -> Fields:
         **_common(case, "branch", branch),
         **_ends(case, "branch", branch),
         **_ratings(case, branch),
+        "transformer": unity.tolist(),
         "angle_min": np.where(free | (low <= -360), -np.inf, low).tolist(),
         "angle_max": np.where(free | (high >= 360), np.inf, high).tolist(),
     }

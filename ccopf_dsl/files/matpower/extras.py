@@ -114,6 +114,8 @@ def _encode(value: Any) -> Any:
         return np.zeros((0, 0))
     if isinstance(value, int) and abs(value) > 2**53:
         return [["int", str(value)]]
+    if isinstance(value, tuple):
+        return [["range", np.array([value], dtype=float)]]
     if attrs.has(type(value)):
         return [[type(value).__name__, np.array(attrs.astuple(value), dtype=float).reshape(1, -1)]]
     return value if isinstance(value, str) else float(value)
@@ -128,6 +130,8 @@ def _decode(cell: Any) -> Any:
     if kind == "int":
         return int(content)
     numbers = content.ravel().tolist()
+    if kind == "range":
+        return tuple(numbers)
     if kind == "PiecewiseLinear":
         return PiecewiseLinear(zip(numbers[::2], numbers[1::2], strict=True))
     return Polynomial(numbers) if kind == "Polynomial" else _RECORDS[kind](*numbers)

@@ -117,7 +117,7 @@ def _branches(network: Network, numbers: Ints) -> Floats:
         branches,
         **_ends(network, branches, numbers),
         **{column: np.where(np.isinf(branches[field]), 0, branches[field]) for field, column in RATINGS.items()},
-        TAP=np.where((branches["tap"] == 1) & (branches["shift"] == 0), 0, branches["tap"]),
+        TAP=np.where((branches["tap"] == 1) & (branches["shift"] == 0), branches["transformer"], branches["tap"]),
         ANGMIN=low,
         ANGMAX=np.where((low == 0) & (high == 0), _HAIR, high),
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import islice
-from typing import Literal, SupportsInt
+from typing import Any, Literal, SupportsInt
 
 import numpy as np
 from attrs import frozen
@@ -15,9 +15,10 @@ from ccopf_dsl.describe.network import Network
 from ccopf_dsl.errors import InputError, refuse
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.states import State, base_state, outage_states
-from ccopf_dsl.formulate.builder import whole_study
-from ccopf_dsl.formulate.objective import need_costs
-from ccopf_dsl.formulate.stack import NONE, Stack
+from ccopf_dsl.formulate.additions import refuse_additions
+from ccopf_dsl.formulate.form import NONE, ExtensiveForm
+from ccopf_dsl.formulate.problem import whole_study
+from ccopf_dsl.formulate.requirements.objective import need_data
 
 QUANTITIES = {"va": "buses", "vm": "buses", "p": "units", "q": "units"}
 """The blocks of columns of `ExtendedNetwork.rows`, each in the order of its table."""
@@ -48,8 +49,8 @@ class ExtendedNetwork:
     def of(cls, grid: Grid, *, tie_line: bool = False) -> "ExtendedNetwork":
         """With `tie_line`, a high-impedance line to the base state replaces each further reference bus."""
         states = _states(grid)
-        stack, copies = whole_study(grid, states[1:]), _Copies(grid, states, tie_line)
-        spares = list(copies.spares(stack))
+        form, copies = whole_study(grid, states[1:]), _Copies(grid, states, tie_line)
+        spares = list(copies.spares(form))
         ties = list(copies.tie_lines()) if tie_line else []
         network = Network(
             buses=[bus for k in range(len(states)) for bus in copies.buses(k)],
@@ -59,14 +60,15 @@ class ExtendedNetwork:
             name=f"{grid.study.network.name}_extended",
             notices=[*grid.study.network.notices, *_left_out(grid, states), *_caveats(grid, len(spares))],
         )
-        rows = _Rows(stack)
+        rows = _Rows(form)
         names = [state.name for state in states]
         return cls(network, grid.study.flow_limit, names, *rows.joined(len(spares)), rows.meanings, len(ties))
 
 
 def _states(grid: Grid) -> list[State]:
     base, most = base_state(grid), max(_MOST_BUSES // grid.size, 2)
-    need_costs(grid, base)
+    need_data(grid, base)
+    refuse_additions(grid.study, "a MATPOWER case")
     states = [base, *islice((state for state in outage_states(grid, base) if not state.skipped), most)]
     if len(states) > most:
         raise InputError(f"the extended network would pass {_MOST_BUSES:,} buses; export {most - 1} outages at most")
@@ -91,7 +93,7 @@ def _left_out(grid: Grid, states: list[State]) -> Iterator[str]:
     if skipped := [outage.label for outage in grid.study.contingencies if outage.label not in kept]:
         yield f"these outages cut buses off, and are skipped: {', '.join(skipped)}"
     for state in states[1:]:
-        if (dead := states[0].supply.live & ~state.supply.live).any():
+        if (dead := states[0].energised.live & ~state.energised.live).any():
             lost = grid.load.real[dead].sum() * grid.base_mva
             yield f"outage {state.name} cuts off {dead.sum()} of the buses, with {lost:g} MW of load"
 
@@ -102,7 +104,9 @@ def _caveats(grid: Grid, spares: int) -> Iterator[str]:
         yield "a case cannot say that its ratings limit current: call runopf with mpoption('opf.flow_lim', 'I')"
     shunted = np.any([branches[field] != 0 for field in ("g_from", "b_from", "g_to", "b_to")], axis=0)
     if count := (
-        shunted & grid.topology.closed & np.isfinite(np.minimum(grid.normal.rating, grid.emergency.rating))
+        shunted
+        & grid.topology.closed
+        & np.isfinite(np.minimum(grid.normal["rating"].upper, grid.emergency["rating"].upper))
     ).sum():
         yield f"MATPOWER has no shunts at branch ends; they join their buses, outside the rating of {count} branches"
     if lines:
@@ -112,7 +116,7 @@ def _caveats(grid: Grid, spares: int) -> Iterator[str]:
 
 
 def _ties_angles(state: State) -> bool:
-    return state.ties is not None and bool(np.isfinite(state.ties.va).any())
+    return state.ties is not None and bool(np.isfinite(state.ties.reach["va"]).any())
 
 
 class _Copies:
@@ -126,23 +130,25 @@ class _Copies:
         self.number = (10 ** len(str(labels.max())) * np.arange(len(states))[:, None] + labels).tolist()
 
     def buses(self, k: int) -> Iterator[Bus]:
-        state, bounds = self.states[k], self.states[k].bounds
+        state, bounds = self.states[k], self.states[k].limits["vm"]
         floating = k > 0 and (self.tie_line or _ties_angles(state))
         # MATPOWER fixes the angle of every reference. In a later copy, rows do that for the further ones.
-        references = set() if floating else set(state.supply.references.tolist()) - set(state.supply.further_references)
+        slack_buses = (
+            set() if floating else set(state.energised.slack_buses.tolist()) - set(state.energised.further_slack_buses)
+        )
         for at, bus in enumerate(self.network.buses):
             yield bus.replace(
                 id=self.number[k][at],
-                vm_min=float(bounds.vm_min[at]),
-                vm_max=float(bounds.vm_max[at]),
-                reference=at in references,
-                in_service=bool(state.supply.live[at]),
+                vm_min=float(bounds.lower[at]),
+                vm_max=float(bounds.upper[at]),
+                reference=at in slack_buses,
+                in_service=bool(state.energised.live[at]),
                 name=f"{state.name}: {bus.name or f'bus {bus.id}'}",
             )
 
     def branches(self, k: int) -> Iterator[Branch]:
         topology, closed, number = self.grid.topology, self.states[k].closed, self.number[k]
-        ratings = self.states[k].bounds.rating * self.grid.base_mva
+        ratings = self.states[k].limits["rating"].upper * self.grid.base_mva
         for at, branch in enumerate(self.network.branches):
             yield branch.replace(
                 id=k * len(closed) + at + 1,
@@ -157,7 +163,7 @@ class _Copies:
             )
 
     def generators(self, k: int) -> Iterator[Generator]:
-        running = self.states[k].supply.running
+        running = self.states[k].energised.running
         for at, unit in enumerate(self._units()):
             yield unit.replace(
                 id=k * len(running) + at + 1,
@@ -182,11 +188,11 @@ class _Copies:
             p = line.p * (1 - line.loss1) - line.loss0
             yield Generator(0, 0, p=p, vm=line.vm_to, p_min=-np.inf, q_min=line.q_to_min, q_max=line.q_to_max)
 
-    def spares(self, stack: Stack) -> Iterator[Generator]:
+    def spares(self, form: ExtensiveForm) -> Iterator[Generator]:
         """A free generator wherever the ties make a bus's balance repeat the base state's, which holds it at 0."""
         id = len(self.states) * len(self.grid.unit_bus)
-        for k, copy in enumerate(stack.copies):
-            for at in np.flatnonzero((copy.bus != NONE) & ~stack.buses.balanced[copy.bus]):
+        for k, variables in enumerate(form.states):
+            for at in np.flatnonzero((variables.bus != NONE) & ~form.buses.balanced[variables.bus]):
                 id += 1
                 yield Generator(id, self.number[k][at], p_min=-np.inf, cost=Thermal())
 
@@ -194,8 +200,8 @@ class _Copies:
         """As in the paper: from the last bus of each island to the same bus in the copy."""
         id = len(self.states) * len(self.network.branches)
         for k, state in enumerate(self.states[1:], 1):
-            backwards = np.flatnonzero(state.supply.live)[::-1]
-            for at in backwards[np.unique(state.supply.island[backwards], return_index=True)[1]]:
+            backwards = np.flatnonzero(state.energised.live)[::-1]
+            for at in backwards[np.unique(state.energised.island[backwards], return_index=True)[1]]:
                 id += 1
                 ends = self.number[0][at], self.number[k][at]
                 yield Branch(id, *ends, x=_TIE_REACTANCE * self.grid.base_mva, name=state.name)
@@ -211,50 +217,49 @@ def _mirrored(cost: Cost | None) -> Cost | None:
 class _Rows:
     """The stack's ties and linear limits, moved to columns in which no two states share one."""
 
-    def __init__(self, stack: Stack) -> None:
-        self.stack, self.grid = stack, stack.grid
-        self.columns = np.concatenate([getattr(copy, name) for name in QUANTITIES for copy in stack.copies])
+    def __init__(self, form: ExtensiveForm) -> None:
+        self.form, self.grid = form, form.grid
+        self.columns = np.concatenate([variables[name] for name in QUANTITIES for variables in form.states])
         """The stack's column for each of ours."""
         shared, first = np.unique(self.columns, return_index=True)
         owners = shared[shared != NONE], first[shared != NONE]
-        self._moved = sparse.csr_array((np.ones(len(owners[0])), owners), shape=(len(stack.lower), len(self.columns)))
+        self._moved = sparse.csr_array((np.ones(len(owners[0])), owners), shape=(len(form.lower), len(self.columns)))
         self._parts: list[tuple[Sparse, Floats, Floats]] = [(self._moved[:0], np.zeros(0), np.zeros(0))]
         self.meanings: list[str] = []
-        for k in range(1, len(stack.copies)):
+        for k in range(1, len(form.states)):
             self._ties(k)
         self._limits()
 
     def joined(self, spares: int) -> tuple[Sparse, Floats, Floats]:
         """The rows and their limits, with empty columns for this many further generators."""
         parts, lower, upper = zip(*self._parts, strict=True)
-        rows, units = sparse.vstack(parts, format="csr"), len(self.stack.copies) * len(self.grid.unit_bus)
+        rows, units = sparse.vstack(parts, format="csr"), len(self.form.states) * len(self.grid.unit_bus)
         empty, q = sparse.csr_array((rows.shape[0], spares)), rows.shape[1] - units
         rows = sparse.hstack([rows[:, :q], empty, rows[:, q:], empty], format="csr")
         return rows, np.concatenate(lower), np.concatenate(upper)
 
     def _ties(self, k: int) -> None:
-        grid, state, start = self.grid, self.stack.copies[k].state, 0
+        state, start = self.form.states[k].state, 0
         # A tie that the limits already keep would make the constraints dependent, which stops MATPOWER's solver.
-        spans = {"p": grid.p_max - grid.p_min, "q": grid.q_max - grid.q_min, "va": np.inf}
-        spans["vm"] = grid.emergency.vm_max - grid.emergency.vm_min
+        spans: dict[str, Any] = {"va": np.inf} | {name: upper - lower for name, (lower, upper) in state.limits.items()}
         for name, table in QUANTITIES.items():
-            reach = getattr(state.tied, name).copy()
+            reach = state.tied.reach[name].copy()
             if name == "va" and _ties_angles(state):
-                reach[state.supply.anchors] = reach[state.supply.further_references] = 0.0
+                reach[state.energised.anchors] = reach[state.energised.further_slack_buses] = 0.0
             at, size = np.flatnonzero(reach < spans[name]), len(reach)
             self._differences(start + k * size + at, start + at, -reach[at], reach[at])
             self.meanings += [f"{state.name}: {name} of {self._named(table, one)} is tied" for one in at]
-            start += size * len(self.stack.copies)
+            start += size * len(self.form.states)
         if not _ties_angles(state):
             self._further_references(k)
 
     def _further_references(self, k: int) -> None:
         """The references of an island keep the angles that they had to its first."""
-        state = self.stack.copies[k].state
-        supply, start = state.supply, k * self.grid.size
-        others, first = supply.further_references, np.zeros(self.grid.size, int)
-        first[supply.island[supply.anchors]] = supply.anchors
-        leaders, each = first[supply.island[others]], np.arange(len(others))
+        state = self.form.states[k].state
+        energised, start = state.energised, k * self.grid.size
+        others, first = energised.further_slack_buses, np.zeros(self.grid.size, int)
+        first[energised.island[energised.anchors]] = energised.anchors
+        leaders, each = first[energised.island[others]], np.arange(len(others))
         entries = np.repeat([1.0, -1.0, -1.0, 1.0], len(each))
         where = np.tile(each, 4), np.r_[start + others, start + leaders, others, leaders]
         none = np.zeros(len(each))
@@ -262,11 +267,11 @@ class _Rows:
         self.meanings += [f"{state.name}: {self._named('buses', one)} is a reference" for one in others]
 
     def _limits(self) -> None:
-        stack = self.stack
-        for label in stack.labels:
-            if label.kind == "linear":
-                rows = stack.rows[label.index] @ self._moved
-                lower, upper = stack.row_lower[label.index], stack.row_upper[label.index]
+        form = self.form
+        for label, _, index in form.constraints:
+            if label.family.name == "linear":
+                rows = form.rows.matrix[index] @ self._moved
+                lower, upper = form.rows.lower[index], form.rows.upper[index]
                 needed = (abs(rows).sum(axis=1) > 0) | (lower > 0) | (upper < 0)
                 self._parts.append((rows[needed], lower[needed], upper[needed]))
                 for one in label.elements[needed]:

@@ -13,7 +13,8 @@ _LINE = 200
 _SENSES = {"=": "=", "<": "<=", ">": ">="}
 _HEADER = """\
 \\ Contingency-constrained AC optimal power flow as a nonconvex QCQP, written by ccopf-dsl.
-\\ The cost is in $/h and all else is per unit. Names read kind(state,element).
+\\ The objective is in $/h or the study's unit, negated if maximised; all else is per unit.
+\\ Names read kind(state,element).
 \\ A quantity that is fixed, or that an outage leaves as it was, has no variable of its own."""
 
 

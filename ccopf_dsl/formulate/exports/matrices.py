@@ -11,6 +11,7 @@ from ccopf_dsl.arrays import Complexes, Sparse
 from ccopf_dsl.describe.values import need_choice
 from ccopf_dsl.errors import InputError, refuse
 from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.formulate.additions import refuse_additions
 from ccopf_dsl.formulate.quadratic.elimination import Rows, in_voltages
 from ccopf_dsl.formulate.quadratic.qcqp import Functions, Name
 from ccopf_dsl.formulate.quadratic.rectangular import smooth_study
@@ -65,6 +66,7 @@ class Matrices:
 
 def study_matrices(grid: Grid, form: Form) -> Matrices:
     refuse(need_choice("matrices", "form", form, ("complex", "hermitian", "real")))
+    refuse_additions(grid.study, "matrices: the paper's form")
     voltages, cost, *groups = in_voltages(smooth_study(grid))
     (equalities, equal, a), (inequalities, unequal, b) = (_in_form(rows, form) for rows in groups)
     objective = _matrices(cost, form)[0]

@@ -9,15 +9,17 @@ import numpy as np
 from scipy import sparse
 
 from ccopf_dsl.arrays import Floats, Ints, Mask, Sparse
+from ccopf_dsl.formulate.form import NONE, ExtensiveForm
+from ccopf_dsl.formulate.quadratic.adjustable import Adjustable
 from ccopf_dsl.formulate.quadratic.naming import Naming, renamed
 from ccopf_dsl.formulate.quadratic.phasors import Phasors
 from ccopf_dsl.formulate.quadratic.qcqp import Name
 from ccopf_dsl.formulate.quadratic.quadratics import constants, scaled
-from ccopf_dsl.formulate.stack import NONE, Stack
 
 
 class Coordinates:
-    """In order: the columns that are kept, each free phasor's e, each one's f, the allowances, and the spans.
+    """In order: the columns that are kept, each free phasor's e, each one's f, the allowances, the spans, and
+    what `Adjustable` needs.
 
     An *allowance* is the current that a limit in MVA allows, per unit of rating: (1 + excess/rating) / |V|.
     All hard limits at a bus share one, where flows would take four variables for each branch.
@@ -25,29 +27,32 @@ class Coordinates:
     A *span* turns the sine of a soft angle limit's excess θ into θ: it is |V₁||V₂|·(2 + cos θ)/3.
     """
 
-    def __init__(self, stack: Stack, naming: Naming, *, frugal: bool) -> None:
-        self.stack = stack
-        self.phasors = phasors = Phasors(stack)
-        self._fixed = stack.lower == stack.upper
-        self.rated = stack.ends.both(stack.ratings.branch)
+    def __init__(self, form: ExtensiveForm, naming: Naming, *, frugal: bool) -> None:
+        self.form = form
+        self.phasors = phasors = Phasors(form)
+        self._fixed = form.lower == form.upper
+        self.rated = form.ends.both(form.ratings.branch)
+        self.adjustable = Adjustable(form, naming)
         self._find_allowances()
         self._find_spans()
         self.explicit, self.pivot = self._explicit(frugal)
         """Whether each column is affine in the variables; for each linear row, the |V| that is not, or NONE."""
         self._kept = np.flatnonzero(self.explicit & ~self._fixed)
         self._free = free = np.flatnonzero(~phasors.anchored)
-        self._edges = np.cumsum([0, len(self._kept), len(free), len(free), len(self.allowed), len(self.spanned)])
+        further = len(self.adjustable.names)
+        self._edges = np.cumsum([0, len(self._kept), *[len(free)] * 2, len(self.allowed), len(self.spanned), further])
         self.width = int(self._edges[-1]) + 1
 
-        size = len(stack.lower)
-        fixed = constants(np.where(self._fixed, stack.lower, 0.0), self.width)
+        size = len(form.lower)
+        fixed = constants(np.where(self._fixed, form.lower, 0.0), self.width)
         self.column = sparse.vstack([fixed + self._block(0, self._kept, size), constants([0.0], self.width)]).tocsr()
         """The form of each explicit column. The last one, and so column NONE, is 0."""
-        direction = np.exp(1j * np.where(phasors.anchored, stack.lower[phasors.va], 0.0)) * phasors.anchored
+        direction = np.exp(1j * np.where(phasors.anchored, form.lower[phasors.va], 0.0)) * phasors.anchored
         self.voltage = scaled(direction, self.column[phasors.vm])
         self.voltage += self._block(1, free, len(phasors)) + 1j * self._block(2, free, len(phasors))
         self.allowance = self._block(3, np.arange(len(self.allowed)), len(self.allowed))
         self.span = self._block(4, np.arange(len(self.spanned)), len(self.spanned))
+        self.further = self._block(5, np.arange(further), further)
         self.voltage.eliminate_zeros()
         self.column.eliminate_zeros()
 
@@ -55,19 +60,20 @@ class Coordinates:
             *renamed(naming.columns, self._kept, "{}"),
             *renamed(phasors.names, free, "v_re"),
             *renamed(phasors.names, free, "v_im"),
-            *renamed(naming.buses, stack.ends.near[self.rated[self.allowed]], "allowance"),
+            *renamed(naming.buses, form.ends.near[self.rated[self.allowed]], "allowance"),
             *renamed(naming.angles, self.spanned, "span_{}"),
+            *self.adjustable.names,
         ]
 
     def bounds(self) -> tuple[Floats, Floats]:
-        stack = self.stack
-        radius = np.tile(stack.upper[self.phasors.vm[self._free]], 2)
+        form = self.form
+        radius = np.tile(form.upper[self.phasors.vm[self._free]], 2)
         with np.errstate(divide="ignore"):
-            least, most = 1 / stack.upper[self.allowed_vm], 1 / stack.lower[self.allowed_vm]
+            least, most = 1 / form.upper[self.allowed_vm], 1 / form.lower[self.allowed_vm]
         most[self.allowed_excess != NONE] = np.inf
         none = np.zeros(len(self.spanned))
-        lower = np.concatenate([stack.lower[self._kept], -radius, least, none])
-        return lower, np.concatenate([stack.upper[self._kept], radius, most, none + np.inf])
+        lower = np.concatenate([form.lower[self._kept], -radius, least, none, self.adjustable.lower])
+        return lower, np.concatenate([form.upper[self._kept], radius, most, none + np.inf, self.adjustable.upper])
 
     def variables(self, columns: Floats) -> Floats:
         voltage = (columns[self.phasors.vm] * np.exp(1j * columns[self.phasors.va]))[self._free]
@@ -76,7 +82,9 @@ class Coordinates:
         first, second = self.phasors.compared[:, self.spanned]
         vm, va = columns[self.phasors.vm], columns[self.phasors.va]
         span = vm[first] * vm[second] * (2 + np.cos(va[first] - va[second] - self.span_edge)) / 3
-        return np.concatenate([columns[self._kept], voltage.real, voltage.imag, allowance, span])
+        return np.concatenate(
+            [columns[self._kept], voltage.real, voltage.imag, allowance, span, self.adjustable.variables(columns)]
+        )
 
     def columns(self, x: Floats) -> Floats:
         y, phasors = np.append(x, 1.0), self.phasors
@@ -84,48 +92,50 @@ class Coordinates:
         for first, values in ((phasors.by_vm, abs(voltage)), (phasors.by_va, np.angle(voltage))):
             at = (first != NONE) & ~self.explicit
             columns[at] = values[first[at]]
+        columns[self.adjustable.shifts] = self.adjustable.angles(self.further @ y)
         return phasors.unwrapped(columns)
 
     def _find_allowances(self) -> None:
-        stack = self.stack
-        count = 0 if stack.limits_current else len(self.rated)
-        vm, excess = stack.buses.vm[stack.ends.near[self.rated]], np.tile(stack.ratings.excess, 2)
-        keys = (vm.astype(np.int64) * (len(stack.lower) + 1) + excess + 1)[:count]
+        form = self.form
+        count = 0 if form.limits_current else len(self.rated)
+        vm, excess = form.buses.vm[form.ends.near[self.rated]], np.tile(form.ratings.excess, 2)
+        keys = (vm.astype(np.int64) * (len(form.lower) + 1) + excess + 1)[:count]
         _, self.allowed, self.allowance_of = np.unique(keys, return_index=True, return_inverse=True)
         """The first rated end of each allowance, and the allowance of each rated end."""
         self.allowed_vm, self.allowed_excess = vm[self.allowed], excess[self.allowed]
-        self.allowed_rating = np.tile(stack.ratings.rating, 2)[self.allowed]
+        self.allowed_rating = np.tile(form.ratings.rating, 2)[self.allowed]
 
     def _find_spans(self) -> None:
         lower, upper = self.phasors.angle_ranges()
-        soft = np.flatnonzero((self.stack.angles.excess != NONE) & (upper - lower <= np.pi))
+        soft = np.flatnonzero((self.form.angles.excess != NONE) & (upper - lower <= np.pi))
         self.spanned, self.span_edge = np.tile(soft, 2), np.r_[lower[soft], upper[soft]]
         """The angle limit of each span, and the end of its range that it measures from: first all the lower ends."""
 
     def _explicit(self, frugal: bool) -> tuple[Mask, Ints]:
-        stack, phasors = self.stack, self.phasors
+        form, phasors = self.form, self.phasors
         magnitude = phasors.by_vm != NONE
         explicit = self._fixed | ~(magnitude | (phasors.by_va != NONE))
         explicit[phasors.vm[phasors.anchored | (not frugal)]] = explicit[self.allowed_vm] = True
+        explicit[self.adjustable.shifts], explicit[magnitude & form.costs[1:].any(axis=0)] = False, True
         lower, upper = phasors.angle_ranges()
         explicit[phasors.vm[phasors.compared[:, np.r_[np.flatnonzero(is_wide(lower, upper)), self.spanned]]]] = True
 
-        entries = stack.rows.tocoo()
+        entries = form.rows.matrix.tocoo()
         row, column = entries.row[magnitude[entries.col]], entries.col[magnitude[entries.col]]
-        pivot = np.full(len(stack.row_lower), NONE)
+        pivot = np.full(len(form.rows.lower), NONE)
         np.maximum.at(pivot, row, column)
-        pivot[~self._squarable(np.bincount(row, stack.lower[column], len(pivot)).astype(float))] = NONE
+        pivot[~self._squarable(np.bincount(row, form.lower[column], len(pivot)).astype(float))] = NONE
         explicit[column[column != pivot[row]]] = True
         return explicit, np.where(explicit[pivot], NONE, pivot)
 
     def _squarable(self, floor: Floats) -> Mask:
         """The rows that read |V| ≤ g or |V| ≥ g, where g cannot be so far below 0 that squaring changes that."""
-        stack = self.stack
-        squarable = np.zeros(len(stack.row_lower), bool)
-        reach = abs(np.nan_to_num([stack.row_lower, stack.row_upper], posinf=0.0, neginf=0.0)).max(axis=0)
-        for label in stack.labels:
-            if label.place == "rows" and label.kind in ("vm", "tie_vm"):
-                squarable[label.index] = (label.kind == "vm") | (reach <= floor)[label.index]
+        form = self.form
+        squarable = np.zeros(len(form.rows.lower), bool)
+        reach = abs(np.nan_to_num([form.rows.lower, form.rows.upper], posinf=0.0, neginf=0.0)).max(axis=0)
+        for label, block, index in form.constraints:
+            if block == form.rows.name and label.family.name in ("vm", "tie_vm"):
+                squarable[index] = (label.family.name == "vm") | (reach <= floor)[index]
         return squarable
 
     def _block(self, block: int, rows: Ints, height: int) -> Sparse:

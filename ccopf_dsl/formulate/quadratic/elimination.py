@@ -12,13 +12,13 @@ from scipy import sparse
 
 from ccopf_dsl.arrays import Floats, Ints
 from ccopf_dsl.errors import refuse
+from ccopf_dsl.formulate.form import NONE, ExtensiveForm
 from ccopf_dsl.formulate.quadratic.coordinates import is_wide
 from ccopf_dsl.formulate.quadratic.equations import Block, block, current, drawn, power
 from ccopf_dsl.formulate.quadratic.naming import Naming, renamed
 from ccopf_dsl.formulate.quadratic.phasors import Phasors
 from ccopf_dsl.formulate.quadratic.qcqp import Functions, Name, numbered
 from ccopf_dsl.formulate.quadratic.quadratics import Quadratics, affine, constants, product, scaled, square, stacked
-from ccopf_dsl.formulate.stack import NONE, Stack
 
 # In place of a column: a bus has units that its voltage cannot tell apart.
 _SEVERAL = -2
@@ -29,9 +29,9 @@ class Rows(NamedTuple):
     functions: Functions
 
 
-def in_voltages(stack: Stack) -> tuple[tuple[Name, ...], Functions, Rows, Rows]:
+def in_voltages(form: ExtensiveForm) -> tuple[tuple[Name, ...], Functions, Rows, Rows]:
     """The voltages V; then, as functions of (Re V, Im V), the cost, what must be 0, and what must not be above 0."""
-    study = _Elimination(stack)
+    study = _Elimination(form)
     refuse(dict.fromkeys(f"matrices: {obstacle}" for obstacle in study.obstacles()))
     equal: list[tuple[Quadratics, list[Name]]] = []
     unequal: list[tuple[Quadratics, list[Name]]] = []
@@ -53,25 +53,26 @@ def _joined(parts: list[tuple[Quadratics, list[Name]]]) -> Rows:
 
 
 class _Elimination:
-    def __init__(self, stack: Stack) -> None:
-        self.stack, self.naming, self.phasors = stack, Naming(stack), Phasors(stack)
-        count, buses = len(self.phasors), stack.buses
+    def __init__(self, form: ExtensiveForm) -> None:
+        self.form, self.naming, self.phasors = form, Naming(form), Phasors(form)
+        count, buses = len(self.phasors), form.buses
         self.width = 2 * count + 1
         self.phasor = sparse.csr_array(
             sparse.eye_array(count, self.width) + 1j * sparse.eye_array(count, self.width, k=count)
         )
         self.voltage = self.phasor[self.phasors.of(buses.vm, buses.va)]
-        self.magnitudes = stack.rows[:, np.flatnonzero(self.phasors.by_vm != NONE)]
+        self.magnitudes = form.rows.matrix[:, np.flatnonzero(self.phasors.by_vm != NONE)]
         self.on_magnitude = np.diff(self.magnitudes.indptr) > 0
 
         at = np.flatnonzero(buses.balanced)
         self.bus_names = [*renamed(self.naming.buses, at, "p"), *renamed(self.naming.buses, at, "q")]
         feeds = sparse.vstack([buses.p[at], buses.q[at]], format="csr")
-        self.fixed = np.where(stack.lower == stack.upper, stack.lower, 0.0)
-        needed = drawn(stack, self.voltage) + self.constants(buses.load[at])
+        self.fixed = np.where(form.lower == form.upper, form.lower, 0.0)
+        self.current = current(form.ends, self.voltage)
+        needed = drawn(form, self.voltage, self.current) + self.constants(buses.load[at])
         self.output = stacked([needed.real, needed.imag]) - self.constants(feeds @ self.fixed)
         """The P, then the Q, that the units which can move must give at each bus."""
-        self.feeds = (feeds @ sparse.diags_array((stack.lower != stack.upper).astype(float))).tocsr()
+        self.feeds = (feeds @ sparse.diags_array((form.lower != form.upper).astype(float))).tocsr()
         self.feeds.eliminate_zeros()
         self.lead = self._leads()
 
@@ -79,16 +80,16 @@ class _Elimination:
         return affine(constants(values, self.width))
 
     def obstacles(self) -> Iterator[str]:
-        stack, naming = self.stack, self.naming
-        curved = [naming.columns[column].element for column in np.flatnonzero(stack.costs[2:].any(axis=0))]
+        form, naming = self.form, self.naming
+        curved = [naming.columns[column].element for column in np.flatnonzero(form.costs[2:].any(axis=0))]
         curved += [name.element for name in naming.rows if name.kind == "cost_line"]
         if curved:
             ids = list(dict.fromkeys(map(str, curved)))
             shown = ", ".join(ids[:8]) + (f" and {len(ids) - 8} more" if len(ids) > 8 else "")
             yield f"the cost of generator {shown} is not linear; give it as Thermal(beta=..., gamma=...)"
-        if len(stack.ratings.branch) and not stack.limits_current:
+        if len(form.ratings.branch) and not form.limits_current:
             yield "a rating in MVA is not quadratic in voltages; give the study flow_limit='current'"
-        for k in np.flatnonzero(self.on_magnitude & (np.diff(stack.rows.indptr) > 1)):
+        for k in np.flatnonzero(self.on_magnitude & (np.diff(form.rows.matrix.indptr) > 1)):
             if naming.rows[k].kind == "tie_vm":
                 yield "voltages tied within a tolerance are not quadratic in voltages; use SameVoltages(tolerance=0)"
             else:
@@ -105,16 +106,16 @@ class _Elimination:
         return [*self._outputs(), *self._magnitudes(), *self._ratings(), *self._angles(), *self._linear_rows()]
 
     def cost(self) -> Quadratics:
-        return self._combined(sparse.csr_array(self.stack.costs[1:2])) + self.constants([self.stack.costs[0].sum()])
+        return self._combined(sparse.csr_array(self.form.costs[1:2])) + self.constants([self.form.costs[0].sum()])
 
     def _leads(self) -> Ints:
         """For each output, the column that stands for it. Columns that nothing tells apart count as one."""
-        stack, feeds = self.stack, self.feeds
-        by_column, in_rows = feeds.tocsc(), set(stack.rows.indices.tolist())
+        form, feeds = self.form, self.feeds
+        by_column, in_rows = feeds.tocsc(), set(form.rows.matrix.indices.tolist())
 
         def traits(column: int) -> tuple[Any, ...]:
             fed = by_column.indices[by_column.indptr[column] : by_column.indptr[column + 1]]
-            return stack.costs[1, column], column if column in in_rows else NONE, *fed.tolist()
+            return form.costs[1, column], column if column in in_rows else NONE, *fed.tolist()
 
         lead = np.full(feeds.shape[0], NONE)
         for k in np.flatnonzero(np.diff(feeds.indptr)):
@@ -132,7 +133,7 @@ class _Elimination:
         (columns, first), names = self._definitions(), self.bus_names
         idle, held = np.flatnonzero(self.lead == NONE), np.setdiff1d(np.flatnonzero(self.lead != NONE), first)
         change = self.output[held] - self.output[first[np.searchsorted(columns, self.lead[held])]]
-        lower, upper = (self.feeds[first] @ bound for bound in (self.stack.lower, self.stack.upper))
+        lower, upper = (self.feeds[first] @ bound for bound in (self.form.lower, self.form.upper))
         return [
             block(self.output[idle], 0.0, 0.0, renamed(names, idle, "{}_balance")),
             block(self.output[first], lower, upper, renamed(names, first, "{}")),
@@ -140,39 +141,35 @@ class _Elimination:
         ]
 
     def _magnitudes(self) -> list[Block]:
-        stack, phasors, squares = self.stack, self.phasors, square(self.phasor)
+        form, phasors, squares = self.form, self.phasors, square(self.phasor)
         first = phasors.by_vm[phasors.vm]
         own, held = np.flatnonzero(first == np.arange(len(first))), np.flatnonzero(first != np.arange(len(first)))
-        lower, upper = stack.lower[phasors.vm[own]], stack.upper[phasors.vm[own]]
+        lower, upper = form.lower[phasors.vm[own]], form.upper[phasors.vm[own]]
         return [
             block(squares[own], lower**2, upper**2, renamed(phasors.names, own, "vm")),
             block(squares[held] - squares[first[held]], 0.0, 0.0, renamed(phasors.names, held, "vm_held")),
         ]
 
     def _ratings(self) -> list[Block]:
-        ends, ratings = self.stack.ends, self.stack.ratings
+        ends, ratings = self.form.ends, self.form.ratings
         at = ends.both(ratings.branch)
         names = renamed(self.naming.ends, at, "current_{}")
-        return [block(square(current(ends[at], self.voltage)), -np.inf, np.tile(ratings.rating, 2) ** 2, names)]
+        return [block(square(self.current[at]), -np.inf, np.tile(ratings.rating, 2) ** 2, names)]
 
     def _angles(self) -> list[Block]:
-        """Angle limits, then angles that are shared. A form sees no common turn, so references fix only differences."""
-        stack, phasors = self.stack, self.phasors
+        """Angle limits, then angles that are shared. A form sees no common turn, so a reference fixes nothing."""
+        phasors = self.phasors
         lower, upper = phasors.angle_ranges()
         at = np.flatnonzero(upper - lower <= np.pi)
         first, second = phasors.compared[:, at]
 
-        leader, anchored = phasors.by_va[phasors.va], np.flatnonzero(phasors.anchored)
-        island = stack.copies[0].state.supply.island[phasors.bus[anchored]]
-        _, earliest, which = np.unique(island, return_index=True, return_inverse=True)
-        leader[anchored] = anchored[earliest[which]]
+        leader = phasors.by_va[phasors.va]
         led = np.flatnonzero(leader != np.arange(len(leader)))
-        fixed = np.where(phasors.anchored, stack.lower[phasors.va], 0.0)
 
         def turned(one: Ints, other: Ints, by: Floats) -> Quadratics:
             return product(scaled(np.exp(-1j * by), self.phasor[one]), self.phasor[other])
 
-        aligned, names = turned(led, leader[led], (fixed - fixed[leader])[led]), renamed(self.naming.angles, at, "{}")
+        aligned, names = turned(led, leader[led], np.zeros(len(led))), renamed(self.naming.angles, at, "{}")
         slit = np.flatnonzero(lower[at] == upper[at])
         return [
             block(turned(first, second, lower[at]).imag, 0.0, np.inf, names),
@@ -184,20 +181,20 @@ class _Elimination:
 
     def _linear_rows(self) -> list[Block]:
         """A row on a single |V| keeps its sense when both sides are squared with their signs."""
-        stack, names = self.stack, self.naming.rows
+        form, names = self.form, self.naming.rows
         plain, single = np.flatnonzero(~self.on_magnitude), np.flatnonzero(self.on_magnitude)
-        entries = stack.rows[single]
+        entries = form.rows.matrix[single]
         squares = square(self.phasor[self.phasors.by_vm[entries.indices]]) * (entries.data * abs(entries.data))
-        lower, upper = stack.row_lower, stack.row_upper
+        lower, upper = form.rows.lower, form.rows.upper
         return [
-            block(self._combined(stack.rows[plain]), lower[plain], upper[plain], renamed(names, plain, "{}")),
+            block(self._combined(form.rows.matrix[plain]), lower[plain], upper[plain], renamed(names, plain, "{}")),
             block(squares, (lower * abs(lower))[single], (upper * abs(upper))[single], renamed(names, single, "{}")),
         ]
 
     def _combined(self, weights: Any) -> Quadratics:
         """weights·columns, where each column is a constant, an output or a metered flow."""
-        meters, (columns, first) = self.stack.meters, self._definitions()
-        known = stacked([self.output[first], power(self.stack.ends[meters.end], self.voltage).real])
+        meters, (columns, first) = self.form.meters, self._definitions()
+        known = stacked([self.output[first], power(self.form.ends, self.voltage, self.current, meters.end).real])
         entries = weights[:, np.r_[columns, meters.column]].tocoo()
         return (known[entries.col] * entries.data).summed(entries.row, weights.shape[0]) + self.constants(
             weights @ self.fixed

@@ -3,15 +3,16 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ccopf_dsl.arrays import Floats, Ints, Sparse
 from ccopf_dsl.errors import BackendError
-from ccopf_dsl.formulate.ends import Ends
+from ccopf_dsl.formulate.branches import Ends
+from ccopf_dsl.formulate.form import NONE, ExtensiveForm
 from ccopf_dsl.formulate.quadratic.coordinates import Coordinates, is_wide
 from ccopf_dsl.formulate.quadratic.naming import Naming, renamed
 from ccopf_dsl.formulate.quadratic.qcqp import Name
 from ccopf_dsl.formulate.quadratic.quadratics import Quadratics, affine, constants, product, scaled, square
-from ccopf_dsl.formulate.stack import NONE, Stack
 
 # Two half-planes that meet at less than this angle, in radians, also let the opposite direction through.
 _SLIT = 0.01
@@ -25,40 +26,48 @@ def block(rows: Quadratics, lower: Any, upper: Any, names: list[Name]) -> Block:
 
 
 def current(ends: Ends, voltage: Sparse) -> Sparse:
-    """I = own·V[near] + mutual·V[far], into each branch end."""
-    return scaled(ends.own, voltage[ends.near]) + scaled(ends.mutual, voltage[ends.far])
+    """I = yff·V[near] + yft·V[far], into each branch end."""
+    return scaled(ends.yff, voltage[ends.near]) + scaled(ends.yft, voltage[ends.far])
 
 
-def power(ends: Ends, voltage: Sparse) -> Quadratics:
-    """S = V·conj(I), into each branch end."""
-    return product(voltage[ends.near], current(ends, voltage))
+def power(ends: Ends, voltage: Sparse, currents: Sparse, which: Ints) -> Quadratics:
+    """S = V·conj(I), into some of the branch ends."""
+    return product(voltage[ends.near[which]], currents[which])
 
 
-def drawn(stack: Stack, voltage: Sparse) -> Quadratics:
+def drawn(form: ExtensiveForm, voltage: Sparse, currents: Sparse) -> Quadratics:
     """The power into its branch ends + conj(shunt)·|V|², at each balanced bus."""
-    buses, near = stack.buses, stack.ends.near
+    buses, near = form.buses, form.ends.near
     at, fed = np.flatnonzero(buses.balanced), np.flatnonzero(buses.balanced[near])
-    branches = power(stack.ends[fed], voltage).summed(np.searchsorted(at, near[fed]), len(at))
+    branches = power(form.ends, voltage, currents, fed).summed(np.searchsorted(at, near[fed]), len(at))
     return branches + square(voltage[at]) * buses.shunt[at].conj()
 
 
 class Equations:
     """The cost and the rows of a stack, in its `Coordinates`."""
 
-    def __init__(self, stack: Stack, *, frugal: bool) -> None:
-        if len(stack.discs.p):
+    def __init__(self, form: ExtensiveForm, *, frugal: bool) -> None:
+        if len(form.blocks["discs"].lower):
             raise BackendError('screened outages are not quadratic in voltages; use backend="extended"')
-        self.stack, self.naming = stack, Naming(stack)
-        self.coordinates = coordinates = Coordinates(stack, self.naming, frugal=frugal)
+        self.form, self.naming = form, Naming(form)
+        self.coordinates = coordinates = Coordinates(form, self.naming, frugal=frugal)
         self.phasors, self.column = coordinates.phasors, coordinates.column
-        self.voltage = coordinates.voltage[self.phasors.of(stack.buses.vm, stack.buses.va)]
-        """The voltage of each stacked bus."""
+        self.voltage = coordinates.voltage[self.phasors.of(form.buses.vm, form.buses.va)]
+        """The voltage of each bus of each state."""
+        adjustable, order = coordinates.adjustable, np.arange(len(form.ends))
+        order[form.network.adjustable_ends] = len(order) + np.arange(2 * len(adjustable.at))
+        forms = current(form.ends, self.voltage), adjustable.currents(coordinates.further, self.voltage)
+        self.current = sparse.vstack(forms, format="csr")[order]
+
+    def power(self, ends: Ints) -> Quadratics:
+        return power(self.form.ends, self.voltage, self.current, ends)
 
     def constraints(self) -> list[Block]:
         return [
             *self._power_balance(),
             *self._magnitudes(),
             *self._shared_angles(),
+            *self._adjustable_branches(),
             *self._meters(),
             *self._ratings(),
             *self._linear_rows(),
@@ -67,7 +76,7 @@ class Equations:
         ]
 
     def cost(self) -> Quadratics:
-        costs, x = self.stack.costs, self.column[:-1]
+        costs, x = self.form.costs, self.column[:-1]
         if len(steep := np.flatnonzero(costs[3:].any(axis=0))):
             raise BackendError(
                 f"the cost of generator {self.naming.columns[steep[0]].element} has degree "
@@ -78,10 +87,13 @@ class Equations:
 
     def _power_balance(self) -> list[Block]:
         """What the network draws − generation = −load."""
-        buses = self.stack.buses
+        buses = self.form.buses
         at = np.flatnonzero(buses.balanced)
         generation, load = affine((buses.p[at] + 1j * buses.q[at]) @ self.column[:-1]), buses.load[at]
-        net = drawn(self.stack, self.voltage) - generation
+        adjustable = self.coordinates.adjustable
+        rows = np.where(buses.balanced, np.cumsum(buses.balanced) - 1, NONE)[adjustable.switched]
+        shunts = adjustable.reactive_power(self.coordinates.further, self.column).summed(rows, len(at)) * 1j
+        net = drawn(self.form, self.voltage, self.current) - generation - shunts
         return [
             block(net.real, -load.real, -load.real, renamed(self.naming.buses, at, "p_balance")),
             block(net.imag, -load.imag, -load.imag, renamed(self.naming.buses, at, "q_balance")),
@@ -89,13 +101,13 @@ class Equations:
 
     def _magnitudes(self) -> list[Block]:
         """e² + f² is the square of |V| where that is explicit. If not, it is bounded, or equals the base state's."""
-        stack, phasors, voltage = self.stack, self.phasors, self.coordinates.voltage
+        form, phasors, voltage = self.form, self.phasors, self.coordinates.voltage
         vm, first = phasors.vm, phasors.by_vm[phasors.vm]
         explicit, repeats = self.coordinates.explicit[vm], first != np.arange(len(vm))
         defined, tied, bounded = map(
             np.flatnonzero, (explicit & ~phasors.anchored, ~explicit & repeats, ~explicit & ~repeats)
         )
-        lower, upper = stack.lower[vm[bounded]], stack.upper[vm[bounded]]
+        lower, upper = form.lower[vm[bounded]], form.upper[vm[bounded]]
         definition = square(voltage[defined]) - square(self.column[vm[defined]])
         tie = square(voltage[tied]) - square(voltage[first[tied]])
         return [
@@ -117,23 +129,27 @@ class Equations:
             block(across.real, 0.0, np.inf, renamed(phasors.names, at, "same_direction")),
         ]
 
+    def _adjustable_branches(self) -> list[Block]:
+        equations = self.coordinates.adjustable.equations(self.coordinates.further, self.column, self.voltage)
+        return [block(rows, 0.0, 0.0, names) for rows, names in equations]
+
     def _meters(self) -> list[Block]:
-        meters = self.stack.meters
-        error = power(self.stack.ends[meters.end], self.voltage).real - affine(self.column[meters.column])
+        meters = self.form.meters
+        error = self.power(meters.end).real - affine(self.column[meters.column])
         return [block(error, 0.0, 0.0, renamed(self.naming.ends, meters.end, "meter_{}"))]
 
     def _ratings(self) -> list[Block]:
         """|I|² ≤ (rating + excess)², or in MVA |I|² ≤ (rating·allowance)² with allowance·|V| = 1 + excess/rating."""
-        ratings, coordinates = self.stack.ratings, self.coordinates
+        ratings, coordinates = self.form.ratings, self.coordinates
         rating, rated = np.tile(ratings.rating, 2), coordinates.rated
-        if self.stack.limits_current:
+        if self.form.limits_current:
             most = self._constants(rating) + self.column[np.tile(ratings.excess, 2)]
         else:
             most = scaled(rating, coordinates.allowance[coordinates.allowance_of])
-        overload = (square(current(self.stack.ends[rated], self.voltage)) - square(most)) * (0.5 / rating)
+        overload = (square(self.current[rated]) - square(most)) * (0.5 / rating)
         relief = affine(self.column[coordinates.allowed_excess]) * (1 / coordinates.allowed_rating)
         reach = product(coordinates.allowance, self.column[coordinates.allowed_vm]) - relief
-        buses = self.stack.ends.near[rated[coordinates.allowed]]
+        buses = self.form.ends.near[rated[coordinates.allowed]]
         return [
             block(overload, -np.inf, 0.0, renamed(self.naming.ends, rated, "rating_{}")),
             block(reach, 1.0, 1.0, renamed(self.naming.buses, buses, "allowed_current")),
@@ -141,18 +157,18 @@ class Equations:
 
     def _linear_rows(self) -> list[Block]:
         """The stack's rows. One that bounds an implicit |V| by g(x) bounds e² + f² by g(x)² instead."""
-        stack, pivot, names = self.stack, self.coordinates.pivot, self.naming.rows
-        forms, plain = stack.rows @ self.column[:-1], np.flatnonzero(pivot == NONE)
+        form, pivot, names = self.form, self.coordinates.pivot, self.naming.rows
+        forms, plain = form.rows.matrix @ self.column[:-1], np.flatnonzero(pivot == NONE)
         blocks = [
-            block(affine(forms[plain]), stack.row_lower[plain], stack.row_upper[plain], renamed(names, plain, "{}"))
+            block(affine(forms[plain]), form.rows.lower[plain], form.rows.upper[plain], renamed(names, plain, "{}"))
         ]
-        entries = stack.rows.tocoo()
+        entries = form.rows.matrix.tocoo()
         slope = np.bincount(entries.row, entries.data * (entries.col == pivot[entries.row]), len(pivot))
-        equal = stack.row_lower == stack.row_upper
+        equal = form.rows.lower == form.rows.upper
         for bound, chosen, kind, lower, upper in (
-            (stack.row_lower, equal, "{}", 0.0, 0.0),
-            (stack.row_lower, ~equal, "{}_min", 0.0, np.inf),
-            (stack.row_upper, ~equal, "{}_max", -np.inf, 0.0),
+            (form.rows.lower, equal, "{}", 0.0, 0.0),
+            (form.rows.lower, ~equal, "{}_min", 0.0, np.inf),
+            (form.rows.upper, ~equal, "{}_max", -np.inf, 0.0),
         ):
             at = np.flatnonzero((pivot != NONE) & chosen & np.isfinite(bound))
             edge = scaled(1 / slope[at], self._constants(bound[at]) - forms[at])
@@ -162,7 +178,7 @@ class Equations:
 
     def _angle_limits(self) -> list[Block]:
         """V₁·conj(V₂) lies in a wedge: between two half-planes, or if that is wide, by the cosine from its middle."""
-        excess, names = self.stack.angles.excess, self.naming.angles
+        excess, names = self.form.angles.excess, self.naming.angles
         lower, upper = self.phasors.angle_ranges()
         middle, half, hard = (lower + upper) / 2, (upper - lower) / 2, excess == NONE
         pinned, narrow, slit, wide = map(
@@ -186,7 +202,7 @@ class Equations:
         beyond = self._turned(at, self.coordinates.span_edge)
         definition = (self._sizes(at) * 2.0 + beyond.real) * (1 / 3) - affine(span)
         outward = np.repeat([-1.0, 1.0], len(at) // 2)
-        passed = beyond.imag * outward - product(span, self.column[self.stack.angles.excess[at]])
+        passed = beyond.imag * outward - product(span, self.column[self.form.angles.excess[at]])
         return [
             block(definition, 0.0, 0.0, renamed(names, at, "{}_span")),
             block(passed, -np.inf, 0.0, renamed(names, at, "{}_soft")),

@@ -1,35 +1,34 @@
 """The distinct complex voltages of a stack, and the way between phasors and angles."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.describe.start import along_tree
 from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.formulate.form import NONE, ExtensiveForm
 from ccopf_dsl.formulate.quadratic.qcqp import Name
-from ccopf_dsl.formulate.stack import NONE, Stack
 
 
 class Phasors:
     """One phasor for each distinct pair of a |V| column and an angle column, the base state's first."""
 
-    def __init__(self, stack: Stack) -> None:
-        self.stack = stack
-        vm, va = (np.concatenate([getattr(copy, quantity) for copy in stack.copies]) for quantity in ("vm", "va"))
+    def __init__(self, form: ExtensiveForm) -> None:
+        self.form = form
+        vm, va = (np.concatenate([variables[quantity] for variables in form.states]) for quantity in ("vm", "va"))
         live = np.flatnonzero(vm != NONE)
         self._keys, first = np.unique(self._key(vm[live], va[live]), return_index=True)
         self._rank = np.argsort(np.argsort(first))
         origin = live[np.sort(first)]
         self.vm, self.va = vm[origin], va[origin]
-        self.bus = origin % stack.grid.size
+        self.bus = origin % form.grid.size
         self.by_vm, self.by_va = self._first_with(self.vm), self._first_with(self.va)
         """For each column, the first phasor that has it as its magnitude, or as its angle; else NONE."""
-        self.compared = self.by_va[np.array([stack.angles.first, stack.angles.second])]
+        self.compared = self.by_va[np.array([form.angles.first, form.angles.second])]
         """The first and the second phasor of each angle limit."""
-        self.anchored = stack.lower[self.va] == stack.upper[self.va]
+        self.anchored = form.lower[self.va] == form.upper[self.va]
         """Whether the phasor's angle is fixed."""
-        ids = stack.grid.study.network.tables.buses.ids
-        self.names = [Name("v", stack.copies[k // len(ids)].state.name, ids[k % len(ids)]) for k in origin.tolist()]
+        ids = form.grid.study.network.tables.buses.ids
+        self.names = [Name("v", form.states[k // len(ids)].state.name, ids[k % len(ids)]) for k in origin.tolist()]
 
     def __len__(self) -> int:
         return len(self.vm)
@@ -43,28 +42,28 @@ class Phasors:
 
         Phasors know an angle only up to whole turns, so this is what gives a one-sided limit a meaning.
         """
-        angles = self.stack.angles
+        angles = self.form.angles
         idle = np.zeros(len(angles.first))
-        for label in self.stack.labels:
-            if label.place == "angles" and label.table == "branches":
-                idle[label.index] = _idle_angles(self.stack.grid)[label.elements]
-        return np.maximum(angles.lower, idle - np.pi), np.minimum(angles.upper, idle + np.pi)
+        for label, block, index in self.form.constraints:
+            if block == angles.name and label.family.table == "branches":
+                idle[index] = _idle_angles(self.form.grid)[label.elements]
+        return np.maximum(angles.least, idle - np.pi), np.minimum(angles.most, idle + np.pi)
 
     def unwrapped(self, columns: Floats) -> Floats:
         """The stack's columns, with the whole turns that phasors lose restored to the angles."""
-        copies, topology = self.stack.copies, self.stack.grid.topology
-        closed = [np.flatnonzero(copy.branch != NONE) for copy in copies]
+        states, topology = self.form.states, self.form.grid.topology
+        closed = [np.flatnonzero(variables.branch != NONE) for variables in states]
         f, t = (
-            np.concatenate([copy.va[end[at]] for copy, at in zip(copies, closed, strict=True)])
+            np.concatenate([variables["va"][end[at]] for variables, at in zip(states, closed, strict=True)])
             for end in (topology.f, topology.t)
         )
-        return unwrapped(self.stack.grid, columns, self.va[self.anchored], np.concatenate(closed), f, t)
+        return unwrapped(self.form.grid, columns, self.va[self.anchored], np.concatenate(closed), f, t)
 
     def _key(self, vm: Ints, va: Ints) -> Ints:
-        return vm.astype(np.int64) * len(self.stack.lower) + va
+        return vm.astype(np.int64) * len(self.form.lower) + va
 
     def _first_with(self, columns: Ints) -> Ints:
-        first = np.full(len(self.stack.lower), NONE)
+        first = np.full(len(self.form.lower), NONE)
         used, at = np.unique(columns, return_index=True)
         first[used] = at
         return first
@@ -75,20 +74,11 @@ def unwrapped(grid: Grid, angles: Floats, fixed: Ints, branches: Ints, f: Ints, 
     turns = np.round((_idle_angles(grid)[branches] - (angles[f] - angles[t])) / (2 * np.pi))
     if not turns.any():
         return angles
-    # A tree grows from the fixed angles, and each angle adds up the turns on its way there.
-    root = len(angles)
-    child, parent = np.r_[f, t, fixed], np.r_[t, f, np.full(len(fixed), root)]
-    graph = sparse.csr_array((np.ones(len(child)), (parent, child)), shape=(root + 1, root + 1))
-    above = csgraph.breadth_first_order(graph, root)[1]
-    on_tree = above[child] == parent
-    total = np.zeros(root + 1)
-    total[child[on_tree]] = np.r_[turns, -turns, np.zeros(len(fixed))][on_tree]
-    above[above < 0] = root
-    while (above != root).any():
-        total, above = total + total[above], above[above]
-    return angles + 2 * np.pi * total[:root]
+    roots = np.full(len(angles), np.nan)
+    roots[fixed] = 0
+    return angles + 2 * np.pi * along_tree(f, t, turns, roots)
 
 
 def _idle_angles(grid: Grid) -> Floats:
     """The angle across each branch when it carries no current, or the nearest that its limits allow."""
-    return np.clip(np.radians(grid.study.network.tables.branches["shift"]), grid.angle_min, grid.angle_max)
+    return np.clip(grid.shift, *grid.normal["angle"])

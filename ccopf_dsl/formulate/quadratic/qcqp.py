@@ -80,9 +80,9 @@ class Functions:
             yield Terms(constant, slope[line], column[line], factor[curve], first[curve], second[curve])
 
     def jacobian(self, x: Floats) -> Sparse:
-        slopes = np.r_[self.factor * x[self.second], self.factor * x[self.first]]
+        jacobian = np.r_[self.factor * x[self.second], self.factor * x[self.first]]
         where = np.r_[self.row, self.row], np.r_[self.first, self.second]
-        return self.linear + sparse.csr_array((slopes, where), shape=self.linear.shape)
+        return self.linear + sparse.csr_array((jacobian, where), shape=self.linear.shape)
 
 
 @frozen(eq=False)

@@ -7,12 +7,13 @@ from ccopf_dsl.arrays import Complexes, Floats
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.states import base_state
-from ccopf_dsl.formulate.builder import whole_study
-from ccopf_dsl.formulate.objective import need_costs
-from ccopf_dsl.formulate.quadratic.equations import Equations, power
+from ccopf_dsl.formulate.additions import refuse_additions
+from ccopf_dsl.formulate.form import NONE, ExtensiveForm
+from ccopf_dsl.formulate.problem import whole_study
+from ccopf_dsl.formulate.quadratic.equations import Equations
 from ccopf_dsl.formulate.quadratic.qcqp import Functions, Qcqp, numbered
 from ccopf_dsl.formulate.quadratic.quadratics import Quadratics, affine, constants, scaled, square, stacked
-from ccopf_dsl.formulate.stack import NONE, Stack
+from ccopf_dsl.formulate.requirements.objective import need_data
 
 
 class Rectangular(Qcqp):
@@ -22,12 +23,12 @@ class Rectangular(Qcqp):
     limit is approximate: to 0.05% up to 30°, or to first order if the range is wider than 180°.
     """
 
-    stack: Stack
+    form: ExtensiveForm
     equations: Equations
 
-    def __init__(self, stack: Stack, *, frugal: bool = True) -> None:
+    def __init__(self, form: ExtensiveForm, *, frugal: bool = True) -> None:
         """Unless `frugal`, every |V| is a variable, which reads better."""
-        equations = Equations(stack, frugal=frugal)
+        equations = Equations(form, frugal=frugal)
         coordinates = equations.coordinates
         parts, lowers, uppers, names = zip(*equations.constraints(), strict=True)
         rows = stacked(parts).functions()
@@ -39,12 +40,12 @@ class Rectangular(Qcqp):
             row_upper=np.concatenate(uppers) - rows.constant,
             lower=lower,
             upper=upper,
-            start=coordinates.variables(stack.start),
-            warm=stack.warm,
+            start=coordinates.variables(form.completed(form.start)),
+            warm=form.warm,
             names=numbered(coordinates.names),
             row_names=numbered(name for block in names for name in block),
         )
-        object.__setattr__(self, "stack", stack)
+        object.__setattr__(self, "stack", form)
         object.__setattr__(self, "equations", equations)
 
     def variables(self, columns: Floats) -> Floats:
@@ -55,6 +56,9 @@ class Rectangular(Qcqp):
         """The stack's columns at a point of this program."""
         return self.equations.coordinates.columns(x)
 
+    def duals(self, x: Floats, row_multipliers: Floats, bound_multipliers: Floats) -> None:
+        """These rows are not the form's, so their multipliers give no prices."""
+
     def implied(self, x: Floats) -> Functions:
         """A solver that relaxes each product on its own lets lines generate power and pass their ratings."""
         voltage = self.equations.voltage @ np.append(x, 1.0)
@@ -62,39 +66,40 @@ class Rectangular(Qcqp):
 
     def _passive_branches(self, at: Complexes) -> list[Quadratics]:
         """|V₁ − r·V₂|² where r is the turns ratio, and where r is V₁/V₂ now: two tangents of the SOC relaxation."""
-        stack, voltage = self.stack, self.equations.voltage
-        ratio = np.concatenate([stack.grid.ratio[copy.branch != NONE] for copy in stack.copies])
-        f, t = stack.ends.near[: len(ratio)], stack.ends.far[: len(ratio)]
+        form, voltage = self.form, self.equations.voltage
+        ratio = np.concatenate([form.grid.ratio[variables.branch != NONE] for variables in form.states])
+        f, t = form.ends.near[: len(ratio)], form.ends.far[: len(ratio)]
         idle, now = voltage[f] - scaled(ratio, voltage[t]), scaled(at[t], voltage[f]) - scaled(at[f], voltage[t])
         return [square(idle), square(now)]
 
     def _rated_power(self, at: Complexes) -> list[Quadratics]:
         """The most |S| that a hard rating allows, less the part of S along its present direction, and along ±P."""
-        stack, equations = self.stack, self.equations
-        hard = stack.ratings.excess == NONE
-        ends, most = stack.ends[stack.ends.both(stack.ratings.branch[hard])], np.tile(stack.ratings.rating[hard], 2)
-        if stack.limits_current:
-            most = most * stack.upper[stack.buses.vm[ends.near]]
-        ends, most = ends[np.flatnonzero(most < np.inf)], most[most < np.inf]
-        flows, cap = power(ends, equations.voltage), affine(constants(most, equations.coordinates.width))
-        now = np.angle(ends.at(abs(at), np.angle(at)).power())
+        form, equations = self.form, self.equations
+        hard = form.ratings.excess == NONE
+        rated, most = form.ends.both(form.ratings.branch[hard]), np.tile(form.ratings.rating[hard], 2)
+        if form.limits_current:
+            most = most * form.upper[form.buses.vm[form.ends.near[rated]]]
+        rated, most = rated[most < np.inf], most[most < np.inf]
+        flows, cap = equations.power(rated), affine(constants(most, equations.coordinates.width))
+        now = np.angle(form.ends[rated].at(abs(at), np.angle(at)).power())
         return [cap - (flows * direction).real for direction in (np.exp(-1j * now), 1.0, -1.0)]
 
 
 def whole_qcqp(grid: Grid, *, frugal: bool = True) -> Rectangular:
     """A study as one QCQP with hard limits, for export. It holds every state that is not skipped."""
+    refuse_additions(grid.study, "a QCQP file or model", takes=("objective", "controls", "shedding", "penalty"))
     return Rectangular(smooth_study(grid), frugal=frugal)
 
 
-def smooth_study(grid: Grid) -> Stack:
+def smooth_study(grid: Grid) -> ExtensiveForm:
     """The stack of a whole study; raises InputError if that would leave a tie out."""
-    need_costs(grid, base_state(grid))
-    stack = whole_study(grid)
-    for state in (copy.state for copy in stack.copies[1:]):
+    need_data(grid, base_state(grid))
+    form = whole_study(grid)
+    for state in (variables.state for variables in form.states[1:]):
         if state.tied.piecewise:
             option = "voltage='switch'" if state.tied.switching.any() else "a shared balance"
             raise InputError(
                 f"outage {state.name}: {option} changes its equations at a limit, so the study is not one QCQP; "
                 "export it with voltage='hold' or 'free' and balance='reference', or use `solve`, which takes any rule"
             )
-    return stack
+    return form

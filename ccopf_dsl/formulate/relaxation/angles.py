@@ -4,9 +4,9 @@ import numpy as np
 from attrs import frozen
 
 from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.formulate.form import ExtensiveForm
 from ccopf_dsl.formulate.relaxation.cones import times
 from ccopf_dsl.formulate.relaxation.products import Graph, Products
-from ccopf_dsl.formulate.stack import Stack
 
 
 @frozen(eq=False)
@@ -19,8 +19,8 @@ class Sectors:
     upper: Floats
 
     @classmethod
-    def of(cls, stack: Stack) -> "Sectors":
-        a, b, low, high = stack.angles.first, stack.angles.second, stack.angles.lower, stack.angles.upper
+    def of(cls, form: ExtensiveForm) -> "Sectors":
+        a, b, low, high = form.angles.first, form.angles.second, form.angles.least, form.angles.most
         low, high = np.where(a < b, low, -high)[a != b], np.where(a < b, high, -low)[a != b]
         columns, at = np.unique(np.sort(np.c_[a, b][a != b]), axis=0, return_inverse=True)
         lower, upper = np.full(len(columns), -np.inf), np.full(len(columns), np.inf)

@@ -4,22 +4,22 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.formulate.form import ExtensiveForm
 from ccopf_dsl.formulate.relaxation.cones import Sheet
-from ccopf_dsl.formulate.stack import Stack
 
 _PIECES = 256
 
 
-def irregular(stack: Stack) -> Ints:
+def irregular(form: ExtensiveForm) -> Ints:
     """The columns whose cost is not a convex quadratic."""
-    return np.flatnonzero((stack.costs[2] < 0) | stack.costs[3:].any(axis=0))
+    return np.flatnonzero((form.costs[2] < 0) | form.costs[3:].any(axis=0))
 
 
-def convex_cost(sheet: Sheet, stack: Stack) -> tuple[Floats, Floats]:
+def convex_cost(sheet: Sheet, form: ExtensiveForm) -> tuple[Floats, Floats]:
     """The price and curvature of each variable. An irregular cost becomes a variable above its convex envelope."""
-    price, curvature = np.pad(stack.costs[1:3], ((0, 0), (0, sheet.width - len(stack.lower))))
-    for column in irregular(stack):
-        cost, low, high = Polynomial([0.0, *stack.costs[1:, column]]), sheet.least[column], sheet.most[column]
+    price, curvature = np.pad(form.costs[1:3], ((0, 0), (0, sheet.width - len(form.lower))))
+    for column in irregular(form):
+        cost, low, high = Polynomial([0.0, *form.costs[1:, column]]), sheet.least[column], sheet.most[column]
         slopes, intercepts = _envelope(cost, low, high)
         # Measured in p.u. at the steepest slope, the new variable is as large as the others.
         scale = abs(slopes).max() or 1.0

@@ -9,8 +9,8 @@ from attrs import frozen
 from scipy import sparse
 
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Sparse
+from ccopf_dsl.formulate.form import ExtensiveForm
 from ccopf_dsl.formulate.relaxation.cones import Sheet, times
-from ccopf_dsl.formulate.stack import Stack
 
 
 @frozen(eq=False)
@@ -25,12 +25,12 @@ class Graph:
     """The nodes of each pair."""
 
     @classmethod
-    def of(cls, stack: Stack) -> "Graph":
+    def of(cls, form: ExtensiveForm) -> "Graph":
         """The pairs that branches join."""
-        phasors, node = np.unique(np.c_[stack.buses.vm, stack.buses.va], axis=0, return_inverse=True)
+        phasors, node = np.unique(np.c_[form.buses.vm, form.buses.va], axis=0, return_inverse=True)
         node, none = node.ravel(), np.zeros(0, int)
         bare = cls(node, phasors[:, 0], phasors[:, 1], none, none)
-        return bare.joining(node[stack.ends.near], node[stack.ends.far])
+        return bare.joining(node[form.ends.near], node[form.ends.far])
 
     def joining(self, a: Ints, b: Ints) -> "Graph":
         """A graph with these pairs too."""
@@ -54,15 +54,15 @@ class Products:
     An `amplified` gain, halfway from a voltage to a current, suits second-order cones but not semidefinite ones.
     """
 
-    def __init__(self, sheet: Sheet, stack: Stack, graph: Graph, *, amplified: bool) -> None:
+    def __init__(self, sheet: Sheet, form: ExtensiveForm, graph: Graph, *, amplified: bool) -> None:
         self.sheet, self.graph = sheet, graph
         magnitudes = np.unique(graph.vm)
-        self.square = np.zeros(len(stack.lower), int)
+        self.square = np.zeros(len(form.lower), int)
         """The variable |V|² of each column |V|."""
         self.square[magnitudes] = sheet.variables(
             sheet.least[magnitudes] ** 2, sheet.most[magnitudes] ** 2, imposed=True
         )
-        ratio, strength, drop = self._drops(stack)
+        ratio, strength, drop = self._drops(form)
         gain = np.sqrt(np.maximum(strength, 1.0)) if amplified else np.ones(len(drop))
         drop = gain * drop
         reach = sheet.most[graph.vm[graph.first]] * drop
@@ -107,23 +107,23 @@ class Products:
         entries = sparse.vstack([self.squares(a[a == b]), self.of(a[a != b], b[a != b])[2]], format="csr")[order]
         self.sheet.semidefinite(len(row), times(turn, entries).real)
 
-    def _drops(self, stack: Stack) -> tuple[Complexes, Floats, Floats]:
+    def _drops(self, form: ExtensiveForm) -> tuple[Complexes, Floats, Floats]:
         """For each pair: the ratio, the strongest branch's admittance, and the most that |ratio·V − V′| can be."""
-        graph, ends = self.graph, stack.ends
+        graph, ends = self.graph, form.ends
         near, far = graph.node[ends.near], graph.node[ends.far]
         ratio, strength = np.ones(len(graph.first), complex), np.ones(len(graph.first))
         forward = np.flatnonzero(near < far)
-        forward = forward[np.argsort(-abs(ends.mutual[forward]), kind="stable")]
+        forward = forward[np.argsort(-abs(ends.yft[forward]), kind="stable")]
         pair = graph.pair(near[forward], far[forward])
         joined, strongest = np.unique(pair, return_index=True)
-        ratios, strengths = -ends.own[forward] / ends.mutual[forward], abs(ends.mutual[forward])
+        ratios, strengths = -ends.yff[forward] / ends.yft[forward], abs(ends.yft[forward])
         ratio[joined], strength[joined] = ratios[strongest], strengths[strongest]
 
         lowest, highest = self.sheet.least[graph.vm], self.sheet.most[graph.vm]
         drop = abs(ratio) * highest[graph.first] + highest[graph.second]
         current = np.full(len(ends), np.inf)
-        current[ends.both(stack.ratings.branch)] = np.tile(stack.ratings.rating, 2)
-        if not stack.limits_current:
+        current[ends.both(form.ratings.branch)] = np.tile(form.ratings.rating, 2)
+        if not form.limits_current:
             current = np.divide(current, lowest[near], out=np.full(len(ends), np.inf), where=lowest[near] > 0)
         np.minimum.at(drop, pair, current[forward] / strengths + abs(ratios - ratio[pair]) * highest[near[forward]])
         return ratio, strength, drop

@@ -6,105 +6,105 @@ import numpy as np
 from scipy import sparse
 
 from ccopf_dsl.arrays import Floats, Ints, Sparse
+from ccopf_dsl.formulate.form import NONE, ExtensiveForm
 from ccopf_dsl.formulate.relaxation import chordal
 from ccopf_dsl.formulate.relaxation.angles import Sectors
 from ccopf_dsl.formulate.relaxation.cones import ConeProgram, NoRelaxation, Sheet, times
 from ccopf_dsl.formulate.relaxation.costs import convex_cost, irregular
 from ccopf_dsl.formulate.relaxation.intervals import highest_floor, inequalities, propagate
 from ccopf_dsl.formulate.relaxation.products import Graph, Products
-from ccopf_dsl.formulate.stack import NONE, Stack
 
 _MOST_PAIRS = 200_000
 
 
-def relax(stack: Stack, kind: Literal["soc", "sdp"]) -> ConeProgram:
+def relax(form: ExtensiveForm, kind: Literal["soc", "sdp"]) -> ConeProgram:
     """A convex program whose optimum is at most the stack's. Raises `NoRelaxation`."""
-    if len(stack.discs.p) or (np.r_[stack.ratings.excess, stack.angles.excess] != NONE).any():
+    if len(form.blocks["discs"].lower) or (np.r_[form.ratings.excess, form.angles.excess] != NONE).any():
         raise NoRelaxation("it takes hard limits only")
-    sectors = Sectors.of(stack)
-    graph = sectors.within(Graph.of(stack))
+    sectors = Sectors.of(form)
+    graph = sectors.within(Graph.of(form))
     if len(graph.first) > _MOST_PAIRS:
         raise NoRelaxation(f"the study is too large for it, with {len(graph.first):,} branches in all; drop outages")
     cliques = chordal.cliques(graph.first, graph.second) if kind == "sdp" else [np.c_[graph.first, graph.second]]
     for group in cliques:
         graph = graph.joining(*(group[:, side].ravel() for side in np.triu_indices(group.shape[1], 1)))
 
-    sheet = Sheet(len(stack.lower) + Products.count(graph) + len(irregular(stack)))
-    _columns(sheet, stack)
-    products = Products(sheet, stack, graph, amplified=kind == "soc")
+    sheet = Sheet(len(form.lower) + Products.count(graph) + len(irregular(form)))
+    _columns(sheet, form)
+    products = Products(sheet, form, graph, amplified=kind == "soc")
     for group in cliques:
         if group.shape[1] == 2:
             products.relax_pairs(graph.pair(*group.T))
         else:
             products.relax_cliques(group)
-    _network(products, stack)
+    _network(products, form)
     sectors.limit(products)
-    _linear_rows(products, stack)
-    _derive_bounds(sheet, stack)
-    price, curvature = convex_cost(sheet, stack)
+    _linear_rows(products, form)
+    _derive_bounds(sheet, form)
+    price, curvature = convex_cost(sheet, form)
     constraints = sheet.joined("zero", "nonnegative", "second_order", "semidefinite")
     box = sheet.lower, sheet.upper, sheet.least, sheet.most
-    return ConeProgram(float(stack.costs[0].sum()), price, curvature, *constraints, *box)
+    return ConeProgram(float(form.costs[0].sum()), price, curvature, *constraints, *box)
 
 
-def _columns(sheet: Sheet, stack: Stack) -> None:
+def _columns(sheet: Sheet, form: ExtensiveForm) -> None:
     """The stack's own columns. Those of |V| get the tightest bounds that its linear rows give."""
-    lower, upper, vm = stack.lower.copy(), stack.upper.copy(), stack.buses.vm
-    least, most = propagate(*inequalities(stack.rows, stack.row_lower, stack.row_upper), lower, upper)
+    lower, upper, vm = form.lower.copy(), form.upper.copy(), form.buses.vm
+    least, most = propagate(*inequalities(form.rows.matrix, form.rows.lower, form.rows.upper), lower, upper)
     lower[vm], upper[vm] = least[vm], most[vm]
     sheet.variables(lower, upper, imposed=True)
-    _need_bounds(sheet, stack, vm)
+    _need_bounds(sheet, form, vm)
 
 
-def _balance(sheet: Sheet, stack: Stack, supply: Sparse, drawn: Sparse, load: Floats) -> None:
+def _balance(sheet: Sheet, form: ExtensiveForm, supply: Sparse, drawn: Sparse, load: Floats) -> None:
     """supply·x = drawn + load. An output that nothing else names only widens that equation into a range.
 
     It then needs no variable, and so no finite limits.
     """
-    alone = np.bincount(supply.indices, minlength=len(stack.lower)) == 1
-    free = alone & (supply.sum(axis=0) == 1) & ~stack.costs[1:].any(axis=0) & (abs(stack.rows).sum(axis=0) == 0)
+    alone = np.bincount(supply.indices, minlength=len(form.lower)) == 1
+    free = alone & (supply.sum(axis=0) == 1) & ~form.costs[1:].any(axis=0) & (abs(form.rows.matrix).sum(axis=0) == 0)
     rows = sheet.widened(supply @ sparse.diags_array(1.0 * ~free)) - drawn
-    least, most = (supply @ np.where(free, side, 0.0) for side in (stack.lower, stack.upper))
-    balanced = stack.buses.balanced
+    least, most = (supply @ np.where(free, side, 0.0) for side in (form.lower, form.upper))
+    balanced = form.buses.balanced
     sheet.between(rows[balanced], (load - most)[balanced], (load - least)[balanced])
     # Summed over the buses, the flows cancel and leave the losses, which caps the current of an unrated short line.
     total = sparse.csr_array(np.ones((1, len(load)))) @ rows
     sheet.implied.append(inequalities(total, (load - most).sum(keepdims=True), (load - least).sum(keepdims=True)))
 
 
-def _network(products: Products, stack: Stack) -> None:
+def _network(products: Products, form: ExtensiveForm) -> None:
     """Power balance, meters and ratings."""
-    sheet, node, buses, ends = products.sheet, products.graph.node, stack.buses, stack.ends
+    sheet, node, buses, ends = products.sheet, products.graph.node, form.buses, form.ends
     near, far, across = products.of(node[ends.near], node[ends.far])
-    power = times(ends.own.conj(), near) + times(ends.mutual.conj(), across)
+    power = times(ends.yff.conj(), near) + times(ends.yft.conj(), across)
 
     each = np.arange(len(ends))
     drawn = sparse.csr_array((np.ones(len(ends)), (ends.near, each)), shape=(len(node), len(ends))) @ power
     drawn += times(buses.shunt.conj(), products.squares(node))
-    _balance(sheet, stack, buses.p, drawn.real, buses.load.real)
-    _balance(sheet, stack, buses.q, drawn.imag, buses.load.imag)
-    sheet.between(power[stack.meters.end].real - sheet.pick(stack.meters.column), 0.0, 0.0)
+    _balance(sheet, form, buses.p, drawn.real, buses.load.real)
+    _balance(sheet, form, buses.q, drawn.imag, buses.load.imag)
+    sheet.between(power[form.meters.end].real - sheet.pick(form.meters.column), 0.0, 0.0)
 
-    at, rating = ends.both(stack.ratings.branch), np.tile(stack.ratings.rating, 2)
-    if stack.limits_current:
-        own, mutual = ends.own[at] / rating, ends.mutual[at] / rating
-        mixed = times(2 * own * mutual.conj(), across[at]).real
-        sheet.between(times(abs(own) ** 2, near[at]) + times(abs(mutual) ** 2, far[at]) + mixed, upper=1.0)
+    at, rating = ends.both(form.ratings.branch), np.tile(form.ratings.rating, 2)
+    if form.limits_current:
+        own, yft = ends.yff[at] / rating, ends.yft[at] / rating
+        mixed = times(2 * own * yft.conj(), across[at]).real
+        sheet.between(times(abs(own) ** 2, near[at]) + times(abs(yft) ** 2, far[at]) + mixed, upper=1.0)
     else:
         loading = times(1 / rating, power[at])
         sheet.second_order([times(0.0, loading.real), loading.real, loading.imag], [1.0, 0.0, 0.0])
 
 
-def _linear_rows(products: Products, stack: Stack) -> None:
+def _linear_rows(products: Products, form: ExtensiveForm) -> None:
     """The stack's rows. A column |V| that they name lies between √(|V|²) and that curve's chord."""
-    sheet, rows = products.sheet, stack.rows
-    sheet.between(sheet.widened(rows), stack.row_lower, stack.row_upper)
-    named = np.intersect1d(stack.buses.vm, rows.indices)
+    sheet, rows = products.sheet, form.rows.matrix
+    sheet.between(sheet.widened(rows), form.rows.lower, form.rows.upper)
+    named = np.intersect1d(form.buses.vm, rows.indices)
     vm, square = sheet.pick(named), sheet.pick(products.square[named])
     low, high = sheet.lower[named], sheet.upper[named]
     sheet.second_order([square, square, 2 * vm], [1.0, -1.0, 0.0])
     sheet.between(times(low + high, vm) - square, lower=low * high)
-    _squared_differences(products, *inequalities(rows, stack.row_lower, stack.row_upper), named)
+    _squared_differences(products, *inequalities(rows, form.rows.lower, form.rows.upper), named)
 
 
 def _squared_differences(products: Products, matrix: Sparse, limit: Floats, magnitudes: Ints) -> None:
@@ -120,7 +120,7 @@ def _squared_differences(products: Products, matrix: Sparse, limit: Floats, magn
     )
 
 
-def _derive_bounds(sheet: Sheet, stack: Stack) -> None:
+def _derive_bounds(sheet: Sheet, form: ExtensiveForm) -> None:
     rows, offset, cones = sheet.joined("zero", "nonnegative")
     equations = sum(cone.number for cone in cones if cone.kind == "zero")
     matrix, limit = inequalities(rows, -offset, np.where(np.arange(len(offset)) < equations, -offset, np.inf))
@@ -128,18 +128,18 @@ def _derive_bounds(sheet: Sheet, stack: Stack) -> None:
     matrix, limit = sparse.vstack(matrices, format="csr"), np.concatenate(limits)
     sheet.least, sheet.most = propagate(matrix, limit, sheet.least, sheet.most)
     # Nothing caps the column above a piecewise cost, but no optimum leaves it above its highest line.
-    priced = np.flatnonzero((stack.costs[1] > 0) & ~stack.costs[2:].any(axis=0))
-    tops = priced[np.isinf(sheet.most[priced]) & ~np.isin(priced, np.r_[stack.buses.p.indices, stack.buses.q.indices])]
+    priced = np.flatnonzero((form.costs[1] > 0) & ~form.costs[2:].any(axis=0))
+    tops = priced[np.isinf(sheet.most[priced]) & ~np.isin(priced, np.r_[form.buses.p.indices, form.buses.q.indices])]
     sheet.most[tops] = highest_floor(matrix, limit, sheet.least, sheet.most)[tops]
     # A convex quadratic has a minimum without any bounds.
-    used = np.union1d(matrix.indices, np.flatnonzero(stack.costs[1:].any(axis=0)))
-    _need_bounds(sheet, stack, np.union1d(np.setdiff1d(used, np.flatnonzero(stack.costs[2] > 0)), irregular(stack)))
+    used = np.union1d(matrix.indices, np.flatnonzero(form.costs[1:].any(axis=0)))
+    _need_bounds(sheet, form, np.union1d(np.setdiff1d(used, np.flatnonzero(form.costs[2] > 0)), irregular(form)))
 
 
-def _need_bounds(sheet: Sheet, stack: Stack, columns: Ints) -> None:
+def _need_bounds(sheet: Sheet, form: ExtensiveForm, columns: Ints) -> None:
     unbounded = columns[np.isinf(sheet.least[columns]) | np.isinf(sheet.most[columns])]
-    for copy in stack.copies if len(unbounded) else ():
+    for variables in form.states if len(unbounded) else ():
         for quantity, table, name in (("vm", "buses", "voltage"), ("p", "units", "P"), ("q", "units", "Q")):
-            for position in np.flatnonzero(np.isin(getattr(copy, quantity), unbounded)):
-                noun, id = stack.grid.element(table, int(position))
+            for position in np.flatnonzero(np.isin(variables[quantity], unbounded)):
+                noun, id = form.grid.element(table, int(position))
                 raise NoRelaxation(f"nothing bounds the {name} of {noun} {id}; give it finite limits")

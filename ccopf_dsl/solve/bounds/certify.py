@@ -6,9 +6,9 @@ from typing import Literal
 
 from attrs import frozen
 
+from ccopf_dsl.formulate.form import ExtensiveForm
 from ccopf_dsl.formulate.relaxation.cones import NoRelaxation
 from ccopf_dsl.formulate.relaxation.program import relax
-from ccopf_dsl.formulate.stack import Stack
 from ccopf_dsl.solve.backend import Budget
 from ccopf_dsl.solve.bounds.conic import Claim, solve_cones
 from ccopf_dsl.solve.bounds.duality import proven_bound, proves_infeasible
@@ -33,11 +33,11 @@ def missing(kind: str) -> str | None:
     return None
 
 
-def lower_bound(stack: Stack, kind: Literal["soc", "sdp"], budget: Budget) -> Certificate:
+def lower_bound(form: ExtensiveForm, kind: Literal["soc", "sdp"], budget: Budget) -> Certificate:
     """A bound on the objective of a stack with hard limits, valid whatever the solver's tolerance."""
     name = f"the {kind.upper()} relaxation"
     try:
-        program = relax(stack, kind)
+        program = relax(form, kind)
     except NoRelaxation as reason:
         return Certificate(None, str(reason))
     status = ""

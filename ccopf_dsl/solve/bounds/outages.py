@@ -3,10 +3,10 @@
 import math
 from typing import Literal
 
-from ccopf_dsl.formulate.builder import whole_study
+from ccopf_dsl.formulate.problem import whole_study
 from ccopf_dsl.results.prices import Binding
 from ccopf_dsl.solve.run import Run
-from ccopf_dsl.solve.search import Findings
+from ccopf_dsl.solve.search import SearchResult
 
 Relaxation = Literal["soc", "sdp"]
 
@@ -15,14 +15,14 @@ _LARGEST = {"soc": 6000, "sdp": 700}
 _MOST_PROOFS = 10
 
 
-def bound_study(run: Run, found: Findings, binding: list[Binding], kind: Relaxation) -> None:
+def bound_study(run: Run, found: SearchResult, binding: list[Binding], kind: Relaxation) -> None:
     """Raise `found.bound`, and prove of single outages what the search only found."""
     from ccopf_dsl.solve.bounds.certify import lower_bound
 
-    scene, budget, notices = run.scene, run.optimiser.budget, run.optimiser.notices
-    chosen = _that_matter(run, found, binding, max(_LARGEST[kind] // scene.grid.size - 1, 1))
+    expanded, budget, notices = run.expanded, run.optimiser.budget, run.optimiser.notices
+    chosen = _that_matter(run, found, binding, max(_LARGEST[kind] // expanded.grid.size - 1, 1))
     budget.report(f"solving the {kind.upper()} relaxation")
-    certificate = lower_bound(whole_study(scene.grid, [scene.states[k] for k in chosen]), kind, budget)
+    certificate = lower_bound(whole_study(expanded.grid, [expanded.states[k] for k in chosen]), kind, budget)
     if certificate.bound is None:
         notices.append(f"the {kind.upper()} relaxation gave no bound: {certificate.note}")
     else:
@@ -32,15 +32,18 @@ def bound_study(run: Run, found: Findings, binding: list[Binding], kind: Relaxat
             notices.append(f"the relaxation holds the {len(chosen)} outages that matter most, which is still a bound")
     if certificate.bound == math.inf:
         for k in [k for k, verdict in found.alone.items() if verdict == "not securable"][:_MOST_PROOFS]:
-            if chosen == [k] or lower_bound(whole_study(scene.grid, [scene.states[k]]), kind, budget).bound == math.inf:
+            if (
+                chosen == [k]
+                or lower_bound(whole_study(expanded.grid, [expanded.states[k]]), kind, budget).bound == math.inf
+            ):
                 found.alone[k] = "proven not securable"
 
 
-def _that_matter(run: Run, found: Findings, binding: list[Binding], most: int) -> list[int]:
+def _that_matter(run: Run, found: SearchResult, binding: list[Binding], most: int) -> list[int]:
     if found.best is None:
         return []
     if len(found.best.responses) <= most:
         return list(found.best.responses)
-    position = {state.name: k for k, state in enumerate(run.scene.states)}
+    position = {state.name: k for k, state in enumerate(run.expanded.states)}
     bound = [position[limit.state] for limit in binding if limit.state in position]
     return list(dict.fromkeys(found.best.failing + bound))[:most]

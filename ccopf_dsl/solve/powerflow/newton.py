@@ -4,8 +4,8 @@ import numpy as np
 from attrs import evolve
 
 from ccopf_dsl.arrays import Floats, Ints, Mask
-from ccopf_dsl.expand.grid import Point
-from ccopf_dsl.solve.powerflow.controls import Controls
+from ccopf_dsl.expand.quantities import Point
+from ccopf_dsl.solve.powerflow.regulation import Regulation
 from ccopf_dsl.solve.powerflow.system import Factor, System
 
 _ITERATIONS = 40
@@ -14,34 +14,34 @@ _LARGEST_ANGLE_STEP, _LARGEST_VOLTAGE_STEP = 1.5, 0.3
 _MARGIN = 1e-8
 
 
-def newton(system: System, controls: Controls, start: Point) -> Point | None:
+def newton(system: System, regulation: Regulation, start: Point) -> Point | None:
     """The steady state that a damped Newton's method reaches from `start`, if it reaches one."""
-    grid, supply = controls.grid, controls.state.supply
-    if supply.sourceless.any():
+    grid, energised = regulation.grid, regulation.state.energised
+    if energised.sourceless.any():
         return None
     from_ends, to_ends = grid.dc_ends
     for _ in range(_ITERATIONS):
-        point = _newton(system, controls, start)
-        if point is None or not supply.balancing[from_ends].any():
+        point = _newton(system, regulation, start)
+        if point is None or not energised.slack_units[from_ends].any():
             return point
         # A DC line that balances an island changes what it draws from another, which must then be solved again.
         kept = 1 - grid.study.network.tables.dc_lines["loss1"]
-        moved, p = point.p - controls.scheduled.p, controls.scheduled.p.copy()
-        sent = np.where(supply.balancing[from_ends], moved[from_ends] - moved[to_ends] / kept, 0.0)
+        moved, p = point.p - regulation.scheduled.p, regulation.scheduled.p.copy()
+        sent = np.where(energised.slack_units[from_ends], moved[from_ends] - moved[to_ends] / kept, 0.0)
         if abs(sent).max() < _MARGIN:
             return point
         p[from_ends] += sent
         p[to_ends] -= sent * kept
-        controls, start = evolve(controls, scheduled=evolve(controls.scheduled, p=p)), point
+        regulation, start = evolve(regulation, scheduled=evolve(regulation.scheduled, p=p)), point
     return None
 
 
-def _newton(system: System, controls: Controls, start: Point) -> Point | None:
-    grid, state, n = controls.grid, controls.state, controls.grid.size
-    fixed, references = controls.fixed(), state.supply.references
-    x = np.r_[np.nan_to_num(start.va), np.nan_to_num(np.where(fixed[n:], controls.scheduled.vm, start.vm), nan=1.0)]
-    q, shared = grid.per_bus(controls.scheduled.q), controls.shared
-    p, part = grid.per_bus(controls.scheduled.p), np.zeros(n)
+def _newton(system: System, regulation: Regulation, start: Point) -> Point | None:
+    grid, state, n = regulation.grid, regulation.state, regulation.grid.size
+    fixed, slack_buses = regulation.fixed(), state.energised.slack_buses
+    x = np.r_[np.nan_to_num(start.va), np.nan_to_num(np.where(fixed[n:], regulation.scheduled.vm, start.vm), nan=1.0)]
+    q, shared = grid.per_bus(regulation.scheduled.q), regulation.shared
+    p, part = grid.per_bus(regulation.scheduled.p), np.zeros(n)
     step: Floats
     step, length, size = np.zeros(2 * n), 1.0, np.inf
     for _ in range(_ITERATIONS):
@@ -49,11 +49,11 @@ def _newton(system: System, controls: Controls, start: Point) -> Point | None:
         flows = system.flows(trial[n:], trial[:n], state.opened)
         drawn = system.drawn(flows, trial[n:])
         if shared:
-            p, part = map(grid.per_bus, controls.outputs(controls.imbalance(drawn.real)))
+            p, part = map(grid.per_bus, regulation.outputs(regulation.imbalance(drawn.real)))
         mismatch = np.r_[drawn.real - p, drawn.imag - q]
         counted = np.where(fixed, 0.0, mismatch)
         if (abs(counted) <= system.tolerance).all():
-            return controls.point(trial[n:], trial[:n], drawn) if trial[n:].min() > 0 else None
+            return regulation.point(trial[n:], trial[:n], drawn) if trial[n:].min() > 0 else None
         if not np.linalg.norm(counted) < size:
             length /= 3
             if length < 1e-3:
@@ -66,38 +66,38 @@ def _newton(system: System, controls: Controls, start: Point) -> Point | None:
             return None
         step = factor.solve(mismatch)
         if shared:
-            step = _rebalanced(factor, step, part, state.supply.island, references)
+            step = _rebalanced(factor, step, part, state.energised.island, slack_buses)
         step[fixed] = 0
         across = abs(step[system.ends.near] - step[system.ends.far]).max(initial=0)
         length = 1 / max(1.0, across / _LARGEST_ANGLE_STEP, abs(step[n:]).max() / _LARGEST_VOLTAGE_STEP)
     return None
 
 
-def _rebalanced(factor: Factor, step: Floats, part: Floats, island: Ints, references: Ints) -> Floats:
+def _rebalanced(factor: Factor, step: Floats, part: Floats, island: Ints, slack_buses: Ints) -> Floats:
     """The step when the change in losses goes to the sharing buses, and not to the reference."""
     spread = factor.solve(np.r_[part, np.zeros(len(part))])
     amount = np.zeros(island.max() + 1)
-    amount[island[references]] = step[references] / spread[references]
+    amount[island[slack_buses]] = step[slack_buses] / spread[slack_buses]
     return step - np.tile(amount[island], 2) * spread
 
 
-def switched(system: System, controls: Controls, switching: Mask, held: Point | None) -> Point | None:
+def switched(system: System, regulation: Regulation, switching: Mask, held: Point | None) -> Point | None:
     """The steady state when these buses give up their voltage at a reactive limit.
 
     `held` is the one with every voltage held, if there is one.
     """
-    grid, holding, scheduled = controls.grid, controls.holding, controls.scheduled
+    grid, holding, scheduled = regulation.grid, regulation.holding, regulation.scheduled
     lowest, highest = (grid.per_bus(np.where(holding, limit, 0)) for limit in (grid.q_min, grid.q_max))
     mode, point, seen = np.zeros(grid.size, int), held, set()
     if held is None:
         # Set-points may be out of reach altogether, as on a resistive feeder. Then start with the buses let go.
-        loose = switching & ~np.isin(np.arange(grid.size), controls.state.supply.references)
+        loose = switching & ~np.isin(np.arange(grid.size), regulation.state.energised.slack_buses)
         if not loose.any():
             return None
-        point = newton(system, evolve(controls, holding=holding & ~loose[grid.unit_bus]), scheduled)
+        point = newton(system, evolve(regulation, holding=holding & ~loose[grid.unit_bus]), scheduled)
         if point is not None:
             mode = np.where(point.vm < scheduled.vm, np.isfinite(highest) * 1, np.isfinite(lowest) * -1) * loose
-            point = newton(system, at_limits(controls, mode), point)
+            point = newton(system, at_limits(regulation, mode), point)
     for _ in range(_SWITCHINGS):
         if point is None:
             return None
@@ -113,16 +113,16 @@ def switched(system: System, controls: Controls, switching: Mask, held: Point | 
         wanted = np.where(mode == 0, np.where(q > highest, 1, -1), 0)
         for chosen in (change, np.arange(grid.size) == wrong.argmax()):
             tried = np.where(chosen, wanted, mode)
-            found = newton(system, at_limits(controls, tried), point)
+            found = newton(system, at_limits(regulation, tried), point)
             if found is not None:
                 break
         mode, point = tried, found
     return None
 
 
-def at_limits(controls: Controls, mode: Ints) -> Controls:
+def at_limits(regulation: Regulation, mode: Ints) -> Regulation:
     """The same controls, with the units of each bus in mode ±1 at their Qmax or Qmin."""
-    grid = controls.grid
-    side = mode[grid.unit_bus] * controls.holding
-    q = np.select([side > 0, side < 0], [grid.q_max, grid.q_min], controls.scheduled.q)
-    return evolve(controls, scheduled=evolve(controls.scheduled, q=q), holding=controls.holding & (side == 0))
+    grid = regulation.grid
+    side = mode[grid.unit_bus] * regulation.holding
+    q = np.select([side > 0, side < 0], [grid.q_max, grid.q_min], regulation.scheduled.q)
+    return evolve(regulation, scheduled=evolve(regulation.scheduled, q=q), holding=regulation.holding & (side == 0))

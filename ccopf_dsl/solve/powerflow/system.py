@@ -5,6 +5,7 @@ its magnitude with its Q balance. A slot is *fixed* when that voltage is no unkn
 reference, a held magnitude, and both at a dead bus.
 """
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from scipy.sparse.linalg import splu
 
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
 from ccopf_dsl.expand.grid import Grid
-from ccopf_dsl.formulate.ends import Ends, Flows
+from ccopf_dsl.expand.quantities import Point, Setting
+from ccopf_dsl.formulate.branches import Branches, EndFlows
 from ccopf_dsl.formulate.pattern import Pattern
 
 _MISMATCH = 1e-9
@@ -22,12 +24,12 @@ _PIVOTING: dict[str, Any] = {"diag_pivot_thresh": 1e-3, "options": {"SymmetricMo
 
 
 class System:
+    """At the case's own settings; `at` gives the same at others."""
+
     def __init__(self, grid: Grid) -> None:
-        self.grid, self.ends = grid, Ends.of(grid)
-        n, ends = grid.size, self.ends
-        buses = np.arange(n)
-        where = np.r_[ends.near, ends.near, buses], np.r_[ends.near, ends.far, buses]
-        self.admittance = sparse.csr_array((np.r_[ends.own, ends.mutual, grid.shunt], where), shape=(n, n))
+        self.grid, self._given, self._settings = grid, Branches.of(grid), b""
+        self._set(self._given, grid.shunt, grid.load)
+        n, ends, where = grid.size, self.ends, self._entries()
         # Next to a tiny impedance, rounding alone leaves more mismatch than elsewhere.
         self.tolerance: Floats = np.tile(np.maximum(_MISMATCH, 4e-15 * abs(self.admittance.diagonal())), 2)
 
@@ -36,8 +38,8 @@ class System:
         self.rank: Ints = np.r_[2 * bus_rank, 2 * bus_rank + 1]
         """The place of each slot in the order of elimination."""
         self.order = np.argsort(self.rank)
-        self.end_slots = np.array([ends.near, ends.far, n + ends.near, n + ends.far])
-        columns, p_row, q_row = self.rank[self.end_slots], self.rank[ends.near], self.rank[n + ends.near]
+        self.end_indices = np.array([ends.near, ends.far, n + ends.near, n + ends.far])
+        columns, p_row, q_row = self.rank[self.end_indices], self.rank[ends.near], self.rank[n + ends.near]
         self._pattern = Pattern(
             (columns, p_row), (columns, q_row), (self.rank[n:], self.rank[:n]), (self.rank[n:], self.rank[n:]),
             (self.rank, self.rank),
@@ -46,31 +48,64 @@ class System:
         self._indices = row.astype(np.int32), np.searchsorted(self._column, np.arange(2 * n + 1)).astype(np.int32)
         self._diagonal = np.flatnonzero(row == self._column)
 
-    def flows(self, vm: Floats, va: Floats, opened: Ints) -> Flows:
+    def at(self, point: Point) -> "System":
+        """With this point's settings of the controls, and without the load that it sheds."""
+        key = b"".join(values.tobytes() for values in point.settings.values())
+        if key == self._settings:
+            return self
+        grid, other = self.grid, copy(self)
+        branches, shunt, load = self._given, grid.shunt, grid.load
+        for setting in grid.settings:
+            values, at = point[setting.name], np.flatnonzero(setting.adjustable)
+            if setting.table == "branches":
+                branches = branches.adjusted(setting.parameter, at, values[at])
+            elif setting.parameter == "b_shunt":
+                shunt = np.where(setting.adjustable, shunt.real + 1j * values, shunt)
+            else:
+                load = load - grid.relief * values
+        other._settings = key
+        other._set(branches, shunt, load)
+        return other
+
+    def by_setting(self, setting: Setting, vm: Floats, va: Floats, opened: Ints) -> tuple[Complexes, Complexes]:
+        """The derivative of each end's power, and of what each bus draws, by the setting of its own element."""
+        ends, buses = np.zeros(len(self.ends), complex), np.zeros(len(vm), complex)
+        if setting.table == "branches":
+            ends = self.branches.ends(setting.parameter).at(vm, va).power() * np.tile(setting.adjustable, 2)
+            ends[self.ends.both(opened)] = 0
+        else:
+            buses = (-1j * vm**2 if setting.parameter == "b_shunt" else -self.grid.relief) * setting.adjustable
+        return ends, buses
+
+    def _set(self, branches: Branches, shunt: Complexes, load: Complexes) -> None:
+        self.branches, self.ends, self.shunt, self.load = branches, branches.ends(), shunt, load
+        values = np.r_[self.ends.yff, self.ends.yft, shunt]
+        self.admittance = sparse.csr_array((values, self._entries()), shape=(len(load),) * 2)
+
+    def _entries(self) -> tuple[Ints, Ints]:
+        buses, ends = np.arange(self.grid.size), self.ends
+        return np.r_[ends.near, ends.near, buses], np.r_[ends.near, ends.far, buses]
+
+    def flows(self, vm: Floats, va: Floats, opened: Ints) -> EndFlows:
         flows = self.ends.at(vm, va)
         out = self.ends.both(opened)
-        flows.own[out] = flows.turned[out] = 0
+        flows.yff[out] = flows.yft[out] = 0
         return flows
 
-    def drawn(self, flows: Flows, vm: Floats) -> Complexes:
+    def drawn(self, flows: EndFlows, vm: Floats) -> Complexes:
         """The power that each bus sends into its branches, shunt and load."""
         power, near, n = flows.power(), self.ends.near, self.grid.size
         branches = np.bincount(near, power.real, n) + 1j * np.bincount(near, power.imag, n)
-        return branches + self.grid.shunt.conj() * vm**2 + self.grid.load
+        return branches + self.shunt.conj() * vm**2 + self.load
 
-    def slopes(self, flows: Flows) -> Complexes:
-        """The derivative of each end's power by its four `end_slots`."""
-        by_angle, by_near, by_far = flows.slopes()
-        return np.array([by_angle, -by_angle, by_near, by_far])
-
-    def factor(self, flows: Flows, vm: Floats, fixed: Mask | None, diagonal: Floats | None = None) -> "Factor":
+    def factor(self, flows: EndFlows, vm: Floats, fixed: Mask | None, diagonal: Floats | None = None) -> "Factor":
         """The Jacobian's factors, with a column of the identity at each fixed slot and `diagonal` added.
 
         Raises RuntimeError if it is singular.
         """
-        slopes, shunt = self.slopes(flows), 2 * self.grid.shunt.conj() * vm
+        jacobian, shunt = flows.jacobian(), 2 * self.shunt.conj() * vm
         added = np.zeros(len(self.rank)) if diagonal is None else diagonal
-        values = self._pattern.add(slopes.real, slopes.imag, shunt.real, shunt.imag, added)
+        values = self._pattern.add(jacobian.real, jacobian.imag, shunt.real, shunt.imag, added)
         if fixed is not None:
             values[fixed[self.order][self._column]] = 0
             values[self._diagonal[self.rank[fixed]]] = 1

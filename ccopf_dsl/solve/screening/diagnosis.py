@@ -1,44 +1,39 @@
 """Why a study is insecure: which outages cannot be secured even alone, and which only conflict."""
 
-from attrs import evolve
-
 from ccopf_dsl.results.state import Alone
-from ccopf_dsl.solve.responses import fixed_by_flow
-from ccopf_dsl.solve.run import Candidate, Run, Trial
+from ccopf_dsl.solve.extensive import Extensive
+from ccopf_dsl.solve.responses import determined_by_flow
+from ccopf_dsl.solve.run import AloneTrial, Candidate, Run
+from ccopf_dsl.solve.screening.master import Master
 from ccopf_dsl.solve.screening.sequential import Sequential
-from ccopf_dsl.solve.stacked import Stacked
-
-# Up to this many buses, two whole copies of the network solve faster than a few rounds of rows.
-_SMALL = 200
-# Each trial is an optimisation, so on a large network only the worst outages get one.
-_BUSES_TRIED, _FEWEST_TRIALS = 30_000, 8
+from ccopf_dsl.solve.tuning import MOST_BUSES, PATIENCE, SMALL_NETWORK
 
 
 def affordable(run: Run, share: float = 0.5) -> bool:
     """Whether one more trial fits in this share of all that a search may have."""
-    return len(run.trials) < share * max(_BUSES_TRIED // run.scene.grid.size, _FEWEST_TRIALS)
+    return len(run.trials) < share * max(MOST_BUSES // run.expanded.grid.size, 2 * PATIENCE)
 
 
-def alone(run: Run, start: Candidate, k: int) -> Trial:
+def alone(run: Run, start: Candidate, k: int) -> AloneTrial:
     """What the best dispatch for this one outage achieves."""
     if k not in run.trials:
         run.optimiser.budget.report(f"trying outages alone: {len(run.trials)} so far")
-        run.trials[k] = _trial(run, evolve(start, responses={k: start.responses[k]}), k)
+        run.trials[k] = _trial(run, start.only([k]), k)
     return run.trials[k]
 
 
-def _trial(run: Run, start: Candidate, k: int) -> Trial:
-    grid, state = run.scene.grid, run.scene.states[k]
-    large = grid.size > _SMALL and run.optimiser.backend.formulation == "polar"
-    if large and start.responses[k].point is not None and fixed_by_flow(grid, state):
-        return Trial(steady=True, secure=Sequential(run, [k], [], {}).can_secure(start))
-    problem = Stacked(run, [k], start)
+def _trial(run: Run, start: Candidate, k: int) -> AloneTrial:
+    grid, state = run.expanded.grid, run.expanded.states[k]
+    large = grid.size > SMALL_NETWORK and run.optimiser.formulation.screens
+    if large and start.responses[k].point is not None and determined_by_flow(grid, state):
+        return AloneTrial(steady=True, secure=Sequential(Master(run, [k], [], {}), start).can_secure())
+    problem = Extensive(run, [k], start)
     if not problem.positions or (start.responses[k].point is None and not problem.has_steady_state()):
-        return Trial(steady=False, secure=None if run.optimiser.budget.spent() else False)
+        return AloneTrial(steady=False, secure=None if run.optimiser.budget.spent() else False)
     attempt = problem.least_violation()[0]
-    if problem.positions and attempt.objective <= run.tolerance:
-        return Trial(steady=True, secure=True)
-    return Trial(steady=bool(problem.positions) and attempt.feasible, secure=False if attempt.converged else None)
+    if problem.positions and attempt.violation <= run.tolerance:
+        return AloneTrial(steady=True, secure=True)
+    return AloneTrial(steady=bool(problem.positions) and attempt.feasible, secure=False if attempt.converged else None)
 
 
 def diagnose(run: Run, best: Candidate) -> dict[int, Alone]:

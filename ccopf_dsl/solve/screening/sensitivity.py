@@ -11,13 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Sparse
-from ccopf_dsl.expand.grid import Point
+from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
-from ccopf_dsl.solve.loading import FAMILIES, family_starts, loading, movable
-from ccopf_dsl.solve.modes import modes_at
+from ccopf_dsl.solve.active_set import active_set_at
+from ccopf_dsl.solve.loading import FAMILIES, family_of, family_starts, loading, movable
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
-from ccopf_dsl.solve.powerflow.controls import Controls
 from ccopf_dsl.solve.powerflow.newton import at_limits
+from ccopf_dsl.solve.powerflow.regulation import Regulation
 
 # A branch's terms are kept if a flow of 1 p.u. on it moves the quantity by this share of the largest such move,
 # divided by the square of the number of branches that the row may have.
@@ -28,7 +28,7 @@ _ROWS_AT_ONCE = 24
 
 
 class Sensitivity:
-    """One state's limits, linearised in y = (va, vm, p, q) of the base state."""
+    """One state's limits, linearised in the base state's `Grid.vector`."""
 
     def __init__(self, around: OutageFlows, state: State, point: Point, most_branches: int) -> None:
         self.most_branches = most_branches
@@ -36,16 +36,17 @@ class Sensitivity:
         system, grid = self.system, self.system.grid
         self.loading = loading(system, state, point)
         self.vm = np.nan_to_num(point.vm, nan=1.0)
-        flows = system.flows(self.vm, np.nan_to_num(point.va), state.opened)
-        self.slopes = system.slopes(flows)
-        self.controls = Controls.after(grid, state, around.point)
-        modes = modes_at(grid, state, around.point, point)
-        self.follows_p = state.supply.running
-        if modes is not None:
-            self.controls = at_limits(self.controls, modes.voltage)
-            self.follows_p = self.follows_p & (abs(modes.output) != 1)
-        self.part = self.controls.outputs(self.controls.imbalance(system.drawn(flows, self.vm).real))[1]
-        self.fixed = self.controls.fixed()
+        self.va = np.nan_to_num(point.va)
+        flows = system.flows(self.vm, self.va, state.opened)
+        self.jacobian = flows.jacobian()
+        self.regulation = Regulation.after(grid, state, around.point)
+        active_set = active_set_at(grid, state, around.point, point)
+        self.follows_p = state.energised.running
+        if active_set is not None:
+            self.regulation = at_limits(self.regulation, active_set.voltage)
+            self.follows_p = self.follows_p & (abs(active_set.output) != 1)
+        self.part = self.regulation.outputs(self.regulation.imbalance(system.drawn(flows, self.vm).real))[1]
+        self.fixed = self.regulation.fixed()
         self.factor = system.factor(flows, self.vm, self.fixed)
 
     def rows(self, limits: Ints) -> tuple[Sparse, Complexes]:
@@ -58,14 +59,14 @@ class Sensitivity:
         (row, end, weight), by_x, by_p, by_q, values = self._quantities(limits)
         direct = by_x.copy()
         # A rating counts an end's complex power; a user's limit, its real part.
-        own = self.slopes[:, end] * weight
-        is_rating = np.searchsorted(family_starts(grid), limits[row], side="right") - 1 == FAMILIES.index("rating")
+        own = self.jacobian[:, end] * weight
+        is_rating = family_of(grid, limits[row]) == FAMILIES.index("rating")
         own = np.where(is_rating, own, own.real) if is_rating.any() else own.real
-        np.add.at(by_x, (row, system.end_slots[:, end]), own)
+        np.add.at(by_x, (row, system.end_indices[:, end]), own)
         adjoint = self._adjoint(by_x, by_p, by_q)
         on_p, on_q = adjoint[:, :n], adjoint[:, n:]
 
-        change = self.around.slopes - self.slopes
+        change = self.around.jacobian - self.jacobian
         f, t, half = grid.topology.f, grid.topology.t, len(grid.impedance)
         at_from, at_to = change[:, :half], change[[1, 0, 3, 2], half:]
         p_from, q_from, p_to, q_to = on_p[:, f], on_q[:, f], on_p[:, t], on_q[:, t]
@@ -80,15 +81,32 @@ class Sensitivity:
             floor = np.maximum(floor, np.partition(effect, -most, axis=1)[:, -most])
         r, b = np.nonzero(effect >= floor[:, None])
 
-        shunt = 2 * grid.shunt.conj() * (self.around.x[n:] - self.vm)
+        shunt = 2 * system.shunt.conj() * (self.around.x[n:] - self.vm)
         direct[:, n:] += _above(on_p * shunt.real + on_q * shunt.imag, floor / _VOLTAGE_PER_FLOW)
         before, bus = self.around.running, grid.unit_bus
         by_p = by_p * self.follows_p - _above(on_p[:, bus] * (before & ~self.follows_p), floor)
-        follows_q = self.controls.holding | (self.state.supply.running & ~self.state.supply.regulating)
+        follows_q = self.regulation.holding | (self.state.energised.running & ~self.state.energised.pv_units)
         by_q = by_q * follows_q - _above(on_q[:, bus] * (before & ~follows_q), floor)
-        matrix = sparse.csr_array(np.hstack([direct, by_p, by_q]))
+        by_settings = []
+        for setting in grid.settings:
+            at_base = system.by_setting(setting, self.around.x[n:], self.around.x[:n], self.around.opened)
+            now = system.by_setting(setting, self.vm, self.va, self.state.opened)
+            ends, buses = at_base[0] - now[0], at_base[1] - now[1]
+            if setting.table == "buses":
+                by_settings.append(_above(on_p * buses.real + on_q * buses.imag, floor * _VOLTAGE_PER_FLOW))
+                continue
+            terms = on_p[:, system.ends.near] * ends.real + on_q[:, system.ends.near] * ends.imag
+            # A branch's setting stands or falls with its other terms, which nearly cancel it.
+            by_settings.append((terms[:, :half] + terms[:, half:]) * (effect >= floor[:, None]))
+            direct_term = now[0][end] * weight
+            np.add.at(
+                by_settings[-1],
+                (row, end % half),
+                np.where(is_rating, direct_term, direct_term.real) if is_rating.any() else direct_term.real,
+            )
+        matrix = sparse.csr_array(np.hstack([direct, by_p, by_q, *by_settings]))
         rows = np.concatenate([np.tile(r, 4), np.tile(row, 4)])
-        columns = np.concatenate([system.end_slots[:, b].ravel(), system.end_slots[:, end].ravel()])
+        columns = np.concatenate([system.end_indices[:, b].ravel(), system.end_indices[:, end].ravel()])
         entries = np.concatenate([angle[r, b], -angle[r, b], v_from[r, b], v_to[r, b], own.ravel()])
         return matrix + sparse.csr_array((entries, (rows, columns)), shape=matrix.shape), values
 
@@ -96,7 +114,7 @@ class Sensitivity:
         """Each limited quantity as weights on ends' power, on voltages and on outputs; and its value."""
         grid, n, linear = self.system.grid, self.system.grid.size, self.system.grid.linear
         starts = family_starts(grid)
-        family = np.searchsorted(starts, limits, side="right") - 1
+        family = family_of(grid, limits)
         rows = {name: np.flatnonzero(family == k) for k, name in enumerate(FAMILIES)}
         at = {name: limits[rows[name]] - starts[k] for k, name in enumerate(FAMILIES)}
         kind = complex if len(rows["rating"]) else float
@@ -105,8 +123,8 @@ class Sensitivity:
 
         by_x[rows["vm"], n + at["vm"]] = 1
         by_p[rows["p"]], by_q[rows["q"]] = (grid.unit_bus == at[name][:, None] for name in ("p", "q"))
-        by_p[rows["p"]] *= movable(self.state)
-        by_q[rows["q"]] *= self.state.supply.regulating
+        by_p[rows["p"]] *= movable(self.state, "p")
+        by_q[rows["q"]] *= movable(self.state, "q")
         by_x[rows["angle"], grid.topology.f[at["angle"]]], by_x[rows["angle"], grid.topology.t[at["angle"]]] = 1, -1
         near, power = self.system.ends.near[at["rating"]], self.loading.power[at["rating"]]
         level = self.vm[near] if grid.study.flow_limit == "current" else np.ones(len(near))
@@ -127,18 +145,18 @@ class Sensitivity:
 
     def _adjoint(self, by_x: Complexes, by_p: Floats, by_q: Floats) -> Complexes:
         """At a fixed slot, the unknown is what the units there give; elsewhere it is the voltage."""
-        grid, supply, n = self.system.grid, self.state.supply, self.system.grid.size
+        grid, energised, n = self.system.grid, self.state.energised, self.system.grid.size
         right = by_x * ~self.fixed
-        holding = np.flatnonzero(self.controls.holding)
+        holding = np.flatnonzero(self.regulation.holding)
         right[:, n + grid.unit_bus[holding]] = -by_q[:, holding]
-        groups = supply.island if self.controls.shared else np.arange(n)
-        covers = groups[:, None] == groups[supply.references]
+        groups = energised.island if self.regulation.shared else np.arange(n)
+        covers = groups[:, None] == groups[energised.slack_buses]
         by_imbalance = (by_p * self.part) @ covers[grid.unit_bus]
-        right[:, supply.references] = -by_imbalance
+        right[:, energised.slack_buses] = -by_imbalance
         adjoint = self._solve(right)
-        if self.controls.shared:
+        if self.regulation.shared:
             at_references = np.zeros((1, 2 * n))
-            at_references[0, supply.references] = 1
+            at_references[0, energised.slack_buses] = 1
             spread, parts = self._solve(at_references)[0], grid.per_bus(self.part)[:, None] * covers
             amount = -(by_imbalance + adjoint[:, :n] @ parts) / (spread[:n] @ parts)
             adjoint += np.tile(amount @ covers.T, 2) * spread

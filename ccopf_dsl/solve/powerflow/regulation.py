@@ -1,15 +1,16 @@
 """What the units do in a power flow: who holds a voltage, and who covers the imbalance."""
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
-from ccopf_dsl.expand.grid import Grid, Point
+from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
 
 
 @frozen(eq=False)
-class Controls:
+class Regulation:
     """Units inject their `scheduled` output, except as they balance or hold a `scheduled` voltage."""
 
     grid: Grid
@@ -19,10 +20,11 @@ class Controls:
     """Units that adjust their reactive output to hold their bus's voltage."""
 
     @classmethod
-    def after(cls, grid: Grid, state: State, base: Point) -> "Controls":
-        supply = state.supply
-        scheduled = Point(base.vm, base.va, base.p * supply.running, base.q * supply.running)
-        return cls(grid, state, scheduled, supply.regulating)
+    def after(cls, grid: Grid, state: State, base: Point) -> "Regulation":
+        energised = state.energised
+        settings = {one.name: np.where(state.present(one), base[one.name], one.absent) for one in grid.settings}
+        scheduled = evolve(base, p=base.p * energised.running, q=base.q * energised.running, settings=settings)
+        return cls(grid, state, scheduled, energised.pv_units)
 
     @property
     def shared(self) -> bool:
@@ -30,19 +32,19 @@ class Controls:
 
     def fixed(self) -> Mask:
         """The slots that are no unknowns."""
-        supply = self.state.supply
-        fixed = np.concatenate([~supply.live, ~supply.live])
-        fixed[supply.references] = fixed[self.grid.size + self.grid.unit_bus[self.holding]] = True
+        energised = self.state.energised
+        fixed = np.concatenate([~energised.live, ~energised.live])
+        fixed[energised.slack_buses] = fixed[self.grid.size + self.grid.unit_bus[self.holding]] = True
         return fixed
 
     def outputs(self, imbalance: Floats) -> tuple[Floats, Floats]:
         """Each unit's P when each reference has this much to cover, and its part of any further imbalance."""
-        grid, supply = self.grid, self.state.supply
+        grid, energised = self.grid, self.state.energised
         p, part = self.scheduled.p.copy(), np.zeros(len(self.scheduled.p))
-        for reference, amount in zip(supply.references, imbalance, strict=True):
+        for reference, amount in zip(energised.slack_buses, imbalance, strict=True):
             if self.shared:
                 units = np.flatnonzero(
-                    (self.state.tied.weight > 0) & (supply.island[grid.unit_bus] == supply.island[reference])
+                    (self.state.tied.weight > 0) & (energised.island[grid.unit_bus] == energised.island[reference])
                 )
                 room = grid.p_max[units] - p[units] if amount >= 0 else p[units] - grid.p_min[units]
                 moves, part[units] = _fill(abs(amount), self.state.tied.weight[units], np.maximum(room, 0))
@@ -50,7 +52,7 @@ class Controls:
                 if part[units].any():
                     continue
                 amount -= np.sign(amount) * moves.sum()
-            units = np.flatnonzero(supply.balancing & (grid.unit_bus == reference))
+            units = np.flatnonzero(energised.slack_units & (grid.unit_bus == reference))
             p[units] = split(
                 p[units],
                 np.zeros(len(units), int),
@@ -64,22 +66,23 @@ class Controls:
 
     def point(self, vm: Floats, va: Floats, drawn: Complexes) -> Point:
         """The state at solved voltages, where each bus draws this power."""
-        grid, supply, scheduled = self.grid, self.state.supply, self.scheduled
+        grid, energised, scheduled = self.grid, self.state.energised, self.scheduled
         p = self.outputs(self.imbalance(drawn.real))[0]
         q, at = scheduled.q.copy(), self.holding
         q[at] = split(q[at], grid.unit_bus[at], drawn.imag - grid.per_bus(q), grid.q_min[at], grid.q_max[at])
-        turn = np.zeros(supply.island.max() + 1)
-        turn[supply.island[supply.anchors]] = scheduled.va[supply.anchors] - va[supply.anchors]
-        return Point(np.where(supply.live, vm, np.nan), np.where(supply.live, va + turn[supply.island], np.nan), p, q)
+        turn = np.zeros(energised.island.max() + 1)
+        turn[energised.island[energised.anchors]] = scheduled.va[energised.anchors] - va[energised.anchors]
+        vm, va = (np.where(energised.live, values, np.nan) for values in (vm, va + turn[energised.island]))
+        return Point(vm, va, p, q, scheduled.settings)
 
     def imbalance(self, drawn: Floats) -> Floats:
         """What each reference must see covered beyond the schedule, when each bus draws this active power."""
-        supply = self.state.supply
-        short = (drawn - self.grid.per_bus(self.scheduled.p)) * supply.live
+        energised = self.state.energised
+        short = (drawn - self.grid.per_bus(self.scheduled.p)) * energised.live
         return (
-            np.bincount(supply.island, short)[supply.island[supply.references]]
+            np.bincount(energised.island, short)[energised.island[energised.slack_buses]]
             if self.shared
-            else short[supply.references]
+            else short[energised.slack_buses]
         )
 
 

@@ -9,22 +9,22 @@ from ccopf_dsl.expand.grid import Grid
 
 
 @frozen(eq=False)
-class Supply:
+class EnergisedTopology:
     """Most branch outages leave it as it was, and share it."""
 
     live: Mask
     running: Mask
     island: Ints
     """The island of each bus."""
-    references: Ints
+    slack_buses: Ints
     """The buses that balance: at least one in each live island. After an outage each keeps its angle."""
     anchors: Ints
     """One bus in each live island, whose angle is fixed: its first reference, or the idle one it stands in for."""
-    balancing: Mask
+    slack_units: Mask
     """Units that take up the imbalance."""
-    regulating: Mask
+    pv_units: Mask
     """Running units whose reactive output is free to hold a voltage."""
-    regulated: Mask
+    pv_buses: Mask
     """Their buses."""
     sourceless: Mask
     """Live buses in an island with nothing to balance it or hold its voltage, which therefore has no steady state."""
@@ -32,9 +32,9 @@ class Supply:
     """The rows of `Grid.linear` that are in force."""
 
     @property
-    def further_references(self) -> Ints:
+    def further_slack_buses(self) -> Ints:
         """The references of each island beyond its first."""
-        return np.delete(self.references, np.unique(self.island[self.references], return_index=True)[1])
+        return np.delete(self.slack_buses, np.unique(self.island[self.slack_buses], return_index=True)[1])
 
 
 class Roles:
@@ -67,32 +67,32 @@ class Roles:
         blank = (grid.p_min == 0) & (grid.p_max == 0) & (self.flagged & short & (supplied == 0))[grid.unit_bus]
         self.rank[blank], self.sources[blank] = 4, True
         self.sources |= grid.is_generator & ~self._sourced(island, running)[grid.unit_bus]
-        balancing = self._balancing(island, live, running)[1]
-        self.regulators |= balancing & ~self._in_island(island, running & self.regulators)[grid.unit_bus]
+        slack_units = self._balancing(island, live, running)[1]
+        self.regulators |= slack_units & ~self._in_island(island, running & self.regulators)[grid.unit_bus]
         # An island with load and no source stays in, so that its load is never lost in silence.
         wanted = self._sourced(island, running) | (grid.load != 0)
-        self.base = self.supply(island, live & np.isin(island, island[wanted & live]), running, base=True)
+        self.base = self.energised(island, live & np.isin(island, island[wanted & live]), running, base=True)
 
-    def supply(self, island: Ints, live: Mask, available: Mask, *, base: bool = False) -> Supply:
+    def energised(self, island: Ints, live: Mask, available: Mask, *, base: bool = False) -> EnergisedTopology:
         grid, running = self.grid, self._running(live, available)
-        references, balancing = self._balancing(island, live, running)
-        anchors = references[np.unique(island[references], return_index=True)[1]]
+        slack_buses, slack_units = self._balancing(island, live, running)
+        anchors = slack_buses[np.unique(island[slack_buses], return_index=True)[1]]
         for k in np.flatnonzero(~self.flagged[anchors]):
             idle = np.flatnonzero(self.flagged & live & (island == island[anchors[k]]))
             anchors[k] = idle[0] if len(idle) else anchors[k]
-        regulating = running & self.regulators
+        pv_units = running & self.regulators
         # A converter that balances an island forms its voltage too.
-        regulating |= balancing & ~grid.is_generator & ~self._in_island(island, regulating)[grid.unit_bus]
-        return Supply(
+        pv_units |= slack_units & ~grid.is_generator & ~self._in_island(island, pv_units)[grid.unit_bus]
+        return EnergisedTopology(
             live=live,
             running=running,
             island=island,
-            references=references,
+            slack_buses=slack_buses,
             anchors=anchors,
-            balancing=balancing,
-            regulating=regulating,
-            regulated=grid.per_bus(regulating) > 0,
-            sourceless=live & ~(self._sourced(island, running) & self._in_island(island, regulating)),
+            slack_units=slack_units,
+            pv_units=pv_units,
+            pv_buses=grid.per_bus(pv_units) > 0,
+            sourceless=live & ~(self._sourced(island, running) & self._in_island(island, pv_units)),
             linear=grid.linear.applying(live, running, base=base),
         )
 
@@ -111,12 +111,12 @@ class Roles:
         # A piece with no load lives only where none with load can.
         loaded = viable & (total(self._consuming(available)) > 0)
         viable &= loaded | ~np.isin(island, island[loaded])
-        references = np.bincount(piece[base.references], minlength=count)
+        slack_buses = np.bincount(piece[base.slack_buses], minlength=count)
         lives = (np.bincount(island)[island] == 1) | (
-            viable & (references > 0) & (np.bincount(island, references) > 1)[island]
+            viable & (slack_buses > 0) & (np.bincount(island, slack_buses) > 1)[island]
         )
         capacity = total(grid.per_bus(np.where(available, self.capacity, 0)))
-        ranked = np.lexsort((-np.bincount(piece), -total(self.load), references == 0, -capacity))
+        ranked = np.lexsort((-np.bincount(piece), -total(self.load), slack_buses == 0, -capacity))
         ranked = ranked[viable[ranked]]
         lives[ranked[np.unique(island[ranked], return_index=True)[1]]] = True
         return base.live & ~lives[piece]
@@ -156,13 +156,13 @@ class Roles:
         np.maximum.at(best, of_unit[running], self.rank[running])
         fit = running & (self.rank == best[of_unit])
         able = grid.per_bus(fit) > 0
-        references = np.flatnonzero(self.flagged & able)
-        bare = np.flatnonzero(live & ~np.isin(island, island[references]))
+        slack_buses = np.flatnonzero(self.flagged & able)
+        bare = np.flatnonzero(live & ~np.isin(island, island[slack_buses]))
         capacity = grid.per_bus(np.where(running, self.capacity, 0)).round(6)
         ranked = bare[np.lexsort((-capacity[bare], ~able[bare]))]
-        references = np.r_[references, ranked[np.unique(island[ranked], return_index=True)[1]]]
-        balancing = fit & np.isin(grid.unit_bus, references)
+        slack_buses = np.r_[slack_buses, ranked[np.unique(island[ranked], return_index=True)[1]]]
+        slack_units = fit & np.isin(grid.unit_bus, slack_buses)
         from_ends, to_ends = grid.dc_ends
         # A DC line that balances an island draws the difference at its other end.
-        balancing[from_ends] = balancing[to_ends] = balancing[from_ends] | balancing[to_ends]
-        return references, balancing
+        slack_units[from_ends] = slack_units[to_ends] = slack_units[from_ends] | slack_units[to_ends]
+        return slack_buses, slack_units

@@ -1,0 +1,21 @@
+"""What a study may hold beyond the least cost, by name, so that a bound or an export can refuse it."""
+
+from ccopf_dsl.describe.description import Description
+from ccopf_dsl.errors import refuse
+
+
+def refuse_additions(study: Description, what: str, *, takes: tuple[str, ...] = ()) -> None:
+    """`what` can hold only those that it `takes`, of objective, controls, steps, shedding and penalty."""
+    stepped = any(one.step.any() for one in study.controlled())
+    present = {
+        "objective": study.objective != "cost" and (f"the objective {study.objective!r}", "use objective='cost'"),
+        "controls": study.controls and (f"the controls {', '.join(map(str, study.controls))}", "leave them out"),
+        "steps": stepped and "controls" in takes and ("the steps of controls", "give steps=False"),
+        "shedding": study.shedding and ("shedding", "leave it out"),
+        "penalty": study.penalty and ("a penalty", "leave it out"),
+    }
+    refuse(
+        f"{what} cannot hold {held[0]}; {held[1]}, or use `solve` alone"
+        for name, held in present.items()
+        if held and name not in takes
+    )

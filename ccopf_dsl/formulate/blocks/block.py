@@ -1,0 +1,46 @@
+"""What every block of constraints offers."""
+
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ccopf_dsl.arrays import Floats
+from ccopf_dsl.formulate.blocks.network import AcPoint, EndHessian, Entries
+
+
+class Block:
+    """Constraints of one kind, as polar rows: lower ≤ values ≤ upper. A constraint may take more than one row.
+
+    A subclass is made from the network and its `fields`, which have an entry for each constraint.
+    """
+
+    name: ClassVar[str]
+    fields: ClassVar[dict[str, Any]]
+    """The type of each array."""
+    matrices: ClassVar[tuple[str, ...]] = ()
+    """Further fields, with a row for each constraint and a column for each variable."""
+    lower: Floats
+    upper: Floats
+
+    def values(self, at: AcPoint) -> Floats:
+        raise NotImplementedError
+
+    def jacobian(self, at: AcPoint) -> Iterable[Entries]:
+        raise NotImplementedError
+
+    def hessian(self, at: AcPoint, multipliers: Floats, ends: EndHessian) -> Iterable[Entries]:
+        """Each pair of variables once, in either order. What comes through the ends' power is added to `ends`."""
+        return ()
+
+    def complete(self, at: AcPoint) -> None:
+        """Set the block's own variables in `at.x` so that its rows hold."""
+
+    def duals(self, at: AcPoint, multipliers: Floats) -> Floats:
+        """For each constraint, in $/h per p.u. and positive at an upper limit."""
+        return multipliers
+
+    def gaps(self, at: AcPoint) -> Floats:
+        """How far each constraint is from its nearer limit."""
+        values = self.values(at)
+        return np.minimum(values - self.lower, self.upper - values)

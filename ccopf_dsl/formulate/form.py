@@ -1,0 +1,177 @@
+"""The extensive form: states side by side, as named blocks of variables and constraints.
+
+Variables are *columns*. Everything is linear in them except the AC equations and the ratings, which each formulation
+writes in its own coordinates. An exact tie is no constraint at all: the tied quantities share a column.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from attrs import field, frozen
+
+from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.quantities import Family, Point
+from ccopf_dsl.expand.states import State
+from ccopf_dsl.formulate.blocks.balance import Meters, PowerBalance
+from ccopf_dsl.formulate.blocks.block import Block
+from ccopf_dsl.formulate.blocks.linear import AngleLimits, LinearRows
+from ccopf_dsl.formulate.blocks.network import NONE as NONE
+from ccopf_dsl.formulate.blocks.network import AcNetwork, AcPoint
+from ccopf_dsl.formulate.blocks.ratings import Discs, Ratings
+from ccopf_dsl.formulate.branches import Ends
+from ccopf_dsl.formulate.options import StateOptions
+
+BLOCKS: tuple[type[Block], ...] = (PowerBalance, Meters, Ratings, Discs, AngleLimits, LinearRows)
+BOUNDS = "bounds"
+"""In place of a block's name: the bounds of columns."""
+
+
+class Label(NamedTuple):
+    """What a run of variables or constraints is: one of a family, at each of these elements, in one state."""
+
+    state: str
+    family: Family
+    elements: Ints
+
+    def at(self, which: Any) -> "Label":
+        return self._replace(elements=self.elements[which])
+
+    def called(self, name: str) -> "Label":
+        """For helpers of the same elements; "{}" stands for this family's name."""
+        return self._replace(family=self.family.called(name.format(self.family.name)))
+
+
+class Variables(NamedTuple):
+    label: Label
+    columns: Ints
+
+
+class Constraints(NamedTuple):
+    label: Label
+    block: str
+    positions: Ints
+
+
+@frozen(eq=False)
+class StateVariables:
+    """Where one state sits in the form. Arrays are in file order, with NONE for what is dead or out."""
+
+    options: StateOptions
+    parent: "StateVariables | None"
+    """The state that this one is linked to."""
+    quantities: Mapping[str, Any]
+    columns: dict[str, Ints]
+    bus: Ints
+    branch: Ints
+    """The position of each element in the AC network of all states. A state that is only data has none."""
+    meters: dict[int, int] = field(factory=dict)
+    """The column of each metered branch end."""
+
+    @property
+    def state(self) -> State:
+        return self.options.state
+
+    @property
+    def is_data(self) -> bool:
+        return bool((self.bus == NONE).all())
+
+    def __getitem__(self, quantity: str) -> Ints:
+        return self.columns[quantity]
+
+    def label(self, family: Family, elements: Ints) -> Label:
+        return Label(self.state.name, family, elements)
+
+    def point(self, x: Floats) -> Point:
+        values = {name: np.where(at == NONE, self.quantities[name].absent, x[at]) for name, at in self.columns.items()}
+        return Point.of(values)
+
+
+@frozen(eq=False)
+class ExtensiveForm:
+    """Minimise Σₖ costs[k]·xᵏ with lower ≤ x ≤ upper, within every block's constraints. Per unit."""
+
+    grid: Grid
+    states: tuple[StateVariables, ...]
+    """The base state first."""
+    lower: Floats
+    upper: Floats
+    start: Floats
+    warm: bool
+    costs: Floats
+    """Row k holds each column's coefficient of xᵏ. There are three rows unless a cost is cubic or more."""
+    base_costs: Floats
+    """The same, of the study's objective in the base state alone."""
+    violation: Floats
+    """Each column's weight in the violation of limits that have no price."""
+    network: AcNetwork
+    blocks: dict[str, Any]
+    variables: tuple[Variables, ...]
+    constraints: tuple[Constraints, ...]
+
+    @property
+    def buses(self) -> PowerBalance:
+        return self.blocks[PowerBalance.name]
+
+    @property
+    def meters(self) -> Meters:
+        return self.blocks[Meters.name]
+
+    @property
+    def ratings(self) -> Ratings:
+        return self.blocks[Ratings.name]
+
+    @property
+    def angles(self) -> AngleLimits:
+        return self.blocks[AngleLimits.name]
+
+    @property
+    def rows(self) -> LinearRows:
+        return self.blocks[LinearRows.name]
+
+    @property
+    def ends(self) -> Ends:
+        return self.network.ends
+
+    @property
+    def limits_current(self) -> bool:
+        return self.network.limits_current
+
+    def used_blocks(self) -> list[Block]:
+        return [block for block in self.blocks.values() if len(block.lower)]
+
+    def objective(self, x: Floats) -> float:
+        return _polynomial(self.costs, x)
+
+    def base_objective(self, x: Floats) -> float:
+        return _polynomial(self.base_costs, x)
+
+    def points(self, x: Floats) -> list[Point]:
+        return [variables.point(x) for variables in self.states]
+
+    def completed(self, start: Floats) -> Floats:
+        """The start, with each meter reading its flow and each excess just large enough for its limit."""
+        at = AcPoint(self.network, start.copy())
+        for block in self.used_blocks():
+            block.complete(at)
+        return at.x
+
+    def residual(self, x: Floats) -> float:
+        """The most by which x passes any bound or row."""
+        at = AcPoint(self.network, x)
+        rows = [(block.lower, block.values(at), block.upper) for block in self.used_blocks()]
+        excesses = (
+            np.maximum(lower - value, value - upper) for lower, value, upper in [*rows, (self.lower, x, self.upper)]
+        )
+        return float(np.max([excess.max(initial=0.0) for excess in excesses]))
+
+    def gaps(self, x: Floats) -> dict[str, Floats]:
+        """By block, how far each constraint is from its nearer limit."""
+        at = AcPoint(self.network, x)
+        gaps = {block.name: block.gaps(at) for block in self.used_blocks()}
+        return gaps | {BOUNDS: np.minimum(x - self.lower, self.upper - x)}
+
+
+def _polynomial(coefficients: Floats, x: Floats) -> float:
+    return float(sum(row @ x**degree for degree, row in enumerate(coefficients)))

@@ -1,0 +1,61 @@
+"""The whole problem, as a list of physical requirements."""
+
+from collections.abc import Sequence
+
+from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.states import State, base_state, outage_states
+from ccopf_dsl.formulate.builder import ModelBuilder
+from ccopf_dsl.formulate.form import ExtensiveForm, StateVariables
+from ccopf_dsl.formulate.options import StateOptions
+from ccopf_dsl.formulate.requirements import limits, links, network, objective
+from ccopf_dsl.formulate.requirements.cuts import Cuts, add_cuts
+
+
+def add_state(model: ModelBuilder, options: StateOptions, parent: StateVariables | None) -> StateVariables:
+    state = network.variables(model, options, parent)
+    network.reference_angles(model, state)
+    limits.bounds(model, state)
+    network.power_balance(model, state)
+    limits.ratings(model, state)
+    limits.angle_differences(model, state)
+    limits.linear_limits(model, state)
+    if parent is not None:
+        links.held_quantities(model, state, parent)
+        links.voltage_switching(model, state, parent)
+        links.shared_imbalance(model, state, parent)
+    objective.shed_load(model, state)
+    return state
+
+
+def extensive_form(
+    grid: Grid,
+    states: Sequence[StateOptions],
+    *,
+    cost_weight: float = 1.0,
+    price: float = 1.0,
+    cuts: Cuts | None = None,
+) -> ExtensiveForm:
+    """These states, the base state first. It minimises `cost_weight` × the objective + `price` × the violation."""
+    model = ModelBuilder(grid, cost_weight, price)
+    base = add_state(model, states[0], None)
+    for options in states[1:]:
+        add_state(model, options, base)
+    if cuts is not None:
+        add_cuts(model, base, cuts)
+    if cost_weight:
+        objective.base_objective(model, base)
+    return model.finish(warm=states[0].start is not None)
+
+
+def response_form(grid: Grid, base: StateOptions, options: StateOptions, price: float) -> ExtensiveForm:
+    """One post-outage state, linked to a base state that is fixed at its start."""
+    model = ModelBuilder(grid, 1.0, price)
+    add_state(model, options, network.as_data(model, base))
+    return model.finish(warm=True)
+
+
+def whole_study(grid: Grid, states: Sequence[State] | None = None) -> ExtensiveForm:
+    """The base state and these states (by default all that are not skipped), with hard limits."""
+    base = base_state(grid)
+    chosen = [s for s in outage_states(grid, base) if not s.skipped] if states is None else states
+    return extensive_form(grid, [StateOptions(state) for state in (base, *chosen)])

@@ -1,0 +1,103 @@
+"""The links from a state to its parent: shared columns and linear rows, for every formulation."""
+
+import numpy as np
+
+from ccopf_dsl.arrays import Floats, Ints, Mask
+from ccopf_dsl.expand.quantities import Quantity, Setting
+from ccopf_dsl.formulate.blocks.linear import AngleLimits
+from ccopf_dsl.formulate.builder import ModelBuilder, Soft, Terms
+from ccopf_dsl.formulate.form import NONE, Label, StateVariables
+from ccopf_dsl.formulate.options import StateOptions
+
+
+def shares_column(options: StateOptions, quantity: Quantity) -> Mask:
+    """Where the quantity equals its parent's exactly."""
+    state, active_set, name = options.state, options.active_set, quantity.name
+    ties, energised = state.tied, state.energised
+    held: Mask = ties.reach[name] == 0
+    if isinstance(quantity, Setting):
+        return held | ~(state.closed if quantity.table == "branches" else energised.live)
+    exact = held & (options.softness.ties is None)
+    if name == "va":
+        exact[energised.anchors] = exact[energised.further_slack_buses] = True
+    elif name == "q":
+        exact |= held & ~energised.pv_units
+    elif name == "vm" and active_set is not None:
+        exact |= ties.switching & (active_set.voltage == 0)
+    elif name == "p" and active_set is not None:
+        exact |= ties.sharing & (ties.weight == 0) & (active_set.output == 0)
+    return exact
+
+
+def held_quantities(model: ModelBuilder, state: StateVariables, parent: StateVariables) -> None:
+    """Each quantity stays within its reach of the parent's."""
+    weight = state.options.softness.ties
+    soft = None if weight is None else Soft(weight)
+    for name, reach in state.state.tied.reach.items():
+        at = np.flatnonzero(np.isfinite(reach) & (state[name] != parent[name]) & (state[name] != NONE))
+        label, now, before = _label(model, state, name, at), state[name][at], parent[name][at]
+        if name == "va":
+            excess = model.excess(label, soft)
+            model.constrain(
+                AngleLimits, label, first=now, second=before, least=-reach[at], most=reach[at], excess=excess
+            )
+        else:
+            model.differences(label, now, before, -reach[at], reach[at], soft)
+
+
+def voltage_switching(model: ModelBuilder, state: StateVariables, parent: StateVariables) -> None:
+    """A bus holds its voltage within its reactive limits, or sits at one and drifts the matching way."""
+    if (active_set := state.options.active_set) is None:
+        return
+    grid, switching = model.grid, state.state.tied.switching
+    units = np.flatnonzero(state.state.energised.pv_units & switching[grid.unit_bus] & (state["q"] != parent["q"]))
+    _confine(model, state["q"][units], grid.q_min[units], grid.q_max[units], active_set.voltage[grid.unit_bus[units]])
+    at = np.flatnonzero(switching & (active_set.voltage != 0))
+    sag = _one_sided(active_set.voltage[at])
+    model.differences(_label(model, state, "vm", at), parent["vm"][at], state["vm"][at], *sag)
+
+
+def shared_imbalance(model: ModelBuilder, state: StateVariables, parent: StateVariables) -> None:
+    """A unit gives its parent's output + weight × its island's imbalance, or has stopped short of that."""
+    if (active_set := state.options.active_set) is None:
+        return
+    grid, ties, now, before = model.grid, state.state.tied, state["p"], parent["p"]
+    at = np.flatnonzero((ties.weight > 0) & (abs(active_set.output) < 2))
+    side, each, weight, label = (
+        active_set.output[at],
+        np.arange(len(at)),
+        ties.weight[at],
+        _label(model, state, "p", at),
+    )
+    _, first, island = np.unique(
+        state.state.energised.island[grid.unit_bus[at]], return_index=True, return_inverse=True
+    )
+    moved = (model.start[now[at]] - model.start[before[at]]) * (side == 0)
+    level = np.bincount(island, moved) / np.maximum(np.bincount(island, weight * (side == 0)), 1e-9)
+    imbalance = model.variables(label.at(first).called("{}_level"), level)
+    terms: Terms = [(each, before[at], 1.0), (each, imbalance[island], weight), (each, now[at], -1.0)]
+    model.rows(label, terms, *_one_sided(side))
+    own = at[now[at] != before[at]]
+    _confine(model, now[own], grid.p_min[own], grid.p_max[own], active_set.output[own])
+
+    # Once every share is used up, the reference bus goes on from where its own share ended.
+    rest = np.flatnonzero(ties.sharing & (abs(active_set.output) == 2))
+    side, shares = active_set.output[rest], ties.weight[rest] > 0
+    edge = np.where(shares, np.where(side > 0, grid.p_max[rest], grid.p_min[rest]), 0.0)
+    lower, upper = _one_sided(side)
+    origin = np.where(shares, NONE, before[rest])
+    model.differences(_label(model, state, "p", rest), now[rest], origin, lower + edge, upper + edge)
+
+
+def _label(model: ModelBuilder, state: StateVariables, quantity: str, at: Ints) -> Label:
+    return state.label(model.grid.quantities[quantity].called(f"tie_{quantity}", "coupling"), at)
+
+
+def _one_sided(side: Ints) -> tuple[Floats, Floats]:
+    """The range of a difference that is 0 on side 0, and otherwise has the side's sign."""
+    return np.where(side < 0, -np.inf, 0.0), np.where(side > 0, np.inf, 0.0)
+
+
+def _confine(model: ModelBuilder, columns: Ints, lower: Floats, upper: Floats, side: Ints) -> None:
+    model.lower[columns] = np.where(side > 0, upper, lower)
+    model.upper[columns] = np.where(side < 0, lower, upper)

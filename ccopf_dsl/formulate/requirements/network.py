@@ -1,0 +1,112 @@
+"""A state's variables, its copy of the AC network, and the power balance."""
+
+import numpy as np
+
+from ccopf_dsl.arrays import Ints, Mask
+from ccopf_dsl.formulate.blocks.balance import Meters, PowerBalance
+from ccopf_dsl.formulate.builder import ModelBuilder, spread
+from ccopf_dsl.formulate.form import NONE, Label, StateVariables
+from ccopf_dsl.formulate.options import StateOptions
+from ccopf_dsl.formulate.requirements.links import shares_column
+
+
+def variables(model: ModelBuilder, options: StateOptions, parent: StateVariables | None) -> StateVariables:
+    """A column for every quantity, which is the parent's where the two are tied exactly."""
+    grid, state = model.grid, options.state
+    before = parent.point(model.start) if parent else options.start or grid.set_points()
+    start, columns = options.start or before, {}
+    for name, quantity in grid.quantities.items():
+        present = state.present(quantity)
+        own = present & ~shares_column(options, quantity) if parent else present
+        values = np.where(np.isnan(start[name]), before[name], start[name])
+        columns[name] = spread(own, model.variables(Label(state.name, quantity, np.flatnonzero(own)), values[own]))
+        if parent:
+            columns[name][present & ~own] = parent[name][present & ~own]
+    live, closed = state.energised.live, np.flatnonzero(state.closed)
+    bus = spread(live, model.append("buses", vm=columns["vm"][live], va=columns["va"][live]))
+    settings = {one.name: columns[one.name][closed] for one in grid.settings if one.table == "branches"}
+    ends = {"f": bus[grid.topology.f[closed]], "t": bus[grid.topology.t[closed]]}
+    branch = spread(state.closed, model.append("branches", original=closed, **ends, **settings))
+    model.states.append(StateVariables(options, parent, grid.quantities, columns, bus, branch))
+    return model.states[-1]
+
+
+def as_data(model: ModelBuilder, options: StateOptions) -> StateVariables:
+    """A state that is fixed at its start, and has no equations."""
+    grid, state, columns = model.grid, options.state, {}
+    assert options.start is not None
+    for name, quantity in grid.quantities.items():
+        at = np.flatnonzero(state.present(quantity))
+        values = options.start[name][at]
+        columns[name] = spread(state.present(quantity), model.variables(Label(state.name, quantity, at), *[values] * 3))
+    nowhere = np.full(grid.size, NONE), np.full(len(grid.tap), NONE)
+    model.states.append(StateVariables(options, None, grid.quantities, columns, *nowhere))
+    return model.states[-1]
+
+
+def reference_angles(model: ModelBuilder, state: StateVariables) -> None:
+    """One angle in each island is the case's own. Later states share theirs with the base state."""
+    if state.parent is None:
+        anchors = state.state.energised.anchors
+        angles = np.radians(model.grid.study.network.tables.buses["va"][anchors])
+        model.lower[state["va"][anchors]] = model.upper[state["va"][anchors]] = angles
+
+
+def power_balance(model: ModelBuilder, state: StateVariables) -> None:
+    grid, energised = model.grid, state.state.energised
+    live, shunt, susceptance = energised.live, grid.shunt, np.full(grid.size, NONE)
+    for setting in (one for one in grid.settings if one.parameter == "b_shunt"):
+        susceptance = np.maximum(susceptance, state[setting.name])
+        shunt = np.where(setting.adjustable, shunt.real, shunt)
+    soft = model.soft(state.state, "balance", state.options.softness.balance)
+    fields = {"load": grid.load, "shunt": shunt, "susceptance": susceptance, "balanced": ~_repeated(model, state)}
+    buses = model.constrain(PowerBalance, None, **{name: values[live] for name, values in fields.items()})
+
+    shed = state.columns.get("shed", np.full(grid.size, NONE))
+    for name, part in (("p", np.real), ("q", np.imag)):
+        model.enter(name, state.bus[grid.unit_bus[energised.running]], state[name][energised.running], 1.0)
+        if (shed != NONE).any():
+            model.enter(name, state.bus[shed != NONE], shed[shed != NONE], part(grid.relief[shed != NONE]))
+        for sign in (1.0, -1.0) if soft else ():
+            label = state.label(grid.families["balance"], np.flatnonzero(live))
+            columns = model.excess(label, soft, f"mismatch_{name}")
+            model.enter(name, buses, columns, sign)
+            model.enter("mismatch", buses, columns, 1.0)
+
+
+def metered(model: ModelBuilder, state: StateVariables, wanted: Mask) -> Ints:
+    """The column of the active power that enters each wanted branch end; NONE where the branch is open."""
+    branch, columns = np.tile(state.branch, 2), np.full(len(wanted), NONE)
+    columns[list(state.meters)] = list(state.meters.values())
+    for side, new in enumerate(np.split(wanted & (branch != NONE) & (columns == NONE), 2)):
+        at, family = np.flatnonzero(new), model.grid.families["rating"].called(("metered_from", "metered_to")[side])
+        ends = at + side * len(new)
+        columns[ends] = model.variables(state.label(family, at), 0.0)
+        model.constrain(Meters, None, column=columns[ends], branch=branch[ends], side=side)
+        state.meters.update(zip(ends.tolist(), columns[ends].tolist(), strict=True))
+    return columns
+
+
+def unchanged(model: ModelBuilder, state: StateVariables, *voltages: str) -> Mask:
+    """The branches that share these voltages at both ends, and their settings, with a parent that has equations."""
+    grid, parent = model.grid, state.parent
+    if parent is None or parent.is_data:
+        return np.zeros(len(grid.tap), bool)
+    same = np.all([state[name] == parent[name] for name in voltages], axis=0)
+    settings = [state[one.name] == parent[one.name] for one in grid.settings if one.table == "branches"]
+    return np.all([same[grid.topology.f], same[grid.topology.t], *settings], axis=0)
+
+
+def _repeated(model: ModelBuilder, state: StateVariables) -> Mask:
+    """The buses at which nothing differs from the parent state, whose equation they would only repeat."""
+    grid, parent = model.grid, state.parent
+    if parent is None or parent.is_data or "balance" in grid.prices:
+        return np.zeros(grid.size, bool)
+    differs = np.zeros(grid.size, bool)
+    for name, quantity in grid.quantities.items():
+        if quantity.table != "branches":
+            at = np.flatnonzero(state[name] != parent[name])
+            differs[grid.unit_bus[at] if quantity.table == "units" else at] = True
+    changed = state.state.base_closed & ~(state.state.closed & unchanged(model, state, "vm", "va"))
+    differs[grid.topology.f[changed]] = differs[grid.topology.t[changed]] = True
+    return ~differs

@@ -1,0 +1,79 @@
+"""What the form minimises: the base state's objective, and the price of shed load."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ccopf_dsl.describe.objectives import Goal
+from ccopf_dsl.describe.values import listed
+from ccopf_dsl.errors import refuse
+from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.states import State
+from ccopf_dsl.formulate.builder import ModelBuilder
+from ccopf_dsl.formulate.form import NONE, StateVariables
+from ccopf_dsl.formulate.requirements.limits import linear_terms
+
+
+def base_objective(model: ModelBuilder, base: StateVariables) -> None:
+    grid, objective, outputs = model.grid, model.grid.objective, np.r_[base["p"], base["q"]]
+    output, degree, coefficient = objective.terms[outputs[objective.terms[:, 0].astype(int)] != NONE].T
+    model.cost(outputs[output.astype(int)], coefficient, degree.astype(int))
+    _piecewise(model, base)
+    if (expression := objective.expression) is not None:
+        for _, columns, factors in linear_terms(model, base, expression, np.zeros(1, int)):
+            model.cost(columns[columns != NONE], (factors * expression.scale)[columns != NONE])
+    model.cost(np.zeros(1, int), objective.per_load * grid.load.real[base.bus != NONE].sum(), 0)
+    if "shed" in base.columns:
+        model.cost(base["shed"][base["shed"] != NONE], -objective.per_load)
+
+
+def shed_load(model: ModelBuilder, state: StateVariables) -> None:
+    """What is shed before an outage stays shed. What is shed beyond that counts by the outage's weight."""
+    if "shed" not in state.columns:
+        return
+    grid, parent, columns, price = model.grid, state.parent, state["shed"], model.grid.prices["shed"].rises[0]
+    if parent is None:
+        model.cost(columns[columns != NONE], price)
+        return
+    at = np.flatnonzero((columns != NONE) & (columns != parent["shed"]))
+    now, before, weight = columns[at], parent["shed"][at], grid.study.weight(state.state.outage)
+    model.cost(np.r_[now, before], np.repeat([weight * price, -weight * price], len(at)), base=False)
+    fixed = model.lower[before] == model.upper[before]
+    model.lower[now[fixed]] = np.minimum(model.lower[before[fixed]], model.upper[now[fixed]])
+    label = state.label(grid.quantities["shed"].called("tie_shed"), at[~fixed])
+    model.differences(label, now[~fixed], before[~fixed], 0.0, np.inf)
+
+
+def _piecewise(model: ModelBuilder, base: StateVariables) -> None:
+    """A piecewise cost is a column above its lines. In p.u. at the steepest slope, it is as large as the others."""
+    lines, outputs, family = model.grid.objective.lines, np.r_[base["p"], base["q"]], model.grid.quantities["p"]
+    output, slope, intercept = lines[outputs[lines[:, 0].astype(int)] != NONE].T
+    curves, curve = np.unique(output.astype(int), return_inverse=True)
+    columns, scale, start = outputs[curves][curve], np.full(len(curves), 1e-9), np.full(len(curves), -np.inf)
+    np.maximum.at(scale, curve, abs(slope))
+    scale[scale == 1e-9] = 1.0
+    np.maximum.at(start, curve, slope * model.start[columns] + intercept)
+    label = base.label(family.called("cost_line"), curves % len(base["p"]))
+    above, each = model.variables(label.called("{}_level"), start / scale), np.arange(len(curve))
+    model.cost(above, scale)
+    terms = [(each, above[curve], 1.0), (each, columns, -slope / scale[curve])]
+    model.rows(label.at(curve), terms, intercept / scale[curve], np.inf)  # type: ignore[arg-type]
+
+
+def need_data(grid: Grid, base: State) -> None:
+    """Refuse an objective that the network has no data for."""
+    refuse(f"{grid.study.network.name}: {lack}" for lack in _lacking(grid, base))
+
+
+def _lacking(grid: Grid, base: State) -> Iterator[str]:
+    network, goal = grid.study.network, grid.study.objective
+    running = [unit for unit, on in zip(network.generators, base.energised.running, strict=False) if on]
+    if goal == "cost" and (unpriced := [unit.id for unit in running if unit.cost is None]):
+        way_out = "add costs (a gencost table, --costs FILE, or cost=Thermal(...)), or use `check`, which needs none"
+        yield f"there is no cost for generator {listed(unpriced)}; {way_out}, or another objective, such as losses"
+    if goal == "change" and not any(unit.p for unit in running):
+        yield "the objective 'change' counts from the set-points `p`, and all are 0; give the present dispatch"
+    if isinstance(goal, Goal) and (row := grid.objective.expression) is not None:
+        terms = [abs(matrix) @ base.present(grid.quantities[name]) for name, matrix in row.on_quantities.items()]
+        if not (sum(terms) + abs(row.flow) @ np.tile(base.closed, 2)).any():
+            yield f"the objective {goal!r} is of nothing that is in service; put it in service, or choose another"

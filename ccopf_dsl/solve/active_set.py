@@ -1,0 +1,101 @@
+"""Piecewise ties: solve with each tie on one piece, then move those at a corner to the next piece.
+
+A corner lies on both pieces, so no move makes the answer worse.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from attrs import evolve
+
+from ccopf_dsl.arrays import Ints
+from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.quantities import Point
+from ccopf_dsl.expand.states import State
+from ccopf_dsl.formulate.options import ActiveSet, StateOptions
+from ccopf_dsl.solve.optimiser import Attempt
+from ccopf_dsl.solve.tuning import MOST_ROUNDS, NOISE
+
+_CORNER = 100 * NOISE
+
+
+def active_set_at(grid: Grid, state: State, base: Point, point: Point | None) -> ActiveSet | None:
+    """The pieces that a power flow's answer lies on; None for a state without piecewise ties."""
+    ties = state.tied
+    if not ties.piecewise:
+        return None
+    if point is None:
+        return ActiveSet.unsaturated(state)
+    sag, moved = np.nan_to_num(base.vm - point.vm), point.p - base.p
+    voltage = np.sign(sag).astype(int) * (ties.switching & (abs(sag) > NOISE))
+    output = np.zeros(len(moved), int)
+    island = state.energised.island[grid.unit_bus]
+    for one in np.unique(island[ties.sharing]):
+        units = ties.sharing & (island == one)
+        side = 1 if moved[units].sum() >= 0 else -1
+        room = grid.p_max - point.p if side > 0 else point.p - grid.p_min
+        shares = units & (ties.weight > 0)
+        output[shares & (room <= NOISE)] = side
+        if output[shares].all():
+            output[units & state.energised.slack_units] = 2 * side
+    return ActiveSet(voltage, output)
+
+
+def descend(
+    states: Sequence[StateOptions], solve: Callable[[Sequence[StateOptions]], Attempt]
+) -> tuple[Attempt, list[StateOptions]]:
+    """The best of `solve` over the pieces within reach, and the states, started at that answer."""
+    best = solve(states)
+    for _ in range(MOST_ROUNDS):
+        if not best.feasible:
+            return best, list(states)
+        points = best.points
+        states = [evolve(m, start=point) for m, point in zip(states, points[-len(states) :], strict=True)]
+        turned = [_turned(best.form.grid, points[0], options) for options in states]
+        if all(new is old for new, old in zip(turned, states, strict=True)):
+            break
+        attempt = solve(turned)
+        if not attempt.beats(best):
+            break
+        best, states = attempt, turned
+    return best, list(states)
+
+
+def _turned(grid: Grid, base: Point, options: StateOptions) -> StateOptions:
+    """The state with each tie that sits at a corner moved to its other piece."""
+    if options.active_set is None or options.start is None:
+        return options
+    state, point, active_set = options.state, options.start, options.active_set
+    below, above = (
+        grid.per_bus(np.where(state.energised.pv_units, room, 0))
+        for room in (grid.q_max - point.q, point.q - grid.q_min)
+    )
+    at_max, at_min = (below < _CORNER) & (active_set.voltage != 1), (above < _CORNER) & (active_set.voltage != -1)
+    corner = state.tied.switching & (abs(point.vm - base.vm) < _CORNER / 10)
+    voltage = np.where(corner, np.select([at_max, at_min], [1, -1], 0), active_set.voltage)
+    output = _turned_outputs(grid, state, base, point, active_set.output)
+    if np.array_equal(voltage, active_set.voltage) and np.array_equal(output, active_set.output):
+        return options
+    return evolve(options, active_set=ActiveSet(voltage, output))
+
+
+def _turned_outputs(grid: Grid, state: State, base: Point, point: Point, mode: Ints) -> Ints:
+    ties, output = state.tied, mode.copy()
+    island, moved = state.energised.island[grid.unit_bus], point.p - base.p
+    for one in np.unique(island[ties.sharing]):
+        units = ties.sharing & (island == one)
+        shares, slack_units = units & (ties.weight > 0), units & state.energised.slack_units
+        if (covering := units & (abs(mode) == 2)).any():
+            side = mode[covering][0] // 2
+            edge = np.where(shares, grid.p_max if side > 0 else grid.p_min, base.p)
+            if abs(point.p - edge)[slack_units].sum() > _CORNER:
+                continue
+            output[slack_units] = side * shares[slack_units]
+        due = (moved[shares] / ties.weight[shares])[np.argmax(abs(moved[shares]) / ties.weight[shares])] * ties.weight
+        corner = shares & (abs(due - moved) < _CORNER)
+        at_max, at_min = grid.p_max - point.p < _CORNER, point.p - grid.p_min < _CORNER
+        stopped = np.select([at_max & (due > -_CORNER), at_min & (due < _CORNER)], [1, -1], 0)
+        output[corner] = np.where(mode == 0, stopped, 0)[corner]
+        if abs(output[shares].sum()) == shares.sum():
+            output[slack_units] = 2 * output[shares][0]
+    return output

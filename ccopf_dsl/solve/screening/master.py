@@ -1,0 +1,102 @@
+"""The step of screening: one solve of the master problem, and the outage power flows at its answer.
+
+The master problem is the base state, a few whole states, and a row for each limit of the others that matters.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from attrs import evolve, frozen
+
+from ccopf_dsl.arrays import Floats
+from ccopf_dsl.formulate.form import NONE, ExtensiveForm
+from ccopf_dsl.formulate.options import StateOptions
+from ccopf_dsl.formulate.problem import extensive_form
+from ccopf_dsl.solve.active_set import descend
+from ccopf_dsl.solve.corrective import SOFT, loosened
+from ccopf_dsl.solve.optimiser import Attempt
+from ccopf_dsl.solve.run import Candidate, Run
+from ccopf_dsl.solve.screening.cuts import Key, Linearisation, linearised, worst_per_limit
+from ccopf_dsl.solve.tuning import MOST_ROWS, NEAR, PATIENCE, ROWS_PER_LIMIT
+
+
+@frozen(eq=False)
+class Step:
+    start: Candidate
+    trial: Candidate
+    keys: list[Key]
+    predicted: Floats
+    errors: Floats
+    """For each row: the excess that it predicted, and how much more there is."""
+    predicted_violation: float
+    """Of the rows and the whole states together."""
+    priced_error: float
+    """What the errors of the rows that have a price add to the objective."""
+    move: Floats
+    """Of the set-points, in terms of the power that they shift."""
+
+
+class Master:
+    """The states at `by_rows` enter as rows, and those at `whole` as copies of the network."""
+
+    def __init__(self, run: Run, by_rows: Sequence[int], whole: Sequence[int], rows: dict[Key, int]) -> None:
+        self.run, self.by_rows, self.whole = run, by_rows, list(whole)
+        self.in_play = [*by_rows, *whole]
+        """Other states' responses are only first guesses."""
+        self.rows = rows
+        """The limits that have a row, and for how many rounds each has been idle."""
+        self.states_per_limit = ROWS_PER_LIMIT
+        grid, base = run.expanded.grid, run.expanded.base
+        held = {name: base.present(quantity) for name, quantity in grid.quantities.items()} | {
+            "vm": base.energised.pv_buses
+        }
+        self._leverage = np.concatenate([grid.quantities[name].leverage * at for name, at in held.items()])
+
+    def step(self, current: Candidate, price: float, proximal_weight: float) -> Step | None:
+        """None if the solver gave no point."""
+        run, grid = self.run, self.run.expanded.grid
+        linearisation, here = self._linearised(current), grid.vector(current.point)
+        states = [run.base(current.point), *(self._whole_state(k, current) for k in self.whole)]
+
+        def solve(chosen: Sequence[StateOptions]) -> Attempt:
+            form = extensive_form(grid, chosen, price=price, cuts=linearisation.cuts)
+            return run.optimiser.run(_near(form, here, proximal_weight * self._leverage**2))
+
+        attempt = descend(states, solve)[0]
+        if not attempt.feasible or run.optimiser.budget.spent():
+            return None
+        trial = run.assess(attempt, list(current.responses), self.whole)
+        predicted, cuts = linearisation.excess(trial.point), linearisation.cuts
+        errors = np.maximum(trial.excesses(linearisation.keys) - np.maximum(predicted, 0), 0)
+        violation = linearisation.violation(predicted) + sum(trial.responses[k].violation for k in self.whole)
+        prices = [grid.prices[cuts.labels[k].family.name].rises[0] for k in np.flatnonzero(cuts.weight)]
+        priced_error = float((errors * cuts.weight)[cuts.weight > 0] @ prices)
+        move = (grid.vector(trial.point) - here) * self._leverage
+        return Step(
+            current, trial, linearisation.keys, predicted, errors * (cuts.weight == 0), violation, priced_error, move
+        )
+
+    def retire(self, step: Step) -> None:
+        """A row leaves once it has been far inside its limit for a few rounds."""
+        for key, excess in zip(step.keys, step.predicted.tolist(), strict=True):
+            self.rows[key] = self.rows[key] + 1 if excess < -NEAR else 0
+            if self.rows[key] >= PATIENCE - 1:
+                del self.rows[key]
+
+    def _linearised(self, current: Candidate) -> Linearisation:
+        responses = {k: current.responses[k] for k in self.by_rows}
+        fresh = worst_per_limit(responses, self.rows, self.states_per_limit, self.run.tolerance / 10)
+        self.rows.update(dict.fromkeys(fresh[: max(MOST_ROWS - len(self.rows), MOST_ROWS // 50)], 0))
+        return linearised(self.run, current.point, responses, self.rows)
+
+    def _whole_state(self, k: int, current: Candidate) -> StateOptions:
+        options, response = self.run.state(k, current, SOFT), current.responses[k]
+        return options if response.point is not None and response.untied <= self.run.tolerance else loosened(options)
+
+
+def _near(form: ExtensiveForm, here: Floats, weight: Floats) -> ExtensiveForm:
+    """The form with a proximal term: a cost on moving the set-points away from where the rows are accurate."""
+    columns, costs = np.concatenate(list(form.states[0].columns.values())), form.costs.copy()
+    at = np.flatnonzero((columns != NONE) & (weight > 0))
+    costs[:3, columns[at]] += weight[at] * np.array([here[at] ** 2, -2 * here[at], np.ones(len(at))])
+    return evolve(form, costs=costs)

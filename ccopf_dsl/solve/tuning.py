@@ -1,0 +1,31 @@
+"""Every figure that steers the search. None decides a verdict, and none is a time."""
+
+NOISE = 1e-7
+"""In p.u., or as a share of an objective: what the solvers leave in doubt. Less than this is no difference."""
+
+SMALL_NETWORK = 250
+"""Buses. Up to here an optimisation of one more state is cheap, and handing work to other cores is not worth it."""
+
+EXTENSIVE_SIZE = 1500
+"""Buses × states. Up to here the extensive form is quicker than screening, and cheap enough to start twice."""
+
+MOST_BUSES = 25_000
+"""In the states that one search optimises whole: in its master problem, or in its trials of outages alone."""
+
+VIOLATION_PRICES = (1e2, 1e4, 1e6)
+"""Multiples of the highest marginal cost. A high price spoils the conditioning, so it rises only while that helps."""
+
+COST_GAIN, VIOLATION_GAIN = 2e-6, 1e-4
+"""The shares of the objective, and of the violation, that are not worth another round."""
+
+PATIENCE, MOST_ROUNDS = 4, 100
+"""Rounds that may gain nothing, since a step along a curved limit first looks worse; and rounds in all."""
+
+ROWS_PER_LIMIT, MOST_ROWS = 3, 8000
+"""Securing a limit's worst few outages secures most of the others; and each row slows the master problem."""
+
+ROW_TERMS = 6000
+"""The branches that all rows together may involve: the fewer the rows, the more exact each can be."""
+
+NEAR = 0.05
+"""In p.u.: further than this inside its limit, a quantity will not reach it in one round, and needs no row."""

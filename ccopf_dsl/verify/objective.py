@@ -1,0 +1,34 @@
+"""The objective, from the checked states."""
+
+from collections.abc import Sequence
+
+from ccopf_dsl.describe.objectives import Goal, sign_of
+from ccopf_dsl.verify.check import CheckedState, Verifier
+from ccopf_dsl.verify.limits import evaluated
+from ccopf_dsl.verify.operating import Operating
+
+
+def objective(verifier: Verifier, states: Sequence[CheckedState], at: Operating) -> float | None:
+    """The whole of it, in its own unit; None if it is the cost and a generator has none."""
+    study, value = verifier.study, _of_base_state(verifier, states[0], at)
+    if value is None:
+        return None
+    price = study.shedding.price if study.shedding else 0.0
+    paid = price * states[0].shed_load + study.weight(None) * states[0].penalty
+    for outage, state in zip(study.contingencies, states[1:], strict=True):
+        paid += study.weight(outage) * (price * state.shed_load + state.penalty)
+    return value + sign_of(study.objective) * paid
+
+
+def _of_base_state(verifier: Verifier, state: CheckedState, at: Operating) -> float | None:
+    circuit, intact, goal = verifier.circuit, verifier.islands.base, verifier.study.objective
+    buses, _, generators, _ = circuit.tables
+    outputs = at.p[: len(generators)]
+    if isinstance(goal, Goal):
+        flows = circuit.flows(at, intact.live, verifier.islands.closed(None, intact.live))
+        return evaluated(circuit, goal.expression, at, flows)
+    if goal == "losses":
+        return float(outputs.sum() - buses["p_load"][intact.live].sum() + state.shed_load)
+    if goal == "change":
+        return float(abs(outputs - generators["p"])[intact.running[: len(generators)]].sum())
+    return state.cost
