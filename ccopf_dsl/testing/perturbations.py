@@ -1,7 +1,8 @@
 """A strategy for variations of your own network or study."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from itertools import product
+from typing import Any, NamedTuple, TypeAlias
 
 from hypothesis import strategies as st
 
@@ -18,6 +19,8 @@ Range: TypeAlias = tuple[float, float]
 _STEPS = 100
 # Hypothesis can hold only so many choices, so a large network has a common factor and this many exceptions.
 _MOST_SINGLED_OUT = 20
+# Hypothesis repeats no example. So a choice this lopsided takes the corners first, and then only what lies between.
+_FIRST = 0.9
 
 
 def perturbed(
@@ -26,8 +29,9 @@ def perturbed(
     """Variations of a network or study, with each element scaled by a factor in the given (low, high) range.
 
     `load` scales each bus's P and Q together. `pv` scales the available power, `p_max`, of each generator
-    with a `PVBattery` cost. `ratings` scales each branch's normal and emergency ratings. A counterexample
-    shrinks toward the subject itself. Unlike a drawn study, a variation need not have a secure dispatch.
+    with a `PVBattery` cost. `ratings` scales each branch's normal and emergency ratings. After the subject
+    itself come the ends of the ranges: all low, all high, and then their other corners. A counterexample
+    shrinks toward the subject. Unlike a drawn study, a variation need not have a secure dispatch.
     """
     if not isinstance(subject, Network | Study):
         raise InputError(f"perturbed: {subject!r} is neither a Network nor a Study; give one of those")
@@ -41,7 +45,7 @@ def perturbed(
 
 
 def _variations(network: Network, spans: dict[str, Range]) -> st.SearchStrategy[Network]:
-    tables = {}
+    axes = []
     findings: list[str] = []
     for name, span in spans.items():
         table, noun, applies, scaled = _QUANTITIES[name]
@@ -51,9 +55,9 @@ def _variations(network: Network, spans: dict[str, Range]) -> st.SearchStrategy[
         if not rows:
             findings.append(f"perturbed: {network.name} has no {noun}; leave {name} out")
         if not findings:
-            tables[table] = _scaled_rows(elements, rows, _factors(*span), scaled)
+            axes.append(_Axis(table, elements, rows, scaled, *span))
     refuse(findings)
-    return st.fixed_dictionaries(tables).map(lambda changes: network.replace(**changes))
+    return _tables(axes).map(lambda changes: network.replace(**changes))
 
 
 def _need_range(name: str, span: Any) -> Iterator[str]:
@@ -63,23 +67,65 @@ def _need_range(name: str, span: Any) -> Iterator[str]:
         yield f"perturbed: {name} is {span!r}; give a low and a high factor, {least}, such as (0.9, 1.1)"
 
 
-def _factors(low: float, high: float) -> st.SearchStrategy[float]:
-    """Even steps on each side of the factor nearest to 1, to which they shrink."""
-    home = min(max(1.0, low), high)
+class _Axis(NamedTuple):
+    """One quantity that varies, in even steps on each side of the factor nearest to 1, to which they shrink."""
 
-    def factor(step: int) -> float:
-        return min(max(round(home + step / _STEPS * (high - home if step > 0 else home - low), 12), low), high)
+    table: str
+    elements: tuple[Any, ...]
+    rows: list[int]
+    scaled: Callable[[Any, float], Any]
+    low: float
+    high: float
 
-    return st.integers(-_STEPS * (low < home), _STEPS * (high > home)).map(factor)
+    @property
+    def home(self) -> float:
+        return min(max(1.0, self.low), self.high)
+
+    @property
+    def ends(self) -> tuple[int, int]:
+        return -_STEPS * (self.low < self.home), _STEPS * (self.high > self.home)
+
+    def factor(self, step: int) -> float:
+        end = self.high if step > 0 else self.low
+        between = round(self.home + abs(step) / _STEPS * (end - self.home), 12)
+        return end if abs(step) == _STEPS else min(max(between, self.low), self.high)
+
+    def at(self, steps: dict[int, int]) -> list[Any]:
+        factors = {row: self.factor(step) for row, step in steps.items()}
+        return [one if factors.get(k, 1) == 1 else self.scaled(one, factors[k]) for k, one in enumerate(self.elements)]
+
+
+class _Chance(st.SearchStrategy[bool]):
+    """True with this probability. `sampled_from` with repeats would count each repeat as an example of its own."""
+
+    def __init__(self, probability: float) -> None:
+        super().__init__()
+        self._probability = probability
+
+    def do_draw(self, data: Any) -> bool:
+        return bool(data.draw_boolean(self._probability))
 
 
 @st.composite
-def _scaled_rows(
-    draw: st.DrawFn, elements: tuple[Any, ...], rows: list[int], factors: st.SearchStrategy[float], scaled: Any
-) -> list[Any]:
-    chosen = dict.fromkeys(rows, draw(factors))
-    chosen.update(draw(st.lists(st.tuples(st.sampled_from(rows), factors), max_size=_MOST_SINGLED_OUT)))
-    return [one if chosen.get(row, 1) == 1 else scaled(one, chosen[row]) for row, one in enumerate(elements)]
+def _tables(draw: st.DrawFn, axes: list[_Axis]) -> dict[str, list[Any]]:
+    """A corner makes the same choices as any other variation, only with no freedom, so it can shrink into one."""
+    at_corner = draw(_Chance(_FIRST))
+    high = draw(_Chance(0.5 * at_corner))
+    # The corners that share this end of the first range, beginning with the one that has that end of every range.
+    ends = [axis.ends[::-1] if high else axis.ends for axis in axes]
+    corners = list(dict.fromkeys(product(ends[0][:1], *ends[1:])))
+    mixed = draw(_Chance(0.01 * (at_corner and len(corners) > 1)))
+    corner = corners[draw(st.integers(1, len(corners) - 1) if mixed else st.integers(0, 0))]
+    tables = {}
+    for axis, end in zip(axes, corner, strict=True):
+        anywhere = st.integers(*axis.ends)
+        steps = dict.fromkeys(axis.rows, draw(st.integers(end, end) if at_corner else anywhere))
+        for _ in range(_MOST_SINGLED_OUT):
+            if not draw(_Chance(0 if at_corner else 0.8)):
+                break
+            steps.update([draw(st.tuples(st.sampled_from(axis.rows), st.sampled_from(axis.ends) | anywhere))])
+        tables[axis.table] = axis.at(steps)
+    return tables
 
 
 def _is_pv(unit: Generator) -> bool:
