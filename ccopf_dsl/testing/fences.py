@@ -8,11 +8,9 @@ import numpy as np
 
 from ccopf_dsl.describe.elements import Branch, Bus, Capability, Generator
 from ccopf_dsl.describe.limits import Expression, Limit
-from ccopf_dsl.expand.grid import Point
-from ccopf_dsl.solve.workers import Scene
 from ccopf_dsl.study import Study
-from ccopf_dsl.testing.sketches import Room, Sketch
-from ccopf_dsl.testing.witness import above, below, flows_at
+from ccopf_dsl.testing.sketches import Room, Sketch, above, below
+from ccopf_dsl.testing.witness import Known
 
 # A p.u. of power moves a voltage or an angle about a tenth as much.
 _STIFFNESS = 0.1
@@ -27,17 +25,14 @@ class Wish(NamedTuple):
     room: float
 
 
-def fenced(sketch: Sketch, study: Study, points: Sequence[Point], wishes: Sequence[Wish]) -> Study:
-    fence, network = _Fence(study, points), study.network
+def fenced(sketch: Sketch, study: Study, known: Sequence[Known], wishes: Sequence[Wish]) -> Study:
+    fence, network = _Fence(sketch, study, known), study.network
     room = sketch.room
     return study.replace(
         network=network.replace(
             buses=[fence.bus(k, bus, room["buses", bus.id]) for k, bus in enumerate(network.buses)],
             branches=[fence.branch(k, line, room["branches", line.id]) for k, line in enumerate(network.branches)],
-            generators=[
-                fence.generator(k, unit, room.get(("generators", unit.id), Room()))
-                for k, unit in enumerate(network.generators)
-            ],
+            generators=[fence.generator(k, unit, sketch.room_of(unit)) for k, unit in enumerate(network.generators)],
         ),
         limits=[fence.limit(wish) for wish in wishes],
     )
@@ -46,20 +41,18 @@ def fenced(sketch: Sketch, study: Study, points: Sequence[Point], wishes: Sequen
 class _Fence:
     """Every array has a row for each state, the base state first, in users' units."""
 
-    def __init__(self, study: Study, points: Sequence[Point]) -> None:
-        scene, self.study, self.mva = Scene(study), study, study.network.base_mva
-        states = [scene.base, *(scene.states[k] for k in scene.solvable)]
-        flows = [flows_at(scene, state, point) for state, point in zip(states, points, strict=True)]
-        self.closed = np.array([state.closed for state in states])
-        self.running = np.array([state.supply.running for state in states])
-        self.loading = np.array([flow.loading for flow in flows])
-        self.angle = np.array([flow.angle for flow in flows])
+    def __init__(self, sketch: Sketch, study: Study, known: Sequence[Known]) -> None:
+        self.study, self.mva, self.digits = study, sketch.mva, sketch.digits
+        self.closed = np.array([one.closed for one in known])
+        self.running = np.array([one.state.running for one in known])
+        self.loading = np.array([one.flows.loading for one in known])
+        self.angle = np.array([one.flows.angle for one in known])
         self.measures = {
-            "vm": np.array([point.vm for point in points]),
-            "p": np.array([point.p for point in points]) * scene.grid.base_mva,
-            "q": np.array([point.q for point in points]) * scene.grid.base_mva,
-            "p_from": np.array([flow.s_from.real for flow in flows]),
-            "p_to": np.array([flow.s_to.real for flow in flows]),
+            "vm": np.array([one.at.vm for one in known]),
+            "p": np.array([one.at.p for one in known]),
+            "q": np.array([one.at.q for one in known]),
+            "p_from": np.array([one.flows.s_from.real for one in known]),
+            "p_to": np.array([one.flows.s_to.real for one in known]),
         }
 
     def bus(self, k: int, bus: Bus, room: Room) -> Bus:
@@ -79,7 +72,7 @@ class _Fence:
             ratings = {"rating": max(before, after / emergency)}
         angles, spread = self.angle[self.closed[:, k], k], np.degrees(room.second * _STIFFNESS)
         return branch.replace(
-            **{name: above(value, margin, 2) for name, value in ratings.items()},
+            **{name: above(value, margin, self.digits) for name, value in ratings.items()},
             angle_min=below(angles.min(), spread, 2) if len(angles) else -inf,
             angle_max=above(angles.max(), spread, 2) if len(angles) else inf,
         )
@@ -89,7 +82,8 @@ class _Fence:
         if room.slope is None or not on.any():
             return unit
         p, q, margin = self.measures["p"][on, k], self.measures["q"][on, k], room.first * self.mva
-        low, high = below((q - room.slope * p).min(), margin, 2), above((q + room.slope * p).max(), margin, 2)
+        low = below((q - room.slope * p).min(), margin, self.digits)
+        high = above((q + room.slope * p).max(), margin, self.digits)
         rise = room.slope * self.mva
         return unit.replace(capability=Capability(0, self.mva, low, high, round(low + rise, 6), round(high - rise, 6)))
 
@@ -104,10 +98,11 @@ class _Fence:
             ],
             axis=0,
         )[: 1 if wish.states == "base" else None]
-        room = wish.room * (_STIFFNESS if wish.expression.unit == "p.u." else self.mva)
+        scale, digits = (_STIFFNESS, 3) if wish.expression.unit == "p.u." else (self.mva, self.digits + 1)
+        room = wish.room * scale
         return Limit(
             wish.expression,
-            at_least=-inf if wish.sides == "at_most" else below(np.nanmin(values), room, 3),
-            at_most=inf if wish.sides == "at_least" else above(np.nanmax(values), room, 3),
+            at_least=-inf if wish.sides == "at_most" else below(np.nanmin(values), room, digits),
+            at_most=inf if wish.sides == "at_least" else above(np.nanmax(values), room, digits),
             states=wish.states,
         )

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from ccopf_dsl.describe.costs import Cost, PiecewiseLinear, Polynomial, PVBattery, Thermal
 from ccopf_dsl.describe.coupling import Redispatch, SameDispatch, SamePhasors, SameVoltages
-from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.network import Network, per_unit_mva
 from ccopf_dsl.describe.outages import Outage, n_minus_1
 from ccopf_dsl.describe.ties import Coupling
 from ccopf_dsl.describe.values import Id, as_tuple, need_choice
@@ -106,7 +106,7 @@ def couplings(network: Network) -> st.SearchStrategy[Coupling]:
     dispatch = st.builds(
         SameDispatch, st.sampled_from(balances) | by_id(steps(1, 5)), st.sampled_from(["hold", "free", "switch"])
     )
-    mw = st.sampled_from([share * network.base_mva for share in (1.0, 0.3, 0.1)])
+    mw = st.sampled_from([float(f"{share * per_unit_mva(network):.3g}") for share in (1.0, 0.3, 0.1)])
     moves = [st.builds(Redispatch, mw=mw | by_id(mw))]
     if has_capacity:
         moves.append(st.builds(Redispatch, share=st.sampled_from([0.5, 0.2, 0.1])))

@@ -5,7 +5,7 @@ that Hypothesis can delete any record, and every optional feature shrinks to its
 """
 
 from collections.abc import Callable, Sequence
-from math import inf
+from math import ceil, floor, inf, isfinite, log10
 from typing import Any, NamedTuple, TypeVar
 
 from attrs import frozen
@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 
 class Room(NamedTuple):
-    """How far an element's limits lie from the known point, in p.u. of power. Infinite is no limit."""
+    """How far an element's limits lie from the known point, per unit of the sketch's `mva`. Infinite is no limit."""
 
     first: float = 1.0
     """A bus's lower voltage limit, a branch's rating, or a unit's P."""
@@ -30,12 +30,37 @@ class Room(NamedTuple):
     """Of a generator's capability curve, if it has one."""
 
 
+def below(value: float, room: float, digits: int) -> float:
+    """A round number `room` or more under `value`, whatever noise is in the last digits of that."""
+    return round(floor(round((value - room) * 10**digits, 6)) / 10**digits, digits) if isfinite(room) else -inf
+
+
+def above(value: float, room: float, digits: int) -> float:
+    return round(ceil(round((value + room) * 10**digits, 6)) / 10**digits, digits) if isfinite(room) else inf
+
+
 @frozen
 class Sketch:
-    """A network with loads and set-points but no limits, and the room to leave by table and id."""
+    """A network with loads and set-points, and the room to leave by table and id. Limits say only what a unit is."""
 
     network: Network
     room: dict[tuple[str, Id], Room]
+    mva: float
+    """The size of its powers, and the unit of `Room`. A low-voltage network's base MVA may be far more."""
+
+    @property
+    def digits(self) -> int:
+        """The decimals of a round power."""
+        return 4 - round(log10(self.mva))
+
+    def room_of(self, unit: Generator) -> Room:
+        return self.room.get(("generators", unit.id), Room())
+
+    def below(self, power: float, room: float) -> float:
+        return below(power, room * self.mva, self.digits)
+
+    def above(self, power: float, room: float) -> float:
+        return above(power, room * self.mva, self.digits)
 
 
 def steps(low: int, high: int, per_unit: int = 1) -> st.SearchStrategy[float]:
@@ -70,6 +95,7 @@ _BUS = _merged(
     st.fixed_dictionaries({"p_load": steps(0, 60), "room": st.builds(Room, ROOM, ROOM)}),
     st.fixed_dictionaries({"q_load": steps(-10, 25), "vm": steps(-2, 4, 100).map(lambda rise: round(1 + rise, 2))}),
     _some(g_shunt=steps(0, 5), b_shunt=steps(-15, 15)),
+    seldom({}, st.fixed_dictionaries({"p_embedded": steps(1, 40)}), 6),
 )
 _BRANCH = _merged(
     st.fixed_dictionaries({"x": steps(2, 25, 100), "r": steps(0, 8, 100), "b": steps(0, 10, 100)}),
@@ -83,7 +109,22 @@ _DC_LINE = _merged(
     _some(loss0=steps(0, 10, 10), loss1=steps(0, 5, 100)),
     _some(cost=st.builds(Thermal, beta=steps(0, 5))),
 )
-_IN_MW = ("p_load", "q_load", "g_shunt", "b_shunt", "p", "loss0")
+_LOAD = {"p_min": -100.0, "p_max": 0.0, "participation": 0.0, "holds_voltage": False}
+_NO_RANGE = {"q_min": 0.0, "q_max": 0.0}
+# What a unit is, if no plain generator: at a PQ bus, without reactive range, a condenser, or a controllable load.
+_ROLE = st.one_of(
+    st.fixed_dictionaries({"holds_voltage": st.just(False), "q": steps(-5, 5)}),
+    st.fixed_dictionaries({"holds_voltage": st.booleans(), "q": seldom(0.0, steps(-5, 5))}).map(_NO_RANGE.__or__),
+    st.just({"p_max": 0.0, "participation": 0.0}),
+    st.sampled_from([_LOAD | _NO_RANGE, _LOAD | {"q_per_p": 0.25}]),
+)
+# The size of the powers, the base MVA and the voltage level.
+_SCALES = [(0.1, 100.0, 0.4), (10.0, 10.0, 0.0), (1000.0, 1000.0, 0.0), (0.1, 1.0, 0.4), (10.0, 100.0, 20.0)]
+_IN_MW = (
+    *("p_load", "q_load", "p_embedded", "g_shunt", "b_shunt", "loss0", "p", "q", "p_min", "p_max", "ramp"),
+    *("q_from_min", "q_from_max", "q_to_min", "q_to_max"),
+)
+_ADMITTANCES = ("b", "g_from", "b_from", "g_to", "b_to")
 _IDS: dict[str, Callable[[str, int], Id]] = {
     "rows": lambda noun, row: row + 1,
     "gaps": lambda noun, row: (37 * row) % 101 + 101 * (row // 101),
@@ -94,7 +135,7 @@ _IDS: dict[str, Callable[[str, int], Id]] = {
 def _generators(costs: st.SearchStrategy[Cost]) -> st.SearchStrategy[dict[str, Any]]:
     room = st.builds(Room, ROOM, _ANY_ROOM, seldom(None, steps(-3, 3, 10), 8))
     return _merged(
-        st.fixed_dictionaries({"cost": costs, "p": steps(1, 5), "room": room}),
+        st.fixed_dictionaries({"cost": costs, "p": steps(1, 5), "p_max": st.just(100.0), "room": room}),
         st.fixed_dictionaries({"ramp": steps(1, 5), "participation": steps(1, 3)}),
         seldom({}, st.fixed_dictionaries({"q_cost": st.builds(Thermal, alpha=steps(1, 5, 100))}), 8),
     )
@@ -109,30 +150,41 @@ def sketches(
     max_islands: int,
     max_dc_lines: int,
     meshed: bool,
+    feeders: bool,
 ) -> Sketch:
+    """`meshed` networks have a loop, but for any `feeders`."""
     generator = _generators(costs)
     # Each bus hangs on an earlier one, unless it starts an island, which takes a generator.
     root = st.tuples(_BUS, generator)
     leaf = st.tuples(_BUS, _BRANCH, _PLACE, seldom(None, generator, 6) if max_islands > 1 else st.none())
     bus, source = draw(root)
-    draft = _Draft(draw(st.sampled_from(list(_IDS))), draw(seldom(100.0, st.sampled_from([10.0, 1000.0]), 5)))
+    feeder = feeders and draw(seldom(False, st.just(True)))
+    scale = draw(seldom((100.0, 100.0, 0.0), st.sampled_from(_SCALES), 2 if feeder else 3))
+    draft = _Draft(draw(st.sampled_from(list(_IDS))), *scale, feeder=feeder)
     draft.start_island(bus, source)
     for bus, branch, place, source in draw(st.lists(leaf, min_size=min_buses - 1, max_size=max_buses - 1)):
         if source and draft.rows["branches"] and len(set(draft.island)) < max_islands:
             draft.start_island(bus, source)
         else:
             draft.hang(bus, branch, place)
-    if meshed:
+    if meshed and not feeder:
         draft.close_loop(*draw(st.tuples(_BRANCH, _PLACE, _PLACE)))
-    for loop in draw(st.lists(st.tuples(_merged(_BRANCH, _OFF), _PLACE, _PLACE), max_size=max_buses)):
-        draft.close_loop(*loop)
-    for unit, place in draw(st.lists(st.tuples(_merged(generator, _OFF), _PLACE), max_size=max_buses // 2 + 1)):
+    for branch, first, second in draw(
+        st.lists(st.tuples(_merged(_BRANCH, _OFF), _PLACE, _PLACE), max_size=1 if feeder else max_buses)
+    ):
+        # A feeder's tie is open.
+        draft.close_loop(branch | {"in_service": False} if feeder else branch, first, second)
+    further = _merged(generator, seldom({}, _ROLE, 2), _OFF)
+    for unit, place in draw(st.lists(st.tuples(further, _PLACE), max_size=max_buses // 2 + 1)):
         draft.add("generators", unit, bus=place % len(draft.island))
     lines = st.lists(st.tuples(_DC_LINE, _PLACE, _PLACE), max_size=max_dc_lines)
     for line, first, second in draw(lines):
         draft.add("dc_lines", line, **_two_of(range(len(draft.island)), first, second))
     if (place := draw(seldom(None, _PLACE, 5))) is not None:
         draft.add_reference(place, alone=not draw(seldom(False, st.just(True))))
+    if infeed := draw(seldom(None, st.tuples(generator, _PLACE), 5)):
+        draft.add("generators", infeed[0], bus=infeed[1] % len(draft.island))
+        draft.add_reference(infeed[1], alone=False)
     return draft.finish(angle=draw(seldom(0.0, steps(-180, 180), 5)))
 
 
@@ -144,8 +196,8 @@ def _two_of(buses: Sequence[int], first: int, second: int) -> dict[str, int]:
 class _Draft:
     """Elements as dictionaries that refer to buses by row, with powers on a base of 100 MVA."""
 
-    def __init__(self, style: str, base_mva: float) -> None:
-        self.name, self.base_mva = _IDS[style], base_mva
+    def __init__(self, style: str, mva: float, base_mva: float, kv: float, *, feeder: bool) -> None:
+        self.name, self.mva, self.base_mva, self.kv, self.feeder = _IDS[style], mva, base_mva, kv, feeder
         self.rows: dict[str, list[dict[str, Any]]] = {"buses": [], "branches": [], "generators": [], "dc_lines": []}
         self.island: list[int] = []
 
@@ -158,7 +210,8 @@ class _Draft:
         self.island.append(len(self.island))
 
     def hang(self, bus: dict[str, Any], branch: dict[str, Any], place: int) -> None:
-        parent = place % len(self.island)
+        # A feeder mostly goes on from its end, and now and then has a lateral.
+        parent = len(self.island) - 1 if self.feeder and place % 4 < 3 else place % len(self.island)
         self.add("buses", bus)
         self.add("branches", branch, from_bus=parent, to_bus=len(self.island))
         self.island.append(self.island[parent])
@@ -175,9 +228,11 @@ class _Draft:
         self.rows["buses"][bus]["reference"] = True
 
     def finish(self, angle: float) -> Sketch:
-        self._dispatch()
+        if self.feeder:
+            self._as_feeder()
         for bus in self.rows["buses"]:
-            bus["va"] = angle
+            bus.update(va=angle, base_kv=self.kv, p_load=bus["p_load"] - bus.get("p_embedded", 0))
+        self._dispatch()
         room: dict[tuple[str, Id], Room] = {}
         tables: dict[str, Any] = {}
         for table, noun, kind in (
@@ -191,23 +246,35 @@ class _Draft:
                 id = self.name(noun, row)
                 room[table, id] = fields.pop("room")
                 tables[table].append(kind(id, **self._as_given(fields)))
-        return Sketch(Network(**tables, base_mva=self.base_mva), room)
+        return Sketch(Network(**tables, base_mva=self.base_mva), room, self.mva)
+
+    def _as_feeder(self) -> None:
+        """Short cables with r from 1 to 5 times x, small loads, and one voltage set-point."""
+        for branch in self.rows["branches"]:
+            branch.update(x=branch["x"] / 10, r=branch["x"] / 10 * (1 + 50 * branch["r"]), b=branch["b"] / 10)
+        for bus in self.rows["buses"]:
+            bus.update({name: bus[name] / 4 for name in _IN_MW if name in bus}, vm=self.rows["buses"][0]["vm"])
 
     def _dispatch(self) -> None:
-        """Generators split their island's load by the weight that they drew as `p`."""
+        """Generators split their island's load by the weight that they drew as `p`; a load takes 3 MW for each."""
         buses = self.rows["buses"]
         for island in set(self.island):
             load = sum(bus["p_load"] for bus, home in zip(buses, self.island, strict=True) if home == island)
             units = [unit for unit in self.rows["generators"] if self.island[unit["bus"]] == island]
-            total = sum(unit["p"] for unit in units if unit.get("in_service", True))
+            total = sum(unit["p"] for unit in units if unit.get("in_service", True) and unit["p_max"])
             for unit in units:
-                unit.update(p=round(load * unit["p"] / total, 1), vm=buses[unit["bus"]]["vm"])
+                p = max(load, 0) * unit["p"] / total if unit["p_max"] else -3 * unit["p"] * ("p_min" in unit)
+                unit.update(p=round(p, 1) + 0.0, vm=buses[unit["bus"]]["vm"])
         for line in self.rows["dc_lines"]:
             line.update(vm_from=buses[line["from_bus"]]["vm"], vm_to=buses[line["to_bus"]]["vm"])
+            q = 100 * line["room"].second
+            line.update(q_from_min=-q, q_from_max=q, q_to_min=-q, q_to_max=q)
 
     def _as_given(self, fields: dict[str, Any]) -> dict[str, Any]:
         if fields.pop("reversed", False):
             fields["from_bus"], fields["to_bus"] = fields["to_bus"], fields["from_bus"]
         ends = {end: self.name("node", fields[end]) for end in ("bus", "from_bus", "to_bus") if end in fields}
-        powers = {name: round(fields[name] * self.base_mva / 100, 6) for name in _IN_MW if name in fields}
-        return fields | ends | powers
+        light = self.mva / self.base_mva
+        factors = dict.fromkeys(_IN_MW, self.mva / 100) | dict.fromkeys(_ADMITTANCES, light)
+        factors |= {"r": 1 / light, "x": 1 / light}
+        return fields | ends | {name: round(fields[name] * by, 10) for name, by in factors.items() if name in fields}

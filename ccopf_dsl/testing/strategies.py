@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
+from attrs import evolve
 from hypothesis import strategies as st
 
 from ccopf_dsl.describe.costs import Cost
@@ -17,7 +18,7 @@ from ccopf_dsl.testing.fences import Wish, fenced
 from ccopf_dsl.testing.parts import OUTAGE_KINDS, OutageKind
 from ccopf_dsl.testing.script import noted
 from ccopf_dsl.testing.sketches import ROOM, Sketch, seldom, sketches
-from ccopf_dsl.testing.witness import secured, with_any_capacity
+from ccopf_dsl.testing.witness import secured
 
 Rules: TypeAlias = Coupling | st.SearchStrategy[Coupling] | Callable[[Network], st.SearchStrategy[Coupling]]
 
@@ -32,17 +33,18 @@ _SETTINGS: dict[str, st.SearchStrategy[Any]] = {
 def networks(
     *,
     min_buses: int = 2,
-    max_buses: int = 6,
+    max_buses: int = 10,
     costs: st.SearchStrategy[Cost] | None = None,
     max_islands: int = 2,
     max_dc_lines: int = 1,
 ) -> st.SearchStrategy[Network]:
     """Networks whose own set-points are a steady state within every limit, so that their OPF has a solution.
 
-    They have taps, phase shifts, shunts, parallel branches, several generators at a bus, elements out
-    of service, and ids that are rows, gapped numbers or text. `costs` is a strategy, by default `costs()`.
+    They are meshed grids or radial feeders, down to low voltage, with taps, phase shifts, shunts, islands, several
+    references, units that hold no voltage, condensers, controllable loads, embedded generation, elements out of
+    service, and ids that are rows, gapped numbers or text. `costs` is a strategy, by default `costs()`.
     """
-    drawn = _sketches("networks", min_buses, max_buses, costs, max_islands, max_dc_lines, meshed=False)
+    drawn = _sketches("networks", min_buses, max_buses, costs, max_islands, max_dc_lines, ())
     return drawn.map(_network).map(noted)
 
 
@@ -54,7 +56,7 @@ def studies(
     max_outages: int = 3,
     max_limits: int = 2,
     min_buses: int = 2,
-    max_buses: int = 6,
+    max_buses: int = 10,
     costs: st.SearchStrategy[Cost] | None = None,
     max_islands: int = 2,
     max_dc_lines: int = 1,
@@ -75,7 +77,7 @@ def studies(
             *(f"studies: there is no option {name!r}; see help(studies)" for name in settings if name not in _SETTINGS),
         ]
     )
-    drawn = _sketches("studies", min_buses, max_buses, costs, max_islands, max_dc_lines, meshed="branch" in kinds)
+    drawn = _sketches("studies", min_buses, max_buses, costs, max_islands, max_dc_lines, kinds)
     fixed = st.fixed_dictionaries(_SETTINGS | {name: st.just(value) for name, value in settings.items()})
     known = _known(drawn, coupling, kinds, (min_outages, max_outages), max_limits, fixed)
     return known.map(noted)
@@ -83,8 +85,7 @@ def studies(
 
 def flat_start(network: Network) -> Network:
     """The same problem with its set-points wiped, so that a solver cannot start from the known point."""
-    angle = {bus.va for bus in network.buses if bus.reference}
-    others = angle.pop() if len(angle) == 1 else 0.0
+    others = next((bus.va for bus in network.buses if bus.reference), 0.0)
     return network.replace(
         buses=[bus.replace(vm=1.0, va=bus.va if bus.reference else others) for bus in network.buses],
         generators=[unit.replace(p=0.0, q=0.0, vm=1.0) for unit in network.generators],
@@ -98,7 +99,13 @@ def _need_range(owner: str, name: str, low: int, high: int, least: int) -> Itera
 
 
 def _sketches(
-    owner: str, low: int, high: int, costs: st.SearchStrategy[Cost] | None, islands: int, lines: int, *, meshed: bool
+    owner: str,
+    low: int,
+    high: int,
+    costs: st.SearchStrategy[Cost] | None,
+    islands: int,
+    lines: int,
+    kinds: tuple[OutageKind, ...],
 ) -> st.SearchStrategy[Sketch]:
     refuse(
         [
@@ -107,7 +114,10 @@ def _sketches(
             *_need_range(owner, "DC lines", 0, lines, 0),
         ]
     )
-    return sketches(low, high, parts.costs() if costs is None else costs, islands, lines, meshed)
+    meshed = "branch" in kinds
+    # A feeder has no outage of kind "branch", and may have none of kind "reference".
+    feeders = not (meshed and set(kinds) <= {"branch", "reference"})
+    return sketches(low, high, parts.costs() if costs is None else costs, islands, lines, meshed, feeders)
 
 
 def _network(sketch: Sketch) -> Network:
@@ -127,15 +137,15 @@ def _known(
     sketch = draw(drawn)
     if kinds == ("reference",):
         sketch = _with_reference_at_source(sketch)
-    network = with_any_capacity(sketch.network)
+    network = sketch.network
     rules = _rules(coupling, network)
     rule = draw(rules)
     own = seldom(None, rules, 5) if coupling is None else st.none()
     listed = draw(st.lists(st.tuples(parts.outages(network, kinds), own), min_size=count[0], max_size=count[1]))
     study = Study(network, _distinct(listed), rule, **draw(settings))
     wishes = draw(seldom([], st.lists(_wishes(network), max_size=max_limits)))
-    study, points = secured(sketch, study)
-    return fenced(sketch, study, points, wishes)
+    study, known = secured(sketch, study)
+    return fenced(sketch, study, known, wishes)
 
 
 def _with_reference_at_source(sketch: Sketch) -> Sketch:
@@ -144,7 +154,7 @@ def _with_reference_at_source(sketch: Sketch) -> Sketch:
         return sketch
     first = sketch.network.generators[0].bus
     buses = [bus.replace(reference=bus.id == first) for bus in sketch.network.buses]
-    return Sketch(sketch.network.replace(buses=buses), sketch.room)
+    return evolve(sketch, network=sketch.network.replace(buses=buses))
 
 
 def _rules(coupling: Rules | None, network: Network) -> st.SearchStrategy[Coupling]:
