@@ -5,25 +5,31 @@ import re
 import runpy
 import subprocess
 import sys
+from collections import Counter
+from itertools import product
 from math import inf
 from pathlib import Path
 
 import attrs
 import pytest
-from hypothesis import Phase, find, given, settings
+from hypothesis import Phase, find, given, seed, settings
 from properties.outside import SmallReactiveSteps, examples, judge
+from properties.roles import Roles, judged_mva
 
 from ccopf_dsl import (
     Bus,
     InputError,
     Network,
     Outage,
+    PiecewiseLinear,
+    Polynomial,
     PVBattery,
     Redispatch,
     SameDispatch,
     SameVoltages,
     Status,
     Study,
+    Thermal,
     cases,
     output,
 )
@@ -53,39 +59,59 @@ def study_in(script):
     return names["study"]
 
 
-@examples(10)
+@examples(40)
 @given(studies())
 def test_a_drawn_study_is_secure_at_its_set_points_and_equals_its_script(study):
     judge(study.check())
     assert study_in(scenario_script(study)) == study
 
 
-def test_drawn_networks_have_every_oddity():
-    seen = set()
+def oddities(network):
+    buses, branches = network.buses, [branch for branch in network.branches if branch.in_service]
+    units, roles = [unit for unit in network.generators if unit.in_service], Roles(network)
+    ends = [frozenset((branch.from_bus, branch.to_bus)) for branch in branches]
+    feeder = len(branches) == len(buses) - len(roles.islands) and all(b.r >= b.x for b in branches)
+    references = {unit.bus for unit in roles.balancing}
+    return {
+        "tap": any(branch.tap != 1 for branch in branches),
+        "shift": any(branch.shift for branch in branches),
+        "rating": any(branch.rating < inf for branch in branches),
+        "shunt": any(bus.b_shunt for bus in buses),
+        "parallel": len(set(ends)) < len(ends),
+        "shared bus": len({unit.bus for unit in units}) < len(units),
+        "text ids": isinstance(buses[0].id, str),
+        "DC line": bool(network.dc_lines),
+        "islands": len(roles.islands) > 1,
+        "several references": any(len(island & references) > 1 for island in roles.islands),
+        "long radial feeder": feeder and len(buses) >= 8,
+        "high r/x": feeder and any(branch.r > 3 * branch.x for branch in branches),
+        "low voltage": buses[0].base_kv == 0.4 and 0 < judged_mva(network) < network.base_mva / 100,
+        "embedded generation": any(bus.p_embedded for bus in buses),
+        "no reactive range": any(unit.p_max > 0 and unit.q_min == unit.q_max for unit in units),
+        "unit at a PQ bus": any(
+            unit.p_max > 0 and unit.q_min < unit.q_max and not unit.holds_voltage for unit in units
+        ),
+        "condenser": any(unit.p_min == unit.p_max == 0 for unit in roles.holders),
+        "controllable load": any(unit.p < 0 and unit.p_max == 0 for unit in units),
+        "fixed power factor": any(unit.q_per_p for unit in units),
+        **{
+            kind.__name__: any(isinstance(unit.cost, kind) for unit in units)
+            for kind in (Thermal, PVBattery, Polynomial, PiecewiseLinear)
+        },
+    }
 
-    @settings(max_examples=60, derandomize=True)
-    @given(networks(min_buses=4))
+
+@pytest.mark.parametrize("drawn", [networks(), studies().map(lambda study: study.network)], ids=["networks", "studies"])
+def test_every_oddity_is_drawn(drawn):
+    seen = Counter()
+
+    @settings(max_examples=150, derandomize=True)
+    @given(drawn)
     def collect(network):
-        ends = [frozenset((branch.from_bus, branch.to_bus)) for branch in network.branches]
-        oddities = {
-            "tap": any(branch.tap != 1 for branch in network.branches),
-            "shift": any(branch.shift for branch in network.branches),
-            "rating": any(branch.rating < inf for branch in network.branches),
-            "shunt": any(bus.b_shunt for bus in network.buses),
-            "parallel": len(set(ends)) < len(ends),
-            "shared bus": len({unit.bus for unit in network.generators}) < len(network.generators),
-            "text ids": isinstance(network.buses[0].id, str),
-            "islands": sum(bus.reference for bus in network.buses) > 1,
-            "DC line": bool(network.dc_lines),
-        }
-        seen.update(name for name, present in oddities.items() if present)
-        seen.update(type(unit.cost).__name__ for unit in network.generators)
+        seen.update(oddities(network))
 
     collect()
-    assert seen == {
-        *("tap", "shift", "rating", "shunt", "parallel", "shared bus", "text ids", "islands", "DC line"),
-        *("Thermal", "PVBattery", "Polynomial", "PiecewiseLinear"),
-    }
+    assert [name for name, count in seen.items() if not count] == []
 
 
 def test_a_counterexample_shrinks_and_prints_as_a_script_that_runs(tmp_path):
@@ -145,6 +171,42 @@ def test_perturbations_stay_in_range_and_touch_nothing_else(study):
         assert 0.5 * old.rating <= new.rating <= 0.8 * old.rating and new.replace(rating=old.rating) == old
     assert {unit.id for unit in set(study.network.generators) - set(GRID.generators)} <= {4}
     assert 0 <= study.network.generator(4).p_max <= 100
+
+
+def tried(count, start, **ranges):
+    """The load at bus 14, the available sunshine and one rating, of each variation that a test is given."""
+    found = []
+
+    @seed(start)
+    @settings(max_examples=count, database=None)
+    @given(perturbed(GRID, **ranges))
+    def collect(network):
+        found.append((network.bus(14).p_load, network.generator(4).p_max, network.branch(10).rating))
+
+    collect()
+    return found
+
+
+@pytest.mark.parametrize("start", range(10))
+def test_the_ends_of_the_ranges_come_first(start):
+    ranges = {"load": (0.5, 1.5), "pv": (0.25, 1.25), "ratings": (0.75, 2)}
+    ends = ([own * factor for factor in span] for own, span in zip((14.9, 100, 80), ranges.values(), strict=True))
+    corners, found = list(product(*ends)), tried(50, start, **ranges)
+    assert found[0] == (14.9, 100, 80)
+    assert {corners[0], corners[-1]} <= set(found[:5])
+    assert set(corners) <= set(found[:14])
+    assert len(set(found) - set(corners)) > 10
+
+
+@pytest.mark.parametrize("end", [0.8, 1.1])
+def test_a_claim_that_is_false_only_at_an_end_fails(end):
+    @settings(max_examples=5, derandomize=True)
+    @given(perturbed(GRID, load=(0.8, 1.1)))
+    def never_all_at_the_end(network):
+        assert network != GRID.with_load_scaled(end)
+
+    with pytest.raises(AssertionError):
+        never_all_at_the_end()
 
 
 def test_a_perturbation_shrinks_toward_the_original():

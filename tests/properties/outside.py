@@ -5,9 +5,10 @@ It reads only the study and the result's arrays, and uses nothing of the product
 
 import attrs
 import numpy as np
+import pytest
 from hypothesis import settings
+from properties.roles import Roles, judged_mva, load
 from pypower.makeYbus import makeYbus
-from scipy.sparse.csgraph import connected_components
 
 from ccopf_dsl import Redispatch, SameDispatch, SamePhasors, SameVoltages
 from ccopf_dsl.describe.ties import Coupling, Hold
@@ -18,6 +19,17 @@ TOLERANCE = 1.01e-5
 def examples(count):
     """This many in the quick profile, and in proportion in any other."""
     return settings(max_examples=max(1, count * settings().max_examples // settings.get_profile("quick").max_examples))
+
+
+def same_cost(cost, study, rel=1e-4):
+    """To 0.01%, or to the worth of the check's tolerance where the cost is near zero."""
+    return pytest.approx(cost, rel=rel, abs=rel * judged_mva(study.network))
+
+
+def assert_same_optimum(first, second):
+    # Under a negative price it pays to waste power, and each way round a loop is a local optimum of its own.
+    if not any((result.prices.p < 1e-3).any() for result in (first, second)):
+        assert second.cost == same_cost(first.cost, first.study), second.backend
 
 
 @attrs.frozen
@@ -45,13 +57,15 @@ def judge(result):
         rule = outage.coupling or study.coupling
         for part in getattr(rule, "rules", [rule]):
             RULES[type(part)](part, base, after)
+        if all(getattr(part, "balance", "reference") == "reference" for part in getattr(rule, "rules", [rule])):
+            _references_keep_their_angles(base, after)
 
 
 class Snapshot:
     def __init__(self, study, state, outage):
         self.study, self.state, self.outage, self.network = study, state, outage, study.network
         network, at, self.mva = study.network, state.operating, study.network.base_mva
-        self.slack = TOLERANCE * self.mva
+        self.slack, self.roles = TOLERANCE * judged_mva(network), Roles(network, outage)
         self.row = {bus.id: k for k, bus in enumerate(network.buses)}
         self.vm = {bus.id: vm for bus, vm in zip(network.buses, at.vm, strict=True) if not np.isnan(vm)}
         self.va = dict(zip(self.row, at.va, strict=True))
@@ -65,19 +79,15 @@ class Snapshot:
         )
         self.s = {g.id: s for g, s in zip(network.generators, generators, strict=True)}
         self.dc = {d.id: ends for d, *ends in zip(network.dc_lines, sending, receiving, strict=True)}
-        joined = np.zeros((len(self.row), len(self.row)))
-        for branch in self.intact:
-            joined[self.row[branch.from_bus], self.row[branch.to_bus]] = 1
-        self.island = dict(zip(self.row, connected_components(joined, directed=False)[1], strict=True))
 
     def loses_only_what_is_cut_off(self, base):
-        for island in {base.island[bus] for bus in base.vm}:
-            pieces = [self.island[bus] for bus in base.vm if base.island[bus] == island]
-            alive = [self.island[bus] for bus in self.vm if base.island[bus] == island]
-            assert len(set(alive)) == 1 and len(alive) == max(map(pieces.count, pieces))
+        assert set(self.vm) == self.roles.live
         dead = [bus for bus in self.network.buses if bus.id in base.vm and bus.id not in self.vm]
         assert list(self.state.dead_buses) == [bus.id for bus in dead]
-        assert np.isclose(self.state.lost_load, sum(bus.p_load for bus in dead))
+        cut_off = [base.s[unit.id].real for unit in self.roles.available if unit.bus not in self.vm]
+        assert np.isclose(self.state.lost_load, sum(map(load, dead)) - sum(p for p in cut_off if p < 0))
+        embedded = sum(load(bus) - bus.p_load for bus in dead)
+        assert np.isclose(self.state.lost_generation, embedded + sum(p for p in cut_off if p > 0))
         assert set(self.state.generators_out) == {g.id for g in base.running} - {g.id for g in self.running}
 
     def obeys_equations_and_limits(self):
@@ -124,6 +134,7 @@ class Snapshot:
             s = self.s[unit.id]
             between(unit.p_min, s.real, unit.p_max, self.slack, unit)
             between(unit.q_min, s.imag, unit.q_max, self.slack, unit)
+            assert unit.q_per_p is None or abs(s.imag - unit.q_per_p * s.real) <= self.slack, unit
             if curve := unit.capability:
                 along = (s.real - curve.p1) / (curve.p2 - curve.p1)
                 low = curve.q1_min + along * (curve.q2_min - curve.q1_min)
@@ -140,7 +151,7 @@ class Snapshot:
         for b in self.closed:
             rating = {"B": b.rating_b, "C": b.rating_c}[emergency] if emergency in ("B", "C") else b.rating * emergency
             levels = [self.vm[b.from_bus], self.vm[b.to_bus]] if self.study.flow_limit == "current" else 1
-            assert max(abs(flows[b.id]) / levels) <= rating + self.slack, b
+            assert max(abs(flows[b.id]) / levels) <= min(rating + self.slack, 1.001 * rating), b
             between(b.angle_min, self.va[b.from_bus] - self.va[b.to_bus], b.angle_max, np.degrees(TOLERANCE), b)
 
     def _users_limits(self, flows):
@@ -153,20 +164,9 @@ class Snapshot:
         }
         for limit in self.study.limits:
             value = sum(term.factor * measure[term.measure](term.element) for term in limit.expression.terms)
+            slack = TOLERANCE if limit.expression.terms[0].measure == "vm" else self.slack
             if not np.isnan(value) and (limit.states == "all" or not self.outage):
-                between(limit.at_least, value, limit.at_most, self.slack, limit)
-
-    def balancing(self, base, island):
-        """The buses that may balance an island: its reference or, if that is idle, those of most capacity."""
-        capacity = {}
-        for unit in self.running:
-            if base.island[unit.bus] == island:
-                capacity[unit.bus] = capacity.get(unit.bus, 0) + max(unit.p_max, 0)
-        if references := {bus for bus in capacity if self.network.bus(bus).reference}:
-            return references
-        (stand_in,) = set(self.state.balancing_buses) & set(capacity)
-        assert np.isclose(capacity[stand_in], max(capacity.values()))
-        return {stand_in}
+                between(limit.at_least, value, limit.at_most, slack, limit)
 
 
 def between(low, value, high, slack, what):
@@ -178,16 +178,18 @@ def moved(unit, base, after):
 
 
 def same_dispatch(rule, base, after):
-    for island in {base.island[unit.bus] for unit in after.running}:
-        units = [unit for unit in after.running if base.island[unit.bus] == island]
-        _shared(units, _weights(rule, units), after.balancing(base, island), base, after)
+    roles = after.roles
+    for island in roles.islands:
+        _shared(roles.units(island), _weights(rule, roles.units(island)), base, after)
     _links_keep_their_schedule(base, after)
-    for bus in {unit.bus for unit in after.running}:
+    for unit in (unit for unit in after.running if unit not in roles.holders and unit.q_per_p is None):
+        assert abs((after.s[unit.id] - base.s[unit.id]).imag) <= after.slack, f"{unit} holds no voltage"
+    for bus in {unit.bus for unit in roles.holders}:
         rise = after.vm[bus] - base.vm[bus]
         if rule.voltage == "free" or abs(rise) <= TOLERANCE:
             continue
         assert rule.voltage == "switch", f"the voltage of bus {bus} moves by {rise}"
-        for unit in (unit for unit in after.running if unit.bus == bus):
+        for unit in (unit for unit in roles.holders if unit.bus == bus):
             assert abs(after.s[unit.id].imag - (unit.q_min if rise > 0 else unit.q_max)) <= after.slack, unit
 
 
@@ -199,7 +201,7 @@ def _weights(rule, units):
     ]
 
 
-def _shared(units, weights, balancing, base, after):
+def _shared(units, weights, base, after):
     """Units with room move in step, the others have stopped at a limit, and the reference takes any rest."""
     slack, moves = 3 * after.slack, [moved(unit, base, after) for unit in units]
     side = 1 if sum(moves) >= 0 else -1
@@ -208,7 +210,7 @@ def _shared(units, weights, balancing, base, after):
     weight, move = max(free, default=(1, side * np.inf))
     for unit, share, own, left in zip(units, weights, moves, room, strict=True):
         if not share:
-            assert abs(own) <= slack or (unit.bus in balancing and not free), f"{unit} moves by {own}"
+            assert abs(own) <= slack or (unit in after.roles.balancing and not free), f"{unit} moves by {own}"
         elif left > slack:
             assert abs(own - share * move / weight) <= slack, f"{unit} is out of step"
         else:
@@ -217,9 +219,15 @@ def _shared(units, weights, balancing, base, after):
 
 def _links_keep_their_schedule(base, after):
     """Except one that is all that feeds an island."""
-    generating = {base.island[unit.bus] for unit in after.running}
-    for link in (link for link in after.links if {base.island[link.from_bus], base.island[link.to_bus]} <= generating):
+    dependent = set().union(*filter(after.roles.fed_by_link, after.roles.islands))
+    for link in (link for link in after.links if not {link.from_bus, link.to_bus} & dependent):
         assert abs((after.dc[link.id][0] - base.dc[link.id][0]).real) <= after.slack, link
+
+
+def _references_keep_their_angles(base, after):
+    for island in after.roles.islands:
+        turns = [after.va[unit.bus] - base.va[unit.bus] for unit in after.roles.balancing if unit.bus in island]
+        assert all(abs(turn - turns[0]) <= np.degrees(TOLERANCE) for turn in turns), turns
 
 
 def same_voltages(rule, base, after):

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from properties.outside import examples, judge
+from properties.roles import judged_mva
 
 from ccopf_dsl import Limit, Outage, Redispatch, SameDispatch, SamePhasors, SameVoltages, output
 from ccopf_dsl.testing import assert_coupled, assert_feasible, studies
@@ -19,7 +20,7 @@ def corrupted(result, position, quantity, row, by):
     return attrs.evolve(result, states=(*result.states[:position], wrong, *result.states[position + 1 :]))
 
 
-@examples(5)
+@examples(10)
 @given(studies(outages=["branch", "generator"], max_islands=1, max_buses=4, max_outages=1), st.sampled_from([1, -1]))
 def test_the_check_catches_any_one_wrong_number(study, sign):
     result, network = study.solve(), study.network
@@ -69,7 +70,7 @@ def passes(assertion, *arguments, **options):
     return True
 
 
-@examples(5)
+@examples(10)
 @given(studies(max_buses=5, max_outages=1), st.sampled_from([1.01, 2, 50]))
 def test_more_load_than_generation_is_infeasible(study, factor):
     network = study.network
@@ -79,7 +80,7 @@ def test_more_load_than_generation_is_infeasible(study, factor):
     assert result.base.violations and result.explain()
 
 
-@examples(5)
+@examples(10)
 @given(studies(max_buses=5, max_outages=1, islands="drop"))
 def test_losing_every_generator_collapses_and_spoils_nothing_else(study):
     blackout = Outage(generator=[unit.id for unit in study.network.generators if unit.in_service], name="blackout")
@@ -89,14 +90,14 @@ def test_losing_every_generator_collapses_and_spoils_nothing_else(study):
     assert result.state("blackout").verdict == "collapsed"
 
 
-@examples(5)
+@examples(10)
 @given(studies(outages="generator", max_buses=5, max_outages=1))
 def test_a_limit_that_an_outage_must_break_gives_insecure(study):
     (lost,) = study.contingencies[0].generators
     p = study.network.generator(lost).p
     needed = Limit(output(lost), at_least=p / 2) if p >= 0 else Limit(output(lost), at_most=p / 2)
     result = study.replace(limits=[*study.limits, needed.named("needed")]).solve()
-    least = abs(p / 2) / study.network.base_mva
+    least = abs(p / 2) / judged_mva(study.network)
     assert result.base.verdict == "secure"
     assert result.status == "insecure" or least < 2e-5
     assert result.total_violation == pytest.approx(least, rel=1e-3, abs=3e-5)

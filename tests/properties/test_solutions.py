@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from properties.outside import SmallReactiveSteps, examples, judge
+from properties.roles import Roles
 
 from ccopf_dsl import Redispatch, SameDispatch, SamePhasors, SameVoltages, Study
 from ccopf_dsl.solve import search
@@ -62,41 +63,42 @@ RULES = {
 }
 
 
-@examples(9)
+@examples(20)
 @given(networks())
 def test_plain_opf(network):
     solves(Study(network))
 
 
 @pytest.mark.parametrize("rule", RULES)
-@examples(3)
+@examples(5)
 @given(data=st.data())
 def test_each_rule(rule, data):
     solves(data.draw(studies(coupling=RULES[rule], min_buses=3, max_buses=5, max_outages=2)))
 
 
 @pytest.mark.parametrize("kind", ["branch", "generator", "multiple", "islanding", "reference"])
-@examples(4)
+@examples(10)
 @given(data=st.data())
 def test_each_kind_of_outage(kind, data):
     study = data.draw(studies(outages=kind, min_buses=3, max_buses=5, max_outages=2, islands="drop"))
-    for state in solves(study).states[1:]:
+    for outage, state in zip(study.contingencies, solves(study).states[1:], strict=True):
+        split = len(Roles(study.network, outage).pieces) > len(Roles(study.network).pieces)
         assert {
-            "branch": len(state.branches_out) == 1 and not state.dead_buses,
+            "branch": len(state.branches_out) == 1 and not split,
             "generator": len(state.generators_out) == 1,
             "multiple": len(state.branches_out + state.generators_out) > 1,
-            "islanding": bool(state.dead_buses),
+            "islanding": split,
             "reference": bool(state.generators_out),
         }[kind]
 
 
-@examples(9)
+@examples(20)
 @given(studies(min_outages=2))
 def test_any_mix_of_rules_outages_and_limits(study):
     solves(study)
 
 
-@examples(9)
+@examples(20)
 @given(studies(min_buses=3, min_outages=2))
 def test_screening_secures_what_stacking_does(study):
     with mock.patch.object(search, "STACKABLE", 0):
