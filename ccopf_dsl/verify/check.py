@@ -107,7 +107,7 @@ class Verifier:
             generators_out=outage.generators + ids_at(generators, cut_off),
             dead_buses=ids_at(buses, dead),
             lost_generators=ids_at(generators, cut_off),
-            lost_load=float(load.sum() - shed - outputs[generators["p_max"][cut_off] <= 0].clip(max=0).sum()),
+            lost_load=float(load.sum() - shed - outputs[outputs < 0].sum()),
             lost_generation=float((load - buses["p_load"][dead]).sum() + outputs[outputs > 0].sum()),
         )
 

@@ -67,19 +67,20 @@ class Roles:
         drawing = (bus for bus in map(self.network.bus, buses) if load(bus) or bus.g_shunt > 0)
         return any(drawing) or any(map(is_load, self.units(buses)))
 
-    def _viable(self, piece, island):
+    def _viable(self, piece):
         ends = [(d.from_bus, d.q_from_min < d.q_from_max) for d in self.network.dc_lines if d.in_service]
         ends += [(d.to_bus, d.q_to_min < d.q_to_max) for d in self.network.dc_lines if d.in_service]
         ranges = [has_range for bus, has_range in ends if bus in piece]
         fed, held = capacity(self.units(piece)) or ranges, any(map(self._holds, self.units(piece))) or any(ranges)
-        return fed and held and (self._loaded(piece) or not self._loaded(island))
+        return fed and held
 
     def _living(self, island, base):
         parts = [piece for piece in self.pieces if piece <= island]
         if len(parts) == 1:
             return parts
         references = {unit.bus for unit in base.balancing} & island
-        viable = [piece for piece in parts if self._viable(piece, island)]
+        viable = [piece for piece in parts if self._viable(piece)]
+        viable = [piece for piece in viable if self._loaded(piece)] or viable
 
         def merit(piece):
             total = round(sum(load(self.network.bus(bus)) for bus in piece), 6)

@@ -45,7 +45,7 @@ class Rectangular(Qcqp):
             names=numbered(coordinates.names),
             row_names=numbered(name for block in names for name in block),
         )
-        object.__setattr__(self, "stack", form)
+        object.__setattr__(self, "form", form)
         object.__setattr__(self, "equations", equations)
 
     def variables(self, columns: Floats) -> Floats:
