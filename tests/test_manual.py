@@ -1,11 +1,14 @@
 """The manual's Python blocks and the example scripts run, and its links lead somewhere."""
 
+import inspect
 import re
 import runpy
 import sys
 from pathlib import Path
 
 import pytest
+
+from ccopf_dsl.formulate import problem
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -41,3 +44,7 @@ def test_examples_run(script, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(script)])
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out
+
+
+def test_the_problem_on_one_screen_is_the_code():
+    assert inspect.getsource(problem.add_state) in (Path(__file__).parents[1] / "docs/architecture.md").read_text()
