@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from ccopf_dsl.describe import cases
 from ccopf_dsl.describe.costs import PiecewiseLinear, Polynomial, PVBattery, Thermal
-from ccopf_dsl.describe.coupling import Redispatch, SameDispatch, SamePhasors, SameVoltages
+from ccopf_dsl.describe.coupling import Automatic, Redispatch, SameDispatch, SamePhasors, SameVoltages
 from ccopf_dsl.describe.elements import Branch, Bus, Capability, DCLine, Generator
 from ccopf_dsl.describe.limits import Limit, flow, output, reactive_output, voltage
 from ccopf_dsl.describe.network import Network
@@ -21,6 +21,7 @@ from ccopf_dsl.study import Result, Study
 from ccopf_dsl.verify.violation import Violation
 
 __all__ = [
+    "Automatic",
     "BackendError",
     "Branch",
     "Bus",

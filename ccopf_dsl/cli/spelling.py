@@ -5,7 +5,7 @@ from typing import Any
 
 from attrs import fields
 
-from ccopf_dsl.describe.coupling import Redispatch, SameDispatch, SamePhasors, SameVoltages
+from ccopf_dsl.describe.coupling import Automatic, Redispatch, SameDispatch, SamePhasors, SameVoltages
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.table import Table
@@ -15,6 +15,7 @@ from ccopf_dsl.errors import InputError
 
 RULES: dict[str, Any] = {
     "same-dispatch": SameDispatch,
+    "automatic": Automatic,
     "same-voltages": SameVoltages,
     "same-phasors": SamePhasors,
     "redispatch": Redispatch,

@@ -62,21 +62,15 @@ class SameDispatch(Coupling):
         refuse(found)
 
     def ties(self, after: Aftermath) -> Sequence[Tie]:
-        ties: list[Tie] = [Hold("p", after.dc_ends & ~after.balancing)]
+        balance: Tie
         if self.balance == "reference":
-            ties.append(Hold("p", after.generators & ~after.balancing))
+            balance = Hold("p", after.generators & ~after.balancing)
         elif isinstance(self.balance, str):
             weights = after.column("p_max" if self.balance == "capacity" else "participation")
-            ties.append(Share(after.generators, np.maximum(weights, 0)))
+            balance = Share(after.generators, np.maximum(weights, 0))
         else:
-            ties.append(Share(after.generators, after.per_generator(dict(self.balance))))
-        # At a fixed power factor, Q follows P.
-        ties.append(Hold("q", after.generators & ~after.regulating & np.isnan(after.column("q_per_p"))))
-        if self.voltage == "hold":
-            ties.append(Hold("vm", after.regulated))
-        elif self.voltage == "switch":
-            ties.append(HoldUntilLimit(after.regulated))
-        return ties
+            balance = Share(after.generators, after.per_generator(dict(self.balance)))
+        return _same_dispatch(after, balance, self.voltage)
 
     def findings(self, network: Network) -> Iterator[str]:
         generators = network.tables.generators
@@ -86,6 +80,31 @@ class SameDispatch(Coupling):
             yield "SameDispatch: no generator has a participation factor; give factors, or use balance='capacity'"
         elif not isinstance(self.balance, str):
             yield from generators.unknown("SameDispatch", dict(self.balance))
+
+
+@frozen
+class Automatic(Coupling):
+    """What a real grid does by itself: governors share the imbalance, and regulators give way at a reactive limit.
+
+    It is `SameDispatch(voltage="switch")`, balanced by the network's participation factors or, without any, by
+    capacity. Units of unlimited capacity, such as external grids, then take it all.
+    """
+
+    def ties(self, after: Aftermath) -> Sequence[Tie]:
+        weights = after.column("participation") * after.column("in_service")
+        if not weights.any():
+            weights = np.where(after.generators, np.maximum(after.column("p_max"), 0), 0)
+            weights = np.isinf(weights) * 1.0 if np.isinf(weights).any() else weights
+        return _same_dispatch(after, Share(after.generators, weights), "switch")
+
+
+def _same_dispatch(after: Aftermath, balance: Tie, voltage: str) -> list[Tie]:
+    # At a fixed power factor, Q follows P.
+    holding_q = after.generators & ~after.regulating & np.isnan(after.column("q_per_p"))
+    ties = [Hold("p", after.dc_ends & ~after.balancing), balance, Hold("q", holding_q)]
+    if voltage != "free":
+        ties.append(Hold("vm", after.regulated) if voltage == "hold" else HoldUntilLimit(after.regulated))
+    return ties
 
 
 def _some_ids(ids: Id | Iterable[Id] | None) -> tuple[Id, ...] | None:

@@ -11,7 +11,7 @@ from attrs import fields, frozen
 from ccopf_dsl.arrays import Floats, Ints
 from ccopf_dsl.describe.controls import Adjusts, Control, Settings, controlled
 from ccopf_dsl.describe.costs import PiecewiseLinear, Polynomial, PVBattery, Thermal
-from ccopf_dsl.describe.coupling import Redispatch, SameDispatch, SamePhasors, SameVoltages
+from ccopf_dsl.describe.coupling import Automatic, Redispatch, SameDispatch, SamePhasors, SameVoltages
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.elements import Branch, Bus, Capability, DCLine, Generator
 from ccopf_dsl.describe.limits import Expression, Limit, Term
@@ -84,7 +84,7 @@ class OwnControl(Control):
         return hash(self.description)
 
 
-_RULES = (SameDispatch, SameVoltages, SamePhasors, Redispatch, AllOf, OwnRule)
+_RULES = (Automatic, SameDispatch, SameVoltages, SamePhasors, Redispatch, AllOf, OwnRule)
 _PARTS = (Thermal, PVBattery, Polynomial, PiecewiseLinear, Capability, Outage, Limit, Expression, Term)
 _AIMS = (Goal, Shedding, Penalty, OwnControl)
 _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_RULES, *_PARTS, *_AIMS)}
