@@ -12,8 +12,6 @@ from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.solve.loading import FAMILIES, as_reported, family_of, family_starts, loading, mismatch, tie_excess
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
-from ccopf_dsl.solve.powerflow.newton import switched
-from ccopf_dsl.solve.powerflow.regulation import Regulation
 from ccopf_dsl.solve.powerflow.system import System
 from ccopf_dsl.solve.tuning import NOISE, SMALL_NETWORK
 
@@ -117,30 +115,23 @@ def needs_corrective_solve(grid: Grid, state: State, response: Response) -> bool
 
 def flow_points(flows: OutageFlows, states: Sequence[State], tolerance: float) -> list[Point | None]:
     """The power flow of each state, with its voltages held or switching as its ties say."""
-    held = flows.solve(states, tolerance)
-    return [_switched(flows, state, point, state.tied.switching) for state, point in zip(states, held, strict=True)]
+    return flows.solve(states, tolerance, [state.tied.switching for state in states])
 
 
 def flow_responses(flows: OutageFlows, states: Sequence[State], tolerance: float) -> list[Response]:
-    responses = []
-    for state, held in zip(states, flows.solve(states, tolerance), strict=True):
+    """Where a rule leaves voltages free and holding them fails, they are also tried as switching."""
 
-        def letting_go(buses: Mask, state: State = state, held: Point | None = held) -> Response:
-            return measured(
-                flows.system, state, flows.point, _switched(flows, state, held, buses), tolerance, by_flow=True
-            )
+    def response(state: State, point: Point | None) -> Response:
+        found = measured(flows.system, state, flows.point, point, tolerance, by_flow=True)
+        return COLLAPSED if _breaks_dc_line(flows.system.grid, found, tolerance) else found
 
-        found, free = letting_go(state.tied.switching), state.energised.pv_buses & np.isinf(state.tied.reach["vm"])
-        if not found.settled and (free & ~state.tied.switching).any():
-            found = min(found, letting_go(free), key=lambda one: one.rank)
-        responses.append(COLLAPSED if _breaks_dc_line(flows.system.grid, found, tolerance) else found)
+    responses = list(map(response, states, flow_points(flows, states, tolerance)))
+    unsettled = (k for k, found in enumerate(responses) if not found.settled and not states[k].tied.determined)
+    free = {k: states[k].energised.pv_buses & (states[k].tied.reach["vm"] > 0) for k in unsettled}
+    free = {k: buses for k, buses in free.items() if (buses & ~states[k].tied.switching).any()}
+    for k, point in zip(free, flows.solve([states[k] for k in free], tolerance, list(free.values())), strict=True):
+        responses[k] = min(responses[k], response(states[k], point), key=lambda one: one.rank)
     return responses
-
-
-def _switched(flows: OutageFlows, state: State, point: Point | None, switching: Mask) -> Point | None:
-    if not switching.any():
-        return point
-    return switched(flows.system, Regulation.after(flows.system.grid, state, flows.point), switching, point)
 
 
 def _breaks_dc_line(grid: Grid, response: Response, tolerance: float) -> bool:

@@ -4,9 +4,22 @@ import numpy as np
 import pytest
 from public_cases import agrees_with_pypower, shipped
 
-from ccopf_dsl import Branch, Bus, DCLine, Generator, Network, Outage, SameDispatch, Study, Thermal, n_minus_1
+from ccopf_dsl import (
+    Automatic,
+    Branch,
+    Bus,
+    DCLine,
+    Generator,
+    Network,
+    Outage,
+    SameDispatch,
+    Study,
+    Thermal,
+    n_minus_1,
+)
 from ccopf_dsl.solve.powerflow import batch
 from ccopf_dsl.solve.powerflow.own import own_flow
+from ccopf_dsl.solve.responses import flow_points
 from ccopf_dsl.solve.workers import ExpandedStudy
 
 
@@ -16,17 +29,19 @@ def test_check_agrees_with_pypower(name):
     agrees_with_pypower(Study(network, n_minus_1(network, islanding=False)[:40]).check())
 
 
-@pytest.mark.parametrize("balance", ["reference", "capacity"])
-def test_the_batch_reaches_newtons_answer(balance, monkeypatch):
-    network = shipped("case118")
-    scene = ExpandedStudy(Study(network, n_minus_1(network, "all"), SameDispatch(balance)))
-    flows = scene.around(own_flow(scene.grid, scene.base, []))
+@pytest.mark.parametrize(
+    "rule", [SameDispatch(), SameDispatch("capacity"), SameDispatch(voltage="switch"), Automatic()], ids=repr
+)
+def test_the_batch_reaches_newtons_answer(rule, monkeypatch):
+    network = Study(shipped("case118")).solve().dispatched_network()
+    expanded = ExpandedStudy(Study(network, n_minus_1(network, "all"), rule))
+    flows = expanded.around(own_flow(expanded.grid, expanded.base, []))
     with monkeypatch.context() as patch:
-        patch.setattr(batch, "newton", lambda *_: None)
-        quick = flows.solve(scene.states, 2e-7)
+        patch.setattr(batch.OutageFlows, "_alone", lambda *_: None)
+        quick = flow_points(flows, expanded.states, 2e-7)
     # With one iteration the batch finishes nothing that moves, so every state falls back to full Newton.
     monkeypatch.setattr(batch, "_ITERATIONS", 1)
-    full = flows.solve(scene.states, 2e-7)
+    full = flow_points(flows, expanded.states, 2e-7)
     assert all(full)
     assert sum(point is None for point in quick) < len(quick) / 20
     for one, other in ((one, other) for one, other in zip(quick, full, strict=True) if one):

@@ -1,25 +1,28 @@
 """Many outage power flows at once, on the factors of the base state's Jacobian.
 
 An outage changes that Jacobian in a few slots only, so the Woodbury identity gives each state its own
-first Newton step; Broyden's updates take it from there. A slot is fixed by a huge diagonal entry,
-which makes a lost generator or a dead bus one more such change.
+first Newton step; Broyden's updates take it from there. A slot is pinned by a huge diagonal entry,
+which makes a lost generator or a dead bus one more such change. Governors and regulators act within each step.
 """
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
-from ccopf_dsl.solve.powerflow.newton import newton
+from ccopf_dsl.solve.powerflow.governors import Governors
+from ccopf_dsl.solve.powerflow.newton import newton, switched
 from ccopf_dsl.solve.powerflow.regulation import Regulation
+from ccopf_dsl.solve.powerflow.switching import ReactiveSensitivity, Switching
 from ccopf_dsl.solve.powerflow.system import System
 from ccopf_dsl.solve.powerflow.triangular import ManySolver
 
-_ITERATIONS = 20
-_MOST_SLOTS = 16
+_ITERATIONS = 25
+_MOST_SLOTS = 32
 _MISMATCH = 1 / 200
 _PINNING = 1e7
 
@@ -29,40 +32,66 @@ class OutageFlows:
 
     def __init__(self, system: System, base: State, point: Point) -> None:
         system = system.at(point)
-        self.system, self.point, self.running = system, point, base.energised.running
-        n, self.opened = system.grid.size, base.opened
+        self.system, self.base, self.point, n = system, base, point, system.grid.size
         self.x = np.r_[np.nan_to_num(point.va), np.nan_to_num(point.vm, nan=1.0)]
         flows = system.flows(self.x[n:], self.x[:n], base.opened)
-        self.jacobian = flows.jacobian()
+        self.jacobian, self.drawn = flows.jacobian(), system.drawn(flows, self.x[n:])
         self.fixed = Regulation.after(system.grid, base, point).fixed()
-        self.stiff = _PINNING * np.tile(1 + abs(system.admittance.diagonal()), 2)
+        self.pinning = _PINNING * np.tile(1 + abs(system.admittance.diagonal()), 2)
         self.solvers: tuple[ManySolver, ManySolver] | None = None
         with suppress(RuntimeError, np.linalg.LinAlgError):
-            exact = ManySolver(system.factor(flows, self.x[n:], None, self.stiff * self.fixed))
+            exact = ManySolver(system.factor(flows, self.x[n:], None, self.pinning * self.fixed))
             self.solvers = exact, exact.single()
 
-    def solve(self, states: Sequence[State], tolerance: float) -> list[Point | None]:
-        """Each state with every voltage held, well within the `tolerance`; None where no steady state is found."""
-        regulation = [Regulation.after(self.system.grid, state, self.point) for state in states]
-        fixed = np.array([one.fixed() for one in regulation])
-        slots = [self._changed(state, mask) for state, mask in zip(states, fixed, strict=True)]
-        quick = [k for k, state in enumerate(states) if len(slots[k]) <= _MOST_SLOTS and _ordinary(regulation[k])]
+    @cached_property
+    def reactive(self) -> ReactiveSensitivity:
+        assert self.solvers is not None
+        return ReactiveSensitivity.of(self.solvers[0], self.base.energised.pv_buses, self.pinning)
+
+    def solve(self, states: Sequence[State], tolerance: float, switching: Sequence[Mask]) -> list[Point | None]:
+        """Each state, well within the `tolerance`; None where no steady state is found.
+
+        Its `switching` buses give up their voltage at a reactive limit, and the other PV buses hold it.
+        """
+        # Most outages leave the same units running, and share all that follows from that.
+        shared = {id(state.energised): state for state in states}
+        alike = {key: Regulation.after(self.system.grid, state, self.point) for key, state in shared.items()}
+        regulation = [alike[id(state.energised)].of(state) for state in states]
+        changes = [self._change(one) for one in regulation]
+        quick = [k for k, one in enumerate(regulation) if len(changes[k][2]) <= _MOST_SLOTS and self._ordinary(one)]
         points: list[Point | None] = [None] * len(states)
         if quick and self.solvers is not None:
             with np.errstate(all="ignore"):
-                chosen = [regulation[k] for k in quick]
-                batch = _Batch(self, *self.solvers, chosen, fixed[quick].T, [slots[k] for k in quick])
+                batch = _Batch(self, *([values[k] for k in quick] for values in (regulation, changes, switching)))  # type: ignore[arg-type]
                 for k, point in zip(quick, batch.run(tolerance * _MISMATCH), strict=True):
                     points[k] = point
-        return [point or newton(self.system, one, self.point) for point, one in zip(points, regulation, strict=True)]
+        return [
+            point or self._alone(one, buses) for point, one, buses in zip(points, regulation, switching, strict=True)
+        ]
 
-    def _changed(self, state: State, fixed: Mask) -> Ints:
-        return np.union1d(self.system.end_indices[:, state.opened], np.flatnonzero(fixed != self.fixed))
+    def _alone(self, regulation: Regulation, switching: Mask) -> Point | None:
+        held = newton(self.system, regulation, self.point)
+        return switched(self.system, regulation, switching, held) if switching.any() else held
 
+    def _change(self, regulation: Regulation) -> tuple[Ints, Mask, Ints]:
+        """The branch ends that leave the Jacobian, the slots that are pinned in it, and the slots that change."""
+        state, ends = regulation.state, self.system.ends
+        live, pinned = state.energised.live, regulation.fixed()
+        out = ends.both(state.opened)
+        if live is not self.base.energised.live and not live[ends.near[out]].all():
+            # A dead piece is only cut loose, and pinned where it hung; within, it stays as it was.
+            out = out[live[ends.near[out]] | live[ends.far[out]]]
+            inner = ~live
+            inner[ends.near[out]] = False
+            pinned = np.where(np.tile(inner, 2), self.fixed, pinned)
+        return out, pinned, np.union1d(self.system.end_indices[:, out], np.flatnonzero(pinned != self.fixed))
 
-def _ordinary(regulation: Regulation) -> bool:
-    energised = regulation.state.energised
-    return not energised.sourceless.any() and not (energised.slack_units & ~regulation.grid.is_generator).any()
+    def _ordinary(self, regulation: Regulation) -> bool:
+        energised = regulation.state.energised
+        if energised.sourceless.any() or (energised.slack_units & ~regulation.grid.is_generator).any():
+            return False
+        several = len(energised.anchors) > 1 and regulation.shared
+        return not several or len(np.unique(self.base.energised.island[energised.anchors])) == len(energised.anchors)
 
 
 class _Batch:
@@ -71,30 +100,32 @@ class _Batch:
     def __init__(
         self,
         around: OutageFlows,
-        exact: ManySolver,
-        solver: ManySolver,
         regulation: list[Regulation],
-        fixed: Mask,
-        slots: list[Ints],
+        changes: list[tuple[Ints, Mask, Ints]],
+        switching: list[Mask],
     ) -> None:
-        self.system, self.solver, self.regulation = around.system, solver, regulation
-        grid, count = around.system.grid, len(regulation)
-        self.free = np.ascontiguousarray(~fixed, dtype=np.float32)
+        assert around.solvers is not None
+        self.around, self.system, self.regulation, (exact, self.solver) = (
+            around,
+            around.system,
+            regulation,
+            around.solvers,
+        )
+        count = len(regulation)
+        self.free = np.ascontiguousarray(~np.array([one.fixed() for one in regulation]).T, dtype=np.float32)
         self.x = np.repeat(around.x[:, None], count, axis=1)
-        self.injected = np.array(
-            [np.r_[grid.per_bus(c.scheduled.p), grid.per_bus(c.scheduled.q)] for c in regulation]
-        ).T.copy()
+        self.injected = np.array([one.injected() for one in regulation]).T.copy()
         self.active = np.arange(count)
-        out = [self.system.ends.both(one.state.opened) for one in regulation]
+        out = [ends for ends, *_ in changes]
         self.out_ends, self.out_state = np.concatenate(out), np.repeat(self.active, [len(ends) for ends in out])
 
         # Padding repeats slot 0, with no change to the Jacobian there.
-        rank = max(1, *map(len, slots))
+        rank = max(1, *(len(slots) for *_, slots in changes))
         self.slots, change = np.zeros((count, rank), int), np.zeros((count, rank, rank))
-        for k, (own, ends) in enumerate(zip(slots, out, strict=True)):
+        for k, (ends, pinned, own) in enumerate(changes):
             self.slots[k, : len(own)] = own
             at, each = np.searchsorted(own, self.system.end_indices[:, ends]), np.arange(len(own))
-            change[k, each, each] = around.stiff[own] * (fixed[own, k].astype(float) - around.fixed[own])
+            change[k, each, each] = around.pinning[own] * (pinned[own].astype(float) - around.fixed[own])
             np.subtract.at(change[k], (at[0], at), around.jacobian[:, ends].real)
             np.subtract.at(change[k], (at[2], at), around.jacobian[:, ends].imag)
         distinct, column = np.unique(self.slots, return_inverse=True)
@@ -106,6 +137,13 @@ class _Batch:
         local = inverse[self.slots[:, :, None], column[:, None, :]]
         self.correction = _solve_each(np.eye(rank) + change @ local, change)
 
+        self.governors = Governors(around.base, regulation) if any(one.shared for one in regulation) else None
+        self.switching: Switching | None = None
+        if any(buses.any() for buses in switching):
+            base = around.reactive
+            left = (base.pinning[:, None] * inverse[base.slots]).T[column].transpose(0, 2, 1) @ self.correction
+            self.switching = Switching(base, regulation, switching, left, base.response[self.slots].astype(float))
+
     def run(self, allowed: float) -> list[Point | None]:
         n = self.system.grid.size
         weight = (1 / np.maximum(self.system.tolerance, allowed)[:, None]).astype(np.float32)
@@ -113,21 +151,23 @@ class _Batch:
         steps: list[Floats] = []
         lengths: list[Floats] = []
         for _ in range(_ITERATIONS):
-            drawn = self._drawn()
+            drawn = self._drawn(first=not steps)
             mismatch = self._mismatch(drawn)
-            worst = (abs(mismatch) * weight).max(axis=0)
-            for k in np.flatnonzero((worst <= 1) & (self.x[n:].min(axis=0) > 0)):
-                points[self.active[k]] = self.regulation[self.active[k]].point(
-                    self.x[n:, k], self.x[:n, k], drawn[:, k]
-                )
+            worst, q = (abs(mismatch) * weight).max(axis=0), np.zeros((len(self.active), 0))
+            if (switching := self.switching) is not None:
+                q, slots = drawn.imag[switching.base.buses].T, switching.base.slots
+                worst = np.maximum(worst, (abs(switching.residual(self.x[slots].T, q)) * weight[slots].T).max(axis=1))
+            if len(done := np.flatnonzero(worst <= 1)):
+                for k, x, power in zip(self.active[done], self.x.T[done], drawn.T[done], strict=True):
+                    points[k] = self.regulation[k].point(x[n:], x[:n], power) if x[n:].min() > 0 else None
             going = (worst > 1) & (worst < 1e14)
             if not going.any():
                 break
             if not going.all():
                 self._keep(going)
-                mismatch = mismatch.compress(going, axis=1)
+                mismatch, q = mismatch.compress(going, axis=1), q[going]
                 steps, lengths = [s.compress(going, axis=1) for s in steps], [size[going] for size in lengths]
-            step = self._step(mismatch)
+            step = self._step(mismatch, q)
             for earlier, later, length in zip(steps, steps[1:], lengths, strict=False):
                 step += later * (_dot(earlier, step) / length)
             if steps:
@@ -137,13 +177,16 @@ class _Batch:
             self.x -= step
         return points
 
-    def _drawn(self) -> Complexes:
-        system, n = self.system, self.system.grid.size
+    def _drawn(self, *, first: bool) -> Complexes:
+        system, n, out, column = self.system, self.system.grid.size, self.system.ends[self.out_ends], self.out_state
+        if first:
+            drawn = np.repeat(self.around.drawn[:, None], len(self.active), axis=1)
+            np.subtract.at(drawn, (out.near, column), out.at(self.around.x[n:], self.around.x[:n]).power())
+            return drawn
         voltage = np.empty((n, len(self.active)), complex)
         np.multiply(self.x[n:], np.cos(self.x[:n]), out=voltage.real)
         np.multiply(self.x[n:], np.sin(self.x[:n]), out=voltage.imag)
         current = system.admittance @ voltage
-        out, column = system.ends[self.out_ends], self.out_state
         np.subtract.at(
             current, (out.near, column), out.yff * voltage[out.near, column] + out.yft * voltage[out.far, column]
         )
@@ -152,24 +195,35 @@ class _Batch:
         return voltage
 
     def _mismatch(self, drawn: Complexes) -> Floats:
-        grid = self.system.grid
-        for k, regulation in enumerate(self.regulation[state] for state in self.active):
-            if regulation.shared:
-                self.injected[: grid.size, k] = grid.per_bus(
-                    regulation.outputs(regulation.imbalance(drawn[:, k].real))[0]
-                )
-        mismatch = np.empty(self.x.shape, np.float32)
-        np.subtract(drawn.real, self.injected[: grid.size], out=mismatch[: grid.size])
-        np.subtract(drawn.imag, self.injected[grid.size :], out=mismatch[grid.size :])
+        n, mismatch = self.system.grid.size, np.empty(self.x.shape, np.float32)
+        if self.governors is None:
+            np.subtract(drawn.real, self.injected[:n], out=mismatch[:n])
+        else:
+            lacking = drawn.real - self.injected[:n]
+            lacking[self.governors.buses] -= self.governors.pick_up(lacking)
+            mismatch[:n] = lacking
+        np.subtract(drawn.imag, self.injected[n:], out=mismatch[n:])
         mismatch *= self.free
         return mismatch
 
-    def _step(self, mismatch: Floats) -> Floats:
-        step = self.solver.solve(mismatch)
+    def _step(self, mismatch: Floats, q: Floats) -> Floats:
+        step = self._solved(mismatch)
+        if self.switching is None:
+            step *= self.free
+            return step
+        base = self.switching.base
+        moves = self.switching.moves(self.x[base.slots].T, q + step[base.slots].T * base.pinning).T
+        mismatch[base.slots] -= base.pinning[:, None] * moves
+        step = self._solved(mismatch)
+        step *= self.free
+        step[base.slots] -= moves
+        return step
+
+    def _solved(self, right: Floats) -> Floats:
+        step = self.solver.solve(right)
         local = step[self.slots, np.arange(len(self.active))[:, None]]
         weights = np.einsum("kij,kj->ki", self.correction, local).astype(np.float32)
         step -= np.matmul(weights[:, None, :], self.inverse)[:, 0].T
-        step *= self.free
         return step
 
     def _keep(self, going: Mask) -> None:
@@ -178,6 +232,9 @@ class _Batch:
         self.inverse, self.correction = self.inverse[going], self.correction[going]
         kept = going[self.out_state]
         self.out_ends, self.out_state = self.out_ends[kept], (np.cumsum(going) - 1)[self.out_state[kept]]
+        for part in (self.governors, self.switching):
+            if part is not None:
+                part.keep(going)
 
 
 def _dot(a: Floats, b: Floats) -> Floats:

@@ -1,7 +1,9 @@
 """What the units do in a power flow: who holds a voltage, and who covers the imbalance."""
 
+from typing import Any
+
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
 from ccopf_dsl.expand.grid import Grid
@@ -18,6 +20,7 @@ class Regulation:
     scheduled: Point
     holding: Mask
     """Units that adjust their reactive output to hold their bus's voltage."""
+    _known: dict[str, Any] = field(factory=dict, init=False)
 
     @classmethod
     def after(cls, grid: Grid, state: State, base: Point) -> "Regulation":
@@ -26,16 +29,36 @@ class Regulation:
         scheduled = evolve(base, p=base.p * energised.running, q=base.q * energised.running, settings=settings)
         return cls(grid, state, scheduled, energised.pv_units)
 
+    def of(self, state: State) -> "Regulation":
+        """For a state with the same energised topology, which shares whatever has been worked out."""
+        other = Regulation(self.grid, state, self.scheduled, self.holding)
+        object.__setattr__(other, "_known", self._known)
+        return other
+
+    def injected(self) -> Floats:
+        """The scheduled power in each slot."""
+        if "injected" not in self._known:
+            self._known["injected"] = np.r_[self.grid.per_bus(self.scheduled.p), self.grid.per_bus(self.scheduled.q)]
+        return self._known["injected"]
+
+    def reactive_range(self) -> Floats:
+        """The least and the most that each bus's units can give."""
+        if "range" not in self._known:
+            limits = (np.where(self.holding, limit, self.scheduled.q) for limit in self.grid.normal["q"])
+            self._known["range"] = np.array([self.grid.per_bus(limit) for limit in limits])
+        return self._known["range"]
+
     @property
     def shared(self) -> bool:
         return self.state.ties is not None and bool(self.state.ties.sharing.any())
 
     def fixed(self) -> Mask:
         """The slots that are no unknowns."""
-        energised = self.state.energised
-        fixed = np.concatenate([~energised.live, ~energised.live])
-        fixed[energised.slack_buses] = fixed[self.grid.size + self.grid.unit_bus[self.holding]] = True
-        return fixed
+        if "fixed" not in self._known:
+            energised = self.state.energised
+            fixed = self._known["fixed"] = np.concatenate([~energised.live, ~energised.live])
+            fixed[energised.slack_buses] = fixed[self.grid.size + self.grid.unit_bus[self.holding]] = True
+        return self._known["fixed"]
 
     def outputs(self, imbalance: Floats) -> tuple[Floats, Floats]:
         """Each unit's P when each reference has this much to cover, and its part of any further imbalance."""
@@ -47,7 +70,7 @@ class Regulation:
                     (self.state.tied.weight > 0) & (energised.island[grid.unit_bus] == energised.island[reference])
                 )
                 room = grid.p_max[units] - p[units] if amount >= 0 else p[units] - grid.p_min[units]
-                moves, part[units] = _fill(abs(amount), self.state.tied.weight[units], np.maximum(room, 0))
+                moves, part[units] = fill(abs(amount), self.state.tied.weight[units], np.maximum(room, 0))
                 p[units] += np.sign(amount) * moves
                 if part[units].any():
                     continue
@@ -69,7 +92,9 @@ class Regulation:
         grid, energised, scheduled = self.grid, self.state.energised, self.scheduled
         p = self.outputs(self.imbalance(drawn.real))[0]
         q, at = scheduled.q.copy(), self.holding
-        q[at] = split(q[at], grid.unit_bus[at], drawn.imag - grid.per_bus(q), grid.q_min[at], grid.q_max[at])
+        q[at] = split(
+            q[at], grid.unit_bus[at], drawn.imag - self.injected()[grid.size :], grid.q_min[at], grid.q_max[at]
+        )
         turn = np.zeros(energised.island.max() + 1)
         turn[energised.island[energised.anchors]] = scheduled.va[energised.anchors] - va[energised.anchors]
         vm, va = (np.where(energised.live, values, np.nan) for values in (vm, va + turn[energised.island]))
@@ -78,7 +103,7 @@ class Regulation:
     def imbalance(self, drawn: Floats) -> Floats:
         """What each reference must see covered beyond the schedule, when each bus draws this active power."""
         energised = self.state.energised
-        short = (drawn - self.grid.per_bus(self.scheduled.p)) * energised.live
+        short = (drawn - self.injected()[: self.grid.size]) * energised.live
         return (
             np.bincount(energised.island, short)[energised.island[energised.slack_buses]]
             if self.shared
@@ -86,18 +111,20 @@ class Regulation:
         )
 
 
-def _fill(amount: float, weight: Floats, room: Floats) -> tuple[Floats, Floats]:
-    """Moves in proportion to weight, each stopping at its room, that sum to `amount` if they can."""
-    full_at = room / weight
-    order = np.argsort(full_at)
-    moving = np.cumsum(weight[order][::-1])[::-1]
-    used = np.r_[0.0, np.cumsum(room[order])[:-1]]
-    full = int(np.searchsorted(used + full_at[order] * moving, amount, side="right"))
-    if full == len(weight):
-        return room, np.zeros(len(weight))
-    part = np.zeros(len(weight))
-    part[order[full:]] = weight[order[full:]] / moving[full]
-    return np.minimum(weight * (amount - used[full]) / moving[full], room), part
+def fill(amount: Floats, weight: Floats, room: Floats) -> tuple[Floats, Floats]:
+    """Along the last axis: moves in proportion to weight, each stopping at its room, that sum to `amount` if they can.
+
+    Also each one's part of any further amount.
+    """
+    room = np.where(weight > 0, room, 0)
+    full = room <= 0
+    while True:
+        moving = weight * ~full
+        part = moving / np.maximum(moving.sum(axis=-1, keepdims=True), 1e-300)
+        moves = part * (amount - np.where(full, room, 0).sum(axis=-1, keepdims=True))
+        if not (filled := (moves >= room) & ~full).any():
+            return np.where(full, room, moves), part
+        full |= filled
 
 
 def split(before: Floats, group: Ints, change: Floats, lower: Floats, upper: Floats, *, onward: bool = False) -> Floats:

@@ -83,13 +83,13 @@ class Sensitivity:
 
         shunt = 2 * system.shunt.conj() * (self.around.x[n:] - self.vm)
         direct[:, n:] += _above(on_p * shunt.real + on_q * shunt.imag, floor / _VOLTAGE_PER_FLOW)
-        before, bus = self.around.running, grid.unit_bus
+        before, bus = self.around.base.energised.running, grid.unit_bus
         by_p = by_p * self.follows_p - _above(on_p[:, bus] * (before & ~self.follows_p), floor)
         follows_q = self.regulation.holding | (self.state.energised.running & ~self.state.energised.pv_units)
         by_q = by_q * follows_q - _above(on_q[:, bus] * (before & ~follows_q), floor)
         by_settings = []
         for setting in grid.settings:
-            at_base = system.by_setting(setting, self.around.x[n:], self.around.x[:n], self.around.opened)
+            at_base = system.by_setting(setting, self.around.x[n:], self.around.x[:n], self.around.base.opened)
             now = system.by_setting(setting, self.vm, self.va, self.state.opened)
             ends, buses = at_base[0] - now[0], at_base[1] - now[1]
             if setting.table == "buses":
