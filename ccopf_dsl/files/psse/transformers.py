@@ -76,6 +76,7 @@ def _add_arm(
         z,
         tap=tap,
         shift=winding.shift,
+        transformer=True,
         g_from=core.real,
         b_from=core.imag,
         circuit=head.text("CKT", "1"),
