@@ -3,5 +3,6 @@
 from ccopf_dsl.present.plots.diagram import network
 from ccopf_dsl.present.plots.profiles import dispatch, loading, voltages
 from ccopf_dsl.present.plots.rankings import costs, severity
+from ccopf_dsl.present.plots.settings import controls, shedding
 
-__all__ = ["costs", "dispatch", "loading", "network", "severity", "voltages"]
+__all__ = ["controls", "costs", "dispatch", "loading", "network", "severity", "shedding", "voltages"]

@@ -141,16 +141,28 @@ class Result(Answer):
         return state_rows(self).frame().set_index("state")
 
     def violation_table(self) -> "pd.DataFrame":
-        """One row for each violation in each state."""
+        """One row for each violation in each state, and whether it is `priced`."""
         from ccopf_dsl.present.tables import violation_rows
 
         return violation_rows(self).frame()
 
     def binding_table(self) -> "pd.DataFrame":
-        """One row for each binding limit, with its shadow price in $/h per `unit`."""
+        """One row for each binding limit, with its shadow price in the objective's unit per `unit`."""
         from ccopf_dsl.present.tables import binding_rows
 
         return binding_rows(self).frame()
+
+    def control_table(self) -> "pd.DataFrame":
+        """One row for each setting in the base state, then one for each corrective move after an outage."""
+        from ccopf_dsl.present.tables import control_rows
+
+        return control_rows(self).frame()
+
+    def shed_table(self) -> "pd.DataFrame":
+        """The MW shed at each bus in the base state, and beyond that after each outage."""
+        from ccopf_dsl.present.tables import shed_rows
+
+        return shed_rows(self).frame()
 
     def write_tables(self, folder: FilePath) -> None:
         """Write tidy CSV files into `folder`, with units in their headers."""

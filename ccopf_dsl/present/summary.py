@@ -5,8 +5,9 @@ from heapq import nlargest
 import attrs
 
 from ccopf_dsl.describe.description import Description
-from ccopf_dsl.present import wording
+from ccopf_dsl.present import controls, objective, shedding, wording
 from ccopf_dsl.present.layout import Text, columns, joined, section
+from ccopf_dsl.present.verdict import certainty_text, headline, price_text
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.state import Move, StateResult, Verdict
 
@@ -15,7 +16,19 @@ _MOST_LINES = 5
 
 
 def summary(result: Answer) -> Text:
-    parts = [verdict, base_violations, _worst_outages, binding, dispatch, states, losses, notices]
+    parts = [
+        verdict,
+        base_violations,
+        _worst_outages,
+        shed_load,
+        binding,
+        dispatch,
+        settings,
+        corrective_moves,
+        states,
+        losses,
+        notices,
+    ]
     return joined(part(result) for part in parts)
 
 
@@ -23,27 +36,31 @@ def verdict(result: Answer) -> list[str]:
     network, facts = result.study.network, []
     if result.reason and not wording.is_check(result):
         facts.append(("Stopped", result.reason))
+    nearest = " at the nearest point" * wording.is_nearest(result)
+    if result.objective is not None and not objective.is_only_cost(result.study):
+        facts.append(("Objective", objective.objective_text(result) + nearest))
     if result.cost is not None:
-        nearest = result.status == Status.INFEASIBLE and not wording.is_check(result)
-        facts.append(("Cost", wording.money(result.cost) + " at the nearest point" * nearest))
-    if price := wording.price_text(result):
+        facts.append(("Cost", wording.money(result.cost) + nearest))
+    if continuous := objective.steps_text(result):
+        facts.append(("Without steps", continuous))
+    if price := price_text(result):
         facts.append(
             ("Price of security", price if result.status == Status.SECURE else f"{price}; it does not buy security")
         )
     if total := result.total_violation:
         facts.append(("Total violation", f"{wording.number(total)} p.u. after outages"))
     if result.status != Status.FAILED:
-        facts.append(("Certainty", wording.certainty_text(result)))
+        facts.append(("Certainty", certainty_text(result)))
     size = wording.counted(len(network.buses), "bus", "buses")
     outages = wording.counted(len(result.states) - 1, "outage")
     rule = f"{outages}, {_shortened(repr(result.study.coupling))}" if len(result.states) > 1 else "no outages"
-    facts.append(("Study", f"{network.name}: {size}, {rule}{_settings(result)}"))
+    facts.append(("Study", f"{network.name}: {size}, {rule}{_options(result)}"))
     solvers = " with ".join(dict.fromkeys([result.backend, *result.solvers]))
     facts.append(("Run", f"{solvers}, {result.seconds:.2f} s, checked to {result.tolerance:g} p.u."))
-    return [f"{result.status}: {wording.headline(result)}", *columns(facts, "<<")]
+    return [f"{result.status}: {headline(result)}", *columns(facts, "<<")]
 
 
-def _settings(result: Answer) -> str:
+def _options(result: Answer) -> str:
     """Those that are not the default."""
     study = result.study
     fields = (attrs.fields_dict(Description)[name] for name in ("flow_limit", "emergency_rating", "emergency_voltage"))
@@ -55,20 +72,24 @@ def _shortened(text: str) -> str:
 
 
 def base_violations(result: Answer, most: int = _MOST_LINES) -> list[str]:
-    found = result.base.violations
-    title = "In the base state" if wording.is_check(result) else "At the nearest point"
-    return section(title, [f"  {wording.violation_text(one)}" for one in found[:most]], len(found) - most)
+    found = wording.unpriced_first(result, result.base)
+    title = "At the nearest point" if wording.is_nearest(result) else "In the base state"
+    return section(
+        title, [f"  {wording.marked_text(result, result.base, one)}" for one in found[:most]], len(found) - most
+    )
 
 
 def _worst_outages(result: Answer) -> list[str]:
     failing = wording.failing_states(result)
-    rows = [(state.name, wording.failure_text(state)) for state in failing[:_MOST_LINES]]
+    rows = [(state.name, wording.failure_text(result, state)) for state in failing[:_MOST_LINES]]
     return section("Failing outages, the worst first", columns(rows, "<<"), len(failing) - len(rows), "; see explain()")
 
 
 def binding(result: Answer, most: int = _MOST_LINES) -> list[str]:
     ranked = wording.ranked_binding(result)
-    return section("Binding limits", [f"  {wording.binding_text(one)}" for one in ranked[:most]], len(ranked) - most)
+    return section(
+        "Binding limits", [f"  {wording.binding_text(result, one)}" for one in ranked[:most]], len(ranked) - most
+    )
 
 
 def dispatch(result: Answer) -> list[str]:
@@ -84,6 +105,36 @@ def dispatch(result: Answer) -> list[str]:
         rows.append((unit.id, unit.bus, f"{at.p[row]:z.2f}", f"{at.q[row]:z.2f}", f"{vm:.4f}" if vm > 0 else "dead"))
     title = f"Dispatch: {at.p[: len(generators)].sum():z.2f} MW in all"
     return section(title, columns(rows, "<<>>>"), len(running) - len(shown), ", with smaller outputs")
+
+
+def shed_load(result: Answer, most: int = _MOST_LINES) -> list[str]:
+    found = shedding.shedding_states(result)
+    more = " more" if found and found[0] is result.base else ""
+    rows = [
+        (
+            shedding.when_text(result, state),
+            f"{wording.number(state.shed_load)} MW{more * (state is not result.base)}",
+            shedding.where_text(result, state),
+        )
+        for state in found[:most]
+    ]
+    return section("Shed load", columns(rows, "<<<"), len(found) - len(rows), "; see shed_table()")
+
+
+def settings(result: Answer) -> list[str]:
+    every = controls.base_settings(result)
+    rows = [
+        (one.control, one.element, *map(controls.figure, (one.value, one.given)), controls.range_text(one), one.unit)
+        for one in controls.largest(every, _MOST_ROWS)
+    ]
+    lines = columns([("control", "element", "setting", "case's own", "range", "unit"), *rows], "<<>><<") if rows else []
+    return section("Controls", lines, len(every) - len(rows), ", with smaller moves")
+
+
+def corrective_moves(result: Answer) -> list[str]:
+    every = controls.corrective_moves(result)
+    rows = [(f"after {one.state}", controls.move_text(one)) for one in controls.largest(every, _MOST_LINES)]
+    return section("Corrective moves of controls", columns(rows, "<<"), len(every) - len(rows), "; see control_table()")
 
 
 def states(result: Answer) -> list[str]:

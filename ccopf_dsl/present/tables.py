@@ -3,37 +3,40 @@
 import csv
 import io
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ccopf_dsl.errors import Notice
 from ccopf_dsl.files.output import write_atomically
+from ccopf_dsl.present import controls, objective, shedding
 from ccopf_dsl.present.wording import failing_states, plain
 from ccopf_dsl.results.answer import Answer
+from ccopf_dsl.results.frames import setting_column
 from ccopf_dsl.results.state import MOST_STORED, StateResult
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _ELEMENTS = {"buses": "bus", "generators": "generator", "branches": "branch", "dc_lines": "dc_line"}
-FILES = tuple(f"{name}.csv" for name in ("summary", "notices", "states", "violations", "binding", *_ELEMENTS))
+_WHOLE = ("summary", "notices", "states", "violations", "binding", "controls", "shed")
+FILES = tuple(f"{name}.csv" for name in (*_WHOLE, *_ELEMENTS))
 """Always all written, so that none is left over from an earlier run."""
 
 _UNITS = {
     "p.u.": "vm vm_min vm_max total_violation largest_vm_move per_unit tolerance",
     "degrees": "va angle",
-    "MW": "p p_min p_max p_load p_from p_to lost_load lost_generation largest_p_move",
+    "MW": "p p_min p_max p_load p_from p_to lost_load lost_generation largest_p_move shed shed_load",
     "MVAr": "q q_min q_max q_load q_from q_to",
     "MVA": "rating",
     "%": "loading",
-    "$/h": "cost bound plain_cost price_of_security",
+    "$/h": "cost bound plain_cost price_of_security objective continuous_objective penalty",
     "$/MWh": "price",
     "$/MVArh": "q_price",
     "$/h per unit": "shadow_price",
 }
-_HEADERS = {name: f"{name} ({unit})" for unit, names in _UNITS.items() for name in names.split()}
+_UNIT_OF = {name: unit for unit, names in _UNITS.items() for name in names.split()}
 
 
 class Rows(NamedTuple):
@@ -45,37 +48,81 @@ class Rows(NamedTuple):
 
         # Ids keep their type where some are missing, which pandas would otherwise turn into floats.
         frame = pd.DataFrame(list(self.rows), columns=list(self.columns), dtype=object)
-        numeric = {name: float for name in self.columns if name in _HEADERS}
+        numeric = {name: float for name in self.columns if name in _UNIT_OF}
         ids = [name for name in self.columns if name.endswith(("_bus", "_generator"))]
         return frame.astype(numeric).infer_objects().assign(**{name: frame[name] for name in ids})
 
 
 def state_rows(result: Answer) -> Rows:
     names = "state verdict cost total_violation violations alone largest_p_move moved_generator largest_vm_move "
-    names += "moved_bus lost_load lost_generators dead_buses branches_out generators_out lost_generation"
-    return Rows(names.split(), map(_state_row, result.states))
+    names += "moved_bus lost_load lost_generators dead_buses branches_out generators_out lost_generation "
+    names += "starved_buses shed_load penalty weight"
+    return Rows(names.split(), map(_state_row, result.states, objective.weights(result)))
 
 
-def _state_row(state: StateResult) -> tuple[Any, ...]:
+def _state_row(state: StateResult, weight: float) -> tuple[Any, ...]:
     (generator, p), (bus, vm) = state.largest_p_move or (None, None), state.largest_vm_move or (None, None)
     total = state.total_violation if state.solved else None
     verdict = state.name, str(state.verdict), state.cost, total, len(state.violations), state.alone
     out = state.lost_generators, state.dead_buses, state.branches_out, state.generators_out
-    return *verdict, p, generator, vm, bus, state.lost_load, *out, state.lost_generation
+    priced = state.shed_load, state.penalty, weight
+    return *verdict, p, generator, vm, bus, state.lost_load, *out, state.lost_generation, state.starved_buses, *priced
 
 
 def violation_rows(result: Answer) -> Rows:
     rows = (
-        (state.name, v.kind, v.element, v.id, v.amount, v.value, v.limit, v.unit, v.per_unit)
+        (
+            state.name,
+            v.kind,
+            v.element,
+            v.id,
+            v.amount,
+            v.value,
+            v.limit,
+            v.unit,
+            v.per_unit,
+            objective.is_priced(result, state, v),
+        )
         for state in result.states
         for v in state.violations
     )
-    return Rows(("state", "kind", "element", "id", "amount", "value", "limit", "unit", "per_unit"), rows)
+    return Rows(("state", "kind", "element", "id", "amount", "value", "limit", "unit", "per_unit", "priced"), rows)
 
 
 def binding_rows(result: Answer) -> Rows:
     rows = ((one.state, one.kind, one.element, one.id, one.shadow_price, one.unit) for one in result.binding)
     return Rows(("state", "kind", "element", "id", "shadow_price", "unit"), rows)
+
+
+def control_rows(result: Answer) -> Rows:
+    return Rows(controls.Setting._fields, [*controls.base_settings(result), *controls.corrective_moves(result)])
+
+
+def shed_rows(result: Answer) -> Rows:
+    states = shedding.shedding_states(result)
+    return Rows(("state", "bus", "shed"), [(one.name, *at) for one in states for at in shedding.by_bus(result, one)])
+
+
+def _summary_rows(result: Answer) -> Rows:
+    names = (
+        "status cost bound gap proven plain_cost price_of_security total_violation backend seconds tolerance reason "
+    )
+    names += "objective continuous_objective proved_by solvers"
+    facts = {name: getattr(result, name) for name in names.split()}
+    parts = dict(objective.parts(result)[1:])
+    facts |= {"aim": objective.aim(result.study), "shed_load": result.base.shed_load}
+    facts |= {"for_shed_load": parts.get(objective.SHED), "for_violations": parts.get(objective.PRICED)}
+    return Rows(list(facts), [list(facts.values())])
+
+
+def _units(result: Answer) -> dict[str, str]:
+    """Of each column. Bounds and prices are in the objective's unit."""
+    study, unit = result.study, objective.unit(result.study)
+    own = dict.fromkeys(
+        ("bound", "objective", "continuous_objective", "penalty", "for_shed_load", "for_violations"), unit
+    )
+    prices = {"price": objective.price_unit(study, "MW"), "q_price": objective.price_unit(study, "MVAr")}
+    return _UNIT_OF | own | prices | {"shadow_price": f"{unit} per unit"}
 
 
 def write_tables(result: Answer, folder: Path) -> None:
@@ -85,17 +132,22 @@ def write_tables(result: Answer, folder: Path) -> None:
             f"the tables of buses, generators and branches hold {len(detailed)} of {solved:,} solved states: the base "
             "state, the worst outages and those that bind; in Python, result.state(name).buses gives any other"
         )
-    facts = "status cost bound gap proven plain_cost price_of_security total_violation backend seconds tolerance reason"
     tables = [
-        Rows(facts.split(), [[getattr(result, name) for name in facts.split()]]),
+        _summary_rows(result),
         Rows(["notice"], [[notice] for notice in notices]),
         state_rows(result),
         violation_rows(result),
         binding_rows(result),
-        *(_element_rows(detailed, name) for name in _ELEMENTS),
+        control_rows(result),
+        shed_rows(result),
     ]
-    for name, table in zip(FILES, tables, strict=True):
-        write_atomically(folder / name, _csv(table))
+    units = _units(result)
+    for name, table in zip(_WHOLE, tables, strict=True):
+        write_atomically(folder / f"{name}.csv", _csv(table, units))
+    chosen = [one.control for one in result.study.controlled()]
+    for name in _ELEMENTS:
+        own = {setting_column(control): control.unit for control in chosen if control.table == name}
+        write_atomically(folder / f"{name}.csv", _csv(_element_rows(detailed, name), units | own))
     for notice in notices[len(result.notices) :]:
         warnings.warn(notice, Notice, stacklevel=3)
 
@@ -125,10 +177,10 @@ def _element_rows(states: Sequence[StateResult], table: str) -> Rows:
     return Rows(["state", _ELEMENTS[table], *columns], rows())
 
 
-def _csv(table: Rows) -> str:
+def _csv(table: Rows, units: Mapping[str, str]) -> str:
     stream = io.StringIO()
     writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow([_HEADERS.get(name, name) for name in table.columns])
+    writer.writerow([_text(f"{name} ({units[name]})" if name in units else name) for name in table.columns])
     writer.writerows(map(_cell, row) for row in table.rows)
     text = stream.getvalue()
     # Excel needs the byte-order mark to read accents, and other programs are better off without one.

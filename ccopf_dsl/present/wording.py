@@ -3,12 +3,12 @@
 They hold users' names as given: escape them for a page, and pass them through `plain` for a terminal.
 """
 
-import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from ccopf_dsl.describe.values import listed as listed
+from ccopf_dsl.present import objective
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.prices import Binding
 from ccopf_dsl.results.state import StateResult, Verdict
@@ -35,7 +35,10 @@ _LIMITS = {
     "p_balance": "active power balance",
     "q_balance": "reactive power balance",
     "dc_loss": "loss equation",
+    "shed_min": "minimum shedding",
+    "shed_max": "maximum shedding",
 }
+_OF_A_CONTROL = {"min": "minimum {} setting", "max": "maximum {} setting", "step": "nearest {} step"}
 
 _ALONE = {
     "securable": "can be secured alone, so it conflicts with other outages",
@@ -66,7 +69,8 @@ def counted(count: int, noun: str, plural: str = "") -> str:
 
 def limit_name(kind: str) -> str:
     """The words for the `kind` of a violation or a binding limit."""
-    return _LIMITS.get(kind, kind)
+    control, _, side = kind.rpartition("_")
+    return _LIMITS.get(kind) or (_OF_A_CONTROL[side].format(control) if side in _OF_A_CONTROL else kind)
 
 
 def violation_text(violation: Violation) -> str:
@@ -75,30 +79,55 @@ def violation_text(violation: Violation) -> str:
     amount = f"{number(violation.amount)} {unit}"
     if kind in EQUATIONS or kind in ("coupling", "capability", "power_factor"):
         return f"{element} breaks its {limit_name(kind)} by {amount}"
-    below = kind.endswith("_min") or (kind == "limit" and violation.value < violation.limit)
+    below = kind.endswith("_min") or ((kind == "limit" or kind.endswith("_step")) and violation.value < violation.limit)
     side = "below" if below else "above"
     return f"{element} is {amount} {side} its {limit_name(kind)} of {number(violation.limit)} {unit}"
 
 
-def binding_text(binding: Binding) -> str:
+def marked_text(result: Answer, state: StateResult, violation: Violation) -> str:
+    """The violation, and whether it has a price."""
+    return violation_text(violation) + " (priced)" * objective.is_priced(result, state, violation)
+
+
+def unpriced_first(result: Answer, state: StateResult) -> list[Violation]:
+    """The state's violations: those that nobody chose to pay for, then the others, each the worst first."""
+    if not result.study.penalty:
+        return list(state.violations)
+    return sorted(state.violations, key=lambda one: objective.is_priced(result, state, one))
+
+
+def binding_text(result: Answer, binding: Binding) -> str:
     """Such as "branch 5 is at its rating after branch:2; easing it saves 3.1 $/h per MVA"."""
     where = "in the base state" if binding.state == "base" else f"after {binding.state}"
     verb = "is held by" if binding.kind in ("coupling", "power_factor") else "is at"
-    saving = f"{number(binding.shadow_price)} $/h per {binding.unit.removesuffix('s')}"
-    return f"{binding.element} {verb} its {limit_name(binding.kind)} {where}; easing it saves {saving}"
+    effect = "gains" if objective.is_maximised(result.study) else "saves"
+    saving = f"{effect} {number(binding.shadow_price)} {objective.unit(result.study)} per {per_unit(binding)}"
+    return f"{binding.element} {verb} its {limit_name(binding.kind)} {where}; easing it {saving}"
 
 
-def alone_text(state: StateResult) -> str:
-    """Whether some dispatch survives this failing outage by itself."""
+def per_unit(binding: Binding) -> str:
+    return "degree" if binding.unit == "degrees" else binding.unit
+
+
+def alone_text(result: Answer, state: StateResult) -> str:
+    """Whether some dispatch survives this failing outage by itself; or else what it pays."""
+    if objective.only_priced(result, state):
+        return f"breaks only priced limits, for {objective.amount(result.study, state.penalty)} before its weight"
     return _ALONE[state.alone]
 
 
-def failure_text(state: StateResult) -> str:
+def collapse_text(state: StateResult) -> str:
+    if state.starved_buses:
+        return f"nothing can feed bus {listed(state.starved_buses)} and hold its voltage"
+    return "no steady state was found"
+
+
+def failure_text(result: Answer, state: StateResult) -> str:
     """The worst that happens in a failing state."""
     if not state.violations:
-        return "collapsed: no steady state was found"
-    more = len(state.violations) - 1
-    return violation_text(state.violations[0]) + (f", and {counted(more, 'more violation')}" if more else "")
+        return f"collapsed: {collapse_text(state)}"
+    more, worst = len(state.violations) - 1, unpriced_first(result, state)[0]
+    return marked_text(result, state, worst) + (f", and {counted(more, 'more violation')}" if more else "")
 
 
 def loss_text(state: StateResult) -> str:
@@ -115,9 +144,13 @@ def loss_text(state: StateResult) -> str:
 
 
 def failing_states(result: Answer) -> list[StateResult]:
-    """The outages that fail, the worst first: collapsed ones, then by the sum of their violations in p.u."""
+    """The outages that fail, the worst first: collapsed ones, then by their violations in p.u., priced ones last."""
     failing = [state for state in result.states[1:] if state.verdict in (Verdict.VIOLATED, Verdict.COLLAPSED)]
-    return sorted(failing, key=lambda state: (state.solved, -sum(v.per_unit for v in state.violations)))
+
+    def rank(state: StateResult) -> tuple[bool, bool, float]:
+        return state.solved, objective.only_priced(result, state), -sum(v.per_unit for v in state.violations)
+
+    return sorted(failing, key=rank)
 
 
 def recurring(states: Sequence[StateResult]) -> list[tuple[int, Violation, str]]:
@@ -131,7 +164,7 @@ def recurring(states: Sequence[StateResult]) -> list[tuple[int, Violation, str]]
 
 
 def ranked_binding(result: Answer) -> list[Binding]:
-    """Equipment before ties, and last the generators at their minimum, which nobody would pay to ease.
+    """Equipment before ties, and last a generator's or the shedding's minimum, which nobody would pay to ease.
 
     Where security has a price worth naming, the limits after an outage come first.
     """
@@ -139,7 +172,7 @@ def ranked_binding(result: Answer) -> list[Binding]:
 
     def rank(limit: Binding) -> tuple[bool, ...]:
         in_base = limit.state == "base"
-        return in_base and limit.kind == "p_min", limit.kind == "coupling", dear and in_base
+        return limit.kind == "shed_min", in_base and limit.kind == "p_min", limit.kind == "coupling", dear and in_base
 
     return sorted(result.binding, key=rank)
 
@@ -149,149 +182,6 @@ def is_check(result: Answer) -> bool:
     return result.backend == "check"
 
 
-def headline(result: Answer) -> str:
-    """One sentence that says what the status means here. It does not repeat the status."""
-    if result.status == Status.FAILED:
-        return "The solver stopped with no usable point."
-    if result.status == Status.INFEASIBLE:
-        return _infeasible_headline(result)
-    verdicts = [state.verdict for state in result.states[1:]]
-    skipped, collapsed = verdicts.count(Verdict.SKIPPED), verdicts.count(Verdict.COLLAPSED)
-    checked, failing = len(verdicts) - skipped, collapsed + verdicts.count(Verdict.VIOLATED)
-    subject = (
-        "The case's own dispatch" if is_check(result) else "The best dispatch found" if failing else "The dispatch"
-    )
-    if failing:
-        which = "the outage" if checked == 1 else f"{failing:,} of {checked:,} outages"
-        text = f"{subject} fails {which}" + (f", {collapsed:,} with no steady state" if collapsed else "")
-    else:
-        outages = "after the outage" if checked == 1 else f"after each of {checked:,} outages"
-        text = f"{subject} meets every limit in the base state" + (f" and {outages}" if checked else "")
-    return text + (f"; {counted(skipped, 'outage was', 'outages were')} skipped." if skipped else ".")
-
-
-def _infeasible_headline(result: Answer) -> str:
-    broken = counted(len(result.base.violations), "violation")
-    if not is_check(result):
-        found = "It is proven that no dispatch is secure" if result.proven else "No base state within limits was found"
-        return f"{found}; the nearest point has {broken}." if result.base.solved else f"{found}."
-    if not result.base.solved:
-        return "The power flow of the case's own set-points found no steady state."
-    failing = len(failing_states(result))
-    after = f", and fails {failing:,} of {counted(len(result.states) - 1, 'outage')}" if failing else ""
-    return f"The case's own dispatch has {broken} before any outage{after}."
-
-
-def certainty_text(result: Answer) -> str:
-    """What was only found locally, and what is proven."""
-    if is_check(result):
-        return "Nothing was optimised: these are power flows of the case's own set-points."
-    if result.proven:
-        return f"Proven: no secure dispatch exists, by {result.proved_by}."
-    if result.bound is not None and not result.proved_by:
-        return f"Found locally. Backend {result.backend} claims a bound of {money(result.bound)}, which is unchecked."
-    if result.gap is not None and result.bound is not None:
-        gap = f"{max(math.ceil(1e5 * result.gap - 1e-6), 1) / 1000:g}%"  # Rounded up, so that it stays true.
-        floor = f"no secure dispatch costs less than {money(result.bound)}"
-        return f"Proven within {gap} of the global optimum by {result.proved_by}: {floor}."
-    if result.status == Status.SECURE:
-        return "Found locally, with no bound: a cheaper secure dispatch is not ruled out."
-    floor = "" if result.bound is None else f" It would cost at least {money(result.bound)}."
-    return f"The search was local: a secure dispatch is not ruled out.{floor}"
-
-
-def price_text(result: Answer) -> str:
-    """The cost beside the plain OPF's, as in "256.61 $/h (4.78%) above the plain OPF's 5371.50 $/h"; or empty."""
-    extra, plain_cost = result.price_of_security, result.plain_cost
-    if extra is None or plain_cost is None or len(result.states) == 1:
-        return ""
-    if abs(extra) < 0.005:
-        return "none, since the plain OPF costs the same"
-    share = f" ({100 * abs(extra / plain_cost):.2f}%)" if plain_cost else ""
-    return f"{money(abs(extra))}{share} {'above' if extra > 0 else 'below'} the plain OPF's {money(plain_cost)}"
-
-
-def next_steps(result: Answer) -> list[str]:
-    """What an engineer can do with this answer, the most useful first."""
-    steps = []
-    if result.stopped:
-        steps.append("Give the run more time: it was cut short, so a better dispatch may exist.")
-    if result.status == Status.SECURE:
-        steps += _after_secure(result)
-    elif is_check(result):
-        steps += _after_check(result)
-    elif result.status == Status.INSECURE:
-        steps += _after_insecure(result)
-    elif result.status == Status.INFEASIBLE:
-        steps += _after_infeasible(result)
-    elif not steps:
-        steps.append("Try another backend, and run `check` to see whether the case's own set-points have a power flow.")
-    return [re.sub(r"p\.u\.\.$", "p.u.", step) for step in steps]
-
-
-def _after_secure(result: Answer) -> Iterator[str]:
-    if is_check(result):
-        yield "Run `solve` to see whether a cheaper dispatch is secure too."
-        return
-    if limits := ranked_binding(result):
-        yield f"To lower the cost, start here: {binding_text(limits[0])}."
-    if shedding := [state for state in result.states if state.solved and state.lost_load > 0]:
-        worst = max(shedding, key=lambda state: state.lost_load)
-        yield f"Lost load counts as no violation, so review it: {worst.name} {loss_text(worst)}."
-    if result.bound is None:
-        yield "To learn how far the cost can be from the global optimum, certify it (soc or sdp)."
-
-
-def _after_check(result: Answer) -> Iterator[str]:
-    if result.base.violations:
-        yield f"Mend the base state first: {failure_text(result.base)}."
-    elif failing := failing_states(result):
-        yield f"Start with the worst outage, {failing[0].name}: {failure_text(failing[0])}."
-    yield "Run `solve` to look for set-points that do better."
-
-
-def _after_insecure(result: Answer) -> Iterator[str]:
-    failing = failing_states(result)
-    hopeless = [state for state in failing if state.alone in ("not securable", "proven not securable")]
-    conflicting = [state.name for state in failing if state.alone == "securable"]
-    if hopeless:
-        names = listed([state.name for state in hopeless])
-        yield f"Plan a reinforcement or a remedial action for {names}: no dispatch found is enough, even alone."
-    if violated := [state for state in hopeless if state.solved] or [state for state in failing if state.solved]:
-        yield f"Start with {violated[0].name}, after which {violation_text(violated[0].violations[0])}."
-    if conflicting:
-        names = f"each of {listed(conflicting)}" if conflicting[1:] else conflicting[0]
-        yield f"Decide which outages matter most: {names} can be secured alone, but at the expense of others."
-    yield from _looser_study(result, {state.violations[0].kind for state in failing if state.violations})
-    if not result.proven and result.bound is None:
-        yield "To try for a proof that no secure dispatch exists, certify the study (soc or sdp)."
-
-
-def _looser_study(result: Answer, kinds: set[str]) -> Iterator[str]:
-    study, allowed = result.study, []
-    if kinds & {"flow", "current"} and study.emergency_rating == 1:
-        allowed.append("emergency ratings")
-    if kinds & {"vm_min", "vm_max"} and not study.emergency_voltage:
-        allowed.append("an emergency voltage band")
-    if kinds & {"q_min", "q_max"} and getattr(study.coupling, "voltage", None) == "hold":
-        allowed.append("voltages that give way at a reactive limit (voltage=switch)")
-    if kinds & {"p_min", "p_max"} and getattr(study.coupling, "balance", None) == "reference":
-        allowed.append("balancing by all generators (balance=capacity)")
-    if hasattr(study.coupling, "tolerance"):
-        allowed.append("a wider voltage tolerance")
-    if hasattr(study.coupling, "balance"):
-        allowed.append("redispatch")
-    if allowed:
-        yield f"If your operating rules allow it after an outage, study {', or '.join(allowed)}."
-
-
-def _after_infeasible(result: Answer) -> Iterator[str]:
-    network = result.study.network
-    load = sum(bus.p_load for bus in network.buses if bus.in_service)
-    capacity = sum(unit.p_max for unit in network.generators if unit.in_service)
-    if load > capacity:
-        yield f"Add generation or shed load: the load is {number(load)} MW, and the capacity {number(capacity)} MW."
-    if result.base.violations:
-        yield f"Check the data where the nearest point is worst: {violation_text(result.base.violations[0])}."
-    if not result.proven:
-        yield "Try another backend, or certify the study (soc or sdp) for a proof that no dispatch exists."
+def is_nearest(result: Answer) -> bool:
+    """Whether the base state is only the nearest to one within limits."""
+    return result.status == Status.INFEASIBLE and not is_check(result)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ccopf_dsl.describe.controls import Control
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.results.prices import Prices
@@ -15,6 +16,16 @@ from ccopf_dsl.verify.operating import Operating
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_TAKEN = {
+    "buses": "state bus vm_min vm_max p_load q_load price q_price",
+    "branches": "state branch from_bus to_bus closed p_from q_from p_to q_to loading",
+}
+
+
+def setting_column(control: Control) -> str:
+    """The control's name, unless its table has such a column already."""
+    return f"{control.name}_setting" if control.name in _TAKEN[control.table].split() else control.name
 
 
 class Frames:
@@ -97,12 +108,12 @@ class Frames:
         columns = {}
         for one in self.circuit.controlled:
             if one.control.table == table.name:
-                columns[one.control.name] = np.full(len(table), np.nan)
-                columns[one.control.name][one.rows] = at.controls[one.control.name]
+                column = columns[setting_column(one.control)] = np.full(len(table), np.nan)
+                column[one.rows] = at.controls[one.control.name]
         return columns
 
 
-def _frame(table: Table, **columns: Any) -> "pd.DataFrame":
+def _frame(table: Table, /, **columns: Any) -> "pd.DataFrame":
     import pandas as pd
 
     return pd.DataFrame(columns, index=pd.Index(table.ids, name="id"))

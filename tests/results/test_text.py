@@ -5,7 +5,7 @@ from attrs import evolve
 from result_samples import odd, odd_study, overloaded, pair, secured, short_of_power
 
 from ccopf_dsl import InputError, Outage, Study, Violation
-from ccopf_dsl.present import wording
+from ccopf_dsl.present import verdict, wording
 
 
 def test_the_summary_of_a_secure_result():
@@ -20,7 +20,7 @@ def test_the_summary_of_a_secure_result():
 @pytest.mark.parametrize("sample", [secured, overloaded, short_of_power, odd])
 def test_only_a_bound_earns_proven(sample):
     assert "proven" not in (sample().summary() + sample().explain()).lower()
-    assert "local" in wording.certainty_text(sample())
+    assert "local" in verdict.certainty_text(sample())
 
 
 def test_a_bound_and_a_proof_are_told():

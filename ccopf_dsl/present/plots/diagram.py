@@ -12,12 +12,14 @@ from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.topology import Topology
 from ccopf_dsl.describe.values import Id
+from ccopf_dsl.present.objective import is_priced
 from ccopf_dsl.present.plots import style
 from ccopf_dsl.present.plots.focus import chosen
 from ccopf_dsl.present.plots.layout import layout, spaced
+from ccopf_dsl.present.wording import unpriced_first
 from ccopf_dsl.results.answer import Answer
 from ccopf_dsl.results.state import StateResult, Verdict
-from ccopf_dsl.verify.violation import Violation
+from ccopf_dsl.verify.violation import EQUATIONS, Violation
 
 _NAMED_BUSES = 40
 # Callouts stand in fixed places above and below the drawing, so they never cover it or each other.
@@ -84,7 +86,7 @@ def network(result: Answer, state: str | Outage | None = None, *, ax: Axes | Non
     sheet, ax = _Sheet(result.study.network), style.axes(ax, 5.0)
     _branches(ax, sheet, after)
     _buses(ax, sheet, after)
-    out, violated, binding = _outage(sheet, after), _violations(sheet, after), _binding(sheet, result, after)
+    out, violated, binding = _outage(sheet, after), _violations(sheet, result, after), _binding(sheet, result, after)
     _points(ax, [mark.at for mark in out], label="out", color=style.INK, zorder=7, **_OUT)
     _points(ax, [mark.at for mark in binding], label="binding", zorder=5, **_BINDING)
     style.mark_broken(ax, *_xy([mark.at for mark in violated]))
@@ -141,12 +143,16 @@ def _outage(sheet: _Sheet, state: StateResult) -> list[_Mark]:
     return _marks(sheet, [(f"{noun} {id}", id, "out") for noun, id in named], style.INK)
 
 
-def _violations(sheet: _Sheet, state: StateResult) -> list[_Mark]:
-    return _marks(sheet, [(v.element, v.id, _excess(v)) for v in state.violations], style.RED)
+def _violations(sheet: _Sheet, result: Answer, state: StateResult) -> list[_Mark]:
+    found = unpriced_first(result, state)
+    return _marks(
+        sheet, [(v.element, v.id, _excess(v) + ", priced" * is_priced(result, state, v)) for v in found], style.RED
+    )
 
 
 def _excess(violation: Violation) -> str:
-    side = "under" if violation.kind.endswith("_min") else "over"
+    off = violation.kind in EQUATIONS or violation.kind.endswith("_step")
+    side = "off" if off else "under" if violation.kind.endswith("_min") else "over"
     amount = f"{violation.amount:,.0f}" if violation.amount >= 100 else f"{violation.amount:.3g}"
     return f"{amount} {violation.unit.removesuffix(' at 1 p.u.')} {side}"
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import cycle
+from typing import Literal
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -9,11 +10,16 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from ccopf_dsl.errors import InputError
+from ccopf_dsl.describe.values import need_choice
+from ccopf_dsl.errors import InputError, refuse
+from ccopf_dsl.present import objective
 from ccopf_dsl.present.plots import style
 from ccopf_dsl.present.plots.focus import need_result, ranked, voltage_move
+from ccopf_dsl.present.shedding import shedding_states
+from ccopf_dsl.present.wording import unpriced_first
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.state import StateResult, Verdict
+from ccopf_dsl.verify.violation import EQUATIONS
 
 _MOST_BARS = 12
 _SERIES = [
@@ -23,7 +29,9 @@ _SERIES = [
     (style.GREEN, "\\\\\\\\"),
     (style.PINK, "xxx"),
 ]
-_VERDICTS: dict[Verdict, style.Look] = {
+_PRICED = "priced"
+_VERDICTS: dict[str, style.Look] = {
+    _PRICED: {"facecolor": style.ORANGE, "edgecolor": "white", "hatch": "...", "linewidth": 0},
     Verdict.COLLAPSED: {"facecolor": "white", "edgecolor": style.RED, "hatch": "////", "linewidth": 0.8},
     Verdict.VIOLATED: {"color": style.RED},
     Verdict.SECURE: {"color": style.BLUE},
@@ -43,12 +51,13 @@ def severity(result: Answer, *, ax: Axes | None = None) -> Figure:
     failing = [state for state in outages if state.verdict != Verdict.SECURE]
     among = failing or sorted(outages, key=voltage_move, reverse=True)
     shown, ax = among[:_MOST_BARS], style.axes(ax, 4.2)
-    lengths = [state.total_violation if failing else voltage_move(state) for state in shown]
+    kinds = [_PRICED if objective.only_priced(result, state) else state.verdict for state in shown]
+    lengths = [_violation(result, state) if failing else voltage_move(state) for state in shown]
     longest = max(lengths) or 1e-3
     for row, (state, measured) in enumerate(zip(shown, lengths, strict=True)):
         length = measured if state.solved else longest
-        ax.barh(row, length, 0.66, **_VERDICTS[state.verdict])
-        style.note(ax, _cause(state), (length, row), (4, 0), in_layout=False)
+        ax.barh(row, length, 0.66, **_VERDICTS[kinds[row]])
+        style.note(ax, _cause(result, state), (length, row), (4, 0), in_layout=False)
 
     style.name_rows(ax, [state.name for state in shown])
     ax.set_xlim(0, 1.85 * longest)
@@ -58,27 +67,42 @@ def severity(result: Answer, *, ax: Axes | None = None) -> Figure:
         ax.set_xticks([])
         what = ""
     style.frame(ax, x=what, y=f"top {len(shown)} of {len(among):,}" if len(shown) < len(among) else "", grid="x")
-    keys = [Patch(label=verdict, **_VERDICTS[verdict]) for verdict in dict.fromkeys(state.verdict for state in shown)]
+    keys = [Patch(label=verdict, **_VERDICTS[verdict]) for verdict in dict.fromkeys(kinds)]
     title = f"Outages that fail: {len(failing):,} of {len(outages):,}" if failing else "No outage fails"
     return style.finish(ax, title, keys)
 
 
-def _cause(state: StateResult) -> str:
+def _violation(result: Answer, state: StateResult) -> float:
+    """A priced imbalance is no part of the total violation, and would have no bar."""
+    unbalanced = (v for v in state.violations if v.kind in EQUATIONS and objective.is_priced(result, state, v))
+    return state.total_violation + sum(v.per_unit for v in unbalanced)
+
+
+def _cause(result: Answer, state: StateResult) -> str:
     if state.verdict == Verdict.COLLAPSED:
         return "collapsed"
     if state.violations:
         others = len(state.violations) - 1
-        return style.short(state.violations[0].element, 14) + (f", {others:,} more" if others else "")
+        return style.short(unpriced_first(result, state)[0].element, 14) + (f", {others:,} more" if others else "")
     return f"bus {style.short(state.largest_vm_move.id, 12)}" if state.largest_vm_move else ""
 
 
-def costs(results: Mapping[str, Answer] | Mapping[str, Mapping[str, Answer]], *, ax: Axes | None = None) -> Figure:
+def costs(
+    results: Mapping[str, Answer] | Mapping[str, Mapping[str, Answer]],
+    *,
+    quantity: Literal["cost", "objective"] = "cost",
+    ax: Axes | None = None,
+) -> Figure:
     """The cost of each result, from `{label: result}`, or in groups from `{group: {series: result}}`.
 
     A bar is the base state's cost, and a diamond that of the dearest state after an outage.
-    A result that is not secure says so.
+    A result that is not secure, or sheds load, says so. With `quantity="objective"` a bar is the whole objective.
     """
+    refuse(need_choice("costs", "quantity", quantity, ("cost", "objective")))
     groups = _grouped(results)
+    units = {objective.unit(result.study) for group in groups.values() for result in group.values()}
+    if quantity == "objective" and len(units) > 1:
+        raise InputError(f"costs: the objectives are in {' and '.join(sorted(units))}; give results of one unit")
     looks = dict(zip(dict.fromkeys(name for group in groups.values() for name in group), cycle(_SERIES)))
     ax = style.axes(ax, max(2.4, 1.4 + 0.3 * len(groups) * len(looks)))
     height, moved = 0.8 / len(looks), False
@@ -86,21 +110,29 @@ def costs(results: Mapping[str, Answer] | Mapping[str, Mapping[str, Answer]], *,
         for k, (name, (colour, hatch)) in enumerate(looks.items()):
             if name in group:
                 y = row + (k - (len(looks) - 1) / 2) * height
-                ax.barh(y, group[name].cost or 0, 0.9 * height, facecolor=colour, hatch=hatch, ec=style.INK, lw=0.5)
-                moved |= _label_cost(ax, group[name], y)
+                ax.barh(
+                    y,
+                    getattr(group[name], quantity) or 0,
+                    0.9 * height,
+                    facecolor=colour,
+                    hatch=hatch,
+                    ec=style.INK,
+                    lw=0.5,
+                )
+                moved |= _label_cost(ax, group[name], quantity, y)
 
     ax.axvline(0, color=style.GREY, linewidth=0.8)
     style.name_rows(ax, list(groups))
     ax.set_ylim(len(groups) - 0.5, -0.5)
     ax.use_sticky_edges = ax.dataLim.x0 >= 0
-    style.frame(ax, x="cost ($/h)", grid="x")
+    style.frame(ax, x="cost ($/h)" if quantity == "cost" else f"objective ({units.pop()})", grid="x")
     keys: list[Artist] = [
         Patch(facecolor=colour, hatch=hatch, edgecolor=style.INK, linewidth=0.5, label=style.text(name, 20))
         for name, (colour, hatch) in looks.items()
         if name != ""
     ]
     keys += [Line2D([], [], label="after an outage", **_DEAREST)] if moved else []
-    return style.finish(ax, "Cost of the dispatch", keys)
+    return style.finish(ax, f"{quantity.capitalize()} of the dispatch", keys)
 
 
 def _grouped(results: object) -> dict[str, Mapping[str, Answer]]:
@@ -114,12 +146,16 @@ def _grouped(results: object) -> dict[str, Mapping[str, Answer]]:
     return groups
 
 
-def _label_cost(ax: Axes, result: Answer, y: float) -> bool:
+def _label_cost(ax: Axes, result: Answer, quantity: str, y: float) -> bool:
     """Writes the bar's cost in the margin, and says whether a cost after an outage was marked too."""
-    words = "no cost" if result.cost is None else f"{result.cost:z,.2f}"
+    if (value := getattr(result, quantity)) is None:
+        words = f"no {quantity}"
+    else:
+        words = f"{value:z,.2f}" if quantity == "cost" else objective.figure(result.study, value, ",")
+    words += ", sheds load" * bool(shedding_states(result))
     words += "" if result.status == Status.SECURE else f", {result.status}"
     style.note(ax, words, (1, y), (4, 0), xycoords=("axes fraction", "data"), bbox=None)
-    after = [state.cost for state in result.states[1:] if state.cost is not None]
+    after = [state.cost for state in result.states[1:] if state.cost is not None and quantity == "cost"]
     if after:
         ax.plot([result.cost or 0, max(after)], [y, y], color=style.INK, linewidth=0.7)
         ax.plot(max(after), y, zorder=4, **_DEAREST)

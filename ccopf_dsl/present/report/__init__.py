@@ -8,6 +8,7 @@ from markupsafe import Markup
 from ccopf_dsl.present import wording
 from ccopf_dsl.present.report import listings
 from ccopf_dsl.present.report.opening import Opening
+from ccopf_dsl.present.report.settings import settings
 from ccopf_dsl.results.answer import Answer
 
 # With every list cut short too, this bounds the size of a page whatever its names are.
@@ -17,7 +18,7 @@ _MOST_LETTERS = 1000
 def page(result: Answer) -> str:
     from ccopf_dsl.present.report.figures import figures
 
-    parts = {"figures": figures(result), "listings": listings.details(result), "settings": listings.settings(result)}
+    parts = {"figures": figures(result), "listings": listings.details(result), "settings": settings(result)}
     return _environment().get_template("page.html").render(opening=Opening(result), **parts)
 
 

@@ -1,7 +1,6 @@
 """The report's plots, as SVG that can sit side by side in one page."""
 
 import io
-import re
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -17,13 +16,14 @@ from ccopf_dsl.present.plots.diagram import network
 from ccopf_dsl.present.plots.focus import chosen
 from ccopf_dsl.present.plots.profiles import dispatch, loading, voltages
 from ccopf_dsl.present.plots.rankings import severity
+from ccopf_dsl.present.plots.settings import controls, shedding
+from ccopf_dsl.present.shedding import shedding_states
 from ccopf_dsl.results.answer import Answer
 from ccopf_dsl.results.state import Verdict
 
 # Small in inches, so that the lettering is still legible when a phone shrinks the drawing.
 _SIZE = (5.2, 3.7)
 _SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "ccopf"}
-_LINK = re.compile(r"^(url\()?#")
 
 
 class Figures(NamedTuple):
@@ -56,6 +56,10 @@ def _plots(result: Answer) -> dict[str, Callable[..., Figure]]:
     plots: dict[str, Callable[..., Figure]] = {"network": partial(network, result, state)}
     if sum(outage.verdict != Verdict.SKIPPED for outage in result.states[1:]) > 1:
         plots["severity"] = partial(severity, result)
+    if shedding_states(result):
+        plots["shedding"] = partial(shedding, result)
+    if result.study.controls:
+        plots["controls"] = partial(controls, result)
     plots["voltage"] = partial(voltages, result, state)
     if result.study.network.branches:
         plots["loading"] = partial(loading, result, state)
@@ -73,12 +77,18 @@ def _inline(figure: Figure, prefix: str, title: str) -> Markup:
     for element in root.iter():
         element[:] = [child for child in element if _local(child.tag) not in ("style", "metadata")]
         element.tag = _local(element.tag)
-        element.attrib = {_local(key): _LINK.sub(rf"\g<0>{prefix}-", value) for key, value in element.items()}
+        element.attrib = {_local(key): _relinked(_local(key), value, prefix) for key, value in element.items()}
         if "id" in element.attrib:
             element.set("id", f"{prefix}-{element.get('id')}")
     root.attrib = {"viewBox": root.attrib["viewBox"], "role": "img", "aria-label": title}
     # The serialiser escapes all text and attributes.
     return Markup(ElementTree.tostring(root, encoding="unicode"))
+
+
+def _relinked(key: str, value: str, prefix: str) -> str:
+    """A hatch is linked from inside a style, and a colour starts with # too."""
+    link = "#" if key == "href" else "url(#"
+    return value.replace(link, f"{link}{prefix}-")
 
 
 def _local(name: str) -> str:

@@ -2,10 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from importlib.metadata import version
 from typing import NamedTuple
 
-from ccopf_dsl.present import wording
+from ccopf_dsl.present import controls, objective, shedding, wording
 from ccopf_dsl.present.plots.focus import ranked
 from ccopf_dsl.results.answer import Answer
 from ccopf_dsl.results.state import Move, StateResult, Verdict
@@ -25,7 +24,7 @@ class Listing(NamedTuple):
 
 
 def details(result: Answer) -> list[Listing]:
-    parts = (_base_violations, _recurring, _binding, _outages, _losses, _dispatch)
+    parts = (_objective, _base_violations, _shed, _recurring, _binding, _outages, _losses, _dispatch, _controls, _moves)
     return [listing for part in parts if (listing := part(result)).rows]
 
 
@@ -33,9 +32,53 @@ def _rest(count: int) -> str:
     return f"{count - _MOST_ROWS:,} more are not shown." if count > _MOST_ROWS else ""
 
 
+def _objective(result: Answer) -> Listing:
+    study, parts = result.study, objective.parts(result)
+    figures: list[tuple[str, float | None]] = [*parts, ("in all", result.objective)] if parts[1:] else []
+    if result.continuous_objective is not None:
+        figures = [*(figures or parts), ("without steps", result.continuous_objective)]
+    rows = [(name, objective.figure(study, value, ",")) for name, value in figures if value is not None]
+    note = f"The {objective.aim(study)}." + " Each outage's prices count by its weight." * bool(
+        parts[1:] and study.contingencies
+    )
+    return Listing("The objective", note, {"Part": "name", f"Value ({objective.unit(study)})": "number"}, rows)
+
+
+def _shed(result: Answer) -> Listing:
+    states = shedding.shedding_states(result)
+    rows = [
+        (shedding.when_text(result, state), wording.number(state.shed_load), [shedding.where_text(result, state)])
+        for state in states[:_MOST_ROWS]
+    ]
+    note = "It counts as no violation. After an outage, what is shed beyond the base state's."
+    return Listing(
+        "Shed load", note, {"When": "name", "Shed (MW)": "number", "Where": "prose"}, rows, _rest(len(states))
+    )
+
+
+def _controls(result: Answer) -> Listing:
+    every = controls.base_settings(result)
+    rows = [
+        (one.element, one.control, *map(controls.figure, (one.value, one.given)), controls.range_text(one), one.unit)
+        for one in controls.largest(every, _MOST_ROWS)
+    ]
+    columns = {"Element": "name", "Control": "word"} | dict.fromkeys(["Setting", "Case's own", "Range"], "number")
+    note = "In the base state" + ("." if len(every) <= _MOST_ROWS else ", the largest moves first.")
+    return Listing("Controls", note, columns | {"Unit": "word"}, rows, _rest(len(every)))
+
+
+def _moves(result: Answer) -> Listing:
+    every = controls.corrective_moves(result)
+    rows = [(one.state, [controls.move_text(one)]) for one in controls.largest(every, _MOST_ROWS)]
+    note = "From the base state's settings" + ("." if len(every) <= _MOST_ROWS else ", the largest first.")
+    return Listing("Corrective moves of controls", note, {"Outage": "name", "Move": "prose"}, rows, _rest(len(every)))
+
+
 def _base_violations(result: Answer) -> Listing:
-    found = result.base.violations
-    rows = [([wording.violation_text(one)], wording.number(one.per_unit)) for one in found[:_MOST_ROWS]]
+    found = wording.unpriced_first(result, result.base)
+    rows = [
+        ([wording.marked_text(result, result.base, one)], wording.number(one.per_unit)) for one in found[:_MOST_ROWS]
+    ]
     columns = {"Violation": "prose", "Excess (p.u.)": "number"}
     return Listing("Violations in the base state", "The worst first.", columns, rows, _rest(len(found)))
 
@@ -52,21 +95,23 @@ def _recurring(result: Answer) -> Listing:
 
 def _binding(result: Answer) -> Listing:
     rows = [
-        (b.element, wording.limit_name(b.kind), b.state, wording.number(b.shadow_price), b.unit.removesuffix("s"))
+        (b.element, wording.limit_name(b.kind), b.state, wording.number(b.shadow_price), wording.per_unit(b))
         for b in wording.ranked_binding(result)[:_MOST_ROWS]
     ]
-    columns = {"Element": "name", "Limit": "word", "State": "word", "Saving ($/h)": "number", "Per": "word"}
-    note = "What easing each limit would save, for a small step."
+    noun, verb = ("Gain", "gain") if objective.is_maximised(result.study) else ("Saving", "save")
+    heading = f"{noun} ({objective.unit(result.study)})"
+    columns = {"Element": "name", "Limit": "word", "State": "word", heading: "number", "Per": "word"}
+    note = f"What easing each limit would {verb}, for a small step."
     return Listing("Binding limits", note, columns, rows, _rest(len(result.binding)))
 
 
 def _outages(result: Answer) -> Listing:
-    states = ranked(result)
+    states, shed = ranked(result), {state.name for state in shedding.shedding_states(result)}
     rows = [
         (
             state.name,
             state.verdict,
-            list(_story(result, state)),
+            [*_story(result, state), *[f"sheds {wording.number(state.shed_load)} MW"] * (state.name in shed)],
             "" if state.cost is None else f"{state.cost:z,.2f}",
             _move(state.largest_p_move, 2, "MW, gen"),
             _move(state.largest_vm_move, 4, "p.u., bus"),
@@ -82,13 +127,14 @@ def _outages(result: Answer) -> Listing:
 
 
 def _story(result: Answer, state: StateResult) -> Iterator[str]:
-    yield from map(wording.violation_text, state.violations[:_MOST_VIOLATIONS])
+    for violation in wording.unpriced_first(result, state)[:_MOST_VIOLATIONS]:
+        yield wording.marked_text(result, state, violation)
     if (more := len(state.violations) - _MOST_VIOLATIONS) > 0:
         yield f"and {wording.counted(more, 'smaller violation')}"
     if state.verdict == Verdict.COLLAPSED:
-        yield "no steady state was found"
-    if state.alone is not None:
-        yield wording.alone_text(state)
+        yield wording.collapse_text(state)
+    if state.alone is not None or objective.only_priced(result, state):
+        yield wording.alone_text(result, state)
     limits = (limit for limit in result.binding if limit.state == state.name and limit.kind != "coupling")
     if elements := list(dict.fromkeys(limit.element for limit in limits)):
         yield f"at a limit: {wording.listed(elements, 3)}"
@@ -103,7 +149,8 @@ def _move(move: Move | None, digits: int, words: str) -> str:
 
 
 def _losses(result: Answer) -> Listing:
-    cutting = [s for s in result.states if (s.lost_load or s.lost_generators) and s.verdict != Verdict.SKIPPED]
+    cutting = [s for s in result.states if s.lost_load or s.lost_generators or s.lost_generation]
+    cutting = [state for state in cutting if state.verdict != Verdict.SKIPPED]
     cutting.sort(key=lambda state: (state.lost_load, len(state.lost_generators)), reverse=True)
     rows = [(state.name, [wording.loss_text(state)]) for state in cutting[:_MOST_ROWS]]
     columns = {"Outage": "name", "What is lost": "prose"}
@@ -128,38 +175,9 @@ def _dispatch(result: Answer) -> Listing:
             f"{q:z,.2f}",
             f"{buses['vm'].loc[bus]:.4f}",
         ]
-        + ([f"{buses['price'].loc[bus]:z,.2f}"] if result.prices else [])
+        + ([objective.figure(result.study, buses["price"].loc[bus], ",")] if result.prices else [])
         for id, bus, p, p_max, q in shown[["bus", "p", "p_max", "q"]].itertuples(name=None)
     ]
-    columns |= {"Price ($/MWh)": "number"} if result.prices else {}
+    columns |= {f"Price ({objective.price_unit(result.study, 'MW')})": "number"} if result.prices else {}
     note = "In the base state" + ("." if count <= _MOST_ROWS else ", the largest outputs first.")
     return Listing("Dispatch", note, columns, rows, _rest(count))
-
-
-def settings(result: Answer) -> dict[str, str]:
-    study, network = result.study, result.study.network
-    size = ", ".join(wording.counted(len(t), t.noun, t.name.replace("dc_", "DC ")) for t in network.tables if len(t))
-    found = {"Network": f"{network.name}: {size}; base {network.base_mva:g} MVA"}
-    found["Outages"] = wording.listed([state.name for state in result.states[1:]]) or "none"
-    if study.contingencies:
-        own = sum(outage.coupling is not None for outage in study.contingencies)
-        rating = study.emergency_rating
-        found |= {
-            "Coupling rule": repr(study.coupling) + (f"; {own:,} with a rule of their own" if own else ""),
-            "Ratings after an outage": (
-                f"rating {rating}" if isinstance(rating, str) else "normal" if rating == 1 else f"{rating:g} × normal"
-            ),
-            "Voltages after an outage": (
-                f"limits {study.emergency_voltage:g} p.u. wider" if study.emergency_voltage else "normal limits"
-            ),
-            "Buses cut off": "go dead" if study.islands == "drop" else "such outages are skipped",
-        }
-    found["Ratings bound"] = "apparent power" if study.flow_limit == "mva" else "current"
-    if study.limits:
-        found["Own limits"] = wording.listed([repr(limit) for limit in study.limits], 10)
-    return found | {
-        "Backend": "none: power flows only" if wording.is_check(result) else result.backend,
-        "Time": f"{result.seconds:.2f} s",
-        "Checked to": f"{result.tolerance:g} p.u.",
-        "Report by": f"ccopf-dsl {version('ccopf-dsl')}",
-    }

@@ -4,7 +4,9 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ccopf_dsl.present import wording
+from ccopf_dsl.present import objective, shedding, wording
+from ccopf_dsl.present.advice import next_steps
+from ccopf_dsl.present.verdict import certainty_text, headline, price_text
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.state import Verdict
 
@@ -33,25 +35,27 @@ class Opening:
         if outages := len(result.states) - 1:
             self.scope += [wording.counted(outages, "outage"), type(result.study.coupling).__name__]
         self.scope += ["power flow check"] if wording.is_check(result) else [] if outages else ["plain OPF"]
-        self.headline = wording.headline(result)
+        self.scope += [] if result.study.objective == "cost" else [objective.aim(result.study)]
+        self.headline = headline(result)
         self.reason = "" if wording.is_check(result) else result.reason
-        self.certainty = "" if result.status == Status.FAILED else wording.certainty_text(result)
+        self.certainty = "" if result.status == Status.FAILED else certainty_text(result)
         self.tiles = list(_tiles(result))
-        self.steps = wording.next_steps(result)
+        self.steps = next_steps(result)
         self.findings = _findings(result)
 
 
 def _tiles(result: Answer) -> Iterator[Tile]:
     if not result.base.solved:
         return
-    extra, plain, compared = result.price_of_security, result.plain_cost, bool(wording.price_text(result))
+    yield from _objective_tiles(result)
+    extra, plain, compared = result.price_of_security, result.plain_cost, bool(price_text(result))
     if result.cost is None:
         yield Tile("Cost", "none", note="the case has no costs")
     else:
-        nearest = result.status == Status.INFEASIBLE and not wording.is_check(result)
+        nearest = wording.is_nearest(result)
         note = f"plain OPF: {plain:z,.2f}" if compared else "at the nearest point" if nearest else "of the base state"
         yield Tile("Cost", f"{result.cost:z,.2f}", "$/h", note)
-    if compared and extra is not None:
+    if compared and extra is not None and not objective.pays(result):
         label = "Price of security" if result.status == Status.SECURE else "Paid so far"
         yield Tile(label, f"{extra:z,.2f}", "$/h", f"{extra / abs(plain):+z.2%} on plain OPF" if plain else "")
     verdicts = Counter(state.verdict for state in result.states[1:])
@@ -67,16 +71,35 @@ def _tiles(result: Answer) -> Iterator[Tile]:
         yield Tile("Generation", f"{generated:z,.1f}", "MW", "in the base state")
 
 
+def _objective_tiles(result: Answer) -> Iterator[Tile]:
+    study, unit = result.study, objective.unit(result.study)
+    if result.objective is not None and not objective.is_only_cost(study):
+        own, *paid = objective.parts(result)
+        note = " and ".join(f"{objective.figure(study, abs(part.value), ',')} for {part.name}" for part in paid)
+        note = f"{'after' if objective.is_maximised(study) else 'with'} {note}" if paid else own.name
+        yield Tile("Objective", objective.figure(study, result.objective, ","), unit, note)
+    if result.continuous_objective is not None:
+        continuous = objective.figure(study, result.continuous_objective, ",")
+        yield Tile("Without steps", continuous, unit, "the continuous optimum")
+    if states := shedding.shedding_states(result):
+        first = states[0]
+        note = shedding.when_text(result, first) if first is result.base or not states[1:] else "after the worst outage"
+        yield Tile("Shed load", wording.number(first.shed_load), "MW", note)
+
+
 def _findings(result: Answer) -> Findings | None:
-    if found := result.base.violations:
-        title = "What breaks in the base state" if wording.is_check(result) else "What the nearest point breaks"
-        lines = [("", wording.violation_text(one)) for one in found[:_MOST_FINDINGS]]
+    failing = wording.failing_states(result)
+    # What the base state pays for matters less than an outage that breaks a limit without a price.
+    worse = objective.only_priced(result, result.base) and failing and not objective.only_priced(result, failing[0])
+    if not worse and (found := wording.unpriced_first(result, result.base)):
+        title = "What the nearest point breaks" if wording.is_nearest(result) else "What breaks in the base state"
+        lines = [("", wording.marked_text(result, result.base, one)) for one in found[:_MOST_FINDINGS]]
         return Findings(title, lines, _more(len(found), "more violation"))
-    if failing := wording.failing_states(result):
-        lines = [(state.name, wording.failure_text(state)) for state in failing[:_MOST_FINDINGS]]
+    if failing:
+        lines = [(state.name, wording.failure_text(result, state)) for state in failing[:_MOST_FINDINGS]]
         return Findings("What breaks", lines, _more(len(failing), "more failing outage"))
     if limits := wording.ranked_binding(result):
-        lines = [("", wording.binding_text(limit)) for limit in limits[:_MOST_FINDINGS]]
+        lines = [("", wording.binding_text(result, limit)) for limit in limits[:_MOST_FINDINGS]]
         return Findings("What binds", lines, _more(len(limits), "more binding limit"))
     return None
 

@@ -1,0 +1,57 @@
+"""How the study was set up and run, for the foot of the report."""
+
+from importlib.metadata import version
+
+from ccopf_dsl.present import objective, wording
+from ccopf_dsl.results.answer import Answer
+
+
+def settings(result: Answer) -> dict[str, str]:
+    study, network = result.study, result.study.network
+    size = ", ".join(wording.counted(len(t), t.noun, t.name.replace("dc_", "DC ")) for t in network.tables if len(t))
+    found = {"Network": f"{network.name}: {size}; base {network.base_mva:g} MVA"}
+    found["Outages"] = wording.listed([state.name for state in result.states[1:]]) or "none"
+    if study.contingencies:
+        own = sum(outage.coupling is not None for outage in study.contingencies)
+        rating = study.emergency_rating
+        found |= {
+            "Coupling rule": repr(study.coupling) + (f"; {own:,} with a rule of their own" if own else ""),
+            "Ratings after an outage": (
+                f"rating {rating}" if isinstance(rating, str) else "normal" if rating == 1 else f"{rating:g} × normal"
+            ),
+            "Voltages after an outage": (
+                f"limits {study.emergency_voltage:g} p.u. wider" if study.emergency_voltage else "normal limits"
+            ),
+            "Buses cut off": "go dead" if study.islands == "drop" else "such outages are skipped",
+        }
+    found["Ratings bound"] = "apparent power" if study.flow_limit == "mva" else "current"
+    if study.limits:
+        found["Own limits"] = wording.listed([repr(limit) for limit in study.limits], 10)
+    found |= _additions(result)
+    found["Backend"] = "none: power flows only" if wording.is_check(result) else result.backend
+    if any(solver != result.backend for solver in result.solvers):
+        found["Solvers at work"] = ", ".join(result.solvers)
+    if result.proved_by:
+        found["Proof by"] = result.proved_by
+    return found | {
+        "Time": f"{result.seconds:.2f} s",
+        "Checked to": f"{result.tolerance:g} p.u.",
+        "Report by": f"ccopf-dsl {version('ccopf-dsl')}",
+    }
+
+
+def _additions(result: Answer) -> dict[str, str]:
+    study = result.study
+    found = {"Objective": objective.aim(study)}
+    if study.controls:
+        found["Controls"] = "; ".join(
+            f"{one.control.name} ({len(one.ids):,}), {'on steps' if one.step.any() else 'continuous'}"
+            + ", corrective" * one.corrective
+            for one in study.controlled()
+        )
+    if shed := study.shedding:
+        when = "before or after" if shed.when == "both" else shed.when
+        found["Shedding"] = f"{when} an outage, at {shed.price:g} {objective.price_unit(study, 'MW')}"
+    if study.penalty:
+        found["Priced limits"] = repr(study.penalty)
+    return found
