@@ -13,12 +13,18 @@ _EXAMPLES = f"""\
 examples:
   ccopf solve ieee14 --outage branch:5
   ccopf solve grid.m --n-1 branches --emergency-rating 1.2 --report study.html
+  ccopf solve grid.m --objective losses --controls taps --tap-range 0.9:1.1
   ccopf check grid.raw --contingencies list.con --tables out
 
 {_EXIT}"""
 _RULES = (
     f"what holds after an outage: {', '.join(RULES)}; the first is the default. Options follow the rule, as in "
     "same-dispatch:voltage=switch,balance=capacity or redispatch:share=0.1. Repeat to combine rules"
+)
+_SHEDDING = "let load be shed: price=1000 in $/MWh, and when=before, after or both (the default)"
+_PENALTY = (
+    "let limits be broken after an outage, in $/h for each unit: flow=5000,voltage=1e6,balance=1e4,angle=100. "
+    "A curve is its points, as in flow=2:1000+10:41000. With base_weight=1 the base state may break them too"
 )
 
 
@@ -73,9 +79,10 @@ def parser() -> argparse.ArgumentParser:
         if name != "backends":
             one.usage = "%(prog)s CASE [options]"
             _add_study(one)
+            _add_objective(one)
         return one
 
-    solve = command("solve", "find the cheapest secure dispatch")
+    solve = command("solve", "find the best secure dispatch, by default the cheapest")
     run = _add_run(solve, optimises=True)
     run.add_argument("--backend", metavar="NAME", help="extended (the default), or another from `ccopf backends`")
     _add_outputs(solve)
@@ -115,12 +122,24 @@ def _add_study(command: argparse.ArgumentParser) -> None:
     add("--emergency-voltage", metavar="PU", type=_number, help="widen voltage limits by this after an outage")
 
 
+def _add_objective(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("objective, controls and prices").add_argument
+    names: dict[str, Any] = {"metavar": "NAMES", "action": "append", "default": []}
+    add("--objective", metavar="NAME", action=_Once, help="cost (the default), losses, change or max-output:ID")
+    add("--controls", help="optimise these too: taps, shifts, shunts; join with commas, or repeat", **names)
+    add("--corrective", help="controls that may move again after an outage", **names)
+    add("--tap-range", metavar="LOW:HIGH", action=_Once, help="for transformers that have none, such as 0.9:1.1")
+    add("--no-steps", action="store_true", help="let controls take any value in their range")
+    add("--shedding", metavar="OPTIONS", action=_Once, help=_SHEDDING)
+    add("--penalty", metavar="PRICES", action=_Once, help=_PENALTY)
+
+
 def _add_run(command: argparse.ArgumentParser, *, optimises: bool) -> Any:
     command.epilog = _EXIT
     group = command.add_argument_group("run")
     if optimises:
         group.add_argument("--time-limit", metavar="SECONDS", type=_number, help="then give the best point so far")
-        group.add_argument("--certify", choices=("soc", "sdp"), help="add a lower bound from a convex relaxation")
+        group.add_argument("--certify", choices=("soc", "sdp"), help="add a bound from a convex relaxation")
     group.add_argument("--tolerance", metavar="PU", type=_number, help="of the final check (default: 1e-5)")
     group.add_argument("--scheduler", metavar="ADDRESS", dest="cluster", help="run the outages on this Dask cluster")
     return group

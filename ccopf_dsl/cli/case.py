@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
 from typing import Any, TypeVar
 
-from ccopf_dsl.cli import console, spelling
+from ccopf_dsl.cli import additions, console, spelling
 from ccopf_dsl.describe.cases import BUILT_IN
 from ccopf_dsl.describe.coupling import SameDispatch
 from ccopf_dsl.describe.network import Network
@@ -55,9 +55,16 @@ def described_study(options: Namespace) -> tuple[Study, list[str]]:
         changes["coupling"] = reduce(operator.and_, couplings)
     elif factors and study.coupling == SameDispatch():
         changes["coupling"] = SameDispatch(balance="participation")
-    changed = _each(findings, [partial(study.replace, network=network, **changes)])
+    changes["network"] = network
+    earlier = len(findings)
+    for change in _each(findings, additions.changers(options, study, network)):
+        changes |= change
+    if len(findings) > earlier:
+        refuse(findings)  # The study would add faults that only follow from these.
+    changed = _each(findings, [partial(study.replace, **changes)])
     refuse(findings)
     study = changed[0]
+    additions.tell_unused(options, study)
     if factors and not any(map(_takes_factors, [study.coupling, *map(study.rule, study.contingencies)])):
         console.notice(f"the factors in {factors[0]} go unused; use --coupling same-dispatch:balance=participation")
     return study, inputs

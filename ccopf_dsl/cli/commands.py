@@ -13,8 +13,10 @@ from ccopf_dsl.errors import BackendError, InputError, refuse
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.files.output import write_atomically
 from ccopf_dsl.files.text import as_path
+from ccopf_dsl.present import objective
 from ccopf_dsl.present.explain import account
 from ccopf_dsl.present.layout import columns, joined, section
+from ccopf_dsl.present.shedding import shed_text
 from ccopf_dsl.results.answer import Status
 from ccopf_dsl.solve.registry import BrokenBackendError, backend_names, named_backend, starting
 from ccopf_dsl.study import Result
@@ -61,21 +63,35 @@ def _compare(options: Namespace) -> int:
             break
     if not results:
         raise BackendError("\n".join(f"{name}: {reason}" for name, reason in refusals))
-    header = ("backend", "status", "cost ($/h)", "bound ($/h)", "gap (%)", "violation (p.u.)", "seconds", "")
-    table = columns([header, *map(_compared, results)], "<<>>>>><")
-    console.show(joined([section("Results", table), section("Not run", columns(refusals, "<<"))]))
+    rows = [_compared(result) for result in results]
+    table = columns([list(rows[0]), *(list(row.values()) for row in rows)], f"<<{'>' * (len(rows[0]) - 3)}<")
+    title = "Results" if objective.is_only_cost(study) else f"Results, for the {objective.aim(study)}"
+    console.show(joined([section(title, table), section("Not run", columns(refusals, "<<"))]))
     return 0 if all(result.status == Status.SECURE for result in results) else 1
 
 
-def _compared(result: Result) -> tuple[str, ...]:
-    def figure(value: float | None, form: str) -> str:
-        return "-" if value is None else format(value, form)
+def _compared(result: Result) -> dict[str, str]:
+    """One row, by heading."""
 
-    gap = None if result.gap is None else 100 * result.gap
+    def figure(value: float | None, form: str = "") -> str:
+        return "-" if value is None else format(value, form) if form else objective.figure(study, value)
+
+    study, unit = result.study, objective.unit(result.study)
+    row = {"backend": result.backend, "status": result.status}
+    if not objective.is_only_cost(study):
+        row[f"objective ({unit})"] = figure(result.objective)
+    if any(one.step.any() for one in study.controlled()):
+        row[f"continuous ({unit})"] = figure(result.continuous_objective)
     violation = result.total_violation if result.status in (Status.SECURE, Status.INSECURE) else None
-    figures = figure(result.cost, ".2f"), figure(result.bound, ".2f"), figure(gap, ".3f"), figure(violation, ".4g")
-    remark = result.reason or ("proven: no secure dispatch exists" if result.proven else "")
-    return result.backend, result.status, *figures, f"{result.seconds:.2f}", remark
+    remarks = shed_text(result), result.reason or "proven: no secure dispatch exists" * result.proven
+    return row | {
+        "cost ($/h)": figure(result.cost, ".2f"),
+        f"bound ({unit})": figure(result.bound),
+        "gap (%)": figure(None if result.gap is None else 100 * result.gap, ".3f"),
+        "violation (p.u.)": figure(violation, ".4g"),
+        "seconds": f"{result.seconds:.2f}",
+        "": "; ".join(filter(None, remarks)),
+    }
 
 
 def _export(options: Namespace) -> int:

@@ -1,6 +1,8 @@
-"""Outages and coupling rules, as they are typed."""
+"""Outages, coupling rules and lists of options, as they are typed."""
 
 import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from attrs import fields
@@ -25,6 +27,7 @@ _ELEMENTS = {"branch": "branches", "gen": "generators", "generator": "generators
 # An id may hold a plus sign itself.
 _NEXT_ELEMENT = re.compile(rf"\+(?=\s*(?:{'|'.join(_ELEMENTS)})\s*:)", re.IGNORECASE)
 _NEXT_OPTION = re.compile(r",(?=[^,=]*=)")
+NEXT_PAIR = re.compile(r"(?<![0-9.][eE])\+")
 _FACTOR_FILE = re.compile(r"(?<=balance=)[^=]*\.inl(?=\s*(?:,|$))", re.IGNORECASE)
 
 
@@ -36,7 +39,7 @@ def outage(text: str, network: Network) -> Outage:
         table = _ELEMENTS.get(kind.strip().lower())
         if table is None or not id.strip():
             raise InputError(f"--outage {text}: write branch:ID or gen:ID, and join with + those that go out together")
-        out[table].append(_id(id, getattr(network.tables, table)))
+        out[table].append(element_id(id, getattr(network.tables, table)))
     return Outage(branch=out["branches"], generator=out["generators"])
 
 
@@ -48,46 +51,57 @@ def factor_files(text: str) -> tuple[str, list[str]]:
 def rule(text: str, network: Network) -> Coupling:
     """The rule spelled as "name" or "name:option=value,option=value"."""
     name, _, rest = (part.strip() for part in text.partition(":"))
-    try:
+    with blaming(f"--coupling {text}"):
         if name not in RULES:
             raise InputError(f"there is no rule {name!r}; {suggestion(name, RULES)}")
-        known, options = [field.alias for field in fields(RULES[name])], {}
-        for option in _NEXT_OPTION.split(rest) if rest else []:
-            key, _, value = (part.strip() for part in option.partition("="))
-            if key not in known:
-                raise InputError(
-                    f"{name} has no option {key!r}; {suggestion(key, known) if known else 'it takes none'}"
-                )
-            if key in options or not value:
-                raise InputError(f"give {key} once, as {key}=VALUE")
-            options[key] = _value(key, value, network)
-        coupling: Coupling = RULES[name](**options)
-    except InputError as error:
-        raise InputError([f"--coupling {text}: {finding.message}" for finding in error.findings]) from None
+        given = options(name, rest, [field.alias for field in fields(RULES[name])])
+        coupling: Coupling = RULES[name](**{key: _value(key, value, network) for key, value in given.items()})
     return coupling
+
+
+def options(owner: str, text: str, known: Sequence[str]) -> dict[str, str]:
+    """The options spelled as "option=value,option=value"."""
+    given: dict[str, str] = {}
+    for option in _NEXT_OPTION.split(text) if text else []:
+        key, _, value = (part.strip() for part in option.partition("="))
+        if key not in known:
+            raise InputError(f"{owner} has no option {key!r}; {suggestion(key, known) if known else 'it takes none'}")
+        if key in given or not value:
+            raise InputError(f"give {key} once, as {key}=VALUE")
+        given[key] = value
+    return given
+
+
+@contextmanager
+def blaming(flag: str) -> Iterator[None]:
+    """Puts the flag, as it was typed, before each finding."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError([f"{flag}: {finding.message}" for finding in error.findings]) from None
 
 
 def _value(key: str, text: str, network: Network) -> Any:
     """Ids as "4+5" where the option is named after a table; numbers by generator as "1:30+2:10"; a number; a word."""
     if key in network.tables._fields:
-        return [_id(id, getattr(network.tables, key)) for id in text.split("+")]
+        return [element_id(id, getattr(network.tables, key)) for id in text.split("+")]
     if ":" not in text:
-        return _number(text)
-    pairs = [pair.rpartition(":") for pair in re.split(r"(?<![0-9.][eE])\+", text)]
-    numbers = {_id(id, network.tables.generators): _number(number) for id, _, number in pairs}
+        return number_or_word(text)
+    pairs = [pair.rpartition(":") for pair in NEXT_PAIR.split(text)]
+    numbers = {element_id(id, network.tables.generators): number_or_word(number) for id, _, number in pairs}
     if len(numbers) < len(pairs) or not all(colon for _, colon, _ in pairs):
         raise InputError(f"give each generator once, with its number, as in {key}=1:30+2:10")
     return numbers
 
 
-def _number(text: str) -> float | str:
+def number_or_word(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:
         return text
 
 
-def _id(text: str, table: Table) -> Id:
+def element_id(text: str, table: Table) -> Id:
     """Digits are a whole number, unless the table has them as text."""
     if text in table:
         return text

@@ -4,36 +4,13 @@ import re
 import subprocess
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
-from result_samples import odd_study, pair
+from result_samples import odd_study
 
 from ccopf_dsl import Outage, Redispatch, Result, SameDispatch, SamePhasors, SameVoltages, Study, write_network
-from ccopf_dsl.cli import main
 
 SCRIPT = "from ccopf_dsl import *\nstudy = Study(cases.ieee14(), [Outage(branch=10)], emergency_voltage=0.01)\n"
-
-
-@pytest.fixture
-def ccopf(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    write_network(pair(local=100), "pair.m")
-    write_network(pair(), "weak.m")
-
-    def run(command, *more):
-        status = main([*command.split(), *more])
-        out, err = capsys.readouterr()
-        assert "Traceback" not in err
-        assert "internal error" not in err
-        return SimpleNamespace(status=status, out=out, err=err)
-
-    return run
-
-
-@pytest.fixture
-def study_of(ccopf):
-    return lambda flags, *more: Result.from_json(ccopf(f"check {flags} --json -", *more).out).study
 
 
 def process(*arguments, code=None, **settings):
