@@ -3,7 +3,8 @@
 import math
 
 from ccopf_dsl.present import objective
-from ccopf_dsl.present.shedding import shed_text
+from ccopf_dsl.present.controls import corrective_moves
+from ccopf_dsl.present.shedding import shed_text, shedding_states
 from ccopf_dsl.present.wording import counted, failing_states, is_check, money
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.state import Verdict
@@ -56,6 +57,8 @@ def _infeasible_headline(result: Answer) -> str:
 def certainty_text(result: Answer) -> str:
     """What was only found locally, and what is proven."""
     study = result.study
+    if is_check(result) and (shedding_states(result) or corrective_moves(result)):
+        return "The base state is the case's own. What is shed or moved after an outage was found locally."
     if is_check(result):
         return "Nothing was optimised: these are power flows of the case's own set-points."
     if result.proven:

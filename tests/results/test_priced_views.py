@@ -40,6 +40,12 @@ def test_shedding_that_is_allowed_and_unused_is_not_claimed():
     assert result.shed_table().empty
 
 
+def test_a_check_that_sheds_is_more_than_power_flows():
+    text = Study(pair(x=0.001), LINE, shedding=Shedding(100, "after")).check().summary()
+    assert text.splitlines()[0].endswith("It sheds 40 MW of load after the outage.")
+    assert "Nothing was optimised" not in text
+
+
 def test_a_plain_study_mentions_none_of_it():
     assert not re.search("Objective|Controls|Shed|priced", secured().summary() + secured().explain())
     assert secured().control_table().empty
