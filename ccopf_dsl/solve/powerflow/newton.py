@@ -98,10 +98,12 @@ def switched(system: System, regulation: Regulation, switching: Mask, held: Poin
         if point is not None:
             mode = np.where(point.vm < scheduled.vm, np.isfinite(highest) * 1, np.isfinite(lowest) * -1) * loose
             point = newton(system, at_limits(regulation, mode), point)
+    stiffness = abs(system.admittance.diagonal())
     for _ in range(_SWITCHINGS):
         if point is None:
             return None
-        q, moved = grid.per_bus(point.q * holding), point.vm - scheduled.vm
+        # A drift in voltage counts as the reactive power that it stands for.
+        q, moved = grid.per_bus(point.q * holding), (point.vm - scheduled.vm) * stiffness
         wrong = np.where(switching, np.where(mode == 0, np.maximum(q - highest, lowest - q), mode * moved), 0)
         change = wrong > _MARGIN
         if not change.any():
