@@ -21,12 +21,14 @@ from ccopf_dsl import (
     InputError,
     Network,
     Outage,
+    Penalty,
     PiecewiseLinear,
     Polynomial,
     PVBattery,
     Redispatch,
     SameDispatch,
     SameVoltages,
+    Shedding,
     Status,
     Study,
     Thermal,
@@ -64,6 +66,59 @@ def study_in(script):
 def test_a_drawn_study_is_secure_at_its_set_points_and_equals_its_script(study):
     judge(study.check())
     assert study_in(scenario_script(study)) == study
+
+
+@examples(30)
+@given(studies(additions=True, max_buses=5))
+def test_a_study_with_additions_is_secure_at_its_set_points_and_equals_its_script(study):
+    checked = study.check()
+    assert_secure(checked)
+    judge(checked)
+    assert study_in(scenario_script(study)) == study
+
+
+def additions(study):
+    penalty, branches, buses = study.penalty or Penalty(flow=1), study.network.branches, study.network.buses
+    return {
+        **{name: study.objective == name for name in ("cost", "losses", "change")},
+        **{sense: getattr(study.objective, "sense", "") == sense for sense in ("minimize", "maximize")},
+        **{name: name in study.controls for name in ("taps", "shifts", "shunts")},
+        **{when: bool(study.shedding) and study.shedding.when == when for when in ("before", "after", "both")},
+        **{name: name in penalty.prices for name in ("balance", "voltage", "angle")},
+        "corrective": bool(study.corrective),
+        "held": bool(set(study.controls) - set(study.corrective)),
+        "steps": any(b.tap_step or b.shift_step for b in branches) or any(bus.shunt_step for bus in buses),
+        "steps ignored": not study.steps,
+        "curve": any(isinstance(price, PiecewiseLinear) for price in penalty.prices.values()),
+        "base weight": bool(penalty.base_weight),
+        "weight": any(outage.weight for outage in study.contingencies),
+    }
+
+
+def test_every_addition_is_drawn():
+    seen = Counter()
+
+    @settings(max_examples=200, derandomize=True)
+    @given(studies(additions=True, max_buses=3, max_outages=1))
+    def collect(study):
+        seen.update(additions(study))
+
+    collect()
+    assert [name for name, count in seen.items() if not count] == []
+
+
+@examples(10)
+@given(studies(max_buses=3))
+def test_additions_are_drawn_only_when_asked(study):
+    assert {name for name, drawn in additions(study).items() if drawn} == {"cost"}
+
+
+@examples(10)
+@given(studies(additions="penalty", objective="losses", corrective="taps", shedding=Shedding(7), max_buses=3))
+def test_settings_fix_additions(study):
+    assert (study.objective, study.shedding) == ("losses", Shedding(7))
+    assert study.controls == study.corrective == ("taps",)
+    assert study.penalty.prices
 
 
 def oddities(network):
@@ -224,6 +279,7 @@ def test_a_perturbation_shrinks_toward_the_original():
         (lambda: perturbed(cases.ieee14(), pv=(0, 1)), "no generator with a PVBattery cost"),
         (lambda: perturbed("grid.m", load=(1, 2)), "neither a Network nor a Study"),
         (lambda: studies(outages="branches"), "did you mean 'branch'"),
+        (lambda: studies(additions="control"), "did you mean 'controls'"),
         (lambda: studies(max_bus=3), "no option 'max_bus'"),
         (lambda: networks(min_buses=5, max_buses=3), "buses range from 5 to 3"),
         (lambda: costs("thermal"), "choose from Thermal"),
@@ -250,6 +306,25 @@ def test_assertions_read_the_numbers_and_not_the_status():
         assert_secure(attrs.evolve(result, status=Status.INSECURE))
     with pytest.raises(AssertionError, match=r"branch:10: it has no point \(missing\)"):
         assert_feasible(attrs.evolve(result, states=result.states[:1]))
+
+
+def test_assertions_word_controls_and_shedding():
+    grid = cases.ieee14().with_branches(8, tap_range=(0.95, 0.95))
+    result = Study(grid, Outage(branch=10), controls="taps", shedding=Shedding(1, "before")).solve()
+    assert_secure(result)
+
+    def under(shedding=result.study.shedding, **tap):
+        return attrs.evolve(result, study=result.study.replace(network=grid.with_branches(8, **tap), shedding=shedding))
+
+    with pytest.raises(AssertionError, match=r"base: branch 8 passes its tap_min limit of 0.96 by 0.01 p.u."):
+        assert_feasible(under(tap_range=(0.96, 1)))
+    with pytest.raises(AssertionError, match=r"branch 8 has its tap at 0.95 p.u., between steps; the nearest is 0.94"):
+        assert_feasible(under(tap_range=(0.9, 1), tap_step=0.04))
+    with pytest.raises(AssertionError, match=r"base: bus \d+ sheds [\d.]+ MW, and may shed no more than 0"):
+        assert_feasible(under(Shedding(1, "after")))
+    after = attrs.evolve(result.states[1], stored=attrs.evolve(result.states[1].operating, controls={"tap": [0.97]}))
+    with pytest.raises(AssertionError, match=r"branch:10: branch 8 moves 0.02 p.u. .* and may move 0"):
+        assert_coupled(attrs.evolve(result, states=(result.base, after)))
 
 
 def test_a_result_with_no_point_fails_every_assertion():

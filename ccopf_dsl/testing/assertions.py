@@ -13,14 +13,14 @@ _MOST_SHOWN = 20
 def assert_feasible(result: Result, *, tolerance: float | None = None) -> None:
     """Every state obeys the AC equations and every limit, within `tolerance` p.u. (by default the result's).
 
-    Only the outages that the study itself skips may lack a point.
+    A limit with a price is still a limit. Only the outages that the study itself skips may lack a point.
     """
     __tracebackhide__ = True
     _report("is not feasible", result, [*_faults(result, tolerance, lambda kind: kind != "coupling")])
 
 
 def assert_coupled(result: Result, *, tolerance: float | None = None) -> None:
-    """Every post-outage state is tied to the base state as its coupling rule says."""
+    """Every post-outage state is tied to the base state as its rule says, and keeps its held controls."""
     __tracebackhide__ = True
     _report("breaks its coupling", result, [*_faults(result, tolerance, lambda kind: kind == "coupling")])
 
@@ -55,6 +55,12 @@ def _said(violation: Violation) -> str:
         return f"{element} is off its {kind} equation by {amount:.6g} {unit}"
     if kind == "coupling":
         return f"{element} moves {value:.6g} {unit} from where the rule puts it, and may move {limit:.6g}"
+    if kind.endswith("_step"):
+        setting = kind.removesuffix("_step")
+        return f"{element} has its {setting} at {value:.6g} {unit}, between steps; the nearest is {limit:.6g}"
+    if kind in ("shed_min", "shed_max"):
+        side = "less" if kind == "shed_min" else "more"
+        return f"{element} sheds {value:.6g} {unit}, and may shed no {side} than {limit:.6g}"
     return f"{element} passes its {kind} limit of {limit:.6g} by {amount:.6g} {unit}"
 
 

@@ -80,6 +80,8 @@ def _known_answer(backend: Backend, worked: Worked) -> None:
     _near("total violation", result.total_violation, worked.total_violation)
     if worked.cost is not None:
         _near("cost", result.cost, worked.cost)
+    if worked.objective is not None:
+        _near("objective", result.objective, worked.objective)
     if worked.price is not None:
         _near("price at the last bus", float(result.prices.p[-1]) if result.prices else None, worked.price)
     if worked.status == "secure":

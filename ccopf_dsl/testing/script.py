@@ -12,6 +12,7 @@ import ccopf_dsl
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.limits import Expression
 from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.objectives import Goal
 from ccopf_dsl.describe.ties import AllOf
 from ccopf_dsl.study import Study
 
@@ -82,6 +83,9 @@ class _Writer:
             return f"({', '.join(map(self.source, value))}{',' * (len(value) == 1)})"
         if isinstance(value, AllOf):
             return " & ".join(map(self.source, value.rules))
+        if isinstance(value, Goal):
+            self.imports["ccopf_dsl"].add(value.sense)
+            return f"{value.sense}({self.source(value.expression)})"
         if isinstance(value, Expression):
             return " + ".join(self._term(*attrs.astuple(term)) for term in value.terms)
         if isinstance(value, Real) and not isinstance(value, bool):

@@ -14,6 +14,7 @@ from ccopf_dsl.describe.ties import Coupling
 from ccopf_dsl.errors import refuse
 from ccopf_dsl.study import Study
 from ccopf_dsl.testing import parts
+from ccopf_dsl.testing.additions import SETTINGS, Addition, addition_kinds, with_additions
 from ccopf_dsl.testing.fences import Wish, fenced
 from ccopf_dsl.testing.parts import OUTAGE_KINDS, OutageKind
 from ccopf_dsl.testing.script import noted
@@ -60,16 +61,20 @@ def studies(
     costs: st.SearchStrategy[Cost] | None = None,
     max_islands: int = 2,
     max_dc_lines: int = 1,
+    additions: bool | Addition | Iterable[Addition] = False,
     **settings: Any,
 ) -> st.SearchStrategy[Study]:
     """Studies whose network's own set-points are a secure dispatch, at the cost that `study.check()` gives.
 
     `coupling` is a rule (your own, too), a strategy of rules, or a function from the network to such a
     strategy; by default any rule is drawn, and some contingencies get their own. `outages` names the
-    kinds to draw from. `max_limits` caps the users' limits. `settings` fix what is otherwise drawn:
-    `flow_limit`, `emergency_rating`, `emergency_voltage` and `islands`. The rest is as in `networks`.
+    kinds to draw from. `max_limits` caps the users' limits. `additions` names what each study also has, of
+    "objective", "controls", "shedding" and "penalty"; True draws any mix. `settings` fix what is otherwise drawn:
+    those four, `corrective`, `steps`, `flow_limit`, `emergency_rating`, `emergency_voltage` and `islands`.
+    The rest is as in `networks`.
     """
-    kinds = parts.outage_kinds("studies", outages)
+    kinds, added = parts.outage_kinds("studies", outages), addition_kinds(additions)
+    further = {name: settings.pop(name) for name in SETTINGS if name in settings}
     refuse(
         [
             *_need_range("studies", "outages", min_outages, max_outages, 0),
@@ -80,11 +85,16 @@ def studies(
     drawn = _sketches("studies", min_buses, max_buses, costs, max_islands, max_dc_lines, kinds)
     fixed = st.fixed_dictionaries(_SETTINGS | {name: st.just(value) for name, value in settings.items()})
     known = _known(drawn, coupling, kinds, (min_outages, max_outages), max_limits, fixed)
-    return known.map(noted)
+    if not additions and not further:
+        return known.map(lambda pair: noted(pair[0]))
+    return st.tuples(known, added).flatmap(lambda one: with_additions(*one[0], one[1], further)).map(noted)
 
 
 def flat_start(network: Network) -> Network:
-    """The same problem with its set-points wiped, so that a solver cannot start from the known point."""
+    """The same problem with its set-points wiped, so that a solver cannot start from the known point.
+
+    The objective "change" counts from the set-points, so a study that has it needs them.
+    """
     others = next((bus.va for bus in network.buses if bus.reference), 0.0)
     return network.replace(
         buses=[bus.replace(vm=1.0, va=bus.va if bus.reference else others) for bus in network.buses],
@@ -133,7 +143,8 @@ def _known(
     count: tuple[int, int],
     max_limits: int,
     settings: st.SearchStrategy[dict[str, Any]],
-) -> Study:
+) -> tuple[Study, float]:
+    """A study, and the size of its powers."""
     sketch = draw(drawn)
     if kinds == ("reference",):
         sketch = _with_reference_at_source(sketch)
@@ -145,7 +156,7 @@ def _known(
     study = Study(network, _distinct(listed), rule, **draw(settings))
     wishes = draw(seldom([], st.lists(_wishes(network), max_size=max_limits)))
     study, known = secured(sketch, study)
-    return fenced(sketch, study, known, wishes)
+    return fenced(sketch, study, known, wishes), sketch.mva
 
 
 def _with_reference_at_source(sketch: Sketch) -> Sketch:

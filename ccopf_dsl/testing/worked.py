@@ -5,15 +5,16 @@ the load at the second. At 1 p.u. and an angle δ, a line carries P = sin δ / x
 """
 
 from collections.abc import Iterator
-from math import asin, radians, sin, sqrt
+from math import asin, cos, radians, sin, sqrt
 from typing import NamedTuple
 
 from ccopf_dsl.describe import cases
 from ccopf_dsl.describe.costs import PiecewiseLinear, Polynomial, PVBattery, Thermal
 from ccopf_dsl.describe.coupling import Redispatch, SameDispatch, SamePhasors, SameVoltages
 from ccopf_dsl.describe.elements import Branch, Bus, DCLine, Generator
-from ccopf_dsl.describe.limits import flow
+from ccopf_dsl.describe.limits import flow, output
 from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.objectives import Penalty, Shedding, maximize
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.study import Study
 
@@ -31,6 +32,7 @@ class Worked(NamedTuple):
     total_violation: float = 0.0
     price: float | None = None
     """Of load at the last bus."""
+    objective: float | None = None
 
 
 def _cost(sent: float) -> float:
@@ -74,3 +76,36 @@ def worked_studies() -> Iterator[Worked]:
     overload = 2 * sin(asin(0.8 * _X) / 2) / _X - _RATING / 100
     yield Worked("insecure study", Study(grid.with_generators(2, p_max=20), line), _cost(80), "insecure", overload)
     yield Worked("infeasible study", Study(grid.with_load_scaled(5)), None, "infeasible")
+    yield from _with_controls(grid)
+    yield from _with_prices(grid, line)
+
+
+def _with_controls(grid: Network) -> Iterator[Worked]:
+    # Behind a tap t, a line carries P = sin δ / (t·x), so at its angle limit the lowest tap sends the most.
+    stiff = grid.with_branches(1, angle_max=1.5).with_generators([1, 2], q_min=-200, q_max=200)
+    tapped, reach = stiff.with_branches(1, tap_range=(0.97, 1.1)), 100 * sin(radians(1.5)) / _X
+    yield Worked("tap", Study(tapped, controls="taps"), _cost(reach / 0.97 + reach))
+
+    shifter, ahead = stiff.with_branches(2, shift_range=(-0.5, 5)), 100 * sin(radians(2)) / _X
+    yield Worked("phase shifter", Study(shifter, controls="shifts"), _cost(reach + ahead))
+
+    # With no other source at its far end, each line draws (1 − cos δ) / x there, which the shunt must give.
+    level = grid.with_buses([1, 2], vm_min=1).with_generators(2, q_min=0, q_max=0)
+    given, carried = (200 * part / _X for part in (1 - cos(radians(1.5)), sin(radians(1.5))))
+    yield Worked("shunt", Study(level.with_buses(2, shunt_range=(0, given)), controls="shunts"), _cost(carried))
+
+
+def _with_prices(grid: Network, line: Outage) -> Iterator[Worked]:
+    yield Worked("greatest output", Study(grid, line, objective=maximize(output(1))), None, objective=_FULL_LINE)
+    moved = Study(grid.with_generators(1, p=_LOAD), line, objective="change")
+    yield Worked("least change", moved, _cost(_FULL_LINE), objective=2 * (_LOAD - _FULL_LINE))
+
+    # Each unit runs up to a marginal cost of 22 $/MWh, at 60 and 10 MW, and the rest is shed.
+    cost = _CHEAP(60) + _DEAR(10)
+    yield Worked("shedding", Study(grid, shedding=Shedding(22)), cost, objective=cost + 22 * 30)
+
+    # At 70 MW the marginal costs differ by 2 $/MWh, and each further MW adds cos(δ/2) / cos δ MVA.
+    angle = asin(0.7 * _X)
+    price, excess = 2 * cos(angle) / cos(angle / 2), 200 * sin(angle / 2) / _X - _RATING
+    priced = Study(grid, line, penalty=Penalty(flow=price))
+    yield Worked("penalty", priced, _cost(70), "insecure", excess / 100, objective=_cost(70) + price * excess)

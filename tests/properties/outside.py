@@ -7,7 +7,9 @@ import attrs
 import numpy as np
 import pytest
 from hypothesis import settings
+from properties.adjusted import adjusted, assert_settings_allowed
 from properties.roles import Roles, judged_mva, load
+from properties.worth import price_of, prices_in, whole_objective
 from pypower.makeYbus import makeYbus
 
 from ccopf_dsl import Redispatch, SameDispatch, SamePhasors, SameVoltages
@@ -43,10 +45,15 @@ class SmallReactiveSteps(Coupling):
 
 
 def judge(result):
-    """Raises unless every state that was not skipped obeys the equations, the limits and its rule."""
+    """Raises unless every state that was not skipped obeys the equations, the limits and its rule.
+
+    A limit with a price may be passed, if the verdict and the objective say so.
+    """
     study = result.study
     base = Snapshot(study, result.base, None)
     base.obeys_equations_and_limits()
+    assert_settings_allowed(base, None)
+    solved = [base]
     for outage, state in zip(study.contingencies, result.states[1:], strict=True):
         if state.verdict == "skipped":
             assert study.islands == "skip" and state.dead_buses
@@ -54,11 +61,14 @@ def judge(result):
         after = Snapshot(study, state, outage)
         after.loses_only_what_is_cut_off(base)
         after.obeys_equations_and_limits()
+        assert_settings_allowed(after, base)
+        solved.append(after)
         rule = outage.coupling or study.coupling
         for part in getattr(rule, "rules", [rule]):
             RULES[type(part)](part, base, after)
         if all(getattr(part, "balance", "reference") == "reference" for part in getattr(rule, "rules", [rule])):
             _references_keep_their_angles(base, after)
+    assert result.objective == pytest.approx(whole_objective(solved), rel=1e-7, abs=1e-5 * base.slack + 1e-6)
 
 
 class Snapshot:
@@ -66,11 +76,13 @@ class Snapshot:
         self.study, self.state, self.outage, self.network = study, state, outage, study.network
         network, at, self.mva = study.network, state.operating, study.network.base_mva
         self.slack, self.roles = TOLERANCE * judged_mva(network), Roles(network, outage)
+        self.circuit, self.shed = adjusted(study, at)
+        self.prices, self.penalty = prices_in(study, outage), 0.0
         self.row = {bus.id: k for k, bus in enumerate(network.buses)}
         self.vm = {bus.id: vm for bus, vm in zip(network.buses, at.vm, strict=True) if not np.isnan(vm)}
         self.va = dict(zip(self.row, at.va, strict=True))
         opened, stopped = (outage.branches, outage.generators) if outage else ((), ())
-        self.intact = [b for b in network.branches if b.in_service and b.id not in opened]
+        self.intact = [b for b in self.circuit.branches if b.in_service and b.id not in opened]
         self.closed = [b for b in self.intact if b.from_bus in self.vm and b.to_bus in self.vm]
         self.running = [g for g in network.generators if g.in_service and g.id not in stopped and g.bus in self.vm]
         self.links = [d for d in network.dc_lines if d.in_service and d.from_bus in self.vm and d.to_bus in self.vm]
@@ -85,13 +97,14 @@ class Snapshot:
         dead = [bus for bus in self.network.buses if bus.id in base.vm and bus.id not in self.vm]
         assert list(self.state.dead_buses) == [bus.id for bus in dead]
         cut_off = [base.s[unit.id].real for unit in self.roles.available if unit.bus not in self.vm]
-        assert np.isclose(self.state.lost_load, sum(map(load, dead)) - sum(p for p in cut_off if p < 0))
+        served = sum(load(bus) - base.shed[bus.id] for bus in dead)
+        assert np.isclose(self.state.lost_load, served - sum(p for p in cut_off if p < 0))
         embedded = sum(load(bus) - bus.p_load for bus in dead)
         assert np.isclose(self.state.lost_generation, embedded + sum(p for p in cut_off if p > 0))
         assert set(self.state.generators_out) == {g.id for g in base.running} - {g.id for g in self.running}
 
     def obeys_equations_and_limits(self):
-        drawn, flows = self._by_pypower()
+        drawn, self.flows = self._by_pypower()
         for unit in self.network.generators:
             s = self.s[unit.id]
             assert unit in self.running or s == 0, f"generator {unit.id} is out"
@@ -100,19 +113,27 @@ class Snapshot:
             assert link in self.links or not any(self.dc[link.id])
             drawn[[self.row[link.from_bus], self.row[link.to_bus]]] -= self.dc[link.id]
         band = self.study.emergency_voltage if self.outage else 0
-        for bus in (bus for bus in self.network.buses if bus.id in self.vm):
+        for bus in (bus for bus in self.circuit.buses if bus.id in self.vm):
             mismatch = drawn[self.row[bus.id]] + bus.p_load + 1j * bus.q_load
-            assert max(abs(mismatch.real), abs(mismatch.imag)) <= self.slack, f"bus {bus.id}"
-            between(bus.vm_min - band, self.vm[bus.id], bus.vm_max + band, TOLERANCE, bus)
+            for part in (mismatch.real, mismatch.imag):
+                self._kept_or_paid("balance", 0, part, 0, self.slack, bus)
+            self._kept_or_paid("voltage", bus.vm_min - band, self.vm[bus.id], bus.vm_max + band, TOLERANCE, bus)
         self._units_within_limits()
-        self._branches_within_limits(flows)
-        self._users_limits(flows)
+        self._branches_within_limits(self.flows)
+        self._users_limits()
+        assert not self.penalty or self.state.verdict == "violated"
+
+    def _kept_or_paid(self, name, low, value, high, slack, what):
+        if name not in self.prices:
+            between(low, value, high, slack, what)
+        elif (excess := max(low - value, value - high)) > slack / 1.01:
+            self.penalty += price_of(self.prices[name], excess)
 
     def _by_pypower(self):
         """What the network draws at each bus, and at both ends of each closed branch, in MVA."""
         v = np.array([self.vm.get(bus, 0) * np.exp(1j * np.radians(np.nan_to_num(self.va[bus]))) for bus in self.row])
         buses = np.zeros((len(v), 13))
-        buses[:, [0, 4, 5]] = [(k, bus.g_shunt, bus.b_shunt) for k, bus in enumerate(self.network.buses)]
+        buses[:, [0, 4, 5]] = [(k, bus.g_shunt, bus.b_shunt) for k, bus in enumerate(self.circuit.buses)]
         if not self.closed:
             return abs(v) ** 2 * (buses[:, 4] - 1j * buses[:, 5]), {}
         branches = np.zeros((len(self.closed), 13))
@@ -151,19 +172,23 @@ class Snapshot:
         for b in self.closed:
             rating = {"B": b.rating_b, "C": b.rating_c}[emergency] if emergency in ("B", "C") else b.rating * emergency
             levels = [self.vm[b.from_bus], self.vm[b.to_bus]] if self.study.flow_limit == "current" else 1
-            assert max(abs(flows[b.id]) / levels) <= min(rating + self.slack, 1.001 * rating), b
-            between(b.angle_min, self.va[b.from_bus] - self.va[b.to_bus], b.angle_max, np.degrees(TOLERANCE), b)
+            self._kept_or_paid("flow", 0, max(abs(flows[b.id]) / levels), rating, min(self.slack, 1e-3 * rating), b)
+            angle = self.va[b.from_bus] - self.va[b.to_bus]
+            self._kept_or_paid("angle", b.angle_min, angle, b.angle_max, np.degrees(TOLERANCE), b)
 
-    def _users_limits(self, flows):
+    def value(self, expression):
         measure = {
             "p": lambda id: self.s[id].real,
             "q": lambda id: self.s[id].imag,
             "vm": lambda id: self.vm.get(id, np.nan),
-            "p_from": lambda id: flows.get(id, (0, 0))[0].real,
-            "p_to": lambda id: flows.get(id, (0, 0))[1].real,
+            "p_from": lambda id: self.flows.get(id, (0, 0))[0].real,
+            "p_to": lambda id: self.flows.get(id, (0, 0))[1].real,
         }
+        return sum(term.factor * measure[term.measure](term.element) for term in expression.terms)
+
+    def _users_limits(self):
         for limit in self.study.limits:
-            value = sum(term.factor * measure[term.measure](term.element) for term in limit.expression.terms)
+            value = self.value(limit.expression)
             slack = TOLERANCE if limit.expression.terms[0].measure == "vm" else self.slack
             if not np.isnan(value) and (limit.states == "all" or not self.outage):
                 between(limit.at_least, value, limit.at_most, slack, limit)
