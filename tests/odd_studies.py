@@ -12,10 +12,13 @@ from ccopf_dsl import (
     Generator,
     Network,
     Outage,
+    Penalty,
     PiecewiseLinear,
+    Shedding,
     Study,
     Thermal,
     flow,
+    maximize,
     output,
     voltage,
 )
@@ -71,6 +74,25 @@ def odd_study(seed, rule, flow_limit="mva", *, paper=False):
         flow_limit=flow_limit,
         emergency_rating=1.2,
         emergency_voltage=random.choice([0.0, 0.02]),
+    )
+
+
+def with_every_setting(study, seed):
+    """Branch 2 has a tap and a shift, and its flow and that of branch 6 are metered. Prices have kinks."""
+    random, network = np.random.default_rng(seed), study.network
+    network = network.with_branches([2, 4, 6], tap_range=(0.9, 1.1)).with_branches([2, 3, 6], shift_range=(-8, 12))
+    network = network.with_branches(2, rating=60).with_buses([3, "spur"], shunt_range=(-10, 20))
+    controls, curve = ["taps", "shifts", "shunts"], PiecewiseLinear([(0, 0), (0.02, 1), (3, 900), (9, 9000)])
+    objectives = ["cost", "losses", "change", maximize(flow(2, end="to") - 0.5 * flow(3) + output("G1"))]
+    penalty = Penalty(curve, curve, curve, angle=curve, base_weight=[None, 2.0][random.integers(2)])
+    return study.replace(
+        network=network.with_generators("G0", p=30),
+        limits=[*study.limits, flow(2) - flow(6) >= -20],
+        objective=objectives[random.integers(4)],
+        controls=controls,
+        corrective=[one for one in controls if random.uniform() < 0.6],
+        shedding=Shedding(300, ["before", "after", "both"][random.integers(3)]),
+        penalty=penalty if random.uniform() < 0.6 else None,
     )
 
 

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from odd_studies import odd_study, random_columns, with_every_setting
 from properties.outside import examples
 
+from ccopf_dsl import Redispatch
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.states import base_state, outage_states
 from ccopf_dsl.formulate.options import ActiveSet, Softness, StateOptions
@@ -34,12 +36,28 @@ def assert_slope(function, x, direction, claimed):
 @examples(4)
 @given(data=st.data(), seed=st.integers(0, 2**16))
 def test_derivatives_match_finite_differences(flow_limit, penalties, data, seed):
-    grid = Grid.of(data.draw(studies(flow_limit=flow_limit, min_buses=3, max_buses=5, max_outages=2)))
-    base, random = base_state(grid), np.random.default_rng(seed)
+    drawn = studies(flow_limit=flow_limit, additions=True, min_buses=3, max_buses=5, max_outages=2)
+    program, random = Polar(form_of(data.draw(drawn), penalties)), np.random.default_rng(seed)
+    assert_derivatives(program, program.start + random.uniform(-0.2, 0.2, len(program.start)), random)
+
+
+@pytest.mark.parametrize("flow_limit", ["mva", "current"])
+@pytest.mark.parametrize("seed", range(8))
+def test_derivatives_with_every_setting(flow_limit, seed):
+    study = with_every_setting(odd_study(seed, Redispatch(share=0.1), flow_limit), seed)
+    form = form_of(study, Softness(limits=3, ties=5, balance=7) if seed % 2 else Softness())
+    assert_derivatives(Polar(form), random_columns(form, seed), np.random.default_rng(seed))
+
+
+def form_of(study, penalties):
+    grid = Grid.of(study)
+    base = base_state(grid)
     others = [StateOptions(state, None, penalties, ActiveSet.unsaturated(state)) for state in outage_states(grid, base)]
-    program = Polar(extensive_form(grid, [StateOptions(base), *others]))
+    return extensive_form(grid, [StateOptions(base), *others])
+
+
+def assert_derivatives(program, x, random):
     size, rows = len(program.start), len(program.row_lower)
-    x = program.start + random.uniform(-0.2, 0.2, size)
     multipliers, weight = random.normal(size=rows), random.uniform(0, 1e-3)
 
     def jacobian(x):

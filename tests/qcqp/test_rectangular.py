@@ -7,12 +7,13 @@ import pytest
 from attrs import evolve
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from odd_studies import SameAngles, odd_study, random_columns
+from odd_studies import SameAngles, odd_study, random_columns, with_every_setting
 from paper_network import thermal
 
 from ccopf_dsl import BackendError, Outage, Polynomial, Redispatch, SameDispatch, SamePhasors, SameVoltages, Study
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.states import base_state, outage_states
+from ccopf_dsl.formulate.blocks.network import AcPoint
 from ccopf_dsl.formulate.blocks.ratings import Ratings
 from ccopf_dsl.formulate.options import ActiveSet, Softness, StateOptions
 from ccopf_dsl.formulate.polar import Polar
@@ -31,13 +32,20 @@ RULES = [
     SameAngles(0.0),
     SameAngles(8.0),
 ]
+# The bounds of these follow from those of the columns.
+DERIVED = {
+    "allowance",
+    "vm_squared",
+    *(f"{kind}_{part}" for kind in ("v", "v_inner", "ratio") for part in ("re", "im")),
+}
 PENALTIES = [Softness(), Softness(limits=100.0), Softness(100.0, 200.0, 300.0)]
 
 
 @st.composite
-def stacks(draw):
+def stacks(draw, additions=False):
     seed = draw(st.integers(0, 10**6))
-    grid = Grid.of(odd_study(seed, draw(st.sampled_from(RULES)), draw(st.sampled_from(["mva", "current"]))))
+    study = odd_study(seed, draw(st.sampled_from(RULES)), draw(st.sampled_from(["mva", "current"])))
+    grid = Grid.of(with_every_setting(study, seed) if additions else study)
     base, penalties, random = base_state(grid), draw(st.sampled_from(PENALTIES)), np.random.default_rng(seed)
     members = []
     for state in outage_states(grid, base):
@@ -51,7 +59,7 @@ def stacks(draw):
 
 def family(name):
     kind = re.sub(r"_(min|max|range|direction|soft|from|to)$", "", name.kind)
-    return {"vm": "vm_band"}.get(kind, kind), name.state, name.element
+    return {"vm": "vm_band", "shift_re": "shift", "shift_im": "shift"}.get(kind, kind), name.state, name.element
 
 
 def broken(names, values, lower, upper):
@@ -60,9 +68,11 @@ def broken(names, values, lower, upper):
     }
 
 
+@pytest.mark.parametrize("additions", [False, True], ids=["plain", "with additions"])
 @settings(max_examples=80, derandomize=True, deadline=None, database=None)
-@given(stacks(), st.integers(0, 10**6), st.booleans())
-def test_the_two_formulations_agree_at_any_point(stack, seed, frugal):
+@given(data=st.data(), seed=st.integers(0, 10**6), frugal=st.booleans())
+def test_the_two_formulations_agree_at_any_point(additions, data, seed, frugal):
+    stack = data.draw(stacks(additions))
     columns, polar, program = random_columns(stack, seed), Polar(stack), Rectangular(stack, frugal=frugal)
     x, naming = program.variables(columns), Naming(stack)
     assert program.columns(x) == pytest.approx(columns, abs=1e-9)
@@ -83,21 +93,23 @@ def test_the_two_formulations_agree_at_any_point(stack, seed, frugal):
         naming.angles, columns[angles.first] - columns[angles.second], angles.least - excess, angles.most + excess
     )
     in_polar |= broken(naming.columns, columns, stack.lower, stack.upper)
-    kept = np.array([name.kind not in ("v_re", "v_im", "allowance") for name in program.names])
+    kept = np.array([name.kind not in DERIVED for name in program.names])
     in_qcqp = broken(program.names, np.where(kept, x, np.nan), program.lower, program.upper)
     in_qcqp |= broken(program.row_names, np.where(physical, np.nan, values), program.row_lower, program.row_upper)
     assert in_qcqp == in_polar
 
 
+@pytest.mark.parametrize("additions", [False, True], ids=["plain", "with additions"])
 @settings(max_examples=15, derandomize=True, deadline=None, database=None)
-@given(stacks(), st.integers(0, 10**6))
-def test_bounds_and_implied_cuts_exclude_no_point(stack, seed):
+@given(data=st.data(), seed=st.integers(0, 10**6))
+def test_bounds_and_implied_cuts_exclude_no_point(additions, data, seed):
+    stack = data.draw(stacks(additions))
     program = Rectangular(stack)
     x, other = (program.variables(random_columns(stack, s).clip(stack.lower, stack.upper)) for s in (seed, seed + 1))
     assert (program.lower - 1e-12 <= x).all() and (x <= program.upper + 1e-12).all()
     # Ratings raised to just what this point needs leave the cuts no room to be wrong.
     columns, ratings = program.columns(x), stack.ratings
-    flows = stack.ends.at(columns[stack.buses.vm], columns[stack.buses.va])
+    flows = AcPoint(stack.network, columns).flows
     needed = (abs(flows.power()) / (flows.a if stack.limits_current else 1)).reshape(2, -1).max(axis=0)
     raised = Ratings(stack.network, branch=ratings.branch, rating=needed[ratings.branch], excess=ratings.excess)
     tight = Rectangular(evolve(stack, blocks=stack.blocks | {raised.name: raised}))
