@@ -4,9 +4,12 @@ import numpy as np
 from attrs import evolve
 
 from ccopf_dsl.describe.description import Description
-from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.network import Network, consumption, per_unit_mva
 from ccopf_dsl.verify.circuit import Circuit
 from ccopf_dsl.verify.operating import Operating
+
+_CRUMB = 1e-6
+"""The p.u. of load that a solver may leave of one that it sheds whole."""
 
 
 def dispatched(study: Description, at: Operating) -> Network:
@@ -37,4 +40,10 @@ def _with_settings(study: Description, at: Operating) -> Network:
         table = network.tables.buses if hasattr(network.buses[0], name) else network.tables.branches
         for row in np.flatnonzero(values != table[name]).tolist():
             elements[table.name][row] = evolve(elements[table.name][row], **{name: float(values[row])})
+    if len(at.shed):
+        # Powers are judged against the total load, so crumbs of it would leave the check no tolerance.
+        whole = consumption(network)
+        for row in np.flatnonzero((at.shed > whole / 2) & (whole - at.shed < _CRUMB * per_unit_mva(network))).tolist():
+            bus = elements["buses"][row]
+            elements["buses"][row] = evolve(bus, p_load=0.0 - bus.p_embedded, q_load=0.0)
     return network.replace(**elements) if study.controls or study.shedding else network

@@ -13,8 +13,10 @@ from ccopf_dsl import (
     Outage,
     Redispatch,
     SameDispatch,
+    Shedding,
     Study,
     Thermal,
+    cases,
     reactive_output,
 )
 from ccopf_dsl.expand.grid import Grid
@@ -88,3 +90,10 @@ def test_fifty_times_too_much_load_is_infeasible_and_not_a_failure():
         generators=[Generator(1, 1, p_max=100, cost=Thermal(beta=1))],
     )
     assert Study(network).solve().status == "infeasible"
+
+
+def test_a_dispatch_that_sheds_every_load_passes_its_own_check():
+    study = Study(cases.ieee14(), shedding=Shedding(1))
+    network = study.solve().dispatched_network()
+    assert {(bus.p_load, bus.q_load) for bus in network.buses} == {(0, 0)}
+    assert study.replace(network=network).check().status == "secure"
