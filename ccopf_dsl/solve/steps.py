@@ -62,7 +62,7 @@ def _next_pins(run: Run, point: Point, pins: Pins, left: int) -> list[Pins]:
     distance = abs(now - near)[free] / np.maximum(abs(far - near)[free], 1e-12) * (far != near)[free]
     batch = free[np.argsort(distance, kind="stable")][: -(-len(free) // left)]
     edges, choices = np.cumsum([len(one.given) for one in settings])[:-1], []
-    for side in (near, far)[: (len(batch) > 0) + (far != near)[batch].any()]:
+    for side in (near, far)[: (len(batch) > 0) + int((far != near)[batch].any())]:
         chosen = done.copy()
         chosen[batch] = side[batch]
         choices.append({one.name: values for one, values in zip(settings, np.split(chosen, edges), strict=True)})

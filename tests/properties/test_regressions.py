@@ -97,3 +97,17 @@ def test_a_dispatch_that_sheds_every_load_passes_its_own_check():
     network = study.solve().dispatched_network()
     assert {(bus.p_load, bus.q_load) for bus in network.buses} == {(0, 0)}
     assert study.replace(network=network).check().status == "secure"
+
+
+FEEDER = Network(
+    buses=[Bus(1, reference=True, vm_min=1, vm_max=1), Bus(2, p_load=50, vm_min=0.99, vm_max=1.005)],
+    branches=[Branch(1, 1, 2, r=0.01, x=0.1)],
+    generators=[Generator(1, 1, p_max=200, cost=Thermal(beta=10))],
+)
+
+
+def test_a_tap_takes_the_far_step_when_the_near_one_breaks_a_limit():
+    # Losses fall as the voltage rises to its limit, at a tap of 0.989. A tap of 0.985 would pass that limit.
+    result = Study(FEEDER.with_branches(1, tap_range=(0.97, 1.03), tap_step=0.015), controls="taps").solve()
+    assert result.status == "secure"
+    assert result.base.operating.controls["tap"] == pytest.approx([1.0])
