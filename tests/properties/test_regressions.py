@@ -111,3 +111,10 @@ def test_a_tap_takes_the_far_step_when_the_near_one_breaks_a_limit():
     result = Study(FEEDER.with_branches(1, tap_range=(0.97, 1.03), tap_step=0.015), controls="taps").solve()
     assert result.status == "secure"
     assert result.base.operating.controls["tap"] == pytest.approx([1.0])
+
+
+def test_the_cases_own_tap_counts_as_a_step():
+    # The steps at 0.98 and 1.03 break the voltage limits.
+    result = Study(FEEDER.with_branches(1, tap_range=(0.93, 1.08), tap_step=0.05), controls="taps").solve()
+    assert result.status == "secure"
+    assert result.base.operating.controls["tap"] == pytest.approx([1.0])
