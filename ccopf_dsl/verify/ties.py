@@ -71,7 +71,9 @@ class TieCheck:
                 low, high = (middle, high) if due.sum() < now.sum() else (low, middle)
             off, rest = np.zeros(len(units)), now.sum() - due.sum()
             # What no unit has room for is the reference bus's to cover.
-            covering = self.state.balancing[units] & (abs(rest) > allowed) & ((now - due) * rest > 0)
+            # With no share in the island, its units divide that as they please, as under balance="reference".
+            helping = ((abs(rest) > allowed) & ((now - due) * rest > 0)) | (not weight.any())
+            covering = self.state.balancing[units] & helping
             off[units] = np.where(covering, 0.0, now - due)
             yield from self.gauge.within("coupling", "units", units, off, 0.0, "MW")
 

@@ -17,6 +17,7 @@ from ccopf_dsl import (
     Study,
     Thermal,
     cases,
+    output,
     reactive_output,
 )
 from ccopf_dsl.expand.grid import Grid
@@ -118,3 +119,12 @@ def test_the_cases_own_tap_counts_as_a_step():
     result = Study(FEEDER.with_branches(1, tap_range=(0.93, 1.08), tap_step=0.05), controls="taps").solve()
     assert result.status == "secure"
     assert result.base.operating.controls["tap"] == pytest.approx([1.0])
+
+
+def test_reference_units_may_move_apart_in_an_island_where_no_unit_has_a_share():
+    network = PAIR.replace(generators=[*PAIR.generators, Generator(4, 1, p_max=200, cost=Thermal(beta=5))])
+    study = Study(network, Outage(generator=2), SameDispatch(balance={2: 1}), limits=[output(4) - output(2) <= 10])
+    result = study.solve()
+    assert result.status == "secure"
+    judge(result)
+    assert result.cost == pytest.approx(55 * 5 + 45 * 10)
