@@ -128,3 +128,12 @@ def test_reference_units_may_move_apart_in_an_island_where_no_unit_has_a_share()
     assert result.status == "secure"
     judge(result)
     assert result.cost == pytest.approx(55 * 5 + 45 * 10)
+
+
+def test_the_cases_own_settings_stand_when_no_step_near_the_optimum_will_do():
+    # The rating keeps the two taps in step with each other, and of their steps only the case's own are.
+    network = FEEDER.replace(branches=[Branch(id, 1, 2, r=0.02, x=0.2, rating=25.5) for id in (1, 2)])
+    network = network.with_buses(2, vm_max=1.1).with_branches(1, tap_range=(0.91, 1), tap_step=0.045)
+    result = Study(network.with_branches(2, tap_range=(0.865, 1), tap_step=0.065), controls="taps").solve()
+    assert result.status == "secure"
+    assert result.base.operating.controls["tap"][0] == pytest.approx(1)
