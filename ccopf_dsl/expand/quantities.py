@@ -126,7 +126,7 @@ def quantities(study: Description, mva: float) -> Iterator[Quantity]:
         none = np.zeros(len(load))
         ranges = {"before": Range(none, load * (when != "after")), "after": Range(none, load)}
         facts: dict[str, Any] = {"adjustable": load > 0, "given": none, "corrective": when != "before", **ranges}
-        yield Setting("shed", "buses", "MW", 1 / mva, leverage=1.0, parameter="shed", **facts)
+        yield Setting(name="shed", table="buses", unit="MW", per_unit=1 / mva, leverage=1.0, parameter="shed", **facts)
 
 
 def limit_families(study: Description, mva: float) -> Iterator[Family]:
@@ -151,7 +151,11 @@ def _control(study: Description, one: Controlled, mva: float) -> Setting:
     origin, per_unit = spread(block.offset) * scale, spread(block.slope, 1.0) * scale
     limits = Range(*np.sort([origin + per_unit * spread(end) for end in (one.low, one.high)], axis=0))
     return Setting(
-        *(control.name, control.table, control.unit, per_unit, control.name + "_{}"),
+        name=control.name,
+        table=control.table,
+        unit=control.unit,
+        per_unit=per_unit,
+        kind=control.name + "_{}",
         absent=np.nan,
         leverage=1.0 if control.table == "buses" else _LEVERAGE,
         parameter=block.parameter,
