@@ -98,10 +98,11 @@ def additions(study):
 def test_every_addition_is_drawn():
     seen = Counter()
 
-    @settings(max_examples=200, derandomize=True)
-    @given(studies(additions=True, max_buses=3, max_outages=1))
-    def collect(study):
-        seen.update(additions(study))
+    @settings(max_examples=100, derandomize=True)
+    @given(studies(additions=True, max_buses=3), studies(additions="objective", max_buses=3, max_outages=1))
+    def collect(mixed, other):
+        seen.update(additions(mixed))
+        seen.update(additions(other))
 
     collect()
     assert [name for name, count in seen.items() if not count] == []
