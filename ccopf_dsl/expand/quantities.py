@@ -77,13 +77,21 @@ class Setting(Quantity):
         return stepped
 
     def steps_around(self, values: Floats) -> tuple[Floats, Floats]:
-        """The nearest step to each value, and the nearest on its other side; NaN where there are no steps."""
+        """The nearest step to each value, and the nearest on its other side; NaN where there are no steps.
+
+        The case's own setting is a step too, if it is within the range.
+        """
         steps = np.full((2, len(values)), np.nan)
         if (one := self.control) is not None:
             step = np.where(one.step > 0, one.step, np.nan)
-            position = (self.in_users_units(values)[one.rows] - one.low) / step
-            counts = np.round(position) + np.array([0 * step, np.sign(position - np.round(position))])
-            steps[:, one.rows] = one.low + step * np.clip(counts, 0, np.floor((one.high - one.low) / step + 1e-9))
+            now = self.in_users_units(values)[one.rows]
+            counts = [rounded((now - one.low) / step) for rounded in (np.floor, np.ceil)]
+            below, above = one.low + step * np.clip(counts, 0, np.floor((one.high - one.low) / step + 1e-9))
+            own = (below < one.given) & (one.given <= one.high)
+            above = np.where(own & (now <= one.given) & ((one.given < above) | (above < now)), one.given, above)
+            below = np.where(own & (one.given <= now), one.given, below)
+            above = np.maximum(above, below)
+            steps[:, one.rows] = np.where(now - below <= above - now, [below, above], [above, below])
         return self.in_per_unit(steps[0]), self.in_per_unit(steps[1])
 
 
@@ -118,7 +126,7 @@ def quantities(study: Description, mva: float) -> Iterator[Quantity]:
         none = np.zeros(len(load))
         ranges = {"before": Range(none, load * (when != "after")), "after": Range(none, load)}
         facts: dict[str, Any] = {"adjustable": load > 0, "given": none, "corrective": when != "before", **ranges}
-        yield Setting("shed", "buses", "MW", 1 / mva, leverage=1.0, parameter="shed", **facts)
+        yield Setting(name="shed", table="buses", unit="MW", per_unit=1 / mva, leverage=1.0, parameter="shed", **facts)
 
 
 def limit_families(study: Description, mva: float) -> Iterator[Family]:
@@ -143,7 +151,11 @@ def _control(study: Description, one: Controlled, mva: float) -> Setting:
     origin, per_unit = spread(block.offset) * scale, spread(block.slope, 1.0) * scale
     limits = Range(*np.sort([origin + per_unit * spread(end) for end in (one.low, one.high)], axis=0))
     return Setting(
-        *(control.name, control.table, control.unit, per_unit, control.name + "_{}"),
+        name=control.name,
+        table=control.table,
+        unit=control.unit,
+        per_unit=per_unit,
+        kind=control.name + "_{}",
         absent=np.nan,
         leverage=1.0 if control.table == "buses" else _LEVERAGE,
         parameter=block.parameter,

@@ -13,8 +13,11 @@ from ccopf_dsl import (
     Outage,
     Redispatch,
     SameDispatch,
+    Shedding,
     Study,
     Thermal,
+    cases,
+    output,
     reactive_output,
 )
 from ccopf_dsl.expand.grid import Grid
@@ -88,3 +91,49 @@ def test_fifty_times_too_much_load_is_infeasible_and_not_a_failure():
         generators=[Generator(1, 1, p_max=100, cost=Thermal(beta=1))],
     )
     assert Study(network).solve().status == "infeasible"
+
+
+def test_a_dispatch_that_sheds_every_load_passes_its_own_check():
+    study = Study(cases.ieee14(), shedding=Shedding(1))
+    network = study.solve().dispatched_network()
+    assert {(bus.p_load, bus.q_load) for bus in network.buses} == {(0, 0)}
+    assert study.replace(network=network).check().status == "secure"
+
+
+FEEDER = Network(
+    buses=[Bus(1, reference=True, vm_min=1, vm_max=1), Bus(2, p_load=50, vm_min=0.99, vm_max=1.005)],
+    branches=[Branch(1, 1, 2, r=0.01, x=0.1)],
+    generators=[Generator(1, 1, p_max=200, cost=Thermal(beta=10))],
+)
+
+
+def test_a_tap_takes_the_far_step_when_the_near_one_breaks_a_limit():
+    # Losses fall as the voltage rises to its limit, at a tap of 0.989. A tap of 0.985 would pass that limit.
+    result = Study(FEEDER.with_branches(1, tap_range=(0.97, 1.03), tap_step=0.015), controls="taps").solve()
+    assert result.status == "secure"
+    assert result.base.operating.controls["tap"] == pytest.approx([1.0])
+
+
+def test_the_cases_own_tap_counts_as_a_step():
+    # The steps at 0.98 and 1.03 break the voltage limits.
+    result = Study(FEEDER.with_branches(1, tap_range=(0.93, 1.08), tap_step=0.05), controls="taps").solve()
+    assert result.status == "secure"
+    assert result.base.operating.controls["tap"] == pytest.approx([1.0])
+
+
+def test_reference_units_may_move_apart_in_an_island_where_no_unit_has_a_share():
+    network = PAIR.replace(generators=[*PAIR.generators, Generator(4, 1, p_max=200, cost=Thermal(beta=5))])
+    study = Study(network, Outage(generator=2), SameDispatch(balance={2: 1}), limits=[output(4) - output(2) <= 10])
+    result = study.solve()
+    assert result.status == "secure"
+    judge(result)
+    assert result.cost == pytest.approx(55 * 5 + 45 * 10)
+
+
+def test_the_cases_own_settings_stand_when_no_step_near_the_optimum_will_do():
+    # The rating keeps the two taps in step with each other, and of their steps only the case's own are.
+    network = FEEDER.replace(branches=[Branch(id, 1, 2, r=0.02, x=0.2, rating=25.5) for id in (1, 2)])
+    network = network.with_buses(2, vm_max=1.1).with_branches(1, tap_range=(0.91, 1), tap_step=0.045)
+    result = Study(network.with_branches(2, tap_range=(0.865, 1), tap_step=0.065), controls="taps").solve()
+    assert result.status == "secure"
+    assert result.base.operating.controls["tap"][0] == pytest.approx(1)
