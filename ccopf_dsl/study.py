@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 from attrs import fields, frozen
@@ -56,14 +57,16 @@ class Study(Description):
         certify: Relaxation | None = None,
         tolerance: float = TOLERANCE,
         cluster: Any = None,
+        workers: int | None = None,
     ) -> "Result":
         """The cheapest secure dispatch found or, failing that, the one of least violation.
 
         After `time_limit` seconds, or Ctrl-C, the best point so far is checked and returned. `certify`
         adds a bound from the "soc" or "sdp" relaxation. `tolerance` is that of the check, in p.u.
-        `cluster` is a Dask client or scheduler address for the outage work.
+        The outage work runs in at most `workers` processes (by default one for each core; with 1, only in this
+        process), or on `cluster`, a Dask client or scheduler address.
         """
-        refuse(_options(tolerance, time_limit, certify))
+        refuse([*_options(tolerance, time_limit, certify), *_places(workers, cluster)])
         with budget_of(math.inf if time_limit is None else time_limit) as budget:
             optimiser = Optimiser(usable_backend(backend), budget, tolerance)
             if certify is not None:
@@ -74,21 +77,28 @@ class Study(Description):
                     raise BackendError(reason)
             expanded = ExpandedStudy(self)
             need_data(expanded.grid, expanded.base)
-            with workers_for(expanded, cluster) as workers:
-                return _result(solved(Run(workers, optimiser), certify))
+            with workers_for(expanded, cluster, workers, budget) as pool:
+                return _result(solved(Run(pool, optimiser), certify))
 
-    def check(self, *, tolerance: float = TOLERANCE, cluster: Any = None, reactive_limits: bool = False) -> "Result":
+    def check(
+        self,
+        *,
+        tolerance: float = TOLERANCE,
+        cluster: Any = None,
+        reactive_limits: bool = False,
+        workers: int | None = None,
+    ) -> "Result":
         """The power flow of the case's own set-points, and each outage's response to it. Nothing is dispatched.
 
         With `reactive_limits`, or a rule that switches voltages, a bus lets its voltage go at a reactive limit in the
-        base state too.
+        base state too. `workers` and `cluster` are as in `solve`.
         """
-        refuse(_options(tolerance))
+        refuse([*_options(tolerance), *_places(workers, cluster)])
         if reactive_limits not in (True, False):
             raise InputError(f"check: reactive_limits is {reactive_limits!r}; give True or False")
-        with budget_of(math.inf) as budget, workers_for(ExpandedStudy(self), cluster) as workers:
+        with budget_of(math.inf) as budget, workers_for(ExpandedStudy(self), cluster, workers, budget) as pool:
             optimiser = Optimiser(usable_backend(BUILT_IN), budget, tolerance)
-            return _result(checked(Run(workers, optimiser), reactive_limits))
+            return _result(checked(Run(pool, optimiser), reactive_limits))
 
     def to_pyomo(self) -> Any:
         """The study's QCQP as a Pyomo `ConcreteModel`, indexed by state name and id: `model.p["base", 2]` is in MW."""
@@ -199,3 +209,12 @@ def _options(tolerance: float, time_limit: float | None = None, certify: str | N
         yield f"the time limit is {time_limit!r}; give a number of seconds above 0"
     if certify is not None:
         yield from need_choice("solve", "certify", certify, ("soc", "sdp"))
+
+
+def _places(workers: object, cluster: Any) -> Iterator[str]:
+    if workers is None:
+        return
+    if isinstance(workers, bool) or not isinstance(workers, Integral) or int(workers) < 1:
+        yield f"workers is {workers!r}; give a whole number of processes, 1 or more"
+    if cluster is not None:
+        yield "workers counts processes on this machine, and a Dask cluster has its own; give only one of the two"

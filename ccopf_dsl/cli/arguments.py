@@ -122,6 +122,7 @@ def _add_run(command: argparse.ArgumentParser, *, optimises: bool) -> Any:
         group.add_argument("--time-limit", metavar="SECONDS", type=_number, help="then give the best point so far")
         group.add_argument("--certify", choices=("soc", "sdp"), help="add a lower bound from a convex relaxation")
     group.add_argument("--tolerance", metavar="PU", type=_number, help="of the final check (default: 1e-5)")
+    group.add_argument("--workers", metavar="N", type=int, help="processes for the outages (default: one per core)")
     group.add_argument("--scheduler", metavar="ADDRESS", dest="cluster", help="run the outages on this Dask cluster")
     return group
 

@@ -19,7 +19,7 @@ from ccopf_dsl.results.answer import Status
 from ccopf_dsl.solve.registry import BrokenBackendError, backend_names, named_backend, starting
 from ccopf_dsl.study import Result
 
-_RUN = ("time_limit", "certify", "tolerance", "cluster", "reactive_limits")
+_RUN = ("time_limit", "certify", "tolerance", "cluster", "workers", "reactive_limits")
 
 
 def _given(options: Namespace, *names: str) -> dict[str, Any]:

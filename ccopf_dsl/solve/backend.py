@@ -33,6 +33,10 @@ class Budget:
     def spent(self) -> bool:
         return self.left() <= 0
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process has its own clock and no terminal, so it gets only the time that is left."""
+        return Budget, (self.left(),)
+
 
 @frozen(eq=False)
 class Solution:

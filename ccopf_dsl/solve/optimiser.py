@@ -84,7 +84,7 @@ class Optimiser:
             pickle.dumps(self.backend)
         except (pickle.PicklingError, AttributeError, TypeError):
             return None
-        return Optimiser(self.backend, Budget(), self.tolerance) if self.formulation.screens else None
+        return Optimiser(self.backend, self.budget, self.tolerance) if self.formulation.screens else None
 
     def admit(self, form: ExtensiveForm) -> Any:
         """The backend's program for this stack; raises BackendError if it cannot take it."""

@@ -171,16 +171,16 @@ class Run:
         optimiser, pieces = self.optimiser, [(k, responses[k]) for k in positions]
         budget, on_steps = optimiser.budget, self.corrective_steps is not None
         if remote := optimiser.for_workers():
-            found = self.workers.map(partial(_best, remote, on_steps), point, pieces)
+            found = self.workers.map_in_time(partial(_best, remote, on_steps), point, pieces)
         else:
             found = (_best(optimiser, on_steps, self.expanded, point, piece) for piece in pieces)
         for k in positions:
-            if budget.spent():
+            if budget.spent() or (response := next(found, None)) is None:
                 optimiser.notices.append(
                     "time ran out before every best response was found; an outage shown as failing may pass"
                 )
                 break
-            better[k] = next(found)
+            better[k] = response
             optimiser.solvers[optimiser.backend.name] = None
             budget.report(f"best responses: {len(better)} of {len(positions)} outages")
         return better

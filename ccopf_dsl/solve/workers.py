@@ -3,17 +3,16 @@
 The work is cut into the same pieces either way, so the answer is the same.
 """
 
-import multiprocessing
+import logging
 import os
-import signal
 import sys
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, wait
 from contextlib import closing, contextmanager, nullcontext
-from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from threadpoolctl import threadpool_limits
 
@@ -22,12 +21,21 @@ from ccopf_dsl.errors import BackendError
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import base_state, outage_states
+from ccopf_dsl.solve.backend import Budget
+from ccopf_dsl.solve.pools.pool import Pool, WorkerDiedError
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.powerflow.system import System
 from ccopf_dsl.solve.tuning import SMALL_NETWORK
 from ccopf_dsl.verify.check import Verifier
 
 T = TypeVar("T")
+Task: TypeAlias = Callable[["ExpandedStudy", Point, Any], T]
+
+_POLL_SECONDS = 0.05
+_GRACE_SECONDS = 0.5
+"""Once the budget is spent, a pool that has been silent for this long is no longer waited for."""
+
+_log = logging.getLogger(__name__)
 
 
 class ExpandedStudy:
@@ -70,78 +78,99 @@ class ExpandedStudy:
 
 
 class Workers:
-    """Runs task(scene, point, piece) for each piece, on this machine's cores."""
+    """Runs task(expanded, point, piece) for each piece: in `count` processes, by default one for each core.
 
-    def __init__(self, expanded: ExpandedStudy) -> None:
-        self.expanded = expanded
-        self._pool: Executor | None = None
+    With a count of 1 it all runs in this process, and there is nothing to close. This process also does whatever a
+    pool cannot: while that starts, when it is silent, and when a task cannot be sent or fails there.
+    """
 
-    def map(self, task: Callable[[ExpandedStudy, Point, Any], T], point: Point, pieces: Sequence[Any]) -> Iterator[T]:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        if len(pieces) < 2 or cores < 2 or self.expanded.grid.size <= SMALL_NETWORK:
-            yield from (task(self.expanded, point, piece) for piece in pieces)
-            return
-        if self._pool is None:
-            self.expanded.around(point)
-            self._pool = _pool(self.expanded, cores)
-        job = _in_child if isinstance(self._pool, ProcessPoolExecutor) else partial(_on_study, self.expanded)
-        try:
-            yield from self._pool.map(partial(job, task, point), pieces)
-        except BrokenExecutor:
-            raise BackendError("a worker process died, perhaps for lack of memory; try fewer outages") from None
+    def __init__(
+        self, expanded: ExpandedStudy, count: int | None = None, budget: Budget | None = None, cluster: Any = None
+    ) -> None:
+        self.expanded, self._count, self._budget = expanded, count, budget or Budget()
+        self._pool: Pool | None = None
+        self._on_cluster, self._warned = cluster is not None, False
+        self._heard = 0.0
+        if cluster is not None:
+            from ccopf_dsl.solve.pools.cluster import Cluster
+
+            self._pool = Cluster(cluster, ExpandedStudy, expanded.study)
+
+    def map(self, task: Task[T], point: Point, pieces: Sequence[Any]) -> Iterator[T]:
+        """Every piece's answer, in order, even after the budget is spent."""
+        return self._answers(task, point, pieces, lambda: False)
+
+    def map_in_time(self, task: Task[T], point: Point, pieces: Sequence[Any]) -> Iterator[T]:
+        """As `map`, but it ends as soon as the budget is spent, and abandons the rest."""
+        return self._answers(task, point, pieces, self._budget.spent)
 
     def close(self) -> None:
         if self._pool is not None:
-            self._pool.shutdown(cancel_futures=True)
+            self._pool.close()
 
-
-def _pool(expanded: ExpandedStudy, cores: int) -> Executor:
-    """Forked processes, which inherit the scene and share no GIL; or threads, where forking is not safe."""
-    alone = threading.active_count() == 1 and not multiprocessing.current_process().daemon
-    if sys.platform == "linux" and alone:
-        return ProcessPoolExecutor(cores, multiprocessing.get_context("fork"), _adopt, (expanded,))
-    return ThreadPoolExecutor(cores)
-
-
-_adopted: list[ExpandedStudy] = []
-
-
-def _adopt(expanded: ExpandedStudy) -> None:
-    # Ctrl-C reaches every process of the terminal, and is the parent's to handle.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    _adopted.append(expanded)
-    threading.Thread(target=_follow_parent, daemon=True).start()
-
-
-def _follow_parent() -> None:
-    """A parent that is killed cannot close its pool."""
-    parent = os.getppid()
-    while os.getppid() == parent:
-        time.sleep(1)
-    os._exit(1)
-
-
-def _in_child(task: Callable[[ExpandedStudy, Point, Any], T], point: Point, piece: Any) -> T:
-    return task(_adopted[0], point, piece)
-
-
-def _on_study(expanded: ExpandedStudy, task: Callable[[ExpandedStudy, Point, Any], T], point: Point, piece: Any) -> T:
-    return task(expanded, point, piece)
-
-
-class _DaskWorkers(Workers):
-    def __init__(self, expanded: ExpandedStudy, client: Any) -> None:
-        super().__init__(expanded)
-        self.client = client
-        # As a task, unlike scattered data, the scheduler can rebuild it when a worker dies.
-        self.remote = client.submit(ExpandedStudy, expanded.grid.study, pure=False)
-
-    def map(self, task: Callable[[ExpandedStudy, Point, Any], T], point: Point, pieces: Sequence[Any]) -> Iterator[T]:
-        futures = [self.client.submit(task, self.remote, point, piece, pure=False) for piece in pieces]
+    def _answers(self, task: Task[T], point: Point, pieces: Sequence[Any], stop: Callable[[], bool]) -> Iterator[T]:
+        pool = None if stop() else self._pool_for(point, len(pieces))
+        futures = deque(pool.submit(task, point, piece) for piece in pieces) if pool else deque()
+        self._heard = time.perf_counter()
         try:
-            yield from (future.result() for future in futures)
+            for piece in pieces:
+                answered = pool is not None and self._answered(pool, futures[0], stop)
+                if stop():
+                    return
+                future = futures.popleft() if futures else None
+                yield future.result() if future and answered else task(self.expanded, point, piece)
         finally:
-            self.client.cancel(futures)
+            begun = [future for future in futures if not future.cancel() and not future.done()]
+            if pool and begun and self._budget.spent():
+                pool.abandon()
+
+    def _pool_for(self, point: Point, pieces: int) -> Pool | None:
+        if self._on_cluster:
+            return self._pool
+        if self._count == 1 or pieces < 2 or self.expanded.grid.size <= SMALL_NETWORK:
+            return None
+        if self._pool is None and (count := min(self._count or _cores(), len(self.expanded.states))) > 1:
+            from ccopf_dsl.solve.pools.processes import Processes
+
+            # Forked workers inherit the factorisation.
+            self.expanded.around(point)
+            self._pool = Processes(self.expanded, count)
+        return self._pool
+
+    def _answered(self, pool: Pool, future: Future[Any], stop: Callable[[], bool]) -> bool:
+        """Waits for the future. If it is no use, the piece is left to this process."""
+        while not future.done():
+            if stop() or (not pool.ready and future.cancel()):
+                return False
+            if time.perf_counter() - self._heard > (_GRACE_SECONDS if self._budget.spent() else pool.patience):
+                if not self._budget.spent():
+                    self._warn(f"no answer for {pool.patience:g} s")
+                future.cancel()
+                return False
+            wait([future], _POLL_SECONDS)
+        error = CancelledError() if future.cancelled() else future.exception()
+        if isinstance(error, WorkerDiedError):
+            raise BackendError("a worker process died, perhaps for lack of memory; try fewer workers or outages")
+        if error is None:
+            self._heard = time.perf_counter()
+        else:
+            # If the task itself is at fault, it raises again here, with its own traceback.
+            self._warn(f"{error!r:.200}")
+        return error is None
+
+    def _warn(self, reason: str) -> None:
+        if not self._warned:
+            level = logging.WARNING if self._on_cluster else logging.INFO
+            _log.log(level, "this process is doing work that its workers did not (%s)", reason)
+        self._warned = True
+
+
+def _cores() -> int:
+    """A worker of the user's own pool has its share of the machine already."""
+    multiprocessing = sys.modules.get("multiprocessing")
+    if multiprocessing and multiprocessing.current_process().daemon:
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 _limiting_blas = threading.Lock()
@@ -164,25 +193,11 @@ def _one_blas_thread() -> Iterator[None]:
 
 
 @contextmanager
-def workers_for(expanded: ExpandedStudy, cluster: Any) -> Iterator[Workers]:
+def workers_for(
+    expanded: ExpandedStudy, cluster: Any, count: int | None = None, budget: Budget | None = None
+) -> Iterator[Workers]:
     """`cluster` is None, a Dask client, or a Dask scheduler's address."""
-    if cluster is None:
-        # The work is many small products, on which BLAS threads only fight each other and our own.
-        large = expanded.grid.size > SMALL_NETWORK
-        with _one_blas_thread() if large else nullcontext(), closing(Workers(expanded)) as workers:
-            yield workers
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise BackendError('a cluster needs Dask; pip install "ccopf-dsl[dask]"') from None
-    if isinstance(cluster, Client):
-        yield _DaskWorkers(expanded, cluster)
-        return
-    try:
-        client = Client(cluster, timeout=10, set_as_default=False)  # type: ignore[no-untyped-call]
-    except (OSError, ValueError, TypeError) as error:
-        reason = f"no Dask scheduler answers at {cluster!r} ({error})"
-        raise BackendError(f"{reason}; give a running scheduler's address, or a Client") from None
-    with client:
-        yield _DaskWorkers(expanded, client)
+    # The work is many small products, on which BLAS threads only fight each other and our own.
+    blas = _one_blas_thread() if expanded.grid.size > SMALL_NETWORK else nullcontext()
+    with blas, closing(Workers(expanded, count, budget, cluster)) as workers:
+        yield workers

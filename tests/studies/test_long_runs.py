@@ -1,19 +1,19 @@
 """Time limits, Ctrl-C, progress, and the outage work on a local Dask cluster."""
 
 import io
+import math
 import os
 import signal
-import subprocess
-import sys
-from pathlib import Path
+from concurrent.futures import wait
 
 import pytest
 from distributed import Client, LocalCluster
 from public_cases import survivable
 
-from ccopf_dsl import BackendError, Outage, Study, cases
-from ccopf_dsl.solve import interrupts, run
+from ccopf_dsl import BackendError, Outage, Redispatch, Study, cases
+from ccopf_dsl.solve import interrupts, run, workers
 from ccopf_dsl.solve.backend import Budget
+from ccopf_dsl.solve.pools.cluster import Cluster
 from ccopf_dsl.solve.screening import master
 
 
@@ -109,34 +109,41 @@ def test_a_bad_cluster_is_refused():
         Study(cases.ieee14(), Outage(branch=5)).solve(cluster=17)
 
 
-ON_CORES = """
-import os, threading
-from public_cases import survivable
-from ccopf_dsl.solve import run, workers
-
-def noted(*arguments, real=workers._pool):
-    pool = real(*arguments)
-    print(type(pool).__name__)
-    return pool
-
-workers._pool, run._BATCH = noted, 20_000
-study, results = survivable("case500_goc"), []
-study = study.replace(network=study.replace(contingencies=[]).solve().dispatched_network())
-for cores in ({0}, {0, 1}):
-    os.sched_getaffinity = lambda _: cores
-    results.append(study.check().states)
-thread = threading.Thread(target=lambda: results.append(study.check().states))
-thread.start()
-thread.join()
-assert results[0] == results[1] == results[2] and results[0][1].solved
-"""
+@pytest.fixture
+def silent():
+    """A scheduler with no workers takes work, and never answers."""
+    options = {"n_workers": 0, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
 
 
-def test_one_core_processes_and_threads_give_the_same_answer():
-    # A process of its own, since the test runner has threads, and a process with threads never forks.
-    done = subprocess.run(
-        [sys.executable, "-c", ON_CORES], cwd=Path(__file__).parents[1], capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    first = "ProcessPoolExecutor" if sys.platform == "linux" else "ThreadPoolExecutor"
-    assert done.stdout.split() == [first, "ThreadPoolExecutor"]
+@pytest.mark.parametrize("cause", ["interrupted", "time limit"])
+def test_a_silent_cluster_holds_up_neither_the_end_nor_the_final_check(silent, monkeypatch, cause):
+    def stop(*_):
+        if cause == "interrupted":
+            signal.raise_signal(signal.SIGINT)
+        else:
+            monkeypatch.setattr(Budget, "elapsed", lambda self: 1e6)
+        monkeypatch.setattr(workers, "wait", wait)
+
+    monkeypatch.setattr(Cluster, "patience", math.inf)
+    monkeypatch.setattr(workers, "wait", stop)
+    result = survivable("case57_ieee").solve(cluster=silent, time_limit=1e5)
+    assert result.stopped == cause and all(state.solved for state in result.states)
+
+
+def test_a_cluster_that_stays_silent_is_done_without(silent, monkeypatch, caplog):
+    monkeypatch.setattr(Cluster, "patience", 0)
+    study = survivable("case57_ieee")
+    assert study.check(cluster=silent).states == study.check().states
+    assert "no answer" in caplog.text
+
+
+def test_best_responses_are_found_on_the_cluster(client, monkeypatch):
+    study = Study(cases.ieee14(), [Outage(branch=1), Outage(generator=2)], Redispatch(share=0.1))
+    expected, here, real = study.check(), [], run.best_response
+    monkeypatch.setattr(run, "best_response", lambda *given, **options: here.append(1) or real(*given, **options))
+    assert [s.verdict for s in study.check(cluster=client).states] == [s.verdict for s in expected.states]
+    assert not here
+    study.check()
+    assert here

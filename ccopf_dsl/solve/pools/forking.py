@@ -1,0 +1,46 @@
+"""Whether this process may fork. A child inherits the locks that other threads hold, and nobody to release them."""
+
+import os
+import signal
+import sys
+import threading
+import time
+import warnings
+from contextlib import suppress
+from pathlib import Path
+
+
+def may_fork() -> bool:
+    if sys.platform != "linux" or threading.active_count() > 1:
+        return False
+    try:
+        if _threads() > 1:
+            _stop_fork_safe_threads()
+        # The kernel lists a thread for a moment after it has been joined.
+        for _ in range(20):
+            if _threads() == 1:
+                return True
+            time.sleep(0.001)
+    except OSError:
+        return False
+    return False
+
+
+def _threads() -> int:
+    """Those of native libraries too, which `threading` does not know."""
+    return len(list(Path("/proc/self/task").iterdir()))
+
+
+def _stop_fork_safe_threads() -> None:
+    """OpenBLAS ends its pool before any fork, and starts it again on demand. The threads that remain are the risk.
+
+    Subtracting the pool's size would not do: the size that it reports is a limit, and not a count of live threads.
+    """
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        child = os.fork()
+    if child == 0:
+        os._exit(0)
+    with suppress(ChildProcessError, ProcessLookupError):
+        os.kill(child, signal.SIGKILL)
+        os.waitpid(child, 0)
