@@ -42,7 +42,8 @@ class Study(Description):
     `limits` are your own linear limits. `flow_limit` says whether ratings bound "mva" or "current".
     After an outage, ratings are `emergency_rating` ("B", "C" or a factor) and voltage limits are
     `emergency_voltage` p.u. wider. Buses that an outage cuts off go dead (`islands="drop"`), or such
-    outages are listed unsolved ("skip"). `Study(network)` alone is a plain OPF.
+    outages are listed unsolved ("skip"). An outage that cannot be secured even alone still moves the dispatch
+    (`unsecurable="keep"`), or is only checked and reported ("set-aside"). `Study(network)` alone is a plain OPF.
 
     The `objective` is "cost", "losses", "change", or `minimize` or `maximize` of an expression. `controls` lists which
     of "taps", "shifts" and "shunts" are optimised, on their steps unless `steps` is false; they hold after an outage

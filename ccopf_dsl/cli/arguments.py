@@ -115,6 +115,11 @@ def _add_study(command: argparse.ArgumentParser) -> None:
     add("--costs", metavar="FILE", action=_Once, help="generator costs from a PSS/E .rop file")
     add("--participation", metavar="FILE", action=_Once, help="participation factors from a PSS/E .inl file")
     add("--constant-power-factor", action="store_true", help="hold dispatchable loads' power factor, as MATPOWER does")
+    add(
+        "--unsecurable",
+        choices=("keep", "set-aside"),
+        help="outages that cannot be secured even alone still move the dispatch (default), or are only checked",
+    )
     add("--islands", choices=("drop", "skip"), help="buses that are cut off go dead (default), or skip such outages")
     add("--coupling", metavar="RULE", action="append", default=[], help=_RULES)
     add("--flow-limit", choices=("mva", "current"), help="what a rating bounds (default: mva)")

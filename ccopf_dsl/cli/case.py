@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from ccopf_dsl.cli import additions, console, spelling
 from ccopf_dsl.describe.cases import BUILT_IN
-from ccopf_dsl.describe.coupling import SameDispatch
+from ccopf_dsl.describe.coupling import Automatic, SameDispatch
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage, n_minus_1
 from ccopf_dsl.describe.ties import Coupling
@@ -21,7 +21,7 @@ from ccopf_dsl.study import Study
 
 T = TypeVar("T")
 
-_SETTINGS = ("islands", "flow_limit", "emergency_rating", "emergency_voltage")
+_SETTINGS = ("islands", "unsecurable", "flow_limit", "emergency_rating", "emergency_voltage")
 
 
 def described_study(options: Namespace) -> tuple[Study, list[str]]:
@@ -126,4 +126,5 @@ def _merged(sources: Sequence[tuple[str, Sequence[Outage]]]) -> list[Outage]:
 
 
 def _takes_factors(rule: Coupling) -> bool:
-    return getattr(rule, "balance", None) == "participation" or any(map(_takes_factors, getattr(rule, "rules", ())))
+    by_factors = isinstance(rule, Automatic) or getattr(rule, "balance", None) == "participation"
+    return by_factors or any(map(_takes_factors, getattr(rule, "rules", ())))

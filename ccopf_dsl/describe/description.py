@@ -35,6 +35,7 @@ class Description(Value):
     emergency_rating: Literal["B", "C"] | float = field(default=1.0, kw_only=True)
     emergency_voltage: float = field(default=0.0, kw_only=True)
     islands: Literal["drop", "skip"] = field(default="drop", kw_only=True)
+    unsecurable: Literal["keep", "set-aside"] = field(default="keep", kw_only=True)
     objective: Objective = field(default="cost", kw_only=True)
     controls: tuple[str | Control, ...] = field(default=(), converter=as_tuple, kw_only=True)
     corrective: tuple[str | Control, ...] = field(default=(), converter=as_tuple, kw_only=True)
@@ -78,6 +79,7 @@ class Description(Value):
     def _settings(self) -> Iterator[str]:
         yield from need_choice("Study", "flow_limit", self.flow_limit, ("mva", "current"))
         yield from need_choice("Study", "islands", self.islands, ("drop", "skip"))
+        yield from need_choice("Study", "unsecurable", self.unsecurable, ("keep", "set-aside"))
         yield from need_numbers("Study", 0, emergency_voltage=self.emergency_voltage)
         if isinstance(self.objective, Expression):
             yield f"Study: objective is {self.objective!r}; say which way, as minimize(...) or maximize(...)"

@@ -34,6 +34,8 @@ class Softness:
     limits: float | None = None
     ties: float | None = None
     balance: float | None = None
+    pieces: float | None = None
+    """The edges of the active set's pieces. Where many meet in a corner, hard ones leave the solver no interior."""
 
 
 @frozen(eq=False)

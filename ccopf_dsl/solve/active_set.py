@@ -42,9 +42,12 @@ def active_set_at(grid: Grid, state: State, base: Point, point: Point | None) ->
 
 
 def descend(
-    states: Sequence[StateOptions], solve: Callable[[Sequence[StateOptions]], Attempt]
+    states: Sequence[StateOptions], solve: Callable[[Sequence[StateOptions]], Attempt], gain: float = 0.0
 ) -> tuple[Attempt, list[StateOptions]]:
-    """The best of `solve` over the pieces within reach, and the states, started at that answer."""
+    """The best of `solve` over the pieces within reach, and the states, started at that answer.
+
+    It stops after a move that gains less than this share of the objective.
+    """
     best = solve(states)
     for _ in range(MOST_ROUNDS):
         if not best.feasible:
@@ -57,7 +60,9 @@ def descend(
         attempt = solve(turned)
         if not attempt.beats(best):
             break
-        best, states = attempt, turned
+        best, states, before = attempt, turned, best.objective
+        if before - best.objective < gain * abs(before):
+            break
     return best, list(states)
 
 

@@ -1,4 +1,4 @@
-"""Hands a stack to a backend, in that backend's formulation, and brings the answer back."""
+"""Hands an extensive form to a backend, in that backend's formulation, and brings the answer back."""
 
 import pickle
 from collections.abc import Iterator
@@ -26,7 +26,7 @@ class Attempt:
     form: ExtensiveForm
     x: Floats
     feasible: bool
-    """Measured on the stack, whatever the solver says."""
+    """Measured on the form, whatever the solver says."""
     residual: float
     solution: Solution
     duals: dict[str, Floats] | None
@@ -48,6 +48,15 @@ class Attempt:
     @property
     def points(self) -> list[Point]:
         return self.form.points(self.x)
+
+    def untied(self, state: str) -> float:
+        """The most by which this state has used the softness of a tie."""
+        used = (
+            self.x[columns].max(initial=0.0)
+            for label, columns in self.form.variables
+            if label.state == state and label.family.name.startswith("excess_tie")
+        )
+        return float(max(used, default=0.0))
 
     def beats(self, other: "Attempt") -> bool:
         """Whether this is better by more than the solvers' noise."""
@@ -87,7 +96,7 @@ class Optimiser:
         return Optimiser(self.backend, self.budget, self.tolerance) if self.formulation.screens else None
 
     def admit(self, form: ExtensiveForm) -> Any:
-        """The backend's program for this stack; raises BackendError if it cannot take it."""
+        """The backend's program for this form; raises BackendError if it cannot take it."""
         make = self.formulation.program
         try:
             program = make(form)

@@ -65,7 +65,7 @@ class Candidate:
         return sorted(positions, key=lambda k: self.responses[k].rank, reverse=True)
 
     def only(self, positions: Iterable[int]) -> "Candidate":
-        return evolve(self, responses={k: self.responses[k] for k in positions})
+        return evolve(self, responses={k: self.responses[k] for k in positions if k in self.responses})
 
     def excesses(self, limits: Sequence[tuple[int, int]]) -> Floats:
         """By how much each (state, limit) is passed; 0 if it is not."""
@@ -107,6 +107,8 @@ class Run:
     survived: set[int] = field(factory=set)
     """The states that some dispatch tried so far has secured."""
     trials: dict[int, AloneTrial] = field(factory=dict)
+    set_aside: list[int] | None = None
+    """Once they are known: the states that cannot be secured even alone, if the study sets such states aside."""
     leeway: float = 0.0
     """By how much the base state's limits are eased, because they can be met only within the tolerance."""
     pinned: Pins = field(factory=dict)
@@ -121,6 +123,11 @@ class Run:
     @property
     def tolerance(self) -> float:
         return self.optimiser.tolerance
+
+    @property
+    def kept(self) -> list[int]:
+        """The states that move the dispatch."""
+        return sorted(set(self.expanded.solvable).difference(self.set_aside or ()))
 
     def base(self, start: Point | None = None) -> StateOptions:
         return StateOptions(self.expanded.base, start, leeway=self.leeway, pinned=self.pinned)
@@ -200,11 +207,20 @@ class Run:
             if flow.settled or not is_steady(system, state, other, 2 * self.tolerance):
                 continue
             own = measured(system, state, point, other, self.tolerance)
+            if determined_by_flow(system.grid, state) and (untied := attempt.untied(state.name)) > self.tolerance / 2:
+                own = evolve(own, untied=untied, passes=False)
             # The power flow is the one that others can repeat, so it stands unless it missed the solver's point.
-            same = flow.point is not None and flow.violation <= own.violation + self.tolerance
+            same = flow.point is not None and (own.untied or flow.violation <= own.violation + self.tolerance)
             if (own.passes and not flow.passes) or not (same and determined_by_flow(system.grid, state)):
                 responses[k] = own
         return self.candidate(attempt, responses)
+
+    def completed(self, candidate: Candidate, positions: Sequence[int]) -> Candidate:
+        """With a response for each of these states."""
+        responses = candidate.responses | self.flows(
+            candidate.point, [k for k in positions if k not in candidate.responses]
+        )
+        return self.candidate(candidate.attempt, {k: responses[k] for k in positions})
 
     def with_best_responses(self, candidate: Candidate) -> Candidate:
         better = self.improved(candidate.point, candidate.responses, self.needing_corrective_solve(candidate.responses))

@@ -1,6 +1,6 @@
 """The search for the best secure dispatch. docs/mathematics.md describes it, and `tuning.py` holds its figures.
 
-1. Solve the plain OPF.
+1. Solve the plain OPF. If the study asks for it, set aside the outages that cannot be secured even alone.
 2. Bring in the outages that it does not survive: all at once if they are few, else by screening.
 3. Put stepped controls on their steps, and go through 1 and 2 again; or, with none, let a global solver improve the
    answer and bound it.
@@ -11,6 +11,7 @@ import math
 import numpy as np
 from attrs import define, evolve, field
 
+from ccopf_dsl.describe.values import listed
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.formulate.options import ActiveSet, Softness, StateOptions
 from ccopf_dsl.formulate.problem import extensive_form
@@ -21,6 +22,7 @@ from ccopf_dsl.solve.corrective import LOOSE
 from ccopf_dsl.solve.extensive import Extensive
 from ccopf_dsl.solve.optimiser import Attempt
 from ccopf_dsl.solve.run import Candidate, Run
+from ccopf_dsl.solve.screening.diagnosis import unsecurable
 from ccopf_dsl.solve.screening.selection import screened
 from ccopf_dsl.solve.steps import on_steps
 
@@ -106,20 +108,23 @@ def _plain(run: Run, found: SearchResult) -> Attempt | None:
 def _secured(run: Run, plain: Attempt) -> Candidate:
     """The best candidate with the outages in, from an optimum without them."""
     expanded, optimiser = run.expanded, run.optimiser
-    start = run.assess(plain, expanded.solvable)
+    start = run.assess(plain, run.kept)
+    if expanded.study.unsecurable == "set-aside" and run.set_aside is None:
+        run.set_aside = unsecurable(run, start)
+        start = start.only(run.kept)
     if start.settled:
         return start
     if optimiser.formulation.screens and expanded.grid.size * (len(start.responses) + 1) > tuning.EXTENSIVE_SIZE:
         return screened(run, start)
     optimiser.budget.report(f"optimising {len(start.responses)} outages together")
-    problem = Extensive(run, expanded.solvable, start)
+    problem = Extensive(run, run.kept, start)
     attempt = problem.solve()
     if attempt is None and not optimiser.budget.spent():
         optimiser.notices.append(
             "the solver did not converge with the outages in, so this dispatch is the plain OPF's; "
             "another backend may do better"
         )
-    best = run.with_best_responses(run.assess(attempt, expanded.solvable, problem.positions) if attempt else start)
+    best = run.with_best_responses(run.assess(attempt, run.kept, problem.positions) if attempt else start)
     return start if start.beats(best) else best
 
 
@@ -139,7 +144,7 @@ def _put_on_steps(run: Run, found: SearchResult, continuous: Candidate) -> None:
 def _search_globally(run: Run, found: SearchResult) -> None:
     """Without its active set, a piecewise tie is relaxed, so the bound holds for every piece."""
     expanded, best, backend = run.expanded, found.best, run.optimiser.backend
-    positions = [k for k in expanded.solvable if not expanded.states[k].energised.sourceless.any()]
+    positions = [k for k in run.kept if not expanded.states[k].energised.sourceless.any()]
     states = [StateOptions(expanded.states[k], best.responses[k].point) for k in positions] if best else []
     run.optimiser.budget.report("searching globally")
     attempt = run.optimiser.search(extensive_form(expanded.grid, [run.base(best.point if best else None), *states]))
@@ -156,12 +161,15 @@ def _search_globally(run: Run, found: SearchResult) -> None:
         found.best, found.nearest, found.reason = _secured(run, attempt), None, ""
     elif attempt.feasible and best is not None:
         smooth = not any(expanded.states[k].tied.piecewise for k in positions)
-        candidate = run.assess(attempt, expanded.solvable, positions if smooth else ())
+        candidate = run.assess(attempt, run.kept, positions if smooth else ())
         found.best = candidate if candidate.beats(best, margin=tuning.COST_GAIN) else best
 
 
 def _explain(run: Run, found: SearchResult) -> None:
     best, optimiser, expanded = found.best, run.optimiser, run.expanded
+    if run.set_aside:
+        names = listed([expanded.states[k].name for k in run.set_aside])
+        optimiser.notices.append(f"set aside, because no dispatch was found to survive them even alone: {names}")
     if found.cut_short:
         cause = "the run was interrupted" if optimiser.budget.interrupted else "the time limit was reached"
         ending = (

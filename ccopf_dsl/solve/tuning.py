@@ -1,4 +1,4 @@
-"""Every figure that steers the search. None decides a verdict, and none is a time."""
+"""The figures that steer the search as a whole. None decides a verdict, and none is a time."""
 
 NOISE = 1e-7
 """In p.u., or as a share of an objective: what the solvers leave in doubt. Less than this is no difference."""
@@ -10,10 +10,13 @@ EXTENSIVE_SIZE = 1500
 """Buses × states. Up to here the extensive form is quicker than screening, and cheap enough to start twice."""
 
 MOST_BUSES = 25_000
-"""In the states that one search optimises whole: in its master problem, or in its trials of outages alone."""
+"""In the states that a master problem has whole."""
 
 VIOLATION_PRICES = (1e2, 1e4, 1e6)
 """Multiples of the highest marginal cost. A high price spoils the conditioning, so it rises only while that helps."""
+
+PIECE_WEIGHT = 10.0
+"""The violation that a p.u. past the edge of a tie's piece counts as, in the master problem."""
 
 COST_GAIN, VIOLATION_GAIN = 2e-6, 1e-4
 """The shares of the objective, and of the violation, that are not worth another round."""

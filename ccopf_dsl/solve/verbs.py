@@ -25,6 +25,9 @@ def solved(run: Run, relaxation: Relaxation | None) -> Answer:
     best, study = found.best, run.expanded.study
     sign = sign_of(study.objective)
     prices, binding = _priced(run, best)
+    if best is not None and run.set_aside:
+        aside = run.with_best_responses(run.completed(best.only([]), run.set_aside))
+        best = found.best = evolve(best, responses=best.responses | aside.responses)
     if best is not None and best.failing:
         found.alone = diagnose(run, best)
     if relaxation is not None:

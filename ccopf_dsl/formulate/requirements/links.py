@@ -54,7 +54,7 @@ def voltage_switching(model: ModelBuilder, state: StateVariables, parent: StateV
     _confine(model, state["q"][units], grid.q_min[units], grid.q_max[units], active_set.voltage[grid.unit_bus[units]])
     at = np.flatnonzero(switching & (active_set.voltage != 0))
     sag = _one_sided(active_set.voltage[at])
-    model.differences(_label(model, state, "vm", at), parent["vm"][at], state["vm"][at], *sag)
+    model.differences(_label(model, state, "vm", at), parent["vm"][at], state["vm"][at], *sag, _edge(state))
 
 
 def shared_imbalance(model: ModelBuilder, state: StateVariables, parent: StateVariables) -> None:
@@ -76,7 +76,9 @@ def shared_imbalance(model: ModelBuilder, state: StateVariables, parent: StateVa
     level = np.bincount(island, moved) / np.maximum(np.bincount(island, weight * (side == 0)), 1e-9)
     imbalance = model.variables(label.at(first).called("{}_level"), level)
     terms: Terms = [(each, before[at], 1.0), (each, imbalance[island], weight), (each, now[at], -1.0)]
-    model.rows(label, terms, *_one_sided(side))
+    excess = np.full(len(at), NONE)
+    excess[side != 0] = model.excess(label.at(side != 0), _edge(state))
+    model.rows(label, terms, *_one_sided(side), excess)
     own = at[now[at] != before[at]]
     _confine(model, now[own], grid.p_min[own], grid.p_max[own], active_set.output[own])
 
@@ -86,7 +88,12 @@ def shared_imbalance(model: ModelBuilder, state: StateVariables, parent: StateVa
     edge = np.where(shares, np.where(side > 0, grid.p_max[rest], grid.p_min[rest]), 0.0)
     lower, upper = _one_sided(side)
     origin = np.where(shares, NONE, before[rest])
-    model.differences(_label(model, state, "p", rest), now[rest], origin, lower + edge, upper + edge)
+    model.differences(_label(model, state, "p", rest), now[rest], origin, lower + edge, upper + edge, _edge(state))
+
+
+def _edge(state: StateVariables) -> Soft | None:
+    weight = state.options.softness.pieces
+    return None if weight is None else Soft(weight)
 
 
 def _label(model: ModelBuilder, state: StateVariables, quantity: str, at: Ints) -> Label:

@@ -22,6 +22,7 @@ def settings(result: Answer) -> dict[str, str]:
             "Voltages after an outage": (
                 f"limits {study.emergency_voltage:g} p.u. wider" if study.emergency_voltage else "normal limits"
             ),
+            "Unsecurable outages": "move the dispatch" if study.unsecurable == "keep" else "are set aside",
             "Buses cut off": "go dead" if study.islands == "drop" else "such outages are skipped",
         }
     found["Ratings bound"] = "apparent power" if study.flow_limit == "mva" else "current"

@@ -15,9 +15,10 @@ from ccopf_dsl.formulate.problem import extensive_form
 from ccopf_dsl.solve.active_set import descend
 from ccopf_dsl.solve.corrective import SOFT, loosened
 from ccopf_dsl.solve.optimiser import Attempt
+from ccopf_dsl.solve.responses import determined_by_flow
 from ccopf_dsl.solve.run import Candidate, Run
 from ccopf_dsl.solve.screening.cuts import Key, Linearisation, linearised, worst_per_limit
-from ccopf_dsl.solve.tuning import MOST_ROWS, NEAR, PATIENCE, ROWS_PER_LIMIT
+from ccopf_dsl.solve.tuning import MOST_ROWS, NEAR, PATIENCE, PIECE_WEIGHT, ROWS_PER_LIMIT, VIOLATION_GAIN
 
 
 @frozen(eq=False)
@@ -62,7 +63,7 @@ class Master:
             form = extensive_form(grid, chosen, price=price, cuts=linearisation.cuts)
             return run.optimiser.run(_near(form, here, proximal_weight * self._leverage**2))
 
-        attempt = descend(states, solve)[0]
+        attempt = descend(states, solve, VIOLATION_GAIN)[0]
         if not attempt.feasible or run.optimiser.budget.spent():
             return None
         trial = run.assess(attempt, list(current.responses), self.whole)
@@ -84,14 +85,19 @@ class Master:
                 del self.rows[key]
 
     def _linearised(self, current: Candidate) -> Linearisation:
-        responses = {k: current.responses[k] for k in self.by_rows}
+        responses = {k: current.responses[k] for k in self.by_rows if k in current.responses}
         fresh = worst_per_limit(responses, self.rows, self.states_per_limit, self.run.tolerance / 10)
         self.rows.update(dict.fromkeys(fresh[: max(MOST_ROWS - len(self.rows), MOST_ROWS // 50)], 0))
         return linearised(self.run, current.point, responses, self.rows)
 
     def _whole_state(self, k: int, current: Candidate) -> StateOptions:
         options, response = self.run.state(k, current, SOFT), current.responses[k]
-        return options if response.point is not None and response.untied <= self.run.tolerance else loosened(options)
+        if response.point is None or response.untied > self.run.tolerance:
+            options = loosened(options)
+        if determined_by_flow(self.run.expanded.grid, options.state):
+            # Its power flow has the last word, so the piece need not be kept exactly.
+            options = evolve(options, softness=evolve(options.softness, pieces=PIECE_WEIGHT))
+        return options
 
 
 def _near(form: ExtensiveForm, here: Floats, weight: Floats) -> ExtensiveForm:

@@ -8,7 +8,7 @@ from ccopf_dsl.solve.extensive import Extensive
 from ccopf_dsl.solve.responses import determined_by_flow
 from ccopf_dsl.solve.run import Candidate, Run
 from ccopf_dsl.solve.screening.cuts import Key
-from ccopf_dsl.solve.screening.diagnosis import affordable, alone
+from ccopf_dsl.solve.screening.diagnosis import try_alone
 from ccopf_dsl.solve.screening.master import Master
 from ccopf_dsl.solve.screening.sequential import Sequential
 from ccopf_dsl.solve.tuning import EXTENSIVE_SIZE, MOST_BUSES, PATIENCE
@@ -70,8 +70,5 @@ def _unsettled_at_best(run: Run, best: Candidate, tried: set[int]) -> tuple[Cand
 def _worth_rescuing(run: Run, best: Candidate, tried: set[int]) -> list[int]:
     """The collapsed states to which another dispatch gives a steady state."""
     collapsed = [k for k in best.failing if best.responses[k].point is None and k not in tried]
-    return [
-        k
-        for k in collapsed
-        if (k in run.trials or (affordable(run) and not run.optimiser.budget.spent())) and alone(run, best, k).steady
-    ]
+    try_alone(run, best, collapsed)
+    return [k for k in collapsed if k in run.trials and run.trials[k].steady]

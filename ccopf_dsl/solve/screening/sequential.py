@@ -1,13 +1,18 @@
-"""Secures many outages by solving the master problem again and again, with its rows made anew at each answer."""
+"""Secures many outages by solving the master problem again and again, with its rows made anew at each answer.
+
+Only outages that have passed a limit are watched, once a round has shown no others. The last round has them all.
+"""
 
 import logging
+import math
 from collections.abc import Iterator
+from itertools import islice
 
 from ccopf_dsl.solve.run import Candidate
 from ccopf_dsl.solve.screening.damping import Damping
 from ccopf_dsl.solve.screening.master import Master, Step
 from ccopf_dsl.solve.screening.stopping import Stopping
-from ccopf_dsl.solve.tuning import EXTENSIVE_SIZE, MOST_ROUNDS, VIOLATION_GAIN, VIOLATION_PRICES
+from ccopf_dsl.solve.tuning import COST_GAIN, EXTENSIVE_SIZE, MOST_ROUNDS, PATIENCE, VIOLATION_GAIN, VIOLATION_PRICES
 
 _log = logging.getLogger(__name__)
 
@@ -16,6 +21,8 @@ class Sequential:
     def __init__(self, master: Master, start: Candidate) -> None:
         self.master, self.run, self.best = master, master.run, start
         self.near_collapse: list[int] = []
+        self._complete, self._watched = start, set(master.whole)
+        self._watch(start)
         self._damping = Damping(self.run.tolerance)
         # Where a round is dear, it has to gain more.
         dear = self.run.expanded.grid.size * len(master.by_rows) > 10 * EXTENSIVE_SIZE
@@ -24,15 +31,23 @@ class Sequential:
     def solve(self) -> Candidate:
         """The price of violation rises for as long as that lessens it."""
         for rung, price in enumerate(VIOLATION_PRICES):
-            before = self._violation(self.best)
-            for step in self._rounds(price * self._scale):
-                # A higher price is not worth more rounds if it holds out no hope of less violation.
-                if rung and step.predicted_violation > before * (1 - self._gain):
-                    return self.best
-            if self.near_collapse or not self._violation(self.best):
+            # A higher price is not worth more rounds if it holds out no hope of less violation.
+            to_beat = self._violation(self.best) * (1 - self._gain) if rung else math.inf
+            while True:
+                hopeful = all(step.predicted_violation <= to_beat for step in self._rounds(price * self._scale))
+                if not self._surprised() or self.near_collapse:
+                    break
+                to_beat = math.inf
+            if self.near_collapse or not hopeful or not self._violation(self.best):
                 break
             self._damping.weight *= VIOLATION_PRICES[1] / VIOLATION_PRICES[0]
         return self.best
+
+    def probe(self) -> None:
+        """A few rounds, which show most of the outages that can be secured to be so."""
+        for step in islice(self._rounds(VIOLATION_PRICES[1] * self._scale), PATIENCE - 1):
+            if self.run.survived.issuperset(step.trial.failing):
+                return
 
     def can_secure(self) -> bool | None:
         """Whether these states can be secured, in as few rounds as it takes to tell; None if they do not."""
@@ -43,6 +58,26 @@ class Sequential:
             if predicted > self.run.tolerance and abs(left - predicted) < 0.1 * predicted:
                 return False
         return None
+
+    def _watch(self, candidate: Candidate) -> bool:
+        """Whether it shows an outage that was not watched yet."""
+        responses, known = candidate.only(self.master.by_rows).responses, len(self._watched)
+        self._watched.update(k for k, response in responses.items() if not response.settled)
+        return len(self._watched) > known
+
+    def _narrowed(self, candidate: Candidate) -> Candidate:
+        self._watched.update(k for k, _ in self.master.rows)
+        few = len(self._watched) < len(self._complete.responses) / 2
+        return candidate.only(sorted(self._watched)) if few else candidate
+
+    def _surprised(self) -> bool:
+        """Brings every outage back into the best candidate, and says whether that calls for more rounds."""
+        partial, in_play = self.best, self.master.in_play
+        found = self.run.completed(partial, list(self._complete.responses))
+        if not self._complete.only(in_play).beats(found.only(in_play)):
+            self._complete = found
+        self.best = self._complete
+        return self._watch(found) and partial.only(in_play).beats(found.only(in_play), margin=COST_GAIN)
 
     def _rounds(self, price: float) -> Iterator[Step]:
         master, damping, budget = self.master, self._damping, self.run.optimiser.budget
@@ -55,6 +90,9 @@ class Sequential:
             step = master.step(current, price, damping.weight)
             if step is None or step.trial.collapsed > current.collapsed:
                 _log.debug("step refused: %s", "no point" if step is None else "more states collapse")
+                if step is not None:
+                    self._watch(step.trial)
+                    current = self._narrowed(current)
                 damping.refused(price)
                 stopping.stale += 1
                 continue
@@ -62,6 +100,10 @@ class Sequential:
             self._note(step, damping.weight / price)
             if not self.best.only(master.in_play).beats(current.only(master.in_play)):
                 self.best = current
+                if len(current.responses) == len(self._complete.responses):
+                    self._complete = current
+            if not self._watch(current):
+                current = self._narrowed(current)
             yield step
 
             if lost := [k for k in master.whole if current.responses[k].point is None]:
