@@ -31,10 +31,10 @@ def baseline() -> Iterator[tuple[str, int, float, float]]:
             yield cells[1].removeprefix("pglib_opf_"), int(cells[2]), float(cells[5]), float(cells[7])
 
 
-def measured(stack: ExtensiveForm, kind: Literal["soc", "sdp"], cost: float) -> str:
+def measured(form: ExtensiveForm, kind: Literal["soc", "sdp"], cost: float) -> str:
     """Two cells: the gap, and the CPU time."""
     started = time.process_time()
-    bound = lower_bound(stack, kind, Budget()).bound
+    bound = lower_bound(form, kind, Budget()).bound
     gap = "no bound" if bound is None else f"{100 * (1 - bound / cost):z.2f}"
     return f"{gap} | {time.process_time() - started:.2f}"
 
@@ -44,9 +44,9 @@ def main(most_buses: int = 300) -> None:
     print("|---|--:|--:|--:|--:|--:|")
     for name, buses, cost, gap in baseline():
         if buses <= most_buses or name in LARGE:
-            stack = whole_study(Grid.of(Study(read_network(CASES / f"pglib_opf_{name}.m"))))
-            soc = measured(stack, "soc", cost)
-            sdp = measured(stack, "sdp", cost) if buses <= MOST_BUSES_FOR_SDP else "|"
+            form = whole_study(Grid.of(Study(read_network(CASES / f"pglib_opf_{name}.m"))))
+            soc = measured(form, "soc", cost)
+            sdp = measured(form, "sdp", cost) if buses <= MOST_BUSES_FOR_SDP else "|"
             print(f"| {name} | {gap:.2f} | {soc} | {sdp} |", flush=True)
 
 

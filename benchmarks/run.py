@@ -7,7 +7,7 @@ import platform
 import sys
 from pathlib import Path
 
-BENCHMARKS = ("plain_opf", "scale", "pglib", "reading", "bounds")
+BENCHMARKS = ("plain_opf", "scale", "automatic", "pglib", "reading", "bounds")
 
 
 def main(*names: str) -> None:

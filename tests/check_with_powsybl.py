@@ -92,18 +92,6 @@ def compared(result, file):
         yield state, vm, made
 
 
-def late_mvar(network, units, rise):
-    """We leave a unit at its limit until its voltage is 1e-8 p.u. past the set-point. This bounds the effect."""
-    total = 0.0
-    for unit in units.query("q_min < q_max").itertuples():
-        past = rise[unit.bus] * ((unit.q > unit.q_max - 1e-6) - (unit.q < unit.q_min + 1e-6))
-        assert past <= 1e-8
-        if past > 0:
-            stiffness = sum(1 / abs(b.x) for b in network.branches if unit.bus in (b.from_bus, b.to_bus))
-            total += past * stiffness * network.base_mva
-    return total
-
-
 @pytest.mark.parametrize(
     ("network", "collapsed", "held_past_a_limit"),
     [
@@ -130,8 +118,7 @@ def test_every_single_outage_has_the_same_response(network, collapsed, held_past
         live, units = state.buses.vm.dropna(), state.generators.query("running")
         assert live.to_dict() == pytest.approx(vm, abs=1e-7), state.name
         assert list(units.p) == pytest.approx([made[bus].real for bus in units.bus], abs=1e-4), state.name
-        late = late_mvar(network, units, live - before)
-        assert list(units.q) == pytest.approx([made[bus].imag for bus in units.bus], abs=1e-4 + late), state.name
+        assert list(units.q) == pytest.approx([made[bus].imag for bus in units.bus], abs=1e-4), state.name
         switched += any(abs(live[bus] - before[bus]) > 1e-3 for bus in units.bus)
         islanded += len(live) < len(network.buses)
     assert switched and islanded

@@ -13,7 +13,7 @@ from ccopf_dsl.solve.loading import tie_excess
 from ccopf_dsl.solve.optimiser import Attempt
 from ccopf_dsl.solve.responses import is_steady
 from ccopf_dsl.solve.run import Candidate, Run
-from ccopf_dsl.solve.tuning import EXTENSIVE_SIZE, VIOLATION_GAIN, VIOLATION_PRICES
+from ccopf_dsl.solve.tuning import COST_GAIN, EXTENSIVE_SIZE, VIOLATION_GAIN, VIOLATION_PRICES
 
 _Solved = tuple[Attempt, list[StateOptions]]
 
@@ -102,7 +102,9 @@ class Extensive:
 
     def _solve(self, states: Sequence[StateOptions], cost_weight: float = 1.0, price: float = 1.0) -> _Solved:
         grid, run = self.run.expanded.grid, self.run.optimiser.run
-        return descend(states, lambda chosen: run(extensive_form(grid, chosen, cost_weight=cost_weight, price=price)))
+        return descend(
+            states, lambda chosen: run(extensive_form(grid, chosen, cost_weight=cost_weight, price=price)), COST_GAIN
+        )
 
 
 def _from_scratch(options: StateOptions) -> StateOptions:

@@ -8,7 +8,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from ccopf_dsl.describe.costs import Cost, PiecewiseLinear, Polynomial, PVBattery, Thermal
-from ccopf_dsl.describe.coupling import Redispatch, SameDispatch, SamePhasors, SameVoltages
+from ccopf_dsl.describe.coupling import Automatic, Redispatch, SameDispatch, SamePhasors, SameVoltages
 from ccopf_dsl.describe.network import Network, per_unit_mva
 from ccopf_dsl.describe.outages import Outage, n_minus_1
 from ccopf_dsl.describe.ties import Coupling
@@ -116,6 +116,13 @@ def couplings(network: Network) -> st.SearchStrategy[Coupling]:
     voltages = st.builds(SameVoltages, st.sampled_from([1e-4, 1e-3, 0.02]), buses)
     redispatch = st.one_of(moves)
     pairs = st.tuples(redispatch, voltages) | st.tuples(dispatch, redispatch)
-    rules = [dispatch, voltages, redispatch, st.just(SamePhasors()), pairs.map(lambda pair: pair[0] & pair[1])]
+    rules = [
+        dispatch,
+        voltages,
+        redispatch,
+        st.just(SamePhasors()),
+        st.just(Automatic()),
+        pairs.map(lambda pair: pair[0] & pair[1]),
+    ]
     # `one_of` would flatten the options, and so favour the rule that has most.
     return st.sampled_from([0, *range(len(rules))]).flatmap(lambda k: rules[k])

@@ -11,6 +11,7 @@ from ccopf_dsl import (
     Generator,
     Network,
     Outage,
+    PiecewiseLinear,
     Redispatch,
     SameDispatch,
     Shedding,
@@ -137,3 +138,90 @@ def test_the_cases_own_settings_stand_when_no_step_near_the_optimum_will_do():
     result = Study(network.with_branches(2, tap_range=(0.865, 1), tap_step=0.065), controls="taps").solve()
     assert result.status == "secure"
     assert result.base.operating.controls["tap"][0] == pytest.approx(1)
+
+
+def test_switching_that_comes_full_circle_finds_the_state_that_solve_secured():
+    # One terminal flips between holding and its limit for ever, unless the other bus is let go of its own.
+    network = Network(
+        buses=[
+            Bus(0, p_load=4.0, vm_min=1.008, vm_max=1.04),
+            Bus(37, p_load=2.1, q_load=-0.8, vm_min=1.021, vm_max=1.026),
+            Bus(74, p_load=3.9, q_load=2.1, b_shunt=-0.5, vm_min=0.975, vm_max=1.005, reference=True),
+            Bus(10, p_load=1.3, q_load=-0.7, vm_min=0.996, vm_max=1.037),
+        ],
+        branches=[
+            Branch(0, 37, 0, r=0.1, x=2.0, b=0.01, tap=1.03, rating=13.559),
+            Branch(37, 74, 37, r=0.1, x=1.0, shift=3.0, rating=5.179),
+            Branch(74, 10, 74, x=1.5, b=0.006),
+            Branch(10, 37, 0, r=0.4, x=1.9, b=0.002, shift=-4.0, rating=1.423),
+            Branch(47, 0, 74, r=0.3, x=1.2, b=0.009, tap=1.03, rating=7.598, angle_min=-3.2, angle_max=8.9),
+            Branch(
+                84,
+                10,
+                37,
+                r=0.1,
+                x=1.0,
+                b=0.01,
+                rating=4.16,
+                angle_min=0.19,
+                angle_max=0.43,
+                g_from=0.002,
+                b_from=-0.003,
+                b_to=0.002,
+            ),
+            Branch(20, 10, 74, x=1.4, b=0.007, tap=1.05, rating=4.742, b_from=-0.003, b_to=0.002),
+            Branch(57, 37, 10, x=1.8, b=0.003),
+        ],
+        generators=[
+            Generator(
+                0,
+                0,
+                p_min=9.122,
+                p_max=9.523,
+                q_min=-2.938,
+                q_max=-1.079,
+                cost=Thermal(alpha=0.057, beta=13.0, gamma=66.0),
+                p=9.342321,
+                q=-1.733592,
+                vm=1.031794,
+            ),
+            Generator(
+                37,
+                0,
+                p_max=5.26,
+                q_min=0.0,
+                q_max=0.0,
+                cost=PiecewiseLinear(((0.0, 0.0), (22.0, 352.0))),
+                p=2.233492,
+                vm=1.031794,
+            ),
+        ],
+        dc_lines=[
+            DCLine(
+                0,
+                0,
+                37,
+                p_min=1.1,
+                p_max=1.5,
+                q_from_min=-3.0,
+                q_from_max=3.0,
+                q_to_min=-3.0,
+                q_to_max=3.0,
+                p=1.1,
+                vm_from=1.031794,
+                vm_to=1.025999,
+            ),
+        ],
+    )
+    study = Study(
+        network,
+        contingencies=[
+            Outage(branch=(84, 37, 74)),
+        ],
+        coupling=SameDispatch(balance=((0, 1.0), (37, 3.0)), voltage="switch"),
+        emergency_voltage=0.02,
+        islands="skip",
+    )
+    result = study.check()
+    assert result.states[1].solved
+    judge(result)

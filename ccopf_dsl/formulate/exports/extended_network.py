@@ -215,12 +215,12 @@ def _mirrored(cost: Cost | None) -> Cost | None:
 
 
 class _Rows:
-    """The stack's ties and linear limits, moved to columns in which no two states share one."""
+    """The form's ties and linear limits, moved to columns in which no two states share one."""
 
     def __init__(self, form: ExtensiveForm) -> None:
         self.form, self.grid = form, form.grid
         self.columns = np.concatenate([variables[name] for name in QUANTITIES for variables in form.states])
-        """The stack's column for each of ours."""
+        """The form's column for each of ours."""
         shared, first = np.unique(self.columns, return_index=True)
         owners = shared[shared != NONE], first[shared != NONE]
         self._moved = sparse.csr_array((np.ones(len(owners[0])), owners), shape=(len(form.lower), len(self.columns)))

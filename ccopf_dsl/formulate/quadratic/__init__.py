@@ -1,1 +1,1 @@
-"""The paper's formulation: the stack in rectangular coordinates, where every constraint is quadratic."""
+"""The paper's formulation: the form in rectangular coordinates, where every constraint is quadratic."""

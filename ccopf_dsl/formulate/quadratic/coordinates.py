@@ -1,4 +1,4 @@
-"""The variables of the rectangular formulation, and the way between them and a stack's columns.
+"""The variables of the rectangular formulation, and the way between them and a form's columns.
 
 There are as few as will do, because Gurobi's free licence counts them. A fixed column has none. A
 voltage is e + jf, or |V| alone where its angle is fixed; any other |V| is a variable only where a

@@ -1,4 +1,4 @@
-"""Eliminates everything but the voltages from a stack, as section 3.1 of the paper does.
+"""Eliminates everything but the voltages from a form, as section 3.1 of the paper does.
 
 A generator's output is its bus's injection, which is quadratic in V; so costs must be linear and
 ratings must bound current.

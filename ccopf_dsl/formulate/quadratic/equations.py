@@ -44,7 +44,7 @@ def drawn(form: ExtensiveForm, voltage: Sparse, currents: Sparse) -> Quadratics:
 
 
 class Equations:
-    """The cost and the rows of a stack, in its `Coordinates`."""
+    """The cost and the rows of a form, in its `Coordinates`."""
 
     def __init__(self, form: ExtensiveForm, *, frugal: bool) -> None:
         if len(form.blocks["discs"].lower):
@@ -156,7 +156,7 @@ class Equations:
         ]
 
     def _linear_rows(self) -> list[Block]:
-        """The stack's rows. One that bounds an implicit |V| by g(x) bounds e² + f² by g(x)² instead."""
+        """The form's rows. One that bounds an implicit |V| by g(x) bounds e² + f² by g(x)² instead."""
         form, pivot, names = self.form, self.coordinates.pivot, self.naming.rows
         forms, plain = form.rows.matrix @ self.column[:-1], np.flatnonzero(pivot == NONE)
         blocks = [

@@ -1,4 +1,4 @@
-"""What a stack's columns and constraints are called, in the user's ids and state names."""
+"""What a form's columns and constraints are called, in the user's ids and state names."""
 
 import numpy as np
 
@@ -25,7 +25,7 @@ def renamed(names: list[Name], which: Ints, kind: str) -> list[Name]:
 
 
 class Naming:
-    """A name for each stacked bus, branch end, linear row, rating, angle limit and column."""
+    """A name for each bus, branch end, linear row, rating, angle limit and column."""
 
     def __init__(self, form: ExtensiveForm) -> None:
         self._form = form

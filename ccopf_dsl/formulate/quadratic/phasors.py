@@ -1,4 +1,4 @@
-"""The distinct complex voltages of a stack, and the way between phasors and angles."""
+"""The distinct complex voltages of a form, and the way between phasors and angles."""
 
 import numpy as np
 
@@ -50,7 +50,7 @@ class Phasors:
         return np.maximum(angles.least, idle - np.pi), np.minimum(angles.most, idle + np.pi)
 
     def unwrapped(self, columns: Floats) -> Floats:
-        """The stack's columns, with the whole turns that phasors lose restored to the angles."""
+        """The form's columns, with the whole turns that phasors lose restored to the angles."""
         states, topology = self.form.states, self.form.grid.topology
         closed = [np.flatnonzero(variables.branch != NONE) for variables in states]
         f, t = (

@@ -17,7 +17,7 @@ from ccopf_dsl.formulate.requirements.objective import need_data
 
 
 class Rectangular(Qcqp):
-    """The `Qcqp` of a stack. Rows are scaled so that passing one by ε passes its limit by about ε p.u.
+    """The `Qcqp` of a form. Rows are scaled so that passing one by ε passes its limit by about ε p.u.
 
     It has the feasible points and the cost of the polar program. Only the excess over a soft angle
     limit is approximate: to 0.05% up to 30°, or to first order if the range is wider than 180°.
@@ -49,11 +49,11 @@ class Rectangular(Qcqp):
         object.__setattr__(self, "equations", equations)
 
     def variables(self, columns: Floats) -> Floats:
-        """The point of this program at the stack's columns."""
+        """The point of this program at the form's columns."""
         return self.equations.coordinates.variables(columns)
 
     def columns(self, x: Floats) -> Floats:
-        """The stack's columns at a point of this program."""
+        """The form's columns at a point of this program."""
         return self.equations.coordinates.columns(x)
 
     def duals(self, x: Floats, row_multipliers: Floats, bound_multipliers: Floats) -> None:
@@ -92,7 +92,7 @@ def whole_qcqp(grid: Grid, *, frugal: bool = True) -> Rectangular:
 
 
 def smooth_study(grid: Grid) -> ExtensiveForm:
-    """The stack of a whole study; raises InputError if that would leave a tie out."""
+    """The form of a whole study; raises InputError if that would leave a tie out."""
     need_data(grid, base_state(grid))
     form = whole_study(grid)
     for state in (variables.state for variables in form.states[1:]):

@@ -1,1 +1,1 @@
-"""Convex relaxations of a stack, as cone programs. `program.relax` builds one."""
+"""Convex relaxations of a form, as cone programs. `program.relax` builds one."""

@@ -13,7 +13,7 @@ Kind: TypeAlias = Literal["zero", "nonnegative", "second_order", "semidefinite"]
 
 
 class NoRelaxation(Exception):
-    """The stack cannot be relaxed. The message says why, and the way out."""
+    """The form cannot be relaxed. The message says why, and the way out."""
 
 
 class Cones(NamedTuple):
@@ -41,7 +41,7 @@ class ConeProgram:
     upper: Floats
     least: Floats
     most: Floats
-    """A tighter box that holds an optimum of the stack. It would only slow a solver, but a proof needs it."""
+    """A tighter box that holds an optimum of the form. It would only slow a solver, but a proof needs it."""
 
 
 class Sheet:
@@ -70,7 +70,7 @@ class Sheet:
         return sparse.csr_array((np.ones(count) * factor, columns, np.arange(count + 1)), shape=(count, self.width))
 
     def widened(self, rows: Sparse) -> Sparse:
-        """Expressions in the stack's columns, which are the first variables."""
+        """Expressions in the form's columns, which are the first variables."""
         return sparse.csr_array((rows.data, rows.indices, rows.indptr), shape=(rows.shape[0], self.width))
 
     def between(self, rows: Sparse, lower: Any = -np.inf, upper: Any = np.inf) -> None:

@@ -1,4 +1,4 @@
-"""A convex cost that is nowhere above the stack's."""
+"""A convex cost that is nowhere above the form's."""
 
 import numpy as np
 from numpy.polynomial import Polynomial

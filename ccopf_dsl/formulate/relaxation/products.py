@@ -1,6 +1,6 @@
 """The products V·conj(V′) of voltages, in which the AC equations are linear.
 
-A *node* is a phasor: stacked buses that share both columns are one node. A *pair* is two nodes,
+A *node* is a phasor: buses that share both columns are one node. A *pair* is two nodes,
 the lower first, whose product is needed; parallel branches share theirs.
 """
 
@@ -16,7 +16,7 @@ from ccopf_dsl.formulate.relaxation.cones import Sheet, times
 @frozen(eq=False)
 class Graph:
     node: Ints
-    """Of each stacked bus."""
+    """Of each of the form's buses."""
     vm: Ints
     va: Ints
     """The columns of each node."""

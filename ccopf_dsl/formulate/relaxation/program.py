@@ -1,4 +1,4 @@
-"""The second-order cone and semidefinite relaxations of a stack."""
+"""The second-order cone and semidefinite relaxations of a form."""
 
 from typing import Literal
 
@@ -18,7 +18,7 @@ _MOST_PAIRS = 200_000
 
 
 def relax(form: ExtensiveForm, kind: Literal["soc", "sdp"]) -> ConeProgram:
-    """A convex program whose optimum is at most the stack's. Raises `NoRelaxation`."""
+    """A convex program whose optimum is at most the form's. Raises `NoRelaxation`."""
     if len(form.blocks["discs"].lower) or (np.r_[form.ratings.excess, form.angles.excess] != NONE).any():
         raise NoRelaxation("it takes hard limits only")
     sectors = Sectors.of(form)
@@ -48,7 +48,7 @@ def relax(form: ExtensiveForm, kind: Literal["soc", "sdp"]) -> ConeProgram:
 
 
 def _columns(sheet: Sheet, form: ExtensiveForm) -> None:
-    """The stack's own columns. Those of |V| get the tightest bounds that its linear rows give."""
+    """The form's own columns. Those of |V| get the tightest bounds that its linear rows give."""
     lower, upper, vm = form.lower.copy(), form.upper.copy(), form.buses.vm
     least, most = propagate(*inequalities(form.rows.matrix, form.rows.lower, form.rows.upper), lower, upper)
     lower[vm], upper[vm] = least[vm], most[vm]
@@ -96,7 +96,7 @@ def _network(products: Products, form: ExtensiveForm) -> None:
 
 
 def _linear_rows(products: Products, form: ExtensiveForm) -> None:
-    """The stack's rows. A column |V| that they name lies between √(|V|²) and that curve's chord."""
+    """The form's rows. A column |V| that they name lies between √(|V|²) and that curve's chord."""
     sheet, rows = products.sheet, form.rows.matrix
     sheet.between(sheet.widened(rows), form.rows.lower, form.rows.upper)
     named = np.intersect1d(form.buses.vm, rows.indices)

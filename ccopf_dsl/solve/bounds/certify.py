@@ -34,7 +34,7 @@ def missing(kind: str) -> str | None:
 
 
 def lower_bound(form: ExtensiveForm, kind: Literal["soc", "sdp"], budget: Budget) -> Certificate:
-    """A bound on the objective of a stack with hard limits, valid whatever the solver's tolerance."""
+    """A bound on the objective of a form with hard limits, valid whatever the solver's tolerance."""
     name = f"the {kind.upper()} relaxation"
     try:
         program = relax(form, kind)

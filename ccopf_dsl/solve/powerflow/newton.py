@@ -108,11 +108,13 @@ def switched(system: System, regulation: Regulation, switching: Mask, held: Poin
         change = wrong > _MARGIN
         if not change.any():
             return point
-        if mode.tobytes() in seen:
-            # Switching all at once has come full circle; one at a time usually gets out.
-            change = np.arange(grid.size) == wrong.argmax()
-        seen.add(mode.tobytes())
         wanted = np.where(mode == 0, np.where(q > highest, 1, -1), 0)
+        if mode.tobytes() in seen:
+            # The switching has come full circle. Go on by one bus, the most wrong first, to a mode not yet seen.
+            buses = np.flatnonzero(change | (mode != 0))
+            singles = (np.arange(grid.size) == bus for bus in buses[np.argsort(-wrong[buses], kind="stable")])
+            change = next((one for one in singles if np.where(one, wanted, mode).tobytes() not in seen), change)
+        seen.add(mode.tobytes())
         for chosen in (change, np.arange(grid.size) == wrong.argmax()):
             tried = np.where(chosen, wanted, mode)
             found = newton(system, at_limits(regulation, tried), point)

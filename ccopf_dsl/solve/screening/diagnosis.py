@@ -1,5 +1,6 @@
 """Why a study is insecure: which outages cannot be secured even alone, and which only conflict."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import partial
 
@@ -18,34 +19,54 @@ from ccopf_dsl.solve.screening.sequential import Sequential
 from ccopf_dsl.solve.tuning import SMALL_NETWORK
 from ccopf_dsl.solve.workers import ExpandedStudy, Workers
 
+_GROUP = 64
+
 
 def diagnose(run: Run, best: Candidate) -> dict[int, Alone]:
     """For each failing outage, whether some dispatch survives that one alone; as far as time allows."""
-    try_alone(run, best, [k for k in best.failing if k not in run.survived])
+    try_alone(run, best, _doubtful(run, best).failing)
     verdicts = {k: k in run.survived or (run.trials[k].secure if k in run.trials else None) for k in best.failing}
     return {k: "securable" if secure else "not securable" for k, secure in verdicts.items() if secure is not None}
 
 
 def unsecurable(run: Run, start: Candidate) -> list[int]:
     """The outages that cannot be secured even alone. Only those that no dispatch tried so far survives need a trial."""
+    _probe(run, _doubtful(run, start))
+    doubtful = run.with_best_responses(_doubtful(run, start))
+    return sorted(k for k, verdict in diagnose(run, doubtful).items() if verdict == "not securable")
+
+
+def _doubtful(run: Run, candidate: Candidate) -> Candidate:
+    return candidate.only(k for k in candidate.failing if k not in run.survived)
+
+
+def _probe(run: Run, start: Candidate) -> None:
     expanded = run.expanded
     by_rows = [k for k in start.responses if determined_by_flow(expanded.grid, expanded.states[k])]
     if _by_rows(run) and any(start.responses[k].violation for k in by_rows):
-        Sequential(Master(run, by_rows, [], {}), start).probe()
-    doubtful = run.with_best_responses(start.only(k for k in start.failing if k not in run.survived))
-    return sorted(k for k, verdict in diagnose(run, doubtful).items() if verdict == "not securable")
+        Sequential(Master(run, by_rows, [], {}), start.only(by_rows)).probe()
 
 
 def try_alone(run: Run, start: Candidate, positions: Sequence[int]) -> None:
     """Enters in `run.trials` what the best dispatch for each of these outages achieves."""
-    untried, optimiser = [k for k in positions if k not in run.trials], run.optimiser
-    trials: Iterator[AloneTrial] = (_trial(run, start.only([k]), k) for k in untried if not optimiser.budget.spent())
-    if remote := optimiser.for_workers():
+    optimiser, remote = run.optimiser, run.optimiser.for_workers()
+    groups = _alike(start.only(k for k in positions if k not in run.trials))
+    trials: Iterator[dict[int, AloneTrial]] = (_trials(run, start.only(group)) for group in groups)
+    if remote is not None:
         task = partial(_apart, remote, run.leeway, run.pinned, run.corrective_steps)
-        trials = run.workers.map_in_time(task, start.point, [(k, start.responses[k]) for k in untried])
-    for number, (k, trial) in enumerate(zip(untried, trials, strict=False), 1):
-        run.trials[k] = trial
-        optimiser.budget.report(f"trying outages alone: {number} of {len(untried)}")
+        trials = run.workers.map_in_time(task, start.point, [start.only(group).responses for group in groups])
+    for found in trials:
+        run.trials |= found
+        optimiser.budget.report(f"trying outages alone: {len(run.trials)} so far")
+
+
+def _alike(start: Candidate) -> list[list[int]]:
+    """The states in groups that pass the same limit furthest, so that one dispatch may well secure them all."""
+    groups = defaultdict(list)
+    for k in start.failing:
+        response = start.responses[k]
+        groups[response.limits[response.excess.argmax()] if len(response.limits) else -1 - k].append(k)
+    return [group[first : first + _GROUP] for group in groups.values() for first in range(0, len(group), _GROUP)]
 
 
 def _apart(
@@ -55,30 +76,43 @@ def _apart(
     steps: dict[int, Point] | None,
     expanded: ExpandedStudy,
     point: Point,
-    piece: tuple[int, Response],
-) -> AloneTrial:
-    """A trial in a run of its own, as a worker can do it."""
+    responses: dict[int, Response],
+) -> dict[int, AloneTrial]:
+    """Trials in a run of their own, as a worker can do them."""
     run = Run(Workers(expanded, 1), evolve(optimiser, notices=[]), leeway=leeway, pinned=pinned, corrective_steps=steps)
     form = extensive_form(expanded.grid, [run.base(point)])
     x = form.completed(form.start)
-    attempt = Attempt(form, x, True, 0.0, Solution("optimal", x), None)
-    return _trial(run, Candidate(attempt, point, dict([piece])), piece[0])
+    return _trials(run, Candidate(Attempt(form, x, True, 0.0, Solution("optimal", x), None), point, responses))
+
+
+def _trials(run: Run, start: Candidate) -> dict[int, AloneTrial]:
+    """A dispatch that secures one of these states is tried on those that are left."""
+    found: dict[int, AloneTrial] = {}
+    for k in start.failing:
+        if k in run.survived:
+            found[k] = AloneTrial(steady=True, secure=True)
+        elif not run.optimiser.budget.spent():
+            found[k], attempt = _trial(run, start.only([k]), k)
+            if attempt is not None:
+                run.assess(attempt, [other for other in start.failing if other not in found.keys() | run.survived])
+    return found
 
 
 def _by_rows(run: Run) -> bool:
     return run.expanded.grid.size > SMALL_NETWORK and run.optimiser.formulation.screens
 
 
-def _trial(run: Run, start: Candidate, k: int) -> AloneTrial:
+def _trial(run: Run, start: Candidate, k: int) -> tuple[AloneTrial, Attempt | None]:
+    """With the dispatch that secures the state, if there is one."""
     steady = start.responses[k].point is not None
     if _by_rows(run) and steady and determined_by_flow(run.expanded.grid, run.expanded.states[k]):
-        secure = Sequential(Master(run, [k], [], {}), start).can_secure()
-        if secure is not None:
-            return AloneTrial(steady=True, secure=secure)
+        sequential = Sequential(Master(run, [k], [], {}), start)
+        if (secure := sequential.can_secure()) is not None:
+            return AloneTrial(steady=True, secure=secure), sequential.best.attempt if secure else None
     problem = Extensive(run, [k], start)
     if not problem.positions or not (steady or problem.has_steady_state()):
-        return AloneTrial(steady=False, secure=None if run.optimiser.budget.spent() else False)
+        return AloneTrial(steady=False, secure=None if run.optimiser.budget.spent() else False), None
     attempt = problem.least_violation()[0]
     if problem.positions and attempt.violation <= run.tolerance:
-        return AloneTrial(steady=True, secure=True)
-    return AloneTrial(steady=bool(problem.positions) and attempt.feasible, secure=False if attempt.converged else None)
+        return AloneTrial(steady=True, secure=True), attempt
+    return AloneTrial(bool(problem.positions) and attempt.feasible, False if attempt.converged else None), None

@@ -46,7 +46,7 @@ class Master:
         """Other states' responses are only first guesses."""
         self.rows = rows
         """The limits that have a row, and for how many rounds each has been idle."""
-        self.states_per_limit = ROWS_PER_LIMIT
+        self.states_per_limit, self.cost_weight = ROWS_PER_LIMIT, 1.0
         grid, base = run.expanded.grid, run.expanded.base
         held = {name: base.present(quantity) for name, quantity in grid.quantities.items()} | {
             "vm": base.energised.pv_buses
@@ -60,7 +60,7 @@ class Master:
         states = [run.base(current.point), *(self._whole_state(k, current) for k in self.whole)]
 
         def solve(chosen: Sequence[StateOptions]) -> Attempt:
-            form = extensive_form(grid, chosen, price=price, cuts=linearisation.cuts)
+            form = extensive_form(grid, chosen, cost_weight=self.cost_weight, price=price, cuts=linearisation.cuts)
             return run.optimiser.run(_near(form, here, proximal_weight * self._leverage**2))
 
         attempt = descend(states, solve, VIOLATION_GAIN)[0]

@@ -1,6 +1,6 @@
 """Secures many outages by solving the master problem again and again, with its rows made anew at each answer.
 
-Only outages that have passed a limit are watched, once a round has shown no others. The last round has them all.
+Once a round shows no new outage failing, only those that fail or have a row are watched. The end has them all.
 """
 
 import logging
@@ -22,7 +22,7 @@ class Sequential:
         self.master, self.run, self.best = master, master.run, start
         self.near_collapse: list[int] = []
         self._complete, self._watched = start, set(master.whole)
-        self._watch(start)
+        self._seen = self._unsettled(start)
         self._damping = Damping(self.run.tolerance)
         # Where a round is dear, it has to gain more.
         dear = self.run.expanded.grid.size * len(master.by_rows) > 10 * EXTENSIVE_SIZE
@@ -45,13 +45,13 @@ class Sequential:
 
     def probe(self) -> None:
         """A few rounds, which show most of the outages that can be secured to be so."""
-        for step in islice(self._rounds(VIOLATION_PRICES[1] * self._scale), PATIENCE - 1):
+        for step in islice(self._rounds_at_any_cost(), PATIENCE):
             if self.run.survived.issuperset(step.trial.failing):
                 return
 
     def can_secure(self) -> bool | None:
         """Whether these states can be secured, in as few rounds as it takes to tell; None if they do not."""
-        for step in self._rounds(VIOLATION_PRICES[1] * self._scale):
+        for step in self._rounds_at_any_cost():
             left, predicted = self._violation(step.trial), step.predicted_violation
             if not left:
                 return True
@@ -59,16 +59,21 @@ class Sequential:
                 return False
         return None
 
-    def _watch(self, candidate: Candidate) -> bool:
-        """Whether it shows an outage that was not watched yet."""
-        responses, known = candidate.only(self.master.by_rows).responses, len(self._watched)
-        self._watched.update(k for k, response in responses.items() if not response.settled)
-        return len(self._watched) > known
+    def _rounds_at_any_cost(self) -> Iterator[Step]:
+        """With no regard to cost, each step goes just far enough, and does not wander along a limit."""
+        self.master.cost_weight, self._damping.weight = 0.0, 1e-5
+        return self._rounds(1.0)
 
-    def _narrowed(self, candidate: Candidate) -> Candidate:
-        self._watched.update(k for k, _ in self.master.rows)
-        few = len(self._watched) < len(self._complete.responses) / 2
-        return candidate.only(sorted(self._watched)) if few else candidate
+    def _unsettled(self, candidate: Candidate) -> set[int]:
+        return {k for k, response in candidate.only(self.master.in_play).responses.items() if not response.settled}
+
+    def _narrowed(self, candidate: Candidate, more: set[int]) -> Candidate:
+        """With the watched states alone, to which `more` are added; unless that would spare too few."""
+        watched = self._watched | more | self._unsettled(candidate) | {k for k, _ in self.master.rows}
+        if len(watched) >= len(self._complete.responses) / 2:
+            return candidate
+        self._watched = watched
+        return candidate.only(sorted(watched))
 
     def _surprised(self) -> bool:
         """Brings every outage back into the best candidate, and says whether that calls for more rounds."""
@@ -76,8 +81,9 @@ class Sequential:
         found = self.run.completed(partial, list(self._complete.responses))
         if not self._complete.only(in_play).beats(found.only(in_play)):
             self._complete = found
-        self.best = self._complete
-        return self._watch(found) and partial.only(in_play).beats(found.only(in_play), margin=COST_GAIN)
+        self.best, unseen = self._complete, self._unsettled(found) - self._watched - partial.responses.keys()
+        self._watched |= unseen
+        return bool(unseen) and partial.only(in_play).beats(found.only(in_play), margin=COST_GAIN)
 
     def _rounds(self, price: float) -> Iterator[Step]:
         master, damping, budget = self.master, self._damping, self.run.optimiser.budget
@@ -91,8 +97,7 @@ class Sequential:
             if step is None or step.trial.collapsed > current.collapsed:
                 _log.debug("step refused: %s", "no point" if step is None else "more states collapse")
                 if step is not None:
-                    self._watch(step.trial)
-                    current = self._narrowed(current)
+                    current = self._narrowed(current, self._unsettled(step.trial))
                 damping.refused(price)
                 stopping.stale += 1
                 continue
@@ -102,8 +107,9 @@ class Sequential:
                 self.best = current
                 if len(current.responses) == len(self._complete.responses):
                     self._complete = current
-            if not self._watch(current):
-                current = self._narrowed(current)
+            if (unsettled := self._unsettled(current)) <= self._seen:
+                current = self._narrowed(current, set())
+            self._seen |= unsettled
             yield step
 
             if lost := [k for k in master.whole if current.responses[k].point is None]:
