@@ -77,21 +77,13 @@ class Setting(Quantity):
         return stepped
 
     def steps_around(self, values: Floats) -> tuple[Floats, Floats]:
-        """The nearest step to each value, and the nearest on its other side; NaN where there are no steps.
-
-        The case's own setting is a step too, if it is within the range.
-        """
+        """The nearest step to each value, and the nearest on its other side; NaN where there are no steps."""
         steps = np.full((2, len(values)), np.nan)
         if (one := self.control) is not None:
             step = np.where(one.step > 0, one.step, np.nan)
-            now = self.in_users_units(values)[one.rows]
-            counts = [rounded((now - one.low) / step) for rounded in (np.floor, np.ceil)]
-            below, above = one.low + step * np.clip(counts, 0, np.floor((one.high - one.low) / step + 1e-9))
-            own = (below < one.given) & (one.given <= one.high)
-            above = np.where(own & (now <= one.given) & ((one.given < above) | (above < now)), one.given, above)
-            below = np.where(own & (one.given <= now), one.given, below)
-            above = np.maximum(above, below)
-            steps[:, one.rows] = np.where(now - below <= above - now, [below, above], [above, below])
+            position = (self.in_users_units(values)[one.rows] - one.low) / step
+            counts = np.round(position) + np.array([0 * step, np.sign(position - np.round(position))])
+            steps[:, one.rows] = one.low + step * np.clip(counts, 0, np.floor((one.high - one.low) / step + 1e-9))
         return self.in_per_unit(steps[0]), self.in_per_unit(steps[1])
 
 

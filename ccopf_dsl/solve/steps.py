@@ -36,7 +36,7 @@ def on_steps(run: Run, continuous: Candidate, search: Search) -> Candidate | Non
     dived = (_finished(run, current, pins, search) if corrective else current) if complete else None
     if dived is not None and (best is None or dived.beats(best)):
         best, pinned = dived, pins
-    # The case's own settings are on steps as well, and controls must not do worse than those.
+    # Where the case's own settings are on steps, controls must not do worse than those.
     run.pinned, run.corrective_steps = _nearest(run, run.expanded.grid.set_points()), {}
     own = None if run.optimiser.budget.spent() else search(continuous.point)
     if own is not None and (best is None or own.beats(best)):

@@ -36,7 +36,7 @@ _EQUIPMENT = {
     "shifts": _Equipment("branches", "shift", "shift", 1.0),
     "shunts": _Equipment("buses", "shunt", "b_shunt", 0.04),
 }
-# In steps from the case's own setting, which a fraction leaves between two of them.
+# In steps from the case's own setting.
 _REACH = st.sampled_from([2, 4, 1, 0, 1.5])
 # From below the cost of generation, where paying is the cheaper way, to far above it.
 _PRICE = st.sampled_from([1000.0, 100.0, 20.0, 2.0])
@@ -133,7 +133,9 @@ def _ranged(draw: st.DrawFn, network: Network, equipment: _Equipment, mva: float
     first = draw(st.sampled_from(_in_service(elements.values())))
     for id in dict.fromkeys([first, *draw(st.lists(st.sampled_from(list(elements)), max_size=2))]):
         given = getattr(elements[id], field)
-        span = min(round(given - draw(_REACH) * step, 12), given), max(round(given + draw(_REACH) * step, 12), given)
-        stepped = {f"{name}_step": step} if draw(st.booleans()) else {}
+        below, above = draw(_REACH), draw(_REACH)
+        span = min(round(given - below * step, 12), given), max(round(given + above * step, 12), given)
+        # The known secure point has the case's own setting, so that must be on a step.
+        stepped = {f"{name}_step": step} if draw(st.booleans()) and below == int(below) else {}
         elements[id] = elements[id].replace(**{f"{name}_range": span}, **stepped)
     return network.replace(**{table: list(elements.values())})

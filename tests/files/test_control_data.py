@@ -1,7 +1,7 @@
 """What controls need of a network survives reading, writing and JSON."""
 
 import pytest
-from psse_samples import raw
+from files.psse_samples import raw
 
 from ccopf_dsl import Result, Study, cases, read_network, write_network
 

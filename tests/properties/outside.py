@@ -12,7 +12,7 @@ from properties.roles import Roles, judged_mva, load
 from properties.worth import price_of, prices_in, whole_objective
 from pypower.makeYbus import makeYbus
 
-from ccopf_dsl import Redispatch, SameDispatch, SamePhasors, SameVoltages
+from ccopf_dsl import Automatic, Redispatch, SameDispatch, SamePhasors, SameVoltages
 from ccopf_dsl.describe.ties import Coupling, Hold
 
 TOLERANCE = 1.01e-5
@@ -64,9 +64,10 @@ def judge(result):
         assert_settings_allowed(after, base)
         solved.append(after)
         rule = outage.coupling or study.coupling
-        for part in getattr(rule, "rules", [rule]):
+        parts = [_spelled_out(part, study.network) for part in getattr(rule, "rules", [rule])]
+        for part in parts:
             RULES[type(part)](part, base, after)
-        if all(getattr(part, "balance", "reference") == "reference" for part in getattr(rule, "rules", [rule])):
+        if all(getattr(part, "balance", "reference") == "reference" for part in parts):
             _references_keep_their_angles(base, after)
     assert result.objective == pytest.approx(whole_objective(solved), rel=1e-7, abs=1e-5 * base.slack + 1e-6)
 
@@ -200,6 +201,14 @@ def between(low, value, high, slack, what):
 
 def moved(unit, base, after):
     return (after.s[unit.id] - base.s[unit.id]).real
+
+
+def _spelled_out(rule, network):
+    if not isinstance(rule, Automatic):
+        return rule
+    units = [unit for unit in network.generators if unit.in_service]
+    unlimited = {unit.id: 1 for unit in units if unit.p_max == np.inf}
+    return SameDispatch("participation" if any(g.participation for g in units) else unlimited or "capacity", "switch")
 
 
 def same_dispatch(rule, base, after):

@@ -115,11 +115,10 @@ def test_a_tap_takes_the_far_step_when_the_near_one_breaks_a_limit():
     assert result.base.operating.controls["tap"] == pytest.approx([1.0])
 
 
-def test_the_cases_own_tap_counts_as_a_step():
-    # The steps at 0.98 and 1.03 break the voltage limits.
-    result = Study(FEEDER.with_branches(1, tap_range=(0.93, 1.08), tap_step=0.05), controls="taps").solve()
+def test_a_tap_that_starts_between_its_steps_ends_on_one():
+    result = Study(FEEDER.with_branches(1, tap_range=(0.971, 1.031), tap_step=0.01), controls="taps").solve()
     assert result.status == "secure"
-    assert result.base.operating.controls["tap"] == pytest.approx([1.0])
+    assert round(float(result.base.operating.controls["tap"][0]), 9) in (0.991, 1.001, 1.011)
 
 
 def test_reference_units_may_move_apart_in_an_island_where_no_unit_has_a_share():
