@@ -12,7 +12,15 @@ from ccopf_dsl.solve.run import Candidate
 from ccopf_dsl.solve.screening.damping import Damping
 from ccopf_dsl.solve.screening.master import Master, Step
 from ccopf_dsl.solve.screening.stopping import Stopping
-from ccopf_dsl.solve.tuning import COST_GAIN, EXTENSIVE_SIZE, MOST_ROUNDS, PATIENCE, VIOLATION_GAIN, VIOLATION_PRICES
+from ccopf_dsl.solve.tuning import (
+    COST_GAIN,
+    EXTENSIVE_SIZE,
+    MOST_ROUNDS,
+    NEAR,
+    PATIENCE,
+    VIOLATION_GAIN,
+    VIOLATION_PRICES,
+)
 
 _log = logging.getLogger(__name__)
 
@@ -94,8 +102,8 @@ class Sequential:
                 return
             budget.report(f"round {number}: {len(current.failing)} outages fail, {len(master.rows)} limits in play")
             step = master.step(current, price, damping.weight)
-            if step is None or step.trial.collapsed > current.collapsed:
-                _log.debug("step refused: %s", "no point" if step is None else "more states collapse")
+            if step is None or self._over_a_cliff(step):
+                _log.debug("step refused: %s", "no point" if step is None else "over a cliff")
                 if step is not None:
                     current = self._narrowed(current, self._unsettled(step.trial))
                 damping.refused(price)
@@ -125,6 +133,11 @@ class Sequential:
             else:
                 master.retire(step)
             damping.taken(step, price if lasting else price / 1e3, helped=not (lasting and after > before))
+
+    def _over_a_cliff(self, step: Step) -> bool:
+        """Whether more states collapse; or, once a secure point is known, the violation leaps."""
+        leaps = self._violation(step.trial) > 10 * max(self._violation(step.start), NEAR)
+        return step.trial.collapsed > step.start.collapsed or (leaps and not self._violation(self.best))
 
     def _violation(self, candidate: Candidate) -> float:
         return candidate.only(self.master.in_play).violation
