@@ -8,7 +8,7 @@ from attrs import evolve
 
 from ccopf_dsl.arrays import Complexes, Floats
 from ccopf_dsl.expand.grid import Grid
-from ccopf_dsl.formulate.form import NONE, ExtensiveForm, Label
+from ccopf_dsl.formulate.form import BOUNDS, NONE, ExtensiveForm, Label
 from ccopf_dsl.results.prices import Binding
 from ccopf_dsl.solve.backend import Budget
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
@@ -32,8 +32,11 @@ def with_duals(optimiser: Optimiser, attempt: Attempt) -> Attempt | None:
         # The search may have used up the time, and this takes only a few steps.
         budget = Budget(max(budget.left(), 2.0))
     again = evolve(optimiser.built_in(), budget=budget).run(eased)
-    if again.duals is not None and abs(again.objective - attempt.objective) <= 1e-4 * (1 + abs(attempt.objective)):
-        return again
+    if again.duals is not None:
+        # It is the same optimum if the objective has moved by no more than the room is worth.
+        allowed = 1e-4 * (1 + abs(attempt.objective)) + abs(again.duals[BOUNDS]) @ room
+        if abs(again.objective - attempt.objective) <= allowed:
+            return again
     return attempt if attempt.duals is not None else None
 
 

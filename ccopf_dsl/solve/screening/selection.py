@@ -27,10 +27,8 @@ def screened(run: Run, start: Candidate) -> Candidate:
             rows = {key: idle for key, idle in rows.items() if key[0] not in whole}
             sequential = Sequential(Master(run, sorted(by_rows - set(whole)), whole, rows), best)
             best = sequential.solve()
-            if not whole and (elsewhere := _past_plateau(run, best, by_rows)):
-                again = Sequential(Master(run, sorted(by_rows), [], rows), elsewhere)
-                if again.solve().beats(best):
-                    best, sequential = again.best, again
+            if not whole and (again := _past_plateau(run, best, by_rows)) and again.solve().beats(best):
+                best, sequential = again.best, again
             whole, near_collapse = sequential.master.whole, sequential.near_collapse
         elif whole:
             run.optimiser.budget.report(f"optimising {len(whole)} outages together")
@@ -56,14 +54,18 @@ def screened(run: Run, start: Candidate) -> Candidate:
     return run.with_best_responses(best)
 
 
-def _past_plateau(run: Run, best: Candidate, by_rows: set[int]) -> Candidate | None:
+def _past_plateau(run: Run, best: Candidate, by_rows: set[int]) -> Sequential | None:
     """Where units have saturated, rows may be flat and lead nowhere. The extensive form also starts from scratch."""
     stuck = [k for k in best.failing if k in by_rows and run.expanded.states[k].tied.piecewise]
     if not stuck or run.expanded.grid.size * (len(best.failing) + 1) > SMALL_NETWORK or run.optimiser.budget.spent():
         return None
-    attempt = Extensive(run, best.failing, best).solve()
-    found = attempt and run.assess(attempt, list(best.responses))
-    return found if found and all(found.responses[k].passes for k in stuck) else None
+    problem = Extensive(run, best.failing, best)
+    if (attempt := problem.solve()) is None:
+        return None
+    found = run.assess(attempt, list(best.responses), problem.positions)
+    if not all(found.responses[k].passes for k in stuck):
+        return None
+    return Sequential(Master(run, sorted(by_rows.difference(stuck)), stuck, {}), found)
 
 
 def _unsettled_at_best(run: Run, best: Candidate, tried: set[int]) -> tuple[Candidate, list[int]]:
