@@ -1,6 +1,6 @@
 """What controls need of a network survives reading, writing and JSON."""
 
-import pytest
+import pandapower as pp
 from files.psse_samples import raw
 
 from ccopf_dsl import Result, Study, cases, read_network, write_network
@@ -31,7 +31,6 @@ def test_a_psse_transformer_of_ratio_one_is_known(tmp_path):
 
 
 def test_a_pandapower_transformer_of_ratio_one_is_known():
-    pp = pytest.importorskip("pandapower")
     net = pp.create_empty_network()
     pp.create_buses(net, 2, 110)
     pp.create_ext_grid(net, 0)

@@ -18,6 +18,17 @@ from ccopf_dsl import (
 )
 from ccopf_dsl.solve import tuning
 
+BRANCHES = [
+    Branch(1, 2, 1, r=70.0, x=140.0, tap=0.98),
+    Branch(2, 3, 1, x=130.0),
+    Branch(3, 4, 1, x=50.0, b=7e-05),
+    Branch(4, 5, 3, r=60.0, x=210.0),
+    Branch(5, 6, 4, x=250.0, b=8e-05),
+    Branch(6, 5, 7, x=30.0),
+    Branch(7, 5, 8, x=100.0, b=9e-05),
+    Branch(8, 9, 7, x=70.0, b=2e-05),
+]
+
 
 def cliff():
     """One long step lands where the violation is a hundred times greater."""
@@ -35,14 +46,7 @@ def cliff():
             Bus(10, p_load=0.037, q_load=0.009, vm_min=1.01, vm_max=1.14),
         ],
         branches=[
-            Branch(1, 2, 1, r=70.0, x=140.0, tap=0.98),
-            Branch(2, 3, 1, x=130.0),
-            Branch(3, 4, 1, x=50.0, b=7e-05),
-            Branch(4, 5, 3, r=60.0, x=210.0),
-            Branch(5, 6, 4, x=250.0, b=8e-05),
-            Branch(6, 5, 7, x=30.0),
-            Branch(7, 5, 8, x=100.0, b=9e-05),
-            Branch(8, 9, 7, x=70.0, b=2e-05),
+            *BRANCHES,
             Branch(9, 10, 2, x=90.0, b=4e-05),
             Branch(10, 7, 10, x=180.0, b=4e-05, rating=0.14392, angle_min=-15.02, angle_max=-2.22),
         ],
@@ -162,14 +166,7 @@ def plateau():
             Bus(10, p_load=0.037, q_load=0.009, vm_min=1.01, vm_max=1.14),
         ],
         branches=[
-            Branch(1, 2, 1, r=70.0, x=140.0, tap=0.98),
-            Branch(2, 3, 1, x=130.0),
-            Branch(3, 4, 1, x=50.0, b=7e-05),
-            Branch(4, 5, 3, r=60.0, x=210.0),
-            Branch(5, 6, 4, x=250.0, b=8e-05),
-            Branch(6, 5, 7, x=30.0),
-            Branch(7, 5, 8, x=100.0, b=9e-05),
-            Branch(8, 9, 7, x=70.0, b=2e-05),
+            *BRANCHES,
             Branch(9, 10, 2, x=90.0, b=4e-05, tap=0.97),
             Branch(10, 7, 10, x=180.0, b=4e-05, rating=0.09007, angle_min=-9.84, angle_max=-2.85),
         ],

@@ -94,7 +94,7 @@ def _trials(run: Run, start: Candidate) -> dict[int, AloneTrial]:
         elif not run.optimiser.budget.spent():
             found[k], attempt = _trial(run, start.only([k]), k)
             if attempt is not None:
-                run.assess(attempt, [other for other in start.failing if other not in found.keys() | run.survived])
+                run.assess(attempt, [other for other in _doubtful(run, start).failing if other not in found])
     return found
 
 
