@@ -29,6 +29,9 @@ class Bus(Value):
     voltage: a starting point, and at a reference bus the fixed angle. `p_load` is net of `p_embedded`,
     the MW of fixed generation at the bus; the two are told apart only when load is lost or shed. The control
     "shunts" sets the whole `b_shunt` within `shunt_range`, in steps of `shunt_step` from its low end.
+
+    `emergency_vm_min` and `emergency_vm_max` apply after an outage. Where one is None, that is the normal
+    limit, widened by the study's `emergency_voltage`.
     """
 
     id: Id = field(converter=plain_id)
@@ -41,6 +44,8 @@ class Bus(Value):
     shunt_step: float | None = field(default=None, kw_only=True)
     vm_min: float = field(default=0.9, kw_only=True)
     vm_max: float = field(default=1.1, kw_only=True)
+    emergency_vm_min: float | None = field(default=None, kw_only=True)
+    emergency_vm_max: float | None = field(default=None, kw_only=True)
     reference: bool = field(default=False, kw_only=True)
     vm: float = field(default=1.0, kw_only=True)
     va: float = field(default=0.0, kw_only=True)

@@ -31,6 +31,20 @@ def _buses(table: Table) -> Iterator[Finding]:
     yield from _control(table, "shunt")
     on = table.flags("in_service")
     yield from _each(table, on & (table["vm_max"] <= 0), "has vm_max {0.vm_max}; give a limit above 0 p.u.")
+    yield from _emergency_voltages(table)
+
+
+def _emergency_voltages(table: Table) -> Iterator[Finding]:
+    limits = []
+    for end in ("vm_min", "vm_max"):
+        name = f"emergency_{end}"
+        given, own = np.array([value is not None for value in table.values(name)], bool), table[name]
+        usable = np.isfinite(own) & (own >= 0 if end == "vm_min" else own > 0)
+        yield from _each(table, given & ~usable, f"has {name} {{0.{name}!r}}; give a voltage in p.u., or None")
+        limits.append(np.where(usable, own, table[end]))
+    crossed = table.flags("in_service") & (limits[0] > limits[1]) & ~(table["vm_min"] > table["vm_max"])
+    both = "emergency_vm_min {0.emergency_vm_min} and emergency_vm_max {0.emergency_vm_max}"
+    yield from _each(table, crossed, f"has {both}, which leave no voltage after an outage; correct one of them")
 
 
 def _branches(table: Table, buses: Table) -> Iterator[Finding]:

@@ -181,11 +181,15 @@ def _limits(study: Description, mva: float, linear: LinearLimits, *, after: bool
     else:
         rating = rating * emergency
     band, unbounded = study.emergency_voltage * after, np.full(len(lines), np.inf)
+    vm_min, vm_max = (
+        np.where(after & np.isfinite(buses[f"emergency_{end}"]), buses[f"emergency_{end}"], buses[end] + side * band)
+        for end, side in (("vm_min", -1), ("vm_max", 1))
+    )
     q_min, q_max = (
         np.r_[generators[f"q_{end}"], lines[f"q_from_{end}"], lines[f"q_to_{end}"]] for end in ("min", "max")
     )
     return {
-        "vm": Range(np.maximum(buses["vm_min"] - band, 0), buses["vm_max"] + band),
+        "vm": Range(np.maximum(vm_min, 0), vm_max),
         "p": Range(
             np.r_[generators["p_min"], -lines["p_max"], -unbounded] / mva,
             np.r_[generators["p_max"], -lines["p_min"], unbounded] / mva,

@@ -74,7 +74,11 @@ class Circuit:
 
     def voltage_limits(self, *, after: bool) -> tuple[Floats, Floats]:
         buses, band = self.tables.buses, self.study.emergency_voltage * after
-        return np.maximum(buses["vm_min"] - band, 0), buses["vm_max"] + band
+        low, high = np.maximum(buses["vm_min"] - band, 0), buses["vm_max"] + band
+        if not after:
+            return low, high
+        own_low, own_high = buses["emergency_vm_min"], buses["emergency_vm_max"]
+        return np.where(np.isnan(own_low), low, own_low), np.where(np.isnan(own_high), high, own_high)
 
     def flows(self, at: Operating, live: Mask, closed: Mask) -> Flows:
         given, f, t, mva = self.fields(at), self.f, self.t, self.study.network.base_mva

@@ -41,7 +41,8 @@ def voltages(result: Answer, state: str | Outage | None = None, *, ax: Axes | No
     if len(states) > 1:
         size, width = (4, 1.2) if few else (3.2, 0)
         ax.plot(x, vm[1], "-s", color=style.BLUE, ms=size, mew=0, lw=width, label="after", rasterized=dense)
-    widened = len(states) > 1 and result.study.emergency_voltage
+    own = any((bus.emergency_vm_min, bus.emergency_vm_max) != (None, None) for bus in result.study.network.buses)
+    widened = len(states) > 1 and (result.study.emergency_voltage or own)
     for name, label in (("vm_min", "limit after" if widened else "limit"), ("vm_max", "_")):
         _voltage_limit(ax, tables[-1][name].to_numpy(), label)
     bad = np.array([ids.isin(broken(one, "bus", "vm_min", "vm_max")) for one in states])

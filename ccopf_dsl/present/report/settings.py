@@ -14,6 +14,7 @@ def settings(result: Answer) -> dict[str, str]:
     if study.contingencies:
         own = sum(outage.coupling is not None for outage in study.contingencies)
         rating = study.emergency_rating
+        banded = sum((bus.emergency_vm_min, bus.emergency_vm_max) != (None, None) for bus in study.network.buses)
         found |= {
             "Coupling rule": repr(study.coupling) + (f"; {own:,} with a rule of their own" if own else ""),
             "Ratings after an outage": (
@@ -21,7 +22,8 @@ def settings(result: Answer) -> dict[str, str]:
             ),
             "Voltages after an outage": (
                 f"limits {study.emergency_voltage:g} p.u. wider" if study.emergency_voltage else "normal limits"
-            ),
+            )
+            + (f"; {banded:,} buses with limits of their own" if banded else ""),
             "Unsecurable outages": "move the dispatch" if study.unsecurable == "keep" else "are set aside",
             "Buses cut off": "go dead" if study.islands == "drop" else "such outages are skipped",
         }
