@@ -113,7 +113,8 @@ def _add_study(command: argparse.ArgumentParser) -> None:
     add("--n-1", choices=("branches", "generators", "all"), help="every single outage of this kind", **listing)
     add("--contingencies", metavar="FILE", help="outages from .csv, .xlsx, .con or .m (repeatable)", **listing)
     add("--costs", metavar="FILE", action=_Once, help="generator costs from a PSS/E .rop file")
-    add("--participation", metavar="FILE", action=_Once, help="participation factors from a PSS/E .inl file")
+    add("--participation", metavar="FILE", action=_Once, help="an .inl file whose field 6 is a participation factor")
+    add("--droops", metavar="FILE", action=_Once, help="an .inl file whose field 6 is a droop, as in PSS/E")
     add("--constant-power-factor", action="store_true", help="hold dispatchable loads' power factor, as MATPOWER does")
     add(
         "--unsecurable",

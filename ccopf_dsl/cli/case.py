@@ -27,7 +27,7 @@ _SETTINGS = ("islands", "unsecurable", "flow_limit", "emergency_rating", "emerge
 def described_study(options: Namespace) -> tuple[Study, list[str]]:
     """The study, and the files that it was read from."""
     rules = [spelling.factor_files(text) for text in options.coupling]
-    named = [options.participation, *(file for _, files in rules for file in files)]
+    named = [options.participation, options.droops, *(file for _, files in rules for file in files)]
     factors = [file for file in dict.fromkeys(named) if file is not None]
     if len(factors) > 1:
         raise InputError(f"participation factors come from both {factors[0]} and {factors[1]}; give one file")
@@ -38,7 +38,8 @@ def described_study(options: Namespace) -> tuple[Study, list[str]]:
     network = read_network(
         study.network,
         costs=options.costs,
-        participation=factors[0] if factors else None,
+        participation=factors[0] if factors and not options.droops else options.participation,
+        droops=options.droops,
         constant_power_factor=options.constant_power_factor,
     )
     findings: list[Finding] = []

@@ -32,6 +32,7 @@ class Bus(Value):
 
     `emergency_vm_min` and `emergency_vm_max` apply after an outage. Where one is None, that is the normal
     limit, widened by the study's `emergency_voltage`.
+    `star_point` marks the inner bus of a three-winding transformer, whose branches `n_minus_1` takes out together.
     """
 
     id: Id = field(converter=plain_id)
@@ -52,6 +53,7 @@ class Bus(Value):
     base_kv: float = field(default=0.0, kw_only=True)
     area: int = field(default=1, kw_only=True)
     zone: int = field(default=1, kw_only=True)
+    star_point: bool = field(default=False, kw_only=True)
     in_service: bool = field(default=True, kw_only=True)
     name: str = field(default="", kw_only=True)
 

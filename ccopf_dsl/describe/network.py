@@ -10,6 +10,7 @@ from attrs import field, frozen
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe import validation
 from ccopf_dsl.describe.elements import Branch, Bus, DCLine, Generator
+from ccopf_dsl.describe.inventory import Inventory
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.describe.values import Id, Value, as_ids, as_tuple, is_number, listed, need_numbers
 from ccopf_dsl.errors import refuse
@@ -35,7 +36,8 @@ class Network(Value):
     """Buses, branches, generators and DC lines, with impedances per unit on `base_mva`.
 
     `notices` says what a reader approximated or left out; every result repeats them. Two networks
-    are equal when their elements are, whatever their names and notices.
+    are equal when their elements are, whatever their names and notices. `inventory` is what a reader keeps of the
+    file's own loads, shunts and owners, for the files that go with it.
     """
 
     buses: tuple[Bus, ...] = field(converter=as_tuple)
@@ -45,6 +47,7 @@ class Network(Value):
     base_mva: float = 100.0
     name: str = field(default="network", eq=False)
     notices: tuple[str, ...] = field(default=(), converter=as_tuple, eq=False)
+    inventory: Inventory = field(factory=Inventory, eq=False)
     tables: Tables = field(init=False, eq=False)
 
     def __attrs_post_init__(self) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ccopf_dsl.describe.network import Network
+from ccopf_dsl.errors import InputError
 from ccopf_dsl.files.formats import NETWORK_FILES, NETWORK_OBJECTS, reader, reader_for
 from ccopf_dsl.files.matpower.loads import with_load_rule
 from ccopf_dsl.files.text import FilePath
@@ -14,19 +15,25 @@ def read_network(
     *,
     costs: FilePath | None = None,
     participation: FilePath | None = None,
+    droops: FilePath | None = None,
     constant_power_factor: bool = False,
 ) -> Network:
     """Read a `.m`, `.mat`, `.raw` or pandapower `.json` file, a PYPOWER dictionary or a pandapower network.
 
-    `costs` is a PSS/E `.rop` file, and `participation` an `.inl` file. `constant_power_factor` ties the
+    `costs` is a PSS/E `.rop` file. An `.inl` file is `participation` if its field 6 is a factor, as in the GO
+    Competition, and `droops` if it is a governor's droop, as in PSS/E. `constant_power_factor` ties the
     reactive power of dispatchable loads to their active power, as MATPOWER does. Whatever is
     approximated or left out is in the network's `notices`.
     """
+    if participation is not None and droops is not None:
+        raise InputError(f"participation factors come from both {participation} and {droops}; give one file")
     network = _read(source)
     if costs is not None:
         network = reader("psse:read_rop")(costs, network)
     if participation is not None:
         network = reader("psse:read_inl")(participation, network)
+    if droops is not None:
+        network = reader("psse:read_droops")(droops, network)
     return with_load_rule(network, constant_power_factor)
 
 

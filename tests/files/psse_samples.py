@@ -49,6 +49,17 @@ def full(version=33, **options):
     )
 
 
+STAR = raw(
+    bus="\n".join(f"{k},'B{k}',230,{kind},1,1,{1 + k // 4}" for k, kind in enumerate([3, 2, 2, 1, 1], 1)),
+    load="4,'1',1,1,1,300,30",
+    generator="\n".join(
+        f"{k},'1',100,0,999,-999,1,0,{mw},0,1,0,0,1,1,100,{mw},0" for k, mw in enumerate([900, 120, 100], 1)
+    ),
+    branch="\n".join(f"{ends},'1',0,0.02" for ends in ("1,4", "2,4", "3,4", "1,5", "5,4")),
+    multi_section="1,4,'&1',1,5",
+)
+"""Three units around a load of 300 MW, with no losses, and a second line from bus 1 in two sections."""
+
 ROP = """\
 0 / costs
 0 / voltage

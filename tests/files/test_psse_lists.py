@@ -5,7 +5,7 @@ import re
 import warnings
 
 import pytest
-from files.psse_samples import CON, INL, ROP, full, raw
+from files.psse_samples import CON, INL, ROP, STAR, full, raw
 from pytest import approx
 
 from ccopf_dsl import InputError, Outage, Study, Thermal, cases, read_contingencies, read_network
@@ -32,6 +32,45 @@ def test_costs_follow_their_dispatch_tables(save, grid):
     assert priced.generator(2).cost == Thermal(0.1, 30, 7)
     # Generator 2 costs at least 31 $/MWh against 20, so it stays at its minimum.
     assert Study(priced).solve().base.generators.p[2] == approx(5, abs=1e-3)
+
+
+def star_costs(header="0", disp=1, status=1, fuel=1, kind=2, first="900, 0"):
+    """10, 20 and 30 $/MWh for the units of `STAR`."""
+    dispatch = "".join(f"{k}, 1, {disp}, {k}\n" for k in (1, 2, 3))
+    limits = enumerate([first, "120, 0", "100, 0"], 1)
+    tables = "".join(f"{k}, {both}, {fuel}, {kind}, {status}, {k}\n" for k, both in limits)
+    curves = "".join(f"{k}, 'curve', 2\n0, 0\n100, {1000 * k}\n" for k in (1, 2, 3))
+    return f"{header}\n0\n0\n0\n0\n{dispatch}0\n{tables}0\n0\n0\n0\n{curves}0\n0\n0\n"
+
+
+@pytest.mark.parametrize(
+    ("written", "cost"),
+    [
+        ({}, 3000),
+        ({"disp": 0, "status": 0}, 3000),
+        ({"status": 0, "fuel": 0}, 3000),
+        ({"disp": "", "status": "", "fuel": "", "kind": "", "first": ","}, 3000),
+        ({"header": "0, 33"}, 3000),
+        ({"header": "0, 34 / version\n0 / end of system-wide data"}, 3000),
+        ({"header": "0, 35\nGENERAL, X=1\n0"}, 3000),
+        ({"first": "0, 0"}, 3000),
+        ({"first": "150, 0"}, 150 * 10 + 120 * 20 + 30 * 30),
+    ],
+)
+def test_costs_as_each_program_writes_them(save, written, cost):
+    grid = read_network(save("raw", STAR), costs=save("rop", star_costs(**written)))
+    assert Study(grid).solve().cost == approx(cost, abs=0.01)
+
+
+def test_costs_are_never_lost_in_silence(save):
+    star = read_network(save("raw", STAR))
+    idle = star.with_generators(1, in_service=False)
+    with pytest.raises(InputError, match="gives no running generator a cost"):
+        read_network(idle, costs=save("rop", star_costs().replace("2, 1, 1, 2\n3, 1, 1, 3\n", "")))
+    with pytest.raises(InputError, match=r"line 10: .* allows 950 to 1000 MW, but generator 1, at bus 1, runs from"):
+        read_network(star, costs=save("rop", star_costs(first="1000, 950")))
+    free = read_network(star, costs=save("rop", star_costs().replace("120, 0, 1", "120, 0, 0")))
+    assert "run for free (generator 2)" in free.notices[-1]
 
 
 def test_incremental_costs_are_integrated(save, grid):
@@ -62,6 +101,18 @@ def test_bad_costs(save, grid, old, new, cause):
 
 def test_participation_is_field_6(save, grid):
     assert [g.participation for g in read_network(grid, participation=save("inl", INL)).generators] == [3, 1, 0]
+
+
+def test_field_6_as_a_droop(save):
+    machines = "1,'1',0,0,90,-90,1,0,200,0,1,0,0,1,1,100,200,0\n2,'1',0,0,9,-9,1,0,50,0,1,0,0,1,1,100,50,0"
+    grid = read_network(save("raw", raw(generator=machines)))
+    path = save("inl", "1, 1, 4.0, 0.9, 0.1, 0.04, 0\n2, 1, 4.0, 0, 0, 0.05, 0\n0\n")
+    governed = read_network(grid, droops=path)
+    assert [(g.participation, g.p_min, g.p_max) for g in governed.generators] == [(5000, 20, 180), (1000, 0, 50)]
+    assert "field 6 is read as a droop" in governed.notices[-1]
+    assert "field 6 is read as a participation factor" in read_network(grid, participation=path).notices[-1]
+    with pytest.raises(InputError, match=r"line 1: .* droop R 3 p\.u\.; if these are factors"):
+        read_network(grid, droops=save("inl", INL.replace("200, 10", "0, 0")))
 
 
 def test_contingencies(save, grid):

@@ -8,6 +8,7 @@ import numpy as np
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe.costs import Cost, PiecewiseLinear, Polynomial, Thermal
 from ccopf_dsl.errors import InputError
+from ccopf_dsl.files.curves import cost_through
 from ccopf_dsl.files.matpower.case import Case
 from ccopf_dsl.files.matpower.columns import POLYNOMIAL, PW_LINEAR
 
@@ -43,7 +44,7 @@ def _cost(cells: list[float]) -> Cost:
         raise InputError(f"NCOST is {count:g} and {len(terms)} values follow; make them agree")
     terms = terms[: int(needed)]
     if model == PW_LINEAR:
-        return PiecewiseLinear(zip(terms[::2], terms[1::2], strict=True))
+        return cost_through(zip(terms[::2], terms[1::2], strict=True))
     return Polynomial(terms) if any(terms[:-3]) else Thermal(*[0.0, 0.0, 0.0, *terms][-3:])
 
 

@@ -5,7 +5,9 @@ from math import inf
 from typing import Any
 
 from ccopf_dsl.describe.elements import Branch, Bus, DCLine, Generator
+from ccopf_dsl.describe.inventory import Inventory, MultiSectionLine, Part
 from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.files.psse.records import File, Record
 from ccopf_dsl.files.psse.sections import Case
@@ -26,6 +28,10 @@ class Draft:
         self.load_buses: set[int] = set()
         """The buses of type 1, which hold no voltage."""
         self.corrections: dict[int, tuple[list[float], list[complex]]] = {}
+        self.parts: list[Part] = []
+        self.multi_section_lines: list[MultiSectionLine] = []
+        self.owners: dict[Id, int] = {}
+        self._machine_mva: dict[Id, float] = {}
         self._branches: list[Branch] = []
         self._generators: list[Generator] = []
         self._dc_lines: list[DCLine] = []
@@ -64,6 +70,7 @@ class Draft:
 
     def add_generator(self, record: Record, bus: int, **fields: Any) -> None:
         self._generators.append(Generator(len(self._generators) + 1, bus, **fields))
+        self._machine_mva[len(self._generators)] = record.number("MBASE", self.mva)
         self._lines["generators"].append(record.line)
 
     def add_dc_line(self, record: Record, f: int, t: int, **fields: Any) -> None:
@@ -99,6 +106,7 @@ class Draft:
                 base_mva=self.mva,
                 name=as_path(self.file.path).stem,
                 notices=self.file.notices,
+                inventory=Inventory(tuple(self.parts), tuple(self.multi_section_lines), self.owners, self._machine_mva),
             )
         except InputError as error:
             # A line with a faulty field has stand-ins, whose consequences would only mislead.

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from ccopf_dsl.describe.costs import Thermal
+from ccopf_dsl.describe.inventory import MultiSectionLine, Part
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.start import with_fitting_angles
 from ccopf_dsl.files.lookup import at
@@ -42,6 +43,7 @@ def _bus(draft: Draft, record: Record) -> None:
     vm_min, vm_max = record.number("NVLO", 0.9), record.number("NVHI", 1.1)
     if (record.number("EVLO", vm_min), record.number("EVHI", vm_max)) != (vm_min, vm_max):
         draft.file.note("emergency voltage limits are left out; the study's emergency voltage sets them", record)
+    draft.owners[number] = record.whole("OWNER", 1)
     if kind == 1:
         draft.load_buses.add(number)
     draft.add_bus(
@@ -66,6 +68,8 @@ def _load(draft: Draft, record: Record) -> None:
         complex(record.number(p, 0.0), record.number(q, 0.0))
         for p, q in (("PL", "QL"), ("IP", "IQ"), ("YP", "YQ"), ("DGENP", "DGENQ"))
     )
+    net = power + current * draft.saved_vm(bus) - (generation if generation and record.flag("DGENF", 0) else 0)
+    draft.parts.append(Part("load", bus, record.text("ID", "1"), record.flag("STATUS"), net, admittance))
     if not record.flag("STATUS"):
         return
     if current:
@@ -80,12 +84,14 @@ def _load(draft: Draft, record: Record) -> None:
 
 def _fixed_shunt(draft: Draft, record: Record) -> None:
     bus, g, b = draft.bus(record, "I"), record.number("GL", 0.0), record.number("BL", 0.0)
+    draft.parts.append(Part("shunt", bus, record.text("ID", "1"), record.flag("STATUS"), shunt=complex(g, b)))
     if record.flag("STATUS"):
         draft.add_to_bus(bus, g_shunt=g, b_shunt=b)
 
 
 def _switched_shunt(draft: Draft, record: Record) -> None:
     bus, b = draft.bus(record, "I"), record.number("BINIT", 0.0)
+    draft.parts.append(Part("switched shunt", bus, record.text("ID", "1"), record.flag("STAT"), shunt=b * 1j))
     if record.flag("STAT"):
         draft.add_to_bus(bus, b_shunt=b)
         draft.file.note("switched shunts stay at their initial value", record)
@@ -173,6 +179,9 @@ def _multi_terminal(draft: Draft, record: Record, *parts: Record) -> None:
 
 
 def _multi_section(draft: Draft, record: Record) -> None:
+    between = filter(None, (record.whole(f"DUM{k}", 0) for k in range(1, 10)))
+    buses = tuple(map(abs, (record.whole("I"), *between, record.whole("J"))))
+    draft.multi_section_lines.append(MultiSectionLine(record.text("ID", "&1"), buses))
     draft.file.note("the sections of a multi-section line are separate branches", record)
 
 

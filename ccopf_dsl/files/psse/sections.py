@@ -46,7 +46,7 @@ def _first_lines(version: int) -> dict[str, str]:
         "VSC DC line": "NAME MDC RDC",
         "impedance correction table": "I",
         "multi-terminal DC line": "NAME NCONV NDCBS NDCLN MDC",
-        "multi-section line": "I J ID",
+        "multi-section line": f"I J ID {since(31, 'MET')} DUM1 DUM2 DUM3 DUM4 DUM5 DUM6 DUM7 DUM8 DUM9",
         "zone": "I",
         "inter-area transfer": "ARFROM ARTO",
         "owner": "I",

@@ -51,6 +51,7 @@ def _add_star(draft: Draft, head: Record, tests: Record, windings: list[_Winding
         va=tests.number("ANSTAR", like["va"] - windings[0].shift),
         in_service=any(on and draft.buses[w.bus]["in_service"] for w, on in zip(windings, running, strict=True)),
         **{field: like[field] for field in ("base_kv", "area", "zone")},
+        star_point=True,
         **_STAR_LIMITS,
     )
     draft.file.note("three-winding transformers are three branches to a new bus", f"bus {star} for line {head.line}")

@@ -1,0 +1,36 @@
+"""What a network's file lists by name and the network holds only in sums, or not at all. Companion files need it."""
+
+from collections.abc import Mapping
+from typing import Literal, NamedTuple
+
+from attrs import field, frozen
+
+from ccopf_dsl.describe.values import Id
+
+
+class Part(NamedTuple):
+    """One of the loads or shunts that a bus sums, in MVA: `load` as P + jQ, and `shunt` as G + jB."""
+
+    kind: Literal["load", "shunt", "switched shunt"]
+    bus: Id
+    id: str
+    in_service: bool
+    load: complex = 0j
+    shunt: complex = 0j
+
+
+class MultiSectionLine(NamedTuple):
+    """Branches in a row, from the first bus to the last, that one breaker at each end switches together."""
+
+    id: str
+    buses: tuple[Id, ...]
+
+
+@frozen(repr=False)
+class Inventory:
+    """`owners` is by bus, and `machine_mva`, each machine's own base, by generator."""
+
+    parts: tuple[Part, ...] = ()
+    multi_section_lines: tuple[MultiSectionLine, ...] = ()
+    owners: Mapping[Id, int] = field(factory=dict)
+    machine_mva: Mapping[Id, float] = field(factory=dict)
