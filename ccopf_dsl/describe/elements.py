@@ -118,6 +118,10 @@ class Generator(Value):
     `holds_voltage` is false. After an outage it holds a voltage only if it also has a reactive range.
     `ramp` is in MW per minute. `q_per_p` fixes the power factor, as Q = q_per_p × P. `unit` tells
     generators of one bus apart in outage lists; if empty, their order does.
+
+    With a `regulated_bus`, the voltage that it holds, and its `vm`, are that bus's. Where generators at several
+    buses regulate one, they share each change in reactive output in proportion to their bus's largest `q_share`.
+    `at_q_limit` marks one that the case saved at a reactive limit: `check` lets its voltage go there in any case.
     """
 
     id: Id = field(converter=plain_id)
@@ -132,6 +136,9 @@ class Generator(Value):
     q: float = field(default=0.0, kw_only=True)
     vm: float = field(default=1.0, kw_only=True)
     holds_voltage: bool = field(default=True, kw_only=True)
+    regulated_bus: Id | None = field(default=None, kw_only=True, converter=plain_id)
+    q_share: float = field(default=1.0, kw_only=True)
+    at_q_limit: bool = field(default=False, kw_only=True)
     ramp: float = field(default=0.0, kw_only=True)
     participation: float = field(default=0.0, kw_only=True)
     capability: Capability | None = field(default=None, kw_only=True)

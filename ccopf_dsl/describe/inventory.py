@@ -28,9 +28,13 @@ class MultiSectionLine(NamedTuple):
 
 @frozen(repr=False)
 class Inventory:
-    """`owners` is by bus, and `machine_mva`, each machine's own base, by generator."""
+    """`owners` is by bus, and `machine_mva`, each machine's own base, by generator.
+
+    `solved` says that the buses' voltages are a solution that the file saved, with which `check` compares its own.
+    """
 
     parts: tuple[Part, ...] = ()
     multi_section_lines: tuple[MultiSectionLine, ...] = ()
     owners: Mapping[Id, int] = field(factory=dict)
     machine_mva: Mapping[Id, float] = field(factory=dict)
+    solved: bool = False

@@ -17,7 +17,8 @@ def with_start(network: Network) -> Network:
     buses, _, generators, _ = network.tables
     holding = generators.flags("in_service") & generators.flags("holds_voltage")
     vm = np.full(len(buses), generators["vm"][holding].mean() if holding.any() else 1.0)
-    vm[buses.rows(generators.values("bus"))[holding]] = generators["vm"][holding]
+    remote = generators.linked("regulated_bus", buses)
+    vm[np.where(remote < 0, generators.linked("bus", buses), remote)[holding]] = generators["vm"][holding]
     return _started(network, vm)
 
 

@@ -66,7 +66,7 @@ class Aftermath:
     live: Mask
     """Buses that are energised."""
     regulated: Mask
-    """The buses of the units that hold a voltage."""
+    """The buses whose voltage a unit holds: its own, or its `regulated_bus` while that is in its island."""
     regulating: Mask = field(default=None)
     """Units that hold a voltage: they run, have `holds_voltage` and a reactive range, and no fixed power factor."""
 

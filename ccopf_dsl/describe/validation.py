@@ -64,7 +64,11 @@ def _branches(table: Table, buses: Table) -> Iterator[Finding]:
 
 def _generators(table: Table, buses: Table) -> Iterator[Finding]:
     yield from _attached(table, buses, "bus", "is at")
-    yield from _finite(table, "p", "q", "vm", "participation", "holds_voltage")
+    yield from _finite(table, "p", "q", "vm", "participation", "holds_voltage", "q_share", "at_q_limit")
+    remote = np.array([bus is not None for bus in table.values("regulated_bus")], bool)
+    message = "regulates bus {0.regulated_bus!r}, which is not in the bus table; give None for its own"
+    yield from _each(table, remote & (table.linked("regulated_bus", buses) < 0), message)
+    yield from _each(table, table["q_share"] <= 0, "has q_share {0.q_share}; give a number above 0")
     yield from _range(table, "p_min", "p_max")
     yield from _range(table, "q_min", "q_max")
     yield from _costs(table, "cost")

@@ -6,6 +6,7 @@ from attrs import frozen
 from ccopf_dsl.arrays import Floats, Ints, Mask
 from ccopf_dsl.describe.network import consumption
 from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.plants import Plants
 
 
 @frozen(eq=False)
@@ -24,12 +25,17 @@ class EnergisedTopology:
     """Units that take up the imbalance."""
     pv_units: Mask
     """Running units whose reactive output is free to hold a voltage."""
-    pv_buses: Mask
-    """Their buses."""
+    plants: Plants
+    """The same by bus, with the bus that each regulates."""
     sourceless: Mask
     """Live buses in an island with nothing to balance it or hold its voltage, which therefore has no steady state."""
     linear: Mask
     """The rows of `Grid.linear` that are in force."""
+
+    @property
+    def pv_buses(self) -> Mask:
+        """The buses whose voltage is regulated, from there or from afar."""
+        return self.plants.regulated
 
     @property
     def further_slack_buses(self) -> Ints:
@@ -91,7 +97,7 @@ class Roles:
             anchors=anchors,
             slack_units=slack_units,
             pv_units=pv_units,
-            pv_buses=grid.per_bus(pv_units) > 0,
+            plants=Plants.of(grid, pv_units, island, live),
             sourceless=live & ~(self._sourced(island, running) & self._in_island(island, pv_units)),
             linear=grid.linear.applying(live, running, base=base),
         )

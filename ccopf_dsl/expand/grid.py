@@ -87,6 +87,17 @@ class Grid:
         return [one for one in self.quantities.values() if isinstance(one, Setting)]
 
     @cached_property
+    def regulated_bus(self) -> Ints:
+        """The bus that each unit is set to regulate."""
+        buses, _, generators, _ = self.study.network.tables
+        named = np.r_[generators.linked("regulated_bus", buses), np.full((~self.is_generator).sum(), -1)]
+        return np.where(named < 0, self.unit_bus, named)
+
+    @cached_property
+    def q_share(self) -> Floats:
+        return np.r_[self.study.network.tables.generators["q_share"], np.ones((~self.is_generator).sum())]
+
+    @cached_property
     def objective(self) -> Objective:
         return Objective.of(self.study, self.base_mva)
 

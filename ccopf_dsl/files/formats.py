@@ -11,6 +11,7 @@ NETWORK_FILES = {
     ".m": "matpower.read:read_m",
     ".mat": "matpower.read:read_mat",
     ".raw": "psse:read_raw",
+    ".rawx": "psse:read_raw",
     ".json": "pandapower:read_pandapower_json",
 }
 NETWORK_OBJECTS = {

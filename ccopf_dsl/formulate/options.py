@@ -15,7 +15,7 @@ class ActiveSet:
     """Which piece of each piecewise tie applies. With these fixed, the problem is smooth."""
 
     voltage: Ints
-    """Per bus: 0 holds its voltage, +1 sits at Qmax and sags, −1 sits at Qmin and rises."""
+    """By the bus of each plant: 0 holds its voltage, +1 sits at Qmax and sags, −1 sits at Qmin and rises."""
     output: Ints
     """Per unit: 0 takes its share, ±1 has stopped at Pmax or Pmin, ±2 covers what the others cannot."""
 

@@ -22,6 +22,7 @@ def add_state(model: ModelBuilder, options: StateOptions, parent: StateVariables
     if parent is not None:
         links.held_quantities(model, state, parent)
         links.voltage_switching(model, state, parent)
+        links.shared_regulation(model, state, parent)
         links.shared_imbalance(model, state, parent)
     objective.shed_load(model, state)
     return state

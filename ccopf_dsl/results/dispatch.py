@@ -5,6 +5,7 @@ from attrs import evolve
 
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import Network, consumption, per_unit_mva
+from ccopf_dsl.describe.values import Id
 from ccopf_dsl.verify.circuit import Circuit
 from ccopf_dsl.verify.operating import Operating
 
@@ -17,11 +18,14 @@ def dispatched(study: Description, at: Operating) -> Network:
     network = _with_settings(study, at)
     ids, live = network.tables.buses.ids, np.flatnonzero(np.isfinite(at.vm)).tolist()
     vm, va = ({ids[row]: float(values[row]) for row in live} for values in (at.vm, at.va))
+    held: dict[Id | None, float] = dict(vm.items())
     p, q, first_end = at.p.tolist(), at.q.tolist(), len(network.generators)
     return network.replace(
         buses=[evolve(bus, vm=vm[bus.id], va=va[bus.id]) if bus.id in vm else bus for bus in network.buses],
         generators=[
-            evolve(unit, p=p[k], q=q[k], vm=vm[unit.bus]) if unit.in_service and unit.bus in vm else unit
+            evolve(unit, p=p[k], q=q[k], vm=held.get(unit.regulated_bus, vm[unit.bus]), at_q_limit=False)
+            if unit.in_service and unit.bus in vm
+            else unit
             for k, unit in enumerate(network.generators)
         ],
         dc_lines=[

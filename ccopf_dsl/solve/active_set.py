@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from attrs import evolve
 
-from ccopf_dsl.arrays import Ints
+from ccopf_dsl.arrays import Floats, Ints, Mask
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
@@ -28,6 +28,11 @@ def active_set_at(grid: Grid, state: State, base: Point, point: Point | None) ->
         return ActiveSet.unsaturated(state)
     sag, moved = np.nan_to_num(base.vm - point.vm), point.p - base.p
     voltage = np.sign(sag).astype(int) * (ties.switching & (abs(sag) > NOISE))
+    if len((plants := state.energised.plants).remote):
+        at_max, at_min, behind = _plant_limits(grid, state, base, point)
+        stopped = np.select([at_max & (behind > NOISE), at_min & (behind < -NOISE)], [1, -1], 0)
+        voltage = np.where(voltage[plants.target] != 0, voltage[plants.target], stopped)
+        voltage *= plants.present & ties.switching[plants.target]
     output = np.zeros(len(moved), int)
     island = state.energised.island[grid.unit_bus]
     for one in np.unique(island[ties.sharing]):
@@ -71,17 +76,24 @@ def _turned(grid: Grid, base: Point, options: StateOptions) -> StateOptions:
     if options.active_set is None or options.start is None:
         return options
     state, point, active_set = options.state, options.start, options.active_set
-    below, above = (
-        grid.per_bus(np.where(state.energised.pv_units, room, 0))
-        for room in (grid.q_max - point.q, point.q - grid.q_min)
-    )
-    at_max, at_min = (below < _CORNER) & (active_set.voltage != 1), (above < _CORNER) & (active_set.voltage != -1)
-    corner = state.tied.switching & (abs(point.vm - base.vm) < _CORNER / 10)
+    plants, (at_max, at_min, behind) = state.energised.plants, _plant_limits(grid, state, base, point)
+    at_max, at_min = at_max & (active_set.voltage != 1), at_min & (active_set.voltage != -1)
+    corner = (state.tied.switching & (abs(point.vm - base.vm) < _CORNER / 10))[plants.target]
+    corner &= plants.present & (abs(behind) < _CORNER)
     voltage = np.where(corner, np.select([at_max, at_min], [1, -1], 0), active_set.voltage)
     output = _turned_outputs(grid, state, base, point, active_set.output)
     if np.array_equal(voltage, active_set.voltage) and np.array_equal(output, active_set.output):
         return options
     return evolve(options, active_set=ActiveSet(voltage, output))
+
+
+def _plant_limits(grid: Grid, state: State, base: Point, point: Point) -> tuple[Mask, Mask, Floats]:
+    """The plants at their Qmax, those at their Qmin, and how far each is behind its part in its group's move."""
+    below, above, moved = (
+        grid.per_bus(np.where(state.energised.pv_units, values, 0))
+        for values in (grid.q_max - point.q, point.q - grid.q_min, point.q - base.q)
+    )
+    return below < _CORNER, above < _CORNER, state.energised.plants.behind(moved, np.minimum(below, above) >= _CORNER)
 
 
 def _turned_outputs(grid: Grid, state: State, base: Point, point: Point, mode: Ints) -> Ints:

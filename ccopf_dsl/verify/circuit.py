@@ -39,6 +39,9 @@ class Circuit:
         self.sending = len(generators) + np.arange(len(lines))
         self.receiving = self.sending + len(lines)
         self.is_generator = np.arange(len(self.unit_bus)) < len(generators)
+        self.regulated_bus, named = self.unit_bus.copy(), generators.linked("regulated_bus", buses)
+        self.regulated_bus[np.flatnonzero(named >= 0)] = named[named >= 0]
+        self.q_share = np.r_[generators["q_share"], np.ones(2 * len(lines))]
         unbounded = np.full(len(lines), np.inf)
         self.p_min = np.concatenate([generators["p_min"], -lines["p_max"], -unbounded])
         self.p_max = np.concatenate([generators["p_max"], -lines["p_min"], unbounded])

@@ -3,18 +3,22 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from attrs import evolve
 
+from ccopf_dsl.describe.network import per_unit_mva
 from ccopf_dsl.describe.values import listed
 from ccopf_dsl.verify.check import CheckedState, Verdict, Verifier, ids_at
 from ccopf_dsl.verify.operating import Operating
+from ccopf_dsl.verify.ties import held_buses
 
 _MOST_NAMED = 8
+_SAME_VOLTAGE, _SAME_ANGLE = 1e-3, 0.5
 
 
 def remarks(
     verifier: Verifier, states: Sequence[CheckedState], base: Operating | None, *, optimised: bool
 ) -> Iterator[str]:
-    (buses, _, _, lines), intact, (first, *outages) = verifier.circuit.tables, verifier.islands.base, states
+    (buses, _, generators, lines), intact, (first, *outages) = verifier.circuit.tables, verifier.islands.base, states
     if idle := ids_at(buses, buses.flags("in_service") & ~intact.live):
         yield f"bus {listed(idle)}: in an island with no load and no running generator, so left dead"
     if unfed := first.starved_buses:
@@ -28,6 +32,14 @@ def remarks(
             f"bus {listed(ids_at(buses, several))}: several references share an island, so one angle is fixed and the "
             "others are optimised; `check` holds them all"
         )
+    astray = intact.regulating & (held_buses(verifier.circuit, intact) != verifier.circuit.regulated_bus)
+    if own := ids_at(generators, astray[: len(generators)]):
+        yield (
+            f"generator {listed(own)}: its regulated bus is dead or in another island, or a unit beside it regulates "
+            "another, so it holds its own bus"
+        )
+    if base is not None and not optimised and verifier.study.network.inventory.solved:
+        yield from _against_saved(verifier, base)
     if base is not None:
         taken = -base.p[verifier.circuit.sending]
         if gaining := ids_at(lines, intact.running[verifier.circuit.sending] & (taken < 0) & (lines["loss1"] > 0)):
@@ -52,3 +64,34 @@ def remarks(
     skipped = [state.name for state in outages if state.verdict == Verdict.SKIPPED and state.dead_buses]
     if skipped and verifier.study.islands == "skip":
         yield f"skipped, because they cut buses off: {listed(skipped)}"
+
+
+def _against_saved(verifier: Verifier, base: Operating) -> Iterator[str]:
+    """How far the power flow is from the solution that the case saved, and where that one does not balance."""
+    circuit, intact, buses = verifier.circuit, verifier.islands.base, verifier.circuit.tables.buses
+    compared = intact.live & (buses["vm"] > 0) & ~buses.flags("star_point")
+    vm, va = (np.where(compared, off, 0) for off in (base.vm - buses["vm"], (base.va - buses["va"] + 180) % 360 - 180))
+    if (differing := abs(vm) > _SAME_VOLTAGE).any():
+        at = int(abs(vm).argmax())
+        most = f"{abs(vm[at]):.4f} p.u., at bus {buses.ids[at]} ({base.vm[at]:.4f} against {buses['vm'][at]:.4f})"
+    elif (differing := abs(va) > _SAME_ANGLE).any():
+        at = int(abs(va).argmax())
+        most = f"{abs(va[at]):.2f} degrees, at bus {buses.ids[at]}"
+    else:
+        return
+    saved = evolve(base, vm=np.where(buses["vm"] > 0, buses["vm"], base.vm), va=buses["va"])
+    closed = verifier.islands.closed(None, intact.live)
+    mismatch = circuit.flows(saved, intact.live, closed).mismatch
+    # What the units give in answer to a difference is no cause of it.
+    regulating = np.bincount(circuit.unit_bus, intact.regulating, len(buses)) > 0
+    lacking = np.hypot(mismatch.real * ~intact.slack, mismatch.imag * ~regulating)
+    causes = []
+    held = np.bincount(held_buses(circuit, intact), intact.regulating, len(buses)) > 0
+    if moved := ids_at(buses, held & (abs(vm) > _SAME_VOLTAGE)):
+        causes.append(f"regulated bus {listed(moved)} is not at its saved voltage")
+    if lacking.max() > _SAME_VOLTAGE * per_unit_mva(verifier.study.network):
+        causes.append(
+            f"the saved voltages leave {lacking.max():,.1f} MVA unbalanced at bus {buses.ids[lacking.argmax()]}"
+        )
+    count = f"{differing.sum():,} of {compared.sum():,} buses"
+    yield "; ".join([f"this power flow differs from the one saved in the case at {count}, by up to {most}", *causes])

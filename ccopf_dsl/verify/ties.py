@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from attrs import frozen
 
+from ccopf_dsl.arrays import Ints
 from ccopf_dsl.describe.ties import Aftermath, Coupling, Hold, HoldUntilLimit, Share, Tie, ties_of
 from ccopf_dsl.verify.circuit import Circuit
 from ccopf_dsl.verify.gauge import Gauge
@@ -15,9 +16,23 @@ from ccopf_dsl.verify.violation import Violation
 _HELD = {"p": ("units", "MW"), "q": ("units", "MVAr"), "vm": ("buses", "p.u."), "va": ("buses", "degrees")}
 
 
+def held_buses(circuit: Circuit, state: Energised) -> Ints:
+    """The bus that each unit regulates: the one it names, if it can reach it and its bus's units agree; or its own."""
+    own, named = circuit.unit_bus, circuit.regulated_bus
+    if (own == named).all():
+        return own
+    at, size = state.regulating, len(state.live)
+    lowest, highest = np.full(size, size), np.full(size, -1)
+    np.minimum.at(lowest, own[at], named[at])
+    np.maximum.at(highest, own[at], named[at])
+    return np.where(
+        (lowest == highest)[own] & state.live[named] & (state.island[named] == state.island[own]), named, own
+    )
+
+
 def stated_ties(circuit: Circuit, state: Energised, rule: Coupling) -> list[Tie]:
     """The rule's ties, with one `Hold` for each quantity: the tightest."""
-    regulated = np.bincount(circuit.unit_bus, state.regulating, len(state.live)) > 0
+    regulated = np.bincount(held_buses(circuit, state), state.regulating, len(state.live)) > 0
     generators, ends = state.running & circuit.is_generator, state.running & ~circuit.is_generator
     roles = state.balancing.copy(), state.live.copy(), regulated, state.regulating.copy()
     ties = [tie for tie in ties_of(rule, Aftermath(circuit.study.network, generators, ends, *roles)) if tie.where.any()]
@@ -46,6 +61,31 @@ class TieCheck:
                 yield from self._shared(tie) if isinstance(tie, Share) else self._switched(tie)
         if not any(isinstance(tie, Share) for tie in ties):
             yield from self._references()
+        if (self.circuit.regulated_bus != self.circuit.unit_bus).any():
+            yield from self._reactive_shares(ties)
+
+    def _reactive_shares(self, ties: list[Tie]) -> Iterator[Violation]:
+        """Buses whose units hold one voltage change their reactive output by their shares, unless a limit stops one."""
+        circuit, units, size = self.circuit, np.flatnonzero(self.state.regulating), len(self.state.live)
+        exact, switching = np.zeros((2, size), bool)
+        for tie in ties:
+            if isinstance(tie, Hold) and tie.quantity == "vm":
+                exact |= tie.where & (tie.within == 0)
+            elif isinstance(tie, HoldUntilLimit):
+                switching |= tie.where
+        _, first, plant = np.unique(circuit.unit_bus[units], return_index=True, return_inverse=True)
+        held, share = held_buses(circuit, self.state)[units[first]], np.zeros(len(first))
+        np.maximum.at(share, plant, circuit.q_share[units])
+        before, now, low, high = (
+            np.bincount(plant, values[units]) for values in (self.before.q, self.now.q, circuit.q_min, circuit.q_max)
+        )
+        low, high = np.where(exact[held], -np.inf, low), np.where(exact[held], np.inf, high)
+        free = np.minimum(now - low, high - now) > self.gauge.allowed("MVAr")
+        moved, shares = (np.bincount(held, values * free, size)[held] for values in (now - before, share))
+        where, off = np.zeros(len(self.now.q), bool), np.zeros(len(self.now.q))
+        where[units[first]] = (exact | switching)[held] & (shares > 0) & (np.bincount(held, minlength=size) > 1)[held]
+        off[units[first]] = now - np.clip(before + share * moved / np.where(shares > 0, shares, 1), low, high)
+        yield from self.gauge.within("coupling", "units", where, off, 0.0, "MVAr")
 
     def _references(self) -> Iterator[Violation]:
         """The references of an island keep their angles to each other."""
@@ -78,9 +118,10 @@ class TieCheck:
             yield from self.gauge.within("coupling", "units", units, off, 0.0, "MW")
 
     def _switched(self, tie: HoldUntilLimit) -> Iterator[Violation]:
-        """A voltage may sag only at the bus's Qmax, and rise only at its Qmin."""
+        """A voltage may sag only at the Qmax of all that regulate it, and rise only at their Qmin."""
         circuit, moved = self.circuit, self.now.vm - self.before.vm
-        room = np.where(moved[circuit.unit_bus] < 0, circuit.q_max - self.now.q, self.now.q - circuit.q_min)
-        left = np.bincount(circuit.unit_bus, np.where(self.state.regulating, np.maximum(room, 0), 0), len(moved))
+        held = held_buses(circuit, self.state)
+        room = np.where(moved[held] < 0, circuit.q_max - self.now.q, self.now.q - circuit.q_min)
+        left = np.bincount(held, np.where(self.state.regulating, np.maximum(room, 0), 0), len(moved))
         holding = tie.where & (left > self.gauge.allowed("MVAr"))
         yield from self.gauge.within("coupling", "buses", holding, moved, 0.0, "p.u.")

@@ -145,7 +145,7 @@ def test_machines(read):
     owners = "1,1,0,1,0,1,0,1"
     machines = f"1,'1',0,0,9,-9,1.05,2\n2,'W',40,0,99,-99,1,0,100,0,1,0,0,1,1,100,50,0,{owners},3,-0.8"
     grid = read(raw(bus="1,'A',230,3,1,1,1,1.07\n2,'B',230,2", generator=machines, branch="1,2,'1',0,0.1"))
-    assert grid.generator(1).vm == 1.07 and noticed(grid, "remote bus")
+    assert grid.generator(1).vm == 1.05 and grid.generator(1).regulated_bus is None and noticed(grid, "swing bus")
     wind = grid.generator(2)
     assert (wind.q, wind.q_min, wind.q_max) == approx((-30, -30, -30)) and not wind.holds_voltage
 
@@ -183,7 +183,6 @@ def test_a_vsc_line_joins_two_islands(read):
         ({"gne": "'G','MODEL',1,2,1,1,0\n1,1,2\n0\n0"}, "GNE devices are left out"),
         ({"induction": "2,'1',1,1,2,1,1,1,1,1,10,0,2,3"}, "induction machines"),
         ({"area": "1,1,50"}, "area interchange"),
-        ({"bus": "1,'A',230,3,1,1,1,1,0,1.05,0.95,1.1,0.9"}, "emergency voltage limits"),
     ],
 )
 def test_what_is_approximated_is_named(read, section, words):
@@ -209,7 +208,7 @@ def test_all_findings_at_once_with_their_lines(read):
     [
         ("", "the file is empty"),
         ("My network\n" + full(), "line 1: this is no PSS/E header"),
-        (raw(30), "line 1: the file is of version 30"),
+        (raw(37), "line 1: the file is of version 37"),
         (full()[: full().index("1.05,0,0")], "ends in the middle of the transformer"),
         (full()[: full().index("2,'A '")], "cut short"),
         (full().replace("0 / END OF LOAD DATA\n", ""), "the fixed shunt data end here, but the load data should"),

@@ -5,7 +5,7 @@ from typing import Any
 
 from attrs import frozen
 
-from ccopf_dsl.files.psse.draft import Draft
+from ccopf_dsl.files.psse.draft import SAME_VOLTAGE, Draft
 from ccopf_dsl.files.psse.records import Record
 
 _HELD = "DC lines are held at their scheduled power, with the losses and reactive demand of that point"
@@ -92,7 +92,11 @@ def add_voltage_source(draft: Draft, head: Record, *ends: Record) -> None:
     flows = [(holding, -volts * current - _loss(holding, current)), (ordered, order)]
     (start, sent), (end, delivered) = flows if order >= 0 else flows[::-1]
     f, t = draft.bus(start, "IBUS"), draft.bus(end, "IBUS")
+    most = min(_rating(draft, start, f), _rating(draft, end, t) - sent - delivered)
     fields = _reactive(draft, start, f, sent, "from") | _reactive(draft, end, t, delivered, "to")
+    if -sent > most:
+        draft.file.note("VSC lines scheduled above a converter's rating are limited to that rating", head)
+        fields |= {"p_min": most, "p_max": most}
     _add_held(draft, head, f, t, -sent, delivered, fields)
 
 
@@ -110,18 +114,35 @@ def _loss(converter: Record, current: float) -> float:
     return max(kw, converter.number("MINLOSS", 0.0)) / 1000
 
 
+def _rating(draft: Draft, converter: Record, bus: int) -> float:
+    """The MVA that SMAX allows, and IMAX at the saved voltage. Either is no limit if 0."""
+    kv = draft.buses[bus]["base_kv"] * draft.saved_vm(bus)
+    limits = converter.number("SMAX", 0.0), math.sqrt(3) * kv * converter.number("IMAX", 0.0) / 1000
+    return float(min((mva for mva in limits if mva > 0), default=math.inf))
+
+
 def _reactive(draft: Draft, converter: Record, bus: int, injected: float, end: str) -> dict[str, float]:
-    if converter.code("MODE", range(1, 3)) == 1:
-        low, high = converter.number("MINQ", -9999.0), converter.number("MAXQ", 9999.0)
-        vm = draft.set_point(converter, bus, "ACSET", "VSREG", True)
-    else:
+    vm = draft.saved_vm(bus)
+    if converter.code("MODE", range(1, 3)) == 2:
         low = high = injected * q_per_p(converter, "ACSET")
-        vm = draft.saved_vm(bus)
-    return {f"q_{end}_min": low, f"q_{end}_max": high, f"vm_{end}": vm}
+    else:
+        low, high = converter.number("MINQ", -9999.0), converter.number("MAXQ", 9999.0)
+        if abs(converter.whole("VSREG", 0)) not in (0, bus):
+            draft.file.note("converters that regulate a remote bus hold their own bus at its saved voltage", converter)
+        else:
+            draft.converters[len(draft.dc_lines) + 1, end] = converter
+            if draft.solved and abs(converter.number("ACSET", 1.0) - vm) > SAME_VOLTAGE:
+                draft.file.note("converters that are saved off their set-point hold the saved voltage", converter)
+            else:
+                vm = converter.number("ACSET", 1.0)
+    room = math.sqrt(max(_rating(draft, converter, bus) ** 2 - injected**2, 0))
+    if low < -room or high > room:
+        draft.file.note("converters have the reactive range that their rating leaves at the scheduled power", converter)
+    return {f"q_{end}_min": min(max(low, -room), room), f"q_{end}_max": max(min(high, room), -room), f"vm_{end}": vm}
 
 
 def _add_held(
     draft: Draft, head: Record, f: int, t: int, sent: float, delivered: float, fields: dict[str, Any]
 ) -> None:
     draft.file.note(_HELD, head)
-    draft.add_dc_line(head, f, t, p=sent, p_min=sent, p_max=sent, loss0=sent - delivered, **fields)
+    draft.add_dc_line(head, f, t, p=sent, loss0=sent - delivered, **{"p_min": sent, "p_max": sent} | fields)

@@ -1,7 +1,9 @@
 """The network under construction, with the line that each element came from."""
 
+import cmath
 from collections import defaultdict
-from math import inf
+from functools import cached_property
+from math import inf, radians
 from typing import Any
 
 from ccopf_dsl.describe.elements import Branch, Bus, DCLine, Generator
@@ -11,10 +13,13 @@ from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.files.psse.records import File, Record
 from ccopf_dsl.files.psse.sections import Case
+from ccopf_dsl.files.psse.shunts import Bank
 from ccopf_dsl.files.text import as_path
 
 # A tenth of the reactance below which PSS/E takes a line for a jumper.
 _JUMPER_X = 1e-5
+SAME_VOLTAGE = 1e-4
+"""Saved voltages have four or five decimals."""
 
 
 class Draft:
@@ -23,19 +28,32 @@ class Draft:
     def __init__(self, file: File, case: Case) -> None:
         self.file, self.case = file, case
         self.mva = case.header.positive("SBASE", 100.0)
-        self.buses: dict[int, dict[str, Any]] = {}
+        self.buses: dict[Id, dict[str, Any]] = {}
         self.highest_bus = 0
         self.load_buses: set[int] = set()
         """The buses of type 1, which hold no voltage."""
         self.corrections: dict[int, tuple[list[float], list[complex]]] = {}
+        self.droops: set[str] = set()
+        self.rating_sets: dict[str, Record] = {}
+        self.banks: dict[int, list[Bank]] = defaultdict(list)
+        self.windings: dict[Id, tuple[Record, float]] = {}
+        """By branch: the record that holds its ratio and angle, and what that ratio is at a tap of 1."""
+        self.star_points: dict[Id, Record] = {}
+        self.converters: dict[tuple[Id, str], Record] = {}
+        """The ends of DC lines that hold their own bus's voltage, by line and "from" or "to"."""
+        self.adjustments: dict[tuple[frozenset[int], str], Record] = {}
+        """Before version 28, the controls of transformers, by their buses and circuit."""
+        self.unmodelled: set[int] = set()
+        """The buses of devices whose power only the saved voltages give."""
         self.parts: list[Part] = []
         self.multi_section_lines: list[MultiSectionLine] = []
         self.owners: dict[Id, int] = {}
         self._machine_mva: dict[Id, float] = {}
-        self._branches: list[Branch] = []
-        self._generators: list[Generator] = []
-        self._dc_lines: list[DCLine] = []
-        self._lines: dict[str, list[int]] = defaultdict(list)
+        self.branches: list[Branch] = []
+        self.generators: list[Generator] = []
+        self.dc_lines: list[DCLine] = []
+        self.records: dict[str, list[Record]] = defaultdict(list)
+        """The record of each row of the network's tables."""
 
     def bus(self, record: Record, field: str) -> int:
         # A minus sign marks the metered end.
@@ -43,7 +61,7 @@ class Draft:
         if number in self.buses:
             return number
         record.fault(f"has {field} {number}, which is not in the bus data")
-        return next(iter(self.buses))
+        return int(next(iter(self.buses)))
 
     def add_bus(self, record: Record, number: int, **fields: Any) -> None:
         if number in self.buses:
@@ -51,7 +69,7 @@ class Draft:
             return
         self.buses[number] = fields | dict.fromkeys(("p_load", "q_load", "p_embedded", "g_shunt", "b_shunt"), 0.0)
         self.highest_bus = max(self.highest_bus, number)
-        self._lines["buses"].append(record.line)
+        self.records["buses"].append(record)
 
     def add_to_bus(self, bus: int, **amounts: float) -> None:
         for field, amount in amounts.items():
@@ -64,18 +82,19 @@ class Draft:
         # The arm of a star may be zero but for rounding.
         if abs(z) < 1e-12:
             z = _JUMPER_X * 1j
-            self.file.note(f"branches without impedance are given a reactance of {_JUMPER_X:g} p.u.", record)
-        self._branches.append(Branch(len(self._branches) + 1, f, t, r=z.real, x=z.imag, **fields))
-        self._lines["branches"].append(record.line)
+            if fields.get("in_service", True):
+                self.file.note(f"branches without impedance are given a reactance of {_JUMPER_X:g} p.u.", record)
+        self.branches.append(Branch(len(self.branches) + 1, f, t, r=z.real, x=z.imag, **fields))
+        self.records["branches"].append(record)
 
     def add_generator(self, record: Record, bus: int, **fields: Any) -> None:
-        self._generators.append(Generator(len(self._generators) + 1, bus, **fields))
-        self._machine_mva[len(self._generators)] = record.number("MBASE", self.mva)
-        self._lines["generators"].append(record.line)
+        self.generators.append(Generator(len(self.generators) + 1, bus, **fields))
+        self._machine_mva[len(self.generators)] = record.number("MBASE", self.mva)
+        self.records["generators"].append(record)
 
     def add_dc_line(self, record: Record, f: int, t: int, **fields: Any) -> None:
-        self._dc_lines.append(DCLine(len(self._dc_lines) + 1, f, t, name=record.text("NAME"), **fields))
-        self._lines["dc_lines"].append(record.line)
+        self.dc_lines.append(DCLine(len(self.dc_lines) + 1, f, t, name=record.text("NAME"), **fields))
+        self.records["dc_lines"].append(record)
 
     def ratings(self, record: Record, unit_field: str) -> dict[str, float]:
         """The first three ratings. The header's `unit_field` says whether they are currents."""
@@ -85,34 +104,38 @@ class Draft:
             self.file.note("ratings are currents; set the flow limit to current to read them so", f"{unit_field} > 0")
         return dict(zip(("rating", "rating_b", "rating_c"), limits, strict=True))
 
-    def set_point(self, record: Record, bus: int, field: str, regulated: str, on: bool) -> float:
-        """The voltage that a source holds at its own bus."""
-        if abs(record.whole(regulated, 0)) in (0, bus):
-            return record.number(field, 1.0)
-        if on:
-            self.file.note("sources that regulate a remote bus hold their own bus at its saved voltage", record)
-        return self.saved_vm(bus)
-
-    def saved_vm(self, bus: int) -> float:
+    def saved_vm(self, bus: Id) -> float:
         return float(vm) if (vm := self.buses[bus]["vm"]) > 0 else 1.0
+
+    def saved_phasor(self, bus: Id) -> complex:
+        return cmath.rect(self.saved_vm(bus), radians(self.buses[bus]["va"]))
+
+    @cached_property
+    def solved(self) -> bool:
+        """Whether the saved voltages are more than a flat start."""
+        live = [bus for bus in self.buses.values() if bus["in_service"] and not bus.get("star_point")]
+        magnitudes = {self.buses[bus]["vm"] for bus in self.load_buses} - {0.0, 1.0}
+        return len({bus["va"] for bus in live}) > 1 or len(magnitudes) > min(len(self.load_buses) - 1, 1) >= 0
 
     def network(self) -> Network:
         try:
             network = Network(
                 buses=[Bus(number, **fields) for number, fields in self.buses.items()],
-                branches=self._branches,
-                generators=self._generators,
-                dc_lines=self._dc_lines,
+                branches=self.branches,
+                generators=self.generators,
+                dc_lines=self.dc_lines,
                 base_mva=self.mva,
                 name=as_path(self.file.path).stem,
                 notices=self.file.notices,
-                inventory=Inventory(tuple(self.parts), tuple(self.multi_section_lines), self.owners, self._machine_mva),
+                inventory=Inventory(
+                    tuple(self.parts), tuple(self.multi_section_lines), self.owners, self._machine_mva, self.solved
+                ),
             )
         except InputError as error:
             # A line with a faulty field has stand-ins, whose consequences would only mislead.
             faulty = set(self.file.faulty_lines)
             for finding in error.findings:
-                line = 0 if finding.row is None else self._lines[finding.table or ""][finding.row]
+                line = 0 if finding.row is None else self.records[finding.table or ""][finding.row].line
                 if line not in faulty:
                     self.file.fault(line, finding.message)
             raise InputError(self.file.findings) from None

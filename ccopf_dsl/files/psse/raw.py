@@ -1,27 +1,40 @@
-"""A PSS/E .raw file as a network."""
+"""A PSS/E .raw or .rawx file as a network."""
 
 from collections.abc import Callable
 
-from ccopf_dsl.describe.costs import Thermal
+import numpy as np
+from attrs import evolve
+
 from ccopf_dsl.describe.inventory import MultiSectionLine, Part
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.start import with_fitting_angles
+from ccopf_dsl.errors import InputError
 from ccopf_dsl.files.lookup import at
-from ccopf_dsl.files.psse import dc_lines, transformers
+from ccopf_dsl.files.psse import dc_lines, sources, transformers
 from ccopf_dsl.files.psse.draft import Draft
+from ccopf_dsl.files.psse.rawx import is_rawx, split_rawx
 from ccopf_dsl.files.psse.records import File, Record
+from ccopf_dsl.files.psse.saved import add_unmodelled, fit_star_points
 from ccopf_dsl.files.psse.sections import split
+from ccopf_dsl.files.psse.shunts import Bank, common_step
 from ccopf_dsl.files.text import FilePath
 
 
 def read_raw(path: FilePath) -> Network:
-    """The network in a .raw file of version 32 to 35.
+    """The network in a .raw file of version 23 to 36, or in a .rawx file.
 
     Buses keep their numbers, and the star points of transformers follow the highest. Branches (lines, then
     switching devices, then transformers) and generators are numbered from 1 in file order.
     """
-    file = File(path)
-    case = split(file)
+    network = drafted(File(path)).network()
+    if (started := with_fitting_angles(network)) is network:
+        return network
+    notice = at(path, None, "the saved angles do not fit the phase shifts, so those of a DC power flow replace them")
+    return started.replace(notices=[*network.notices, notice], inventory=evolve(network.inventory, solved=False))
+
+
+def drafted(file: File) -> Draft:
+    case = split_rawx(file) if is_rawx(file) else split(file)
     if not case.sections["bus"]:
         file.stop(0, "the file has no buses; check that two lines of title follow the header")
     draft = Draft(file, case)
@@ -29,20 +42,27 @@ def read_raw(path: FilePath) -> Network:
         for records in case.sections.get(noun, ()):
             try:
                 add(draft, *records)
-            except ArithmeticError:
+            except (ArithmeticError, ValueError) as error:
+                if isinstance(error, InputError):
+                    raise
                 records[0].fault("has numbers too large or too small to compute with; correct them")
-    network = draft.network()
-    if (started := with_fitting_angles(network)) is network:
-        return network
-    notice = at(path, None, "the saved angles do not fit the phase shifts, so those of a DC power flow replace them")
-    return started.replace(notices=[*network.notices, notice])
+    if not file.faulty_lines:
+        with np.errstate(all="ignore"):
+            fit_star_points(draft)
+            add_unmodelled(draft)
+            _add_shunt_ranges(draft)
+        sources.mark_limited(draft)
+    return draft
 
 
 def _bus(draft: Draft, record: Record) -> None:
     number, kind = abs(record.whole("I")), record.code("IDE", range(1, 5))
     vm_min, vm_max = record.number("NVLO", 0.9), record.number("NVHI", 1.1)
-    if (record.number("EVLO", vm_min), record.number("EVHI", vm_max)) != (vm_min, vm_max):
-        draft.file.note("emergency voltage limits are left out; the study's emergency voltage sets them", record)
+    if vm_min == vm_max == 0:
+        draft.file.note("buses whose voltage limits are both 0 have PSS/E's defaults, 0.9 and 1.1 p.u.", record)
+        vm_min, vm_max = 0.9, 1.1
+    emergency = record.number("EVLO", vm_min), record.number("EVHI", vm_max)
+    low, high = (None, None) if emergency in ((vm_min, vm_max), (0, 0)) else emergency
     draft.owners[number] = record.whole("OWNER", 1)
     if kind == 1:
         draft.load_buses.add(number)
@@ -57,9 +77,17 @@ def _bus(draft: Draft, record: Record) -> None:
         va=record.number("VA", 0.0),
         vm_min=vm_min,
         vm_max=vm_max,
+        emergency_vm_min=low,
+        emergency_vm_max=high,
         reference=kind == 3,
         in_service=kind != 4,
     )
+    # Old versions have the shunt here, and the oldest the load too.
+    if "GL" in record.layout and (shunt := complex(record.number("GL", 0.0), record.number("BL", 0.0))):
+        draft.parts.append(Part("shunt", number, "1", True, shunt=shunt))
+        draft.add_to_bus(number, g_shunt=shunt.real, b_shunt=shunt.imag)
+    if "PL" in record.layout:
+        _load(draft, record)
 
 
 def _load(draft: Draft, record: Record) -> None:
@@ -94,42 +122,28 @@ def _switched_shunt(draft: Draft, record: Record) -> None:
     draft.parts.append(Part("switched shunt", bus, record.text("ID", "1"), record.flag("STAT"), shunt=b * 1j))
     if record.flag("STAT"):
         draft.add_to_bus(bus, b_shunt=b)
-        draft.file.note("switched shunts stay at their initial value", record)
+        if bank := Bank.of(record):
+            draft.banks[bus].append(bank)
+        draft.file.note("switched shunts stay at their initial value, unless the study's controls move them", record)
 
 
-def _generator(draft: Draft, record: Record) -> None:
-    bus, on = draft.bus(record, "I"), record.flag("STAT")
-    p, q = record.number("PG", 0.0), record.number("QG", 0.0)
-    q_min, q_max = record.number("QB", -9999.0), record.number("QT", 9999.0)
-    mode = record.code("WMOD", range(5), 0)
-    if mode in (2, 3):
-        at_factor = p * dc_lines.q_per_p(record, "WPF")
-        q_min, q_max = (-abs(at_factor), abs(at_factor)) if mode == 2 else (at_factor, at_factor)
-        q = q if mode == 2 else at_factor
-        if on:
-            draft.file.note("machines with a power factor have the reactive limits of their saved output", record)
-    elif mode == 4:
-        q_min = q_max = q
-    if on and bus in draft.load_buses:
-        draft.file.note("machines in service at a bus of type 1 inject their saved output", record)
-    draft.add_generator(
-        record,
-        bus,
-        unit=record.text("ID", "1"),
-        p=p,
-        q=q,
-        p_min=record.number("PB", -9999.0),
-        p_max=record.number("PT", 9999.0),
-        q_min=q_min,
-        q_max=q_max,
-        vm=draft.set_point(record, bus, "VS", "IREG", on),
-        holds_voltage=mode < 3 and bus not in draft.load_buses,
-        in_service=on,
-    )
+def _add_shunt_ranges(draft: Draft) -> None:
+    for bus, banks in draft.banks.items():
+        fixed = draft.buses[bus]["b_shunt"] - sum(bank.saved for bank in banks)
+        span = fixed + sum(bank.low for bank in banks), fixed + sum(bank.high for bank in banks)
+        draft.buses[bus] |= {"shunt_range": span, "shunt_step": (step := common_step(banks))}
+        if step is None and all(bank.record.whole("MODSW", 1) != 2 for bank in banks):
+            draft.file.note("switched shunts with uneven steps have a continuous range", banks[0].record)
 
 
 def _line(draft: Draft, record: Record) -> None:
     """A line or a switching device, which has a reactance and nothing else."""
+    if record.number("RATIO", 0.0) or record.number("ANG", 0.0):
+        transformers.add_tapped_line(draft, record)
+        return
+    rated = draft.rating_sets.get(name := record.text("RSETNAM").upper(), record)
+    if name and rated is record:
+        draft.file.note("switching devices whose rating set the file lacks have no rating", record)
     draft.add_branch(
         record,
         draft.bus(record, "I"),
@@ -143,29 +157,37 @@ def _line(draft: Draft, record: Record) -> None:
         circuit=record.text("CKT", "1"),
         name=record.text("NAME"),
         in_service=record.code("STAT", range(3)) > 0,  # 2 is a breaker stuck closed
-        **draft.ratings(record, "NXFRAT"),
+        **draft.ratings(rated, "NXFRAT"),
     )
 
 
-def _facts(draft: Draft, record: Record) -> None:
-    bus, mode, name = draft.bus(record, "I"), record.code("MODE", range(9)), record.text("NAME")
-    if mvar := record.number("SHMX", 9999.0):
-        if mode:
-            draft.file.note("shunt FACTS devices are generators of reactive power, after the machines", record)
-        vm = draft.set_point(record, bus, "VSET", "FCREG", mode > 0)
-        limits = {"p_max": 0.0, "q_min": -abs(mvar), "q_max": abs(mvar)}
-        draft.add_generator(record, bus, vm=vm, cost=Thermal(), unit=name, name=name, in_service=mode > 0, **limits)
-    if record.whole("J", 0):
-        if mode not in (0, 2, 3):
-            draft.file.note("series FACTS devices are bypassed, and control nothing", record)
-        z = complex(record.number("SET1", 0.0), record.number("SET2", 0.0)) if mode == 3 else 0j
-        draft.add_branch(record, bus, draft.bus(record, "J"), z, circuit=name, name=name, in_service=mode > 0)
+def _rating_set(draft: Draft, record: Record) -> None:
+    draft.rating_sets[record.text("RSETNAM").upper()] = record
+
+
+def _droop(draft: Draft, record: Record) -> None:
+    if record.flag("STATUS") and record.text("NAME"):
+        draft.droops.add(record.text("NAME").upper())
 
 
 def _induction_machine(draft: Draft, record: Record) -> None:
     if record.flag("STAT"):
         draft.add_load(draft.bus(record, "I"), record.number("PSET", 0.0))
-        draft.file.note("induction machines draw PSET, without their losses and reactive power", record)
+        _unmodelled(
+            draft,
+            record,
+            [draft.bus(record, "I")],
+            "induction machines",
+            "draw PSET, without their losses and reactive power",
+        )
+
+
+def _unmodelled(draft: Draft, record: Record, buses: list[int], devices: str, otherwise: str) -> None:
+    found = [bus for bus in buses if bus in draft.buses] if draft.solved else []
+    draft.unmodelled.update(found)
+    draft.file.note(
+        f"{devices} {'are loads of the power that the saved voltages give them' if found else otherwise}", record
+    )
 
 
 def _area(draft: Draft, record: Record) -> None:
@@ -175,7 +197,8 @@ def _area(draft: Draft, record: Record) -> None:
 
 def _multi_terminal(draft: Draft, record: Record, *parts: Record) -> None:
     if record.whole("MDC", 0):
-        draft.file.note("multi-terminal DC lines are left out, with the power that they carry", record)
+        buses = [abs(part.whole("IB")) for part in parts if "IB" in part.layout]
+        _unmodelled(draft, record, buses, "multi-terminal DC lines", "are left out, with the power that they carry")
 
 
 def _multi_section(draft: Draft, record: Record) -> None:
@@ -187,7 +210,8 @@ def _multi_section(draft: Draft, record: Record) -> None:
 
 def _user_model(draft: Draft, record: Record, status: Record, *values: Record) -> None:
     if status.flag("STATUS"):
-        draft.file.note("GNE devices are left out", record)
+        buses = [abs(record.whole(name, 0)) for name in record.layout if name.startswith("BUS")]
+        _unmodelled(draft, record, buses, "GNE devices", "are left out")
 
 
 # In the order of reading: transformers need their correction tables.
@@ -195,17 +219,20 @@ _ELEMENTS: dict[str, Callable[..., None]] = {
     "bus": _bus,
     "load": _load,
     "fixed shunt": _fixed_shunt,
-    "generator": _generator,
+    "voltage droop control": _droop,
+    "generator": sources.add_generator,
+    "switching device rating set": _rating_set,
+    "impedance correction table": transformers.add_correction,
+    "transformer adjustment": transformers.add_adjustment,
     "branch": _line,
     "switching device": _line,
-    "impedance correction table": transformers.add_correction,
     "transformer": transformers.add_transformer,
     "area": _area,
     "two-terminal DC line": dc_lines.add_line_commutated,
     "VSC DC line": dc_lines.add_voltage_source,
     "multi-terminal DC line": _multi_terminal,
     "multi-section line": _multi_section,
-    "FACTS device": _facts,
+    "FACTS device": sources.add_facts,
     "switched shunt": _switched_shunt,
     "GNE device": _user_model,
     "induction machine": _induction_machine,

@@ -14,11 +14,30 @@ Layout: TypeAlias = Mapping[str, int]
 
 # A quote closes only before a separator, so that a name may hold an apostrophe.
 _FIELD = re.compile(r"""\s*+('.*?'(?![^\s,/])|".*?"(?![^\s,/])|['"/].*|[^\s,/]*)\s*+,?""")
+# For a name with an apostrophe before a blank, which only a comma can end.
+_COMMA_FIELD = re.compile(r"""\s*+('.*?'(?=\s*+(?:,|$))|".*?"(?=\s*+(?:,|$))|['"/].*|[^\s,/]*)\s*+,?""")
+_QUOTED_OR_SEMICOLON = re.compile(r"""('[^']*+'|"[^"]*+")|;""")
 _MOST_FINDINGS = 1000
 
 
 def layout(names: str) -> Layout:
     return {name: position for position, name in enumerate(names.split())}
+
+
+def _is_unclosed(field: str) -> bool:
+    return field[:1] in ("'", '"') and (len(field) == 1 or field[-1] != field[0])
+
+
+def _with_commas(text: str) -> str:
+    """Spreadsheets in much of the world separate with semicolons."""
+    return _QUOTED_OR_SEMICOLON.sub(lambda found: found[1] or ",", text) if ";" in text else text
+
+
+def field_spans(text: str) -> list[tuple[int, int]]:
+    """Where each field of a `Record` stands in its line."""
+    text = _with_commas(text)
+    pattern = _COMMA_FIELD if any(map(_is_unclosed, _FIELD.findall(text)[-2:])) else _FIELD
+    return [found.span(1) for found in pattern.finditer(text)]
 
 
 class Record:
@@ -29,22 +48,22 @@ class Record:
     def __init__(self, file: "File", line: int, text: str) -> None:
         self.file, self.line, self.noun = file, line, "the record"
         self.layout: Layout = {}
-        self.fields: list[str] = _FIELD.findall(text)
+        self.fields: list[str] = _FIELD.findall(text := _with_commas(text))
+        if len(self.fields) > 1 and _is_unclosed(self.fields[-2]):
+            self.fields = _COMMA_FIELD.findall(text)
         self.comment = ""
         while self.fields and self.fields[-1][:1] in ("", "/"):
             self.comment += self.fields.pop()
 
     def named(self, noun: str, fields: Layout) -> "Record":
         self.noun, self.layout = noun, fields
-        last = self.fields[-1] if self.fields else " "
-        if last[0] in "'\"" and (len(last) == 1 or last[-1] != last[0]):
-            self.fields.pop()
-            self.fault(f"has a quote that is never closed, at {shorten(last, 20)}")
+        if self.fields and _is_unclosed(self.fields[-1]):
+            self.fault(f"has a quote that is never closed, at {shorten(self.fields.pop(), 20)}")
         return self
 
     @property
     def ends_section(self) -> bool:
-        return self.fields[:1] == ["0"]
+        return self.fields[:1] == ["0"] or self.fields == ["'0'"]
 
     @property
     def ends_file(self) -> bool:
@@ -105,10 +124,10 @@ def as_number(field: str) -> float:
 class File:
     """The lines of a file, with everything that is found wrong or approximated in it."""
 
-    def __init__(self, path: FilePath) -> None:
+    def __init__(self, path: FilePath, lines: list[str] | None = None) -> None:
         self.path = path
         self._guesses: list[str] = []
-        self.lines = read_text(path, self._guesses).split("\n")
+        self.lines = read_text(path, self._guesses).split("\n") if lines is None else lines
         self._findings: dict[tuple[int, str], None] = {}
         self.faulty_lines: set[int] = set()
         self._remarks = Remarks()

@@ -1,6 +1,7 @@
 """The links from a state to its parent: shared columns and linear rows, for every formulation."""
 
 import numpy as np
+from scipy import sparse
 
 from ccopf_dsl.arrays import Floats, Ints, Mask
 from ccopf_dsl.expand.quantities import Quantity, Setting
@@ -23,7 +24,7 @@ def shares_column(options: StateOptions, quantity: Quantity) -> Mask:
     elif name == "q":
         exact |= held & ~energised.pv_units
     elif name == "vm" and active_set is not None:
-        exact |= ties.switching & (active_set.voltage == 0)
+        exact |= ties.switching & (energised.plants.drift(active_set.voltage) == 0)
     elif name == "p" and active_set is not None:
         exact |= ties.sharing & (ties.weight == 0) & (active_set.output == 0)
     return exact
@@ -49,12 +50,46 @@ def voltage_switching(model: ModelBuilder, state: StateVariables, parent: StateV
     """A bus holds its voltage within its reactive limits, or sits at one and drifts the matching way."""
     if (active_set := state.options.active_set) is None:
         return
-    grid, switching = model.grid, state.state.tied.switching
-    units = np.flatnonzero(state.state.energised.pv_units & switching[grid.unit_bus] & (state["q"] != parent["q"]))
+    grid, switching, energised = model.grid, state.state.tied.switching, state.state.energised
+    limited = switching[energised.plants.target[grid.unit_bus]]
+    units = np.flatnonzero(energised.pv_units & limited & (state["q"] != parent["q"]))
     _confine(model, state["q"][units], grid.q_min[units], grid.q_max[units], active_set.voltage[grid.unit_bus[units]])
-    at = np.flatnonzero(switching & (active_set.voltage != 0))
-    sag = _one_sided(active_set.voltage[at])
+    drift = energised.plants.drift(active_set.voltage)
+    at = np.flatnonzero(switching & (drift != 0))
+    sag = _one_sided(drift[at])
     model.differences(_label(model, state, "vm", at), parent["vm"][at], state["vm"][at], *sag, _edge(state))
+
+
+def shared_regulation(model: ModelBuilder, state: StateVariables, parent: StateVariables) -> None:
+    """Plants that hold one voltage move by their weights, as the first that is free does, or stop short at a limit."""
+    grid, ties, energised, active_set = model.grid, state.state.tied, state.state.energised, state.options.active_set
+    plants, held = energised.plants, ties.reach["vm"] == 0
+    if not plants.grouped.any():
+        return
+    mode = np.zeros(grid.size, int) if active_set is None else active_set.voltage
+    sharing = plants.grouped & (held if active_set is None else held | ties.switching)[plants.target]
+    first, free = np.full(grid.size, NONE), np.flatnonzero(sharing & (mode == 0))
+    first[plants.target[free]] = free
+    lead = first[plants.target]
+    at = np.flatnonzero(sharing & (lead != NONE) & (lead != np.arange(grid.size)))
+    units = np.flatnonzero(energised.pv_units)
+    of_bus = sparse.csr_array((np.ones(len(units)), (grid.unit_bus[units], units)), (grid.size, len(grid.unit_bus)))
+    own, leading, ratio = of_bus[at].tocoo(), of_bus[lead[at]].tocoo(), plants.weight[at] / plants.weight[lead[at]]
+    terms: Terms = [
+        (part.row, side["q"][part.col], sign * factor)
+        for part, factor in ((leading, ratio[leading.row]), (own, -1.0))
+        for side, sign in ((state, 1.0), (parent, -1.0))
+    ]
+    label = state.label(
+        grid.quantities["q"].called("share_q", "coupling"), own.col[np.unique(own.row, return_index=True)[1]]
+    )
+    excess, weight = np.full(len(at), NONE), state.options.softness.ties
+    for where, soft in (
+        (mode[at] != 0, _edge(state)),
+        (held[plants.target[at]], None if weight is None else Soft(weight)),
+    ):
+        excess[where] = model.excess(label.at(where), soft)
+    model.rows(label, terms, *_one_sided(mode[at]), excess)
 
 
 def shared_imbalance(model: ModelBuilder, state: StateVariables, parent: StateVariables) -> None:

@@ -88,6 +88,8 @@ class OutageFlows:
 
     def _ordinary(self, regulation: Regulation) -> bool:
         energised = regulation.state.energised
+        if len(energised.plants.remote) or len(self.base.energised.plants.remote):
+            return False
         if energised.sourceless.any() or (energised.slack_units & ~regulation.grid.is_generator).any():
             return False
         several = len(energised.anchors) > 1 and regulation.shared

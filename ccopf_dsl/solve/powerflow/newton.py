@@ -51,7 +51,7 @@ def _newton(system: System, regulation: Regulation, start: Point) -> Point | Non
         if shared:
             p, part = map(grid.per_bus, regulation.outputs(regulation.imbalance(drawn.real)))
         mismatch = np.r_[drawn.real - p, drawn.imag - q]
-        counted = np.where(fixed, 0.0, mismatch)
+        counted = regulation.unmet(mismatch)
         if (abs(counted) <= system.tolerance).all():
             return regulation.point(trial[n:], trial[:n], drawn) if trial[n:].min() > 0 else None
         if not np.linalg.norm(counted) < size:
@@ -61,7 +61,7 @@ def _newton(system: System, regulation: Regulation, start: Point) -> Point | Non
             continue
         x, size = trial, float(np.linalg.norm(counted))
         try:
-            factor = system.factor(flows, x[n:], fixed)
+            factor = system.factor(flows, x[n:], fixed, plants=regulation.plants)
         except RuntimeError:
             return None
         step = factor.solve(mismatch)
@@ -81,14 +81,17 @@ def _rebalanced(factor: Factor, step: Floats, part: Floats, island: Ints, slack_
     return step - np.tile(amount[island], 2) * spread
 
 
-def switched(system: System, regulation: Regulation, switching: Mask, held: Point | None) -> Point | None:
-    """The steady state when these buses give up their voltage at a reactive limit.
+def switched(
+    system: System, regulation: Regulation, switching: Mask, held: Point | None, mode: Ints | None = None
+) -> Point | None:
+    """The steady state when the plants that regulate these buses give up their voltage at a reactive limit.
 
-    `held` is the one with every voltage held, if there is one.
+    `held` is the one with every voltage held, if there is one; or else the one with the plants in this `mode`.
     """
-    grid, holding, scheduled = regulation.grid, regulation.holding, regulation.scheduled
+    grid, holding, scheduled, plants = regulation.grid, regulation.holding, regulation.scheduled, regulation.plants
     lowest, highest = (grid.per_bus(np.where(holding, limit, 0)) for limit in (grid.q_min, grid.q_max))
-    mode, point, seen = np.zeros(grid.size, int), held, set()
+    mode, point, seen = np.zeros(grid.size, int) if mode is None else mode, held, set()
+    switching, target = switching[plants.target] & plants.present, plants.target
     if held is None:
         # Set-points may be out of reach altogether, as on a resistive feeder. Then start with the buses let go.
         loose = switching & ~np.isin(np.arange(grid.size), regulation.state.energised.slack_buses)
@@ -96,14 +99,19 @@ def switched(system: System, regulation: Regulation, switching: Mask, held: Poin
             return None
         point = newton(system, evolve(regulation, holding=holding & ~loose[grid.unit_bus]), scheduled)
         if point is not None:
-            mode = np.where(point.vm < scheduled.vm, np.isfinite(highest) * 1, np.isfinite(lowest) * -1) * loose
+            sagged = (point.vm < scheduled.vm)[target]
+            mode = np.where(sagged, np.isfinite(highest) * 1, np.isfinite(lowest) * -1) * loose
             point = newton(system, at_limits(regulation, mode), point)
     stiffness = abs(system.admittance.diagonal())
     for _ in range(_SWITCHINGS):
         if point is None:
             return None
         # A drift in voltage counts as the reactive power that it stands for.
-        q, moved = grid.per_bus(point.q * holding), (point.vm - scheduled.vm) * stiffness
+        q, moved = grid.per_bus(point.q * holding), (point.vm - scheduled.vm)[target] * stiffness
+        if plants.grouped.any():
+            # While another plant holds the voltage, one leaves its limit when its part falls within it.
+            behind = plants.behind(q - grid.per_bus(scheduled.q * holding), mode == 0)
+            moved = np.where(plants.total(plants.present & (mode == 0))[target] > 0, -behind, moved)
         wrong = np.where(switching, np.where(mode == 0, np.maximum(q - highest, lowest - q), mode * moved), 0)
         change = wrong > _MARGIN
         if not change.any():

@@ -5,44 +5,80 @@ from collections.abc import Iterator
 import numpy as np
 from attrs import evolve
 
-from ccopf_dsl.arrays import Floats, Mask
+from ccopf_dsl.arrays import Floats, Ints, Mask
 from ccopf_dsl.describe.start import dc_angles
 from ccopf_dsl.describe.values import listed
 from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.plants import Plants
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
-from ccopf_dsl.solve.powerflow.newton import newton, switched
+from ccopf_dsl.solve.powerflow.newton import at_limits, newton, switched
 from ccopf_dsl.solve.powerflow.regulation import Regulation, split
 from ccopf_dsl.solve.powerflow.system import System
+
+_LOW_VOLTAGE = 0.7
 
 
 def own_flow(grid: Grid, base: State, notices: list[str], *, reactive_limits: bool = False) -> Point | None:
     """The base state at the case's set-points, or None if no steady state is found."""
-    buses, _, generators, lines = grid.study.network.tables
+    generators = grid.study.network.tables.generators
     energised, given = base.energised, grid.set_points()
     holds = energised.running & np.r_[generators.flags("holds_voltage"), (grid.q_max > grid.q_min)[len(generators) :]]
     holds |= (
         energised.slack_units & (grid.per_bus(holds) == 0)[grid.unit_bus] & (grid.is_generator | energised.pv_units)
     )
-    asked = np.r_[generators["vm"], lines["vm_from"], lines["vm_to"]]
-    vm = given.vm.copy()
+    # A unit with no reactive range moves only if its bus has no other to hold the voltage.
+    holding = holds & (energised.pv_units | ~energised.plants.present[grid.unit_bus])
+    plants = Plants.of(grid, holding, energised.island, energised.live)
+    vm = _set_voltages(grid, plants, holds, given.vm, notices)
+    scheduled = evolve(given, vm=vm, p=given.p * energised.running, q=given.q * energised.running)
+    state = _with_one_slack(grid, evolve(base, energised=evolve(energised, plants=plants, pv_units=holding)))
+    system, regulation = System(grid), Regulation(grid, state, scheduled, holding)
+    point, mode = None, _saved_modes(grid, holding, scheduled)
+    if mode.any() and (start := _highest(system, at_limits(regulation, mode))):
+        point = switched(
+            system, regulation, plants.regulated if reactive_limits else plants.total(abs(mode)) > 0, start, mode
+        )
+    if point is None:
+        point = _highest(system, regulation)
+        if reactive_limits:
+            # An island's last source cannot let its voltage go; it then holds on, and shows as past its limit.
+            others = plants.regulated & ~np.isin(np.arange(grid.size), plants.target[energised.slack_buses])
+            point = switched(system, regulation, plants.regulated, point) or switched(system, regulation, others, point)
+    return point and _dc_ends_first(regulation, point)
+
+
+def _set_voltages(grid: Grid, plants: Plants, holds: Mask, saved: Floats, notices: list[str]) -> Floats:
+    buses, _, generators, lines = grid.study.network.tables
+    asked, at, vm = np.r_[generators["vm"], lines["vm_from"], lines["vm_to"]], grid.regulated_bus, saved.copy()
+    asking = holds & (at == plants.target[grid.unit_bus])
     # As in MATPOWER, the last unit at a bus has its way.
-    vm[grid.unit_bus[holds]] = asked[holds]
-    disputed = np.unique(grid.unit_bus[holds & (abs(asked - vm[grid.unit_bus]) > 1e-9)])
-    if len(disputed):
+    vm[at[asking]] = asked[asking]
+    if len(disputed := np.unique(at[asking & (abs(asked - vm[at]) > 1e-9)])):
         shown = listed([buses.ids[bus] for bus in disputed])
         notices.append(f"generators at bus {shown} ask for different voltages; the last one's set-point is held")
-    # A unit with no reactive range moves only if its bus has no other to hold the voltage.
-    holding = holds & (energised.pv_units | ~energised.pv_buses[grid.unit_bus])
-    scheduled = evolve(given, vm=vm, p=given.p * energised.running, q=given.q * energised.running)
-    system, regulation = System(grid), Regulation(grid, _with_one_slack(grid, base), scheduled, holding)
-    point = next(filter(None, (newton(system, regulation, start) for start in _starts(grid, scheduled))), None)
-    if reactive_limits:
-        limited = grid.per_bus(holding) > 0
-        # An island's last source cannot let its voltage go; it then holds on, and shows as past its limit.
-        others = limited & ~np.isin(np.arange(grid.size), energised.slack_buses)
-        point = switched(system, regulation, limited, point) or switched(system, regulation, others, point)
-    return point and _dc_ends_first(regulation, point)
+    return vm
+
+
+def _saved_modes(grid: Grid, holding: Mask, scheduled: Point) -> Ints:
+    """+1 for a plant that the case saved at its Qmax, and −1 at its Qmin."""
+    marked = holding & grid.is_generator
+    marked[grid.is_generator] &= grid.study.network.tables.generators.flags("at_q_limit")
+    above, below = (
+        grid.per_bus(np.where(holding, room, 0)) for room in (grid.q_max - scheduled.q, scheduled.q - grid.q_min)
+    )
+    return np.where(above <= below, 1, -1) * ((grid.per_bus(marked) > 0) & np.isfinite(np.minimum(above, below)))
+
+
+def _highest(system: System, regulation: Regulation) -> Point | None:
+    """The first steady state found, unless its voltages are so low that it may be the lower of two."""
+    found = []
+    for start in _starts(regulation.grid, regulation.scheduled):
+        if point := newton(system, regulation, start):
+            found.append((round(np.nanmin(point.vm, initial=1.0), 6), point))
+            if found[-1][0] > _LOW_VOLTAGE:
+                break
+    return max(found, key=lambda one: one[0])[1] if found else None
 
 
 def _with_one_slack(grid: Grid, base: State) -> State:

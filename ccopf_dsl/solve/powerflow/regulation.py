@@ -7,6 +7,7 @@ from attrs import evolve, field, frozen
 
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
 from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.plants import Plants
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
 
@@ -19,7 +20,7 @@ class Regulation:
     state: State
     scheduled: Point
     holding: Mask
-    """Units that adjust their reactive output to hold their bus's voltage."""
+    """Units that adjust their reactive output to hold a voltage."""
     _known: dict[str, Any] = field(factory=dict, init=False)
 
     @classmethod
@@ -57,8 +58,29 @@ class Regulation:
         if "fixed" not in self._known:
             energised = self.state.energised
             fixed = self._known["fixed"] = np.concatenate([~energised.live, ~energised.live])
-            fixed[energised.slack_buses] = fixed[self.grid.size + self.grid.unit_bus[self.holding]] = True
+            fixed[energised.slack_buses] = fixed[self.grid.size + np.flatnonzero(self.plants.regulated)] = True
         return self._known["fixed"]
+
+    @property
+    def plants(self) -> Plants:
+        """Those that hold a voltage."""
+        if "plants" not in self._known:
+            energised = self.state.energised
+            same = self.holding is energised.pv_units
+            self._known["plants"] = (
+                energised.plants if same else energised.plants.among(self.grid.per_bus(self.holding) > 0)
+            )
+        plants: Plants = self._known["plants"]
+        return plants
+
+    def unmet(self, mismatch: Floats) -> Floats:
+        """What is left of the mismatch in each slot, once the references and the plants have given their part."""
+        left, n, plants = np.where(self.fixed(), 0.0, mismatch), self.grid.size, self.plants
+        if len(at := plants.remote):
+            left[n + plants.target[at]] = mismatch[n + plants.target[at]]
+            asked = plants.total(mismatch[n:] * plants.present)[plants.target]
+            left[n:][plants.present] = (mismatch[n:] - plants.weight * asked)[plants.present]
+        return left
 
     def outputs(self, imbalance: Floats) -> tuple[Floats, Floats]:
         """Each unit's P when each reference has this much to cover, and its part of any further imbalance."""

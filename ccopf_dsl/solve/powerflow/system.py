@@ -14,6 +14,7 @@ from scipy.sparse.linalg import splu
 
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
 from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.plants import Plants
 from ccopf_dsl.expand.quantities import Point, Setting
 from ccopf_dsl.formulate.branches import Branches, EndFlows
 from ccopf_dsl.formulate.pattern import Pattern
@@ -98,9 +99,17 @@ class System:
         branches = np.bincount(near, power.real, n) + 1j * np.bincount(near, power.imag, n)
         return branches + self.shunt.conj() * vm**2 + self.load
 
-    def factor(self, flows: EndFlows, vm: Floats, fixed: Mask | None, diagonal: Floats | None = None) -> "Factor":
+    def factor(
+        self,
+        flows: EndFlows,
+        vm: Floats,
+        fixed: Mask | None,
+        diagonal: Floats | None = None,
+        plants: Plants | None = None,
+    ) -> "Factor":
         """The Jacobian's factors, with a column of the identity at each fixed slot and `diagonal` added.
 
+        The column of a bus that `plants` regulate from afar has their weights, in their own rows.
         Raises RuntimeError if it is singular.
         """
         jacobian, shunt = flows.jacobian(), 2 * self.shunt.conj() * vm
@@ -110,6 +119,10 @@ class System:
             values[fixed[self.order][self._column]] = 0
             values[self._diagonal[self.rank[fixed]]] = 1
         matrix = sparse.csc_array((values, *(part.copy() for part in self._indices)), shape=(len(self.rank),) * 2)
+        if plants is not None and len(at := plants.remote):
+            held = np.unique(plants.target[at])
+            rows, columns = (self.rank[len(vm) + np.r_[buses, held]] for buses in (at, plants.target[at]))
+            matrix += sparse.csc_array((np.r_[plants.weight[at], -np.ones(len(held))], (rows, columns)), matrix.shape)
         matrix.eliminate_zeros()
         return Factor(self, splu(matrix, permc_spec="NATURAL", relax=1, panel_size=1, **_PIVOTING))
 

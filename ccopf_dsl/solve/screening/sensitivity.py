@@ -47,7 +47,7 @@ class Sensitivity:
             self.follows_p = self.follows_p & (abs(active_set.output) != 1)
         self.part = self.regulation.outputs(self.regulation.imbalance(system.drawn(flows, self.vm).real))[1]
         self.fixed = self.regulation.fixed()
-        self.factor = system.factor(flows, self.vm, self.fixed)
+        self.factor = system.factor(flows, self.vm, self.fixed, plants=self.regulation.plants)
 
     def rows(self, limits: Ints) -> tuple[Sparse, Complexes]:
         """Slopes and present values. A rating's quantity is complex: the power, or current, at its end."""
@@ -148,7 +148,8 @@ class Sensitivity:
         grid, energised, n = self.system.grid, self.state.energised, self.system.grid.size
         right = by_x * ~self.fixed
         holding = np.flatnonzero(self.regulation.holding)
-        right[:, n + grid.unit_bus[holding]] = -by_q[:, holding]
+        plants, (at, first) = self.regulation.plants, np.unique(grid.unit_bus[holding], return_index=True)
+        np.subtract.at(right.T, n + plants.target[at], (by_q[:, holding[first]] * plants.weight[at]).T)
         groups = energised.island if self.regulation.shared else np.arange(n)
         covers = groups[:, None] == groups[energised.slack_buses]
         by_imbalance = (by_p * self.part) @ covers[grid.unit_bus]

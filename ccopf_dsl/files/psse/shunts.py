@@ -1,0 +1,74 @@
+"""Switched shunts, and the range and steps that they give their bus."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from attrs import frozen
+
+from ccopf_dsl.files.psse.layouts import BLOCKS
+from ccopf_dsl.files.psse.records import Record
+
+_MOST_POSITIONS = 2000
+_DIGITS = 6
+
+
+@frozen
+class Bank:
+    """A switched shunt in service that is not locked. `positions` are its MVAr, rising; None if it is continuous."""
+
+    record: Record
+    saved: float
+    low: float
+    high: float
+    positions: list[float] | None
+
+    @classmethod
+    def of(cls, record: Record) -> "Bank | None":
+        mode, blocks = record.whole("MODSW", 1), []
+        for k in BLOCKS:
+            count, mvar = record.whole(f"N{k}", 0), record.number(f"B{k}", 0.0)
+            if count <= 0 or not mvar:
+                break
+            if record.whole(f"S{k}", 1):
+                blocks.append((count, mvar))
+        if not (mode and blocks):
+            return None
+        low, high = (sum(count * mvar for count, mvar in blocks if side * mvar > 0) + 0.0 for side in (-1, 1))
+        stepped = mode != 2 and sum(count for count, _ in blocks) < _MOST_POSITIONS
+        steps = [mvar for count, mvar in blocks for _ in range(count)] if stepped else []
+        positions = _positions(steps, in_order=not record.whole("ADJM", 0)) if stepped else None
+        return cls(record, record.number("BINIT", 0.0), low, high, positions)
+
+
+def _positions(steps: list[float], *, in_order: bool) -> list[float] | None:
+    """Reactors and capacitors are each switched on in the order of the file, unless ADJM allows any."""
+    if in_order:
+        sums = (np.cumsum([step for step in steps if side * step > 0]).round(_DIGITS).tolist() for side in (-1, 1))
+        return sorted({0.0}.union(*sums))
+    totals = combinations([[0.0, step] for step in steps])
+    return None if totals is None else sorted(totals)
+
+
+def combinations(choices: Sequence[list[float] | None]) -> dict[float, tuple[float, ...]] | None:
+    """Each sum of one value from every list, with such values. None if one is continuous, or they are too many."""
+    totals: dict[float, tuple[float, ...]] = {0.0: ()}
+    for values in choices:
+        if values is None or len(totals) * len(values) > 10 * _MOST_POSITIONS or len(choices) > 100:
+            return None
+        totals = {round(total + value, _DIGITS): (*taken, value) for total, taken in totals.items() for value in values}
+    return totals
+
+
+def common_step(banks: list[Bank]) -> float | None:
+    """The finest even step from end to end that the banks can all make, if it passes through 0 and the saved value."""
+    if (totals := combinations([bank.positions for bank in banks])) is None:
+        return None
+    reached = np.array(sorted(totals))
+    span, saved = reached[-1] - reached[0], sum(bank.saved for bank in banks)
+    needed = reached[(reached == 0) | np.isclose(reached, saved)] - reached[0]
+    for step in reached[1:50] - reached[0]:
+        counts = np.r_[reached - reached[0], span, needed] / step
+        on_step = np.isclose(counts, counts.round(), rtol=0, atol=1e-4)
+        if on_step[len(reached) :].all() and on_step[: len(reached)].sum() == round(span / step) + 1:
+            return round(float(step), _DIGITS) or None
+    return None
