@@ -13,6 +13,7 @@ from ccopf_dsl.verify.ties import held_buses
 
 _MOST_NAMED = 8
 _SAME_VOLTAGE, _SAME_ANGLE = 1e-3, 0.5
+_JUMPER = 5e-4
 
 
 def remarks(
@@ -85,10 +86,15 @@ def _against_saved(verifier: Verifier, base: Operating) -> Iterator[str]:
     # What the units give in answer to a difference is no cause of it.
     regulating = np.bincount(circuit.unit_bus, intact.regulating, len(buses)) > 0
     lacking = np.hypot(mismatch.real * ~intact.slack, mismatch.imag * ~regulating)
+    # Across a jumper, the rounding of saved voltages hides the flow.
+    jumpers = closed & (np.hypot(circuit.tables.branches["r"], circuit.tables.branches["x"]) < _JUMPER)
+    lacking[circuit.f[jumpers]] = lacking[circuit.t[jumpers]] = 0
     causes = []
-    held = np.bincount(held_buses(circuit, intact), intact.regulating, len(buses)) > 0
-    if moved := ids_at(buses, held & (abs(vm) > _SAME_VOLTAGE)):
-        causes.append(f"regulated bus {listed(moved)} is not at its saved voltage")
+    generators = circuit.tables.generators
+    held = held_buses(circuit, intact)[: len(generators)]
+    holding = intact.regulating[: len(held)] & np.isclose(base.vm[held], generators["vm"], rtol=0, atol=1e-6)
+    if moved := ids_at(buses, (np.bincount(held, holding, len(buses)) > 0) & (abs(vm) > _SAME_VOLTAGE)):
+        causes.append(f"the set-point of bus {listed(moved)} is not its saved voltage")
     if lacking.max() > _SAME_VOLTAGE * per_unit_mva(verifier.study.network):
         causes.append(
             f"the saved voltages leave {lacking.max():,.1f} MVA unbalanced at bus {buses.ids[lacking.argmax()]}"

@@ -18,31 +18,57 @@ class _Bridges:
 
     no_load: float
     commutation: float
-    """The drop in DC voltage per kA that overlap causes."""
+    capacitor: float
+    """The reactances that slow commutation and that help it, times 3/π for each bridge."""
     resistance: float
-    cos_least: float
-    cos_most: float
+    least: float
+    most: float
+    """The limits of the firing or extinction angle, in radians."""
 
     @classmethod
     def of(cls, draft: Draft, record: Record, bus: int) -> "_Bridges":
+        if not (record.number("NB", 0.0) and record.number("EBAS", 0.0)):
+            draft.file.note("converters with no bridges (NB) or no voltage (EBAS) draw no reactive power", record)
+            return cls(math.inf, 0.0, 0.0, 0.0, 0.0, 0.0)
+        if capacitor := max(record.number("XCAP", 0.0), 0):
+            draft.file.note("commutating capacitors count to first order, as a lead of the valves' voltage", record)
         count = record.positive("NB")
         kv = draft.saved_vm(bus) * record.positive("EBAS") * record.positive("TR", 1.0) / record.positive("TAP", 1.0)
         return cls(
             3 * math.sqrt(2) / math.pi * count * kv,
             3 / math.pi * count * record.number("XC"),
+            3 / math.pi * count * capacitor,
             2 * count * record.number("RC"),
-            math.cos(math.radians(record.number("ANMN"))),
-            math.cos(math.radians(record.number("ANMX"))),
+            math.radians(record.number("ANMN")),
+            math.radians(record.number("ANMX")),
         )
 
-    def highest(self, current: float) -> float:
-        return self.no_load * self.cos_least - self.commutation * current
+    def _lead(self, current: float) -> float:
+        """The capacitors' charge puts the valves' voltage ahead of the network's by this angle."""
+        return math.asin(min(2 * math.pi / 3 * self.capacitor * current / self.no_load, 1))
+
+    def volts(self, angle: float, current: float) -> float:
+        """The DC voltage when commutation begins, or at an inverter ends, at this angle."""
+        other, lead = _acos(math.cos(angle) - 2 * self.commutation * current / self.no_load), self._lead(current)
+        return self.no_load * (math.cos(angle - lead) + math.cos(other - lead)) / 2
 
     def demand(self, volts: float, current: float) -> float:
         """The MVAr drawn. Past the range of the firing angle, the tap would move to keep the angle in it."""
-        overlap = self.commutation * current
-        no_load = self.no_load if self.cos_most <= 0 else min(self.no_load, (volts + overlap) / self.cos_most)
+        if math.isinf(no_load := self.no_load):
+            return 0.0
+        if (cosine := math.cos(self.most - self._lead(current))) > 1e-9:
+            no_load = min(no_load, (volts + self.commutation * current) / cosine)
+        middle, half = math.cos(_acos(volts / no_load) + self._lead(current)), self.commutation * current / no_load
+        start, end = _acos(middle + half), _acos(middle - half)
+        if end - start > 1e-4:  # Overlap rounds the current's edges, which lessens its fundamental.
+            real = math.cos(2 * start) - math.cos(2 * end)
+            reactive = 2 * (end - start) + math.sin(2 * start) - math.sin(2 * end)
+            no_load *= math.hypot(real, reactive) / (4 * (math.cos(start) - math.cos(end)))
         return current * math.sqrt(max(no_load**2 - volts**2, 0))
+
+
+def _acos(cosine: float) -> float:
+    return math.acos(min(max(cosine, -1), 1))
 
 
 def add_line_commutated(draft: Draft, head: Record, rectifier: Record, inverter: Record) -> None:
@@ -53,16 +79,17 @@ def add_line_commutated(draft: Draft, head: Record, rectifier: Record, inverter:
     sending, receiving = _Bridges.of(draft, rectifier, f), _Bridges.of(draft, inverter, t)
     order, scheduled, line = head.number("SETVL"), head.positive("VSCHD"), head.number("RDC")
     ohms = sending.resistance + line + receiving.resistance
-    current = abs(order) / (1000 if mode == 2 else scheduled)
+    current = abs(order) / 1000 if mode == 2 else 0.0
     for _ in range(_ROUNDS):
         # Inside the inverter: the scheduled voltage, or the most that the converters' least angles allow.
         wanted = scheduled - (head.number("RCOMP", 0.0) + receiving.resistance) * current
-        volts = min(wanted, receiving.highest(current), sending.highest(current) - ohms * current)
-        if not volts > 0:
+        most = receiving.volts(receiving.least, current), sending.volts(sending.least, current) - ohms * current
+        if not (volts := min(wanted, *most)) > 0:
             head.fault("cannot carry SETVL at its converters' voltages; correct SETVL, VSCHD or the converters")
             return
         if mode == 1:  # A negative order is the power at the inverter.
-            current = abs(order) / (volts + (receiving.resistance + (line if order > 0 else 0)) * current)
+            between = receiving.resistance + (line if order > 0 else 0)
+            current = 2 * abs(order) / (volts + math.sqrt(volts**2 + 4 * between * abs(order)))
     if volts < wanted * 0.99:
         draft.file.note("DC lines whose saved taps cannot reach the scheduled voltage run below it", head)
     q_from, q_to = -sending.demand(volts + ohms * current, current), -receiving.demand(volts, current)
@@ -77,20 +104,17 @@ def add_voltage_source(draft: Draft, head: Record, *ends: Record) -> None:
         f, t = (draft.bus(end, "IBUS") for end in ends)
         draft.add_dc_line(head, f, t, p_min=0.0, p_max=0.0, in_service=False)
         return
-    if kinds[0] == kinds[1]:
+    if kinds[0] != kinds[1]:
+        flows = _scheduled(head, *(ends if kinds[0] == 1 else ends[::-1]))
+    elif kinds[0] == 2 and ends[0].number("DCSET") * ends[1].number("DCSET") <= 0:
+        draft.file.note("VSC lines with two power orders and no DC voltage follow both, and lose the difference", head)
+        flows = [(end, end.number("DCSET")) for end in ends]
+    else:
         head.fault(f"has two converters of TYPE {kinds[0]}; one holds the DC voltage (1) and one the power (2)")
         return
-    holding, ordered = ends if kinds[0] == 1 else ends[::-1]
-    volts, order, ohms = holding.positive("DCSET"), ordered.number("DCSET"), head.number("RDC")
-    # The current flows toward the converter that has the order, which is what it feeds into its AC bus.
-    current = 0.0
-    for _ in range(_ROUNDS):
-        if not volts - ohms * current > volts / 2:
-            head.fault("cannot carry its power at its DC voltage; correct DCSET or RDC")
-            return
-        current = (order + _loss(ordered, current)) / (volts - ohms * current)
-    flows = [(holding, -volts * current - _loss(holding, current)), (ordered, order)]
-    (start, sent), (end, delivered) = flows if order >= 0 else flows[::-1]
+    if not flows:
+        return
+    (start, sent), (end, delivered) = flows if flows[1][1] >= 0 else flows[::-1]
     f, t = draft.bus(start, "IBUS"), draft.bus(end, "IBUS")
     most = min(_rating(draft, start, f), _rating(draft, end, t) - sent - delivered)
     fields = _reactive(draft, start, f, sent, "from") | _reactive(draft, end, t, delivered, "to")
@@ -98,6 +122,17 @@ def add_voltage_source(draft: Draft, head: Record, *ends: Record) -> None:
         draft.file.note("VSC lines scheduled above a converter's rating are limited to that rating", head)
         fields |= {"p_min": most, "p_max": most}
     _add_held(draft, head, f, t, -sent, delivered, fields)
+
+
+def _scheduled(head: Record, holding: Record, ordered: Record) -> list[tuple[Record, float]]:
+    """What each converter feeds into its AC bus. The current flows toward the one that has the order."""
+    volts, order, ohms, current = holding.positive("DCSET"), ordered.number("DCSET"), head.number("RDC"), 0.0
+    for _ in range(_ROUNDS):
+        if not volts - ohms * current > volts / 2:
+            head.fault("cannot carry its power at its DC voltage; correct DCSET or RDC")
+            return []
+        current = (order + _loss(ordered, current)) / (volts - ohms * current)
+    return [(holding, -volts * current - _loss(holding, current)), (ordered, order)]
 
 
 def q_per_p(record: Record, field: str) -> float:

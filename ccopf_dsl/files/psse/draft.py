@@ -87,7 +87,7 @@ class Draft:
         self.branches.append(Branch(len(self.branches) + 1, f, t, r=z.real, x=z.imag, **fields))
         self.records["branches"].append(record)
 
-    def add_generator(self, record: Record, bus: int, **fields: Any) -> None:
+    def add_generator(self, record: Record, bus: Id, **fields: Any) -> None:
         self.generators.append(Generator(len(self.generators) + 1, bus, **fields))
         self._machine_mva[len(self.generators)] = record.number("MBASE", self.mva)
         self.records["generators"].append(record)

@@ -51,6 +51,7 @@ def drafted(file: File) -> Draft:
             fit_star_points(draft)
             add_unmodelled(draft)
             _add_shunt_ranges(draft)
+        sources.add_swing_sources(draft)
         sources.mark_limited(draft)
     return draft
 

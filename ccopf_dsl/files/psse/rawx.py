@@ -33,6 +33,7 @@ _NOUNS = {
     "gne": "GNE device",
     "indmach": "induction machine",
 }
+_READ = {*_NOUNS, "caseid", "ntermdcconv", "sub", "interface"}
 _RENAMED = {
     "I": "IBUS IAREA ITABLE",
     "J": "JBUS",
@@ -100,9 +101,11 @@ def is_rawx(file: File) -> bool:
 
 def split_rawx(file: File) -> Case:
     tables = _tables(file)
+    if "bus" not in tables:
+        file.stop(0, 'this is no .rawx file, which holds a "network" with a table "bus"')
     if not (cases := tables.get("caseid")):
-        file.stop(0, 'this is no .rawx file, which holds a "network" with a "caseid"')
-    refuse_changes(header := cases[0])
+        file.note("the file has no caseid, so its base is 100 MVA", "SBASE")
+    refuse_changes(header := cases[0] if cases else Record(file, 0, ""))
     sections: dict[str, list[Element]] = {noun: [[row] for row in tables.get(key, ())] for key, noun in _NOUNS.items()}
     for rows in sections["transformer"]:
         rows += [rows[0], *_parts(rows[0], "123" if rows[0].whole("K", 0) else "12")]
@@ -141,6 +144,8 @@ def _tables(file: File) -> dict[str, list[Row]]:
     try:
         _JSON.decode(text)
         for name, start in _members(text, _members(text, text.index("{")).get("network")).items():
+            if name not in _READ:
+                continue
             if {"fields", "data"} <= (parts := _members(text, start)).keys():
                 names, data = (_JSON.raw_decode(text, parts[key])[0] for key in ("fields", "data"))
                 if not (isinstance(names, list) and isinstance(data, list) and all(isinstance(n, str) for n in names)):

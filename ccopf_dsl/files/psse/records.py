@@ -63,7 +63,9 @@ class Record:
 
     @property
     def ends_section(self) -> bool:
-        return self.fields[:1] == ["0"] or self.fields == ["'0'"]
+        """A 0 before a name is a zone or an owner of that number."""
+        named = len(self.fields) > 1 and self.fields[1].startswith(("'", '"'))
+        return self.fields[:1] in (["0"], ["'0'"]) and not named
 
     @property
     def ends_file(self) -> bool:

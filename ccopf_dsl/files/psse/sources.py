@@ -1,6 +1,7 @@
 """Machines and FACTS devices, and the voltages that they regulate."""
 
 from collections import defaultdict
+from math import inf, sqrt
 from typing import Any
 
 from ccopf_dsl.describe.costs import Thermal
@@ -57,30 +58,48 @@ def _regulation(draft: Draft, record: Record, bus: int, set_point: str, remote: 
 
 def add_facts(draft: Draft, record: Record) -> None:
     bus, mode, name = draft.bus(record, "I"), record.code("MODE", range(9)), record.text("NAME")
-    if mvar := abs(record.number("SHMX", 9999.0)):
+    mvar, end = abs(record.number("SHMX", 9999.0)), draft.bus(record, "J") if record.whole("J", 0) else None
+    unified = end is not None and mode == 1 and mvar > 0 and record.number("TRMX", 9999.0) > 0
+    # The series current carries this power to the far bus, and takes the other from the near one.
+    arriving = complex(record.number("PDES", 0.0), record.number("QDES", 0.0)) * unified
+    drawn = arriving * draft.saved_phasor(bus) / draft.saved_phasor(end or bus)
+    if mvar:
         if mode:
             draft.file.note("shunt FACTS devices are generators of reactive power, after the machines", record)
         fields = _regulation(draft, record, bus, "VSET", "FCREG")
         sag = fields["vm"] - draft.saved_vm(fields.get("regulated_bus", bus))
-        if draft.solved and abs(sag) > SAME_VOLTAGE:  # It is at its limit, which is one of current.
-            mvar *= draft.saved_vm(bus)
+        if draft.solved and abs(sag) > SAME_VOLTAGE:
+            # Its limit is one of current, of which the MW that it passes to the series part take some.
+            mvar = sqrt(max((mvar * draft.saved_vm(bus)) ** 2 - (drawn - arriving).real ** 2, 0))
             fields["q"] = mvar if sag > 0 else -mvar
         fields |= {"p_max": 0.0, "q_min": -mvar, "q_max": mvar}
         draft.add_generator(record, bus, cost=Thermal(), unit=name, name=name, in_service=mode > 0, **fields)
-    if not record.whole("J", 0):
+    if end is None:
         return
-    end, unified = draft.bus(record, "J"), mode == 1 and mvar > 0 and record.number("TRMX", 9999.0) > 0
     if unified:
         draft.file.note("unified power flow controllers are DC lines that deliver PDES and QDES", record)
-        arriving = complex(record.number("PDES", 0.0), record.number("QDES", 0.0))
-        drawn = (arriving * draft.saved_phasor(bus) / draft.saved_phasor(end)).imag
         held = dict.fromkeys(("p", "p_min", "p_max"), arriving.real)
-        held |= {"q_from_min": -drawn, "q_from_max": -drawn, "q_to_min": arriving.imag, "q_to_max": arriving.imag}
+        held |= {
+            "q_from_min": -drawn.imag,
+            "q_from_max": -drawn.imag,
+            "q_to_min": arriving.imag,
+            "q_to_max": arriving.imag,
+        }
         draft.add_dc_line(record, bus, end, **held)
     elif mode not in (0, 2, 3):
         draft.file.note("series FACTS devices are bypassed, and control nothing", record)
     z = complex(record.number("SET1", 0.0), record.number("SET2", 0.0)) if mode == 3 else 0j
     draft.add_branch(record, bus, end, z, circuit=name, name=name, in_service=mode > 0 and not unified)
+
+
+def add_swing_sources(draft: Draft) -> None:
+    """PSS/E lets a swing bus feed a case that has no machine at all."""
+    if not draft.solved or any(unit.in_service for unit in draft.generators):
+        return
+    for record, (number, bus) in zip(draft.records["buses"], draft.buses.items(), strict=True):
+        if bus.get("reference"):
+            draft.file.note("no machine is in service, so each swing bus gets a generator without limits", record)
+            draft.add_generator(record, number, vm=draft.saved_vm(number), p_min=-inf, unit="swing")
 
 
 def mark_limited(draft: Draft) -> None:

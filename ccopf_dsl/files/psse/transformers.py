@@ -44,7 +44,7 @@ def add_transformer(draft: Draft, head: Record, tests: Record, *lines: Record) -
     first, second = windings
     z = _impedance(draft, head, tests, "1-2") * _correction(draft, first, first) * second.ratio**2
     core = _magnetising(draft, head, tests, first)
-    _add_arm(draft, head, first, second.bus, z, second.ratio, core, head.flag("STAT"))
+    _add_arm(draft, head, first, second.bus, z, second.ratio, core, head.code("STAT", range(5)) in (1, 3))
 
 
 def _add_star(draft: Draft, head: Record, tests: Record, windings: list[_Winding]) -> None:

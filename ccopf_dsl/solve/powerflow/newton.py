@@ -113,6 +113,7 @@ def switched(
             behind = plants.behind(q - grid.per_bus(scheduled.q * holding), mode == 0)
             moved = np.where(plants.total(plants.present & (mode == 0))[target] > 0, -behind, moved)
         wrong = np.where(switching, np.where(mode == 0, np.maximum(q - highest, lowest - q), mode * moved), 0)
+        wrong[(mode != 0) & (lowest == highest)] = 0
         change = wrong > _MARGIN
         if not change.any():
             return point

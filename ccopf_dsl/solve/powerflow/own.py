@@ -106,7 +106,7 @@ def _dc_ends_first(regulation: Regulation, point: Point) -> Point:
 
 def _starts(grid: Grid, scheduled: Point) -> Iterator[Point]:
     """The case's own voltages; then flat magnitudes with the angles of a DC power flow."""
-    yield scheduled
+    yield evolve(scheduled, vm=grid.set_points().vm)
     # A surplus may be the losses to come, which arise everywhere and not at the reference.
     for spread in (False, True):
         yield evolve(scheduled, va=np.radians(dc_angles(grid.study.network, spread=spread)), vm=np.ones(grid.size))
