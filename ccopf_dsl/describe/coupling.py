@@ -120,6 +120,7 @@ class SameVoltages(Coupling):
 
     tolerance: float = 1e-4
     buses: tuple[Id, ...] | None = field(default=None, converter=_some_ids)
+    moves_stores = True
 
     def __attrs_post_init__(self) -> None:
         refuse(need_numbers("SameVoltages", 0, tolerance=self.tolerance))
@@ -146,6 +147,8 @@ class SameVoltages(Coupling):
 class SamePhasors(Coupling):
     """One complex voltage vector for every state: section 3.1 of the paper, read literally."""
 
+    moves_stores = True
+
     def ties(self, after: Aftermath) -> Sequence[Tie]:
         return [Hold("vm", after.live), Hold("va", after.live)]
 
@@ -161,6 +164,7 @@ class Redispatch(Coupling):
     share: float | None = None
     mw: float | ByGenerator | None = field(default=None, converter=_frozen)
     minutes: float | None = None
+    moves_stores = True
 
     def __attrs_post_init__(self) -> None:
         given = self._given()

@@ -122,6 +122,9 @@ class Generator(Value):
     With a `regulated_bus`, the voltage that it holds, and its `vm`, are that bus's. Where generators at several
     buses regulate one, they share each change in reactive output in proportion to their bus's largest `q_share`.
     `at_q_limit` marks one that the case saved at a reactive limit: `check` lets its voltage go there in any case.
+
+    With `energy`, the MWh that it holds now and at most, a `Schedule` runs it as a `Storage`. In each period a store
+    is a `scheduled` unit: it never balances, and keeps its output after an outage unless the rule `moves_stores`.
     """
 
     id: Id = field(converter=plain_id)
@@ -143,6 +146,8 @@ class Generator(Value):
     participation: float = field(default=0.0, kw_only=True)
     capability: Capability | None = field(default=None, kw_only=True)
     q_per_p: float | None = field(default=None, kw_only=True)
+    energy: tuple[float, float] | None = field(default=None, kw_only=True, converter=_range)
+    scheduled: bool = field(default=False, kw_only=True)
     in_service: bool = field(default=True, kw_only=True)
     unit: str = field(default="", kw_only=True)
     name: str = field(default="", kw_only=True)

@@ -11,6 +11,7 @@ from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe import validation
 from ccopf_dsl.describe.elements import Branch, Bus, DCLine, Generator
 from ccopf_dsl.describe.inventory import Inventory
+from ccopf_dsl.describe.storage import Storage
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.describe.values import Id, Value, as_ids, as_tuple, is_number, listed, need_numbers
 from ccopf_dsl.errors import refuse
@@ -103,6 +104,24 @@ class Network(Value):
         start, end = (buses["base_kv"][branches.linked(side, buses)] for side in ("from_bus", "to_bus"))
         marked = branches.flags("transformer") | (branches["tap"] != 1) | (branches["shift"] != 0)
         return [branches.ids[row] for row in np.flatnonzero(marked | ((start != end) & (start * end > 0)))]
+
+    @property
+    def storage(self) -> list[Storage]:
+        """The generators in service that have an `energy`, as a `Schedule` runs them."""
+        return [
+            Storage(
+                g.id,
+                g.bus,
+                g.energy[1],
+                g.p_max,
+                charge_power=-g.p_min,
+                initial=g.energy[0],
+                q_min=g.q_min,
+                q_max=g.q_max,
+            )
+            for g in self.generators
+            if g.energy and g.in_service and self.bus(g.bus).in_service
+        ]
 
     def _rows(self, table: Table, ids: Id | Iterable[Id]) -> list[int]:
         wanted = as_ids(ids)

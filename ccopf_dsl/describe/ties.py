@@ -94,6 +94,11 @@ class Coupling(Value):
 
     __slots__ = ()
 
+    @property
+    def moves_stores(self) -> bool:
+        """Whether a schedule's stores may move after an outage. They are never among `Aftermath.generators`."""
+        return False
+
     def ties(self, after: Aftermath) -> Sequence[Tie]:
         raise NotImplementedError(f"{type(self).__name__} must define ties(after)")
 
@@ -118,10 +123,13 @@ class Coupling(Value):
 
 def ties_of(rule: Coupling, after: Aftermath) -> list[Tie]:
     """The rule's ties, with whole arrays. One that would tie nothing, or not what it says, is refused."""
-    given = rule.ties(after)
+    stores = after.generators & (after.column("scheduled") != 0) & ~after.balancing
+    given = rule.ties(evolve(after, generators=after.generators & ~stores))
     if not isinstance(given, Iterable):
         raise InputError(f"{rule!r}: ties() gave {given!r}; return a list of Hold, Share or HoldUntilLimit values")
     ties = [_completed(f"{rule!r}: {type(tie).__name__}", tie, after) for tie in given]
+    if stores.any() and not rule.moves_stores:
+        ties += [Hold(quantity, stores, np.where(stores, 0.0, np.inf)) for quantity in ("p", "q")]
     if sum(isinstance(tie, Share) and bool(tie.where.any()) for tie in ties) > 1:
         raise InputError(f"{rule!r} shares the imbalance in two ways; keep one `balance`")
     return ties
@@ -173,6 +181,10 @@ class AllOf(Coupling):
     """Several rules at once."""
 
     rules: tuple[Coupling, ...] = field(converter=_rules)
+
+    @property
+    def moves_stores(self) -> bool:
+        return all(rule.moves_stores for rule in self.rules)
 
     def ties(self, after: Aftermath) -> Sequence[Tie]:
         return [tie for rule in self.rules for tie in rule.ties(after)]

@@ -64,7 +64,7 @@ def _branches(table: Table, buses: Table) -> Iterator[Finding]:
 
 def _generators(table: Table, buses: Table) -> Iterator[Finding]:
     yield from _attached(table, buses, "bus", "is at")
-    yield from _finite(table, "p", "q", "vm", "participation", "holds_voltage", "q_share", "at_q_limit")
+    yield from _finite(table, "p", "q", "vm", "participation", "holds_voltage", "q_share", "at_q_limit", "scheduled")
     remote = np.array([bus is not None for bus in table.values("regulated_bus")], bool)
     message = "regulates bus {0.regulated_bus!r}, which is not in the bus table; give None for its own"
     yield from _each(table, remote & (table.linked("regulated_bus", buses) < 0), message)
@@ -79,6 +79,12 @@ def _generators(table: Table, buses: Table) -> Iterator[Finding]:
     yield from _each(table, odd, "has q_per_p {0.q_per_p!r}; give a finite number or None")
     odd = np.array([not (curve is None or _is_curve(curve)) for curve in table.values("capability")], bool)
     yield from _each(table, odd, "has {0.capability!r}; give a Capability of finite numbers with p1 ≠ p2")
+    stores = np.array([energy is not None for energy in table.values("energy")], bool)
+    if stores.any():
+        odd = stores & ~np.array([_is_charge(energy) for energy in table.values("energy")])
+        yield from _each(table, odd, "has energy {0.energy!r}; give the MWh that it holds now and at most, or None")
+        never_idle = stores & ((table["p_min"] > 0) | (table["p_max"] < 0))
+        yield from _each(table, never_idle, "has energy, and cannot stay idle; give p_min <= 0 <= p_max")
 
 
 def _dc_lines(table: Table, buses: Table) -> Iterator[Finding]:
@@ -88,6 +94,12 @@ def _dc_lines(table: Table, buses: Table) -> Iterator[Finding]:
         yield from _range(table, f"{quantity}_min", f"{quantity}_max")
     yield from _each(table, table["loss1"] >= 1, "has loss1 {0.loss1}; give a fraction below 1")
     yield from _costs(table, "cost")
+
+
+def _is_charge(energy: object) -> bool:
+    return (
+        isinstance(energy, tuple) and len(energy) == 2 and all(map(is_number, energy)) and 0 <= energy[0] <= energy[1]
+    )
 
 
 def _is_curve(curve: object) -> bool:

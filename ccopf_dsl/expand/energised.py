@@ -52,7 +52,7 @@ class Roles:
         ends = np.zeros(2 * len(lines))
         self.flagged = buses.flags("reference")
         # In MW, so that equal capacities stay equal on any base.
-        self.capacity = np.r_[np.maximum(generators["p_max"], 0), ends]
+        self.capacity = np.r_[np.where(generators.flags("scheduled"), 0, np.maximum(generators["p_max"], 0)), ends]
         self.load = consumption(network)
         self.loaded = (self.load > 0) | (buses["g_shunt"] > 0)
         self.consumers = grid.is_generator & (grid.p_min < 0) & (grid.p_max <= 0)

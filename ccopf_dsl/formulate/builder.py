@@ -158,6 +158,7 @@ class ModelBuilder:
             fields = {name: self._joined(block.name, name, kind) for name, kind in block.fields.items()}
             matrices = {name: self._matrix(name, self._counts[block.name]) for name in block.matrices}
             blocks[block.name] = block(network, **fields, **matrices)  # type: ignore[call-arg]
+            blocks[block.name].given = fields | matrices
         degrees = max(int(self._joined("base costs", "row", int).max(initial=0)), 2) + 1
         base, outages = (self._dense(name, degrees) for name in ("base costs", "outage costs"))
         violation, costs = self._dense("violation", 1)[0], self.cost_weight * (base + outages)

@@ -109,6 +109,8 @@ class ExtensiveForm:
     blocks: dict[str, Any]
     variables: tuple[Variables, ...]
     constraints: tuple[Constraints, ...]
+    parts: tuple["ExtensiveForm", ...] = ()
+    """Of a schedule: the form of each period. Their columns and constraints come first, in turn, and then the links."""
 
     @property
     def buses(self) -> PowerBalance:

@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 
 from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.links import Links
 from ccopf_dsl.expand.states import State, base_state, outage_states
 from ccopf_dsl.formulate.builder import ModelBuilder
 from ccopf_dsl.formulate.form import ExtensiveForm, StateVariables
+from ccopf_dsl.formulate.linked import LinkedBuilder
 from ccopf_dsl.formulate.options import StateOptions
 from ccopf_dsl.formulate.requirements import limits, links, network, objective
 from ccopf_dsl.formulate.requirements.cuts import Cuts, add_cuts
+from ccopf_dsl.formulate.requirements.periods import StoreVariables, backup, ramps, stored_energy
 
 
 def add_state(model: ModelBuilder, options: StateOptions, parent: StateVariables | None) -> StateVariables:
@@ -46,6 +49,15 @@ def extensive_form(
     if cost_weight:
         objective.base_objective(model, base)
     return model.finish(warm=states[0].start is not None)
+
+
+def schedule_form(periods: Sequence[ExtensiveForm], links: Links) -> tuple[ExtensiveForm, StoreVariables]:
+    """The forms of all periods, and what links them. It minimises the sum of their objectives."""
+    model = LinkedBuilder(periods)
+    ramps(model, links)
+    stores = stored_energy(model, links)
+    backup(model, links, stores.energy)
+    return model.linked(), stores
 
 
 def response_form(grid: Grid, base: StateOptions, options: StateOptions, price: float) -> ExtensiveForm:

@@ -21,6 +21,9 @@ _WIDEST_ANGLE = 0.5
 
 def cold_start(form: ExtensiveForm) -> Floats:
     """Every state at one point: outputs that cover the load, their DC power flow, and voltages that follow the taps."""
+    if form.parts:
+        x = np.concatenate([part.start if part.warm else cold_start(part) for part in form.parts])
+        return np.r_[x, form.start[len(x) :]]
     grid, base = form.grid, form.states[0]
     own = base.point(form.start)
     p = _outputs(grid, base.state, own.p)

@@ -37,6 +37,11 @@ _LIMITS = {
     "dc_loss": "loss equation",
     "shed_min": "minimum shedding",
     "shed_max": "maximum shedding",
+    "ramp": "ramp limit",
+    "energy_min": "least energy",
+    "energy_max": "capacity",
+    "backup_min": "sustainable output",
+    "backup_max": "sustainable output",
 }
 _OF_A_CONTROL = {"min": "minimum {} setting", "max": "maximum {} setting", "step": "nearest {} step"}
 
@@ -77,7 +82,7 @@ def violation_text(violation: Violation) -> str:
     """Such as "branch 5 is 6.2 MVA above its rating of 25 MVA"."""
     kind, element, unit = violation.kind, violation.element, violation.unit
     amount = f"{number(violation.amount)} {unit}"
-    if kind in EQUATIONS or kind in ("coupling", "capability", "power_factor"):
+    if kind in EQUATIONS or kind in ("coupling", "capability", "power_factor", "ramp"):
         return f"{element} breaks its {limit_name(kind)} by {amount}"
     below = kind.endswith("_min") or ((kind == "limit" or kind.endswith("_step")) and violation.value < violation.limit)
     side = "below" if below else "above"

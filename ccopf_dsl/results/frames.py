@@ -50,13 +50,14 @@ class Frames:
             buses, vm=at.vm, va=at.va, vm_min=vm_min, vm_max=vm_max, **loads, **prices, **self._set(buses, at)
         )
 
-    def generators(self, state: CheckedState, at: Operating) -> "pd.DataFrame":
+    def generators(self, state: CheckedState, at: Operating, *, scheduled: bool = False) -> "pd.DataFrame":
         generators = self.tables.generators
         own = slice(len(generators))
         limits = {limit: generators[limit] for limit in ("p_min", "p_max", "q_min", "q_max")}
         running = generators.flags("in_service") & np.isfinite(at.vm)[self.circuit.unit_bus[own]]
         running[generators.rows(state.generators_out)] = False
-        return _frame(generators, bus=generators.values("bus"), running=running, p=at.p[own], q=at.q[own], **limits)
+        frame = _frame(generators, bus=generators.values("bus"), running=running, p=at.p[own], q=at.q[own], **limits)
+        return frame[generators.flags("scheduled") == scheduled]
 
     def branches(self, state: CheckedState, at: Operating) -> "pd.DataFrame":
         branches, circuit, live = self.tables.branches, self.circuit, np.isfinite(at.vm)

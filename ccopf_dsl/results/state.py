@@ -47,6 +47,11 @@ class StateResult(CheckedState):
         return self._frames.generators(self, self.operating)
 
     @property
+    def storage(self) -> "pd.DataFrame":
+        """The same for the stores, in a period of a schedule."""
+        return self._frames.generators(self, self.operating, scheduled=True)
+
+    @property
     def branches(self) -> "pd.DataFrame":
         """By branch id: ends, closed, flows into both ends (MW, MVAr), rating, loading (%), angle (degrees)."""
         return self._frames.branches(self, self.operating)

@@ -5,11 +5,11 @@ import math
 from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ccopf_dsl.arrays import Floats
+from ccopf_dsl.arrays import Floats, Ints
 from ccopf_dsl.describe.controls import Controlled
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import Network
@@ -25,7 +25,9 @@ from ccopf_dsl.verify.operating import Operating
 from ccopf_dsl.verify.violation import Violation
 
 FORMAT = "ccopf-result/1"
+T = TypeVar("T")
 
+_LOADERS = {"ccopf-result": "Result.load", "ccopf-schedule": "ScheduleResult.load"}
 _ID, _MAYBE = (int, str), (float, type(None))
 _RESULT: dict[str, tuple[type, ...]] = {
     "cost": _MAYBE,
@@ -47,18 +49,22 @@ Repeater = Callable[[Description, Operating | None, float], Callable[[str], Oper
 
 
 def to_json(result: Answer) -> str:
-    """One line for each key, and for each state."""
+    return json_object(result, {"format": FORMAT}, {"study": stored_study(result.study)}) + "\n"
+
+
+def json_object(result: Answer, first: dict[str, Any], last: dict[str, Any]) -> str:
+    """One line for each key, and for each state. The result's own keys come between the `first` and the `last`."""
     network, controlled = result.study.network, result.study.controlled()
-    head = {"format": FORMAT, "status": result.status}
+    head = first | {"status": result.status}
     head |= {key: getattr(result, key) for key in (*_RESULT, *_DERIVED, "solvers", "notices")}
-    prices = result.prices and {"p": _listed(result.prices.p), "q": _listed(result.prices.q)}
-    tail = {"binding": [one._asdict() for one in result.binding], "prices": prices, "study": stored_study(result.study)}
+    prices = result.prices and {"p": json_list(result.prices.p), "q": json_list(result.prices.q)}
+    tail = {"binding": [one._asdict() for one in result.binding], "prices": prices} | last
     large = len(network.buses) * len(result.states) > MOST_STORED
     states = ",\n".join(_state(state, network, controlled, large) for state in result.states)
-    return f'{{{_members(head)},\n"states": [\n{states}\n],\n{_members(tail)}}}\n'
+    return f'{{{json_members(head)},\n"states": [\n{states}\n],\n{json_members(tail)}}}'
 
 
-def _members(values: dict[str, Any]) -> str:
+def json_members(values: dict[str, Any]) -> str:
     return ",\n".join(f'"{key}": {_dumped(value)}' for key, value in values.items())
 
 
@@ -69,7 +75,7 @@ def _dumped(value: Any) -> str:
         return json.dumps(stored(value), allow_nan=False)
 
 
-def _listed(values: Floats) -> list[float | None]:
+def json_list(values: Floats) -> list[float | None]:
     return np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()
 
 
@@ -109,37 +115,54 @@ def _arrays(at: Operating, network: Network) -> dict[str, Any]:
     buses, _, generators, lines = network.tables
     cuts = [len(generators), len(generators) + len(lines)]
     (p, p_from, p_to), (q, q_from, q_to) = np.split(at.p, cuts), np.split(at.q, cuts)
-    data = {
-        "buses": {"id": buses.ids, "vm": _listed(at.vm), "va": _listed(at.va)},
-        "generators": {"id": generators.ids, "p": _listed(p), "q": _listed(q)},
-    }
+    data = {"buses": {"id": buses.ids, "vm": json_list(at.vm), "va": json_list(at.va)}}
+    for key, rows in _unit_rows(network).items():
+        data[key] = {
+            "id": [generators.ids[row] for row in rows.tolist()],
+            "p": json_list(p[rows]),
+            "q": json_list(q[rows]),
+        }
     if len(lines):
         ends = {"p_from": 0.0 - p_from, "p_to": p_to, "q_from": q_from, "q_to": q_to}
-        data["dc_lines"] = {"id": lines.ids} | {key: _listed(values) for key, values in ends.items()}
+        data["dc_lines"] = {"id": lines.ids} | {key: json_list(values) for key, values in ends.items()}
     return data
+
+
+def _unit_rows(network: Network) -> dict[str, Ints]:
+    """The stores of a schedule's period stand apart from its generators."""
+    stores = network.tables.generators.flags("scheduled")
+    return {"generators": np.flatnonzero(~stores)} | ({"storage": np.flatnonzero(stores)} if stores.any() else {})
 
 
 def _settings(at: Operating, network: Network, controlled: list[Controlled]) -> dict[str, Any]:
     data: dict[str, Any] = {}
     if controlled:
         names = {one.control.name: one.ids for one in controlled}
-        data["controls"] = {name: {"id": ids, "value": _listed(at.controls[name])} for name, ids in names.items()}
+        data["controls"] = {name: {"id": ids, "value": json_list(at.controls[name])} for name, ids in names.items()}
     if len(at.shed):
         rows = np.flatnonzero(at.shed)
-        data["shed"] = {"id": [network.tables.buses.ids[row] for row in rows], "p": _listed(at.shed[rows])}
+        data["shed"] = {"id": [network.tables.buses.ids[row] for row in rows], "p": json_list(at.shed[rows])}
     return data
 
 
 def load(file: Path, kind: type[Description], repeater: Repeater) -> Answer:
+    return from_json(saved_bytes(file), str(file), kind, repeater)
+
+
+def saved_bytes(file: Path) -> bytes:
     try:
-        content = file.read_bytes()
+        return file.read_bytes()
     except OSError as error:
         raise InputError(f"{file}: the file cannot be read ({error.strerror}); give a saved result") from None
-    return from_json(content, str(file), kind, repeater)
 
 
 def from_json(text: str | bytes, source: str, kind: type[Description], repeater: Repeater) -> Answer:
     """The result in `text`. Its study is built as a `kind`. Every message starts with `source`."""
+    return parsed(text, source, FORMAT, lambda data: restored(data, restored_study(data["study"], kind), repeater))
+
+
+def parsed(text: str | bytes, source: str, wanted: str, build: Callable[[dict[str, Any]], T]) -> T:
+    """What `build` makes of JSON in the `wanted` format. Whatever it stumbles on is damage."""
     try:
         data = json.loads(text)
     except json.JSONDecodeError as error:
@@ -148,26 +171,28 @@ def from_json(text: str | bytes, source: str, kind: type[Description], repeater:
     except (ValueError, RecursionError, TypeError):
         raise InputError(f"{source}: this is not JSON text; give a file written by save() or --json") from None
     found = data.get("format") if isinstance(data, dict) else None
-    if found != FORMAT:
-        if isinstance(found, str) and found.startswith("ccopf-result/"):
-            raise InputError(f"{source}: its format is {found!r} and this release reads {FORMAT!r}; upgrade ccopf-dsl")
-        raise InputError(f'{source}: this is no saved result, since it lacks "format": "{FORMAT}"')
+    if found != wanted:
+        family = found.partition("/")[0] if isinstance(found, str) else ""
+        if wanted.startswith(f"{family}/"):
+            raise InputError(f"{source}: its format is {found!r} and this release reads {wanted!r}; upgrade ccopf-dsl")
+        if family in _LOADERS:
+            raise InputError(f"{source}: its format is {found!r}; open it with {_LOADERS[family]}")
+        raise InputError(f'{source}: this is no saved result, since it lacks "format": "{wanted}"')
     try:
-        return _result(data, kind, repeater)
+        return build(data)
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
         fault = f"the key {error} is missing" if isinstance(error, KeyError) else str(error)
         raise InputError(f"{source}: the result is damaged, or from a newer release ({fault}); solve again") from None
 
 
-def _result(data: dict[str, Any], kind: type[Description], repeater: Repeater) -> Answer:
-    study = restored_study(data["study"], kind)
+def restored(data: dict[str, Any], study: Description, repeater: Repeater) -> Answer:
     data = data if "edition" in data else with_later_keys(data)
     network, states = study.network, data["states"]
     if [state["name"] for state in states] != ["base", *(outage.label for outage in study.contingencies)]:
         raise ValueError("its states are not those of its study")
-    facts = {key: _value(data, key, kinds) for key, kinds in _RESULT.items()}
+    facts = {key: checked_value(data, key, kinds) for key, kinds in _RESULT.items()}
     given, controlled = data["prices"], study.controlled()
-    prices = None if given is None else Prices(*(_array(given, key, len(network.buses)) for key in "pq"))
+    prices = None if given is None else Prices(*(checked_array(given, key, len(network.buses)) for key in "pq"))
     base = _operating(states[0], study, controlled)
     if base is None and any(Verdict(state["verdict"]) in (Verdict.SECURE, Verdict.VIOLATED) for state in states):
         raise ValueError("the base state has no voltages")
@@ -177,8 +202,8 @@ def _result(data: dict[str, Any], kind: type[Description], repeater: Repeater) -
     frames = Frames(study, prices, repeater(repeated, base, facts["tolerance"]))
     return Answer(
         status=Status(data["status"]),
-        notices=_values(data, "notices", (str,)),
-        solvers=_values(data, "solvers", (str,)),
+        notices=checked_values(data, "notices", (str,)),
+        solvers=checked_values(data, "solvers", (str,)),
         states=tuple(_restored_state(state, _operating(state, study, controlled), frames) for state in states),
         prices=prices,
         binding=tuple(_record(Binding, one) for one in data["binding"]),
@@ -190,14 +215,14 @@ def _result(data: dict[str, Any], kind: type[Description], repeater: Repeater) -
 def _restored_state(data: dict[str, Any], at: Operating | None, frames: Frames) -> StateResult:
     if data["alone"] not in _ALONE:
         raise ValueError(f"alone is {data['alone']!r}")
-    facts: dict[str, Any] = {key: _values(data, key, _ID) for key in _STATE_IDS}
+    facts: dict[str, Any] = {key: checked_values(data, key, _ID) for key in _STATE_IDS}
     facts |= {key: None if data[key] is None else _record(Move, data[key]) for key in _MOVES}
-    facts |= {key: _value(data, key, (float,)) for key in _LOSSES}
+    facts |= {key: checked_value(data, key, (float,)) for key in _LOSSES}
     return StateResult(
         name=data["name"],
         verdict=Verdict(data["verdict"]),
         violations=tuple(_record(Violation, one) for one in data["violations"]),
-        cost=_value(data, "cost", _MAYBE),
+        cost=checked_value(data, "cost", _MAYBE),
         alone=data["alone"],
         stored=at,
         frames=frames,
@@ -210,29 +235,34 @@ def _operating(state: dict[str, Any], study: Description, controlled: list[Contr
     if state["verdict"] not in (Verdict.SECURE, Verdict.VIOLATED) or "buses" not in state:
         return None
 
-    def column(table: str, key: str) -> Floats:
-        ids = getattr(network.tables, table).ids
+    def column(table: str, key: str, ids: list[Id] | None = None) -> Floats:
+        ids = getattr(network.tables, table).ids if ids is None else ids
         if ids and state[table]["id"] != ids:
             raise ValueError(f"the {table} of state {state['name']} are not those of its network")
-        return _array(state[table], key, len(ids)) if ids else np.zeros(0)
+        return checked_array(state[table], key, len(ids)) if ids else np.zeros(0)
 
-    p = np.r_[column("generators", "p"), -column("dc_lines", "p_from"), column("dc_lines", "p_to")]
-    q = np.r_[column("generators", "q"), column("dc_lines", "q_from"), column("dc_lines", "q_to")]
+    outputs = np.zeros((2, len(network.generators)))
+    for table, at in _unit_rows(network).items():
+        outputs[:, at] = [column(table, key, [network.generators[row].id for row in at.tolist()]) for key in "pq"]
+    p = np.r_[outputs[0], -column("dc_lines", "p_from"), column("dc_lines", "p_to")]
+    q = np.r_[outputs[1], column("dc_lines", "q_from"), column("dc_lines", "q_to")]
     controls = {}
     for one in controlled:
         given = state["controls"][one.control.name]
         if tuple(given["id"]) != one.ids:
             raise ValueError(f"the controls of state {state['name']} are not those of its study")
-        controls[one.control.name] = _array(given, "value", len(one.ids))
+        controls[one.control.name] = checked_array(given, "value", len(one.ids))
     shed = np.zeros(len(network.buses) if study.shedding else 0)
     if study.shedding:
         rows = [network.tables.buses.position[id] for id in state["shed"]["id"]]
-        shed[rows] = _array(state["shed"], "p", len(rows))
+        shed[rows] = checked_array(state["shed"], "p", len(rows))
     return Operating(column("buses", "vm"), column("buses", "va"), p, q, controls, shed)
 
 
-def _array(data: dict[str, Any], key: str, size: int) -> Floats:
-    values = np.array([math.nan if value is None else value for value in _values(data, key, (int, *_MAYBE))], float)
+def checked_array(data: dict[str, Any], key: str, size: int) -> Floats:
+    values = np.array(
+        [math.nan if value is None else value for value in checked_values(data, key, (int, *_MAYBE))], float
+    )
     if len(values) != size:
         raise ValueError(f"{key} has {len(values)} values in place of {size}")
     return values
@@ -240,10 +270,10 @@ def _array(data: dict[str, Any], key: str, size: int) -> Floats:
 
 def _record(kind: Any, data: dict[str, Any]) -> Any:
     types = kind.__annotations__
-    return kind(*[_value(data, key, _ID if key == "id" else (types[key],)) for key in kind._fields])
+    return kind(*[checked_value(data, key, _ID if key == "id" else (types[key],)) for key in kind._fields])
 
 
-def _value(data: dict[str, Any], key: str, kinds: tuple[type, ...]) -> Any:
+def checked_value(data: dict[str, Any], key: str, kinds: tuple[type, ...]) -> Any:
     value = data[key]
     if type(value) in kinds:
         return value
@@ -253,7 +283,7 @@ def _value(data: dict[str, Any], key: str, kinds: tuple[type, ...]) -> Any:
     raise ValueError(f"{key} is {value!r:.40}")
 
 
-def _values(data: dict[str, Any], key: str, kinds: tuple[type, ...]) -> tuple[Any, ...]:
+def checked_values(data: dict[str, Any], key: str, kinds: tuple[type, ...]) -> tuple[Any, ...]:
     if not isinstance(data[key], list) or not set(map(type, data[key])) <= set(kinds):
         raise ValueError(f"{key} is {data[key]!r:.40}")
     return tuple(data[key])

@@ -34,6 +34,7 @@ class Islands:
         self._size, self._flagged, live = len(buses), buses.flags("reference"), buses.flags("in_service")
         self._closed = branches.flags("in_service") & live[circuit.f] & live[circuit.t]
         self._capacity = np.where(self._generator, np.maximum(circuit.p_max, 0), 0)
+        self._capacity[np.flatnonzero(generators["scheduled"])] = 0
         self._load = circuit.consumption
         self._flexible = self._generator & (circuit.p_max <= 0) & (circuit.p_min < 0)
         self._regulator = circuit.q_min < circuit.q_max

@@ -14,7 +14,7 @@ class Violation(NamedTuple):
 
     `kind` is one of vm_min, vm_max, p_min, p_max, q_min, q_max, flow, current, angle_min, angle_max,
     limit (a user's own), capability, power_factor, coupling, p_balance, q_balance and dc_loss; or the name
-    of a control, or shed, with _min, _max or _step.
+    of a control, or shed, with _min, _max or _step. A schedule adds ramp, and energy and backup with _min or _max.
     For coupling, the value is the move from where the rule puts the quantity.
     """
 

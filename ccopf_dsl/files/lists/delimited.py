@@ -14,7 +14,7 @@ from ccopf_dsl.files.lookup import at
 from ccopf_dsl.files.text import FilePath, read_text
 
 MOST_CHARACTERS = 32 * 2**20
-_SEPARATORS = ",;\t| "
+SEPARATORS = ",;\t| "
 
 
 def read_csv(path: FilePath, network: Network) -> tuple[Outage, ...]:
@@ -23,24 +23,24 @@ def read_csv(path: FilePath, network: Network) -> tuple[Outage, ...]:
         raise InputError(
             at(path, None, f"the list passes the limit of {MOST_CHARACTERS >> 20} MB or {MOST_ROWS:,} lines")
         )
-    scores = {separator: _score(path, text, separator) for separator in _SEPARATORS}
+    scores = {separator: _score(path, text, separator) for separator in SEPARATORS}
     separator = max(scores, key=scores.__getitem__)
     if not scores[separator]:
         raise InputError(at(path, None, NO_HEADER))
-    return read_rows(str(path), list(_rows(path, text, separator)), network)
+    return read_rows(str(path), list(text_rows(path, text, separator)), network)
 
 
 def _score(path: FilePath, text: str, separator: str) -> int:
     """The separator is the one under which the header names the most columns."""
     head: list[Row] = []
     with suppress(InputError):  # With the right separator the same fault comes again, and is reported.
-        head.extend(islice(_rows(path, text[:100_000], separator), MOST_TITLE_ROWS))
+        head.extend(islice(text_rows(path, text[:100_000], separator), MOST_TITLE_ROWS))
     score, start = find_header(head)
     # Blanks also part the words of a title, so there every word must be a column.
     return 0 if score and separator == " " and score < sum(map(bool, head[start][1])) else score
 
 
-def _rows(path: FilePath, text: str, separator: str) -> Iterator[Row]:
+def text_rows(path: FilePath, text: str, separator: str) -> Iterator[Row]:
     reader = csv.reader(io.StringIO(text + "\n\0"), delimiter=separator, skipinitialspace=True)
     line = 1
     try:

@@ -18,17 +18,21 @@ MOST_CELLS = 5_000_000
 _MERGED_DOWN = re.compile(rb'mergeCell ref="([A-Z]{1,3})([0-9]{1,7}):\1([0-9]{1,7})"')
 
 
-def read_xlsx(path: FilePath, network: Network) -> tuple[Outage, ...]:
+def read_sheets(path: FilePath) -> dict[str, list[Row]]:
     data = read_bytes(path)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # openpyxl warns of styles and extensions, which hold no data.
-            sheets = _Workbook(path, data).sheets()
+            return _Workbook(path, data).sheets()
     except InputError:
         raise
     except Exception:  # zipfile, the XML parser and openpyxl raise errors of every kind on a damaged file.
         cause = "this is not an .xlsx workbook, or it is damaged or has a password"
         raise InputError(f"{path}: {cause}; save it again as .xlsx or .csv") from None
+
+
+def read_xlsx(path: FilePath, network: Network) -> tuple[Outage, ...]:
+    sheets = read_sheets(path)
     lists = [title for title, rows in sheets.items() if find_header(rows)[0]]
     if not lists:
         raise InputError(f"{path}: {NO_HEADER}")

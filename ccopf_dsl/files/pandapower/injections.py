@@ -42,7 +42,9 @@ def add_power(draft: Draft, row: Row) -> None:
     power = complex(row.number("p_mw"), row.number("q_mvar", 0.0)) * row.number("scaling", 1.0)
     drawn = -power if row.table == "sgen" else power
     if row.flag("controllable"):
-        _add_unit(draft, row, bus, p=-drawn.real, q=-drawn.imag, holds_voltage=False, **_limits(draft, row))
+        limits = _limits(draft, row)
+        energy = _energy(draft, row, limits) if row.table == "storage" else None
+        _add_unit(draft, row, bus, p=-drawn.real, q=-drawn.imag, holds_voltage=False, energy=energy, **limits)
     elif row.on:
         admittance = _part(row, drawn, "z")
         draft.add_shunt(bus, admittance)
@@ -159,6 +161,22 @@ def _limits(draft: Draft, row: Row) -> dict[str, float]:
             low, high = -high, -low
         limits |= {f"{quantity}_min": low, f"{quantity}_max": high}
     return limits
+
+
+def _energy(draft: Draft, row: Row, limits: dict[str, float]) -> tuple[float, float] | None:
+    """The MWh that a store holds now and at most, counted from its least."""
+    least, most, charge = row.number("min_e_mwh", 0.0), row.number("max_e_mwh", inf), row.number("soc_percent", -1.0)
+    if not (least <= most < inf and limits["p_min"] <= 0 <= limits["p_max"]):
+        draft.source.note(
+            "stores that have no range of energy, or cannot stay idle, are generators in a schedule", row.id
+        )
+        return None
+    held = most * charge / 100
+    if not least <= held <= most:
+        draft.source.note("stores without a soc_percent within their range start a schedule at its nearer end", row.id)
+    if least:
+        draft.source.note("a schedule counts stored energy from min_e_mwh", row.id)
+    return min(max(held, least), most) - least, most - least
 
 
 def _part(row: Row, power: complex, kind: str) -> complex:

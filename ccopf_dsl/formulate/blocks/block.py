@@ -20,6 +20,8 @@ class Block:
     """The type of each array."""
     matrices: ClassVar[tuple[str, ...]] = ()
     """Further fields, with a row for each constraint and a column for each variable."""
+    given: dict[str, Any]
+    """The fields and matrices that it was made from. Whole numbers are columns, but for a `branch` and a `side`."""
     lower: Floats
     upper: Floats
 

@@ -1,0 +1,122 @@
+"""What changes from period to period: the load, and the power that is available."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from attrs import field, frozen
+
+from ccopf_dsl.describe.network import Network, with_scaled_load
+from ccopf_dsl.describe.table import Table
+from ccopf_dsl.describe.values import Id, Value, is_number, listed
+
+_LARGEST_FACTOR = 10
+
+
+class Column(NamedTuple):
+    kind: str
+    """Either "load" or "gen"."""
+    element: str
+    """The id of a bus or a generator, as text; empty for the factor on every load."""
+    values: tuple[float, ...]
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind}:{self.element}" if self.element else self.kind
+
+
+class Origin(NamedTuple):
+    """Where a profile came from, so that a finding can name its cell."""
+
+    source: str = "the profile"
+    rows: tuple[str, ...] = ()
+    """Such as "line 5": the header's, then each period's."""
+    label_heading: str = ""
+
+    def cell(self, period: int, heading: str) -> str:
+        """Period −1 is the header."""
+        row = self.rows[period + 1] if self.rows else f"row {period + 1}" * (period >= 0)
+        return ", ".join(filter(None, (self.source, row, heading and f"column {heading}")))
+
+
+@frozen(repr=False)
+class Profile(Value):
+    """A label for each period, and columns with a value for each."""
+
+    labels: tuple[str, ...]
+    columns: tuple[Column, ...]
+    origin: Origin = field(default=Origin(), eq=False)
+    notices: tuple[str, ...] = field(default=(), eq=False)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __repr__(self) -> str:
+        return f"<Profile: {len(self)} periods of {listed([column.name for column in self.columns])}>"
+
+    def by_element(self, kind: str, network: Network) -> dict[Id, tuple[float, ...]]:
+        """The MW of each bus ("load") or generator ("gen") that has a column."""
+        own = (column for column in self.columns if column.kind == kind and column.element)
+        return {_id(column.element, _table(network, kind)): column.values for column in own}
+
+    def applied(self, network: Network, period: int) -> Network:
+        """The network in this period. A bus with a column of its own keeps its power factor."""
+        buses, generators = list(network.buses), list(network.generators)
+        for factor in (column.values[period] for column in self.columns if not column.element):
+            buses = [with_scaled_load(bus, factor) for bus in buses]
+        for id, values in self.by_element("load", network).items():
+            row, bus, mw = network.tables.buses.position[id], network.bus(id), values[period]
+            q_load = bus.q_load * mw / whole if (whole := bus.p_load + bus.p_embedded) else buses[row].q_load
+            buses[row] = buses[row].replace(p_load=mw - buses[row].p_embedded, q_load=q_load)
+        for id, values in self.by_element("gen", network).items():
+            row, unit, mw = network.tables.generators.position[id], network.generator(id), values[period]
+            generators[row] = unit.replace(p_min=min(unit.p_min, mw), p_max=mw)
+        return network.replace(buses=buses, generators=generators)
+
+    def findings(self, network: Network) -> Iterator[str]:
+        seen = set()
+        for column in self.columns:
+            table, header = _table(network, column.kind), self.origin.cell(-1, column.name)
+            id = _id(column.element, table)
+            yield from table.unknown(header, [id] if column.element else [])
+            if (column.kind, id) in seen:
+                yield f"{header}: it is given twice; keep one"
+            seen.add((column.kind, id))
+            if column.kind == "gen" and id in table and network.generator(id).energy:
+                yield f"{header}: this generator is a store, whose power has no profile; delete the column"
+            if len(column.values) != len(self):
+                yield f"{header}: it has {len(column.values)} values for {len(self)} periods; give one for each"
+            signed = column.kind == "load" and column.element
+            for k, value in enumerate(column.values[: len(self)]):
+                if not is_number(value) or (value < 0 and not signed):
+                    wanted = (
+                        "MW" if signed else "the available MW, 0 or more" if column.element else "a factor, 0 or more"
+                    )
+                    yield f"{self.origin.cell(k, column.name)}: {self.labels[k]} has {value!r}; give {wanted}"
+
+    def doubts(self, network: Network) -> Iterator[str]:
+        yield from self.notices
+        for column in self.columns:
+            if not column.element and max(column.values) > _LARGEST_FACTOR:
+                yield f"the column load is a factor, and reaches {max(column.values):g}; for MW at a bus, use load:BUS"
+        for id, values in self.by_element("gen", network).items():
+            if not (unit := network.generator(id)).in_service:
+                yield f"generator {id} is out of service, so its profile goes unused"
+            elif max(values) > unit.p_max:
+                yield f"generator {id} has up to {max(values):g} MW available, above its p_max of {unit.p_max:g} MW"
+        for id in self.by_element("load", network):
+            if not network.bus(id).in_service:
+                yield f"bus {id} is out of service, so the load in its profile is not served"
+
+
+def _table(network: Network, kind: str) -> Table:
+    return network.tables.buses if kind == "load" else network.tables.generators
+
+
+def _id(text: str, table: Table) -> Id:
+    """Digits are a whole number, unless the table has them as text. Letter case counts only where it must."""
+    if text in table:
+        return text
+    if text.isascii() and text.removeprefix("-").isdigit() and len(text) < 100:
+        return int(text)
+    alike = [id for id in table.ids if str(id).casefold() == text.casefold()]
+    return alike[0] if len(alike) == 1 else text

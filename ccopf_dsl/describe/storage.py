@@ -1,0 +1,70 @@
+"""Stores of energy, which link the periods of a schedule."""
+
+from collections.abc import Iterator
+from math import inf
+from typing import Any
+
+from attrs import field, frozen
+
+from ccopf_dsl.describe.values import Id, Value, is_id, is_number, need_numbers, plain_id
+from ccopf_dsl.errors import refuse
+
+_OPTIONAL = ("charge_power", "final", "backup_minutes")
+
+
+@frozen
+class Storage(Value):
+    """A battery of `energy` MWh that discharges at up to `power` MW, and charges at as much or at `charge_power`.
+
+    It starts with `initial` MWh and ends with `final` or more, by default what it started with. Its reactive output
+    is between `q_min` and `q_max` MVAr. `backup_minutes` replaces the schedule's for this store.
+    """
+
+    id: Id = field(converter=plain_id)
+    bus: Id = field(converter=plain_id)
+    energy: float
+    power: float
+    charge_power: float | None = field(default=None, kw_only=True)
+    charge_efficiency: float = field(default=1.0, kw_only=True)
+    discharge_efficiency: float = field(default=1.0, kw_only=True)
+    initial: float = field(default=0.0, kw_only=True)
+    final: float | None = field(default=None, kw_only=True)
+    q_min: float = field(default=0.0, kw_only=True)
+    q_max: float = field(default=0.0, kw_only=True)
+    backup_minutes: float | None = field(default=None, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        refuse([*self._malformed()] or self._crossed())
+
+    @property
+    def least_final(self) -> float:
+        return self.initial if self.final is None else self.final
+
+    def p_range(self, hours: float) -> tuple[float, float]:
+        """In MW, negative when charging. Without a rating, it can fill or empty itself in one period."""
+        charge = self.power if self.charge_power is None else self.charge_power
+        return (
+            -(charge if charge < inf else self.energy / self.charge_efficiency / hours),
+            self.power if self.power < inf else self.energy * self.discharge_efficiency / hours,
+        )
+
+    def _malformed(self) -> Iterator[str]:
+        owner = f"store {self.id}"
+        for name in ("id", "bus"):
+            if not is_id(value := getattr(self, name)):
+                yield f"Storage: {name} is {value!r}; give a whole number or text"
+        amounts: dict[str, Any] = {"energy": self.energy, "initial": self.initial, "power": self.power}
+        amounts |= {name: value for name in _OPTIONAL if (value := getattr(self, name)) is not None}
+        yield from need_numbers(owner, 0, **{k: v for k, v in amounts.items() if not ("power" in k and v == inf)})
+        reactive = ("q_min", self.q_min, -inf), ("q_max", self.q_max, inf)
+        yield from need_numbers(owner, **{name: value for name, value, none in reactive if value != none})
+        for name in ("charge_efficiency", "discharge_efficiency"):
+            if not (is_number(value := getattr(self, name)) and 0 < value <= 1):
+                yield f"{owner}: {name} is {value!r}; give a share above 0 and at most 1, such as 0.95"
+
+    def _crossed(self) -> Iterator[str]:
+        for name, value in (("initial", self.initial), ("final", self.final or 0)):
+            if value > self.energy:
+                yield f"store {self.id}: {name} is {value:g} MWh, above its energy of {self.energy:g}; lower it"
+        if self.q_min > self.q_max:
+            yield f"store {self.id}: q_min {self.q_min:g} is above q_max {self.q_max:g}; correct one of them"

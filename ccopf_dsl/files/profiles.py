@@ -1,0 +1,167 @@
+"""Profiles as people keep them: text with any separator, a workbook, or a DataFrame."""
+
+import re
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from itertools import islice
+from typing import Any
+
+from ccopf_dsl.describe.profile import Column, Origin, Profile
+from ccopf_dsl.describe.values import suggestion
+from ccopf_dsl.errors import InputError, refuse
+from ccopf_dsl.files.lists.delimited import MOST_CHARACTERS, SEPARATORS, text_rows
+from ccopf_dsl.files.lists.rows import MOST_TITLE_ROWS, Row, clean
+from ccopf_dsl.files.lists.workbook import read_sheets
+from ccopf_dsl.files.text import FilePath, as_path, read_text, shorten
+
+_COLUMNS = "load (a factor), load:BUS (MW) and gen:ID (available MW)"
+_NO_HEADER = f"there is no header; name the columns: a label, then any of {_COLUMNS}"
+_HEADING = re.compile(r"(load)(?: ?factor)?(?: ?[(\[](?:p\.?u\.?|factor|-)[)\]])?", re.IGNORECASE)
+_OF_ELEMENT = re.compile(r"(load|gen)(?:erator)? ?: ?(.+?)(?: ?[(\[]MW[)\]])?", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,3})?", re.IGNORECASE)
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:[^{mark}\d]\d*)?") for mark in ",."}
+_TIME = ("time", "hour", "zeit", "uhrzeit", "heure", "hora", "ora")
+_SECONDS = re.compile(r"(?<=\d:\d\d):00(?=$|[-+])")
+
+
+def as_profile(given: Any) -> Profile:
+    """From the path of a .csv or .xlsx file, a DataFrame, or columns by name."""
+    if isinstance(given, Profile):
+        return given
+    if isinstance(given, Mapping) or hasattr(given, "to_csv"):
+        return _from_frame(given)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        workbook = as_path(given).suffix.lower() in (".xlsx", ".xlsm", ".xls", ".ods")
+        profile = _from_workbook(given) if workbook else _from_text(given)
+    return profile.replace(notices=(*profile.notices, *(str(warning.message) for warning in said)))
+
+
+def _from_text(path: FilePath) -> Profile:
+    text = read_text(path)
+    if len(text) > MOST_CHARACTERS:
+        raise InputError(f"{path}: the profile passes the limit of {MOST_CHARACTERS >> 20} MB")
+
+    def fit(separator: str) -> tuple[int, int]:
+        """Blanks also part the words of a title or a heading, so any other separator that works comes first."""
+        head: list[Row] = []
+        with suppress(InputError):  # With the right separator the same fault comes again, and is reported.
+            head.extend(islice(text_rows(path, text[:100_000], separator), MOST_TITLE_ROWS))
+        score, start = _header(head)
+        return (score if separator != " " else min(score, 1), len(head[start][1]) * (separator != " ") if score else 0)
+
+    rows = list(text_rows(path, text, max(SEPARATORS, key=fit)))
+    return _from_rows(str(path), rows, lambda line: f"line {line}")
+
+
+def _from_workbook(path: FilePath) -> Profile:
+    sheets = {title: rows for title, rows in read_sheets(path).items() if rows}
+    title = next((title for title, rows in sheets.items() if _header(rows)[0]), None)
+    if title is None:
+        raise InputError(f"{path}: {_NO_HEADER}")
+    profile = _from_rows(f"{path}, sheet {shorten(title)}", sheets.pop(title), lambda row: f"row {row}")
+    unread = f"{path}: only sheet {shorten(title)} is read, and not {shorten(', '.join(sheets), 200)}"
+    return profile.replace(labels=tuple(map(_plain_time, profile.labels)), notices=(unread,) * bool(sheets))
+
+
+def _from_frame(given: Any) -> Profile:
+    """The index has the labels, unless the first column does."""
+    import pandas as pd
+
+    try:
+        frame = pd.DataFrame(given)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"the profile is no table ({error}); give each column a value for each period") from None
+    header = [clean(str(name)) for name in frame.columns]
+    cells = [["" if pd.isna(cell) is True else clean(str(cell)) for cell in row] for row in frame.astype(object).values]
+    counted = frame.index.name is None and frame.index.dtype.kind in "iu"
+    if not (counted and header and not _column(header[0])):
+        labels = (" ".join(map(str, one)) if isinstance(one, tuple) else str(one) for one in frame.index)
+        header = [str(frame.index.name or "index"), *header]
+        cells = [[label, *row] for label, row in zip(labels, cells, strict=True)]
+    if not any(map(_column, header)):
+        raise InputError(
+            f"the profile's columns are {shorten(', '.join(header[1:])) or 'none'}; give any of {_COLUMNS}"
+        )
+    index = frame.index.tolist()
+    profile = _from_rows(
+        "the profile", [(-1, header), *enumerate(cells)], lambda k: f"row {index[k]}" if k >= 0 else ""
+    )
+    return profile.replace(labels=tuple(map(_plain_time, profile.labels)))
+
+
+def _plain_time(label: str) -> str:
+    return _SECONDS.sub("", label)
+
+
+def _column(heading: str) -> tuple[str, str] | None:
+    if match := _OF_ELEMENT.fullmatch(heading):
+        return match[1].lower(), match[2]
+    return ("load", "") if _HEADING.fullmatch(heading) else None
+
+
+def _header(rows: Sequence[Row]) -> tuple[int, int]:
+    """How many columns it names, and its position. A title may name one too, so of equals the last counts."""
+    scores = [sum(_column(cell) is not None for cell in cells[:100_000]) for _, cells in rows[:MOST_TITLE_ROWS]]
+    return max(((score, k) for k, score in enumerate(scores)), default=(0, 0))
+
+
+def _from_rows(source: str, rows: Sequence[Row], place: Callable[[int], str]) -> Profile:
+    score, start = _header(rows)
+    if not score:
+        first = next((cells for _, cells in rows if len(cells) > 1), [])
+        raise InputError(f"{source}: {_NO_HEADER}" + f", and not {shorten(', '.join(first))}" * bool(first))
+    rows, width = rows[start:], max(len(cells) for _, cells in rows[start:])
+    columns = [*filter(any, zip(*(cells + [""] * (width - len(cells)) for _, cells in rows), strict=True))]
+    if len(columns) > 2 and not columns[0][0] and not _column(columns[1][0]) and columns[0][1:3] == ("0", "1"):
+        del columns[0]  # The row numbers that pandas writes.
+    # The label is the first column, or a date and a time side by side.
+    count = 0 if _column(columns[0][0]) else 2 if columns[1][0].lower() in _TIME and ":" in columns[1][-1] else 1
+    heading, *labels = (" ".join(parts).strip() for parts in zip(*columns[:count], strict=True)) if count else [""]
+    labels = labels if count else [str(k) for k in range(1, len(rows))]
+    origin = Origin(source, tuple(place(line) for line, _ in rows), shorten(heading))
+
+    faults = [f"{origin.cell(k, heading)}: the label is missing; give one" for k, one in enumerate(labels) if not one]
+    faults += [fault for column in columns[count:] if not _column(column[0]) for fault in _unknown(origin, column)]
+    known = [(named, cells) for name, *cells in columns[count:] if (named := _column(name))]
+    decimal, read = _decimal_mark([cell for _, cells in known for cell in cells]), []
+    for (kind, element), cells in known:
+        values = [_number(cell, decimal, percent=not element) for cell in cells]
+        read.append(Column(kind, element, tuple(value or 0.0 for value in values)))
+        for k in (k for k, value in enumerate(values) if value is None):
+            fault = f"has {shorten(cells[k])!r}, which is no number" if cells[k] else "has no value"
+            faults.append(f"{origin.cell(k, read[-1].name)}: {shorten(labels[k])} {fault}; give a number")
+    refuse(faults)
+    return Profile(tuple(labels), tuple(read), origin)
+
+
+def _unknown(origin: Origin, column: Sequence[str]) -> Iterator[str]:
+    if heading := shorten(column[0]):
+        hint = suggestion(
+            heading.lower(), ["load", f"gen:{heading[3:].strip('_ :')}", f"load:{heading[4:].strip('_ :')}"]
+        )
+        guess = f" ({hint})" if hint.startswith("did") and heading[:1].lower() in "lg" else ""
+        yield f"{origin.cell(-1, heading)}: this column is unknown{guess}; a profile has a label, then {_COLUMNS}"
+    else:
+        k = next(k for k, cell in enumerate(column[1:]) if cell)
+        way_out = "name its column; with decimal commas, separate the columns by semicolons"
+        yield f"{origin.cell(k, '')}: {shorten(column[k + 1])!r} stands under no heading; {way_out}"
+
+
+def _decimal_mark(cells: Sequence[str]) -> str:
+    """The mark that some number shows to be decimal, as "0,62" does and "1,250" does not; empty if both or none do."""
+    marks = [mark for mark in ",." if any(mark in cell and not _GROUPED[mark].fullmatch(cell) for cell in cells)]
+    return marks[0] if len(marks) == 1 else ""
+
+
+def _number(cell: str, decimal: str, *, percent: bool) -> float | None:
+    text = re.sub(r"(?<=\d)[ '’](?=\d{3})", "", cell).replace("−", "-")
+    scale = 100 if percent and text.endswith("%") else 1
+    text = text.rstrip("% ") if percent else text
+    if "," in text and "." in text:
+        decimal = max(",.", key=text.rfind)
+    if decimal and _GROUPED[thousands := ",.".replace(decimal, "")].fullmatch(text):
+        text = text.replace(thousands, "")
+    text = text.replace(",", ".")
+    return float(text) / scale if _NUMBER.fullmatch(text) else None

@@ -1,0 +1,77 @@
+"""The checked answer to a schedule."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+from attrs import field, frozen
+
+from ccopf_dsl.arrays import Floats
+from ccopf_dsl.describe.schedule import ScheduleDescription
+from ccopf_dsl.describe.values import Id
+from ccopf_dsl.results.answer import Answer, Status
+from ccopf_dsl.verify.operating import ARRAY
+
+
+@frozen(kw_only=True, unsafe_hash=False)
+class StoreResult:
+    """One store, with a value for each period: MW and MVAr, positive when it injects, and MWh at the period's end."""
+
+    id: Id
+    p: Floats = field(**ARRAY)
+    q: Floats = field(**ARRAY)
+    energy: Floats = field(**ARRAY)
+    value: float | None = None
+    """What it saves at the nodal prices: its output times the price at its bus, over all periods."""
+    saved: float | None = None
+    """With `savings=True`: by how much the objective is worse without this store, if that schedule is secure too."""
+
+
+@frozen(kw_only=True, unsafe_hash=False)
+class ScheduleAnswer:
+    """The facts of a schedule's result. Costs, objectives and bounds are sums over the periods, times their hours."""
+
+    periods: tuple[Answer, ...] = field(repr=False)
+    """The result of each period's study, with its cost in $/h."""
+    storage: tuple[StoreResult, ...] = field(repr=False)
+    bound: float | None = None
+    """No secure schedule has a better objective."""
+    proven: bool = False
+    """Whether it is proven that no secure schedule exists."""
+    proved_by: str = ""
+    backend: str
+    solvers: tuple[str, ...] = ()
+    seconds: float
+    tolerance: float
+    reason: str = ""
+    """Why the run failed or was cut short; otherwise empty."""
+    stopped: Literal["time limit", "interrupted"] | None = None
+    notices: tuple[str, ...] = ()
+    schedule: ScheduleDescription = field(repr=False)
+
+    @property
+    def status(self) -> Status:
+        """The worst period's."""
+        return max((period.status for period in self.periods), key=list(Status).index)
+
+    @property
+    def cost(self) -> float | None:
+        """Of generation, in $. None if a period has none."""
+        return self.total([period.cost for period in self.periods])
+
+    @property
+    def objective(self) -> float | None:
+        return self.total([period.objective for period in self.periods])
+
+    @property
+    def hours(self) -> float:
+        """The length of a period."""
+        return self.schedule.period_hours
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the periods."""
+        return self.schedule.profile.labels
+
+    def total(self, rates: Sequence[float | None]) -> float | None:
+        """From a figure per hour in each period."""
+        return None if None in rates else self.hours * sum(rate or 0.0 for rate in rates)

@@ -1,0 +1,89 @@
+"""The format ccopf-schedule/1: a schedule's result as strict JSON, and back. Each period is as in ccopf-result/1."""
+
+from itertools import repeat
+from typing import Any
+
+from attrs import asdict
+
+from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.profile import Column, Profile
+from ccopf_dsl.describe.schedule import ScheduleDescription
+from ccopf_dsl.describe.storage import Storage
+from ccopf_dsl.results import storage
+from ccopf_dsl.results.schedule import ScheduleAnswer, StoreResult
+from ccopf_dsl.results.storage import Repeater, checked_array, checked_value, checked_values, json_list, json_members
+from ccopf_dsl.results.stored_study import restored_number, restored_study, stored, stored_study
+
+FORMAT = "ccopf-schedule/1"
+
+_MAYBE = (float, type(None))
+_FACTS: dict[str, tuple[type, ...]] = {"bound": _MAYBE, "proven": (bool,), "proved_by": (str,), "backend": (str,)}
+_FACTS |= {"seconds": (float,), "tolerance": (float,), "reason": (str,), "stopped": (str, type(None))}
+_SERIES, _WORTH = ("p", "q", "energy"), ("value", "saved")
+
+
+def to_json(result: ScheduleAnswer) -> str:
+    schedule, keys = result.schedule, ("status", "cost", "objective", "hours", *_FACTS, "solvers", "notices")
+    head = {"format": FORMAT} | {key: getattr(result, key) for key in keys}
+    head["storage"] = [
+        {"id": one.id}
+        | {key: json_list(getattr(one, key)) for key in _SERIES}
+        | {key: getattr(one, key) for key in _WORTH}
+        for one in result.storage
+    ]
+    periods = (
+        storage.json_object(one, {"name": name}, {}) for name, one in zip(result.names, result.periods, strict=True)
+    )
+    described = {
+        "hours": stored(schedule.hours),
+        "backup_minutes": stored(schedule.backup_minutes),
+        "profile": {"labels": schedule.profile.labels, "columns": [one._asdict() for one in schedule.profile.columns]},
+        "storage": [stored(asdict(store)) for store in schedule.storage],
+        "study": stored_study(schedule.study),
+    }
+    lines = ",\n".join(periods)
+    return f'{{{json_members(head)},\n"periods": [\n{lines}\n],\n{json_members({"schedule": described})}}}\n'
+
+
+def from_json(
+    text: str | bytes, source: str, kinds: tuple[type[ScheduleDescription], type[Description]], repeater: Repeater
+) -> ScheduleAnswer:
+    """The result in `text`, with its schedule and its study built as these `kinds`."""
+    return storage.parsed(
+        text, source, FORMAT, lambda data: _result(data, _schedule(data["schedule"], *kinds), repeater)
+    )
+
+
+def _schedule(data: dict[str, Any], kind: type[ScheduleDescription], study: type[Description]) -> ScheduleDescription:
+    columns = tuple(
+        Column(checked_value(one, "kind", (str,)), checked_value(one, "element", (str,)), tuple(one["values"]))
+        for one in data["profile"]["columns"]
+    )
+    stores = [
+        Storage(**{key: value if key in ("id", "bus") else restored_number(value) for key, value in one.items()})
+        for one in data["storage"]
+    ]
+    profile = Profile(checked_values(data["profile"], "labels", (str,)), columns)
+    return kind(
+        restored_study(data["study"], study), profile, stores, data["hours"], backup_minutes=data["backup_minutes"]
+    )
+
+
+def _result(data: dict[str, Any], schedule: ScheduleDescription, repeater: Repeater) -> ScheduleAnswer:
+    if tuple(period["name"] for period in data["periods"]) != schedule.profile.labels:
+        raise ValueError("its periods are not those of its profile")
+    if [one["id"] for one in data["storage"]] != [store.id for store in schedule.stores]:
+        raise ValueError("its stores are not those of its schedule")
+    return ScheduleAnswer(
+        periods=tuple(map(storage.restored, data["periods"], schedule.periods, repeat(repeater))),
+        storage=tuple(_store(one, len(schedule.profile)) for one in data["storage"]),
+        notices=checked_values(data, "notices", (str,)),
+        solvers=checked_values(data, "solvers", (str,)),
+        schedule=schedule,
+        **{key: checked_value(data, key, kinds) for key, kinds in _FACTS.items()},
+    )
+
+
+def _store(data: dict[str, Any], periods: int) -> StoreResult:
+    series: dict[str, Any] = {key: checked_array(data, key, periods) for key in _SERIES}
+    return StoreResult(id=data["id"], **series, **{key: checked_value(data, key, _MAYBE) for key in _WORTH})
