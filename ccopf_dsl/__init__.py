@@ -13,8 +13,7 @@ from ccopf_dsl.describe.objectives import Penalty, Shedding, maximize, minimize
 from ccopf_dsl.describe.outages import Outage, n_minus_1
 from ccopf_dsl.errors import BackendError, CcopfError, InputError, Notice
 from ccopf_dsl.files.contingencies import read_contingencies
-from ccopf_dsl.files.matpower.write import write_network
-from ccopf_dsl.files.networks import read_network
+from ccopf_dsl.files.networks import read_network, write_network
 from ccopf_dsl.results.answer import Status
 from ccopf_dsl.results.state import StateResult, Verdict
 from ccopf_dsl.study import Result, Study

@@ -187,6 +187,12 @@ class Result(Answer):
 
         write_atomically(as_path(path), page(self))
 
+    def to_pandapower(self, net: Any) -> Any:
+        """A copy of the pandapower `net` that the network was read from, at this dispatch and these controls."""
+        from ccopf_dsl.files.pandapower import to_pandapower
+
+        return to_pandapower(self.dispatched_network(), net)
+
     def _repr_html_(self) -> str:
         from ccopf_dsl.present.report import fragment
 

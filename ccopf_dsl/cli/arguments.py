@@ -157,7 +157,12 @@ def _add_outputs(command: argparse.ArgumentParser) -> None:
     add("--json", metavar="FILE", action=_Once, help="the whole result; - prints it in place of the summary")
     add("--report", metavar="FILE.html", action=_Once, help="one self-contained page")
     add("--tables", metavar="FOLDER", action=_Once, help="CSV tables")
-    add("--dispatch", metavar="FILE.m", action=_Once, help="the network at this dispatch, as a MATPOWER case")
+    add(
+        "--dispatch",
+        metavar="FILE",
+        action=_Once,
+        help="the network at this dispatch: .m, or a copy of CASE's own file",
+    )
 
 
 def _number(text: str, wanted: str = "a number, such as 0.5") -> float:

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from ccopf_dsl.cli import console
 from ccopf_dsl.errors import InputError, refuse
-from ccopf_dsl.files.matpower.write import write_network
+from ccopf_dsl.files.formats import NETWORK_COPIES
+from ccopf_dsl.files.networks import write_network
 from ccopf_dsl.files.output import add_to_stream, is_stream, refuse_overwrite
 from ccopf_dsl.files.text import as_path
 from ccopf_dsl.solve.interrupts import budget_of
@@ -21,13 +22,24 @@ STANDARD_OUTPUT = "-"
 def admit_outputs(options: Namespace, inputs: Sequence[str]) -> None:
     json = None if options.json == STANDARD_OUTPUT else options.json
     files = [as_path(path) for path in (json, options.report, options.dispatch) if path is not None]
-    if options.dispatch and as_path(options.dispatch).suffix.lower() != ".m":
-        raise InputError(f"--dispatch {options.dispatch}: this is a MATPOWER case; give a name that ends in .m")
+    options.original = _original(options.dispatch, inputs) if options.dispatch else None
     if options.tables is not None:
         from ccopf_dsl.present.tables import FILES
 
         files += [as_path(options.tables) / name for name in FILES]
     admit(files, inputs)
+
+
+def _original(dispatch: str, inputs: Sequence[str]) -> str | None:
+    """The input of which the dispatch is a copy, unless it is a MATPOWER case."""
+    if (suffix := as_path(dispatch).suffix.lower()) == ".m":
+        return None
+    alike = {os.path.realpath(path): path for path in inputs if as_path(path).suffix.lower() == suffix}
+    if suffix not in NETWORK_COPIES or len(alike) != 1:
+        copies = " or ".join(NETWORK_COPIES)
+        way_out = f"give a name that ends in .m or, if the study reads one {copies} file, in the same as that"
+        raise InputError(f"--dispatch {dispatch}: this is a MATPOWER case or a copy of the case's own file; {way_out}")
+    return alike.popitem()[1]
 
 
 def admit(files: Sequence[Path], inputs: Sequence[str]) -> None:
@@ -63,7 +75,7 @@ def write_outputs(options: Namespace, result: Result) -> list[str]:
         (None if options.json == STANDARD_OUTPUT else options.json, result.save),
         (
             options.dispatch if result.base.solved else None,
-            lambda path: write_network(result.dispatched_network(), path),
+            lambda path: write_network(result.dispatched_network(), path, original=options.original),
         ),
         (options.tables, result.write_tables),
         (options.report, result.write_report),

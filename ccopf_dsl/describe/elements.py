@@ -66,6 +66,7 @@ class Branch(Value):
     the π section, inside the tap. A positive `shift` is a delay. `rating_b` and `rating_c` are the
     emergency ratings, and fall back to `rating`. The angle limits bound va(from) − va(to).
     `circuit` tells parallel branches apart in outage lists; if empty, their order does.
+    An `emergency_rating` of its own applies after an outage, whatever the study's is.
 
     The controls "taps" and "shifts" move within `tap_range` and `shift_range`, in steps from the low end if a
     step is given. `transformer` marks one that its ratio, shift and base voltages do not give away.
@@ -87,6 +88,7 @@ class Branch(Value):
     rating: float = field(default=inf, kw_only=True, converter=_rating)
     rating_b: float = field(default=inf, kw_only=True, converter=_rating)
     rating_c: float = field(default=inf, kw_only=True, converter=_rating)
+    emergency_rating: float | None = field(default=None, kw_only=True)
     angle_min: float = field(default=-inf, kw_only=True)
     angle_max: float = field(default=inf, kw_only=True)
     g_from: float = field(default=0.0, kw_only=True)

@@ -60,6 +60,9 @@ def _branches(table: Table, buses: Table) -> Iterator[Finding]:
     for rating in ("rating", "rating_b", "rating_c"):
         message = f"has {rating} {{0.{rating}!r}}; give MVA above 0, or None for no limit"
         yield from _each(table, ~(table[rating] > 0), message)
+    own = np.array([value is not None for value in table.values("emergency_rating")], bool)
+    message = "has emergency_rating {0.emergency_rating!r}; give MVA above 0, or None for the study's"
+    yield from _each(table, own & ~(table["emergency_rating"] > 0), message)
 
 
 def _generators(table: Table, buses: Table) -> Iterator[Finding]:

@@ -191,6 +191,7 @@ def _limits(study: Description, mva: float, linear: LinearLimits, *, after: bool
         rating = np.where(np.isfinite(own), own, rating)
     else:
         rating = rating * emergency
+    rating = np.where(after & (branches["emergency_rating"] > 0), branches["emergency_rating"], rating)
     band, unbounded = study.emergency_voltage * after, np.full(len(lines), np.inf)
     vm_min, vm_max = (
         np.where(after & np.isfinite(buses[f"emergency_{end}"]), buses[f"emergency_{end}"], buses[end] + side * band)

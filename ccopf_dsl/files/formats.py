@@ -14,6 +14,10 @@ NETWORK_FILES = {
     ".rawx": "psse:read_raw",
     ".json": "pandapower:read_pandapower_json",
 }
+NETWORK_COPIES = {
+    ".json": "pandapower:write_pandapower_json",
+}
+"""Formats that are written as a copy of the user's own file: functions of the network, the path and that file."""
 NETWORK_OBJECTS = {
     "pandapowerNet": "pandapower:from_pandapower",
     "dict": "matpower.read:from_pypower",

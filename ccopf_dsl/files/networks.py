@@ -1,13 +1,15 @@
-"""Reading a network of any format."""
+"""Reading and writing a network of any format."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.errors import InputError
-from ccopf_dsl.files.formats import NETWORK_FILES, NETWORK_OBJECTS, reader, reader_for
+from ccopf_dsl.files.formats import NETWORK_COPIES, NETWORK_FILES, NETWORK_OBJECTS, reader, reader_for
 from ccopf_dsl.files.matpower.loads import with_load_rule
-from ccopf_dsl.files.text import FilePath
+from ccopf_dsl.files.matpower.write import write_m
+from ccopf_dsl.files.output import refuse_overwrite
+from ccopf_dsl.files.text import FilePath, as_path
 
 
 def read_network(
@@ -35,6 +37,27 @@ def read_network(
     if droops is not None:
         network = reader("psse:read_droops")(droops, network)
     return with_load_rule(network, constant_power_factor)
+
+
+def write_network(network: Network, path: FilePath, *, original: FilePath | None = None) -> None:
+    """Write a MATPOWER `.m` case that MATPOWER runs, and that `read_network` reads back equal.
+
+    Or, in the format of the `original` file that the network was read from, write a copy of that file in which
+    only set-points, controls and loads are the network's.
+    """
+    if not isinstance(network, Network):
+        raise InputError(f"write_network: the network is a {type(network).__name__}; give a Network")
+    suffix = as_path(path).suffix.lower()
+    if suffix == ".m":
+        write_m(network, as_path(path))
+        return
+    if suffix not in NETWORK_COPIES:
+        copies = " or ".join(NETWORK_COPIES)
+        raise InputError(f"{path}: give a name that ends in .m or, for a copy of the network's own file, in {copies}")
+    if original is None or as_path(original).suffix.lower() != suffix:
+        raise InputError(f"{path}: this is written as a copy of the network's own {suffix} file; give it as original=")
+    refuse_overwrite([path], [original])
+    reader(NETWORK_COPIES[suffix])(network, path, original)
 
 
 def _read(source: Any) -> Network:

@@ -133,7 +133,7 @@ def _is_pv(unit: Generator) -> bool:
 
 
 def _is_rated(branch: Branch) -> bool:
-    return is_number(min(branch.rating, branch.rating_b, branch.rating_c))
+    return is_number(min(branch.rating, branch.rating_b, branch.rating_c, branch.emergency_rating or branch.rating))
 
 
 def _loaded(bus: Bus, factor: float) -> Bus:
@@ -146,7 +146,8 @@ def _shaded(unit: Generator, factor: float) -> Generator:
 
 
 def _rated(branch: Branch, factor: float) -> Branch:
-    return branch.replace(**{name: getattr(branch, name) * factor for name in ("rating", "rating_b", "rating_c")})
+    given = {name: getattr(branch, name) for name in ("rating", "rating_b", "rating_c", "emergency_rating")}
+    return branch.replace(**{name: mva * factor for name, mva in given.items() if mva is not None})
 
 
 _QUANTITIES: dict[str, tuple[str, str, Callable[[Any], bool], Callable[[Any, float], Any]]] = {

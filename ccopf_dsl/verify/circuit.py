@@ -70,10 +70,12 @@ class Circuit:
         branches, emergency = self.tables.branches, self.study.emergency_rating
         if not after:
             return branches["rating"]
-        if not isinstance(emergency, str):
-            return branches["rating"] * emergency
-        own = branches["rating_b" if emergency == "B" else "rating_c"]
-        return np.where(np.isinf(own), branches["rating"], own)
+        if isinstance(emergency, str):
+            lettered = branches["rating_b" if emergency == "B" else "rating_c"]
+            general = np.where(np.isinf(lettered), branches["rating"], lettered)
+        else:
+            general = branches["rating"] * emergency
+        return np.where(np.isnan(branches["emergency_rating"]), general, branches["emergency_rating"])
 
     def voltage_limits(self, *, after: bool) -> tuple[Floats, Floats]:
         buses, band = self.tables.buses, self.study.emergency_voltage * after

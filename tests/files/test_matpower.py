@@ -54,6 +54,15 @@ def test_an_unlimited_emergency_rating_does_not_fall_back(tmp_path):
     assert (branch.rating, branch.rating_b, branch.rating_c) == (100, 1e10, inf)
 
 
+def test_a_curve_whose_points_coincide_is_a_constant(tmp_path):
+    assert read_case(tmp_path, SMALL.replace("0 0 80 2400", "40 900 40 900")).generator(2).cost == Thermal(gamma=900)
+
+
+def test_a_bus_of_type_0_lets_its_generator_hold_the_voltage(tmp_path):
+    grid = read_case(tmp_path, SMALL.replace("10 2 20", "10 0 20"))
+    assert grid == read_case(tmp_path) and "bus row 2: the type is 0" in grid.notices[0]
+
+
 def test_dc_lines(tmp_path):
     extra = "mpc.dcline = [30 20 1 10 8.9 0 0 1.01 1 1 12 -5 6 -7 8 1 0.01]; mpc.dclinecost = [2 0 0 2 3 0]"
     (line,) = read_case(tmp_path, SMALL + extra).dc_lines
@@ -146,7 +155,7 @@ def test_files_that_cannot_be_read(tmp_path):
     (tmp_path / "empty.m").touch()
     with (tmp_path / "huge.m").open("wb") as file:
         file.truncate(2**28 + 1)
-    causes = {"folder.m": "folder", "no.m": "no such file", "grid.sav": ".m, .mat, .raw, .json", "huge.m": "256 MB"}
+    causes = {"folder.m": "folder", "no.m": "no such file", "grid.sav": ".m, .mat, .raw, .rawx, .json", "huge.m": "256 MB"}
     for name, cause in (causes | {"binary.m": "binary", "cut.m": "UTF-16", "empty.m": "no baseMVA"}).items():
         assert cause in findings(tmp_path, read_network, tmp_path / name)[0].partition(": ")[2]
     with pytest.raises(InputError, match="not the path of a file"):

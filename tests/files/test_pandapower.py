@@ -5,56 +5,32 @@ import json
 import random
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
+import pandapower as pp
+import pandapower.networks as examples
 import pandas as pd
 import pytest
+from files.pandapower_nets import (
+    ADDITIONS,
+    assert_same_voltages,
+    change,
+    fuse,
+    noticed,
+    old_net,
+    small_net,
+    todays_net,
+    unshift,
+)
 from pytest import approx
 
 from ccopf_dsl import InputError, Outage, Study, read_network
 
-pp = pytest.importorskip("pandapower")
-examples = pytest.importorskip("pandapower.networks")
-
-
-def assert_same_voltages(net, *grids):
-    grids = grids or [read_network(net)]
-    pp.runpp(net, numba=False, tolerance_mva=1e-9)
-    theirs = net.res_bus.vm_pu * np.exp(1j * np.radians(net.res_bus.va_degree))
-    for grid in grids:
-        ours = Study(grid).check().base.buses.loc[list(net.bus.index)]
-        np.testing.assert_allclose(ours.vm * np.exp(1j * np.radians(ours.va)), theirs, rtol=0, atol=1e-6)
-
-
-def noticed(grid, *words):
-    return any(all(word in notice for word in words) for notice in grid.notices)
-
-
-@pytest.fixture(scope="module")
-def template():
-    """Buses 10 and 11 at 110 kV, 20 and 21 at 20 kV, and 30 at 10 kV, in a ring of transformers."""
-    net = pp.create_empty_network(sn_mva=10)
-    pp.create_buses(net, 5, [110, 110, 20, 20, 10], index=[10, 11, 20, 21, 30])
-    pp.create_ext_grid(net, 10, vm_pu=1.02, va_degree=5)
-    pp.create_line_from_parameters(net, 10, 11, 30, 0.1, 0.4, 100, 0.5, g_us_per_km=1, parallel=2, index=7)
-    pp.create_line_from_parameters(net, 20, 21, 5, 0.2, 0.1, 250, 0.4, index=8)
-    tap = {"tap_side": "hv", "tap_neutral": 1, "tap_pos": 1, "tap_step_percent": 1.5, "tap_changer_type": "Ratio"}
-    pp.create_transformer_from_parameters(net, 10, 20, 40, 115, 21, 0.3, 12, 30, 0.4, 150, parallel=2, **tap)
-    pp.create_transformer3w_from_parameters(
-        net, 11, 21, 30, 112, 20.5, 10.4, 60, 35, 25, 10, 11, 12, 0.3, 0.31, 0.32, 35, 0.9, 150, 330, **tap
-    )
-    pp.create_loads(net, [11, 21, 30], [8, 12, 6], [2, 3, 1], scaling=0.9)
-    return net
-
 
 @pytest.fixture
-def net(template):
-    return copy.deepcopy(template)
-
-
-def change(net, table, **cells):
-    for column, value in cells.items():
-        net[table][column] = value
+def net():
+    return small_net()
 
 
 @pytest.mark.parametrize(
@@ -131,49 +107,6 @@ def test_characteristic_tables(net):
     assert_same_voltages(net)
 
 
-def unshift(net):
-    change(net, "trafo", shift_degree=0.0)
-    change(net, "trafo3w", shift_mv_degree=0.0, shift_lv_degree=0.0)
-
-
-def fuse(net):
-    first, second = pp.create_buses(net, 2, 20)
-    pp.create_switch(net, first, 21, "b")
-    pp.create_switch(net, first, second, "b")
-    pp.create_line_from_parameters(net, second, 21, 9, 0.2, 0.1, 250, 0.4)
-    pp.create_gen(net, second, 4, vm_pu=1.0)
-
-
-ADDITIONS = {
-    "fused buses": fuse,
-    "open line": lambda net: pp.create_switch(net, 10, 7, "l", closed=False),
-    "open hv side": lambda net: pp.create_switch(net, 10, 0, "t", closed=False),
-    "open lv side": lambda net: pp.create_switch(net, 20, 0, "t", closed=False),
-    "open hv winding": lambda net: pp.create_switch(net, 11, 0, "t3", closed=False),
-    "unsupplied bus": lambda net: pp.create_switch(net, 30, 0, "t3", closed=False),
-    "switch impedance": lambda net: pp.create_switch(net, 20, 21, "b", z_ohm=0.5),
-    "bus out": lambda net: change(net, "bus", in_service=net.bus.index != 20),
-    "second slack": lambda net: pp.create_ext_grid(net, 11, vm_pu=1.01, va_degree=4),
-    "ward": lambda net: pp.create_ward(net, 21, 1, 2, 3, 4),
-    "xward": lambda net: pp.create_xward(net, 21, 1, 2, 3, 4, 0.5, 4, 1.03),
-    "impedance": lambda net: pp.create_impedance(net, 10, 11, 0.01, 0.1, 50, gf_pu=0.01, bf_pu=0.02, bt_pu=0.05),
-    "shunt": lambda net: pp.create_shunt(net, 21, -2, 0.1, vn_kv=21, step=2, max_step=3),
-    "storage": lambda net: pp.create_storage(net, 21, 3, 10, q_mvar=1, scaling=0.5),
-    "motor": lambda net: pp.create_motor(net, 30, 2, 0.8, efficiency_percent=90, loading_percent=70),
-    "sgen": lambda net: pp.create_sgen(net, 30, 5, 2, scaling=0.5),
-    "controllable sgen": lambda net: pp.create_sgen(net, 30, 5, 2, controllable=True),
-    "controllable load": lambda net: pp.create_load(net, 30, 5, 2, controllable=True),
-    "asymmetric": lambda net: pp.create_asymmetric_sgen(net, 30, 1, 2, 3, 0.1, 0.2, 0.3),
-    "impedance load": lambda net: change(net, "load", const_z_p_percent=60.0, const_z_q_percent=30.0),
-    "dcline": lambda net: pp.create_dcline(net, 11, 21, 6, 2, 0.1, 1.02, 1.01),
-    "reversed dcline": lambda net: pp.create_dcline(net, 11, 21, -6, 2, 0.1, 1.02, 1.01),
-    "svc": lambda net: pp.create_svc(net, 11, 100, -300, 1.0, 140, controllable=False),
-    "controllable svc": lambda net: pp.create_svc(net, 11, 100, -300, 1.02, 130),
-    "tcsc": lambda net: pp.create_tcsc(net, 10, 11, 10, -100, 0, 100, controllable=False),
-    "options": lambda net: pp.set_user_pf_options(net, trafo_model="pi"),
-}
-
-
 @pytest.mark.parametrize("name", ADDITIONS)
 def test_elements(net, name):
     if "svc" in name or name == "tcsc":  # pandapower starts these flat, which fails behind a phase shift
@@ -209,6 +142,56 @@ def test_opf_has_the_same_optimum(net, piecewise):
     pp.runopp(net, init="pf", numba=False)
     assert result.status == "secure"
     assert result.cost == approx(net.res_cost, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "curve",
+    [
+        pp.control.Characteristic,
+        pp.control.SplineCharacteristic,
+        partial(pp.control.SplineCharacteristic, interpolator_kind="Pchip"),
+        partial(pp.control.SplineCharacteristic, kind="cubic"),
+    ],
+    ids=["linear", "quadratic", "pchip", "cubic"],
+)
+def test_spline_characteristics(net, curve, tmp_path):
+    curve(net, np.array([-4, 0, 1, 5]), [9.0, 12.0, 12.5, 17.0])
+    for table, column in (("trafo", "vk_percent"), ("trafo3w", "vk_mv_percent")):
+        net[table] = net[table].drop(columns=["tap_dependency_table", "id_characteristic_table"])
+        change(net, table, tap_pos=3.0, tap_dependent_impedance=True, **{f"{column}_characteristic": 0})
+    pp.to_json(net, str(tmp_path / "net.json"))
+    assert_same_voltages(net, read_network(net), read_network(tmp_path / "net.json"))
+
+
+@pytest.mark.parametrize(("version", "sign"), [(1.4, 1), (1.5, 1), (1.5, -1), (1.6, -1)])
+def test_nets_of_pandapower_1(tmp_path, version, sign):
+    (tmp_path / "old.json").write_text(old_net(version, sign))
+    grid = read_network(tmp_path / "old.json")
+    unit = grid.generator("gen_0")
+    assert (grid.base_mva, unit.p, unit.p_min, unit.p_max, unit.q_min, unit.q_max) == (2, 3, 1, 8, -4, 2)
+    assert unit.cost(2) == approx(0.5 * 4 + 20 * 2 + 7)
+    assert grid.generator("ext_grid_0").cost(2) == approx(60)
+    assert_same_voltages(todays_net(), grid)
+
+
+def test_limits_after_an_outage(net):
+    unshift(net)
+    pp.create_line_from_parameters(net, 10, 11, 30, 0.1, 0.4, 10, 0.05, index=9, max_loading_percent=100)
+    net.trafo["in_service"] = False
+    change(net, "bus", min_vm_pu=0.97, max_vm_pu=1.1)
+    grid, outage = read_network(net), Outage(branch="line_7")
+    net.line.loc[7, "in_service"] = False
+    pp.runpp(net, numba=False)
+    loading, lowest = net.res_line.loading_percent[9], net.res_bus.vm_pu.min()
+    net.line.loc[7, "in_service"] = True
+    assert {v.kind for v in Study(grid, outage, flow_limit="current").check().states[1].violations} >= {"current"}
+    for margin, verdict in ((1, "secure"), (-1, "violated")):
+        change(net, "bus", min_vm_nminus1_pu=lowest - 0.01)
+        net.line.loc[9, "max_loading_percent_nminus1"] = loading + margin
+        after = Study(read_network(net), outage, flow_limit="current").check().states[1]
+        assert after.verdict == verdict
+    assert read_network(net).bus(30).emergency_vm_min == lowest - 0.01
 
 
 def test_what_cannot_be_modelled_is_named(net):

@@ -50,7 +50,8 @@ def read_fields(case: Case) -> dict[str, Fields]:
 def _buses(case: Case, bus: Columns) -> Fields:
     kind = bus["BUS_TYPE"]
     message = "has type {}; give 1 (load), 2 (generator), 3 (reference) or 4 (out of service)"
-    case.refuse_rows("bus", ~np.isin(kind, (PQ, PV, REF, NONE)), kind, message)
+    case.notice_rows("bus", kind == 0, "the type is 0, so any generator there holds its voltage, as at type 2")
+    case.refuse_rows("bus", ~np.isin(kind, (0, PQ, PV, REF, NONE)), kind, message)
     for column in ("BASE_KV", "BUS_AREA", "ZONE"):
         _default(case, "bus", bus, column, ~np.isfinite(bus[column]), "is not a number")
     unlimited = (bus["VMAX"] == 0) & (bus["VMIN"] == 0)

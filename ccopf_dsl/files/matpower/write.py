@@ -3,15 +3,14 @@
 import re
 from collections.abc import Iterator, Mapping
 from itertools import groupby
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ccopf_dsl.describe.network import Network
-from ccopf_dsl.errors import InputError
 from ccopf_dsl.files.matpower.columns import COLUMNS
 from ccopf_dsl.files.output import write_atomically
-from ccopf_dsl.files.text import FilePath, as_path
 
 _KEYWORDS = "case catch classdef continue break do else elseif end for function global if otherwise parfor"
 _RESERVED = {*_KEYWORDS.split(), "persistent", "return", "spmd", "switch", "try", "until", "while", "mpc"}
@@ -23,15 +22,10 @@ _REMARKS = {
 }
 
 
-def write_network(network: Network, path: FilePath) -> None:
+def write_m(network: Network, file: Path) -> None:
     """Write a MATPOWER `.m` case that MATPOWER runs, and that `read_network` reads back equal."""
     from ccopf_dsl.files.matpower.tables import case_fields  # Needs SciPy's graphs, which are slow to import.
 
-    file = as_path(path)
-    if not isinstance(network, Network):
-        raise InputError(f"write_network: the network is a {type(network).__name__}; give a Network")
-    if file.suffix.lower() != ".m":
-        raise InputError(f"{file}: a network is written as a MATPOWER case; give a name that ends in .m")
     comment = "\n".join([f"{network.name}, written by ccopf-dsl.", *network.notices])
     write_atomically(file, render_case(file.stem, case_fields(network), comment))
 

@@ -1,17 +1,21 @@
 """pandapower networks, as objects and as JSON files. Neither needs pandapower itself."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.files.lookup import located
-from ccopf_dsl.files.pandapower.convert import convert
-from ccopf_dsl.files.pandapower.saved import decode
+from ccopf_dsl.files.output import write_atomically
+from ccopf_dsl.files.pandapower.convert import drafted, network_of, source_of
+from ccopf_dsl.files.pandapower.dispatch import edits
+from ccopf_dsl.files.pandapower.saved import decode, edited, is_fraction
 from ccopf_dsl.files.pandapower.source import Source
 from ccopf_dsl.files.text import FilePath, as_path, read_text
 
-__all__ = ["from_pandapower", "read_pandapower_json"]
+__all__ = ["from_pandapower", "read_pandapower_json", "to_pandapower", "write_pandapower_json"]
 
 
 def from_pandapower(net: Any) -> Network:
@@ -19,6 +23,51 @@ def from_pandapower(net: Any) -> Network:
 
     Buses keep their indices. Other ids join table and index: "line_5", "trafo_0", "gen_2", "ext_grid_0".
     """
+    source = _source(net)
+    return network_of(drafted(source), source.settings.name or "pandapower network")
+
+
+def read_pandapower_json(path: FilePath) -> Network:
+    """The network in a file written by `pandapower.to_json`. No module or class that the file names is loaded."""
+    guesses: list[str] = []
+    source = decode(read_text(path, guesses), str(path))
+    with _in_file(path):
+        network = network_of(drafted(source), as_path(path).stem)
+    return network.replace(notices=[*guesses, *network.notices]) if guesses else network
+
+
+def to_pandapower(network: Network, net: Any) -> Any:
+    """A copy of the `pandapowerNet` that `network` came from, with its set-points, controls and loads."""
+    import pandas as pd
+
+    changes, net = edits(_source(net), network), copy.deepcopy(net)
+    for table, rows in changes.cells.items():
+        frame = net[table]
+        for index, cells in rows.items():
+            if index not in frame.index:
+                filled = {column: 0.0 for column in frame.columns if column.startswith("const_")} | cells
+                new = pd.DataFrame([filled], index=[index])
+                types = {column: kind for column, kind in frame.dtypes.items() if column in filled}
+                frame = pd.concat([frame, new.astype(types)]) if len(frame) else new.reindex(columns=frame.columns)
+                continue
+            for column, value in cells.items():
+                if column in frame and is_fraction(value) and frame[column].dtype.kind != "f":
+                    frame[column] = frame[column].astype(float)
+                frame.loc[index, column] = value
+        net[table] = frame
+    return net
+
+
+def write_pandapower_json(network: Network, path: FilePath, original: FilePath) -> None:
+    """Write a copy of the file that `network` came from, with its set-points, controls and loads."""
+    text = read_text(original, [])
+    source = decode(text, str(original))
+    with _in_file(original):
+        changes = edits(source, network)
+    write_atomically(path, edited(text, changes.cells, old=source.old))
+
+
+def _source(net: Any) -> Source:
     import pandas as pd
 
     if not isinstance(net, Mapping) or not isinstance(net.get("bus"), pd.DataFrame):
@@ -29,16 +78,12 @@ def from_pandapower(net: Any) -> Network:
             cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
             rows = [dict(zip(frame.columns, row, strict=True)) for row in cells]
             tables[key] = list(zip(frame.index.tolist(), rows, strict=True))
-    source = Source(tables, dict(net))
-    return convert(source, source.settings.name or "pandapower network")
+    return source_of(tables, dict(net))
 
 
-def read_pandapower_json(path: FilePath) -> Network:
-    """The network in a file written by `pandapower.to_json`. No module or class that the file names is loaded."""
-    guesses: list[str] = []
-    source = decode(read_text(path, guesses), str(path))
+@contextmanager
+def _in_file(path: FilePath) -> Iterator[None]:
     try:
-        network = convert(source, as_path(path).stem)
+        yield
     except InputError as error:
         raise InputError(located(error.findings, path, {})) from None
-    return network.replace(notices=[*guesses, *network.notices]) if guesses else network

@@ -2,6 +2,7 @@
 
 import math
 from math import inf
+from typing import Any
 
 from ccopf_dsl.describe.elements import Branch
 from ccopf_dsl.describe.values import Id
@@ -38,16 +39,21 @@ def attach(draft: Draft, branch: Branch, from_open: bool = False, to_open: bool 
         draft.source.note(f"branches {how} are out of service, and what they draw is a shunt at the bus", branch.id)
 
 
-def rating(draft: Draft, row: Row, full_load: float) -> float:
-    """The limit in MVA. As in pandapower's OPF, there is none without `max_loading_percent`."""
+def ratings(draft: Draft, row: Row, full_load: float) -> dict[str, Any]:
+    """The limits in MVA. As in pandapower's OPF, there is none without `max_loading_percent`."""
+
+    def mva(column: str) -> float:
+        limit = row.number(column) / 100 * full_load
+        if limit == 0 or not limit < 1e10:
+            return inf
+        draft.source.note("pandapower limits current, not MVA; set the flow limit to current to do the same", row.id)
+        return limit
+
     if not row.has("max_loading_percent"):
         draft.source.note("branches without max_loading_percent have no flow limit", row.id)
-        return inf
-    limit = row.number("max_loading_percent") / 100 * full_load
-    if limit == 0 or not limit < 1e10:
-        return inf
-    draft.source.note("pandapower limits current, not MVA; set the flow limit to current to do the same", row.id)
-    return limit
+    # pandapower's contingency analysis has both spellings.
+    after = next((mva(c) for c in ("max_loading_percent_nminus1", "max_loading_nminus1_percent") if row.has(c)), None)
+    return {"rating": mva("max_loading_percent") if row.has("max_loading_percent") else inf, "emergency_rating": after}
 
 
 def add_line(draft: Draft, row: Row) -> None:
@@ -65,9 +71,9 @@ def add_line(draft: Draft, row: Row) -> None:
         b=2 * math.pi * hertz * row.number("c_nf_per_km") * 1e-9 * km * parallel * ohms,
         g_from=conductance / 2,
         g_to=conductance / 2,
-        rating=rating(draft, row, full_load),
         in_service=row.on,
         name=row.name,
+        **ratings(draft, row, full_load),
     )
     # pandapower keeps a line energised when the bus at its other end is out of service.
     ends = (draft.is_open(row, column) or not draft.live(bus) for column, bus in (("from_bus", f), ("to_bus", t)))

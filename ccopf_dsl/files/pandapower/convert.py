@@ -8,10 +8,11 @@ from ccopf_dsl.describe.elements import Bus
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.start import with_start
 from ccopf_dsl.errors import InputError, refuse
-from ccopf_dsl.files.pandapower import branches, injections, transformers
+from ccopf_dsl.files.pandapower import branches, injections, legacy, transformers
+from ccopf_dsl.files.pandapower.controls import add_shunt_ranges
 from ccopf_dsl.files.pandapower.costs import add_costs
 from ccopf_dsl.files.pandapower.draft import Draft
-from ccopf_dsl.files.pandapower.source import Row, Source
+from ccopf_dsl.files.pandapower.source import Cells, Row, Source, Tables
 
 _ELEMENTS: dict[str, Callable[[Draft, Row], None]] = {
     "line": branches.add_line,
@@ -37,11 +38,10 @@ _REFUSED = {
     "ssc": "replace it by a gen with p_mw 0",
     **dict.fromkeys(("vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc"), "replace the link by a dcline"),
 }
-TABLES = ("bus", "switch", "poly_cost", "pwl_cost", *_ELEMENTS)
+TABLES = ("bus", "switch", "poly_cost", "pwl_cost", *legacy.COST_TABLES, *_ELEMENTS)
 # Stored power-flow options that would change pandapower's answer, with the value that this reader assumes.
 _ASSUMED = {
     "calculate_voltage_angles": True,
-    "voltage_depend_loads": True,
     "consider_line_temperature": False,
     "distributed_slack": False,
     "enforce_p_lims": False,
@@ -51,16 +51,30 @@ _ASSUMED = {
 }
 
 
-def convert(source: Source, name: str) -> Network:
+def source_of(tables: Tables, settings: Cells) -> Source:
+    if not legacy.is_old(tables, settings):
+        return Source(tables, settings)
+    source = Source(*legacy.upgraded(tables, settings), old=True)
+    source.note("the net is from pandapower 1.x, so its powers are read in kW, with generation negative", "all tables")
+    return source
+
+
+def drafted(source: Source) -> Draft:
     _check_indices(source)
     draft = Draft(source)
     for table, add in _ELEMENTS.items():
         source.each(table, partial(add, draft))
     branches.add_switches(draft)
+    add_shunt_ranges(draft)
     add_costs(draft)
     _name_the_rest(source)
     refuse(dict.fromkeys(source.findings))
     _drop_unsupplied(draft)
+    return draft
+
+
+def network_of(draft: Draft, name: str) -> Network:
+    source = draft.source
     network = Network(
         buses=[Bus(id, **fields) for id, fields in draft.buses.items()],
         branches=draft.branches,

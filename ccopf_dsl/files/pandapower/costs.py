@@ -3,21 +3,27 @@
 from collections import defaultdict
 from itertools import pairwise
 
-from ccopf_dsl.describe.costs import Cost, PiecewiseLinear, Thermal
+from ccopf_dsl.describe.costs import Cost, Thermal
 from ccopf_dsl.describe.values import is_number
 from ccopf_dsl.errors import InputError
+from ccopf_dsl.files.curves import cost_through
+from ccopf_dsl.files.pandapower import legacy
 from ccopf_dsl.files.pandapower.draft import Draft
 from ccopf_dsl.files.pandapower.source import Row
 
 _PRICED = ("gen", "sgen", "ext_grid", "load", "storage", "dcline")
+_TABLES = ("poly_cost", "pwl_cost", *legacy.COST_TABLES)
 
 
 def add_costs(draft: Draft) -> None:
     """Price the generators and DC lines. If the net has any cost, an element without one is free."""
     source = draft.source
-    if not (source.rows("poly_cost") or source.rows("pwl_cost")):
-        return
     costs: dict[object, dict[str, Cost]] = defaultdict(dict)
+    for row in (row for table in _PRICED if source.old for row in source.rows(table) if row.has("cost_per_kw")):
+        costs[row.id]["cost"] = Thermal(beta=1000 * row.number("cost_per_kw"))
+    if not (costs or any(map(source.rows, _TABLES))):
+        return
+    old_sign = legacy.sources_sign(source)
     known = {row.id for table in _PRICED for row in source.rows(table)}
     units = {generator.id for generator in draft.generators} | {line.id for line in draft.dc_lines}
 
@@ -29,7 +35,10 @@ def add_costs(draft: Draft) -> None:
             source.note(f"a cost is left out where its element {why}", id)
             return
         try:
-            found = _polynomials(row, sign) if row.table == "poly_cost" else _piecewise(draft, row, sign)
+            if row.table in legacy.COST_TABLES:
+                found = legacy.old_cost(row, old_sign)
+            else:
+                found = _polynomials(row, sign) if row.table == "poly_cost" else _piecewise(draft, row, sign)
         except InputError as error:
             row.fault(f"is no cost curve: {error}")
             return
@@ -40,8 +49,8 @@ def add_costs(draft: Draft) -> None:
             source.note("reactive costs of DC lines are left out", id)
         costs[id] |= found
 
-    source.each("poly_cost", add)
-    source.each("pwl_cost", add)
+    for table in _TABLES:
+        source.each(table, add)
     draft.generators = [unit.replace(**{"cost": Thermal(), **costs[unit.id]}) for unit in draft.generators]
     draft.dc_lines = [line.replace(**costs[line.id]) for line in draft.dc_lines]
 
@@ -67,7 +76,7 @@ def _piecewise(draft: Draft, row: Row, sign: int) -> dict[str, Cost]:
     points = [(segments[0][0], segments[0][0] * segments[0][2])]
     for low, high, price in segments:
         points.append((high, points[-1][1] + (high - low) * price))
-    curve = PiecewiseLinear([(sign * power, cost) for power, cost in points][::sign])
+    curve = cost_through([(sign * power, cost) for power, cost in points][::sign])
     return {"q_cost" if row.text("power_type") == "q" else "cost": curve}
 
 

@@ -1,7 +1,9 @@
 """The network under construction, and the buses and switches that decide where elements attach."""
 
 from collections import defaultdict
-from typing import Any
+from collections.abc import Callable
+from math import inf
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -16,6 +18,24 @@ _VM_MIN, _VM_MAX = 0.0, 2.0
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
+class Changer(NamedTuple):
+    """A tap changer: `setting` gives the branch's ratio or shift at a position, which for a table must be `whole`."""
+
+    row: Row
+    column: str
+    setting: Callable[[float], float]
+    whole: bool
+
+
+class Bank(NamedTuple):
+    """A switched shunt that injects `mvar` more at each step from `low` to `high`."""
+
+    row: Row
+    mvar: float
+    low: int
+    high: int
+
+
 class Draft:
     """Buses as the fields of their `Bus`, since many elements add to them, and the other elements as they are."""
 
@@ -25,6 +45,9 @@ class Draft:
         self.branches: list[Branch] = []
         self.generators: list[Generator] = []
         self.dc_lines: list[DCLine] = []
+        self.changers: dict[tuple[Id, str], Changer] = {}
+        """By branch, and by the field that each moves."""
+        self.banks: dict[Id, list[Bank]] = defaultdict(list)
         self.couplers: list[Row] = []
         """The bus-bus switches that have an impedance."""
         self.busbar: dict[Id, Id] = {}
@@ -86,6 +109,9 @@ class Draft:
     def _add_bus(self, row: Row) -> None:
         limits = row.number("min_vm_pu", _VM_MIN), row.number("max_vm_pu", _VM_MAX)
         self.buses[row.index] = _bus(row.positive("vn_kv"), *limits, row.on, row.name)
+        for end in ("min", "max"):
+            if row.has(column := f"{end}_vm_nminus1_pu") and row.number(column) < inf:
+                self.buses[row.index][f"emergency_vm_{end}"] = row.number(column)
         zone = row.cells.get("zone")
         if (is_id(zone) and not isinstance(zone, str)) or (isinstance(zone, float) and zone.is_integer()):
             self.buses[row.index]["zone"] = int(row.number("zone"))

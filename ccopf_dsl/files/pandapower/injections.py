@@ -1,6 +1,7 @@
 """Whatever draws or injects power: fixed ones add to their bus, controllable ones become generators."""
 
 import math
+from functools import partial
 from math import inf
 from typing import Any
 
@@ -8,6 +9,7 @@ from ccopf_dsl.describe.costs import Thermal
 from ccopf_dsl.describe.elements import DCLine, Generator
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.files.pandapower.branches import add_series, thyristor_susceptance
+from ccopf_dsl.files.pandapower.controls import add_bank
 from ccopf_dsl.files.pandapower.draft import Draft
 from ccopf_dsl.files.pandapower.source import Row
 
@@ -46,12 +48,12 @@ def add_power(draft: Draft, row: Row) -> None:
         energy = _energy(draft, row, limits) if row.table == "storage" else None
         _add_unit(draft, row, bus, p=-drawn.real, q=-drawn.imag, holds_voltage=False, energy=energy, **limits)
     elif row.on:
-        admittance = _part(row, drawn, "z")
+        admittance = constant_part(draft, row, drawn, "z")
         draft.add_shunt(bus, admittance)
         draft.add_load(bus, drawn - admittance)
-    if row.on and _part(row, drawn, "i"):
+    if row.on and constant_part(draft, row, drawn, "i"):
         draft.source.note("constant-current load is read as constant power, at 1 p.u.", row.id)
-    if row.on and row.flag("controllable") and _part(row, drawn, "z"):
+    if row.on and row.flag("controllable") and constant_part(draft, row, drawn, "z"):
         draft.source.note("controllable load is read as constant power", row.id)
 
 
@@ -74,13 +76,18 @@ def add_motor(draft: Draft, row: Row) -> None:
 
 
 def add_shunt(draft: Draft, row: Row) -> None:
-    if not row.on:
-        return
-    bus, values, steps = draft.bus(row), row, row.number("step", 1.0)
+    if row.on:
+        draft.add_shunt(draft.bus(row), _drawn_by_shunt(draft, row))
+        add_bank(draft, row, partial(_drawn_by_shunt, draft))
+
+
+def _drawn_by_shunt(draft: Draft, row: Row) -> complex:
+    kv, values, steps = draft.kv(draft.bus(row)), row, row.number("step", 1.0)
     if row.flag("step_dependency_table"):
         values, steps = draft.source.step(row, "shunt_characteristic_table", "step") or row, 1
-    scale = steps * (draft.kv(bus) / row.positive("vn_kv", draft.kv(bus))) ** 2
-    draft.add_shunt(bus, complex(values.number("p_mw", 0.0), values.number("q_mvar")) * scale)
+    return complex(values.number("p_mw", 0.0), values.number("q_mvar")) * (
+        steps * (kv / row.positive("vn_kv", kv)) ** 2
+    )
 
 
 def add_ward(draft: Draft, row: Row) -> None:
@@ -179,8 +186,10 @@ def _energy(draft: Draft, row: Row, limits: dict[str, float]) -> tuple[float, fl
     return min(max(held, least), most) - least, most - least
 
 
-def _part(row: Row, power: complex, kind: str) -> complex:
+def constant_part(draft: Draft, row: Row, power: complex, kind: str) -> complex:
     """The constant-impedance ("z") or constant-current ("i") part of a load."""
+    if not draft.source.options.flag("voltage_depend_loads", True):
+        return 0j
     both = row.number(f"const_{kind}_percent", 0.0)  # saved before pandapower 3.1
     p, q = (row.number(f"const_{kind}_{quantity}_percent", both) for quantity in "pq")
     return complex(power.real * p, power.imag * q) / 100

@@ -5,12 +5,14 @@ pandapower's own loader imports the modules and builds the objects that a file n
 
 import json
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ccopf_dsl.errors import Finding, InputError, refuse
-from ccopf_dsl.files.pandapower.convert import TABLES
+from ccopf_dsl.files.pandapower.convert import TABLES, source_of
+from ccopf_dsl.files.pandapower.legacy import new_column
 from ccopf_dsl.files.pandapower.source import Cells, Source
 
 MOST_NESTING = 64
@@ -18,13 +20,7 @@ _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 
 
 def decode(text: str, file: str) -> Source:
-    net = _parse(text, file)
-    if isinstance(net, dict) and "bus" not in net:
-        net = net.get("_object")
-    if isinstance(net, str):
-        net = _parse(net, f"{file}, in the net's text")
-    if not isinstance(net, dict) or "bus" not in net:
-        raise InputError(f"{file}: this JSON holds no pandapower network; save one with pandapower.to_json")
+    net = _net(_parse(text, file), file)
     tables = {}
     findings: list[Finding] = []
     for key, value in net.items():
@@ -35,7 +31,61 @@ def decode(text: str, file: str) -> Source:
             except InputError as error:
                 findings += error.findings
     refuse(findings)
-    return Source(tables, {key: _scalar(value) for key, value in net.items()})
+    settings = net.get("parameters")  # Release 1.5 kept the net's own settings in a table.
+    settings = settings.get("parameter") if isinstance(settings, dict) else None
+    given = net | settings if isinstance(settings, dict) else net
+    return source_of(tables, {key: _scalar(value) for key, value in given.items()})
+
+
+def edited(text: str, changes: Mapping[str, Mapping[int, Cells]], *, old: bool) -> str:
+    """The text of a net that `decode` takes, with these cells changed or added. An `old` net keeps its own units."""
+    whole = json.loads(text)
+    net = _net(whole, "")
+    for table, rows in changes.items():
+        if not rows:
+            continue
+        saved = net.setdefault(table, {})
+        packed = isinstance(saved.get("_object"), str)
+        frame = json.loads(saved["_object"]) if packed else saved.get("_object", saved)
+        by_rows = "_object" in saved and saved.get("orient", "split") == "split"
+        columns = list(frame["columns"] if by_rows else frame)
+        own = {new: (name, factor) for name in columns for new, factor in [new_column(table, name)]} if old else {}
+        place = {index: k for k, index in enumerate(frame["index"])} if by_rows else {}
+        for index, cells in rows.items():
+            if by_rows and index not in place:
+                place[index] = len(frame["data"])
+                frame["index"].append(index)
+                frame["data"].append([0.0 if str(name).startswith("const_") else None for name in columns])
+            for column, value in cells.items():
+                name, factor = own.get(column, (column, 1))
+                if name not in columns:
+                    continue
+                value = value / factor if factor != 1 else value
+                if by_rows:
+                    frame["data"][place[index]][columns.index(name)] = value
+                else:
+                    frame[name][str(index)] = value
+                types = saved.get("dtype")
+                if is_fraction(value) and isinstance(types, dict) and "int" in str(types.get(name)).lower():
+                    types[name] = "float64"
+        if packed:
+            saved["_object"] = json.dumps(frame, separators=(",", ":"))
+    if net is not whole and isinstance(whole["_object"], str):
+        whole["_object"] = json.dumps(net)
+    return json.dumps(whole, indent=2)
+
+
+def is_fraction(value: object) -> bool:
+    return isinstance(value, float) and not value.is_integer()
+
+
+def _net(whole: Any, file: str) -> dict[str, Any]:
+    net = whole.get("_object") if isinstance(whole, dict) and "bus" not in whole else whole
+    if isinstance(net, str):
+        net = _parse(net, f"{file}, in the net's text")
+    if not isinstance(net, dict) or "bus" not in net:
+        raise InputError(f"{file}: this JSON holds no pandapower network; save one with pandapower.to_json")
+    return net
 
 
 def _parse(text: str, where: str) -> Any:
@@ -54,6 +104,8 @@ def _parse(text: str, where: str) -> Any:
 
 
 def _rows(saved: Any, where: str) -> list[tuple[Any, Cells]]:
+    if isinstance(saved, dict) and "_object" not in saved:  # Before release 1.6, a table was its columns alone.
+        saved = {"orient": "columns", "_object": saved}
     saved = saved if isinstance(saved, dict) else {}
     frame = saved.get("_object")
     if isinstance(frame, str):

@@ -16,8 +16,9 @@ Tables: TypeAlias = Mapping[str, list[tuple[Any, Cells]]]
 class Row:
     """One element. A faulty cell becomes a finding and a harmless stand-in, so that reading goes on."""
 
-    def __init__(self, table: str, index: Any, cells: Cells, findings: list[str]) -> None:
-        self.table, self.index, self.cells, self._findings = table, index, cells, findings
+    def __init__(self, table: str, index: Any, cells: Cells, findings: list[str], quiet: bool = False) -> None:
+        self.table, self.index, self.cells, self.findings = table, index, cells, findings
+        self.quiet = quiet
 
     @property
     def id(self) -> str:
@@ -31,8 +32,12 @@ class Row:
     def on(self) -> bool:
         return self.flag("in_service", True)
 
+    def changed(self, cells: Cells, *, quiet: bool = False) -> "Row":
+        """The element with other values. A `quiet` one is only tried, and keeps its findings to itself."""
+        return Row(self.table, self.index, self.cells | cells, [] if quiet else self.findings, quiet or self.quiet)
+
     def fault(self, cause: str) -> None:
-        self._findings.append(f"{self.table} {self.index} {cause}")
+        self.findings.append(f"{self.table} {self.index} {cause}")
 
     def has(self, column: str) -> bool:
         value = self.cells.get(column)
@@ -68,9 +73,10 @@ class Row:
 
 
 class Source:
-    """The tables and settings of a net."""
+    """The tables and settings of a net. An `old` one was saved by pandapower 1.x, and has been upgraded."""
 
-    def __init__(self, tables: Tables, settings: Cells) -> None:
+    def __init__(self, tables: Tables, settings: Cells, *, old: bool = False) -> None:
+        self.old = old
         self.findings: list[str] = []
         self.remarks = Remarks()
         self.tables = {
@@ -81,9 +87,15 @@ class Source:
         self.options = Row("the net's", "user_pf_options", options if isinstance(options, dict) else {}, self.findings)
         self.mva = self.settings.positive("sn_mva", 1.0)
         self._steps: dict[str, dict[tuple[float, float], Row]] = {}
+        self._indexed: dict[str, dict[float, Row]] = {}
 
     def rows(self, table: str) -> list[Row]:
         return self.tables.get(table, [])
+
+    def by_index(self, table: str) -> dict[float, Row]:
+        if table not in self._indexed:
+            self._indexed[table] = {row.index: row for row in self.rows(table) if type(row.index) is int}
+        return self._indexed[table]
 
     def each(self, table: str, add: Callable[[Row], None]) -> None:
         for row in self.rows(table):

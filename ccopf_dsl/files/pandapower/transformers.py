@@ -2,14 +2,17 @@
 
 import cmath
 import math
+from functools import partial
 
 from attrs import define
 
 from ccopf_dsl.describe.elements import Branch
 from ccopf_dsl.describe.values import Id
-from ccopf_dsl.files.pandapower.branches import attach, rating
+from ccopf_dsl.files.pandapower.branches import attach, ratings
+from ccopf_dsl.files.pandapower.controls import with_ranges
 from ccopf_dsl.files.pandapower.draft import Draft
 from ccopf_dsl.files.pandapower.source import Row
+from ccopf_dsl.files.pandapower.splines import with_spline_impedance
 
 _SIDES = ("hv", "mv", "lv")
 
@@ -35,47 +38,69 @@ class _Windings:
 
 
 def add_transformer(draft: Draft, row: Row) -> None:
+    branch = with_ranges(draft, row, partial(_two_windings, draft), ("tap", "tap2"))
+    _attach(draft, branch, {draft.bus(row, end): draft.is_open(row, end) for end in ("hv_bus", "lv_bus")})
+
+
+def _two_windings(draft: Draft, row: Row) -> Branch:
     mva, parallel = row.positive("sn_mva"), row.positive("parallel", 1.0)
     step = _step(draft, row)
     windings = _Windings(
         row.positive("vn_hv_kv"),
         row.positive("vn_lv_kv"),
         row.number("shift_degree", 0.0),
-        z=_short_circuit(step or row, "") / mva / parallel,
+        z=_short_circuit(step or _tests(draft, row), "") / mva / parallel,
         y=_core(row, mva) * parallel,
         hv_share=complex(row.number("leakage_resistance_ratio_hv", 0.5), row.number("leakage_reactance_ratio_hv", 0.5)),
     )
     for changer, table in (("tap", step), ("tap2", None)):
         if (side := row.text(f"{changer}_side")) in ("hv", "lv"):
             windings.tap(side, _tap_factor(draft, row, changer, table))
-    limit = rating(draft, row, mva * row.number("df", 1.0) * parallel)
-    branch = _branch(draft, row, row.id, draft.bus(row, "hv_bus"), draft.bus(row, "lv_bus"), windings, limit)
-    attach(draft, branch, draft.is_open(row, "hv_bus"), draft.is_open(row, "lv_bus"))
+    full_load = mva * row.number("df", 1.0) * parallel
+    return _branch(draft, row, row.id, draft.bus(row, "hv_bus"), draft.bus(row, "lv_bus"), windings, full_load)
 
 
 def add_three_windings(draft: Draft, row: Row) -> None:
-    mva = [row.positive(f"sn_{side}_mva") for side in _SIDES]
-    step, hv_kv = _step(draft, row), row.positive("vn_hv_kv")
-    # The three tests are hv-mv, mv-lv and lv-hv, each at the smaller rating of its two windings.
-    pairs = [_short_circuit(step or row, f"_{side}") / min(mva[k], mva[(k + 1) % 3]) for k, side in enumerate(_SIDES)]
     star = draft.add_inner_bus(row, draft.bus(row, "hv_bus"))
-    core_at = row.text("loss_side", draft.source.options.text("trafo3w_losses", "hv")).lower()
-    if core_at == "star":
-        draft.add_shunt(star, _core(row, mva[0]).conjugate() * (draft.kv(star) / hv_kv) ** 2)
-    for k, side in enumerate(_SIDES):
-        windings = _Windings(
-            hv_kv,
-            row.positive(f"vn_{side}_kv"),
-            row.number(f"shift_{side}_degree", 0.0),
-            z=sum(pairs) / 2 - pairs[(k + 1) % 3],
-            y=_core(row, mva[k]) if core_at == side else 0j,
-        )
-        if row.text("tap_side") == side:
-            _tap_winding(draft, row, windings, side, step)
-        bus, opened = draft.bus(row, f"{side}_bus"), draft.is_open(row, f"{side}_bus")
-        f, t = (bus, star) if side == "hv" else (star, bus)
-        branch = _branch(draft, row, f"{row.id}_{side}", f, t, windings, rating(draft, row, mva[k]))
-        attach(draft, branch, opened and side == "hv", opened and side != "hv")
+    draft.buses[star]["star_point"] = True
+    if _core_side(draft, row) == "star":
+        core = _core(row, row.positive("sn_hv_mva"))
+        draft.add_shunt(star, core.conjugate() * (draft.kv(star) / row.positive("vn_hv_kv")) ** 2)
+    arms = {side: partial(_arm, draft, side) for side in _SIDES}
+    # An impedance that follows the tap changes in all three arms, so then the tapped one alone does not tell.
+    tabled = row.flag("tap_dependency_table") or row.flag("tap_dependent_impedance")
+    for side, arm in arms.items():
+        changers = ("tap",) if row.text("tap_side") == side else ()
+        others = [other for other in arms.values() if other is not arm and tabled]
+        branch = with_ranges(draft, row, arm, changers, others)
+        _attach(draft, branch, {draft.bus(row, f"{side}_bus"): draft.is_open(row, f"{side}_bus")})
+
+
+def _arm(draft: Draft, side: str, row: Row) -> Branch:
+    mva, k = [row.positive(f"sn_{side}_mva") for side in _SIDES], _SIDES.index(side)
+    tests = (step := _step(draft, row)) or _tests(draft, row)
+    # The three tests are hv-mv, mv-lv and lv-hv, each at the smaller rating of its two windings.
+    pairs = [_short_circuit(tests, f"_{one}") / min(mva[j], mva[(j + 1) % 3]) for j, one in enumerate(_SIDES)]
+    windings = _Windings(
+        row.positive("vn_hv_kv"),
+        row.positive(f"vn_{side}_kv"),
+        row.number(f"shift_{side}_degree", 0.0),
+        z=sum(pairs) / 2 - pairs[(k + 1) % 3],
+        y=_core(row, mva[k]) if _core_side(draft, row) == side else 0j,
+    )
+    if row.text("tap_side") == side:
+        _tap_winding(draft, row, windings, side, step)
+    bus = draft.bus(row, f"{side}_bus")
+    f, t = (bus, row.id) if side == "hv" else (row.id, bus)
+    return _branch(draft, row, f"{row.id}_{side}", f, t, windings, mva[k])
+
+
+def _core_side(draft: Draft, row: Row) -> str:
+    return row.text("loss_side", draft.source.options.text("trafo3w_losses", "hv")).lower()
+
+
+def _attach(draft: Draft, branch: Branch, is_open: dict[Id, bool]) -> None:
+    attach(draft, branch, is_open.get(branch.from_bus, False), is_open.get(branch.to_bus, False))
 
 
 def _tap_winding(draft: Draft, row: Row, windings: _Windings, side: str, step: Row | None) -> None:
@@ -85,13 +110,15 @@ def _tap_winding(draft: Draft, row: Row, windings: _Windings, side: str, step: R
         windings.tap(outer, factor)
     elif step or row.has("tap_step_degree"):
         windings.tap(inner, 1 / factor)
-    elif factor != 1:
+    elif factor != 1 and not row.quiet:
         draft.source.note("as in pandapower, a tap at the star point has no effect without tap_step_degree", row.id)
 
 
+def _tests(draft: Draft, row: Row) -> Row:
+    return with_spline_impedance(draft.source, row) if row.on and row.flag("tap_dependent_impedance") else row
+
+
 def _step(draft: Draft, row: Row) -> Row | None:
-    if row.on and row.flag("tap_dependent_impedance"):
-        row.fault("takes its impedance from a spline object, which is not read; use tap_dependency_table")
     if not row.flag("tap_dependency_table"):
         return None
     return draft.source.step(row, "trafo_characteristic_table", "tap_pos")
@@ -111,7 +138,7 @@ def _tap_factor(draft: Draft, row: Row, changer: str, step: Row | None) -> compl
     if kind in ("Ratio", "Symmetrical"):
         return 1 + steps * rise * _turn(degrees)
     if kind != "Ideal":
-        if steps and (rise or degrees):
+        if steps and (rise or degrees) and not row.quiet:
             draft.source.note("as in pandapower, a tap has no effect without a tap_changer_type", row.id)
         return 1
     if rise and degrees:
@@ -139,7 +166,7 @@ def _core(row: Row, mva: float) -> complex:
     return complex(loss, -math.sqrt(max(drawn * drawn - loss * loss, 0)))
 
 
-def _branch(draft: Draft, row: Row, id: str, f: Id, t: Id, windings: _Windings, limit: float) -> Branch:
+def _branch(draft: Draft, row: Row, id: str, f: Id, t: Id, windings: _Windings, full_load: float) -> Branch:
     scale = (windings.lv_kv / draft.kv(t)) ** 2 * draft.source.mva
     z, y = windings.z * scale, windings.y / scale
     y_from = y_to = y / 2
@@ -161,7 +188,7 @@ def _branch(draft: Draft, row: Row, id: str, f: Id, t: Id, windings: _Windings, 
         b_from=y_from.imag,
         g_to=y_to.real,
         b_to=y_to.imag,
-        rating=limit,
         in_service=row.on,
         name=row.name,
+        **ratings(draft, row, full_load),
     )

@@ -14,12 +14,14 @@ def settings(result: Answer) -> dict[str, str]:
     if study.contingencies:
         own = sum(outage.coupling is not None for outage in study.contingencies)
         rating = study.emergency_rating
+        rated = sum(branch.emergency_rating is not None for branch in network.branches)
         banded = sum((bus.emergency_vm_min, bus.emergency_vm_max) != (None, None) for bus in study.network.buses)
         found |= {
             "Coupling rule": repr(study.coupling) + (f"; {own:,} with a rule of their own" if own else ""),
             "Ratings after an outage": (
                 f"rating {rating}" if isinstance(rating, str) else "normal" if rating == 1 else f"{rating:g} × normal"
-            ),
+            )
+            + (f"; {rated:,} branches with one of their own" if rated else ""),
             "Voltages after an outage": (
                 f"limits {study.emergency_voltage:g} p.u. wider" if study.emergency_voltage else "normal limits"
             )
