@@ -155,7 +155,12 @@ def test_files_that_cannot_be_read(tmp_path):
     (tmp_path / "empty.m").touch()
     with (tmp_path / "huge.m").open("wb") as file:
         file.truncate(2**28 + 1)
-    causes = {"folder.m": "folder", "no.m": "no such file", "grid.sav": ".m, .mat, .raw, .rawx, .json", "huge.m": "256 MB"}
+    causes = {
+        "folder.m": "folder",
+        "no.m": "no such file",
+        "grid.sav": ".m, .mat, .raw, .rawx, .json",
+        "huge.m": "256 MB",
+    }
     for name, cause in (causes | {"binary.m": "binary", "cut.m": "UTF-16", "empty.m": "no baseMVA"}).items():
         assert cause in findings(tmp_path, read_network, tmp_path / name)[0].partition(": ")[2]
     with pytest.raises(InputError, match="not the path of a file"):
