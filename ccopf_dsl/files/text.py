@@ -80,6 +80,16 @@ def read_text(path: FilePath, notices: list[str] | None = None) -> str:
     return text
 
 
+def read_exactly(path: FilePath) -> tuple[str, str]:
+    """The text with its mark and line ends, and the encoding that, with "surrogateescape", gives its bytes again."""
+    read_text(path, [])
+    data = read_bytes(path)
+    encoding = (_marked_encoding(data) or "utf-8").removesuffix("-sig")
+    if encoding in ("utf-16", "utf-32"):
+        encoding += "-le" if data.startswith(codecs.BOM_UTF16_LE) else "-be"
+    return data.decode(encoding, "surrogateescape"), encoding
+
+
 def _decode_windows(data: bytes) -> str:
     """All of it as Windows-1252; or only the stray bytes, if most of what is not ASCII is UTF-8."""
     valid = data.decode("utf-8", "ignore")

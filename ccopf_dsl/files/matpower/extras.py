@@ -94,6 +94,8 @@ def _restore(case: Case, table: str, field: str, rows: list[Any], fields: Fields
     for cells in rows:
         number, written, exact = map(_decode, cells)
         row = range(count).index(int(number) - 1)
+        if field == "regulated_bus" and isinstance(exact, float):
+            exact = int(exact)
         if values[row] == written:
             values[row] = bool(exact) if isinstance(values[row], bool) else exact
         elif field in ("g_shunt", "b_shunt"):

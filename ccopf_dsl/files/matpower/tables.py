@@ -10,6 +10,7 @@ from ccopf_dsl.describe.elements import Generator
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.describe.topology import Topology
+from ccopf_dsl.describe.values import listed
 from ccopf_dsl.errors import Notice
 from ccopf_dsl.files.matpower.case import Case
 from ccopf_dsl.files.matpower.columns import COLUMNS, INPUT_WIDTH, NETWORK_TABLE, NONE, PQ, PV, REF
@@ -129,13 +130,20 @@ def _generators(network: Network, numbers: Ints) -> Floats:
     # MATPOWER takes a bus's voltage from any of its generators, so those that hold none repeat their neighbour's.
     holds = generators.flags("holds_voltage")
     holding, held = holds & generators.flags("in_service"), np.full(len(numbers), np.nan)
-    held[at[holding]] = generators["vm"][holding]
+    # It has no remote regulation either, so a plant that regulates another bus holds its own as the case has it.
+    regulated = generators.linked("regulated_bus", network.tables.buses)
+    remote = (regulated >= 0) & (regulated != at)
+    vm = np.where(remote, network.tables.buses["vm"][at], generators["vm"])
+    if ids := [generators.ids[row] for row in np.flatnonzero(remote & holding)]:
+        message = f"generator {listed(ids)} regulates a remote bus, but in MATPOWER it will hold its own"
+        warnings.warn(message, Notice, stacklevel=2)
+    held[at[holding]] = vm[holding]
     curves = np.array([_curve(generator) for generator in network.generators], dtype=float).reshape(-1, len(CURVE))
     return _assemble(
         "gen",
         generators,
         GEN_BUS=numbers[at],
-        VG=np.where(holds | np.isnan(held[at]), generators["vm"], held[at]),
+        VG=np.where(holds | np.isnan(held[at]), vm, held[at]),
         MBASE=network.base_mva,
         GEN_STATUS=generators.flags("in_service"),
         PMAX=[_HAIR if is_tied_load(g) and not _follows_load_rule(g) else g.p_max for g in network.generators],

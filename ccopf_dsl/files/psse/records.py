@@ -28,14 +28,14 @@ def _is_unclosed(field: str) -> bool:
     return field[:1] in ("'", '"') and (len(field) == 1 or field[-1] != field[0])
 
 
-def _with_commas(text: str) -> str:
+def with_commas(text: str) -> str:
     """Spreadsheets in much of the world separate with semicolons."""
     return _QUOTED_OR_SEMICOLON.sub(lambda found: found[1] or ",", text) if ";" in text else text
 
 
 def field_spans(text: str) -> list[tuple[int, int]]:
     """Where each field of a `Record` stands in its line."""
-    text = _with_commas(text)
+    text = with_commas(text)
     pattern = _COMMA_FIELD if any(map(_is_unclosed, _FIELD.findall(text)[-2:])) else _FIELD
     return [found.span(1) for found in pattern.finditer(text)]
 
@@ -48,7 +48,7 @@ class Record:
     def __init__(self, file: "File", line: int, text: str) -> None:
         self.file, self.line, self.noun = file, line, "the record"
         self.layout: Layout = {}
-        self.fields: list[str] = _FIELD.findall(text := _with_commas(text))
+        self.fields: list[str] = _FIELD.findall(text := with_commas(text))
         if len(self.fields) > 1 and _is_unclosed(self.fields[-2]):
             self.fields = _COMMA_FIELD.findall(text)
         self.comment = ""

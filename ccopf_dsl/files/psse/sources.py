@@ -68,10 +68,10 @@ def add_facts(draft: Draft, record: Record) -> None:
             draft.file.note("shunt FACTS devices are generators of reactive power, after the machines", record)
         fields = _regulation(draft, record, bus, "VSET", "FCREG")
         sag = fields["vm"] - draft.saved_vm(fields.get("regulated_bus", bus))
-        if draft.solved and abs(sag) > SAME_VOLTAGE:
+        if draft.solved:
             # Its limit is one of current, of which the MW that it passes to the series part take some.
             mvar = sqrt(max((mvar * draft.saved_vm(bus)) ** 2 - (drawn - arriving).real ** 2, 0))
-            fields["q"] = mvar if sag > 0 else -mvar
+            fields["q"] = (mvar if sag > 0 else -mvar) if abs(sag) > SAME_VOLTAGE else 0.0
         fields |= {"p_max": 0.0, "q_min": -mvar, "q_max": mvar}
         draft.add_generator(record, bus, cost=Thermal(), unit=name, name=name, in_service=mode > 0, **fields)
     if end is None:

@@ -176,6 +176,7 @@ class _Copies:
                 q_per_p=None,
                 in_service=bool(running[at]),
                 holds_voltage=True,
+                regulated_bus=None,
                 unit="",
                 name="",
             )
@@ -270,7 +271,10 @@ class _Rows:
     def _limits(self) -> None:
         form = self.form
         for label, _, index in form.constraints:
-            if label.family.name == "linear":
+            if label.family.name == "share_q":
+                self._parts.append((form.rows.matrix[index] @ self._moved, form.rows.lower[index], form.rows.upper[index]))
+                self.meanings += [f"{label.state}: {self._named('units', one)} takes its share" for one in label.elements]
+            elif label.family.name == "linear":
                 rows = form.rows.matrix[index] @ self._moved
                 lower, upper = form.rows.lower[index], form.rows.upper[index]
                 needed = (abs(rows).sum(axis=1) > 0) | (lower > 0) | (upper < 0)
