@@ -15,6 +15,8 @@ NETWORK_FILES = {
     ".json": "pandapower:read_pandapower_json",
 }
 NETWORK_COPIES = {
+    ".raw": "psse.write:write_raw",
+    ".rawx": "psse.write:write_raw",
     ".json": "pandapower:write_pandapower_json",
 }
 """Formats that are written as a copy of the user's own file: functions of the network, the path and that file."""

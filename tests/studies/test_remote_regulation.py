@@ -54,7 +54,7 @@ def by_hand(equations, out=()):
 
     def residual(x):
         vm, s = state(x)
-        return [*(s.real[1:] - [-80, -60, 30, 30]), *(s.imag[1:3] + [30, 25]), *equations(vm, *s.imag[3:])]
+        return [*(s.real[1:] - [-80, -60, 30, 30]), *(s.imag[1:3] + np.array([30, 25])), *equations(vm, *s.imag[3:])]
 
     vm, s = state(fsolve(residual, [1, 1, 1, 1, 0, 0, 0, 0], xtol=1e-12))
     return vm, s.imag[3:]

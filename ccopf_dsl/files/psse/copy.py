@@ -36,7 +36,9 @@ class Copy:
         if not self._tables:
             return lines
         text = "\n".join(lines)
-        return _replaced(text, [edit for table, rows in self._tables.items() for edit in _rows(text, table, rows)]).split("\n")
+        return _replaced(
+            text, [edit for table, rows in self._tables.items() for edit in _rows(text, table, rows)]
+        ).split("\n")
 
     def content(self) -> bytes:
         body = "".join(line + end for line, end in zip(self.lines(), self._ends, strict=True))
@@ -59,7 +61,9 @@ def _rows(text: str, table: Table, changes: dict[int, dict[str, str]]) -> list[t
     edits, names = [(end, end, "".join(f', "{name}"' for name in new))], names + new
     for start in (row.start for row in table.rows if new or row.start in changes):
         cells, values = list(items(text, start)), changes.get(start, {})
-        edits += [(cell.start, cell.end, values[name]) for cell, name in zip(cells, names, strict=False) if name in values]
+        edits += [
+            (cell.start, cell.end, values[name]) for cell, name in zip(cells, names, strict=False) if name in values
+        ]
         if cells and (new or values.keys() & set(names[len(cells) :])):
             added = "".join(f", {values.get(name, 'null')}" for name in names[len(cells) :])
             edits.append((cells[-1].end, cells[-1].end, added))

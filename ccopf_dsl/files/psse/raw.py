@@ -1,6 +1,7 @@
 """A PSS/E .raw or .rawx file as a network."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from attrs import evolve
@@ -33,6 +34,7 @@ def read_raw(path: FilePath) -> Network:
     return started.replace(notices=[*network.notices, notice], inventory=evolve(network.inventory, solved=False))
 
 
+@np.errstate(all="ignore")
 def drafted(file: File) -> Draft:
     case = split_rawx(file) if is_rawx(file) else split(file)
     if not case.sections["bus"]:
@@ -40,20 +42,27 @@ def drafted(file: File) -> Draft:
     draft = Draft(file, case)
     for noun, add in _ELEMENTS.items():
         for records in case.sections.get(noun, ()):
-            try:
+            with _computing(file, records[0]):
                 add(draft, *records)
-            except (ArithmeticError, ValueError) as error:
-                if isinstance(error, InputError):
-                    raise
-                records[0].fault("has numbers too large or too small to compute with; correct them")
     if not file.faulty_lines:
-        with np.errstate(all="ignore"):
+        with _computing(file, None):
             fit_star_points(draft)
             add_unmodelled(draft)
             _add_shunt_ranges(draft)
-        sources.add_swing_sources(draft)
-        sources.mark_limited(draft)
+            sources.add_swing_sources(draft)
+            sources.mark_limited(draft)
     return draft
+
+
+@contextmanager
+def _computing(file: File, record: Record | None) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (ArithmeticError, ValueError):
+        line, noun = (record.line, record.noun) if record else (0, "the file")
+        file.fault(line, f"{noun} has numbers too large or too small to compute with; correct them")
 
 
 def _bus(draft: Draft, record: Record) -> None:

@@ -8,7 +8,7 @@ from attrs import frozen
 from ccopf_dsl.files.psse.layouts import BLOCKS
 from ccopf_dsl.files.psse.records import Record
 
-_MOST_POSITIONS = 2000
+_MOST_POSITIONS = 400
 _DIGITS = 6
 
 
@@ -35,17 +35,17 @@ class Bank:
             return None
         low, high = (sum(count * mvar for count, mvar in blocks if side * mvar > 0) + 0.0 for side in (-1, 1))
         stepped = mode != 2 and sum(count for count, _ in blocks) < _MOST_POSITIONS
-        steps = [mvar for count, mvar in blocks for _ in range(count)] if stepped else []
-        positions = _positions(steps, in_order=not record.whole("ADJM", 0)) if stepped else None
+        positions = _positions(blocks, in_order=not record.whole("ADJM", 0)) if stepped else None
         return cls(record, record.number("BINIT", 0.0), low, high, positions)
 
 
-def _positions(steps: list[float], *, in_order: bool) -> list[float] | None:
+def _positions(blocks: list[tuple[int, float]], *, in_order: bool) -> list[float] | None:
     """Reactors and capacitors are each switched on in the order of the file, unless ADJM allows any."""
     if in_order:
+        steps = [mvar for count, mvar in blocks for _ in range(count)]
         sums = (np.cumsum([step for step in steps if side * step > 0]).round(_DIGITS).tolist() for side in (-1, 1))
         return sorted({0.0}.union(*sums))
-    totals = combinations([[0.0, step] for step in steps])
+    totals = combinations([[k * mvar for k in range(count + 1)] for count, mvar in blocks])
     return None if totals is None else sorted(totals)
 
 
@@ -53,7 +53,7 @@ def combinations(choices: Sequence[list[float] | None]) -> dict[float, tuple[flo
     """Each sum of one value from every list, with such values. None if one is continuous, or they are too many."""
     totals: dict[float, tuple[float, ...]] = {0.0: ()}
     for values in choices:
-        if values is None or len(totals) * len(values) > 10 * _MOST_POSITIONS or len(choices) > 100:
+        if values is None or len(totals) * len(values) > 10 * _MOST_POSITIONS or len(choices) > 20:
             return None
         totals = {round(total + value, _DIGITS): (*taken, value) for total, taken in totals.items() for value in values}
     return totals

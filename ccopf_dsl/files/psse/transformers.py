@@ -124,7 +124,7 @@ def _range(
     if record.whole("TAB", 0) in draft.corrections:
         draft.file.note("a control that moves a transformer leaves its impedance as its table gives it now", record)
     name, unit = ("shift", 1.0) if shifts else ("tap", unit)
-    return {f"{name}_range": (low / unit, high / unit), f"{name}_step": step / unit if step > 0 else None}
+    return {f"{name}_range": (low / unit, high / unit), f"{name}_step": round(step / unit, 14) or None}
 
 
 def add_adjustment(draft: Draft, record: Record) -> None:
@@ -140,7 +140,7 @@ def add_tapped_line(draft: Draft, record: Record) -> None:
         shifts = low <= 0 or high > 2
         if shifts or control.whole("CONT", 0):
             draft.file.note(_KEPT, control)
-            fields = _range(draft, control, shifts, low, high, control.number("STEP", 0.00625) * (not shifts), 1.0)
+            fields = _range(draft, control, shifts, low, high, abs(control.number("STEP", 0.00625)) * (not shifts), 1.0)
         winding = _Winding(control, f, tap, 1.0, shift)
         z *= _correction(draft, winding, winding)
     fields |= {name: record.number(field, 0.0) * tap**2 for name, field in (("g_from", "GI"), ("b_from", "BI"))}

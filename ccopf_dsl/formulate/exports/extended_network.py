@@ -272,8 +272,12 @@ class _Rows:
         form = self.form
         for label, _, index in form.constraints:
             if label.family.name == "share_q":
-                self._parts.append((form.rows.matrix[index] @ self._moved, form.rows.lower[index], form.rows.upper[index]))
-                self.meanings += [f"{label.state}: {self._named('units', one)} takes its share" for one in label.elements]
+                self._parts.append(
+                    (form.rows.matrix[index] @ self._moved, form.rows.lower[index], form.rows.upper[index])
+                )
+                self.meanings += [
+                    f"{label.state}: {self._named('units', one)} takes its share" for one in label.elements
+                ]
             elif label.family.name == "linear":
                 rows = form.rows.matrix[index] @ self._moved
                 lower, upper = form.rows.lower[index], form.rows.upper[index]
