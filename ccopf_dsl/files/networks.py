@@ -55,7 +55,8 @@ def write_network(network: Network, path: FilePath, *, original: FilePath | None
         copies = " or ".join(NETWORK_COPIES)
         raise InputError(f"{path}: give a name that ends in .m or, for a copy of the network's own file, in {copies}")
     if original is None or as_path(original).suffix.lower() != suffix:
-        raise InputError(f"{path}: this is written as a copy of the network's own {suffix} file; give it as original=")
+        way_out = "give it as original=, or a name that ends in .m"
+        raise InputError(f"{path}: this is written as a copy of the network's own {suffix} file; {way_out}")
     refuse_overwrite([path], [original])
     reader(NETWORK_COPIES[suffix])(network, path, original)
 

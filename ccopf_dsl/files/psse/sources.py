@@ -10,7 +10,7 @@ from ccopf_dsl.files.psse.draft import SAME_VOLTAGE, Draft
 from ccopf_dsl.files.psse.records import Record
 
 # PSS/E leaves a mismatch of up to 0.1 MVAr by default.
-_AT_LIMIT = 0.1
+_AT_LIMIT, _ROUNDING = 0.1, 0.002
 
 
 def add_generator(draft: Draft, record: Record) -> None:
@@ -111,8 +111,9 @@ def mark_limited(draft: Draft) -> None:
     for bus, rows in plants.items():
         units = [draft.generators[row] for row in rows]
         sag = units[-1].vm - draft.saved_vm(units[-1].regulated_bus or bus)
+        near = _AT_LIMIT if abs(sag) > SAME_VOLTAGE else _ROUNDING
         at_max, at_min = (
-            abs(sum(unit.q - getattr(unit, limit) for unit in units)) <= _AT_LIMIT for limit in ("q_max", "q_min")
+            abs(sum(unit.q - getattr(unit, limit) for unit in units)) <= near for limit in ("q_max", "q_min")
         )
         # Where several plants regulate a bus, the others may still hold its voltage.
         least = -SAME_VOLTAGE if draft.solved and any(unit.q for unit in units) else SAME_VOLTAGE
