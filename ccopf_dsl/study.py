@@ -39,16 +39,24 @@ TOLERANCE = 1e-5
 class Study(Description):
     """A network, the `contingencies` that it must survive, and the `coupling` rule that holds after each.
 
-    `limits` are your own linear limits. `flow_limit` says whether ratings bound "mva" or "current".
-    After an outage, ratings are `emergency_rating` ("B", "C" or a factor) and voltage limits are
-    `emergency_voltage` p.u. wider. Buses that an outage cuts off go dead (`islands="drop"`), or such
-    outages are listed unsolved ("skip"). An outage that cannot be secured even alone still moves the dispatch
+    `limits` are your own linear limits. `flow_limit` says whether ratings bound "mva", "current", or current on lines
+    and MVA on transformers ("mixed"). After an outage, ratings are `emergency_rating` ("B", "C" or a factor) and
+    voltage limits are `emergency_voltage` p.u. wider, where a bus has none of its own. Buses that an outage cuts off
+    go dead (`islands="drop"`) or stay in at a priced mismatch ("keep"), or such outages are listed unsolved ("skip").
+    An outage that cannot be secured even alone still moves the dispatch
     (`unsecurable="keep"`), or is only checked and reported ("set-aside"). `Study(network)` alone is a plain OPF.
 
     The `objective` is "cost", "losses", "change", or `minimize` or `maximize` of an expression. `controls` lists which
     of "taps", "shifts" and "shunts" are optimised, on their steps unless `steps` is false; they hold after an outage
     unless they are in `corrective` too. `shedding` and `penalty` let load be shed, and limits be broken, at a price.
     """
+
+    @staticmethod
+    def from_go(scenario: FilePath) -> "Study":
+        """The problem of the GO Competition's Challenge 1, on the .raw, .rop, .inl and .con files in this folder."""
+        from ccopf_dsl.files.go.scenario import problem
+
+        return Study(**problem(scenario))
 
     def solve(
         self,
@@ -192,6 +200,12 @@ class Result(Answer):
         from ccopf_dsl.files.pandapower import to_pandapower
 
         return to_pandapower(self.dispatched_network(), net)
+
+    def write_go_solution(self, folder: FilePath, scenario: FilePath) -> None:
+        """Write the GO Competition's solution1.txt and solution2.txt into `folder`, for the `scenario` solved."""
+        from ccopf_dsl.results.go_solution import write_go_solution
+
+        write_go_solution(self, folder, scenario)
 
     def _repr_html_(self) -> str:
         from ccopf_dsl.present.report import fragment

@@ -105,7 +105,11 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _add_study(command: argparse.ArgumentParser) -> None:
-    command.add_argument("case", metavar="CASE", help="a network file, ieee14, or a .py script that defines `study`")
+    command.add_argument(
+        "case",
+        metavar="CASE",
+        help="a network file, ieee14, a .py script that defines `study`, or a GO scenario's folder",
+    )
     command.set_defaults(outages=[])
     add = command.add_argument_group("study").add_argument
     listing: dict[str, Any] = {"action": _InOrder, "dest": "outages"}
@@ -121,9 +125,17 @@ def _add_study(command: argparse.ArgumentParser) -> None:
         choices=("keep", "set-aside"),
         help="outages that cannot be secured even alone still move the dispatch (default), or are only checked",
     )
-    add("--islands", choices=("drop", "skip"), help="buses that are cut off go dead (default), or skip such outages")
+    add(
+        "--islands",
+        choices=("drop", "skip", "keep"),
+        help="buses that are cut off go dead (default); or skip such outages; or keep the buses, at a priced mismatch",
+    )
     add("--coupling", metavar="RULE", action="append", default=[], help=_RULES)
-    add("--flow-limit", choices=("mva", "current"), help="what a rating bounds (default: mva)")
+    add(
+        "--flow-limit",
+        choices=("mva", "current", "mixed"),
+        help="what a rating bounds (default: mva); mixed is current on lines, and MVA on transformers",
+    )
     add("--emergency-rating", metavar="B|C|FACTOR", type=_rating, help="the ratings after an outage")
     add("--emergency-voltage", metavar="PU", type=_number, help="widen voltage limits by this after an outage")
 
@@ -163,6 +175,7 @@ def _add_outputs(command: argparse.ArgumentParser) -> None:
         action=_Once,
         help="the network at this dispatch: .m, or a copy of CASE's own file",
     )
+    add("--go-solution", metavar="FOLDER", action=_Once, help="the two solution files, if CASE is a GO scenario")
 
 
 def _number(text: str, wanted: str = "a number, such as 0.5") -> float:

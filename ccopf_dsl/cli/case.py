@@ -15,6 +15,7 @@ from ccopf_dsl.describe.outages import Outage, n_minus_1
 from ccopf_dsl.describe.ties import Coupling
 from ccopf_dsl.errors import Finding, InputError, Notice, refuse
 from ccopf_dsl.files.contingencies import read_contingencies
+from ccopf_dsl.files.go.folder import scenario_files
 from ccopf_dsl.files.networks import read_network
 from ccopf_dsl.files.text import as_path
 from ccopf_dsl.study import Study
@@ -76,6 +77,9 @@ def _case(case: str, inputs: list[str]) -> Study:
         return Study(BUILT_IN[case]())
     inputs.append(case)
     file = as_path(case)
+    if file.is_dir():
+        inputs += map(str, scenario_files(file))
+        return Study.from_go(case)
     if file.suffix.lower() == ".py":
         from ccopf_dsl.cli.script import scripted_study
 

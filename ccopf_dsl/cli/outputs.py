@@ -10,6 +10,7 @@ from pathlib import Path
 from ccopf_dsl.cli import console
 from ccopf_dsl.errors import InputError, refuse
 from ccopf_dsl.files.formats import NETWORK_COPIES
+from ccopf_dsl.files.go.folder import SOLUTION_FILES
 from ccopf_dsl.files.networks import write_network
 from ccopf_dsl.files.output import add_to_stream, is_stream, refuse_overwrite
 from ccopf_dsl.files.text import as_path
@@ -27,6 +28,12 @@ def admit_outputs(options: Namespace, inputs: Sequence[str]) -> None:
         from ccopf_dsl.present.tables import FILES
 
         files += [as_path(options.tables) / name for name in FILES]
+    if options.go_solution is not None:
+        if not as_path(options.case).is_dir():
+            raise InputError(
+                f"--go-solution answers a GO scenario, and {options.case} is none; give its folder as CASE"
+            )
+        files += [as_path(options.go_solution) / name for name in SOLUTION_FILES]
     admit(files, inputs)
 
 
@@ -79,6 +86,7 @@ def write_outputs(options: Namespace, result: Result) -> list[str]:
         ),
         (options.tables, result.write_tables),
         (options.report, result.write_report),
+        (options.go_solution, lambda path: result.write_go_solution(path, options.case)),
     ]
     findings = []
     # The first Ctrl-C waits, as in a solve, so that it does not cost the answer.

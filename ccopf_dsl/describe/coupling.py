@@ -36,23 +36,31 @@ def _shown(value: Any) -> str:
     return repr(dict(value) if isinstance(value, tuple) else value)
 
 
-@frozen
+@frozen(repr=False)
 class SameDispatch(Coupling):
     """Preventive: generators keep their output, and their bus's voltage or, if they hold none, their reactive output.
 
     `balance` says who covers the change in losses and lost generation: the "reference" bus, all
     units by "capacity" (Pmax), all units by their own "participation" factors, or factors given by
     generator id. `voltage` is "hold", "free", or "switch": held until a reactive limit is reached.
+    With `areas="affected"`, only the units in the areas of the lost elements take a share. What they cannot cover
+    falls to the reference bus or, if the balance has a price, stays a mismatch.
     """
 
     balance: Literal["reference", "capacity", "participation"] | ByGenerator = field(
-        default="reference", converter=_frozen, repr=_shown
+        default="reference", converter=_frozen
     )
     voltage: Literal["hold", "free", "switch"] = "hold"
+    areas: Literal["all", "affected"] = "all"
 
     def __attrs_post_init__(self) -> None:
         owner = "SameDispatch"
         found = [*need_choice(owner, "voltage", self.voltage, ("hold", "free", "switch"))]
+        found += need_choice(owner, "areas", self.areas, ("all", "affected"))
+        if (self.areas, self.balance) == ("affected", "reference"):
+            found.append(
+                f"{owner}: areas='affected' needs a shared balance; give balance='capacity' or 'participation'"
+            )
         if isinstance(self.balance, str):
             found += need_choice(owner, "balance", self.balance, ("reference", "capacity", "participation"))
         elif faults := [*_need_mapping(owner, "balance", self.balance)]:
@@ -61,16 +69,20 @@ class SameDispatch(Coupling):
             found.append(f"{owner}: no participation factor is above 0; give at least one")
         refuse(found)
 
+    def __repr__(self) -> str:
+        areas = f", areas={self.areas!r}" * (self.areas != "all")
+        return f"SameDispatch(balance={_shown(self.balance)}, voltage={self.voltage!r}{areas})"
+
     def ties(self, after: Aftermath) -> Sequence[Tie]:
-        balance: Tie
         if self.balance == "reference":
-            balance = Hold("p", after.generators & ~after.balancing)
-        elif isinstance(self.balance, str):
-            weights = after.column("p_max" if self.balance == "capacity" else "participation")
-            balance = Share(after.generators, np.maximum(weights, 0))
+            return _same_dispatch(after, Hold("p", after.generators & ~after.balancing), self.voltage)
+        if isinstance(self.balance, str):
+            weights = np.maximum(after.column("p_max" if self.balance == "capacity" else "participation"), 0)
         else:
-            balance = Share(after.generators, after.per_generator(dict(self.balance)))
-        return _same_dispatch(after, balance, self.voltage)
+            weights = after.per_generator(dict(self.balance))
+        if self.areas == "affected":
+            weights = np.where(after.in_areas(after.areas), weights, 0)
+        return _same_dispatch(after, Share(after.generators, weights, self.areas == "affected"), self.voltage)
 
     def findings(self, network: Network) -> Iterator[str]:
         generators = network.tables.generators

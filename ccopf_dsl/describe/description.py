@@ -4,8 +4,10 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any, Literal
 
+import numpy as np
 from attrs import field, frozen
 
+from ccopf_dsl.arrays import Mask
 from ccopf_dsl.describe.controls import BUILT_IN, Control, Controlled, controlled
 from ccopf_dsl.describe.controls import findings as control_findings
 from ccopf_dsl.describe.coupling import SameDispatch
@@ -31,10 +33,10 @@ class Description(Value):
     contingencies: tuple[Outage, ...] = field(default=(), converter=_flattened)
     coupling: Coupling = field(factory=SameDispatch)
     limits: tuple[Limit, ...] = field(default=(), converter=as_tuple, kw_only=True)
-    flow_limit: Literal["mva", "current"] = field(default="mva", kw_only=True)
+    flow_limit: Literal["mva", "current", "mixed"] = field(default="mva", kw_only=True)
     emergency_rating: Literal["B", "C"] | float = field(default=1.0, kw_only=True)
     emergency_voltage: float = field(default=0.0, kw_only=True)
-    islands: Literal["drop", "skip"] = field(default="drop", kw_only=True)
+    islands: Literal["drop", "skip", "keep"] = field(default="drop", kw_only=True)
     unsecurable: Literal["keep", "set-aside"] = field(default="keep", kw_only=True)
     objective: Objective = field(default="cost", kw_only=True)
     controls: tuple[str | Control, ...] = field(default=(), converter=as_tuple, kw_only=True)
@@ -57,6 +59,18 @@ class Description(Value):
             return (self.penalty and self.penalty.base_weight) or 0.0
         return outage.weight or 1 / len(self.contingencies)
 
+    @property
+    def prices_balance(self) -> bool:
+        return isinstance(self.penalty, Penalty) and self.penalty.balance is not None
+
+    def limits_current(self) -> Mask:
+        """The branches whose rating bounds their current."""
+        branches = self.network.tables.branches
+        current = np.full(len(branches), self.flow_limit != "mva")
+        if self.flow_limit == "mixed":
+            current[branches.rows(self.network.transformers)] = False
+        return current
+
     def controlled(self) -> list[Controlled]:
         """Each control with its elements and their ranges."""
         chosen = ((BUILT_IN[one] if isinstance(one, str) else one, one in self.corrective) for one in self.controls)
@@ -77,8 +91,10 @@ class Description(Value):
                     yield f"Study: {name} holds {value!r}; give a value such as {example}"
 
     def _settings(self) -> Iterator[str]:
-        yield from need_choice("Study", "flow_limit", self.flow_limit, ("mva", "current"))
-        yield from need_choice("Study", "islands", self.islands, ("drop", "skip"))
+        yield from need_choice("Study", "flow_limit", self.flow_limit, ("mva", "current", "mixed"))
+        yield from need_choice("Study", "islands", self.islands, ("drop", "skip", "keep"))
+        if self.islands == "keep" and not self.prices_balance:
+            yield "Study: islands='keep' leaves a mismatch at buses that are cut off; give Penalty(balance=...)"
         yield from need_choice("Study", "unsecurable", self.unsecurable, ("keep", "set-aside"))
         yield from need_numbers("Study", 0, emergency_voltage=self.emergency_voltage)
         if isinstance(self.objective, Expression):

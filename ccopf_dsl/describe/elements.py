@@ -69,7 +69,8 @@ class Branch(Value):
     An `emergency_rating` of its own applies after an outage, whatever the study's is.
 
     The controls "taps" and "shifts" move within `tap_range` and `shift_range`, in steps from the low end if a
-    step is given. `transformer` marks one that its ratio, shift and base voltages do not give away.
+    step is given. `transformer` marks one that its ratio, shift and base voltages do not give away, and `line` one
+    that is none, although it joins two base voltages.
     """
 
     id: Id = field(converter=plain_id)
@@ -85,6 +86,7 @@ class Branch(Value):
     shift_range: tuple[float, float] | None = field(default=None, kw_only=True, converter=_range)
     shift_step: float | None = field(default=None, kw_only=True)
     transformer: bool = field(default=False, kw_only=True)
+    line: bool = field(default=False, kw_only=True)
     rating: float = field(default=inf, kw_only=True, converter=_rating)
     rating_b: float = field(default=inf, kw_only=True, converter=_rating)
     rating_c: float = field(default=inf, kw_only=True, converter=_rating)

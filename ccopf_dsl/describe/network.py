@@ -103,7 +103,8 @@ class Network(Value):
         buses, branches = self.tables.buses, self.tables.branches
         start, end = (buses["base_kv"][branches.linked(side, buses)] for side in ("from_bus", "to_bus"))
         marked = branches.flags("transformer") | (branches["tap"] != 1) | (branches["shift"] != 0)
-        return [branches.ids[row] for row in np.flatnonzero(marked | ((start != end) & (start * end > 0)))]
+        marked |= (start != end) & (start * end > 0) & ~branches.flags("line")
+        return [branches.ids[row] for row in np.flatnonzero(marked)]
 
     @property
     def storage(self) -> list[Storage]:

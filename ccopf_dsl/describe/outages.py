@@ -46,10 +46,18 @@ class Outage(Value):
         }
         return f"Outage({', '.join(f'{key}={value!r}' for key, value in given.items() if value is not None)})"
 
+    def areas(self, network: Network) -> frozenset[int]:
+        """Those of the buses at which something is lost."""
+        branches, generators = network.tables.branches, network.tables.generators
+        lost = [branches.elements[branches.position[id]] for id in self.branches]
+        buses = [end for branch in lost for end in (branch.from_bus, branch.to_bus)]
+        buses += [generators.elements[generators.position[id]].bus for id in self.generators]
+        return frozenset(network.buses[network.tables.buses.position[id]].area for id in buses)
+
     def _malformed(self) -> Iterator[str]:
         if not isinstance(self.name, str):
             yield f"Outage: name is {self.name!r}; give text"
-        if not self.branches and not self.generators:
+        if not (self.branches or self.generators or self.name):
             yield "Outage: nothing goes out; give branch= or generator="
         if not isinstance(self.coupling, Coupling | None):
             yield f"outage {self.label}: coupling is {self.coupling!r}; give a rule, such as SameDispatch()"

@@ -35,11 +35,12 @@ class Share:
     """The units at `where` cover their island's imbalance in proportion to `weights`.
 
     Each stops at its limit, and one of weight 0 keeps its output. What they cannot cover falls to
-    the generators at the reference bus.
+    the generators at the reference bus; or if they act `alone` and the balance has a price, it stays a mismatch.
     """
 
     where: Mask
     weights: Floats
+    alone: bool = False
 
 
 @frozen(eq=False)
@@ -69,6 +70,8 @@ class Aftermath:
     """The buses whose voltage a unit holds: its own, or its `regulated_bus` while that is in its island."""
     regulating: Mask = field(default=None)
     """Units that hold a voltage: they run, have `holds_voltage` and a reactive range, and no fixed power factor."""
+    areas: frozenset[int] = field(default=frozenset(), kw_only=True)
+    """Those in which the outage takes something out."""
 
     def column(self, name: str) -> Floats:
         """A field of `Generator`, such as "p_max", over units; 0 at DC lines."""
@@ -81,6 +84,13 @@ class Aftermath:
         spread = np.zeros(len(self.generators))
         spread[self.network.tables.generators.rows(values)] = list(values.values())
         return spread
+
+    def in_areas(self, areas: Iterable[int]) -> Mask:
+        """The running generators in these areas."""
+        buses, generators = self.network.tables.buses, self.network.tables.generators
+        inside = self.generators.copy()
+        inside[: len(generators)] &= np.isin(buses["area"], list(areas))[generators.linked("bus", buses)]
+        return inside
 
     def buses(self, ids: Iterable[Id]) -> Mask:
         """The live buses among `ids`."""
@@ -144,7 +154,7 @@ def _completed(owner: str, tie: object, after: Aftermath) -> Tie:
         return Hold(tie.quantity, where, _amounts(owner, "within", tie.within, noun, where, np.inf))
     if isinstance(tie, Share):
         where = _mask(owner, tie.where, *units)
-        return Share(where, _amounts(owner, "weights", tie.weights, "unit", where, 0.0))
+        return Share(where, _amounts(owner, "weights", tie.weights, "unit", where, 0.0), bool(tie.alone))
     if isinstance(tie, HoldUntilLimit):
         return evolve(tie, where=_mask(owner, tie.where, "bus", after.regulated))
     raise InputError(f"{owner} {tie!r} is no tie; give Hold, Share or HoldUntilLimit values")

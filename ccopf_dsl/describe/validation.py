@@ -51,7 +51,7 @@ def _branches(table: Table, buses: Table) -> Iterator[Finding]:
     yield from _ends(table, buses)
     yield from _finite(table, "r", "x", "b", "tap", "shift", "g_from", "b_from", "g_to", "b_to")
     yield from _range(table, "angle_min", "angle_max")
-    yield from _finite(table, "transformer")
+    yield from _finite(table, "transformer", "line")
     yield from _control(table, "tap", above=0)
     yield from _control(table, "shift")
     short = table.flags("in_service") & (table["r"] == 0) & (table["x"] == 0)

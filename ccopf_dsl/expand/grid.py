@@ -38,6 +38,8 @@ class Grid:
     shunt_from: Complexes
     shunt_to: Complexes
     """The admittances to ground at the two ends of the π section, charging included."""
+    limits_current: Mask
+    """The branches whose rating bounds their current."""
 
     unit_bus: Ints
     is_generator: Mask
@@ -71,6 +73,7 @@ class Grid:
             shift=np.radians(branches["shift"]),
             shunt_from=(branches["g_from"] + 1j * (branches["b_from"] + branches["b"] / 2)) / rebased,
             shunt_to=(branches["g_to"] + 1j * (branches["b_to"] + branches["b"] / 2)) / rebased,
+            limits_current=study.limits_current(),
             unit_bus=buses.rows(generators.values("bus") + lines.values("from_bus") + lines.values("to_bus")),
             is_generator=np.arange(len(generators) + 2 * len(lines)) < len(generators),
             fixed_power_factor=np.r_[~np.isnan(generators["q_per_p"]), np.zeros(2 * len(lines), bool)],

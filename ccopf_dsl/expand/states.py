@@ -60,20 +60,21 @@ def outage_states(grid: Grid, base: State) -> Iterator[State]:
     study, topology, roles = grid.study, grid.topology, Roles(grid)
     tables = study.network.tables
     bridges = topology.bridges() if study.contingencies else topology.closed
-    known: dict[tuple[int, bytes], tuple[EnergisedTopology, Ties]] = {}
+    known: dict[tuple[int, bytes, frozenset[int]], tuple[EnergisedTopology, Ties]] = {}
     for outage in study.contingencies:
         opened, stopped = tables.branches.rows(outage.branches), tables.generators.rows(outage.generators)
         opened, rule, available = opened[base.base_closed[opened]], study.rule(outage), base.energised.running.copy()
         available[stopped] = False
-        piece = base.energised.island
-        if len(opened) > 1 or bridges[opened].any():
+        piece, areas = base.energised.island, outage.areas(study.network)
+        if study.islands != "keep" and (len(opened) > 1 or bridges[opened].any()):
             closed = topology.closed.copy()
             closed[opened] = False
             piece = topology.islands(closed)
         if piece is base.energised.island or piece.max() == base.energised.island.max():
-            key = id(rule), stopped.tobytes()
+            key = id(rule), stopped.tobytes(), areas
             if key not in known:
-                known[key] = _tied(grid, roles.energised(base.energised.island, base.energised.live, available), rule)
+                energised = roles.energised(base.energised.island, base.energised.live, available)
+                known[key] = _tied(grid, energised, rule, areas)
             yield State(outage.label, outage, opened, *known[key], grid.emergency, base.base_closed)
             continue
         dead = roles.cut_off(piece, available)
@@ -83,12 +84,11 @@ def outage_states(grid: Grid, base: State) -> Iterator[State]:
             energised = roles.energised(piece, base.energised.live & ~dead, available)
             opened = np.union1d(opened, np.flatnonzero(base.base_closed & dead[topology.f]))
         skipped = bool(dead.any()) and study.islands == "skip"
-        yield State(
-            outage.label, outage, opened, *_tied(grid, energised, rule), grid.emergency, base.base_closed, skipped
-        )
+        tied = _tied(grid, energised, rule, areas)
+        yield State(outage.label, outage, opened, *tied, grid.emergency, base.base_closed, skipped)
 
 
-def ties_under(grid: Grid, energised: EnergisedTopology, rule: Coupling) -> Ties:
+def ties_under(grid: Grid, energised: EnergisedTopology, rule: Coupling, areas: frozenset[int] = frozenset()) -> Ties:
     generators = energised.running & grid.is_generator
     masks = (
         generators,
@@ -99,18 +99,22 @@ def ties_under(grid: Grid, energised: EnergisedTopology, rule: Coupling) -> Ties
         energised.pv_units,
     )
     # A rule gets copies, so that it cannot change the state.
-    return merge(rule, Aftermath(grid.study.network, *(mask.copy() for mask in masks)), grid)
+    return merge(rule, Aftermath(grid.study.network, *(mask.copy() for mask in masks), areas=areas), grid)
 
 
-def _tied(grid: Grid, energised: EnergisedTopology, rule: Coupling) -> tuple[EnergisedTopology, Ties]:
-    ties = ties_under(grid, energised, rule)
+def _tied(
+    grid: Grid, energised: EnergisedTopology, rule: Coupling, areas: frozenset[int]
+) -> tuple[EnergisedTopology, Ties]:
+    ties = ties_under(grid, energised, rule, areas)
+    if grid.study.islands == "keep":
+        energised = evolve(energised, sourceless=np.zeros(grid.size, bool))
     if ties.sharing.any():
         # A shared imbalance is one unknown per island, which can fix only one angle there.
-        further = energised.further_slack_buses
+        further, unbacked = energised.further_slack_buses, ties.sharing & ties.unbacked
         energised = evolve(
             energised,
             slack_buses=energised.slack_buses[~np.isin(energised.slack_buses, further)],
-            slack_units=energised.slack_units & ~np.isin(grid.unit_bus, further),
+            slack_units=energised.slack_units & ~np.isin(grid.unit_bus, further) & ~unbacked,
         )
         # In an island where no unit has a share, the reference bus covers everything.
         island = energised.island[grid.unit_bus]

@@ -19,6 +19,8 @@ class Ties:
     """Buses that follow a `HoldUntilLimit`."""
     determined: bool
     """Whether the rule's ties are exactly those of a power flow."""
+    unbacked: bool = False
+    """Whether what the shares cannot cover stays a mismatch."""
 
     @property
     def piecewise(self) -> bool:
@@ -33,7 +35,7 @@ def merge(rule: Coupling, after: Aftermath, grid: Grid) -> Ties:
     for setting in grid.settings:
         reach[setting.name][setting.adjustable & (not setting.corrective)] = 0
     sharing, weight, switching = np.zeros_like(running), np.zeros(len(running)), np.zeros_like(after.live)
-    for tie in ties_of(rule, after):
+    for tie in (ties := ties_of(rule, after)):
         if isinstance(tie, Hold):
             reach[tie.quantity] = np.minimum(reach[tie.quantity], tie.within * grid.quantities[tie.quantity].per_unit)
         elif isinstance(tie, Share):
@@ -55,5 +57,6 @@ def merge(rule: Coupling, after: Aftermath, grid: Grid) -> Ties:
         sharing=sharing,
         weight=weight / (weight.sum() or 1.0),
         switching=switching,
+        unbacked=grid.study.prices_balance and any(isinstance(tie, Share) and tie.alone for tie in ties),
         determined=bool(outputs and voltages and reactive and np.isinf(reach["va"]).all()),
     )

@@ -22,6 +22,8 @@ def read_network(
 ) -> Network:
     """Read a `.m`, `.mat`, `.raw` or pandapower `.json` file, a PYPOWER dictionary or a pandapower network.
 
+    A folder is a scenario of the GO Competition, with its costs and participation factors.
+
     `costs` is a PSS/E `.rop` file. An `.inl` file is `participation` if its field 6 is a factor, as in the GO
     Competition, and `droops` if it is a governor's droop, as in PSS/E. `constant_power_factor` ties the
     reactive power of dispatchable loads to their active power, as MATPOWER does. Whatever is
@@ -66,5 +68,7 @@ def _read(source: Any) -> Network:
         return source
     kinds = [kind.__name__ for kind in type(source).__mro__] + ["dict"] * isinstance(source, Mapping)
     known = next((NETWORK_OBJECTS[kind] for kind in kinds if kind in NETWORK_OBJECTS), None)
+    if not known and as_path(source).is_dir():
+        known = "go.scenario:read_network"
     network: Network = (reader(known) if known else reader_for(source, NETWORK_FILES, "a network"))(source)
     return network

@@ -15,23 +15,26 @@ _DESCRIPTOR = re.compile(r"(?:/dev|/proc/(?P<process>\d+)(?:/task/\d+)?)/fd/(?P<
 _MOST_LINKS = 40
 
 
-def write_atomically(path: FilePath, data: str | bytes) -> None:
-    """Write `data` (text as UTF-8), so that the file holds either its old content or all of the new.
+def write_atomically(path: FilePath, data: str | bytes | Iterable[bytes]) -> None:
+    """Write `data` (text as UTF-8, or pieces as they come), so that the file holds its old content or all of the new.
 
     Missing folders are created. A link is followed, and a file that is replaced keeps its permissions.
     A name for an open stream, such as /dev/stdout, adds to that stream, wherever it leads.
     """
     file = as_path(path)
     content = data.encode("utf-8", "backslashreplace") if isinstance(data, str) else data
+    pieces = [content] if isinstance(content, bytes) else content
     try:
         if file.is_dir():
             raise InputError(f"{file}: this is a folder; give the name of a file to write")
         if is_stream(file):
-            add_to_stream(file, content)
+            for piece in pieces:
+                add_to_stream(file, piece)
         elif file.exists() and not file.is_file():
-            file.write_bytes(content)  # A pipe or a device must not be replaced.
+            with file.open("wb") as stream:  # A pipe or a device must not be replaced.
+                stream.writelines(pieces)
         else:
-            _replace(Path(os.path.realpath(file)), content)
+            _replace(Path(os.path.realpath(file)), pieces)
     except OSError as error:
         raise InputError(f"{file}: the file cannot be written ({error.strerror}); choose another place") from None
 
@@ -71,7 +74,7 @@ def _descriptor(file: Path) -> re.Match[str] | None:
     return None
 
 
-def _replace(target: Path, content: bytes) -> None:
+def _replace(target: Path, pieces: Iterable[bytes]) -> None:
     if not target.parent.exists():
         target.parent.mkdir(parents=True, exist_ok=True)
     if target.exists():
@@ -81,7 +84,7 @@ def _replace(target: Path, content: bytes) -> None:
         with draft.open("xb") as stream:
             if target.exists():
                 draft.chmod(stat.S_IMODE(target.stat().st_mode))
-            stream.write(content)
+            stream.writelines(pieces)
             stream.flush()
             os.fsync(stream.fileno())
         draft.replace(target)

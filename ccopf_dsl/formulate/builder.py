@@ -193,7 +193,8 @@ class ModelBuilder:
             columns[at[self.lower[columns[at]] == self.upper[columns[at]]]] = NONE
             adjusted[setting.parameter] = np.maximum(columns, adjusted.get(setting.parameter, NONE))
         vm, va = (self._joined("buses", name, int) for name in ("vm", "va"))
-        return AcNetwork(vm, va, branches, adjusted, current=self.grid.study.flow_limit == "current")
+        current, in_mva = self.grid.limits_current[original], self.grid.study.flow_limit != "current"
+        return AcNetwork(vm, va, branches, adjusted, current=current, excess_in_mva=in_mva)
 
     def _joined(self, table: str, name: str, kind: Any) -> Any:
         return np.concatenate([np.zeros(0, kind), *self._parts[table, name]])

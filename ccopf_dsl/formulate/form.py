@@ -136,10 +136,6 @@ class ExtensiveForm:
     def ends(self) -> Ends:
         return self.network.ends
 
-    @property
-    def limits_current(self) -> bool:
-        return self.network.limits_current
-
     def used_blocks(self) -> list[Block]:
         return [block for block in self.blocks.values() if len(block.lower)]
 

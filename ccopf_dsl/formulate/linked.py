@@ -80,7 +80,8 @@ class LinkedBuilder(ModelBuilder):
         branches = Branches(*(self._joined("branches", end, int) for end in "ft"), *figures)
         adjusted = {name: self._joined("branches", name, int) for name in self._adjusted}
         vm, va = (self._joined("buses", name, int) for name in ("vm", "va"))
-        return AcNetwork(vm, va, branches, adjusted, current=networks[0].limits_current)
+        current = np.concatenate([one.limits_current[: len(one.branches)] for one in networks])
+        return AcNetwork(vm, va, branches, adjusted, current=current, excess_in_mva=networks[0].excess_in_mva)
 
 
 def by_period(form: ExtensiveForm, values: Mapping[str, Floats]) -> Iterator[dict[str, Floats]]:

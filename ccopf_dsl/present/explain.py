@@ -46,6 +46,7 @@ def _findings(result: Answer, most: int) -> list[list[str]]:
         summary.verdict(result),
         summary.base_violations(result, most),
         section("Failing outages, the worst first", ranked, len(failing) - most),
+        summary.costliest(result, most),
         _groups(result, failing) if optimised and len(failing) > 1 else [],
         _recurring(failing, before),
         summary.shed_load(result, most),

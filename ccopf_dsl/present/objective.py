@@ -76,8 +76,10 @@ def parts(result: Answer) -> list[Part]:
     if study.shedding:
         shed = result.base.shed_load + sum(weight * state.shed_load for weight, state in weighted[1:])
         paid.append(Part(SHED, sign * study.shedding.price * shed))
-    if study.penalty:
-        paid.append(Part(PRICED, sign * sum(weight * state.penalty for weight, state in weighted)))
+    if study.weight(None):
+        paid.append(Part(f"{PRICED} in the base state", sign * result.base_penalty))
+    if study.penalty and (study.contingencies or not study.weight(None)):
+        paid.append(Part(PRICED + " after outages" * bool(study.weight(None)), sign * result.contingency_penalty))
     return [Part(name(study), result.objective - sum(part.value for part in paid)), *paid]
 
 

@@ -20,6 +20,7 @@ def summary(result: Answer) -> Text:
         verdict,
         base_violations,
         _worst_outages,
+        costliest,
         shed_load,
         binding,
         dispatch,
@@ -83,6 +84,13 @@ def _worst_outages(result: Answer) -> list[str]:
     failing = wording.failing_states(result)
     rows = [(state.name, wording.failure_text(result, state)) for state in failing[:_MOST_LINES]]
     return section("Failing outages, the worst first", columns(rows, "<<"), len(failing) - len(rows), "; see explain()")
+
+
+def costliest(result: Answer, most: int = _MOST_LINES) -> list[str]:
+    study, total = result.study, result.contingency_penalty
+    paid = [pair for pair in result.contingency_penalties.items() if float(objective.figure(study, pair[1]))]
+    rows = [(name, objective.amount(study, value), f"{value / total:.1%}") for name, value in paid[:most]]
+    return section("Outages that add most to the objective", columns(rows, "<>>"), len(paid) - len(rows))
 
 
 def binding(result: Answer, most: int = _MOST_LINES) -> list[str]:

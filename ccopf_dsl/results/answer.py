@@ -83,6 +83,23 @@ class Answer:
         return sum(state.total_violation for state in self.states[1:])
 
     @property
+    def base_penalty(self) -> float:
+        """What the base state's priced violations add to the objective."""
+        return self.study.weight(None) * self.base.penalty
+
+    @property
+    def contingency_penalty(self) -> float:
+        """What those after all outages add, each by its weight."""
+        return sum(self.contingency_penalties.values(), 0.0)
+
+    @property
+    def contingency_penalties(self) -> dict[str, float]:
+        """The same by state, the costliest first, for those that add anything."""
+        pairs = zip(self.study.contingencies, self.states[1:], strict=True)
+        paid = {state.name: self.study.weight(outage) * state.penalty for outage, state in pairs if state.penalty}
+        return dict(sorted(paid.items(), key=lambda pair: -pair[1]))
+
+    @property
     def gap(self) -> float | None:
         """The most by which a secure objective can miss the global optimum, as a share of that objective."""
         if self.status != Status.SECURE or self.objective is None or self.bound is None:

@@ -38,7 +38,7 @@ _RESULT: dict[str, tuple[type, ...]] = {
 }
 _RESULT |= {"plain_cost": _MAYBE, "tolerance": (float,), "reason": (str,), "proved_by": (str,)}
 _RESULT |= {"stopped": (str, type(None)), "edition": (int,), "objective": _MAYBE, "continuous_objective": _MAYBE}
-_DERIVED = ("gap", "price_of_security", "total_violation")
+_DERIVED = ("gap", "price_of_security", "total_violation", "base_penalty", "contingency_penalty")
 _STATE_IDS = ("branches_out", "generators_out", "dead_buses", "lost_generators", "balancing_buses", "starved_buses")
 _LOSSES = ("lost_load", "lost_generation", "shed_load", "penalty")
 _MOVES = ("largest_p_move", "largest_vm_move")

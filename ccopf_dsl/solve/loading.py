@@ -64,11 +64,15 @@ def loading(system: System, state: State, point: Point) -> Loading:
     rows = linear.lower
     if len(linear):
         rows = linear.p @ point.p + linear.q @ point.q + linear.vm @ vm + linear.flow @ power.real
-    level = flows.a if grid.study.flow_limit == "current" else 1
+    rating, flow = [np.tile(side, 2) for side in limits["rating"]], abs(power)
+    if grid.study.flow_limit == "current":
+        flow /= flows.a
+    elif grid.study.flow_limit == "mixed":
+        flow -= np.where(np.tile(grid.limits_current, 2) & np.isfinite(rating[1]), rating[1], 0) * (flows.a - 1)
     families = (
         (energised.live, vm, *limits["vm"]),
         *outputs,
-        (np.tile(closed, 2), abs(power) / level, *(np.tile(side, 2) for side in limits["rating"])),
+        (np.tile(closed, 2), flow, *rating),
         (closed, va[grid.topology.f] - va[grid.topology.t], *limits["angle"]),
         (energised.linear, rows, *limits["linear"]),
     )

@@ -71,7 +71,7 @@ def measured(
         if name in FAMILIES:
             own = family == FAMILIES.index(name)
             priced, amounts = priced | own, excess[own & beyond]
-        elif by_flow:
+        elif by_flow and not (name == "balance" and state.tied.unbacked):
             continue
         else:
             amounts = point[name] - base[name] if name in point.settings else mismatch(system, state, point)

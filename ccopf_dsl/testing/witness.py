@@ -192,7 +192,8 @@ def _response(
 ) -> tuple[Known, list[Violation]] | None:
     """A point for the state, and what it breaks of the things that `_widened` can mend."""
     circuit, state = verifier.circuit, verifier.islands.after(outage)
-    closed, ties = verifier.islands.closed(outage, state.live), stated_ties(circuit, state, verifier.study.rule(outage))
+    closed, areas = verifier.islands.closed(outage, state.live), outage.areas(verifier.study.network)
+    ties = stated_ties(circuit, state, verifier.study.rule(outage), areas)
     found: list[tuple[Known, list[Violation]]] = []
     for at in (
         outage_flow(circuit, state, closed, base, ties, sketch.mva),

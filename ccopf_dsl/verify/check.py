@@ -83,7 +83,7 @@ class Verifier:
         self.study, self.circuit = study, Circuit(study)
         self.islands, self._gauge = Islands(self.circuit), Gauge(study.network, tolerance)
         self._limits, self._tariff = LimitCheck(self.circuit, self._gauge), Tariff(study.network)
-        self._ties: dict[int, list[Tie]] = {}
+        self._ties: dict[tuple[int, frozenset[int]], list[Tie]] = {}
 
     def base(self, at: Operating | None) -> CheckedState:
         """With no point, the state counts as collapsed."""
@@ -126,7 +126,10 @@ class Verifier:
         if at is None or before is None:
             return checked
         closed = self.islands.closed(outage, state.live)
-        found = list(self._limits.violations(state, closed, at, after=outage is not None))
+        flows, after, penalty = circuit.flows(at, state.live, closed), outage is not None, 0.0
+        found = list(self._limits.violations(state, closed, at, flows, after=after))
+        if self.study.penalty and self.study.weight(outage):
+            penalty = penalty_of(self.study.penalty, self._limits.excesses(state.live, closed, at, flows, after=after))
         found += setting_violations(circuit, self._gauge, state.live, at, before if outage else None)
         moves, shed = {}, at.shed - before.shed if outage else at.shed
         if outage is not None:
@@ -139,17 +142,17 @@ class Verifier:
             violations=tuple(sorted(found, key=attrgetter("per_unit"), reverse=True)),
             cost=self._tariff.cost(at, state.running),
             shed_load=float(shed[state.live].sum()) if len(shed) else 0.0,
-            penalty=penalty_of(self.study.penalty, found) if self.study.weight(outage) else 0.0,
+            penalty=penalty,
             **moves,  # type: ignore[arg-type]
         )
 
     def _stated(self, outage: Outage, state: Energised) -> list[Tie]:
-        rule = self.study.rule(outage)
+        rule, areas = self.study.rule(outage), outage.areas(self.study.network)
         if state is not self.islands.base:
-            return stated_ties(self.circuit, state, rule)
-        if id(rule) not in self._ties:
-            self._ties[id(rule)] = stated_ties(self.circuit, state, rule)
-        return self._ties[id(rule)]
+            return stated_ties(self.circuit, state, rule, areas)
+        if (id(rule), areas) not in self._ties:
+            self._ties[id(rule), areas] = stated_ties(self.circuit, state, rule, areas)
+        return self._ties[id(rule), areas]
 
 
 def ids_at(table: Table, where: Mask) -> tuple[Id, ...]:

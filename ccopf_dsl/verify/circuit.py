@@ -49,6 +49,7 @@ class Circuit:
         self.q_max = np.concatenate([generators["q_max"], lines["q_from_max"], lines["q_to_max"]])
 
         self.controlled, self.consumption = study.controlled(), consumption(study.network)
+        self.limits_current = study.limits_current()
         self._fields = {name: branches[name] for name in _BRANCH_FIELDS} | {name: buses[name] for name in _BUS_FIELDS}
         self._as_given = _admittances(self._fields)
 
@@ -100,8 +101,9 @@ class Circuit:
         np.add.at(mismatch, t, s_to)
         np.subtract.at(mismatch, self.unit_bus, at.p + 1j * at.q)
 
-        if self.study.flow_limit == "current":
-            loading = np.maximum(abs(s_from) / abs(vm[f]), abs(s_to) / abs(vm[t]))
+        if self.study.flow_limit != "mva":
+            levels = (np.where(self.limits_current, abs(vm[end]), 1.0) for end in (f, t))
+            loading = np.maximum(*(abs(s) / level for s, level in zip((s_from, s_to), levels, strict=True)))
         else:
             loading = np.maximum(abs(s_from), abs(s_to))
         angle = va[f] - va[t]

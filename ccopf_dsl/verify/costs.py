@@ -1,12 +1,12 @@
 """What a state's dispatch costs, and its priced violations."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 from itertools import zip_longest
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from ccopf_dsl.arrays import Mask
+from ccopf_dsl.arrays import Floats, Mask
 from ccopf_dsl.describe.costs import PiecewiseLinear
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.objectives import Penalty
@@ -47,10 +47,11 @@ def has_price(penalty: Penalty | None, violation: Violation) -> bool:
     return penalty is not None and _PRICED.get(violation.kind) in penalty.prices
 
 
-def penalty_of(penalty: Penalty | None, violations: Iterable[Violation]) -> float:
-    """In $/h, before any weight."""
-    if penalty is None:
-        return 0.0
-    prices = penalty.prices
-    priced = ((prices.get(_PRICED.get(one.kind, ""), 0.0), one.amount) for one in violations)
-    return sum((price(amount) if callable(price) else price * amount for price, amount in priced), 0.0)
+def penalty_of(penalty: Penalty, excesses: Mapping[str, Floats]) -> float:
+    """In $/h, before any weight. An excess counts even where it is too small to be a violation."""
+    total = 0.0
+    for name, price in penalty.prices.items():
+        amounts = excesses[name][~(excesses[name] <= 0)]
+        lines = price.lines if isinstance(price, PiecewiseLinear) else [(price, 0.0)]
+        total += np.max([slope * amounts + intercept for slope, intercept in lines], axis=0).sum()
+    return float(total)

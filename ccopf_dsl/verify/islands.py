@@ -70,7 +70,8 @@ class Islands:
     def after(self, outage: Outage) -> Energised:
         base, tables = self.base, self._circuit.tables
         opened, stopped = tables.branches.rows(outage.branches), tables.generators.rows(outage.generators)
-        whole = len(opened) < 2 and self._on_loop[opened].all()
+        kept = self._circuit.study.islands == "keep"
+        whole = kept or (len(opened) < 2 and self._on_loop[opened].all())
         if whole and not len(stopped):
             return base
         island = base.island if whole else self._components(self.closed(outage, base.live))
@@ -85,7 +86,7 @@ class Islands:
         touched = np.r_[self._circuit.f[opened], self._bus[running != base.running]]
         redone = live & np.isin(base.island, base.island[touched])
         after = self._settled(evolve(base, island=island, live=live, running=running), np.unique(island[redone]))
-        return evolve(after, starved=base.live & ~live) if blackout else after
+        return evolve(after, starved=base.live & ~live) if blackout or kept else after
 
     def _surviving(self, island: Ints, members: Mask, running: Mask) -> list[int]:
         """Of the pieces that these buses have fallen into, those that live."""

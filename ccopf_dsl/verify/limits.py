@@ -23,9 +23,11 @@ class LimitCheck:
         curves = [attrs.astuple(curve) if curve else (np.nan,) * 6 for curve in generators.values("capability")]
         self._curves = np.array(curves, float).reshape(-1, 6).T
 
-    def violations(self, state: Energised, closed: Mask, at: Operating, *, after: bool) -> Iterator[Violation]:
+    def violations(
+        self, state: Energised, closed: Mask, at: Operating, flows: Flows, *, after: bool
+    ) -> Iterator[Violation]:
         circuit, gauge, branches = self._circuit, self._gauge, self._circuit.tables.branches
-        live, running, flows = state.live, state.running, circuit.flows(at, state.live, closed)
+        live, running = state.live, state.running
         yield from gauge.within("p_balance", "buses", live, flows.mismatch.real, 0.0, "MW")
         yield from gauge.within("q_balance", "buses", live, flows.mismatch.imag, 0.0, "MVAr")
         yield from gauge.within("p_max", "units", ~running, at.p, 0.0, "MW")
@@ -35,12 +37,35 @@ class LimitCheck:
         yield from gauge.between("q", "units", running, at.q, circuit.q_min, circuit.q_max, "MVAr")
         angles = branches["angle_min"], branches["angle_max"]
         yield from gauge.between("angle", "branches", closed, flows.angle, *angles, "degrees")
-        kind, unit = ("flow", "MVA") if circuit.study.flow_limit == "mva" else ("current", "MVA at 1 p.u.")
-        rating, loading = self._ratings[after], flows.loading
-        yield from gauge.past(kind, "branches", closed, loading - rating, loading, rating, unit, MOST_OVERLOAD * rating)
+        (value, limit), current = self._loads(at, flows, after), circuit.limits_current
+        unit, most = "MVA at 1 p.u." if circuit.study.flow_limit == "current" else "MVA", MOST_OVERLOAD * limit
+        for kind, where in (("flow", closed & ~current), ("current", closed & current)):
+            yield from (
+                gauge.past(kind, "branches", where, value - limit, value, limit, unit, most) if where.any() else ()
+            )
         yield from self._users(at, flows, live, after)
         yield from self._generators(at, running[circuit.is_generator])
         yield from self._dc_lines(at, running[circuit.sending])
+
+    def excesses(self, live: Mask, closed: Mask, at: Operating, flows: Flows, *, after: bool) -> dict[str, Floats]:
+        """Over each limit that may have a price, by its name in `Penalty`; negative within the limit."""
+        branches, (low, high) = self._circuit.tables.branches, self._voltages[after]
+        return {
+            "flow": np.subtract(*self._loads(at, flows, after))[closed],
+            "balance": abs(np.r_[flows.mismatch.real, flows.mismatch.imag]),
+            "voltage": np.maximum(low - at.vm, at.vm - high)[live],
+            "angle": np.maximum(branches["angle_min"] - flows.angle, flows.angle - branches["angle_max"])[closed],
+        }
+
+    def _loads(self, at: Operating, flows: Flows, after: bool) -> tuple[Floats, Floats]:
+        """What each branch carries, and what it may. Under mixed limits both are in MVA, at the end that is worse."""
+        circuit, rating = self._circuit, self._ratings[after]
+        if circuit.study.flow_limit != "mixed":
+            return flows.loading, rating
+        sizes = abs(np.array([flows.s_from, flows.s_to]))
+        caps = rating * np.where(circuit.limits_current, abs(at.vm[np.array([circuit.f, circuit.t])]), 1.0)
+        at_to = sizes[1] - caps[1] > sizes[0] - caps[0]
+        return np.where(at_to, sizes[1], sizes[0]), np.where(at_to, caps[1], caps[0])
 
     def _users(self, at: Operating, flows: Flows, live: Mask, after: bool) -> Iterator[Violation]:
         for limit in self._circuit.study.limits:

@@ -50,6 +50,7 @@ def remarks(
             )
 
     moved = [state for state in outages if state.solved and set(state.balancing_buses) - set(first.balancing_buses)]
+    moved = [] if verifier.study.islands == "keep" else moved
     for state in moved[:_MOST_NAMED]:
         yield f"after {state.name} the reference has no unit to move, so bus {listed(state.balancing_buses)} balances"
     if len(moved) > _MOST_NAMED:

@@ -30,12 +30,13 @@ def held_buses(circuit: Circuit, state: Energised) -> Ints:
     )
 
 
-def stated_ties(circuit: Circuit, state: Energised, rule: Coupling) -> list[Tie]:
+def stated_ties(circuit: Circuit, state: Energised, rule: Coupling, areas: frozenset[int]) -> list[Tie]:
     """The rule's ties, with one `Hold` for each quantity: the tightest."""
     regulated = np.bincount(held_buses(circuit, state), state.regulating, len(state.live)) > 0
     generators, ends = state.running & circuit.is_generator, state.running & ~circuit.is_generator
     roles = state.balancing.copy(), state.live.copy(), regulated, state.regulating.copy()
-    ties = [tie for tie in ties_of(rule, Aftermath(circuit.study.network, generators, ends, *roles)) if tie.where.any()]
+    after = Aftermath(circuit.study.network, generators, ends, *roles, areas=areas)
+    ties = [tie for tie in ties_of(rule, after) if tie.where.any()]
     merged: list[Tie] = [tie for tie in ties if not isinstance(tie, Hold)]
     for quantity in dict.fromkeys(tie.quantity for tie in ties if isinstance(tie, Hold)):
         reach = np.array([tie.within for tie in ties if isinstance(tie, Hold) and tie.quantity == quantity]).min(axis=0)
@@ -110,10 +111,10 @@ class TieCheck:
                 due = np.clip(before + weight * np.sinh(middle), lowest, highest)
                 low, high = (middle, high) if due.sum() < now.sum() else (low, middle)
             off, rest = np.zeros(len(units)), now.sum() - due.sum()
-            # What no unit has room for is the reference bus's to cover.
+            # What no unit has room for is the reference bus's to cover, unless it is a mismatch at a price.
             # With no share in the island, its units divide that as they please, as under balance="reference".
             helping = ((abs(rest) > allowed) & ((now - due) * rest > 0)) | (not weight.any())
-            covering = self.state.balancing[units] & helping
+            covering = self.state.balancing[units] & helping & (not (tie.alone and circuit.study.prices_balance))
             off[units] = np.where(covering, 0.0, now - due)
             yield from self.gauge.within("coupling", "units", units, off, 0.0, "MW")
 

@@ -105,7 +105,7 @@ class Snapshot:
         assert set(self.state.generators_out) == {g.id for g in base.running} - {g.id for g in self.running}
 
     def obeys_equations_and_limits(self):
-        drawn, self.flows = self._by_pypower()
+        (drawn, self.flows), self.broken = self._by_pypower(), False
         for unit in self.network.generators:
             s = self.s[unit.id]
             assert unit in self.running or s == 0, f"generator {unit.id} is out"
@@ -122,13 +122,14 @@ class Snapshot:
         self._units_within_limits()
         self._branches_within_limits(self.flows)
         self._users_limits()
-        assert not self.penalty or self.state.verdict == "violated"
+        assert not self.broken or self.state.verdict == "violated"
 
     def _kept_or_paid(self, name, low, value, high, slack, what):
         if name not in self.prices:
             between(low, value, high, slack, what)
-        elif (excess := max(low - value, value - high)) > slack / 1.01:
+        elif (excess := max(low - value, value - high)) > 0:
             self.penalty += price_of(self.prices[name], excess)
+            self.broken |= excess > slack / 1.01
 
     def _by_pypower(self):
         """What the network draws at each bus, and at both ends of each closed branch, in MVA."""

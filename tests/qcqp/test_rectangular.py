@@ -110,7 +110,7 @@ def test_bounds_and_implied_cuts_exclude_no_point(additions, data, seed):
     # Ratings raised to just what this point needs leave the cuts no room to be wrong.
     columns, ratings = program.columns(x), stack.ratings
     flows = AcPoint(stack.network, columns).flows
-    needed = (abs(flows.power()) / (flows.a if stack.limits_current else 1)).reshape(2, -1).max(axis=0)
+    needed = (abs(flows.power()) / np.where(stack.network.limits_current, flows.a, 1)).reshape(2, -1).max(axis=0)
     raised = Ratings(stack.network, branch=ratings.branch, rating=needed[ratings.branch], excess=ratings.excess)
     tight = Rectangular(evolve(stack, blocks=stack.blocks | {raised.name: raised}))
     assert min(tight.implied(near)(tight.variables(columns)).min() for near in (x, other)) >= -1e-9

@@ -34,7 +34,10 @@ ON_A_ROUNDING_EDGE = {"preventive": {15.2, 15.3}}
 PICTURES = ["preventive-thermal", "preventive-pv", "corrective-thermal", "corrective-pv", "sensitivity", "costs"]
 FILES = {"comparison": ["comparison.png"], "paper": ["paper.html", *(f"{name}.png" for name in PICTURES)]}
 
-each_script = pytest.mark.parametrize("script", sorted(SCENARIOS.glob("*.py")), ids=lambda path: path.stem)
+# The GO Competition's answer is not secure, and is judged with its files.
+SCRIPTS = sorted(set(SCENARIOS.glob("*.py")) - {SCENARIOS / "go_competition.py"})
+
+each_script = pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 
 
 @each_script

@@ -38,8 +38,11 @@ class _Contingency:
     events: list[tuple[int, str]] = field(factory=list)
 
 
-def read_con(path: FilePath, network: Network) -> tuple[Outage, ...]:
-    """The contingencies in a .con file. An element that is already out is passed over, with a `Notice`."""
+def read_con(path: FilePath, network: Network, *, competition: bool = False) -> tuple[Outage, ...]:
+    """The contingencies in a .con file. An element that is already out is passed over, with a `Notice`.
+
+    In the GO `competition`, a contingency that changes nothing still counts.
+    """
     findings: list[tuple[int, str]] = []
     remarks, events = Remarks(), _Events(network)
     outages = []
@@ -55,7 +58,7 @@ def read_con(path: FilePath, network: Network) -> tuple[Outage, ...]:
             if not running:
                 remarks.add("events on elements that are already out of service are left out", f"line {line}")
             lost |= dict.fromkeys(running)
-        if lost:
+        if lost or (competition and contingency.name):
             branches = [element.id for element in lost if isinstance(element, Branch)]
             generators = [element.id for element in lost if isinstance(element, Generator)]
             outages.append(Outage(branch=branches, generator=generators, name=contingency.name))

@@ -16,11 +16,11 @@ _FIELDS = layout("I ID H PMAX PMIN R")
 def read_inl(path: FilePath, network: Network, *, competition: bool = False) -> Network:
     """The network with field 6 as each participation factor, as the GO Competition uses it.
 
-    `competition` says that the file is known to be one of theirs, so that the reading needs no notice.
+    `competition` says that the file is known to be one of theirs, which lists every running unit and needs no notice.
     """
     file = File(path)
     changes: Changes = {unit.id: {"participation": 0.0} for unit in network.generators}
-    for record, unit in _units(file, network):
+    for record, unit in _units(file, network, whole=competition):
         changes[unit.id]["participation"] = _field_6(record, "participation factor", None)
     if not competition:
         remark = "field 6 is read as a participation factor, as in the GO Competition; in PSS/E it is a droop"
@@ -44,7 +44,7 @@ def read_droops(path: FilePath, network: Network) -> Network:
     return _shared(file, network, changes)
 
 
-def _units(file: File, network: Network) -> Iterator[tuple[Record, Generator]]:
+def _units(file: File, network: Network, *, whole: bool = False) -> Iterator[tuple[Record, Generator]]:
     lookup, seen = Lookup(network), set[Id]()
     while not file.finished:
         record = file.take("the unit", _FIELDS)
@@ -53,7 +53,9 @@ def _units(file: File, network: Network) -> Iterator[tuple[Record, Generator]]:
     if not (seen or file.findings):
         file.stop(0, "the file lists no generators")
     for unit in network.generators:
-        if unit.in_service and unit.id not in seen:
+        if whole and unit.in_service and unit.id not in seen and not file.faulty_lines:
+            file.fault(0, f"generator {unit.unit} at bus {unit.bus} runs, and has no record; add one")
+        elif unit.in_service and unit.id not in seen:
             file.note("generators that are not listed have a participation factor of 0", f"generator {unit.id}")
 
 

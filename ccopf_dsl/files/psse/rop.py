@@ -58,7 +58,9 @@ def read_rop(path: FilePath, network: Network, *, competition: bool = False) -> 
     if not (file.findings or any(unit.in_service and unit.id in changes for unit in network.generators)):
         file.stop(0, "the file gives no running generator a cost; check DISP, DSPTBL and STATUS, and the network")
     for unit in network.generators:
-        if unit.id not in changes and unit.cost is None:
+        if competition and unit.in_service and unit.id not in changes and not file.faulty_lines:
+            file.fault(0, f"generator {unit.unit} at bus {unit.bus} runs, and has no cost; add its dispatch record")
+        elif unit.id not in changes and unit.cost is None:
             changes[unit.id] = {"cost": Thermal(), "p_min": unit.p, "p_max": unit.p}
             if unit.in_service:
                 file.note("generators without a cost are held at their saved output", f"generator {unit.id}")

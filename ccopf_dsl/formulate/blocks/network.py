@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccopf_dsl.arrays import Complexes, Floats, Ints
+from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
 from ccopf_dsl.formulate.branches import Branches, EndFlows
 
 NONE = -1
@@ -25,8 +25,19 @@ class Entries(NamedTuple):
 class AcNetwork:
     """`vm` and `va` are each bus's columns. `adjusted` has each element's column, or NONE, for each parameter."""
 
-    def __init__(self, vm: Ints, va: Ints, branches: Branches, adjusted: Mapping[str, Ints], *, current: bool) -> None:
-        self.vm, self.va, self.branches, self.limits_current = vm, va, branches, current
+    def __init__(
+        self,
+        vm: Ints,
+        va: Ints,
+        branches: Branches,
+        adjusted: Mapping[str, Ints],
+        *,
+        current: Mask,
+        excess_in_mva: bool,
+    ) -> None:
+        self.vm, self.va, self.branches, self.excess_in_mva = vm, va, branches, excess_in_mva
+        self.limits_current: Mask = np.tile(current, 2)
+        """The ends at which a rating bounds the current."""
         self.ends = ends = branches.ends()
         self.columns = np.array([va[ends.near], va[ends.far], vm[ends.near], vm[ends.far]])
         self.adjusted = {name: columns for name, columns in adjusted.items() if (columns != NONE).any()}

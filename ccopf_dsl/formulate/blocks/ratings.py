@@ -1,7 +1,7 @@
 """Limits on the size of a complex power.
 
 A row reads (|S|² − cap²) / (2·rating) ≤ 0, so that its multiplier is a price per p.u. of rating. The cap is the rating
-+ its excess, times |V| where it is the current that is limited.
++ its excess. Where it is the current that is limited, |V| multiplies both, or the rating alone if the excess is in MVA.
 """
 
 from collections.abc import Iterator
@@ -13,77 +13,96 @@ from ccopf_dsl.arrays import Complexes, Floats, Ints
 from ccopf_dsl.formulate.blocks.block import Block
 from ccopf_dsl.formulate.blocks.network import NONE, AcNetwork, AcPoint, EndHessian, EndRows, Entries
 
+# A rating that is next to nothing would make its row too steep.
+_SMALLEST_SCALE = 1e-6
+_SCALE_OF_NOTHING = 1e-2
+
+
+def row_scale(rating: Floats, excess: Ints) -> Floats:
+    return np.where((rating < _SMALLEST_SCALE) & (excess != NONE), _SCALE_OF_NOTHING, rating)
+
 
 class _Moduli(Block):
     def __init__(self, radius: Floats, excess: Ints) -> None:
-        self._radius, self._soft = radius, np.flatnonzero(excess != NONE)
+        self._radius, self._scale, self._soft = radius, row_scale(radius, excess), np.flatnonzero(excess != NONE)
         self._rows, self._excess = np.arange(len(radius)), excess[self._soft]
         self.lower, self.upper = np.full(len(radius), -np.inf), np.zeros(len(radius))
 
     def _power(self, at: AcPoint) -> Complexes:
         raise NotImplementedError
 
-    def _level(self, at: AcPoint) -> Floats:
-        return np.ones(len(self._radius))
+    def _levels(self, at: AcPoint) -> tuple[Floats, Floats]:
+        """The factors of the radius, and of the excess, in the cap."""
+        return (np.ones(len(self._radius)),) * 2
 
-    def _reach(self, at: AcPoint) -> Floats:
-        reach = self._radius.copy()
-        reach[self._soft] += at.x[self._excess]
-        return reach
+    def _cap(self, at: AcPoint) -> Floats:
+        of_radius, of_excess = self._levels(at)
+        cap = self._radius * of_radius
+        cap[self._soft] += at.x[self._excess] * of_excess[self._soft]
+        return cap
 
     def values(self, at: AcPoint) -> Floats:
         power = self._power(at)
-        return (power.real**2 + power.imag**2 - (self._reach(at) * self._level(at)) ** 2) / (2 * self._radius)
+        return (power.real**2 + power.imag**2 - self._cap(at) ** 2) / (2 * self._scale)
 
     def jacobian(self, at: AcPoint) -> Iterator[Entries]:
-        yield Entries(self._soft, self._excess, -(self._reach(at) * self._level(at) ** 2 / self._radius)[self._soft])
+        yield Entries(self._soft, self._excess, -(self._cap(at) * self._levels(at)[1] / self._scale)[self._soft])
 
     def hessian(self, at: AcPoint, multipliers: Floats, ends: EndHessian) -> Iterator[Entries]:
-        yield Entries(self._excess, self._excess, -(multipliers * self._level(at) ** 2 / self._radius)[self._soft])
+        yield Entries(self._excess, self._excess, -(multipliers * self._levels(at)[1] ** 2 / self._scale)[self._soft])
 
     def complete(self, at: AcPoint) -> None:
         np.maximum.at(at.x, self._excess, -_Moduli.gaps(self, at)[self._soft])
 
     def gaps(self, at: AcPoint) -> Floats:
-        return self._radius - abs(self._power(at)) / self._level(at)
+        of_radius, of_excess = self._levels(at)
+        return (self._radius * of_radius - abs(self._power(at))) / of_excess
 
 
 class Ratings(_Moduli):
-    """At both ends of each branch: |S|, or |I| in a study of current limits, ≤ rating + x[excess]."""
+    """At both ends of each branch: |S|, or |I| where the current is limited, is within the rating but for x[excess]."""
 
     name = "ratings"
     fields: ClassVar[dict[str, Any]] = {"branch": int, "rating": float, "excess": int}
 
     def __init__(self, network: AcNetwork, *, branch: Ints, rating: Floats, excess: Ints) -> None:
         super().__init__(np.tile(rating, 2), np.tile(excess, 2))
-        self.branch, self.rating, self.excess, self._current = branch, rating, excess, network.limits_current
+        self.branch, self.rating, self.excess, self._in_mva = branch, rating, excess, network.excess_in_mva
         self._ends = EndRows(network, network.ends.both(branch), self._rows)
-        self._vm = self._ends.columns[2]
+        self._vm, self.of_current = self._ends.columns[2], network.limits_current[self._ends.ends]
+        self._current = np.flatnonzero(self.of_current)
 
     def _power(self, at: AcPoint) -> Complexes:
         return at.power[self._ends.ends]
 
-    def _level(self, at: AcPoint) -> Floats:
-        return at.x[self._vm] if self._current else super()._level(at)
+    def _levels(self, at: AcPoint) -> tuple[Floats, Floats]:
+        ones = np.ones(len(self._radius))
+        level = np.where(self.of_current, at.x[self._vm], 1.0) if len(self._current) else ones
+        return level, ones if self._in_mva else level
+
+    def _by_voltage(self, at: AcPoint) -> Floats:
+        """The slope of the cap, where the current is limited."""
+        return self._radius if self._in_mva else self._cap(at) / at.x[self._vm]
 
     def jacobian(self, at: AcPoint) -> Iterator[Entries]:
-        for entry in self._ends.jacobian(at, self._power(at).conj() / self._radius):
+        for entry in self._ends.jacobian(at, self._power(at).conj() / self._scale):
             yield entry._replace(values=entry.values.real)
-        if self._current:
-            yield Entries(self._rows, self._vm, -(self._reach(at) ** 2) * self._level(at) / self._radius)
+        if len(rows := self._current):
+            yield Entries(rows, self._vm[rows], -(self._cap(at) * self._by_voltage(at) / self._scale)[rows])
         yield from super().jacobian(at)
 
     def hessian(self, at: AcPoint, multipliers: Floats, ends: EndHessian) -> Iterator[Entries]:
-        weight = multipliers / self._radius
+        weight = multipliers / self._scale
         ends.squared[self._ends.ends] += weight
-        if self._current:
-            reach = self._reach(at)
-            yield Entries(self._vm, self._vm, -weight * reach**2)
-            yield Entries(self._excess, self._vm[self._soft], -2 * (weight * reach * self._level(at))[self._soft])
+        if len(rows := self._current):
+            slope, soft = self._by_voltage(at), self.of_current[self._soft]
+            mixed = weight * (slope if self._in_mva else 2 * self._cap(at))
+            yield Entries(self._vm[rows], self._vm[rows], -(weight * slope**2)[rows])
+            yield Entries(self._excess[soft], self._vm[self._soft[soft]], -mixed[self._soft[soft]])
         yield from super().hessian(at, multipliers, ends)
 
     def duals(self, at: AcPoint, multipliers: Floats) -> Floats:
-        return (multipliers * self._level(at) ** 2).reshape(2, -1).sum(axis=0)
+        return (multipliers * self._levels(at)[0] ** 2).reshape(2, -1).sum(axis=0)
 
     def gaps(self, at: AcPoint) -> Floats:
         return super().gaps(at).reshape(2, -1).min(axis=0)
@@ -103,9 +122,9 @@ class Discs(_Moduli):
         return at.x[self._parts[0]] + 1j * at.x[self._parts[1]]
 
     def jacobian(self, at: AcPoint) -> Iterator[Entries]:
-        yield Entries(self._rows, self._parts, at.x[self._parts] / self._radius)
+        yield Entries(self._rows, self._parts, at.x[self._parts] / self._scale)
         yield from super().jacobian(at)
 
     def hessian(self, at: AcPoint, multipliers: Floats, ends: EndHessian) -> Iterator[Entries]:
-        yield Entries(self._parts, self._parts, np.tile(multipliers / self._radius, (2, 1)))
+        yield Entries(self._parts, self._parts, np.tile(multipliers / self._scale, (2, 1)))
         yield from super().hessian(at, multipliers, ends)

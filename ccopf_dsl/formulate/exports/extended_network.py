@@ -35,7 +35,7 @@ class ExtendedNetwork:
     """
 
     network: Network
-    flow_limit: Literal["mva", "current"]
+    flow_limit: Literal["mva", "current", "mixed"]
     states: list[str]
     rows: Sparse
     lower: Floats
@@ -84,6 +84,8 @@ def _states(grid: Grid) -> list[State]:
         for state in states[1:]
         if state.tied.piecewise
     ][:1]
+    if grid.study.flow_limit == "mixed":
+        findings.append("a MATPOWER case cannot hold flow_limit='mixed'; choose mva or current, or export to .lp")
     refuse(findings)
     return states
 
@@ -141,6 +143,8 @@ class _Copies:
                 id=self.number[k][at],
                 vm_min=float(bounds.lower[at]),
                 vm_max=float(bounds.upper[at]),
+                emergency_vm_min=None,
+                emergency_vm_max=None,
                 reference=at in slack_buses,
                 in_service=bool(state.energised.live[at]),
                 name=f"{state.name}: {bus.name or f'bus {bus.id}'}",

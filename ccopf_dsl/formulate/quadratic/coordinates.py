@@ -22,7 +22,8 @@ class Coordinates:
     what `Adjustable` needs.
 
     An *allowance* is the current that a limit in MVA allows, per unit of rating: (1 + excess/rating) / |V|.
-    All hard limits at a bus share one, where flows would take four variables for each branch.
+    All hard limits at a bus share one, where flows would take four variables for each branch. A limit on current
+    whose excess is in MVA has |V| in place of the 1.
 
     A *span* turns the sine of a soft angle limit's excess θ into θ: it is |V₁||V₂|·(2 + cos θ)/3.
     """
@@ -70,14 +71,15 @@ class Coordinates:
         radius = np.tile(form.upper[self.phasors.vm[self._free]], 2)
         with np.errstate(divide="ignore"):
             least, most = 1 / form.upper[self.allowed_vm], 1 / form.lower[self.allowed_vm]
-        most[self.allowed_excess != NONE] = np.inf
+        least[self.allowed_current], most[self.allowed_excess != NONE] = 1.0, np.inf
         none = np.zeros(len(self.spanned))
         lower = np.concatenate([form.lower[self._kept], -radius, least, none, self.adjustable.lower])
         return lower, np.concatenate([form.upper[self._kept], radius, most, none + np.inf, self.adjustable.upper])
 
     def variables(self, columns: Floats) -> Floats:
         voltage = (columns[self.phasors.vm] * np.exp(1j * columns[self.phasors.va]))[self._free]
-        reach = 1 + np.append(columns, 0.0)[self.allowed_excess] / self.allowed_rating
+        reach = np.where(self.allowed_current, columns[self.allowed_vm], 1.0)
+        reach += np.append(columns, 0.0)[self.allowed_excess] / self.allowed_rating
         allowance = reach / columns[self.allowed_vm].clip(1e-3)
         first, second = self.phasors.compared[:, self.spanned]
         vm, va = columns[self.phasors.vm], columns[self.phasors.va]
@@ -97,11 +99,14 @@ class Coordinates:
 
     def _find_allowances(self) -> None:
         form = self.form
-        count = 0 if form.limits_current else len(self.rated)
         vm, excess = form.buses.vm[form.ends.near[self.rated]], np.tile(form.ratings.excess, 2)
-        keys = (vm.astype(np.int64) * (len(form.lower) + 1) + excess + 1)[:count]
-        _, self.allowed, self.allowance_of = np.unique(keys, return_index=True, return_inverse=True)
-        """The first rated end of each allowance, and the allowance of each rated end."""
+        self.by_allowance = ~form.ratings.of_current | ((excess != NONE) & form.network.excess_in_mva)
+        at = np.flatnonzero(self.by_allowance)
+        keys = (vm.astype(np.int64) * (len(form.lower) + 1) + excess + 1)[at]
+        _, first, self.allowance_of = np.unique(keys, return_index=True, return_inverse=True)
+        self.allowed = at[first]
+        """The first rated end of each allowance. `allowance_of` runs over the ends that have one."""
+        self.allowed_current = form.ratings.of_current[self.allowed]
         self.allowed_vm, self.allowed_excess = vm[self.allowed], excess[self.allowed]
         self.allowed_rating = np.tile(form.ratings.rating, 2)[self.allowed]
 

@@ -87,7 +87,7 @@ class _Elimination:
             ids = list(dict.fromkeys(map(str, curved)))
             shown = ", ".join(ids[:8]) + (f" and {len(ids) - 8} more" if len(ids) > 8 else "")
             yield f"the cost of generator {shown} is not linear; give it as Thermal(beta=..., gamma=...)"
-        if len(form.ratings.branch) and not form.limits_current:
+        if not form.ratings.of_current.all():
             yield "a rating in MVA is not quadratic in voltages; give the study flow_limit='current'"
         for k in np.flatnonzero(self.on_magnitude & (np.diff(form.rows.matrix.indptr) > 1)):
             if naming.rows[k].kind == "tie_vm":

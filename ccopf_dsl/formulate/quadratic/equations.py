@@ -142,17 +142,18 @@ class Equations:
         """|I|² ≤ (rating + excess)², or in MVA |I|² ≤ (rating·allowance)² with allowance·|V| = 1 + excess/rating."""
         ratings, coordinates = self.form.ratings, self.coordinates
         rating, rated = np.tile(ratings.rating, 2), coordinates.rated
-        if self.form.limits_current:
-            most = self._constants(rating) + self.column[np.tile(ratings.excess, 2)]
-        else:
-            most = scaled(rating, coordinates.allowance[coordinates.allowance_of])
+        by_allowance, current = coordinates.by_allowance, coordinates.allowed_current
+        direct = (self._constants(rating) + self.column[np.tile(ratings.excess, 2)])[np.flatnonzero(~by_allowance)]
+        allowed = scaled(rating[by_allowance], coordinates.allowance[coordinates.allowance_of])
+        most = sparse.vstack([direct, allowed], format="csr")[np.argsort(np.argsort(by_allowance, kind="stable"))]
         overload = (square(self.current[rated]) - square(most)) * (0.5 / rating)
         relief = affine(self.column[coordinates.allowed_excess]) * (1 / coordinates.allowed_rating)
+        relief += affine(self.column[np.where(current, coordinates.allowed_vm, NONE)])
         reach = product(coordinates.allowance, self.column[coordinates.allowed_vm]) - relief
         buses = self.form.ends.near[rated[coordinates.allowed]]
         return [
             block(overload, -np.inf, 0.0, renamed(self.naming.ends, rated, "rating_{}")),
-            block(reach, 1.0, 1.0, renamed(self.naming.buses, buses, "allowed_current")),
+            block(reach, 1.0 - current, 1.0 - current, renamed(self.naming.buses, buses, "allowed_current")),
         ]
 
     def _linear_rows(self) -> list[Block]:

@@ -77,8 +77,7 @@ class Rectangular(Qcqp):
         form, equations = self.form, self.equations
         hard = form.ratings.excess == NONE
         rated, most = form.ends.both(form.ratings.branch[hard]), np.tile(form.ratings.rating[hard], 2)
-        if form.limits_current:
-            most = most * form.upper[form.buses.vm[form.ends.near[rated]]]
+        most *= np.where(form.network.limits_current[rated], form.upper[form.buses.vm[form.ends.near[rated]]], 1.0)
         rated, most = rated[most < np.inf], most[most < np.inf]
         flows, cap = equations.power(rated), affine(constants(most, equations.coordinates.width))
         now = np.angle(form.ends[rated].at(abs(at), np.angle(at)).power())

@@ -85,13 +85,14 @@ def _network(products: Products, form: ExtensiveForm) -> None:
     _balance(sheet, form, buses.q, drawn.imag, buses.load.imag)
     sheet.between(power[form.meters.end].real - sheet.pick(form.meters.column), 0.0, 0.0)
 
-    at, rating = ends.both(form.ratings.branch), np.tile(form.ratings.rating, 2)
-    if form.limits_current:
+    rated, ratings, current = ends.both(form.ratings.branch), np.tile(form.ratings.rating, 2), form.ratings.of_current
+    if current.any():
+        at, rating = rated[current], ratings[current]
         own, yft = ends.yff[at] / rating, ends.yft[at] / rating
         mixed = times(2 * own * yft.conj(), across[at]).real
         sheet.between(times(abs(own) ** 2, near[at]) + times(abs(yft) ** 2, far[at]) + mixed, upper=1.0)
-    else:
-        loading = times(1 / rating, power[at])
+    if not current.all():
+        loading = times(1 / ratings[~current], power[rated[~current]])
         sheet.second_order([times(0.0, loading.real), loading.real, loading.imag], [1.0, 0.0, 0.0])
 
 

@@ -21,9 +21,13 @@ def bounds(model: ModelBuilder, state: StateVariables) -> None:
     for name, quantity in model.grid.quantities.items():
         if name not in state.state.limits:
             continue
-        # A shared column obeys the parent's limits already, which are never the wider.
-        own = state[name] != NONE if parent is None else (state[name] != NONE) & (state[name] != parent[name])
-        at = np.flatnonzero(own if _inherits(model, state, name) else state[name] != NONE)
+        own = counted = state[name] != NONE
+        if parent is not None:
+            own = own & (state[name] != parent[name])
+            if _inherits(model, state, name):
+                # A shared column obeys the parent's limits already.
+                counted = own | (counted & _narrower(state, parent, name))
+        at = np.flatnonzero(counted)
         label, columns = state.label(quantity, at), state[name][at]
         lower, upper = (side[at] for side in state.state.limits[name])
         if isinstance(quantity, Setting):
@@ -32,7 +36,11 @@ def bounds(model: ModelBuilder, state: StateVariables) -> None:
             model.bound(label.at(free), columns[free], lower[free], upper[free])
             model.bound(label.at(~free).called("{}"), columns[~free], pinned[~free], pinned[~free])
         elif (soft := _soft(model, state, name)) is None:
-            model.bound(label, columns, lower - options.leeway, upper + options.leeway)
+            lower, upper, shared = lower - options.leeway, upper + options.leeway, ~own[at]
+            model.bound(label.at(~shared), columns[~shared], lower[~shared], upper[~shared])
+            model.differences(
+                label.at(shared), columns[shared], np.full(shared.sum(), NONE), lower[shared], upper[shared]
+            )
         else:
             if name == "vm":
                 model.lower[columns[own[at]]] = np.minimum(lower, _LOWEST_VOLTAGE)[own[at]]
@@ -85,6 +93,11 @@ def linear_terms(model: ModelBuilder, state: StateVariables, linear: LinearLimit
     parts = [(matrix[rows].tocoo(), state[name]) for name, matrix in linear.on_quantities.items()]
     parts.append((linear.flow[rows].tocoo(), metered(model, state, abs(linear.flow[rows]).sum(axis=0) > 0)))
     return [(entries.row, columns[entries.col], entries.data) for entries, columns in parts]
+
+
+def _narrower(state: StateVariables, parent: StateVariables, family: str) -> Mask:
+    now, before = state.state.limits[family], parent.state.limits[family]
+    return ((now.lower > before.lower) | (now.upper < before.upper)) & (family != "shed")
 
 
 def _soft(model: ModelBuilder, state: StateVariables, family: str) -> Soft | None:

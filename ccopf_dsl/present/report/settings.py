@@ -5,6 +5,9 @@ from importlib.metadata import version
 from ccopf_dsl.present import objective, wording
 from ccopf_dsl.results.answer import Answer
 
+_ISLANDS = {"drop": "go dead", "skip": "such outages are skipped", "keep": "stay in, with a priced mismatch"}
+_RATINGS = {"mva": "apparent power", "current": "current", "mixed": "current on lines, apparent power on transformers"}
+
 
 def settings(result: Answer) -> dict[str, str]:
     study, network = result.study, result.study.network
@@ -27,9 +30,9 @@ def settings(result: Answer) -> dict[str, str]:
             )
             + (f"; {banded:,} buses with limits of their own" if banded else ""),
             "Unsecurable outages": "move the dispatch" if study.unsecurable == "keep" else "are set aside",
-            "Buses cut off": "go dead" if study.islands == "drop" else "such outages are skipped",
+            "Buses cut off": _ISLANDS[study.islands],
         }
-    found["Ratings bound"] = "apparent power" if study.flow_limit == "mva" else "current"
+    found["Ratings bound"] = _RATINGS[study.flow_limit]
     if study.limits:
         found["Own limits"] = wording.listed([repr(limit) for limit in study.limits], 10)
     found |= _additions(result)

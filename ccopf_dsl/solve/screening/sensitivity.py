@@ -131,6 +131,12 @@ class Sensitivity:
         values[rows["rating"]] = power / level
         if grid.study.flow_limit == "current" and len(near):
             by_x[rows["rating"], n + near] = -power / level**2
+        if grid.study.flow_limit == "mixed" and len(near):
+            # A line's overload is |S| − rating·|V|, so the voltage acts along the direction of S.
+            along = np.exp(1j * np.angle(power))
+            values[rows["rating"]] = along * self.loading.value[limits[rows["rating"]]]
+            current = grid.limits_current[at["rating"] % len(grid.tap)]
+            by_x[rows["rating"], n + near] = -along * self.loading.upper[limits[rows["rating"]]] * current
         ends = [(rows["rating"], at["rating"], 1 / level)]
         if len(at["linear"]):
             by_p[rows["linear"]], by_q[rows["linear"]] = (
