@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from ccopf_dsl.describe import cases
+from ccopf_dsl.describe.changes import LoadChange, ShuntChange
 from ccopf_dsl.describe.costs import PiecewiseLinear, Polynomial, PVBattery, Thermal
 from ccopf_dsl.describe.coupling import Automatic, Redispatch, SameDispatch, SamePhasors, SameVoltages
 from ccopf_dsl.describe.elements import Branch, Bus, Capability, DCLine, Generator
@@ -12,7 +13,7 @@ from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.objectives import Penalty, Shedding, maximize, minimize
 from ccopf_dsl.describe.outages import Outage, n_minus_1
 from ccopf_dsl.errors import BackendError, CcopfError, InputError, Notice
-from ccopf_dsl.files.contingencies import read_contingencies
+from ccopf_dsl.files.contingencies import read_contingencies, read_monitored
 from ccopf_dsl.files.networks import read_network, write_network
 from ccopf_dsl.results.answer import Status
 from ccopf_dsl.results.state import StateResult, Verdict
@@ -30,6 +31,7 @@ __all__ = [
     "Generator",
     "InputError",
     "Limit",
+    "LoadChange",
     "Network",
     "Notice",
     "Outage",
@@ -43,6 +45,7 @@ __all__ = [
     "SamePhasors",
     "SameVoltages",
     "Shedding",
+    "ShuntChange",
     "StateResult",
     "Status",
     "Study",
@@ -57,6 +60,7 @@ __all__ = [
     "output",
     "reactive_output",
     "read_contingencies",
+    "read_monitored",
     "read_network",
     "voltage",
     "write_network",

@@ -21,6 +21,10 @@ _RULES = (
     f"what holds after an outage: {', '.join(RULES)}; the first is the default. Options follow the rule, as in "
     "same-dispatch:voltage=switch,balance=capacity or redispatch:share=0.1. Repeat to combine rules"
 )
+_OUTAGE = (
+    "branch:5, gen:2, bus:4, dc_line:1, close:21, load:4 (lost), load:4*1.2, load:4+10MW or shunt:9; "
+    "join with + what happens at once, as in branch:5+close:21 (repeatable)"
+)
 _SHEDDING = "let load be shed: price=1000 in $/MWh, and when=before, after or both (the default)"
 _PENALTY = (
     "let limits be broken after an outage, in $/h for each unit: flow=5000,voltage=1e6,balance=1e4,angle=100. "
@@ -113,9 +117,12 @@ def _add_study(command: argparse.ArgumentParser) -> None:
     command.set_defaults(outages=[])
     add = command.add_argument_group("study").add_argument
     listing: dict[str, Any] = {"action": _InOrder, "dest": "outages"}
-    add("--outage", metavar="OUTAGE", help="branch:5, gen:2, or branch:5+branch:10 at once (repeatable)", **listing)
+    add("--outage", metavar="OUTAGE", help=_OUTAGE, **listing)
     add("--n-1", choices=("branches", "generators", "all"), help="every single outage of this kind", **listing)
     add("--contingencies", metavar="FILE", help="outages from .csv, .xlsx, .con or .m (repeatable)", **listing)
+    add("--skip-invalid", action="store_true", help="pass over entries of a list that do not fit, and list them")
+    add("--subsystems", metavar="FILE", action=_Once, help="a PSS/E .sub file (default: the one beside the list)")
+    add("--monitor", metavar="FILE", action=_Once, help="a PSS/E .mon file: only what it monitors has limits")
     add("--costs", metavar="FILE", action=_Once, help="generator costs from a PSS/E .rop file")
     add("--participation", metavar="FILE", action=_Once, help="an .inl file whose field 6 is a participation factor")
     add("--droops", metavar="FILE", action=_Once, help="an .inl file whose field 6 is a droop, as in PSS/E")

@@ -14,7 +14,7 @@ from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage, n_minus_1
 from ccopf_dsl.describe.ties import Coupling
 from ccopf_dsl.errors import Finding, InputError, Notice, refuse
-from ccopf_dsl.files.contingencies import read_contingencies
+from ccopf_dsl.files.contingencies import read_contingencies, read_monitored
 from ccopf_dsl.files.go.folder import scenario_files
 from ccopf_dsl.files.networks import read_network
 from ccopf_dsl.files.text import as_path
@@ -33,7 +33,7 @@ def described_study(options: Namespace) -> tuple[Study, list[str]]:
     if len(factors) > 1:
         raise InputError(f"participation factors come from both {factors[0]} and {factors[1]}; give one file")
     lists = [value for flag, value in options.outages if flag == "--contingencies"]
-    inputs = [path for path in (options.costs, *factors, *lists) if path]
+    inputs = [path for path in (options.costs, options.subsystems, options.monitor, *factors, *lists) if path]
 
     study = _case(options.case, inputs)
     network = read_network(
@@ -44,10 +44,11 @@ def described_study(options: Namespace) -> tuple[Study, list[str]]:
         constant_power_factor=options.constant_power_factor,
     )
     findings: list[Finding] = []
+    reading = {"subsystems": options.subsystems, "skip_invalid": options.skip_invalid}
     # What a list's reader says of a contingency belongs in the result, and not only on the terminal.
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", Notice)
-        asked = _each(findings, [partial(_asked, flag, value, network) for flag, value in options.outages])
+        asked = _each(findings, [partial(_asked, flag, value, network, reading) for flag, value in options.outages])
     if said:
         network = network.replace(notices=[*network.notices, *(str(warning.message) for warning in said)])
     couplings = _each(findings, [partial(spelling.rule, text, network) for text, _ in rules])
@@ -66,7 +67,11 @@ def described_study(options: Namespace) -> tuple[Study, list[str]]:
     changed = _each(findings, [partial(study.replace, **changes)])
     refuse(findings)
     study = changed[0]
+    if options.monitor is not None:
+        study = read_monitored(options.monitor, study, **reading)
     additions.tell_unused(options, study)
+    if options.subsystems and not (options.monitor or any(path.lower().endswith(".con") for path in lists)):
+        console.notice(f"{options.subsystems} goes unused; it belongs with a .con file or with --monitor")
     if factors and not any(map(_takes_factors, [study.coupling, *map(study.rule, study.contingencies)])):
         console.notice(f"the factors in {factors[0]} go unused; use --coupling same-dispatch:balance=participation")
     return study, inputs
@@ -105,27 +110,23 @@ def _each(findings: list[Finding], steps: Iterable[Callable[[], T]]) -> list[T]:
     return values
 
 
-def _asked(flag: str, value: Any, network: Network) -> tuple[str, Sequence[Outage]]:
+def _asked(flag: str, value: Any, network: Network, reading: dict[str, Any]) -> tuple[str, Sequence[Outage]]:
     if flag == "--outage":
         return flag, [spelling.outage(value, network)]
-    return flag, n_minus_1(network, value) if flag == "--n-1" else read_contingencies(value, network)
+    return flag, n_minus_1(network, value) if flag == "--n-1" else read_contingencies(value, network, **reading)
 
 
 def _merged(sources: Sequence[tuple[str, Sequence[Outage]]]) -> list[Outage]:
     """Every outage in the order asked. One that two sources ask for is studied once, under its name if it has one."""
-
-    def elements(outage: Outage) -> tuple[frozenset[Any], ...]:
-        return frozenset(outage.branches), frozenset(outage.generators)
-
-    named = {elements(o) for _, outages in sources for o in outages if o.name and o.coupling is None}
+    named = {o.events for _, outages in sources for o in outages if o.name and o.coupling is None}
     first: dict[object, object] = {}
     merged = []
     for position, (flag, outages) in enumerate(sources):
         source = flag if flag == "--outage" else position
         for outage in outages:
-            covered = flag == "--n-1" and elements(outage) in named
+            covered = flag == "--n-1" and outage.events in named
             # A repeat within one source is a slip, which the study reports.
-            if not covered and first.setdefault((elements(outage), outage.name), source) == source:
+            if not covered and first.setdefault((outage.events, outage.name), source) == source:
                 merged.append(outage)
     return merged
 

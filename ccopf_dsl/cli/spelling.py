@@ -1,12 +1,14 @@
 """Outages, coupling rules and lists of options, as they are typed."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from attrs import fields
 
+from ccopf_dsl.describe.changes import LoadChange, ShuntChange
 from ccopf_dsl.describe.coupling import Automatic, Redispatch, SameDispatch, SamePhasors, SameVoltages
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage
@@ -24,7 +26,17 @@ RULES: dict[str, Any] = {
 }
 """A rule's options are its fields."""
 
-_ELEMENTS = {"branch": "branches", "gen": "generators", "generator": "generators"}
+# Each word, with the argument of `Outage` that it fills and the table of its ids.
+_ELEMENTS = {
+    "branch": ("branch", "branches"),
+    **dict.fromkeys(("gen", "generator"), ("generator", "generators")),
+    "bus": ("bus", "buses"),
+    **dict.fromkeys(("dc_line", "dc-line", "dcline", "dc"), ("dc_line", "dc_lines")),
+    "close": ("close", "branches"),
+    **dict.fromkeys(("load", "shunt"), ("change", "buses")),
+}
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
+_CHANGE = re.compile(rf"(.*?)(?:\*({_NUMBER}))?(?:([-+]{_NUMBER})MW)?(?:([-+]{_NUMBER})MVAr)?", re.I | re.S)
 # An id may hold a plus sign itself.
 _NEXT_ELEMENT = re.compile(rf"\+(?=\s*(?:{'|'.join(_ELEMENTS)})\s*:)", re.IGNORECASE)
 _NEXT_OPTION = re.compile(r",(?=[^,=]*=)")
@@ -33,15 +45,28 @@ _FACTOR_FILE = re.compile(r"(?<=balance=)[^=]*\.inl(?=\s*(?:,|$))", re.IGNORECAS
 
 
 def outage(text: str, network: Network) -> Outage:
-    """The outage spelled as "branch:5" or "branch:5+gen:2"."""
-    out: dict[str, list[Id]] = {"branches": [], "generators": []}
+    """The outage spelled as "branch:5", "branch:5+gen:2" or "bus:4+close:21+load:9*1.2"."""
+    out: dict[str, Any] = defaultdict(list)
     for part in _NEXT_ELEMENT.split(text):
-        kind, _, id = part.partition(":")
-        table = _ELEMENTS.get(kind.strip().lower())
-        if table is None or not id.strip():
-            raise InputError(f"--outage {text}: write branch:ID or gen:ID, and join with + those that go out together")
-        out[table].append(element_id(id, getattr(network.tables, table)))
-    return Outage(branch=out["branches"], generator=out["generators"])
+        word, _, id = part.partition(":")
+        if (word := word.strip().lower()) not in _ELEMENTS or not id.strip():
+            raise InputError(
+                f"--outage {text}: write branch:ID or gen:ID, and join with + those that go out together; "
+                "also bus:ID, dc_line:ID, close:ID, load:BUS, load:BUS*1.2, load:BUS+10MW and shunt:BUS"
+            )
+        key, table = _ELEMENTS[word][0], getattr(network.tables, _ELEMENTS[word][1])
+        out[key].append(_change(word, id, table) if key == "change" else element_id(id, table))
+    return Outage(**out)
+
+
+def _change(word: str, text: str, buses: Table) -> LoadChange | ShuntChange:
+    """A bus alone loses its load or shunt."""
+    match = None if text in buses else _CHANGE.fullmatch(text.strip())
+    id, factor, mw, mvar = match.groups() if match else (text, None, None, None)
+    bus, times = element_id(id, buses), float(factor or bool(mw or mvar))
+    if word == "load":
+        return LoadChange(bus, times, p=float(mw or 0), q=float(mvar or 0))
+    return ShuntChange(bus, times, g=float(mw or 0), b=float(mvar or 0))
 
 
 def factor_files(text: str) -> tuple[str, list[str]]:

@@ -8,6 +8,7 @@ import numpy as np
 from attrs import field, frozen
 
 from ccopf_dsl.arrays import Mask
+from ccopf_dsl.describe.changes import ShuntChange
 from ccopf_dsl.describe.controls import BUILT_IN, Control, Controlled, controlled
 from ccopf_dsl.describe.controls import findings as control_findings
 from ccopf_dsl.describe.coupling import SameDispatch
@@ -111,6 +112,7 @@ class Description(Value):
         for part in parts:
             yield from part.findings(self.network)
         yield from control_findings(self.network, self.controls, self.corrective)
+        yield from self._scaled_controls()
         if isinstance(self.objective, Goal):
             yield from self.objective.expression.findings(f"objective {self.objective!r}", self.network)
         for label, count in Counter(outage.label for outage in self.contingencies).items():
@@ -120,6 +122,18 @@ class Description(Value):
                 yield f"outage {label} is listed {count} times; list it once, or give each its own name"
         unnamed: dict[tuple[Any, ...], str] = {}
         for outage in (outage for outage in self.contingencies if not outage.name):
-            first = unnamed.setdefault((frozenset(outage.branches), frozenset(outage.generators)), outage.label)
+            first = unnamed.setdefault(outage.events, outage.label)
             if first != outage.label:
                 yield f"outage {outage.label} repeats {first}; list it once"
+
+    def _scaled_controls(self) -> Iterator[str]:
+        scaled = [
+            (outage, change.bus)
+            for outage in self.contingencies
+            for change in outage.changes
+            if isinstance(change, ShuntChange) and change.factor not in (0, 1)
+        ]
+        if scaled and not any(control_findings(self.network, self.controls, self.corrective)):
+            buses = {id for one in self.controlled() if one.control.table == "buses" for id in one.ids}
+            for outage, bus in (pair for pair in scaled if pair[1] in buses):
+                yield f"outage {outage.label}: a control sets the shunt at bus {bus}; give a factor of 0, or MVAr as b="

@@ -66,7 +66,9 @@ class Branch(Value):
     the π section, inside the tap. A positive `shift` is a delay. `rating_b` and `rating_c` are the
     emergency ratings, and fall back to `rating`. The angle limits bound va(from) − va(to).
     `circuit` tells parallel branches apart in outage lists; if empty, their order does.
-    An `emergency_rating` of its own applies after an outage, whatever the study's is.
+    An `emergency_rating` of its own applies after an outage, whatever the study's is. For a branch that is open
+    at one end, `idle_shunts` are the MW and MVAr that the shunts of its from bus and its to bus hold for it; they go
+    when an outage closes it.
 
     The controls "taps" and "shifts" move within `tap_range` and `shift_range`, in steps from the low end if a
     step is given. `transformer` marks one that its ratio, shift and base voltages do not give away, and `line` one
@@ -97,6 +99,7 @@ class Branch(Value):
     b_from: float = field(default=0.0, kw_only=True)
     g_to: float = field(default=0.0, kw_only=True)
     b_to: float = field(default=0.0, kw_only=True)
+    idle_shunts: tuple[float, float, float, float] | None = field(default=None, kw_only=True, converter=_range)
     in_service: bool = field(default=True, kw_only=True)
     circuit: str = field(default="", kw_only=True)
     name: str = field(default="", kw_only=True)

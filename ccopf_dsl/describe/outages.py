@@ -1,21 +1,36 @@
-"""Contingencies: the elements that go out together."""
+"""Contingencies: the elements that go out together, and whatever else changes with them."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
-from attrs import field, frozen
+import numpy as np
+from attrs import field, fields, frozen
 
+from ccopf_dsl.describe.changes import LoadChange, ShuntChange
+from ccopf_dsl.describe.elements import Branch, Bus, DCLine, Generator
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.ties import Coupling
 from ccopf_dsl.describe.topology import Topology
-from ccopf_dsl.describe.values import Id, Value, as_ids, is_id, is_number, need_choice
+from ccopf_dsl.describe.values import Id, Value, as_ids, as_tuple, is_id, is_number, need_choice
 from ccopf_dsl.errors import refuse
+
+# Each field of ids, with its table and its word in a label.
+_IDS = {
+    "branches": ("branches", "branch"),
+    "generators": ("generators", "gen"),
+    "buses": ("buses", "bus"),
+    "dc_lines": ("dc_lines", "dc_line"),
+    "closes": ("branches", "close"),
+}
 
 
 @frozen(kw_only=True, repr=False)
 class Outage(Value):
     """One contingency: `Outage(branch=5)`, `Outage(generator=2)`, `Outage(branch=[5, 10], name="tower")`.
+
+    A `bus` goes out with all that is attached to it. `close` is an open branch that closes, such as a feeder's tie,
+    and `change` a `LoadChange` or `ShuntChange`. Each takes one or several.
 
     `coupling` replaces the study's rule for this contingency alone. Its shed load and priced violations count
     `weight` times in the objective: by default 1 over the number of outages.
@@ -23,65 +38,137 @@ class Outage(Value):
 
     branches: tuple[Id, ...] = field(default=(), alias="branch", converter=as_ids)
     generators: tuple[Id, ...] = field(default=(), alias="generator", converter=as_ids)
+    buses: tuple[Id, ...] = field(default=(), alias="bus", converter=as_ids)
+    dc_lines: tuple[Id, ...] = field(default=(), alias="dc_line", converter=as_ids)
+    closes: tuple[Id, ...] = field(default=(), alias="close", converter=as_ids)
+    changes: tuple[LoadChange | ShuntChange, ...] = field(default=(), alias="change", converter=as_tuple)
     name: str = ""
     coupling: Coupling | None = None
     weight: float | None = None
 
     def __attrs_post_init__(self) -> None:
+        refuse(
+            f"Outage: change holds {one!r}; give a value such as LoadChange(4, 0) or ShuntChange(9, b=-10)"
+            for one in self.changes
+            if not isinstance(one, LoadChange | ShuntChange)
+        )
         refuse(self._malformed())
 
     @property
     def label(self) -> str:
         """The name of this contingency's state: its own, or else such as "branch:5+gen:2"."""
-        parts = [f"branch:{id}" for id in self.branches] + [f"gen:{id}" for id in self.generators]
-        return self.name or "+".join(parts)
+        return self.name or "+".join(
+            [f"{word}:{id}" for name, (_, word) in _IDS.items() for id in getattr(self, name)]
+            + [change.label for change in self.changes]
+        )
+
+    @property
+    def events(self) -> tuple[frozenset[Any], ...]:
+        """Equal for outages in which the same happens, whatever their names and order."""
+        return (*(frozenset(getattr(self, name)) for name in _IDS), frozenset(self.changes))
 
     def __repr__(self) -> str:
-        given: dict[str, Any] = {
-            "branch": self.branches[0] if len(self.branches) == 1 else list(self.branches) or None,
-            "generator": self.generators[0] if len(self.generators) == 1 else list(self.generators) or None,
-            "name": self.name or None,
-            "coupling": self.coupling,
-            "weight": self.weight,
-        }
-        return f"Outage({', '.join(f'{key}={value!r}' for key, value in given.items() if value is not None)})"
+        given = ((f.alias, getattr(self, f.name)) for f in fields(Outage))
+        shown = (
+            (key, value[0] if len(value) == 1 else list(value)) if isinstance(value, tuple) else (key, value)
+            for key, value in given
+            if value not in (None, (), "")
+        )
+        return f"Outage({', '.join(f'{key}={value!r}' for key, value in shown)})"
 
     def areas(self, network: Network) -> frozenset[int]:
-        """Those of the buses at which something is lost."""
-        branches, generators = network.tables.branches, network.tables.generators
-        lost = [branches.elements[branches.position[id]] for id in self.branches]
-        buses = [end for branch in lost for end in (branch.from_bus, branch.to_bus)]
-        buses += [generators.elements[generators.position[id]].bus for id in self.generators]
+        """Those of the buses at which something is lost or changed."""
+        buses = [*self.buses, *(change.bus for change in self.changes)]
+        for name in ("branches", "generators", "dc_lines"):
+            table = getattr(network.tables, name)
+            buses += [bus for id in getattr(self, name) for bus in _buses(table.elements[table.position[id]])]
         return frozenset(network.buses[network.tables.buses.position[id]].area for id in buses)
 
     def _malformed(self) -> Iterator[str]:
         if not isinstance(self.name, str):
             yield f"Outage: name is {self.name!r}; give text"
-        if not (self.branches or self.generators or self.name):
-            yield "Outage: nothing goes out; give branch= or generator="
+        if not self.label:
+            yield "Outage: nothing goes out; give branch= or generator=, or else bus=, dc_line=, close= or change="
         if not isinstance(self.coupling, Coupling | None):
             yield f"outage {self.label}: coupling is {self.coupling!r}; give a rule, such as SameDispatch()"
         if self.weight is not None and not (is_number(self.weight) and self.weight > 0):
             yield f"outage {self.label}: weight is {self.weight!r}; give a number above 0"
-        for noun, ids in (("branch", self.branches), ("generator", self.generators)):
+        listed = {
+            "branch": self.branches + self.closes,
+            "generator": self.generators,
+            "bus": self.buses,
+            "DC line": self.dc_lines,
+            "the load at bus": [one.bus for one in self.changes if isinstance(one, LoadChange)],
+            "the shunt at bus": [one.bus for one in self.changes if isinstance(one, ShuntChange)],
+        }
+        for noun, ids in listed.items():
             yield from (f"Outage: {noun} is {id!r}; give its id, a whole number or text" for id in ids if not is_id(id))
-            for id, count in Counter(filter(is_id, ids)).items():
+            for id, count in Counter(filter(is_id, ids)).items() if len(ids) > 1 else ():
                 if count > 1:
                     yield f"outage {self.label}: {noun} {id} is listed {count} times; list it once"
 
     def findings(self, network: Network) -> Iterator[str]:
         """Why this outage cannot happen on `network`, if it cannot."""
         owner = f"outage {self.label}"
-        tables = network.tables
-        for table, ids, ends in (
-            (tables.branches, self.branches, ("from_bus", "to_bus")),
-            (tables.generators, self.generators, ("bus",)),
-        ):
+        for name, (home, _) in _IDS.items():
+            table, ids = getattr(network.tables, home), getattr(self, name)
             yield from table.unknown(owner, ids)
             for element in (table.elements[table.position[id]] for id in ids if id in table):
-                attached = all(network.bus(getattr(element, end)).in_service for end in ends)
-                if not (element.in_service and attached):
+                if name == "closes":
+                    yield from (f"{owner}: branch {element.id} {cause}" for cause in _unclosable(network, element))
+                elif not is_in_service(network, element):
                     yield f"{owner}: {table.noun} {element.id} is already out of service; remove it from the list"
+        for change in self.changes:
+            if change.bus not in network.tables.buses:
+                yield from network.tables.buses.unknown(owner, [change.bus])
+            elif not (bus := network.bus(change.bus)).in_service:
+                yield f"{owner}: bus {bus.id} is out of service, so nothing changes there; remove it from the list"
+            elif not any(_amounts(bus, change)):
+                yield f"{owner}: bus {bus.id} has no {change.label.partition(':')[0]}; remove it from the list"
+
+
+def _amounts(bus: Bus, change: LoadChange | ShuntChange) -> tuple[object, ...]:
+    if isinstance(change, LoadChange):
+        return bus.p_load + bus.p_embedded, bus.q_load, change.p, change.q
+    return bus.g_shunt, bus.b_shunt, bus.shunt_range, change.g, change.b
+
+
+def _buses(element: Bus | Branch | Generator | DCLine) -> tuple[Id, ...]:
+    if isinstance(element, Bus):
+        return (element.id,)
+    return (element.bus,) if isinstance(element, Generator) else (element.from_bus, element.to_bus)
+
+
+def is_in_service(network: Network, element: Bus | Branch | Generator | DCLine) -> bool:
+    """Whether it is, and so are its buses."""
+    position = network.tables.buses.position
+    return bool(element.in_service) and all(network.buses[position[bus]].in_service for bus in _buses(element))
+
+
+def _unclosable(network: Network, branch: Branch) -> Iterator[str]:
+    if is_in_service(network, branch):
+        yield "is closed already; remove it from close="
+        return
+    if branch.r == branch.x == 0 or branch.from_bus == branch.to_bus:
+        yield "has no impedance or has both ends at one bus, so it cannot close; correct it"
+    (buses, _, generators, lines), topology = network.tables, Topology.of(network)
+    used = (buses["p_load"] != 0) | (buses["q_load"] != 0)
+    for table, end in ((generators, "bus"), (lines, "from_bus"), (lines, "to_bus")):
+        used[table.linked(end, buses)[table.flags("in_service")]] = True
+    island = topology.islands(topology.closed)
+    alive = np.isin(island, island[used]) & buses.flags("in_service")
+    for bus in (bus for bus in _buses(branch) if not alive[buses.position[bus]]):
+        yield f"cannot close onto bus {bus}, which is dead in the base state; feed that bus there"
+
+
+def switched_together(network: Network) -> list[tuple[Id, ...]]:
+    """The closed branches, each alone, but with those of a three-winding transformer together."""
+    topology, star, ids = Topology.of(network), network.tables.buses.flags("star_point"), network.tables.branches.ids
+    piece = np.select([star[topology.f], star[topology.t]], [topology.f, topology.t], -1 - np.arange(len(ids)))
+    together = defaultdict(list)
+    for row, key in zip(np.flatnonzero(topology.closed).tolist(), piece[topology.closed].tolist(), strict=True):
+        together[key].append(ids[row])
+    return list(map(tuple, together.values()))
 
 
 def n_minus_1(
@@ -93,15 +180,28 @@ def n_minus_1(
 ) -> list[Outage]:
     """The single outage of each branch or generator in service for which `where(element)` is true.
 
-    `islanding=False` leaves out the branches whose loss cuts buses off.
+    A three-winding transformer goes out whole, if that is true of any winding. `islanding=False` leaves out the
+    branches whose loss cuts buses off.
     """
     refuse(need_choice("n_minus_1", "kind", kind, ("branches", "generators", "all")))
     outages: list[Outage] = []
     if kind != "generators":
-        topology = Topology.of(network)
-        chosen = topology.closed if islanding else topology.closed & ~topology.bridges()
-        outages += [Outage(branch=b.id) for b, on in zip(network.branches, chosen, strict=True) if on and where(b)]
+        pieces, position = switched_together(network), network.tables.branches.position
+        chosen = pieces if islanding else _redundant(network, pieces)
+        outages += [Outage(branch=ids) for ids in chosen if any(where(network.branches[position[id]]) for id in ids)]
     if kind != "branches":
-        running = (g for g in network.generators if g.in_service and network.bus(g.bus).in_service)
-        outages += [Outage(generator=g.id) for g in running if where(g)]
+        outages += [Outage(generator=g.id) for g in network.generators if is_in_service(network, g) and where(g)]
     return outages
+
+
+def _redundant(network: Network, pieces: list[tuple[Id, ...]]) -> Iterator[tuple[Id, ...]]:
+    topology, branches = Topology.of(network), network.tables.branches
+    bridges, count = topology.bridges(), topology.islands(topology.closed).max()
+    for piece in pieces:
+        if len(piece) > 1:
+            closed = topology.closed.copy()
+            closed[branches.rows(piece)] = False
+            if topology.islands(closed).max() == count + 1:  # The star point is always left alone.
+                yield piece
+        elif not bridges[branches.position[piece[0]]]:
+            yield piece

@@ -60,6 +60,11 @@ def _branches(table: Table, buses: Table) -> Iterator[Finding]:
     for rating in ("rating", "rating_b", "rating_c"):
         message = f"has {rating} {{0.{rating}!r}}; give MVA above 0, or None for no limit"
         yield from _each(table, ~(table[rating] > 0), message)
+    idle = (
+        one is None or (type(one) is tuple and sum(map(is_number, one)) == len(one) == 4)
+        for one in table.values("idle_shunts")
+    )
+    yield from _each(table, ~np.fromiter(idle, bool), "has idle_shunts {0.idle_shunts!r}; give four numbers, or None")
     own = np.array([value is not None for value in table.values("emergency_rating")], bool)
     message = "has emergency_rating {0.emergency_rating!r}; give MVA above 0, or None for the study's"
     yield from _each(table, own & ~(table["emergency_rating"] > 0), message)

@@ -50,7 +50,7 @@ class Roles:
         self.grid, network = grid, grid.study.network
         buses, _, generators, lines = network.tables
         ends = np.zeros(2 * len(lines))
-        self.flagged = buses.flags("reference")
+        self.flagged, self.stars = buses.flags("reference"), buses.flags("star_point")
         # In MW, so that equal capacities stay equal on any base.
         self.capacity = np.r_[np.where(generators.flags("scheduled"), 0, np.maximum(generators["p_max"], 0)), ends]
         self.load = consumption(network)
@@ -102,15 +102,15 @@ class Roles:
             linear=grid.linear.applying(live, running, base=base),
         )
 
-    def cut_off(self, piece: Ints, available: Mask) -> Mask:
-        """The buses that go dead when the base state's islands fall into these pieces."""
+    def cut_off(self, piece: Ints, available: Mask, whole: Ints | None = None) -> Mask:
+        """The buses that go dead when islands fall into these pieces: the base state's, or those in `whole`."""
         grid, base, count = self.grid, self.base, piece.max() + 1
 
         def total(of_buses: Floats | Mask) -> Floats:
             return np.bincount(piece, of_buses, count).round(6)
 
         island = np.zeros(count, int)
-        island[piece] = base.island
+        island[piece] = base.island if whole is None else whole
         viable = np.ones(count, bool)
         for needed in (self.regulators, self.sources | ~grid.is_generator):
             viable &= total(grid.per_bus(available & needed)) > 0

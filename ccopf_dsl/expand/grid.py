@@ -107,8 +107,11 @@ class Grid:
     @cached_property
     def relief(self) -> Complexes:
         """The load that goes with each p.u. of active power shed."""
-        load = consumption(self.study.network) / self.base_mva
-        return 1 + 1j * self.load.imag / np.where(load > 0, load, np.inf)
+        return 1 + 1j * self.load.imag / np.where(self.consumption > 0, self.consumption, np.inf)
+
+    @cached_property
+    def consumption(self) -> Floats:
+        return consumption(self.study.network) / self.base_mva
 
     @property
     def ratio(self) -> Complexes:

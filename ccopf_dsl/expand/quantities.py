@@ -10,6 +10,7 @@ import numpy as np
 from attrs import field, frozen
 
 from ccopf_dsl.arrays import Floats, Mask
+from ccopf_dsl.describe.changes import LoadChange
 from ccopf_dsl.describe.controls import Controlled
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import consumption
@@ -116,9 +117,19 @@ def quantities(study: Description, mva: float) -> Iterator[Quantity]:
     if study.shedding is not None:
         load, when = consumption(study.network) / mva, study.shedding.when
         none = np.zeros(len(load))
-        ranges = {"before": Range(none, load * (when != "after")), "after": Range(none, load)}
+        ranges = {"before": Range(none, _least_left(study) / mva * (when != "after")), "after": Range(none, load)}
         facts: dict[str, Any] = {"adjustable": load > 0, "given": none, "corrective": when != "before", **ranges}
         yield Setting(name="shed", table="buses", unit="MW", per_unit=1 / mva, leverage=1.0, parameter="shed", **facts)
+
+
+def _least_left(study: Description) -> Floats:
+    """The MW that each bus may shed before an outage: that stays shed, so no outage may leave less, but for none."""
+    load = consumption(study.network)
+    least, position = load.copy(), study.network.tables.buses.position
+    for change in (one for outage in study.contingencies for one in outage.changes if isinstance(one, LoadChange)):
+        if (left := change.factor * load[at := position[change.bus]] + change.p) > 1e-9:
+            least[at] = min(least[at], left)
+    return least
 
 
 def limit_families(study: Description, mva: float) -> Iterator[Family]:

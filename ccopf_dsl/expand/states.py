@@ -8,6 +8,7 @@ from attrs import evolve, frozen
 from ccopf_dsl.arrays import Ints, Mask
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.ties import Aftermath, Coupling
+from ccopf_dsl.expand.changes import Changes, Demand
 from ccopf_dsl.expand.energised import EnergisedTopology, Roles
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Family, Range, Setting
@@ -26,18 +27,28 @@ class State:
     limits: dict[str, Range]
     base_closed: Mask
     skipped: bool = False
+    changes: Changes | None = None
+    """What it closes, and does to loads and shunts. Such a state shares its `energised` with no other."""
 
     @property
     def closed(self) -> Mask:
         closed = self.base_closed.copy()
         closed[self.opened] = False
+        if self.changes is not None:
+            closed[self.changes.closing] = True
         return closed
+
+    def demand(self, grid: Grid) -> Demand:
+        return Demand.of(grid) if self.changes is None else self.changes.applied(Demand.of(grid))
 
     def present(self, family: Family) -> Mask:
         """The elements at which this family has a variable or a limit."""
         if isinstance(family, Setting):
             # A control on an element that goes out stays where it was, and sheddable load goes with its bus.
-            return family.adjustable & (self.energised.live if family.control is None else True)
+            present = family.adjustable & (self.energised.live if family.control is None else True)
+            if family.control is None and self.changes is not None:
+                present[self.changes.buses] &= self.changes.at_buses.sheddable > 0
+            return present
         if family.table == "branches":
             return self.closed
         return {"buses": self.energised.live, "units": self.energised.running}.get(family.table, self.energised.linear)
@@ -62,6 +73,9 @@ def outage_states(grid: Grid, base: State) -> Iterator[State]:
     bridges = topology.bridges() if study.contingencies else topology.closed
     known: dict[tuple[int, bytes, frozenset[int]], tuple[EnergisedTopology, Ties]] = {}
     for outage in study.contingencies:
+        if outage.buses or outage.dc_lines or outage.closes or outage.changes:
+            yield _altered(grid, roles, base, outage)
+            continue
         opened, stopped = tables.branches.rows(outage.branches), tables.generators.rows(outage.generators)
         opened, rule, available = opened[base.base_closed[opened]], study.rule(outage), base.energised.running.copy()
         available[stopped] = False
@@ -83,9 +97,47 @@ def outage_states(grid: Grid, base: State) -> Iterator[State]:
         else:
             energised = roles.energised(piece, base.energised.live & ~dead, available)
             opened = np.union1d(opened, np.flatnonzero(base.base_closed & dead[topology.f]))
-        skipped = bool(dead.any()) and study.islands == "skip"
+        skipped = bool((dead & ~roles.stars).any()) and study.islands == "skip"
         tied = _tied(grid, energised, rule, areas)
         yield State(outage.label, outage, opened, *tied, grid.emergency, base.base_closed, skipped)
+
+
+def _altered(grid: Grid, roles: Roles, base: State, outage: Outage) -> State:
+    """The state after an outage that does more than take out branches and generators."""
+    study, topology, tables, before = grid.study, grid.topology, grid.study.network.tables, base.energised
+    named, available = np.zeros(grid.size, bool), before.running.copy()
+    named[tables.buses.rows(outage.buses)] = True
+    available[tables.generators.rows(outage.generators)] = False
+    available &= ~named[grid.unit_bus]
+    from_ends, to_ends = grid.dc_ends
+    available[from_ends[tables.dc_lines.rows(outage.dc_lines)]] = False
+    available[from_ends] = available[to_ends] = available[from_ends] & available[to_ends]
+
+    changes, joined = Changes.of(grid, outage, before.live & ~named), topology.closed.copy()
+    joined[changes.closing] = True
+    closed = joined & ~named[topology.f] & ~named[topology.t]
+    closed[tables.branches.rows(outage.branches)] = False
+    whole, kept = topology.islands(joined), study.islands == "keep"
+    piece = whole if kept else topology.islands(closed)
+    dead = roles.cut_off(piece, available, whole) | (named & before.live)
+    if roles.is_blackout(dead) and not kept:
+        energised = evolve(roles.energised(piece, before.live, available), sourceless=dead)
+    else:
+        energised = roles.energised(piece, before.live & ~dead, available)
+        closed &= ~dead[topology.f]
+    energised, ties = _tied(grid, energised, study.rule(outage), outage.areas(study.network))
+    skipped = bool((dead & ~named & ~roles.stars).any()) and study.islands == "skip"
+
+    changes, limits, reach = evolve(changes, closing=changes.closing[closed[changes.closing]]), {}, {}
+    demand = changes.applied(Demand.of(grid))
+    for setting in grid.settings:
+        if setting.control is None:
+            limits[setting.name] = Range(setting.after.lower, demand.sheddable)
+        elif setting.parameter == "b_shunt":  # The setting of a shunt that goes out stays where it was.
+            reach[setting.name] = np.where(demand.controlled, ties.reach[setting.name], 0.0)
+    opened, ties = np.flatnonzero(base.base_closed & ~closed), evolve(ties, reach=ties.reach | reach)
+    limits = grid.emergency | limits
+    return State(outage.label, outage, opened, energised, ties, limits, base.base_closed, skipped, changes or None)
 
 
 def ties_under(grid: Grid, energised: EnergisedTopology, rule: Coupling, areas: frozenset[int] = frozenset()) -> Ties:

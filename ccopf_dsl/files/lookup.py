@@ -19,10 +19,11 @@ class Lookup:
     A circuit or unit is the element's own field or, if that is empty, its 1-based position among the
     parallel branches or the generators of its bus. Blanks around it and letter case do not count.
     A miss raises an `InputError` that lists what there is, for the reader to put its file and line before.
+    Where branches are `directed`, one circuit may name a branch each way.
     """
 
-    def __init__(self, network: Network) -> None:
-        self._buses = network.tables.buses
+    def __init__(self, network: Network, *, directed: bool = False) -> None:
+        self._buses, self._directed = network.tables.buses, directed
         self._parallel: dict[frozenset[Id], list[Branch]] = defaultdict(list)
         self._units: dict[Id, list[Generator]] = defaultdict(list)
         for branch in network.branches:
@@ -35,7 +36,7 @@ class Lookup:
         self._need_buses(from_bus, to_bus)
         branches = self._parallel.get(frozenset((from_bus, to_bus)), [])
         found = _named(branches, [branch.circuit for branch in branches], circuit)
-        if circuit is not None and len(found) > 1:  # Some files use one circuit for both directions.
+        if self._directed and len(found) > 1:
             found = [branch for branch in found if branch.from_bus == from_bus] or found
         if len(found) == 1:
             return found[0]
@@ -51,6 +52,9 @@ class Lookup:
         if len(found) == 1:
             return found[0]
         raise _miss("generator", f"at bus {bus}", "unit", unit, _labels(own), len(found))
+
+    def generators(self, bus: Id) -> list[Generator]:
+        return self._units.get(bus, [])
 
     def _need_buses(self, *ids: Id) -> None:
         if missing := [shorten(repr(id)) for id in ids if id not in self._buses]:
@@ -81,7 +85,7 @@ def _miss(noun: str, place: str, key: str, wanted: str | None, labels: list[str]
         return InputError(f"there is more than one {noun} {place}; give the {key}, one of {known}")
     shown = shorten(wanted.strip())
     if count:
-        return InputError(f"more than one {noun} {place} has {key} {shown}; name it by its id")
+        return InputError(f"more than one {noun} {place} has {key} {shown}; give each its own, or name it by its id")
     return InputError(f"no {noun} {place} has {key} {shown}; choose from {known}")
 
 

@@ -8,7 +8,7 @@ from math import factorial, prod
 import numpy as np
 from attrs import evolve, frozen
 
-from ccopf_dsl.arrays import Complexes, Floats, Ints
+from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
 from ccopf_dsl.expand.grid import Grid
 
 
@@ -26,8 +26,9 @@ class Branches:
     y_to: Complexes
 
     @classmethod
-    def of(cls, grid: Grid) -> "Branches":
-        closed, z = grid.topology.closed, grid.impedance
+    def of(cls, grid: Grid, closed: Mask | None = None) -> "Branches":
+        """By default, those in service are `closed`."""
+        closed, z = grid.topology.closed if closed is None else closed, grid.impedance
         shunts = closed * grid.shunt_from, closed * grid.shunt_to
         return cls(
             grid.topology.f, grid.topology.t, z.real, np.where(closed, z.imag, np.inf), grid.tap, grid.shift, *shunts

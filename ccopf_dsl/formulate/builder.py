@@ -34,7 +34,9 @@ class ModelBuilder:
     """The form minimises `cost_weight` × the study's objective + `violation_price` × the violation."""
 
     def __init__(self, grid: Grid, cost_weight: float, violation_price: float) -> None:
-        self.grid, self.branches, self.states = grid, Branches.of(grid), list[StateVariables]()
+        # Each state takes those of the branches that are closed in it.
+        self.grid, self.branches = grid, Branches.of(grid, np.ones(len(grid.tap), bool))
+        self.states: list[StateVariables] = []
         self.cost_weight, self._violation_price = cost_weight, violation_price
         # Rows: lower bound, upper bound, start. The array doubles as it fills.
         self._columns, self.size = np.zeros((3, 256)), 0

@@ -173,7 +173,12 @@ def _state_row(state: StateResult) -> tuple[str, ...]:
 
 
 def losses(result: Answer) -> list[str]:
-    cutting = [state for state in result.states if state.dead_buses and state.verdict != Verdict.SKIPPED]
+    stars = {bus.id for bus in result.study.network.buses if bus.star_point}
+    cutting = [
+        state
+        for state in result.states
+        if (not stars.issuperset(state.dead_buses) or state.load_change < -1e-9) and state.verdict != Verdict.SKIPPED
+    ]
     worst = nlargest(_MOST_LINES, cutting, key=lambda state: (state.lost_load, len(state.lost_generators)))
     rows = [(state.name, wording.loss_text(state)) for state in worst]
     return section("Lost load and generators", columns(rows, "<<"), len(cutting) - len(rows))

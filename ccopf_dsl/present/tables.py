@@ -27,7 +27,7 @@ FILES = tuple(f"{name}.csv" for name in (*_WHOLE, *_ELEMENTS))
 _UNITS = {
     "p.u.": "vm vm_min vm_max total_violation largest_vm_move per_unit tolerance",
     "degrees": "va angle",
-    "MW": "p p_min p_max p_load p_from p_to lost_load lost_generation largest_p_move shed shed_load",
+    "MW": "p p_min p_max p_load p_from p_to lost_load lost_generation largest_p_move shed shed_load load_change",
     "MVAr": "q q_min q_max q_load q_from q_to",
     "MVA": "rating",
     "%": "loading",
@@ -56,7 +56,7 @@ class Rows(NamedTuple):
 def state_rows(result: Answer) -> Rows:
     names = "state verdict cost total_violation violations alone largest_p_move moved_generator largest_vm_move "
     names += "moved_bus lost_load lost_generators dead_buses branches_out generators_out lost_generation "
-    names += "starved_buses shed_load penalty weight"
+    names += "starved_buses shed_load penalty weight dc_lines_out branches_closed load_change"
     return Rows(names.split(), map(_state_row, result.states, objective.weights(result)))
 
 
@@ -65,8 +65,8 @@ def _state_row(state: StateResult, weight: float) -> tuple[Any, ...]:
     total = state.total_violation if state.solved else None
     verdict = state.name, str(state.verdict), state.cost, total, len(state.violations), state.alone
     out = state.lost_generators, state.dead_buses, state.branches_out, state.generators_out
-    priced = state.shed_load, state.penalty, weight
-    return *verdict, p, generator, vm, bus, state.lost_load, *out, state.lost_generation, state.starved_buses, *priced
+    rest = state.shed_load, state.penalty, weight, state.dc_lines_out, state.branches_closed, state.load_change
+    return *verdict, p, generator, vm, bus, state.lost_load, *out, state.lost_generation, state.starved_buses, *rest
 
 
 def violation_rows(result: Answer) -> Rows:

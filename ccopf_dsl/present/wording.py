@@ -136,16 +136,18 @@ def failure_text(result: Answer, state: StateResult) -> str:
 
 
 def loss_text(state: StateResult) -> str:
-    """What goes dead with the buses that an outage cuts off; empty if none is."""
+    """What goes dead with the buses that an outage cuts off, and what it does to loads; empty if neither."""
+    changed = f"changes the load by {number(state.load_change)} MW" if abs(state.load_change) > 1e-9 else ""
     if not state.dead_buses:
-        return ""
+        return changed
     lost = [f"{number(state.lost_load)} MW of load"] if state.lost_load else []
     units = f"generator {listed(state.lost_generators)}" if state.lost_generators else ""
     if state.lost_generation > 1e-3 * max(state.lost_load, 1e-3):
         lost.append(f"{number(state.lost_generation)} MW of generation" + f" ({units})" * bool(units))
     elif units:
         lost.append(units)
-    return f"cuts off bus {listed(state.dead_buses)}" + (f", losing {' and '.join(lost)}" if lost else "")
+    losing = f", losing {' and '.join(lost)}" if lost else ""
+    return f"cuts off bus {listed(state.dead_buses)}{losing}" + f"; {changed}" * bool(changed)
 
 
 def failing_states(result: Answer) -> list[StateResult]:

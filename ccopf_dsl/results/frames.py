@@ -8,6 +8,7 @@ import numpy as np
 
 from ccopf_dsl.describe.controls import Control
 from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.results.prices import Prices
 from ccopf_dsl.verify.check import CheckedState
@@ -38,11 +39,15 @@ class Frames:
     def circuit(self) -> Circuit:
         return Circuit(self.study)
 
+    @cached_property
+    def _outages(self) -> dict[str, Outage]:
+        return {outage.label: outage for outage in self.study.contingencies if outage.changes or outage.closes}
+
     def buses(self, state: CheckedState, at: Operating) -> "pd.DataFrame":
         buses, live, after = self.tables.buses, np.isfinite(at.vm), state.name != "base"
         prices = {"price": self.prices.p, "q_price": self.prices.q} if self.prices and not after else {}
         vm_min, vm_max = self.circuit.voltage_limits(after=after)
-        served = self.circuit.fields(at)
+        served = self.circuit.under(self._outages.get(state.name)).fields(at)
         loads = {name: served[name] * live for name in ("p_load", "q_load")} | (
             {"shed": at.shed} if len(at.shed) else {}
         )
@@ -63,6 +68,7 @@ class Frames:
         branches, circuit, live = self.tables.branches, self.circuit, np.isfinite(at.vm)
         closed = branches.flags("in_service") & live[circuit.f] & live[circuit.t]
         closed[branches.rows(state.branches_out)] = False
+        closed[branches.rows(state.branches_closed)] = True
         flows, rating = circuit.flows(at, live, closed), circuit.ratings(after=state.name != "base")
         return _frame(
             branches,
@@ -79,9 +85,10 @@ class Frames:
             **self._set(branches, at),
         )
 
-    def dc_lines(self, at: Operating) -> "pd.DataFrame":
+    def dc_lines(self, state: CheckedState, at: Operating) -> "pd.DataFrame":
         lines, sending, receiving = self.tables.dc_lines, self.circuit.sending, self.circuit.receiving
         live = np.isfinite(at.vm)[self.circuit.unit_bus]
+        live[sending[lines.rows(state.dc_lines_out)]] = False
         return _frame(
             lines,
             from_bus=lines.values("from_bus"),

@@ -65,7 +65,7 @@ class StateResult(CheckedState):
     @property
     def dc_lines(self) -> "pd.DataFrame":
         """By DC line id: ends, running, the MW taken and delivered, and the MVAr that each end injects."""
-        return self._frames.dc_lines(self.operating)
+        return self._frames.dc_lines(self, self.operating)
 
 
 def operating_points(states: Sequence[StateResult]) -> Iterator[Operating]:

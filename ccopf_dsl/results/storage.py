@@ -41,6 +41,8 @@ _RESULT |= {"stopped": (str, type(None)), "edition": (int,), "objective": _MAYBE
 _DERIVED = ("gap", "price_of_security", "total_violation", "base_penalty", "contingency_penalty")
 _STATE_IDS = ("branches_out", "generators_out", "dead_buses", "lost_generators", "balancing_buses", "starved_buses")
 _LOSSES = ("lost_load", "lost_generation", "shed_load", "penalty")
+_EVENTS = ("dc_lines_out", "branches_closed", "load_change")
+"""Stored only where they apply."""
 _MOVES = ("largest_p_move", "largest_vm_move")
 _ALONE = (None, "securable", "not securable", "proven not securable")
 
@@ -81,6 +83,7 @@ def json_list(values: Floats) -> list[float | None]:
 
 def _state(state: StateResult, network: Network, controlled: list[Controlled], large: bool) -> str:
     data = {key: getattr(state, key) for key in ("name", "verdict", "cost", *_STATE_IDS, *_LOSSES, "alone")}
+    data |= {key: value for key in _EVENTS if (value := getattr(state, key))}
     data |= {key: (move := getattr(state, key)) and move._asdict() for key in _MOVES}
     if state.stored is not None:
         data |= _arrays(state.stored, network) | _settings(state.stored, network, controlled)
@@ -218,6 +221,8 @@ def _restored_state(data: dict[str, Any], at: Operating | None, frames: Frames) 
     facts: dict[str, Any] = {key: checked_values(data, key, _ID) for key in _STATE_IDS}
     facts |= {key: None if data[key] is None else _record(Move, data[key]) for key in _MOVES}
     facts |= {key: checked_value(data, key, (float,)) for key in _LOSSES}
+    facts |= {key: checked_values(data, key, _ID) for key in _EVENTS[:2] if key in data}
+    facts |= {key: checked_value(data, key, (float,)) for key in _EVENTS[2:] if key in data}
     return StateResult(
         name=data["name"],
         verdict=Verdict(data["verdict"]),

@@ -9,6 +9,7 @@ import numpy as np
 from attrs import fields, frozen
 
 from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.describe.changes import LoadChange, ShuntChange
 from ccopf_dsl.describe.controls import Adjusts, Control, Settings, controlled
 from ccopf_dsl.describe.costs import PiecewiseLinear, Polynomial, PVBattery, Thermal
 from ccopf_dsl.describe.coupling import Automatic, Redispatch, SameDispatch, SamePhasors, SameVoltages
@@ -86,8 +87,9 @@ class OwnControl(Control):
 
 _RULES = (Automatic, SameDispatch, SameVoltages, SamePhasors, Redispatch, AllOf, OwnRule)
 _PARTS = (Thermal, PVBattery, Polynomial, PiecewiseLinear, Capability, Outage, Limit, Expression, Term)
+_EVENTS = (LoadChange, ShuntChange)
 _AIMS = (Goal, Shedding, Penalty, OwnControl)
-_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_RULES, *_PARTS, *_AIMS)}
+_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_RULES, *_PARTS, *_EVENTS, *_AIMS)}
 _ELEMENTS: dict[str, Any] = {"buses": Bus, "branches": Branch, "generators": Generator, "dc_lines": DCLine}
 _NOT_FINITE = {"inf": math.inf, "-inf": -math.inf, "nan": math.nan}
 

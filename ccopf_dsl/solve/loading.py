@@ -55,7 +55,7 @@ def loading(system: System, state: State, point: Point) -> Loading:
     """`system` has the point's settings."""
     grid, energised, closed, linear = system.grid, state.energised, state.closed, system.grid.linear
     vm, va = np.where(energised.live, point.vm, 1.0), np.where(energised.live, point.va, 0.0)
-    flows, limits = system.flows(vm, va, state.opened), state.limits
+    flows, limits = system.of(state).flows(vm, va, state.opened), state.limits
     power, fed = flows.power(), grid.per_bus(energised.running) > 0
     outputs = (
         (fed, *(grid.per_bus(np.where(moving, values, 0)) for values in (point[name], *limits[name])))
@@ -95,7 +95,7 @@ def as_reported(grid: Grid, state: State, point: Point, excess: Floats) -> Float
 
 def mismatch(system: System, state: State, point: Point) -> Floats:
     """The size of each live bus's mismatch in P, and then in Q."""
-    grid, vm, system = system.grid, np.nan_to_num(point.vm, nan=1.0), system.at(point)
+    grid, vm, system = system.grid, np.nan_to_num(point.vm, nan=1.0), system.at(point).of(state)
     drawn = system.drawn(system.flows(vm, np.nan_to_num(point.va), state.opened), vm)
     lacking = (drawn - grid.per_bus(point.p) - 1j * grid.per_bus(point.q))[state.energised.live]
     return abs(np.r_[lacking.real, lacking.imag])

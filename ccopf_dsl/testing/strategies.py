@@ -178,9 +178,8 @@ def _distinct(listed: list[tuple[Outage, Coupling | None]]) -> list[Outage]:
     """An outage that is drawn again gets a name, since a study refuses a plain repeat."""
     seen, outages = set(), []
     for k, (outage, rule) in enumerate(listed, 1):
-        elements = frozenset(outage.branches), frozenset(outage.generators)
-        outages.append(outage.replace(coupling=rule, name=f"contingency {k}" if elements in seen else ""))
-        seen.add(elements)
+        outages.append(outage.replace(coupling=rule, name=f"contingency {k}" if outage.events in seen else ""))
+        seen.add(outage.events)
     return outages
 
 

@@ -9,6 +9,7 @@ from math import asin, cos, radians, sin, sqrt
 from typing import NamedTuple
 
 from ccopf_dsl.describe import cases
+from ccopf_dsl.describe.changes import LoadChange
 from ccopf_dsl.describe.costs import PiecewiseLinear, Polynomial, PVBattery, Thermal
 from ccopf_dsl.describe.coupling import Redispatch, SameDispatch, SamePhasors, SameVoltages
 from ccopf_dsl.describe.elements import Branch, Bus, DCLine, Generator
@@ -76,8 +77,17 @@ def worked_studies() -> Iterator[Worked]:
     overload = 2 * sin(asin(0.8 * _X) / 2) / _X - _RATING / 100
     yield Worked("insecure study", Study(grid.with_generators(2, p_max=20), line), _cost(80), "insecure", overload)
     yield Worked("infeasible study", Study(grid.with_load_scaled(5)), None, "infeasible")
+    yield from _with_events(grid)
     yield from _with_controls(grid)
     yield from _with_prices(grid, line)
+
+
+def _with_events(grid: Network) -> Iterator[Worked]:
+    spare = grid.with_branches(1, rating=200).with_branches(2, in_service=False)
+    yield Worked("closing", Study(spare, Outage(branch=1, close=2)), _cost(_FULL_LINE))
+    # The reference sends the 10 MW more, over the one line that is left.
+    more = Outage(branch=1, change=LoadChange(2, 1.1))
+    yield Worked("change of load", Study(grid, more), _cost(_FULL_LINE - 10))
 
 
 def _with_controls(grid: Network) -> Iterator[Worked]:

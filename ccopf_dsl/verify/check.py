@@ -46,6 +46,10 @@ class CheckedState:
     branches_out: tuple[Id, ...] = ()
     generators_out: tuple[Id, ...] = ()
     """Those that the contingency names, and those that it cuts off."""
+    dc_lines_out: tuple[Id, ...] = ()
+    branches_closed: tuple[Id, ...] = ()
+    load_change: float = 0.0
+    """The MW that the contingency itself adds to loads, or takes from them if negative."""
     violations: tuple[Violation, ...] = ()
     """The worst first."""
     cost: float | None = None
@@ -92,9 +96,11 @@ class Verifier:
     def after(self, outage: Outage, before: Operating | None, at: Operating | None) -> CheckedState:
         """With no point the state is collapsed, unless the study skips it or there is no base state to start from."""
         base, state, (buses, _, generators, _) = self.islands.base, self.islands.after(outage), self.circuit.tables
-        skipped = before is None or (self.study.islands == "skip" and bool((base.live & ~state.live).any()))
+        skipped = before is None or (self.study.islands == "skip" and self._cuts_off(outage, state))
         checked = self._checked(outage, state, before, None if skipped or state.starved.any() else at)
         checked = evolve(checked, verdict=Verdict.SKIPPED) if skipped else checked
+        if outage.buses or outage.dc_lines or outage.closes or outage.changes:
+            checked = self._with_events(checked, outage, state)
         if state.live is base.live or not (dead := base.live & ~state.live).any():
             return checked
         cut_off = (base.running & dead[self.circuit.unit_bus])[self.circuit.is_generator]
@@ -111,10 +117,32 @@ class Verifier:
             lost_generation=float((load - buses["p_load"][dead]).sum() + outputs[outputs > 0].sum()),
         )
 
+    def _cuts_off(self, outage: Outage, state: Energised) -> bool:
+        """Whether a bus goes dead that is real, and that the outage does not name."""
+        buses = self.circuit.tables.buses
+        dead = self.islands.base.live & ~state.live & ~buses.flags("star_point")
+        dead[buses.rows(outage.buses)] = False
+        return bool(dead.any())
+
+    def _with_events(self, checked: CheckedState, outage: Outage, state: Energised) -> CheckedState:
+        circuit, (buses, branches, *_) = self.circuit, self.circuit.tables
+        named = buses.rows(outage.buses)
+        attached = self.islands.closed(None, self.islands.base.live) & (
+            np.isin(circuit.f, named) | np.isin(circuit.t, named)
+        )
+        closed = self.islands.closed(outage, state.live)
+        return evolve(
+            checked,
+            branches_out=tuple(dict.fromkeys(outage.branches + ids_at(branches, attached))),
+            dc_lines_out=outage.dc_lines,
+            branches_closed=tuple(id for id in outage.closes if closed[branches.position[id]]),
+            load_change=float((circuit.under(outage).consumption - circuit.consumption)[state.live].sum()),
+        )
+
     def _checked(
         self, outage: Outage | None, state: Energised, before: Operating | None, at: Operating | None
     ) -> CheckedState:
-        circuit, (buses, _, generators, _) = self.circuit, self.circuit.tables
+        circuit, (buses, _, generators, _) = self.circuit.under(outage), self.circuit.tables
         checked = CheckedState(
             name=outage.label if outage else "base",
             verdict=Verdict.COLLAPSED,
@@ -141,7 +169,7 @@ class Verifier:
             verdict=Verdict.VIOLATED if found else Verdict.SECURE,
             violations=tuple(sorted(found, key=attrgetter("per_unit"), reverse=True)),
             cost=self._tariff.cost(at, state.running),
-            shed_load=float(shed[state.live].sum()) if len(shed) else 0.0,
+            shed_load=float(shed[state.live & (circuit.consumption > 0)].sum()) if len(shed) else 0.0,
             penalty=penalty,
             **moves,  # type: ignore[arg-type]
         )

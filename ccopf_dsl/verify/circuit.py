@@ -3,12 +3,16 @@
 Nothing here comes from a formulation, so a mistake in one cannot hide itself.
 """
 
+from copy import copy
+
 import numpy as np
 from attrs import frozen
 
 from ccopf_dsl.arrays import Complexes, Floats, Mask
+from ccopf_dsl.describe.changes import LoadChange
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import consumption
+from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.verify.operating import Operating
 
 _BRANCH_FIELDS = ("r", "x", "b", "tap", "shift", "g_from", "b_from", "g_to", "b_to")
@@ -52,19 +56,50 @@ class Circuit:
         self.limits_current = study.limits_current()
         self._fields = {name: branches[name] for name in _BRANCH_FIELDS} | {name: buses[name] for name in _BUS_FIELDS}
         self._as_given = _admittances(self._fields)
+        self._outage: Outage | None = None
+
+    def under(self, outage: Outage | None) -> "Circuit":
+        """With the loads and shunts that an outage leaves."""
+        if outage is None or not (outage.changes or outage.closes):
+            return self
+        other = copy(self)
+        other._outage, other.consumption = outage, self.consumption.copy()
+        for change in (one for one in outage.changes if isinstance(one, LoadChange)):
+            bus = self.study.network.bus(change.bus)
+            left = (bus.p_load + bus.p_embedded) * change.factor + change.p
+            other.consumption[self.tables.buses.position[bus.id]] = left if left > 1e-9 else 0.0
+        return other
 
     def fields(self, at: Operating) -> dict[str, Floats]:
         """The circuit's figures at these settings of its controls, and with this load shed."""
-        if not self.controlled and not len(at.shed):
+        if not self.controlled and not len(at.shed) and self._outage is None:
             return self._fields
         fields = {name: values.copy() for name, values in self._fields.items()}
         for one in self.controlled:
             one.control.apply(fields, one.rows, at.controls.get(one.control.name, one.given))
+        if self._outage is not None:
+            self._change(fields, self._outage, at)
         if len(at.shed):
             share = np.divide(at.shed, self.consumption, out=np.zeros(len(at.shed)), where=self.consumption > 0)
             fields["p_load"] -= at.shed
             fields["q_load"] *= 1 - share
         return fields
+
+    def _change(self, fields: dict[str, Floats], outage: Outage, at: Operating) -> None:
+        buses, branches = self.tables.buses, self.tables.branches
+        for change in outage.changes:
+            row = buses.position[change.bus]
+            if isinstance(change, LoadChange):
+                added = {"p_load": change.p + (change.factor - 1) * buses["p_embedded"][row], "q_load": change.q}
+            else:
+                added = {"g_shunt": change.g, "b_shunt": change.b}
+            for name, amount in added.items():
+                fields[name][row] = fields[name][row] * change.factor + amount
+        for row in branches.rows(outage.closes):
+            ends = [self.f[row], self.t[row]]
+            if (idle := branches.elements[row].idle_shunts) and np.isfinite(at.vm[ends]).all():
+                fields["g_shunt"][ends] -= idle[::2]
+                fields["b_shunt"][ends] -= idle[1::2]
 
     def ratings(self, *, after: bool) -> Floats:
         """In MVA, before or `after` an outage."""

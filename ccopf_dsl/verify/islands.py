@@ -63,12 +63,17 @@ class Islands:
         self._on_loop = self._on_loops() if circuit.study.contingencies else self._closed
 
     def closed(self, outage: Outage | None, live: Mask) -> Mask:
-        closed = self._closed.copy() if live is self.base.live else self._closed & live[self._circuit.f]
-        closed[self._circuit.tables.branches.rows(outage.branches if outage else ())] = False
-        return closed
+        circuit, closed = self._circuit, self._closed.copy()
+        if outage is not None:
+            closed[circuit.tables.branches.rows(outage.closes)] = True
+            closed[circuit.tables.branches.rows(outage.branches)] = False
+        same = live is self.base.live and not (outage and outage.closes)
+        return closed if same else closed & live[circuit.f] & live[circuit.t]
 
     def after(self, outage: Outage) -> Energised:
         base, tables = self.base, self._circuit.tables
+        if outage.buses or outage.closes or outage.dc_lines:
+            return self._rearranged(outage)
         opened, stopped = tables.branches.rows(outage.branches), tables.generators.rows(outage.generators)
         kept = self._circuit.study.islands == "keep"
         whole = kept or (len(opened) < 2 and self._on_loop[opened].all())
@@ -80,13 +85,34 @@ class Islands:
         for hit in () if whole else np.unique(base.island[self._circuit.f[opened]]):
             members = base.live & (base.island == hit)
             live[members] = np.isin(island[members], self._surviving(island, members, running))
-        consuming = self._consuming(base.running) & base.live
-        blackout = not (live & (consuming if consuming.any() else True)).any()
+        blackout = self._is_blackout(live)
         running = self._running(running, live)
         touched = np.r_[self._circuit.f[opened], self._bus[running != base.running]]
         redone = live & np.isin(base.island, base.island[touched])
         after = self._settled(evolve(base, island=island, live=live, running=running), np.unique(island[redone]))
         return evolve(after, starved=base.live & ~live) if blackout or kept else after
+
+    def _rearranged(self, outage: Outage) -> Energised:
+        """After the loss of a bus or a DC line, or a closing: no short cuts, and islands may join."""
+        circuit, base, (buses, _, generators, lines) = self._circuit, self.base, self._circuit.tables
+        live, running = base.live.copy(), base.running.copy()
+        live[buses.rows(outage.buses)] = False
+        running[np.r_[generators.rows(outage.generators), circuit.sending[lines.rows(outage.dc_lines)]]] = False
+        running, closed = self._running(running, live), self.closed(outage, live)
+        joined, kept = self._components(closed | self._closed), circuit.study.islands == "keep"
+        island = joined if kept else self._components(closed)
+        hit = np.r_[circuit.f[closed != self._closed], buses.rows(outage.buses)]
+        for one in np.unique(joined[hit]):
+            members = base.live & (joined == one)
+            live[members] &= np.isin(island[members], self._surviving(island, members, running))
+        running = self._running(running, live)
+        redone = live & np.isin(joined, joined[np.r_[hit, self._bus[running != base.running]]])
+        after = self._settled(evolve(base, island=island, live=live, running=running), np.unique(island[redone]))
+        return evolve(after, starved=base.live & ~live & (not kept)) if kept or self._is_blackout(live) else after
+
+    def _is_blackout(self, live: Mask) -> bool:
+        consuming = self._consuming(self.base.running) & self.base.live
+        return not (live & (consuming if consuming.any() else True)).any()
 
     def _surviving(self, island: Ints, members: Mask, running: Mask) -> list[int]:
         """Of the pieces that these buses have fallen into, those that live."""

@@ -24,7 +24,7 @@ def setting_violations(
     may = when in ("before", "both") if before is None else bool(when)
     yield from gauge.between("shed", "buses", live, at.shed, 0.0, circuit.consumption * may, "MW")
     if before is not None:
-        more = at.shed - before.shed
+        more = np.where(circuit.consumption > 0, at.shed - before.shed, 0)  # What was shed goes with a lost load.
         yield from gauge.past("coupling", "buses", live, abs(more) if when == "before" else -more, more, 0.0, "MW")
 
 

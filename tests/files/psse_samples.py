@@ -101,3 +101,74 @@ CONTINGENCY A/B
 END
 END
 """
+
+PLANNED = raw(
+    bus="1,'NORTH GATE',230,3,1,1,1\n2,'TWELVE LETTR',230,2,1,2,2\n3,'TOWN',115,1,2,1,1\n4,'TOWN',230,1,2,2,1\n"
+    "5,'TAP',230,1,2,2,1\n6,'IDLE',230,4,2,1,1\n7,'AUX',13.8,1,2,1,1",
+    load="4,'A',1,2,1,40,10\n4,'B',1,2,1,40,10\n4,'C',0,2,1,7,1\n3,'1',1,2,1,10,2,0,0,2,-1",
+    fixed_shunt="4,'1',1,0,6",
+    generator="1,'1',50,0,99,-99,1,0,100,0,1,0,0,1,1,100,200,0\n2,'1',30,0,99,-99,1,0,100,0,1,0,0,1,1,100,90,0",
+    branch="\n".join(
+        f"{ends},0.01,0.1,0,200,0,0,0,0,0,0,{int(k < 6)}"
+        for k, ends in enumerate(["1,2,1", "1,4,1", "1,4,2", "1,5,1", "5,4,1", "4,2,1", "2,4,T", "4,6,1"])
+    ),
+    transformer="1,3,7,'W',1,1,1,0,0,2,'',1\n0,0.2,100,0,0.3,100,0,0.4,100,1,0\n1,0,0\n1,0,0\n1,0,0",
+    vsc="'LINK',1,0\n1,1,2,200,1.0\n3,2,2,5,1.0",
+    multi_section="1,4,'&1',1,5",
+    switched_shunt="4,1,0,1,1.05,0.95,0,100,'',4.0,3,4",
+)
+"""Branches 1 to 6 are closed, 7 and 8 open, and 9 to 11 a three-winding transformer."""
+PLANNERS_CON = """\
+/PSS(R)E 34
+COM A planner's list
+BUSNAMES
+CONTINGENCY swap
+ OPEN LINE FROM BUS 'NORTH GATE 230' TO BUS 4 CKT &1
+ CLOSE LINE FROM BUS 2 TO BUS 4 CKT T
+END
+CONTINGENCY 'É load'
+ REMOVE LOAD A FROM BUS 4
+ INCREASE BUS 3 LOAD BY 10 PERCENT
+ MOVE 5 MW LOAD FROM BUS 4 TO BUS 2
+ REMOVE SWSHUNT FROM BUS 4
+END
+CONTINGENCY link
+ BLOCK VSCDC LINK
+END
+SKIP
+ 1 TO 4 CKT 2
+END
+SINGLE BRANCH IN SUBSYSTEM 'WEST'
+END
+"""
+SUB = """\
+COM Subsystems
+SUBSYSTEM 'WEST'
+ AREA 1
+END
+SUBSYSTEM HIGH KVRANGE 200 240 END
+SYSTEM LOW
+ BUS 'AUX 13.8'
+END
+SUBSYSTEM JOINED
+ JOIN 'A'
+  AREAS 1 2
+  ZONE 2
+ END
+END
+END
+"""
+MON = """\
+MONITOR BRANCHES IN SUBSYSTEM 'WEST'
+MONITOR BRANCHES
+ 1 4 2
+END
+MONITOR INTERFACE 'TO TOWN' RATING 20 MW
+ 1 4 2
+ FROM BUS 2 TO BUS 4 CKT 1
+END
+MONITOR VOLTAGE RANGE BUS 4 0.999 1.05
+MONITOR VOLTAGE LIMIT BUS 1
+MONITOR VOLTAGE DEVIATION AREA 2 0.05
+END
+"""

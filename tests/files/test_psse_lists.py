@@ -150,9 +150,9 @@ def test_an_element_that_is_already_out_gets_a_notice(save, grid):
 
 
 def test_no_statement_is_skipped(save, grid):
-    text = """SINGLE BRANCH IN SUBSYSTEM ALL
+    text = """SINGLE BRANCH IN SUBSYSTEM NORTH
     CONTINGENCY x
-    SET BUS 3 LOAD TO 10 MW
+    SET BUS 3 GENERATION TO 10 MW
     OPEN BRANCH FROM BUS 1 TO BUS 2 CKT 9
     OPEN BRANCH FROM BUS 1 TO BUS 2 CKT 1 AND MORE
     CONTINGENCY x

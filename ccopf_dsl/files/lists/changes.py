@@ -5,9 +5,9 @@ from typing import Any
 
 from ccopf_dsl.describe.elements import Branch, Generator
 from ccopf_dsl.describe.network import Network
-from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.describe.outages import Outage, is_in_service
 from ccopf_dsl.errors import InputError, Notice
-from ccopf_dsl.files.lists.collect import Collector, is_closed
+from ccopf_dsl.files.lists.collect import Collector
 from ccopf_dsl.files.lookup import at
 from ccopf_dsl.files.matpower.case import Case
 from ccopf_dsl.files.matpower.columns import CHANGES, COLUMNS
@@ -21,7 +21,7 @@ _STATUS = {
 }
 
 
-def read_change_table(path: FilePath, network: Network) -> tuple[Outage, ...]:
+def read_change_table(path: FilePath, network: Network, *, skip_invalid: bool = False) -> tuple[Outage, ...]:
     outcome, findings = run_file(path)
     name = outcome.outputs[0] if outcome.outputs else "chgtab"
     table = Case(str(path), outcome.variables).matrix(name)
@@ -30,11 +30,11 @@ def read_change_table(path: FilePath, network: Network) -> tuple[Outage, ...]:
             f"there is no change table; define chgtab with {_WIDTH} columns: label, prob, table, row, col, type, value"
         )
         raise InputError([*findings, at(path, None, cause)])
-    collector = Collector(str(path), network, findings)
+    collector = Collector(str(path), network, findings, skip=skip_invalid)
     idle = []
     for line, (label, _, *change) in zip(outcome.lines[name,], table.tolist(), strict=True):
-        with collector.row(line):
-            if is_closed(network, element := _element(network, *change)):
+        with collector.row(line, f"{label:.15g}"):
+            if is_in_service(network, element := _element(network, *change)):
                 collector.add(f"{label:.15g}", [element])
             else:
                 idle.append(line)

@@ -17,7 +17,7 @@ MOST_CHARACTERS = 32 * 2**20
 SEPARATORS = ",;\t| "
 
 
-def read_csv(path: FilePath, network: Network) -> tuple[Outage, ...]:
+def read_csv(path: FilePath, network: Network, *, skip_invalid: bool = False) -> tuple[Outage, ...]:
     text = read_text(path)
     if len(text) > MOST_CHARACTERS or text.count("\n") > MOST_ROWS:
         raise InputError(
@@ -27,7 +27,7 @@ def read_csv(path: FilePath, network: Network) -> tuple[Outage, ...]:
     separator = max(scores, key=scores.__getitem__)
     if not scores[separator]:
         raise InputError(at(path, None, NO_HEADER))
-    return read_rows(str(path), list(text_rows(path, text, separator)), network)
+    return read_rows(str(path), list(text_rows(path, text, separator)), network, skip=skip_invalid)
 
 
 def _score(path: FilePath, text: str, separator: str) -> int:

@@ -68,20 +68,22 @@ def find_header(rows: Sequence[Row]) -> tuple[int, int]:
     return best, scores.index(best) if best else 0
 
 
-def read_rows(source: str, rows: Sequence[Row], network: Network, unit: str = "line") -> tuple[Outage, ...]:
+def read_rows(
+    source: str, rows: Sequence[Row], network: Network, unit: str = "line", *, skip: bool = False
+) -> tuple[Outage, ...]:
     """The outages in rows that are not empty and that hold a header."""
     start = find_header(rows)[1]
     line, header = rows[start]
-    columns, collector, finder = _columns(header), Collector(source, network, unit=unit), _Finder(network)
+    columns, collector, finder = _columns(header), Collector(source, network, unit=unit, skip=skip), _Finder(network)
     with collector.row(line):
         refuse(_header_faults(header, columns))
     for line, cells in rows[start + 1 :]:
         if cells[0].startswith("#") and not any(cells[1:]):
             continue
-        with collector.row(line):
+        given = {column: cell for column, cell in zip(columns, cells, strict=False) if column and cell}
+        with collector.row(line, given.get("contingency", "")):
             if stray := [cell for k, cell in enumerate(cells) if cell and not (k < len(header) and header[k])]:
                 raise InputError(f'"{shorten(stray[0])}" has no heading above it; give one value to a column')
-            given = {column: cell for column, cell in zip(columns, cells, strict=False) if column and cell}
             collector.add(given.get("contingency", ""), finder.elements(given))
     outages = collector.outages()
     if start:

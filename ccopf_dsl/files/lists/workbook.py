@@ -31,12 +31,12 @@ def read_sheets(path: FilePath) -> dict[str, list[Row]]:
         raise InputError(f"{path}: {cause}; save it again as .xlsx or .csv") from None
 
 
-def read_xlsx(path: FilePath, network: Network) -> tuple[Outage, ...]:
+def read_xlsx(path: FilePath, network: Network, *, skip_invalid: bool = False) -> tuple[Outage, ...]:
     sheets = read_sheets(path)
     lists = [title for title, rows in sheets.items() if find_header(rows)[0]]
     if not lists:
         raise InputError(f"{path}: {NO_HEADER}")
-    outages = read_rows(_place(path, lists[0]), sheets[lists[0]], network, unit="row")
+    outages = read_rows(_place(path, lists[0]), sheets[lists[0]], network, unit="row", skip=skip_invalid)
     if unread := [title for title, rows in sheets.items() if rows and title != lists[0]]:
         message = f"{path}: only sheet {shorten(lists[0])} is read, and not {shorten(', '.join(unread), 200)}"
         warnings.warn(message, Notice, stacklevel=2)

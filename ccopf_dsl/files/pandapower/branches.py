@@ -35,6 +35,9 @@ def attach(draft: Draft, branch: Branch, from_open: bool = False, to_open: bool 
         bus, y = branch.to_bus, y_from / branch.tap**2 + y_to + (across / z if across else 0)
     if y:
         draft.add_shunt(bus, y.conjugate() * mva)
+        held = (y.real * mva, y.imag * mva)
+        idle = (*held, 0.0, 0.0) if bus == branch.from_bus else (0.0, 0.0, *held)
+        draft.branches[-1] = draft.branches[-1].replace(idle_shunts=idle)
         how = "open at one end" if from_open or to_open else "with both ends on one busbar"
         draft.source.note(f"branches {how} are out of service, and what they draw is a shunt at the bus", branch.id)
 

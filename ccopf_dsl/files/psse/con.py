@@ -2,162 +2,208 @@
 
 import re
 import warnings
-from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 from attrs import define, field
 
-from ccopf_dsl.describe.elements import Branch, Generator
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError, Notice, refuse
-from ccopf_dsl.files.lookup import Lookup, at
+from ccopf_dsl.files.lookup import at
+from ccopf_dsl.files.psse.automatic import ORDERS, Equipment
+from ccopf_dsl.files.psse.events import Events
+from ccopf_dsl.files.psse.statements import (
+    BUS,
+    CIRCUIT,
+    MOST_FINDINGS,
+    Finder,
+    Statement,
+    WholeFileError,
+    pattern,
+    statements,
+    unquoted,
+)
+from ccopf_dsl.files.psse.subsystems import Subsystems
 from ccopf_dsl.files.remarks import Remarks
-from ccopf_dsl.files.text import FilePath, read_text, shorten
+from ccopf_dsl.files.text import FilePath, shorten
 
-_WORD = re.compile(r"""'[^']*+'|"[^"]*+"|(?:/|@!).*|(?:(?!/[*/])[^\s,])++""")
-_NAME = re.compile(r"""\s*+\S++\s*+(?:'([^']*+)'|"([^"]*+)"|(.*))""")
+_BARE_NAME = re.compile(r"[\s,;]*+[^\s,;]++[\s,;]*+(.*)")
 _COMMENT = re.compile(r"(?:^|\s)(?:/|@!)|/[*/]")
-
-_OPEN = r"(?:OPEN|TRIP|DISCONNECT|REMOVE)"
-_BUS = r"(?:BUS )?(\d{1,15})"
-_LABEL = r"""('[^']*'|"[^"]*"|\S+)"""
-_CIRCUIT = rf"(?: (?:CIRCUIT|CKT) {_LABEL})?"
-_BRANCH = re.compile(rf"{_OPEN} (?:LINE|BRANCH) FROM {_BUS} TO {_BUS}(?: TO {_BUS})?{_CIRCUIT}", re.I)
-_WINDING = re.compile(rf"{_OPEN} THREEWINDING AT {_BUS} TO {_BUS} TO {_BUS}{_CIRCUIT}", re.I)
-_UNIT = re.compile(rf"{_OPEN} (?:UNIT|MACHINE) {_LABEL} (?:FROM|AT) {_BUS}", re.I)
-_WHOLE_BUS = re.compile(rf"{_OPEN} BUS (\d{{1,15}})", re.I)
-_EVENTS = "OPEN BRANCH FROM BUS 1 TO BUS 2 CIRCUIT 1, REMOVE UNIT 1 FROM BUS 3 or DISCONNECT BUS 4"
+_SKIPPED = pattern(rf"(?:FROM )?{BUS} TO {BUS}(?: TO {BUS})?{CIRCUIT}")
+_MOST_OUTAGES = 200_000
+_MODES = ("BUSNUMBERS", "BUSNAMES", "BRANCHNAMES", "END")
 
 
 @define
-class _Contingency:
-    line: int
-    name: str
-    events: list[tuple[int, str]] = field(factory=list)
+class _Entry:
+    """A contingency with its events, or an automatic statement with none."""
+
+    head: Statement
+    name: str = ""
+    events: list[Statement] = field(factory=list)
 
 
-def read_con(path: FilePath, network: Network, *, competition: bool = False) -> tuple[Outage, ...]:
+def read_con(
+    path: FilePath,
+    network: Network,
+    *,
+    subsystems: FilePath | None = None,
+    skip_invalid: bool = False,
+    competition: bool = False,
+) -> tuple[Outage, ...]:
     """The contingencies in a .con file. An element that is already out is passed over, with a `Notice`.
 
-    In the GO `competition`, a contingency that changes nothing still counts.
+    In the GO `competition`, a contingency that changes nothing still counts, and a branch has a direction.
     """
-    findings: list[tuple[int, str]] = []
-    remarks, events = Remarks(), _Events(network)
-    outages = []
-    for contingency in _contingencies(read_text(path), findings, remarks):
-        lost: dict[Branch | Generator, None] = {}
-        for line, statement in contingency.events:
-            try:
-                named = events.elements(statement)
-            except InputError as error:
-                findings.append((line, str(error)))
-                continue
-            running = list(filter(events.runs, named))
-            if not running:
-                remarks.add("events on elements that are already out of service are left out", f"line {line}")
-            lost |= dict.fromkeys(running)
-        if lost or (competition and contingency.name):
-            branches = [element.id for element in lost if isinstance(element, Branch)]
-            generators = [element.id for element in lost if isinstance(element, Generator)]
-            outages.append(Outage(branch=branches, generator=generators, name=contingency.name))
-        else:
-            remarks.add("contingencies that change nothing are left out", shorten(contingency.name))
-    refuse(at(path, line, cause) for line, cause in sorted(findings))
-    if not outages:
-        raise InputError(at(path, None, "no contingency in the file takes out anything that is in service"))
-    for notice in remarks.notices:
-        warnings.warn(at(path, None, notice), Notice, stacklevel=2)
+    reader = _Reader(path, Finder(network, directed=competition), subsystems, skip_invalid)
+    entries = reader.entries()
+    named = {k: reader.contingency(entry, competition) for k, entry in enumerate(entries) if entry.name}
+    # An outage that the file also names is studied once, under that name.
+    known, outages = {outage.events for outage in named.values() if outage}, list[Outage]()
+    for k, entry in enumerate(entries):
+        if k not in named:
+            for outage in reader.automatic(entry.head):
+                if outage.events not in known:
+                    known.add(outage.events)
+                    outages.append(outage)
+        elif listed := named[k]:
+            outages.append(listed)
+    reader.finish(found=bool(outages))
     return tuple(outages)
 
 
-def _contingencies(text: str, findings: list[tuple[int, str]], remarks: Remarks) -> list[_Contingency]:
-    found: list[_Contingency] = []
-    first_line: dict[str, int] = {}
-    inside = False
-    for line, written, words in _statements(text):
-        keyword, statement = words[0].upper(), " ".join(words)
-        if keyword == "CONTINGENCY":
-            name = _name(written)
-            if inside:
-                findings.append((line, f"the contingency at line {found[-1].line} has no END; add one above"))
-            if name in ("", "base"):
-                findings.append((line, "this contingency needs a name, other than base"))
-            elif first_line.setdefault(name, line) != line:
-                findings.append((line, f"the name {shorten(name)} is used at line {first_line[name]} too; change one"))
-            found.append(_Contingency(line, name))
-            inside = True
-        elif statement.upper() == "END":
-            inside = False
-        elif inside:
-            found[-1].events.append((line, statement))
-        elif keyword in ("SINGLE", "DOUBLE", "BUSDOUBLE", "PARALLEL"):
-            findings.append((line, f"{shorten(statement)} needs PSS/E's subsystems; list the outages, or use N-1"))
-        elif statement.upper() != "BUSNUMBERS":
-            findings.append((line, f"{shorten(statement)} is outside any CONTINGENCY; if it is a comment, add COM"))
-    if inside:
-        remarks.add("the last contingency has no END, so the file may have been cut short", f"line {found[-1].line}")
-    return found
+class _Reader:
+    def __init__(self, path: FilePath, finder: Finder, subsystems: FilePath | None, skip_invalid: bool) -> None:
+        self._path, self._finder, self._skip_invalid, self._remarks = path, finder, skip_invalid, Remarks()
+        self._equipment = Equipment(finder, Subsystems(finder, subsystems, path, self._remarks))
+        self._events, self._room = Events(finder), _MOST_OUTAGES
+        self._findings: list[tuple[int, str]] = []
+        self._passed: list[tuple[int, str]] = []
+        self._skipped: set[Id] = set()
+        self._first_line: dict[str, int] = {}
+
+    def entries(self) -> list[_Entry]:
+        found, inside, lines = list[_Entry](), False, statements(self._path)
+        for statement in lines:
+            line, keyword, words = statement.line, statement.keyword, [word.upper() for word in statement.words]
+            if keyword == "CONTINGENCY":
+                if inside:
+                    self._fault(line, f"the contingency at line {found[-1].head.line} has no END; add one above")
+                if (name := _name(statement)) in ("", "base"):
+                    self._fault(line, "this contingency needs a name, other than base")
+                found.append(_Entry(statement, name or "unnamed"))
+                inside = True
+            elif words[:2] == ["DEFAULT", "DISPATCH"] or (inside and words[-1] == "DISPATCH"):
+                self._remarks.add("DISPATCH is left out, since the study's rule says who balances", f"line {line}")
+                if inside and keyword != "DEFAULT" and len(words) > 1:
+                    found[-1].events.append(statement._replace(text=" ".join(statement.words[:-1])))
+                self._block(statement, lines)
+            elif statement.text.upper() in _MODES:
+                inside &= not statement.is_end
+            elif inside:
+                found[-1].events.append(statement)
+            elif keyword in ORDERS:
+                found.append(_Entry(statement))
+            elif words == ["SKIP"]:
+                for branch in self._block(statement, lines):
+                    self._skip(branch)
+            else:
+                with self._entry(line, "this line"):
+                    raise InputError(
+                        f"{shorten(statement.text)} is outside any CONTINGENCY; if it is a comment, add COM"
+                    )
+        if inside:
+            remark = "the last contingency has no END, so the file may have been cut short"
+            self._remarks.add(remark, f"line {found[-1].head.line}")
+        return found
+
+    def contingency(self, entry: _Entry, keep_idle: bool) -> Outage | None:
+        """One faulty event costs the whole contingency, since the rest of it would be another."""
+        what, line, faults = f"contingency {shorten(entry.name)}", entry.head.line, self._faults
+        outage = None
+        if self._first_line.setdefault(entry.name, line) != line:
+            with self._entry(line, what):
+                raise InputError(f"the name {shorten(entry.name)} is used at line {self._first_line[entry.name]} too")
+        for event in entry.events:
+            with self._entry(event.line, what):
+                if not self._events.add(event.text):
+                    remark = "events that close what is closed, or on elements that are already out of service"
+                    self._remarks.add(f"{remark} are left out", f"line {event.line}")
+        with self._entry(line, what):
+            outage = self._events.outage(entry.name)
+        if self._faults > faults:
+            return None
+        if outage is None and not keep_idle:
+            self._remarks.add("contingencies that change nothing are left out", shorten(entry.name))
+        return outage or (Outage(name=entry.name) if keep_idle else None)
+
+    def automatic(self, statement: Statement) -> list[Outage]:
+        with self._entry(statement.line, "this line"):
+            outages = self._equipment.outages(statement.text, self._skipped, self._room + 1)
+            self._room -= len(outages)
+            if self._room < 0:
+                cause = f"this brings the list past {_MOST_OUTAGES:,} outages; name a smaller subsystem"
+                raise WholeFileError(at(self._path, statement.line, cause))
+            if not outages:
+                self._remarks.add("automatic contingencies that find nothing are left out", f"line {statement.line}")
+            return outages
+        return []
+
+    def finish(self, *, found: bool) -> None:
+        refuse(at(self._path, line, cause) for line, cause in sorted(self._findings, key=lambda one: one[0]))
+        passed = [at(self._path, line, cause) for line, cause in sorted(self._passed)]
+        if not found:
+            cause = "no contingency in the file takes out anything that is in service"
+            raise InputError([*passed, at(self._path, None, cause)])
+        for notice in [*passed, *(at(self._path, None, notice) for notice in self._remarks.notices)]:
+            warnings.warn(notice, Notice, stacklevel=3)
+
+    @property
+    def _faults(self) -> int:
+        return len(self._findings) + len(self._passed)
+
+    @contextmanager
+    def _entry(self, line: int, what: str) -> Iterator[None]:
+        """Turns an `InputError` into a finding or, where invalid entries are skipped, a notice."""
+        try:
+            yield
+        except WholeFileError:
+            raise
+        except InputError as error:
+            for finding in error.findings:
+                if self._skip_invalid:
+                    self._passed.append((line, f"{what} is skipped: {finding.message}"))
+                else:
+                    self._fault(line, finding.message)
+
+    def _fault(self, line: int, cause: str) -> None:
+        self._findings.append((line, cause))
+        if len(self._findings) >= MOST_FINDINGS:
+            self._findings.append((line, f"reading stopped after {MOST_FINDINGS} findings"))
+            self.finish(found=False)
+
+    def _block(self, head: Statement, lines: Iterator[Statement]) -> list[Statement]:
+        block: list[Statement] = []
+        for statement in lines:
+            if statement.is_end:
+                return block
+            if statement.keyword == "CONTINGENCY":
+                break
+            block.append(statement)
+        self._fault(head.line, f"{shorten(head.text)} opens a block that has no END; add one")
+        return []
+
+    def _skip(self, statement: Statement) -> None:
+        with self._entry(statement.line, "this line"):
+            if not (match := _SKIPPED.fullmatch(statement.text)):
+                raise InputError(f"{shorten(statement.text)} names no branch to skip; write such as 1 TO 2 CIRCUIT 1")
+            self._skipped.update(one.id for one in self._finder.circuit(list(match.groups()[:3]), match[4])[0])
 
 
-def _statements(text: str) -> Iterator[tuple[int, str, list[str]]]:
-    for line, written in enumerate(text.split("\n"), 1):
-        words = [word for word in _WORD.findall(written) if not word.startswith(("/", "@!"))]
-        if words and words[0].upper().rstrip(":") != "COM":
-            yield line, written, words
-
-
-def _name(written: str) -> str:
-    match = _NAME.match(written)
-    single, double, bare = match.groups("") if match else ("", "", "")
-    return (single or double or _COMMENT.split(bare, maxsplit=1)[0]).strip()
-
-
-class _Events:
-    """Finds the elements that a statement takes out."""
-
-    def __init__(self, network: Network) -> None:
-        self._lookup = Lookup(network)
-        self._live = {bus.id: bus.in_service for bus in network.buses}
-        self._branches: dict[Id, list[Branch]] = defaultdict(list)
-        self._generators: dict[Id, list[Generator]] = defaultdict(list)
-        for branch in network.branches:
-            self._branches[branch.from_bus].append(branch)
-            self._branches[branch.to_bus].append(branch)
-        for generator in network.generators:
-            self._generators[generator.bus].append(generator)
-
-    def runs(self, element: Branch | Generator) -> bool:
-        buses = (element.from_bus, element.to_bus) if isinstance(element, Branch) else (element.bus,)
-        return element.in_service and all(self._live[bus] for bus in buses)
-
-    def elements(self, statement: str) -> list[Branch | Generator]:
-        if match := _BRANCH.fullmatch(statement) or _WINDING.fullmatch(statement):
-            buses, circuit = [int(bus) for bus in match.groups()[:3] if bus and int(bus)], _label(match[4])
-            if len(buses) < 3:
-                return [self._lookup.branch(int(match[1]), int(match[2]), circuit)]
-            return [*self._star(buses, circuit)[: 1 if match.re is _WINDING else 3]]
-        if match := _UNIT.fullmatch(statement):
-            return [self._lookup.generator(int(match[2]), _label(match[1]))]
-        if match := _WHOLE_BUS.fullmatch(statement):
-            if (bus := int(match[1])) not in self._live:
-                raise InputError(f"the network has no bus {bus}")
-            return [*self._branches[bus], *self._generators[bus]]
-        raise InputError(f"{shorten(statement, 80)} cannot be modelled; events read like {_EVENTS}")
-
-    def _star(self, buses: list[int], circuit: str) -> list[Branch]:
-        """The branches from three buses to the star point of their transformer."""
-        for arm in self._branches[buses[0]]:
-            star = arm.to_bus if arm.from_bus == buses[0] else arm.from_bus
-            if len(self._branches[star]) == len(set(buses)) == 3:
-                try:
-                    return [self._lookup.branch(bus, star, circuit) for bus in buses]
-                except InputError:
-                    continue
-        listed = ", ".join(map(str, buses))
-        raise InputError(f"no three-winding transformer at buses {listed} has circuit {shorten(circuit)}")
-
-
-def _label(word: str | None) -> str:
-    return (word or "").strip("'\"").strip() or "1"
+def _name(statement: Statement) -> str:
+    if statement.words[1:] and statement.words[1].startswith(("'", '"')):
+        return unquoted(statement.words[1])
+    match = _BARE_NAME.match(statement.written)
+    return _COMMENT.split(match[1] if match else "", maxsplit=1)[0].strip().rstrip(",; \t")

@@ -138,7 +138,12 @@ class _Copies:
         slack_buses = (
             set() if floating else set(state.energised.slack_buses.tolist()) - set(state.energised.further_slack_buses)
         )
+        demand, mva = state.demand(self.grid), self.grid.base_mva
+        changed = set() if state.changes is None else set(state.changes.buses.tolist())
         for at, bus in enumerate(self.network.buses):
+            if at in changed:
+                load, shunt = complex(demand.load[at]) * mva, complex(demand.shunt[at]) * mva
+                bus = bus.replace(p_load=load.real, q_load=load.imag, g_shunt=shunt.real, b_shunt=shunt.imag)
             yield bus.replace(
                 id=self.number[k][at],
                 vm_min=float(bounds.lower[at]),

@@ -54,19 +54,19 @@ def reference_angles(model: ModelBuilder, state: StateVariables) -> None:
 
 def power_balance(model: ModelBuilder, state: StateVariables) -> None:
     grid, energised = model.grid, state.state.energised
-    live, shunt, susceptance = energised.live, grid.shunt, np.full(grid.size, NONE)
+    live, demand, susceptance = energised.live, state.state.demand(grid), np.full(grid.size, NONE)
     for setting in (one for one in grid.settings if one.parameter == "b_shunt"):
-        susceptance = np.maximum(susceptance, state[setting.name])
-        shunt = np.where(setting.adjustable, shunt.real, shunt)
+        susceptance = np.maximum(susceptance, np.where(demand.controlled, state[setting.name], NONE))
     soft = model.soft(state.state, "balance", state.options.softness.balance)
-    fields = {"load": grid.load, "shunt": shunt, "susceptance": susceptance, "balanced": ~_repeated(model, state)}
+    fields = {"load": demand.load, "shunt": demand.shunt, "susceptance": susceptance}
+    fields["balanced"] = ~_repeated(model, state)
     buses = model.constrain(PowerBalance, None, **{name: values[live] for name, values in fields.items()})
 
     shed = state.columns.get("shed", np.full(grid.size, NONE))
     for name, part in (("p", np.real), ("q", np.imag)):
         model.enter(name, state.bus[grid.unit_bus[energised.running]], state[name][energised.running], 1.0)
         if (shed != NONE).any():
-            model.enter(name, state.bus[shed != NONE], shed[shed != NONE], part(grid.relief[shed != NONE]))
+            model.enter(name, state.bus[shed != NONE], shed[shed != NONE], part(demand.relief[shed != NONE]))
         for sign in (1.0, -1.0) if soft else ():
             label = state.label(grid.families["balance"], np.flatnonzero(live))
             columns = model.excess(label, soft, f"mismatch_{name}")
@@ -94,7 +94,7 @@ def unchanged(model: ModelBuilder, state: StateVariables, *voltages: str) -> Mas
         return np.zeros(len(grid.tap), bool)
     same = np.all([state[name] == parent[name] for name in voltages], axis=0)
     settings = [state[one.name] == parent[one.name] for one in grid.settings if one.table == "branches"]
-    return np.all([same[grid.topology.f], same[grid.topology.t], *settings], axis=0)
+    return np.all([parent.state.closed, same[grid.topology.f], same[grid.topology.t], *settings], axis=0)
 
 
 def _repeated(model: ModelBuilder, state: StateVariables) -> Mask:
@@ -107,6 +107,9 @@ def _repeated(model: ModelBuilder, state: StateVariables) -> Mask:
         if quantity.table != "branches":
             at = np.flatnonzero(state[name] != parent[name])
             differs[grid.unit_bus[at] if quantity.table == "units" else at] = True
-    changed = state.state.base_closed & ~(state.state.closed & unchanged(model, state, "vm", "va"))
+    if state.state.changes is not None:
+        differs[state.state.changes.buses] = True
+    closed = state.state.closed
+    changed = (state.state.base_closed | closed) & ~(closed & unchanged(model, state, "vm", "va"))
     differs[grid.topology.f[changed]] = differs[grid.topology.t[changed]] = True
     return ~differs

@@ -105,10 +105,11 @@ def network(result: Answer, state: str | Outage | None = None, *, ax: Axes | Non
 def _branches(ax: Axes, sheet: _Sheet, state: StateResult) -> None:
     table, closed = sheet.tables.branches, sheet.topology.closed.copy()
     out = table.rows(state.branches_out)
-    closed[out] = False
+    closed[out], closed[table.rows(state.branches_closed)] = False, True
     width = float(np.clip(14 / np.sqrt(len(sheet.z)), 0.3, 1.2))
     sheet.branches(ax, closed, color="#97a3af", linewidth=width)
     on = sheet.tables.dc_lines.flags("in_service")
+    on[sheet.tables.dc_lines.rows(state.dc_lines_out)] = False
     sheet.lines(ax, sheet.dc_f[on], sheet.dc_t[on], color=style.GREEN, linestyle="-.", linewidth=1.2, label="DC")
     sheet.branches(ax, out, color=style.INK, linewidth=1.8, linestyle=(0, (1, 1.5)), zorder=3)
     overloaded = table.rows(v.id for v in state.violations if v.element == f"branch {v.id}")
@@ -140,7 +141,8 @@ def _buses(ax: Axes, sheet: _Sheet, state: StateResult) -> None:
 
 def _outage(sheet: _Sheet, state: StateResult) -> list[_Mark]:
     named = [("branch", id) for id in state.branches_out] + [("generator", id) for id in state.generators_out]
-    return _marks(sheet, [(f"{noun} {id}", id, "out") for noun, id in named], style.INK)
+    closed = [(f"branch {id}", id, "closed") for id in state.branches_closed]
+    return _marks(sheet, [*((f"{noun} {id}", id, "out") for noun, id in named), *closed], style.INK)
 
 
 def _violations(sheet: _Sheet, result: Answer, state: StateResult) -> list[_Mark]:

@@ -90,6 +90,8 @@ class OutageFlows:
         energised = regulation.state.energised
         if len(energised.plants.remote) or len(self.base.energised.plants.remote):
             return False
+        if regulation.state.changes is not None:
+            return False
         if energised.sourceless.any() or (energised.slack_units & ~regulation.grid.is_generator).any():
             return False
         several = len(energised.anchors) > 1 and regulation.shared

@@ -16,7 +16,7 @@ _MARGIN = 1e-8
 
 def newton(system: System, regulation: Regulation, start: Point) -> Point | None:
     """The steady state that a damped Newton's method reaches from `start`, if it reaches one."""
-    grid, energised = regulation.grid, regulation.state.energised
+    grid, energised, system = regulation.grid, regulation.state.energised, system.of(regulation.state)
     if energised.sourceless.any():
         return None
     from_ends, to_ends = grid.dc_ends
@@ -89,6 +89,7 @@ def switched(
     `held` is the one with every voltage held, if there is one; or else the one with the plants in this `mode`.
     """
     grid, holding, scheduled, plants = regulation.grid, regulation.holding, regulation.scheduled, regulation.plants
+    system = system.of(regulation.state)
     lowest, highest = (grid.per_bus(np.where(holding, limit, 0)) for limit in (grid.q_min, grid.q_max))
     mode, point, seen = np.zeros(grid.size, int) if mode is None else mode, held, set()
     switching, target = switching[plants.target] & plants.present, plants.target

@@ -13,26 +13,32 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
+from ccopf_dsl.expand.changes import Changes, Demand
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.plants import Plants
 from ccopf_dsl.expand.quantities import Point, Setting
+from ccopf_dsl.expand.states import State
 from ccopf_dsl.formulate.branches import Branches, EndFlows
 from ccopf_dsl.formulate.pattern import Pattern
 
-_MISMATCH = 1e-9
+_MISMATCH, _ROUNDING = 1e-9, 4e-15
 # Keeping to the diagonal keeps the sparsity that the ordering was chosen for.
 _PIVOTING: dict[str, Any] = {"diag_pivot_thresh": 1e-3, "options": {"SymmetricMode": True}}
 
 
 class System:
-    """At the case's own settings; `at` gives the same at others."""
+    """At the case's own settings; `at` gives the same at others, and `of` with what an outage closes or changes."""
+
+    _changes: Changes | None
+    _point: Point | None
 
     def __init__(self, grid: Grid) -> None:
         self.grid, self._given, self._settings = grid, Branches.of(grid), b""
+        self._demand, self._changes, self._point = Demand.of(grid), None, None
         self._set(self._given, grid.shunt, grid.load)
         n, ends, where = grid.size, self.ends, self._entries()
         # Next to a tiny impedance, rounding alone leaves more mismatch than elsewhere.
-        self.tolerance: Floats = np.tile(np.maximum(_MISMATCH, 4e-15 * abs(self.admittance.diagonal())), 2)
+        self.tolerance: Floats = np.tile(np.maximum(_MISMATCH, _ROUNDING * abs(self.admittance.diagonal())), 2)
 
         graph = sparse.csc_array((np.ones(len(where[0])), where), shape=(n, n)) + len(ends) * sparse.eye_array(n)
         bus_rank = splu(graph.tocsc(), permc_spec="MMD_AT_PLUS_A", **_PIVOTING).perm_c
@@ -54,19 +60,31 @@ class System:
         key = b"".join(values.tobytes() for values in point.settings.values())
         if key == self._settings:
             return self
-        grid, other = self.grid, copy(self)
-        branches, shunt, load = self._given, grid.shunt, grid.load
-        for setting in grid.settings:
-            values, at = point[setting.name], np.flatnonzero(setting.adjustable)
-            if setting.table == "branches":
-                branches = branches.adjusted(setting.parameter, at, values[at])
-            elif setting.parameter == "b_shunt":
-                shunt = np.where(setting.adjustable, shunt.real + 1j * values, shunt)
-            else:
-                load = load - grid.relief * values
-        other._settings = key
-        other._set(branches, shunt, load)
+        other = copy(self)
+        other._settings, other._point = key, point
+        other._adjust()
         return other
+
+    def of(self, state: State) -> "System":
+        if state.changes is self._changes:
+            return self
+        grid, other, closed = self.grid, copy(self), self.grid.topology.closed | state.closed
+        other._changes, other._demand, other._given = state.changes, state.demand(grid), Branches.of(grid, closed)
+        other._adjust()
+        other.tolerance = np.maximum(self.tolerance, np.tile(_ROUNDING * abs(other.admittance.diagonal()), 2))
+        return other
+
+    def _adjust(self) -> None:
+        branches, demand, shunt, load = self._given, self._demand, self._demand.shunt, self._demand.load
+        for setting in self.grid.settings:
+            values, at = setting.given if self._point is None else self._point[setting.name], setting.adjustable
+            if setting.table == "branches":
+                branches = branches.adjusted(setting.parameter, np.flatnonzero(at), values[at])
+            elif setting.parameter == "b_shunt":
+                shunt = np.where(at & demand.controlled, shunt + 1j * values, shunt)
+            else:
+                load = load - demand.relief * values * (demand.sheddable > 0)
+        self._set(branches, shunt, load)
 
     def by_setting(self, setting: Setting, vm: Floats, va: Floats, opened: Ints) -> tuple[Complexes, Complexes]:
         """The derivative of each end's power, and of what each bus draws, by the setting of its own element."""
@@ -74,8 +92,10 @@ class System:
         if setting.table == "branches":
             ends = self.branches.ends(setting.parameter).at(vm, va).power() * np.tile(setting.adjustable, 2)
             ends[self.ends.both(opened)] = 0
+        elif setting.parameter == "b_shunt":
+            buses = -1j * vm**2 * (setting.adjustable & self._demand.controlled)
         else:
-            buses = (-1j * vm**2 if setting.parameter == "b_shunt" else -self.grid.relief) * setting.adjustable
+            buses = -self._demand.relief * (self._demand.sheddable > 0)
         return ends, buses
 
     def _set(self, branches: Branches, shunt: Complexes, load: Complexes) -> None:

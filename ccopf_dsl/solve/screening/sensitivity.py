@@ -32,7 +32,7 @@ class Sensitivity:
 
     def __init__(self, around: OutageFlows, state: State, point: Point, most_branches: int) -> None:
         self.most_branches = most_branches
-        self.around, self.system, self.state = around, around.system, state
+        self.around, self.system, self.state = around, around.system.of(state), state
         system, grid = self.system, self.system.grid
         self.loading = loading(system, state, point)
         self.vm = np.nan_to_num(point.vm, nan=1.0)
@@ -81,7 +81,7 @@ class Sensitivity:
             floor = np.maximum(floor, np.partition(effect, -most, axis=1)[:, -most])
         r, b = np.nonzero(effect >= floor[:, None])
 
-        shunt = 2 * system.shunt.conj() * (self.around.x[n:] - self.vm)
+        shunt = 2 * (self.around.system.shunt.conj() * self.around.x[n:] - system.shunt.conj() * self.vm)
         direct[:, n:] += _above(on_p * shunt.real + on_q * shunt.imag, floor / _VOLTAGE_PER_FLOW)
         before, bus = self.around.base.energised.running, grid.unit_bus
         by_p = by_p * self.follows_p - _above(on_p[:, bus] * (before & ~self.follows_p), floor)
@@ -89,7 +89,9 @@ class Sensitivity:
         by_q = by_q * follows_q - _above(on_q[:, bus] * (before & ~follows_q), floor)
         by_settings = []
         for setting in grid.settings:
-            at_base = system.by_setting(setting, self.around.x[n:], self.around.x[:n], self.around.base.opened)
+            at_base = self.around.system.by_setting(
+                setting, self.around.x[n:], self.around.x[:n], self.around.base.opened
+            )
             now = system.by_setting(setting, self.vm, self.va, self.state.opened)
             ends, buses = at_base[0] - now[0], at_base[1] - now[1]
             if setting.table == "buses":
