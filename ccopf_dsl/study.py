@@ -75,7 +75,7 @@ class Study(Description):
         The outage work runs in at most `workers` processes (by default one for each core; with 1, only in this
         process), or on `cluster`, a Dask client or scheduler address.
         """
-        refuse([*_options(tolerance, time_limit, certify), *_places(workers, cluster)])
+        refuse([*option_faults(tolerance, time_limit, certify), *place_faults(workers, cluster)])
         with budget_of(math.inf if time_limit is None else time_limit) as budget:
             optimiser = Optimiser(usable_backend(backend), budget, tolerance)
             if certify is not None:
@@ -102,7 +102,7 @@ class Study(Description):
         With `reactive_limits`, or a rule that switches voltages, a bus lets its voltage go at a reactive limit in the
         base state too. `workers` and `cluster` are as in `solve`.
         """
-        refuse([*_options(tolerance), *_places(workers, cluster)])
+        refuse([*option_faults(tolerance), *place_faults(workers, cluster)])
         if reactive_limits not in (True, False):
             raise InputError(f"check: reactive_limits is {reactive_limits!r}; give True or False")
         with budget_of(math.inf) as budget, workers_for(ExpandedStudy(self), cluster, workers, budget) as pool:
@@ -119,7 +119,7 @@ class Study(Description):
         """The checked result at the values of a model from `to_pyomo`. Constraints added to it are not checked."""
         from ccopf_dsl.formulate.exports.pyomo_study import model_points
 
-        refuse(_options(tolerance))
+        refuse(option_faults(tolerance))
         expanded = ExpandedStudy(self)
         with workers_for(expanded, None) as workers:
             run = Run(workers, Optimiser(Backend(), Budget(), tolerance))
@@ -235,7 +235,7 @@ def _result(answer: Answer) -> Result:
     return Result(**{field.name: getattr(answer, field.name) for field in fields(Answer)})
 
 
-def _options(tolerance: float, time_limit: float | None = None, certify: str | None = None) -> Iterator[str]:
+def option_faults(tolerance: float, time_limit: float | None = None, certify: str | None = None) -> Iterator[str]:
     if not is_number(tolerance) or tolerance <= 0:
         yield f"tolerance is {tolerance!r}; give a number of p.u. above 0, such as 1e-5"
     if time_limit not in (None, math.inf) and not (is_number(time_limit) and time_limit > 0):
@@ -244,7 +244,7 @@ def _options(tolerance: float, time_limit: float | None = None, certify: str | N
         yield from need_choice("solve", "certify", certify, ("soc", "sdp"))
 
 
-def _places(workers: object, cluster: Any) -> Iterator[str]:
+def place_faults(workers: object, cluster: Any) -> Iterator[str]:
     if workers is None:
         return
     if isinstance(workers, bool) or not isinstance(workers, Integral) or int(workers) < 1:

@@ -29,6 +29,8 @@ class State:
     skipped: bool = False
     changes: Changes | None = None
     """What it closes, and does to loads and shunts. Such a state shares its `energised` with no other."""
+    period: int = 0
+    """Of a schedule."""
 
     @property
     def closed(self) -> Mask:

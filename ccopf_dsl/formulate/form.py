@@ -113,6 +113,10 @@ class ExtensiveForm:
     """Of a schedule: the form of each period. Their columns and constraints come first, in turn, and then the links."""
 
     @property
+    def base(self) -> StateVariables:
+        return self.states[0]
+
+    @property
     def buses(self) -> PowerBalance:
         return self.blocks[PowerBalance.name]
 
@@ -147,6 +151,10 @@ class ExtensiveForm:
 
     def points(self, x: Floats) -> list[Point]:
         return [variables.point(x) for variables in self.states]
+
+    def around(self, state: State, x: Floats) -> tuple[Grid, Point]:
+        """The grid of one of its states, and the base point that this is linked to."""
+        return self.grid, self.base.point(x)
 
     def completed(self, start: Floats) -> Floats:
         """The start, with each meter reading its flow and each excess just large enough for its limit."""

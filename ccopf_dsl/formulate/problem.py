@@ -60,6 +60,13 @@ def schedule_form(periods: Sequence[ExtensiveForm], links: Links) -> tuple[Exten
     return model.linked(), stores
 
 
+def data_form(grid: Grid, base: StateOptions) -> ExtensiveForm:
+    """A base state that is fixed at its start, and has no equations."""
+    model = ModelBuilder(grid, 1.0, 1.0)
+    network.as_data(model, base)
+    return model.finish(warm=True)
+
+
 def response_form(grid: Grid, base: StateOptions, options: StateOptions, price: float) -> ExtensiveForm:
     """One post-outage state, linked to a base state that is fixed at its start."""
     model = ModelBuilder(grid, 1.0, price)

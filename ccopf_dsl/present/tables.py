@@ -115,7 +115,7 @@ def _summary_rows(result: Answer) -> Rows:
     return Rows(list(facts), [list(facts.values())])
 
 
-def _units(result: Answer) -> dict[str, str]:
+def column_units(result: Answer) -> dict[str, str]:
     """Of each column. Bounds and prices are in the objective's unit."""
     study, unit = result.study, objective.unit(result.study)
     own = dict.fromkeys(
@@ -141,13 +141,13 @@ def write_tables(result: Answer, folder: Path) -> None:
         control_rows(result),
         shed_rows(result),
     ]
-    units = _units(result)
+    units = column_units(result)
     for name, table in zip(_WHOLE, tables, strict=True):
-        write_atomically(folder / f"{name}.csv", _csv(table, units))
+        write_atomically(folder / f"{name}.csv", csv_text(table, units))
     chosen = [one.control for one in result.study.controlled()]
     for name in _ELEMENTS:
         own = {setting_column(control): control.unit for control in chosen if control.table == name}
-        write_atomically(folder / f"{name}.csv", _csv(_element_rows(detailed, name), units | own))
+        write_atomically(folder / f"{name}.csv", csv_text(_element_rows(detailed, name), units | own))
     for notice in notices[len(result.notices) :]:
         warnings.warn(notice, Notice, stacklevel=3)
 
@@ -177,7 +177,7 @@ def _element_rows(states: Sequence[StateResult], table: str) -> Rows:
     return Rows(["state", _ELEMENTS[table], *columns], rows())
 
 
-def _csv(table: Rows, units: Mapping[str, str]) -> str:
+def csv_text(table: Rows, units: Mapping[str, str]) -> str:
     stream = io.StringIO()
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerow([_text(f"{name} ({units[name]})" if name in units else name) for name in table.columns])

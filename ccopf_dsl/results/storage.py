@@ -82,7 +82,9 @@ def json_list(values: Floats) -> list[float | None]:
 
 
 def _state(state: StateResult, network: Network, controlled: list[Controlled], large: bool) -> str:
-    data = {key: getattr(state, key) for key in ("name", "verdict", "cost", *_STATE_IDS, *_LOSSES, "alone")}
+    data = {
+        key: getattr(state, key) for key in ("name", "verdict", "cost", *_STATE_IDS, *_LOSSES, "worst_loading", "alone")
+    }
     data |= {key: value for key in _EVENTS if (value := getattr(state, key))}
     data |= {key: (move := getattr(state, key)) and move._asdict() for key in _MOVES}
     if state.stored is not None:
@@ -228,6 +230,7 @@ def _restored_state(data: dict[str, Any], at: Operating | None, frames: Frames) 
         verdict=Verdict(data["verdict"]),
         violations=tuple(_record(Violation, one) for one in data["violations"]),
         cost=checked_value(data, "cost", _MAYBE),
+        worst_loading=checked_value(data, "worst_loading", _MAYBE) if "worst_loading" in data else None,
         alone=data["alone"],
         stored=at,
         frames=frames,

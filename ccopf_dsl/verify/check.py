@@ -69,6 +69,8 @@ class CheckedState:
     """Those that nothing can balance or hold the voltage of, so that the state has no steady state."""
     largest_p_move: Move | None = None
     largest_vm_move: Move | None = None
+    worst_loading: float | None = None
+    """Of any branch, in % of its rating in this state."""
 
     @property
     def solved(self) -> bool:
@@ -171,6 +173,7 @@ class Verifier:
             cost=self._tariff.cost(at, state.running),
             shed_load=float(shed[state.live & (circuit.consumption > 0)].sum()) if len(shed) else 0.0,
             penalty=penalty,
+            worst_loading=self._limits.worst_loading(flows, after=after),
             **moves,  # type: ignore[arg-type]
         )
 

@@ -23,6 +23,11 @@ class LimitCheck:
         curves = [attrs.astuple(curve) if curve else (np.nan,) * 6 for curve in generators.values("capability")]
         self._curves = np.array(curves, float).reshape(-1, 6).T
 
+    def worst_loading(self, flows: Flows, *, after: bool) -> float | None:
+        """In %; None if no rated branch carries anything."""
+        worst = 100 * float((flows.loading / self._ratings[after]).max(initial=0.0))
+        return worst if 0 < worst < np.inf else None
+
     def violations(
         self, state: Energised, closed: Mask, at: Operating, flows: Flows, *, after: bool
     ) -> Iterator[Violation]:

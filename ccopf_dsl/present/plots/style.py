@@ -45,6 +45,12 @@ def axes(ax: Axes | None, height: float = 3.8) -> Axes:
     return ax
 
 
+def stacked_axes(heights: Sequence[float]) -> list[Axes]:
+    """Those of a new figure, one above another, with these heights in inches."""
+    figure = _Figure(figsize=(6.8, sum(heights) + 0.6 * len(heights)), layout="constrained")
+    return list(figure.subplots(len(heights), height_ratios=heights, squeeze=False)[:, 0])
+
+
 def short(name: object, most: int) -> str:
     """One printable line of at most `most` letters. Long names often differ only at the end, so that is kept."""
     line = "".join(letter if letter.isprintable() else " " for letter in str(name))

@@ -19,16 +19,16 @@ def page(result: Answer) -> str:
     from ccopf_dsl.present.report.figures import figures
 
     parts = {"figures": figures(result), "listings": listings.details(result), "settings": settings(result)}
-    return _environment().get_template("page.html").render(opening=Opening(result), **parts)
+    return environment().get_template("page.html").render(opening=Opening(result), **parts)
 
 
 def fragment(result: Answer) -> str:
     """It draws nothing, so that showing a result takes no time."""
-    return _environment().get_template("fragment.html").render(opening=Opening(result))
+    return environment().get_template("fragment.html").render(opening=Opening(result))
 
 
 @cache
-def _environment() -> Environment:
+def environment() -> Environment:
     environment = Environment(
         loader=PackageLoader(__name__, "."),
         autoescape=True,

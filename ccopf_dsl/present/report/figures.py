@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 from xml.etree import ElementTree
@@ -33,12 +33,16 @@ class Figures(NamedTuple):
 
 
 def figures(result: Answer) -> Figures:
+    return drawn(_plots(result))
+
+
+def drawn(plots: Mapping[str, Callable[..., Figure]]) -> Figures:
     found = Figures([], [])
     # A page looks the same whatever style its author's own plots have.
     with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
         # The browser draws the letters, with its own fonts.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        for name, plot in _plots(result).items():
+        for name, plot in plots.items():
             ax = Figure(_SIZE, layout="constrained").add_subplot()
             try:
                 found.drawings.append(
