@@ -45,6 +45,10 @@ def test_a_version_in_the_headers_comment(read):
     assert grid == read(by_version(33)) and not any("names no version" in notice for notice in grid.notices)
 
 
+def test_lines_of_defaults(read):
+    assert read(by_version(33).replace("0, 100.0, 33", ",,,,,").replace("\n1,0\n", "\n,,\n")) == read(by_version(33))
+
+
 def test_an_old_file_with_blanks_between_its_fields(read):
     buses = "1 'A' 110 3 0 0 1 1 1.02 0 1 /* [a] */\n2 'B' 110 1 0 0 1 1 1.0 0 1"
     machine = "1 '1' 0 0 200 -200 1.02 0 100 0 1 0 0 1 1 100 300 0 1 1"

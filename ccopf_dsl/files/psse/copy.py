@@ -47,7 +47,8 @@ class Copy:
 
 def _line(text: str, count: int, values: dict[int, str]) -> str:
     """Fields that the line leaves out stay empty, and so keep their defaults."""
-    spans, separator = field_spans(text)[:count], "," if with_commas(text) == text else ";"
+    spans, separator = field_spans(text)[: max(count, 1)], "," if with_commas(text) == text else ";"
+    count = len(spans)
     edits = [(*spans[position], value) for position, value in values.items() if position < count]
     added = "".join(separator + values.get(position, "") for position in range(count, max(values) + 1))
     return _replaced(text, [*edits, (spans[-1][1], spans[-1][1], added)])

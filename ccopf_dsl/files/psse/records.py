@@ -155,6 +155,13 @@ class File:
         """Pass over free text."""
         self._read += count
 
+    def take_defaults(self, noun: str, fields: Layout, line: int) -> Record | None:
+        """This line if it holds only commas, and so leaves every field to its default."""
+        if line > len(self.lines) or set("".join(self.lines[line - 1].split())) != {","}:
+            return None
+        self._read, self._next = line, None
+        return Record(self, line, "").named(noun, fields)
+
     @property
     def finished(self) -> bool:
         return (record := self.peek()) is None or record.ends_file

@@ -50,6 +50,8 @@ def _header(file: File) -> tuple[Record, int]:
     if file.finished:
         file.stop(0, "the file is empty; give a PSS/E .raw file")
     header = file.take("the header", layouts.HEADER)
+    if header.raw("IC") not in ("0", "1"):
+        header = file.take_defaults("the header", layouts.HEADER, 1) or header
     if header.raw("IC") not in ("", "0", "1"):
         file.stop(header.line, "this is no PSS/E header, which reads like 0, 100.0, 33; remove whatever is above it")
     refuse_changes(header)
@@ -119,9 +121,9 @@ _CORE = ("bus", "load", "fixed shunt", "generator", "branch", "transformer", "sw
 
 
 def _windings(file: File, first: Record, version: int) -> Iterator[Record]:
-    yield file.take("the transformer", layouts.IMPEDANCES)
+    yield (record := file.take("the transformer", layouts.IMPEDANCES))
     for _ in range(3 if first.whole("K", 0) else 2):
-        record = file.take("the transformer winding", {})
+        record = file.take_defaults(noun := "the transformer winding", {}, record.line + 1) or file.take(noun, {})
         record.layout = _winding_layout(record, version)
         yield record
 
