@@ -152,6 +152,20 @@ class Grid:
         """Every quantity in turn, with 0 for what is absent."""
         return np.nan_to_num(np.concatenate([point[name] for name in self.quantities]))
 
+    def point(self, vector: Floats) -> Point:
+        edges = np.cumsum([len(values) for values in self._leverages])[:-1]
+        return Point.of(dict(zip(self.quantities, np.split(vector, edges), strict=True)))
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """For each entry of a `vector`, the power that one p.u. of it moves where it is a set-point."""
+        return np.concatenate(self._leverages)
+
+    @cached_property
+    def _leverages(self) -> list[Floats]:
+        sizes = {"buses": self.size, "branches": len(self.tap), "units": len(self.unit_bus)}
+        return [np.full(sizes[one.table], one.leverage) for one in self.quantities.values()]
+
     def set_points(self) -> Point:
         """The case's own outputs and voltages. They need not be a solution."""
         network = self.study.network

@@ -111,7 +111,7 @@ def quantities(study: Description, mva: float) -> Iterator[Quantity]:
     yield Quantity("va", "buses", "degrees", np.pi / 180, absent=np.nan)
     yield Quantity("vm", "buses", "p.u.", 1.0, "vm_{}", absent=np.nan, leverage=_LEVERAGE)
     yield Quantity("p", "units", "MW", 1 / mva, "p_{}", leverage=1.0)
-    yield Quantity("q", "units", "MVAr", 1 / mva, "q_{}")
+    yield Quantity("q", "units", "MVAr", 1 / mva, "q_{}", leverage=1.0)
     for one in study.controlled():
         yield _control(study, one, mva)
     if study.shedding is not None:

@@ -18,7 +18,7 @@ from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.frames import Frames
 from ccopf_dsl.results.prices import Prices
 from ccopf_dsl.results.state import MOST_STORED, Alone, StateResult, Verdict
-from ccopf_dsl.solve.responses import COLLAPSED, Response, flow_points, flow_responses
+from ccopf_dsl.solve.responses import COLLAPSED, Response, flow_points, flow_responses, restored
 from ccopf_dsl.solve.run import Run
 from ccopf_dsl.solve.tuning import NOISE
 from ccopf_dsl.solve.workers import ExpandedStudy
@@ -154,11 +154,14 @@ def _checked(
 ) -> list[tuple[CheckedState, Operating | None]]:
     """If `lean`, a point that can be found again is dropped."""
     verifier, before = expanded.verifier(tolerance), operating(expanded.grid, base)
-    unsolved = [k for k, response in piece if response is None]
-    flows = flow_points(expanded.around(base), [expanded.states[k] for k in unsolved], tolerance) if unsolved else []
-    points, found = dict(zip(unsolved, flows, strict=True)), []
+    unsolved, flows, found = [k for k, response in piece if response is None], expanded.around(base), []
+    points = dict(zip(unsolved, flow_points(flows, [expanded.states[k] for k in unsolved], tolerance), strict=True))
+    known = {k: response.point for k, response in piece if response and response.point}
+    points |= zip(
+        known, restored(flows, [expanded.states[k] for k in known], [*known.values()], tolerance), strict=True
+    )
     for k, response in piece:
-        outage, point = expanded.study.contingencies[k], points[k] if response is None else response.point
+        outage, point = expanded.study.contingencies[k], points.get(k)
         at = None if point is None else operating(expanded.grid, point)
         state = verifier.after(outage, before, at)
         # Only the built-in rules can be stored with a result, and so repeat their power flow.

@@ -48,7 +48,7 @@ def best_response(
             if stepped[-1].settled:
                 break
         found = min(stepped, key=lambda one: one.rank)
-    return min(found, known, key=lambda one: one.rank)
+    return evolve(min(found, known, key=lambda one: one.rank), optimised=True)
 
 
 def _roundings(grid: Grid, point: Point) -> Iterator[dict[str, Floats]]:

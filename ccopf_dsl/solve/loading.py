@@ -1,39 +1,31 @@
-"""How near a state is to each of its limits: the search's own measure, which decides nothing final.
+"""How near states are to each of their limits: the search's own measure, which decides nothing final.
 
-Limits are numbered across the `FAMILIES`. Outputs count per bus, since a power flow fixes only their sum there.
+Limits are numbered across the `FAMILIES`. Outputs count per bus, since a power flow fixes only their sum there. The
+last two are ties that a power flow does not keep by itself: that of a slack bus's output, and that of a voltage.
 """
 
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
 import numpy as np
-from attrs import frozen
 
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
+from ccopf_dsl.solve.powerflow.batch import Flow
+from ccopf_dsl.solve.powerflow.compiled import stacked
 from ccopf_dsl.solve.powerflow.system import System
+from ccopf_dsl.solve.tuning import TIE_WEIGHT
 
-FAMILIES = ("vm", "p", "q", "rating", "angle", "linear")
-
-
-@frozen(eq=False)
-class Loading:
-    """lower ≤ value ≤ upper for every limit. A rating has one for each branch end."""
-
-    value: Floats
-    lower: Floats
-    upper: Floats
-    power: Complexes
-    """Into each branch end."""
-
-    @property
-    def excess(self) -> Floats:
-        return np.maximum(self.value - self.upper, self.lower - self.value)
+FAMILIES = ("vm", "p", "q", "rating", "angle", "linear", "tie_p", "tie_vm")
 
 
 def family_starts(grid: Grid) -> Ints:
     """The number of each family's first limit, and then the count of all."""
-    branches = len(grid.impedance)
-    return np.cumsum([0, grid.size, grid.size, grid.size, 2 * branches, branches, len(grid.linear)])
+    n, branches = grid.size, len(grid.impedance)
+    return np.cumsum([0, n, n, n, 2 * branches, branches, len(grid.linear), n, n])
 
 
 def family_of(grid: Grid, limits: Ints) -> Ints:
@@ -42,55 +34,122 @@ def family_of(grid: Grid, limits: Ints) -> Ints:
 
 
 def movable(state: State, quantity: str) -> Mask:
-    """The units whose "p" or "q" a power flow changes. The room that the others have is of no use to their bus."""
-    energised, ties = state.energised, state.ties
+    """The units whose "p" or "q" can change in this state. The others' room is of no use to their bus."""
+    energised, ties = state.energised, state.tied
     if quantity == "q":
         return energised.pv_units
-    if ties is None:
-        return energised.running
     return energised.running & (ties.reach["p"] != 0) & (~ties.sharing | (ties.weight > 0) | energised.slack_units)
 
 
-def loading(system: System, state: State, point: Point) -> Loading:
-    """`system` has the point's settings."""
-    grid, energised, closed, linear = system.grid, state.energised, state.closed, system.grid.linear
-    vm, va = np.where(energised.live, point.vm, 1.0), np.where(energised.live, point.va, 0.0)
-    flows, limits = system.of(state).flows(vm, va, state.opened), state.limits
-    power, fed = flows.power(), grid.per_bus(energised.running) > 0
-    outputs = (
-        (fed, *(grid.per_bus(np.where(moving, values, 0)) for values in (point[name], *limits[name])))
-        for name, moving in (("p", movable(state, "p")), ("q", movable(state, "q")))
-    )
-    rows = linear.lower
-    if len(linear):
-        rows = linear.p @ point.p + linear.q @ point.q + linear.vm @ vm + linear.flow @ power.real
-    rating, flow = [np.tile(side, 2) for side in limits["rating"]], abs(power)
-    if grid.study.flow_limit == "current":
-        flow /= flows.a
-    elif grid.study.flow_limit == "mixed":
-        flow -= np.where(np.tile(grid.limits_current, 2) & np.isfinite(rating[1]), rating[1], 0) * (flows.a - 1)
-    families = (
-        (energised.live, vm, *limits["vm"]),
-        *outputs,
-        (np.tile(closed, 2), flow, *rating),
-        (closed, va[grid.topology.f] - va[grid.topology.t], *limits["angle"]),
-        (energised.linear, rows, *limits["linear"]),
-    )
-    applies, value, lower, upper = (np.concatenate(field) for field in zip(*families, strict=True))
-    lower[~applies], upper[~applies] = -np.inf, np.inf
-    return Loading(value, lower, upper, power)
+class Loading:
+    """Of outage states, whose circuit is that of `system`. Arrays have a row for each state."""
 
+    def __init__(self, system: System, base: Point, states: Sequence[State], flows: Sequence[Flow]) -> None:
+        self.system, self.grid, self.base, self.states, self._flows = system, system.grid, base, states, flows
+        self.at = stacked([flow.point for flow in flows])
 
-def as_reported(grid: Grid, state: State, point: Point, excess: Floats) -> Floats:
-    """The same, but a branch counts at its worse end, and a unit even where another at its bus has room."""
-    starts = dict(zip(FAMILIES, family_starts(grid).tolist(), strict=False))
-    at_from, at_to = excess[starts["rating"] : starts["angle"]].reshape(2, -1)
-    to_is_worse = at_to > at_from
-    at_from[to_is_worse], at_to[~to_is_worse] = -np.inf, -np.inf
-    for name in ("p", "q"):
-        own = np.where(state.energised.running, abs(point[name] - np.clip(point[name], *state.limits[name])), 0)
-        excess[starts[name] : starts[name] + grid.size] = grid.per_bus(own)
-    return excess
+    @cached_property
+    def power(self) -> Complexes:
+        """Into each branch end."""
+
+        def power(state: State, point: Point) -> Complexes:
+            return self.system.flows(np.nan_to_num(point.vm, nan=1.0), np.nan_to_num(point.va), state.opened).power()
+
+        pairs = zip(self.states, self._flows, strict=True)
+        return np.array([power(state, flow.point) if flow.power is None else flow.power for state, flow in pairs])
+
+    def rows(self, of: Callable[[State], Any]) -> Any:
+        return np.array([of(state) for state in self.states])
+
+    def family(self, name: str) -> tuple[Floats, Floats, Floats]:
+        """Each limit's value, or NaN where it does not apply, and its lower and upper ends."""
+        grid, at = self.grid, self.at
+        if name.startswith("tie_"):
+            return self._voltage_ties() if name == "tie_vm" else self._slack_ties()
+        lower, upper = grid.emergency[name]
+        if name == "vm":
+            return at.vm, lower, upper
+        if name in ("p", "q"):
+            moving = self.rows(lambda state: movable(state, name))
+            value, lower, upper = (self._per_bus(moving, values) for values in (at[name], lower, upper))
+            return np.where(self._per_bus(moving, 1.0) > 0, value, np.nan), lower, upper
+        if name == "linear":
+            linear = grid.linear
+            value = linear.p @ at.p.T + linear.q @ at.q.T + linear.vm @ at.vm.T + linear.flow @ self.power.real.T
+            return np.where(self.rows(lambda state: state.energised.linear), value.T, np.nan), lower, upper
+        if name == "angle":
+            value = at.va[:, grid.topology.f] - at.va[:, grid.topology.t]
+            return np.where(self.rows(lambda state: state.closed), value, np.nan), lower, upper
+        value, lower, upper = abs(self.power), np.tile(lower, 2), np.tile(upper, 2)
+        if grid.study.flow_limit == "current":
+            value /= at.vm[:, self.system.ends.near]
+        elif grid.study.flow_limit == "mixed":
+            current = np.tile(grid.limits_current, 2) & np.isfinite(upper)
+            value -= np.where(current, upper, 0) * (at.vm[:, self.system.ends.near] - 1)
+        return value, lower, upper
+
+    def of(self, states: Ints, limits: Ints) -> Floats:
+        """The value, the lower end and the upper end of each of these limits, in its state."""
+        starts, family, found = family_starts(self.grid), family_of(self.grid, limits), np.empty((3, len(limits)))
+        for number in np.unique(family).tolist():
+            own = family == number
+            sides = np.broadcast_arrays(*self.family(FAMILIES[number]))
+            found[:, own] = [side[states[own], limits[own] - starts[number]] for side in sides]
+        return found
+
+    def passed(self, floor: float, families: Sequence[str] = FAMILIES) -> list[tuple[Ints, Floats]]:
+        """For each state, the limits whose excess is above `floor`, and that excess, as the check would report it."""
+        starts, found = family_starts(self.grid), []
+        for name in families:
+            if name.startswith("tie_") and all(state.tied.determined for state in self.states):
+                continue
+            if name == "linear" and not len(self.grid.linear):
+                continue
+            state, position, excess = self._passed(name, floor)
+            found.append((state, position + starts[FAMILIES.index(name)], excess))
+        state, limit, excess = map(np.concatenate, zip(*found, strict=True))
+        order = np.argsort(state, kind="stable")
+        edges, limit, excess = np.searchsorted(state[order], range(len(self.states) + 1)), limit[order], excess[order]
+        return [(limit[a:b], excess[a:b]) for a, b in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True)]
+
+    def _passed(self, name: str, floor: float) -> tuple[Ints, Ints, Floats]:
+        if name in ("p", "q") and floor > 0:
+            # A unit counts even where another at its bus has room.
+            own = abs(self.at[name] - np.clip(self.at[name], *self.grid.emergency[name]))
+            state, unit = np.nonzero((own > 0) & self.rows(lambda state: state.energised.running))
+            buses, which = np.unique(state * self.grid.size + self.grid.unit_bus[unit], return_inverse=True)
+            excess = np.bincount(which, own[state, unit], len(buses)).astype(float)
+            return *np.divmod(buses[excess > floor], self.grid.size), excess[excess > floor]
+        value, lower, upper = self.family(name)
+        beyond = (value > upper + floor) if name == "rating" else (value > upper + floor) | (value < lower - floor)
+        state, position = np.divmod(np.flatnonzero(beyond), value.shape[1] or 1)
+        lower, upper = (np.broadcast_to(side, value.shape)[state, position] for side in (lower, upper))
+        own = value[state, position]
+        excess, counts = np.maximum(own - upper, lower - own), np.ones(len(own), bool)
+        if name == "rating":
+            # A branch counts at its worse end.
+            half = value.shape[1] // 2
+            other = value[state, (position + half) % max(2 * half, 1)]
+            counts = np.where(position < half, own >= other, own > other)
+        return state[counts], position[counts], excess[counts]
+
+    def _per_bus(self, units: Mask, values: Any) -> Floats:
+        state, unit = np.nonzero(units)
+        values, size = np.broadcast_to(values, units.shape)[state, unit], self.grid.size
+        total = np.bincount(state * size + self.grid.unit_bus[unit], values, len(units) * size)
+        return total.reshape(-1, size).astype(float, copy=False)
+
+    def _voltage_ties(self) -> tuple[Floats, Floats, Floats]:
+        reach = self.rows(lambda state: state.tied.reach["vm"])
+        loose = np.isfinite(reach) & ((reach > 0) | ~self.rows(lambda state: state.energised.pv_buses))
+        return TIE_WEIGHT * np.where(loose, self.at.vm - self.base.vm, np.nan), -TIE_WEIGHT * reach, TIE_WEIGHT * reach
+
+    def _slack_ties(self) -> tuple[Floats, Floats, Floats]:
+        """What a slack bus gives beyond its units' reach."""
+        slack, moved = self.rows(lambda state: state.energised.slack_units), self.at.p - self.base.p
+        reach = self.rows(lambda state: state.tied.reach["p"])
+        beyond = self._per_bus(slack, moved - np.clip(moved, -reach, reach))
+        return TIE_WEIGHT * beyond, np.zeros(1), np.zeros(1)
 
 
 def mismatch(system: System, state: State, point: Point) -> Floats:

@@ -3,17 +3,19 @@
 from collections.abc import Sequence
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from ccopf_dsl.arrays import Floats, Ints, Mask
 from ccopf_dsl.describe.description import MOST_OVERLOAD
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
-from ccopf_dsl.solve.loading import FAMILIES, as_reported, family_of, family_starts, loading, mismatch, tie_excess
-from ccopf_dsl.solve.powerflow.batch import OutageFlows
+from ccopf_dsl.solve.loading import FAMILIES, Loading, family_starts, mismatch, tie_excess
+from ccopf_dsl.solve.moves import fits_moves, free_voltages, rebalanced
+from ccopf_dsl.solve.powerflow.batch import Flow, OutageFlows
+from ccopf_dsl.solve.powerflow.regulation import Regulation
 from ccopf_dsl.solve.powerflow.system import System
-from ccopf_dsl.solve.tuning import NOISE, SMALL_NETWORK
+from ccopf_dsl.solve.tuning import NOISE, SMALL_NETWORK, TIE_WEIGHT
 
 
 @frozen(eq=False)
@@ -35,6 +37,10 @@ class Response:
     """What priced violations and shed load add to the objective; 0 if they are within the tolerance."""
     by_flow: bool = False
     """Whether `flow_responses` gives this point again."""
+    optimised: bool = False
+    """Whether an optimisation of the whole state has had its say."""
+    strain: float = 0.0
+    """The violation, and what broken ties count as: one figure for a step to lessen. It is 0 if the state passes."""
 
     @property
     def settled(self) -> bool:
@@ -48,37 +54,46 @@ class Response:
 
 
 COLLAPSED = Response(None, np.zeros(0, int), np.zeros(0), np.zeros(0, bool))
+NOT_KEPT = Point(*[np.zeros(0)] * 4)  # type: ignore[arg-type]
+"""In place of a point that a power flow gives again."""
 
 
-def measured(
-    system: System, state: State, base: Point, point: Point | None, tolerance: float, *, by_flow: bool = False
-) -> Response:
+def measured(system: System, state: State, base: Point, point: Point, tolerance: float) -> Response:
+    """Of a point that an optimisation gave."""
+    (found,) = _measured(
+        Loading(system.at(point).of(state), base, [state], [Flow(point)]), [point], tolerance, solved=False
+    )
+    return evolve(found, optimised=True)
+
+
+def _measured(loading: Loading, points: Sequence[Point], tolerance: float, *, solved: bool) -> list[Response]:
     """Half the check's `tolerance` is allowed here, which leaves the other half for rounding."""
-    if point is None:
-        return COLLAPSED
-    grid, allowed = system.grid, tolerance / 2
-    loaded = loading(system if by_flow else system.at(point), state, point)
-    excess = as_reported(grid, state, point, loaded.excess)
-    limits = np.flatnonzero(excess > NOISE / 10)
-    excess, family = excess[limits], family_of(grid, limits)
-    most = np.where(family == FAMILIES.index("rating"), MOST_OVERLOAD / 2 * loaded.upper[limits], np.inf)
-    beyond = excess > np.minimum(allowed, most)
-    untied = 0.0 if by_flow and state.tied.determined else tie_excess(state, base, point)
-    untied *= untied > allowed
-
-    priced, cost = np.zeros(len(limits), bool), 0.0
-    for name, price in grid.prices.items():
-        if name in FAMILIES:
-            own = family == FAMILIES.index(name)
-            priced, amounts = priced | own, excess[own & beyond]
-        elif by_flow and not (name == "balance" and state.tied.unbacked):
-            continue
-        else:
-            amounts = point[name] - base[name] if name in point.settings else mismatch(system, state, point)
-            amounts = amounts[amounts > allowed]
-        cost += grid.study.weight(state.outage) * price(amounts)
-    passes = not untied and not (beyond & ~priced).any()
-    return Response(point, limits, excess, priced, float(excess[~priced].sum()), untied, passes, cost, by_flow)
+    grid, base, allowed, found = loading.grid, loading.base, tolerance / 2, []
+    starts = dict(zip(FAMILIES, family_starts(grid).tolist(), strict=False))
+    most, prices = np.full(family_starts(grid)[-1], allowed), np.full(family_starts(grid)[-1], -1, np.int8)
+    ratings = most[starts["rating"] : starts["angle"]]
+    np.minimum(ratings, MOST_OVERLOAD / 2 * np.tile(grid.emergency["rating"].upper, 2), out=ratings)
+    most[starts["tie_p"] :] *= TIE_WEIGHT
+    for number, name in enumerate(FAMILIES):
+        prices[starts[name] :] = number if name in grid.prices else -1
+    for state, point, (limits, excess) in zip(loading.states, points, loading.passed(NOISE / 10), strict=True):
+        beyond, priced, cost = excess > most[limits], prices[limits] >= 0, 0.0
+        untied = 0.0 if solved and state.tied.determined else tie_excess(state, base, point)
+        untied *= untied > allowed
+        for name, price in grid.prices.items():
+            if name in FAMILIES:
+                amounts = excess[(prices[limits] == FAMILIES.index(name)) & beyond]
+            elif name in point.settings:
+                amounts = (point[name] - base[name])[point[name] - base[name] > allowed]
+            else:
+                amounts = np.zeros(0) if solved and not state.tied.unbacked else mismatch(loading.system, state, point)
+                amounts = amounts[amounts > allowed]
+            cost += grid.study.weight(state.outage) * price(amounts)
+        counted = ~priced & (limits < starts["tie_p"])
+        passes, violation = not untied and not (beyond & counted).any(), float(excess[counted].sum())
+        strain = 0.0 if passes else max(float(excess[~priced].sum()), violation + TIE_WEIGHT * untied)
+        found.append(Response(point, limits, excess, priced, violation, untied, passes, cost, strain=strain))
+    return found
 
 
 def is_steady(system: System, state: State, point: Point, tolerance: float) -> bool:
@@ -88,10 +103,15 @@ def is_steady(system: System, state: State, point: Point, tolerance: float) -> b
 
 def determined_by_flow(grid: Grid, state: State) -> bool:
     """Whether a power flow says all there is to say about this state."""
+    return state.tied.determined and not any(one.corrective for one in grid.settings) and fits_rows(grid, state)
+
+
+def fits_rows(grid: Grid, state: State) -> bool:
+    """Whether this state is a power flow of the base state's set-points and its own moves, if it has any."""
     energised, linear = state.energised, grid.linear
-    if not state.tied.determined or (energised.slack_units & ~grid.is_generator).any():
+    if "balance" in grid.prices or (energised.slack_units & ~grid.is_generator).any():
         return False
-    if "balance" in grid.prices or any(setting.corrective for setting in grid.settings):
+    if not (state.tied.determined or fits_moves(state)):
         return False
     if not len(linear):
         return True
@@ -106,7 +126,10 @@ def determined_by_flow(grid: Grid, state: State) -> bool:
 
 def needs_corrective_solve(grid: Grid, state: State, response: Response) -> bool:
     """Whether an optimisation could improve on a power flow's response."""
-    if response.settled or not (response.by_flow or response.point is None):
+    if response.settled or response.optimised:
+        return False
+    if response.passes and not response.by_flow and grid.size > SMALL_NETWORK:
+        # Moves have lessened its cost already, and a large network has too many such states to do more.
         return False
     # Switching buses back and forth can miss a steady state, which on a small network is cheap to search for.
     missed = response.point is None and state.tied.switching.any() and grid.size <= SMALL_NETWORK
@@ -115,23 +138,40 @@ def needs_corrective_solve(grid: Grid, state: State, response: Response) -> bool
 
 def flow_points(flows: OutageFlows, states: Sequence[State], tolerance: float) -> list[Point | None]:
     """The power flow of each state, with its voltages held or switching as its ties say."""
-    return flows.solve(states, tolerance, [state.tied.switching for state in states])
+    return [flow and flow.point for flow in flows.solve(flows.regulation(states), tolerance)]
+
+
+def responses_to(
+    flows: OutageFlows, regulation: Sequence[Regulation], tolerance: float, *, thorough: bool = True
+) -> list[Response]:
+    solved, responses = flows.solve(regulation, tolerance, thorough=thorough), [COLLAPSED] * len(regulation)
+    for system, group in flows.by_circuit(regulation):
+        if found := {k: flow for k in group if (flow := solved[k])}:
+            loading = Loading(system, flows.point, [regulation[k].state for k in found], list(found.values()))
+            points = [flow.point for flow in found.values()]
+            for k, response in zip(found, _measured(loading, points, tolerance, solved=True), strict=True):
+                responses[k] = COLLAPSED if _breaks_dc_line(system.grid, response, tolerance) else response
+    return responses
 
 
 def flow_responses(flows: OutageFlows, states: Sequence[State], tolerance: float) -> list[Response]:
-    """Where a rule leaves voltages free and holding them fails, they are also tried as switching."""
+    """With no corrective move. Free voltages switch or are held, and free outputs share, whichever does best."""
+    tied = flows.regulation(states)
+    free = {k: free_voltages(state) for k, state in enumerate(states) if not state.tied.determined}
+    switching = {k: evolve(tied[k], switching=tied[k].switching | buses) for k, buses in free.items() if buses.any()}
+    first = [switching.get(k, one) for k, one in enumerate(tied)]
+    responses = responses_to(flows, first, tolerance)
+    for other in (lambda k: tied[k], lambda k: rebalanced(first[k], flows.point)):
+        tries = {k: one for k in free if not responses[k].settled and (one := other(k)) is not first[k]}  # type: ignore[no-untyped-call]
+        for k, found in zip(tries, responses_to(flows, list(tries.values()), tolerance), strict=True):
+            responses[k] = min(responses[k], found, key=lambda one: one.rank)
+    return [one if one.point is None else evolve(one, by_flow=True) for one in responses]
 
-    def response(state: State, point: Point | None) -> Response:
-        found = measured(flows.system, state, flows.point, point, tolerance, by_flow=True)
-        return COLLAPSED if _breaks_dc_line(flows.system.grid, found, tolerance) else found
 
-    responses = list(map(response, states, flow_points(flows, states, tolerance)))
-    unsettled = (k for k, found in enumerate(responses) if not found.settled and not states[k].tied.determined)
-    free = {k: states[k].energised.pv_buses & (states[k].tied.reach["vm"] > 0) for k in unsettled}
-    free = {k: buses for k, buses in free.items() if (buses & ~states[k].tied.switching).any()}
-    for k, point in zip(free, flows.solve([states[k] for k in free], tolerance, list(free.values())), strict=True):
-        responses[k] = min(responses[k], response(states[k], point), key=lambda one: one.rank)
-    return responses
+def restored(flows: OutageFlows, states: Sequence[State], points: Sequence[Point], tolerance: float) -> list[Point]:
+    """With those that were not kept found again."""
+    again = iter(flow_responses(flows, [s for s, at in zip(states, points, strict=True) if not len(at.vm)], tolerance))
+    return [point if len(point.vm) else next(again).point for point in points]  # type: ignore[misc]
 
 
 def _breaks_dc_line(grid: Grid, response: Response, tolerance: float) -> bool:

@@ -5,31 +5,36 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
-from attrs import define, evolve, field, frozen
+from attrs import Factory, define, evolve, field, frozen
 
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.formulate.options import Softness, StateOptions
 from ccopf_dsl.solve.active_set import active_set_at
+from ccopf_dsl.solve.correction import corrected, moved_responses, on_nearest_steps
 from ccopf_dsl.solve.corrective import best_response, highest_price
+from ccopf_dsl.solve.moves import Moves
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
 from ccopf_dsl.solve.responses import (
+    NOT_KEPT,
     Response,
     determined_by_flow,
+    fits_rows,
     flow_responses,
     is_steady,
     measured,
     needs_corrective_solve,
+    restored,
 )
-from ccopf_dsl.solve.tuning import VIOLATION_GAIN
+from ccopf_dsl.solve.tuning import BATCH, MOST_KEPT, SMALL_NETWORK, TIE_WEIGHT, VIOLATION_GAIN
 from ccopf_dsl.solve.workers import ExpandedStudy, Workers
 
 T = TypeVar("T")
 Pins: TypeAlias = dict[str, Floats]
 """Settings by name, with NaN for those that are free."""
 
-# Buses × states in one batch of power flows: enough to vectorise well, little enough to stay in cache.
-_BATCH = 100_000
+# A proposal is nearly right already, and the next round goes on from where these steps end.
+_POLISHING_STEPS = 2
 
 
 @frozen(eq=False)
@@ -47,6 +52,11 @@ class Candidate:
     @cached_property
     def violation(self) -> float:
         return sum(response.violation for response in self.responses.values() if not response.passes)
+
+    @cached_property
+    def strain(self) -> float:
+        """The violation, and what broken ties count as."""
+        return sum(response.strain for response in self.responses.values())
 
     @property
     def collapsed(self) -> int:
@@ -100,6 +110,13 @@ class AloneTrial(NamedTuple):
     secure: bool | None
 
 
+class Proposal(NamedTuple):
+    """New values for a state's moves."""
+
+    moves: Moves
+    values: Floats
+
+
 @define
 class Run:
     workers: Workers
@@ -116,6 +133,9 @@ class Run:
     corrective_steps: dict[int, Point] | None = None
     """Once corrective settings are put on their steps: the points whose nearest steps some states take."""
 
+    by_moves: bool = field(default=Factory(lambda run: run.expanded.grid.size > SMALL_NETWORK, takes_self=True))
+    """Whether a state that fails gets corrective moves at once. Otherwise that is left to an optimisation of it."""
+
     @property
     def expanded(self) -> ExpandedStudy:
         return self.workers.expanded
@@ -123,6 +143,15 @@ class Run:
     @property
     def tolerance(self) -> float:
         return self.optimiser.tolerance
+
+    @property
+    def batch(self) -> int:
+        """The states in one piece of work."""
+        return int(np.clip(BATCH // self.expanded.grid.size, 8, 128))
+
+    @property
+    def on_steps(self) -> bool:
+        return self.corrective_steps is not None
 
     @property
     def kept(self) -> list[int]:
@@ -135,6 +164,7 @@ class Run:
     def state(self, k: int, at: Candidate, softness: Softness) -> StateOptions:
         """A post-outage state, started at its response."""
         grid, state, point, pinned = self.expanded.grid, self.expanded.states[k], at.responses[k].point, {}
+        point = point and restored(self.expanded.around(at.point), [state], [point], self.tolerance)[0]
         if self.corrective_steps is not None:
             near = self.corrective_steps.get(k, point or at.point)
             pinned = {one.name: one.steps_around(near[one.name])[0] for one in grid.settings if one.corrective}
@@ -156,7 +186,7 @@ class Run:
         size: int = 0,
     ) -> list[T]:
         """The task's answer for each item, one to a state."""
-        size = size or int(np.clip(_BATCH // self.expanded.grid.size, 8, 128))
+        size = size or self.batch
         pieces = [items[first : first + size] for first in range(0, len(items), size)]
         answers: list[T] = []
         for found in self.workers.map(task, point, pieces):
@@ -165,10 +195,20 @@ class Run:
                 self.optimiser.budget.report(f"{doing}: {len(answers)} of {len(items)} outages")
         return answers
 
-    def flows(self, point: Point, positions: Sequence[int]) -> dict[int, Response]:
-        """The power-flow response of these states."""
-        responses = self.in_batches(partial(_flows, self.tolerance), point, positions, "power flows")
-        return dict(zip(positions, responses, strict=True))
+    def flows(
+        self,
+        point: Point,
+        positions: Sequence[int],
+        proposals: Mapping[int, Proposal] | None = None,
+        whole: Sequence[int] = (),
+    ) -> dict[int, Response]:
+        """These states' responses, as far as power flows and corrective moves find them. `whole` ones get no moves."""
+        moving = self.by_moves and not self.optimiser.budget.spent()
+        task = partial(_flows, self.tolerance, self.on_steps)
+        work = [(k, (proposals or {}).get(k) or (moving and k not in whole)) for k in positions]
+        # States with moves take far longer, so even a few are worth sharing out.
+        size = min(max(len(work) // 4, 1), self.batch) if proposals else self.batch
+        return dict(zip(positions, self.in_batches(task, point, work, "power flows", size), strict=True))
 
     def improved(
         self, point: Point, responses: Mapping[int, Response], positions: Sequence[int]
@@ -176,7 +216,7 @@ class Run:
         """The best response of these states, as far as time allows."""
         better: dict[int, Response] = {}
         optimiser, pieces = self.optimiser, [(k, responses[k]) for k in positions]
-        budget, on_steps = optimiser.budget, self.corrective_steps is not None
+        budget, on_steps = optimiser.budget, self.on_steps
         if remote := optimiser.for_workers():
             found = self.workers.map_in_time(partial(_best, remote, on_steps), point, pieces)
         else:
@@ -198,17 +238,23 @@ class Run:
         unsure = [k for k, response in responses.items() if needs_corrective_solve(grid, states[k], response)]
         return sorted(unsure, key=lambda k: responses[k].rank, reverse=True)
 
-    def assess(self, attempt: Attempt, positions: Sequence[int], whole: Sequence[int] = ()) -> Candidate:
+    def assess(
+        self,
+        attempt: Attempt,
+        positions: Sequence[int],
+        whole: Sequence[int] = (),
+        proposals: Mapping[int, Proposal] | None = None,
+    ) -> Candidate:
         """The attempt's base point with these states' responses. `whole` names the attempt's own states."""
         point, *others = attempt.points
-        responses, system = self.flows(point, positions), self.expanded.system
+        responses, system = self.flows(point, positions, proposals, whole), self.expanded.system
         for k, other in zip(whole, others, strict=False):
             flow, state = responses[k], self.expanded.states[k]
             if flow.settled or not is_steady(system, state, other, 2 * self.tolerance):
                 continue
             own = measured(system, state, point, other, self.tolerance)
             if determined_by_flow(system.grid, state) and (untied := attempt.untied(state.name)) > self.tolerance / 2:
-                own = evolve(own, untied=untied, passes=False)
+                own = evolve(own, untied=untied, passes=False, strain=own.violation + TIE_WEIGHT * untied)
             # The power flow is the one that others can repeat, so it stands unless it missed the solver's point.
             same = flow.point is not None and (own.untied or flow.violation <= own.violation + self.tolerance)
             if (own.passes and not flow.passes) or not (same and determined_by_flow(system.grid, state)):
@@ -231,11 +277,40 @@ class Run:
         return Candidate(attempt, attempt.form.states[0].point(attempt.x), responses)
 
 
-def _flows(tolerance: float, expanded: ExpandedStudy, point: Point, positions: Sequence[int]) -> list[Response]:
-    return flow_responses(expanded.around(point), [expanded.states[k] for k in positions], tolerance)
+def _flows(
+    tolerance: float,
+    on_steps: bool,
+    expanded: ExpandedStudy,
+    point: Point,
+    work: Sequence[tuple[int, Proposal | bool]],
+) -> list[Response]:
+    """Each state comes with a proposal for its moves, or with whether to look for any."""
+    flows, grid, states = expanded.around(point), expanded.grid, expanded.states
+
+    def each(work: Callable[..., list[Response]], positions: list[int], **options: Any) -> dict[int, Response]:
+        better = work(flows, [states[k] for k in positions], [found[k] for k in positions], tolerance, **options)
+        return dict(zip(positions, better, strict=True))
+
+    proposed = {
+        k: one.moves.regulation(grid, states[k], point, one.values) for k, one in work if isinstance(one, Proposal)
+    }
+    found = dict(zip(proposed, moved_responses(flows, list(proposed.values()), tolerance), strict=True))
+    found |= each(corrected, list(proposed), on_steps=on_steps, steps=_POLISHING_STEPS)
+    fresh = [k for k, _ in work if k not in found or found[k].point is None]
+    found |= dict(zip(fresh, flow_responses(flows, [states[k] for k in fresh], tolerance), strict=True))
+    fresh = [k for k, moving in work if moving and k in fresh and not found[k].settled]
+    fresh = [k for k in fresh if fits_rows(grid, states[k]) and not determined_by_flow(grid, states[k])]
+    found |= each(corrected, fresh, on_steps=False)
+    if on_steps and any(one.corrective and one.stepped.any() for one in grid.settings):
+        found |= each(on_nearest_steps, [k for k in fresh if found[k].point and not found[k].by_flow])
+    lean = grid.size * len(states) > MOST_KEPT
+    return [evolve(found[k], point=NOT_KEPT) if lean and found[k].by_flow else found[k] for k, _ in work]
 
 
 def _best(
     optimiser: Optimiser, on_steps: bool, expanded: ExpandedStudy, point: Point, piece: tuple[int, Response]
 ) -> Response:
-    return best_response(optimiser, expanded, point, expanded.states[piece[0]], piece[1], on_steps=on_steps)
+    state, known = expanded.states[piece[0]], piece[1]
+    if known.point is not None:
+        known = evolve(known, point=restored(expanded.around(point), [state], [known.point], optimiser.tolerance)[0])
+    return best_response(optimiser, expanded, point, state, known, on_steps=on_steps)

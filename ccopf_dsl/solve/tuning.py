@@ -9,14 +9,26 @@ SMALL_NETWORK = 250
 EXTENSIVE_SIZE = 1500
 """Buses × states. Up to here the extensive form is quicker than screening, and cheap enough to start twice."""
 
-MOST_BUSES = 25_000
-"""In the states that a master problem has whole."""
+BATCH = 100_000
+"""Buses × states, or × rows, in one piece of outage work: enough to vectorise well, little enough to stay in cache."""
+
+MOST_KEPT = 10_000_000
+"""Buses × states. Beyond this, a point that a power flow gives again is not kept."""
+
+WHOLE_BUSES = 4000
+"""In the states that could be rows, but that the master problem has whole because rows serve them worst."""
 
 VIOLATION_PRICES = (1e2, 1e4, 1e6)
 """Multiples of the highest marginal cost. A high price spoils the conditioning, so it rises only while that helps."""
 
 PIECE_WEIGHT = 10.0
 """The violation that a p.u. past the edge of a tie's piece counts as, in the master problem."""
+
+TIE_WEIGHT = 100.0
+"""The violation that a p.u. past a tie counts as, where the tie is a row."""
+
+LEAST_DAMPING = 1e-5
+"""As a share of the price of violation: the proximal weight that keeps what costs nothing from wandering."""
 
 COST_GAIN, VIOLATION_GAIN = 2e-6, 1e-4
 """The shares of the objective, and of the violation, that are not worth another round."""
@@ -29,6 +41,9 @@ ROWS_PER_LIMIT, MOST_ROWS = 3, 8000
 
 ROW_TERMS = 6000
 """The branches that all rows together may involve: the fewer the rows, the more exact each can be."""
+
+MOVE_TERMS = 40_000
+"""The entries that all rows together may have for corrective moves. Those that matter least then stay as they are."""
 
 NEAR = 0.05
 """In p.u.: further than this inside its limit, a quantity will not reach it in one round, and needs no row."""

@@ -25,7 +25,7 @@ from ccopf_dsl.solve.backend import Budget
 from ccopf_dsl.solve.pools.pool import Pool, WorkerDiedError
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.powerflow.system import System
-from ccopf_dsl.solve.tuning import SMALL_NETWORK
+from ccopf_dsl.solve.tuning import EXTENSIVE_SIZE, SMALL_NETWORK
 from ccopf_dsl.verify.check import Verifier
 
 T = TypeVar("T")
@@ -198,6 +198,6 @@ def workers_for(
 ) -> Iterator[Workers]:
     """`cluster` is None, a Dask client, or a Dask scheduler's address."""
     # The work is many small products, on which BLAS threads only fight each other and our own.
-    blas = _one_blas_thread() if expanded.grid.size > SMALL_NETWORK else nullcontext()
+    blas = _one_blas_thread() if expanded.grid.size * (len(expanded.states) + 6) > EXTENSIVE_SIZE else nullcontext()
     with blas, closing(Workers(expanded, count, budget, cluster)) as workers:
         yield workers

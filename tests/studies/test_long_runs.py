@@ -94,7 +94,7 @@ def test_a_scheduler_address_will_do(client):
 
 
 def test_a_worker_may_die_mid_run(client, monkeypatch):
-    monkeypatch.setattr(run, "_BATCH", 1)
+    monkeypatch.setattr(run, "BATCH", 1)
     study = survivable("case118_ieee")
     expected, before = study.solve(), client.run(os.getpid)
     holder = lambda: next(address for address, keys in client.has_what().items() if keys)  # noqa: E731

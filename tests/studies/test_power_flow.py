@@ -37,10 +37,9 @@ def test_the_batch_reaches_newtons_answer(rule, monkeypatch):
     expanded = ExpandedStudy(Study(network, n_minus_1(network, "all"), rule))
     flows = expanded.around(own_flow(expanded.grid, expanded.base, []))
     with monkeypatch.context() as patch:
-        patch.setattr(batch.OutageFlows, "_alone", lambda *_: None)
+        patch.setattr(batch, "_alone", lambda *_: None)
         quick = flow_points(flows, expanded.states, 2e-7)
-    # With one iteration the batch finishes nothing that moves, so every state falls back to full Newton.
-    monkeypatch.setattr(batch, "_ITERATIONS", 1)
+    monkeypatch.setattr(batch, "_ordinary", lambda _: False)
     full = flow_points(flows, expanded.states, 2e-7)
     assert all(full)
     assert sum(point is None for point in quick) < len(quick) / 20

@@ -18,13 +18,13 @@ from ccopf_dsl import (
     output,
     voltage,
 )
-from ccopf_dsl.solve import tuning
-from ccopf_dsl.solve.loading import loading
+from ccopf_dsl.solve import sensitivity, tuning
+from ccopf_dsl.solve.loading import FAMILIES, Loading, family_of, family_starts
+from ccopf_dsl.solve.powerflow.batch import Flow
 from ccopf_dsl.solve.powerflow.newton import newton
 from ccopf_dsl.solve.powerflow.own import own_flow
 from ccopf_dsl.solve.powerflow.regulation import Regulation
 from ccopf_dsl.solve.responses import flow_responses
-from ccopf_dsl.solve.screening import sensitivity
 from ccopf_dsl.solve.workers import ExpandedStudy
 
 CASE14, CASE5, RTS = cases.ieee14(), pglib("case5_pjm"), pglib("case24_ieee_rts")
@@ -94,10 +94,16 @@ def test_rows_match_finite_differences(rule, flow_limit, monkeypatch):
     moved = np.concatenate([getattr(second, name) - getattr(first, name) for name in ("va", "vm", "p", "q")])
     for state in scene.states:
         points = [flow_responses(scene.around(base), [state], 1e-7)[0].point for base in (first, second)]
-        before, after = (loading(scene.system, state, point) for point in points)
-        limits = np.flatnonzero(np.isfinite(before.lower) | np.isfinite(before.upper))
-        slopes, values = sensitivity.Sensitivity(scene.around(first), state, points[0], 100).rows(limits)
-        estimate = values + slopes @ moved
-        estimate = np.where(values.imag != 0, abs(estimate), estimate.real)
-        assert estimate == pytest.approx(after.value[limits], abs=1e-7), state.name
-        assert abs(after.value - before.value).max() > 1e-5
+        every = np.arange(family_starts(scene.grid)[-3])
+        before, after = (Loading(scene.system, first, [state], [Flow(at)]).of(0 * every, every) for at in points)
+        limits = every[np.isfinite(before[0]) & np.isfinite(before[1:]).any(axis=0)]
+        around, before, after = scene.around(first), before[0, limits], after[0, limits]
+        piece = sensitivity.Piece.of(around, state, points[0], None)
+        rated = family_of(scene.grid, limits) == FAMILIES.index("rating")
+        along, across = (
+            sensitivity.Sensitivity(around, scene.system, [piece], 0 * limits, limits, turned).by_base(100) @ moved
+            for turned in (np.zeros(len(limits), bool), rated)
+        )
+        estimate = np.where(rated, np.hypot(before + along, across), before + along)
+        assert estimate == pytest.approx(after, abs=1e-7), state.name
+        assert abs(after - before).max() > 1e-5

@@ -109,7 +109,10 @@ class Ratings(_Moduli):
 
 
 class Discs(_Moduli):
-    """√(x[p]² + x[q]²) ≤ radius + x[excess]. Only screening adds these."""
+    """√(x[p]² + x[q]²) ≤ radius + x[excess]. Only screening adds these.
+
+    Their rows read (|S|²/cap − cap) / 2 ≤ 0, which is convex in the excess too.
+    """
 
     name = "discs"
     fields: ClassVar[dict[str, Any]] = {"p": int, "q": int, "radius": float, "excess": int}
@@ -121,10 +124,19 @@ class Discs(_Moduli):
     def _power(self, at: AcPoint) -> Complexes:
         return at.x[self._parts[0]] + 1j * at.x[self._parts[1]]
 
+    def _cap(self, at: AcPoint) -> Floats:
+        return np.maximum(super()._cap(at), _SMALLEST_SCALE**2)
+
+    def values(self, at: AcPoint) -> Floats:
+        return super().values(at) * self._scale / self._cap(at)
+
     def jacobian(self, at: AcPoint) -> Iterator[Entries]:
-        yield Entries(self._rows, self._parts, at.x[self._parts] / self._scale)
-        yield from super().jacobian(at)
+        shares = at.x[self._parts] / self._cap(at)
+        yield Entries(self._rows, self._parts, shares)
+        yield Entries(self._soft, self._excess, -(1 + (shares**2).sum(axis=0))[self._soft] / 2)
 
     def hessian(self, at: AcPoint, multipliers: Floats, ends: EndHessian) -> Iterator[Entries]:
-        yield Entries(self._parts, self._parts, np.tile(multipliers / self._scale, (2, 1)))
-        yield from super().hessian(at, multipliers, ends)
+        weight, shares, soft = multipliers / self._cap(at), at.x[self._parts] / self._cap(at), self._soft
+        yield Entries(self._parts, self._parts, np.tile(weight, (2, 1)))
+        yield Entries(self._parts[:, soft], np.tile(self._excess, (2, 1)), -(weight * shares)[:, soft])
+        yield Entries(self._excess, self._excess, (weight * (shares**2).sum(axis=0))[soft])

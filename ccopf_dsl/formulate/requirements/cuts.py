@@ -1,5 +1,7 @@
 """Limits of post-outage states that are not in the form, as rows in the base state's variables."""
 
+from typing import NamedTuple
+
 import numpy as np
 from attrs import frozen
 
@@ -7,12 +9,30 @@ from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask, Sparse
 from ccopf_dsl.formulate.blocks.linear import LinearRows
 from ccopf_dsl.formulate.blocks.ratings import Discs
 from ccopf_dsl.formulate.builder import ModelBuilder, Soft, Terms
-from ccopf_dsl.formulate.form import NONE, Label, StateVariables
+from ccopf_dsl.formulate.form import NONE, ExtensiveForm, Label, StateVariables
+
+
+class FreeMoves(NamedTuple):
+    """Corrective moves that are variables. Each is between `least` and `most`, and costs its `price`.
+
+    Its set-point, which is the move plus the entry `at` of `Grid.vector`, is between `lower` and `upper`. Where
+    it is `soft`, it may pass the lower (−1) or the upper (+1) of those, at its `fine` or else as a violation.
+    """
+
+    at: Ints
+    now: Floats
+    least: Floats
+    most: Floats
+    lower: Floats
+    upper: Floats
+    price: Floats
+    soft: Floats
+    fine: Floats
 
 
 @frozen(eq=False)
 class Cuts:
-    """With y = `Grid.vector` of the base state, cut k estimates its quantity as (jacobian·y + offset)[k].
+    """With y = `Grid.vector` of the base state and then the `moves`, the limited quantities are jacobian·y + offset.
 
     A real one lies between `lower` and `upper`; a complex one, where `disc` is true, has a modulus of at most `upper`.
     Cuts with one `group` share their excess.
@@ -27,10 +47,12 @@ class Cuts:
     labels: list[Label]
     weight: Floats
     """That of the cut's state where its limit has a price, and otherwise 0."""
+    moves: FreeMoves
 
 
 def add_cuts(model: ModelBuilder, base: StateVariables, cuts: Cuts) -> None:
     columns, excess = np.concatenate(list(base.columns.values())), _excess(model, cuts)
+    columns = np.r_[columns, _moves(model, columns, cuts.moves)]
     plain, discs = np.flatnonzero(~cuts.disc), np.flatnonzero(cuts.disc)
     entries, offset = cuts.jacobian[plain].tocoo(), cuts.offset[plain].real
     terms: Terms = [(entries.row, columns[entries.col], entries.data.real)]
@@ -50,6 +72,24 @@ def add_cuts(model: ModelBuilder, base: StateVariables, cuts: Cuts) -> None:
     for block, chosen, places in ((Discs.name, discs, index), *((LinearRows.name, plain, side) for side in rows)):
         for cut, place in zip(chosen[places != NONE].tolist(), places[places != NONE].tolist(), strict=True):
             model.name(cuts.labels[cut], block, np.full(len(cuts.labels[cut].elements), place))
+
+
+def move_columns(form: ExtensiveForm) -> list[Ints]:
+    """For each set of cuts in the form, the columns of its moves."""
+    return [columns for label, columns in form.variables if label.family.name == "move" and not label.state]
+
+
+def _moves(model: ModelBuilder, base: Ints, moves: FreeMoves) -> Ints:
+    each = np.arange(len(moves.at))
+    columns = model.variables(_unnamed(model, each).called("move"), moves.now, moves.least, moves.most)
+    model.cost(columns, moves.price, base=False)
+    soft, start = np.flatnonzero(moves.soft), model.start[base[moves.at]] + moves.now
+    past = model.excess(_unnamed(model, soft), Soft(moves.fine[soft] == 0))
+    model.cost(past, moves.fine[soft], base=False)
+    model.start[past] = abs(start - np.clip(start, moves.lower, moves.upper))[soft]
+    terms: Terms = [(each, base[moves.at], 1.0), (each, columns, 1.0), (soft, past, -moves.soft[soft])]
+    model.rows(_unnamed(model, each), terms, moves.lower, moves.upper)
+    return columns
 
 
 def _excess(model: ModelBuilder, cuts: Cuts) -> Ints:

@@ -61,7 +61,7 @@ def _newton(system: System, regulation: Regulation, start: Point) -> Point | Non
             continue
         x, size = trial, float(np.linalg.norm(counted))
         try:
-            factor = system.factor(flows, x[n:], fixed, plants=regulation.plants)
+            factor = system.factor(flows, x[n:], fixed, regulation.plants)
         except RuntimeError:
             return None
         step = factor.solve(mismatch)
@@ -103,7 +103,7 @@ def switched(
             sagged = (point.vm < scheduled.vm)[target]
             mode = np.where(sagged, np.isfinite(highest) * 1, np.isfinite(lowest) * -1) * loose
             point = newton(system, at_limits(regulation, mode), point)
-    stiffness = abs(system.admittance.diagonal())
+    stiffness = system.stiffness
     for _ in range(_SWITCHINGS):
         if point is None:
             return None

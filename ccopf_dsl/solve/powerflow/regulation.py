@@ -21,7 +21,20 @@ class Regulation:
     scheduled: Point
     holding: Mask
     """Units that adjust their reactive output to hold a voltage."""
+    switching: Mask = field()
+    """Buses that give up their voltage at a reactive limit."""
+    governors: Floats = field()
+    """Three rows over the units: each one's weight in sharing the imbalance, and the outputs at which it stops."""
     _known: dict[str, Any] = field(factory=dict, init=False)
+
+    @switching.default
+    def _as_tied(self) -> Mask:
+        return self.state.ties.switching if self.state.ties else np.zeros(self.grid.size, bool)
+
+    @governors.default
+    def _as_shared(self) -> Floats:
+        weight = self.state.ties.weight if self.state.ties else np.zeros(len(self.holding))
+        return np.array([weight, self.grid.p_min, self.grid.p_max])
 
     @classmethod
     def after(cls, grid: Grid, state: State, base: Point) -> "Regulation":
@@ -32,7 +45,7 @@ class Regulation:
 
     def of(self, state: State) -> "Regulation":
         """For a state with the same energised topology, which shares whatever has been worked out."""
-        other = Regulation(self.grid, state, self.scheduled, self.holding)
+        other = Regulation(self.grid, state, self.scheduled, self.holding, self.switching, self.governors)
         object.__setattr__(other, "_known", self._known)
         return other
 
@@ -42,16 +55,9 @@ class Regulation:
             self._known["injected"] = np.r_[self.grid.per_bus(self.scheduled.p), self.grid.per_bus(self.scheduled.q)]
         return self._known["injected"]
 
-    def reactive_range(self) -> Floats:
-        """The least and the most that each bus's units can give."""
-        if "range" not in self._known:
-            limits = (np.where(self.holding, limit, self.scheduled.q) for limit in self.grid.normal["q"])
-            self._known["range"] = np.array([self.grid.per_bus(limit) for limit in limits])
-        return self._known["range"]
-
     @property
     def shared(self) -> bool:
-        return self.state.ties is not None and bool(self.state.ties.sharing.any())
+        return bool(self.governors[0].any())
 
     def fixed(self) -> Mask:
         """The slots that are no unknowns."""
@@ -88,11 +94,10 @@ class Regulation:
         p, part = self.scheduled.p.copy(), np.zeros(len(self.scheduled.p))
         for reference, amount in zip(energised.slack_buses, imbalance, strict=True):
             if self.shared:
-                units = np.flatnonzero(
-                    (self.state.tied.weight > 0) & (energised.island[grid.unit_bus] == energised.island[reference])
-                )
-                room = grid.p_max[units] - p[units] if amount >= 0 else p[units] - grid.p_min[units]
-                moves, part[units] = fill(abs(amount), self.state.tied.weight[units], np.maximum(room, 0))
+                weight, lowest, highest = self.governors
+                units = np.flatnonzero((weight > 0) & (energised.island[grid.unit_bus] == energised.island[reference]))
+                room = highest[units] - p[units] if amount >= 0 else p[units] - lowest[units]
+                moves, part[units] = fill(abs(amount), weight[units], np.maximum(room, 0))
                 p[units] += np.sign(amount) * moves
                 if part[units].any():
                     continue

@@ -20,6 +20,7 @@ from ccopf_dsl.expand.quantities import Point, Setting
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.formulate.branches import Branches, EndFlows
 from ccopf_dsl.formulate.pattern import Pattern
+from ccopf_dsl.solve.powerflow.elimination import Elimination
 
 _MISMATCH, _ROUNDING = 1e-9, 4e-15
 # Keeping to the diagonal keeps the sparsity that the ordering was chosen for.
@@ -36,13 +37,12 @@ class System:
         self.grid, self._given, self._settings = grid, Branches.of(grid), b""
         self._demand, self._changes, self._point = Demand.of(grid), None, None
         self._set(self._given, grid.shunt, grid.load)
-        n, ends, where = grid.size, self.ends, self._entries()
+        n, ends = grid.size, self.ends
         # Next to a tiny impedance, rounding alone leaves more mismatch than elsewhere.
-        self.tolerance: Floats = np.tile(np.maximum(_MISMATCH, _ROUNDING * abs(self.admittance.diagonal())), 2)
+        self.tolerance: Floats = np.tile(np.maximum(_MISMATCH, _ROUNDING * self.stiffness), 2)
 
-        graph = sparse.csc_array((np.ones(len(where[0])), where), shape=(n, n)) + len(ends) * sparse.eye_array(n)
-        bus_rank = splu(graph.tocsc(), permc_spec="MMD_AT_PLUS_A", **_PIVOTING).perm_c
-        self.rank: Ints = np.r_[2 * bus_rank, 2 * bus_rank + 1]
+        self.elimination = Elimination(grid, ends)
+        self.rank: Ints = np.r_[2 * self.elimination.place, 2 * self.elimination.place + 1]
         """The place of each slot in the order of elimination."""
         self.order = np.argsort(self.rank)
         self.end_indices = np.array([ends.near, ends.far, n + ends.near, n + ends.far])
@@ -71,7 +71,7 @@ class System:
         grid, other, closed = self.grid, copy(self), self.grid.topology.closed | state.closed
         other._changes, other._demand, other._given = state.changes, state.demand(grid), Branches.of(grid, closed)
         other._adjust()
-        other.tolerance = np.maximum(self.tolerance, np.tile(_ROUNDING * abs(other.admittance.diagonal()), 2))
+        other.tolerance = np.maximum(self.tolerance, np.tile(_ROUNDING * other.stiffness, 2))
         return other
 
     def _adjust(self) -> None:
@@ -100,12 +100,15 @@ class System:
 
     def _set(self, branches: Branches, shunt: Complexes, load: Complexes) -> None:
         self.branches, self.ends, self.shunt, self.load = branches, branches.ends(), shunt, load
-        values = np.r_[self.ends.yff, self.ends.yft, shunt]
-        self.admittance = sparse.csr_array((values, self._entries()), shape=(len(load),) * 2)
 
-    def _entries(self) -> tuple[Ints, Ints]:
-        buses, ends = np.arange(self.grid.size), self.ends
-        return np.r_[ends.near, ends.near, buses], np.r_[ends.near, ends.far, buses]
+    @property
+    def stiffness(self) -> Floats:
+        """The size of each bus's own admittance."""
+        return abs(self._per_bus(self.ends.yff) + self.shunt)
+
+    def _per_bus(self, of_ends: Complexes) -> Complexes:
+        near, n = self.ends.near, self.grid.size
+        return np.bincount(near, of_ends.real, n) + 1j * np.bincount(near, of_ends.imag, n)
 
     def flows(self, vm: Floats, va: Floats, opened: Ints) -> EndFlows:
         flows = self.ends.at(vm, va)
@@ -115,31 +118,20 @@ class System:
 
     def drawn(self, flows: EndFlows, vm: Floats) -> Complexes:
         """The power that each bus sends into its branches, shunt and load."""
-        power, near, n = flows.power(), self.ends.near, self.grid.size
-        branches = np.bincount(near, power.real, n) + 1j * np.bincount(near, power.imag, n)
-        return branches + self.shunt.conj() * vm**2 + self.load
+        return self._per_bus(flows.power()) + self.shunt.conj() * vm**2 + self.load
 
-    def factor(
-        self,
-        flows: EndFlows,
-        vm: Floats,
-        fixed: Mask | None,
-        diagonal: Floats | None = None,
-        plants: Plants | None = None,
-    ) -> "Factor":
-        """The Jacobian's factors, with a column of the identity at each fixed slot and `diagonal` added.
+    def factor(self, flows: EndFlows, vm: Floats, fixed: Mask, plants: Plants) -> "Factor":
+        """The Jacobian's factors, with a column of the identity at each fixed slot.
 
         The column of a bus that `plants` regulate from afar has their weights, in their own rows.
         Raises RuntimeError if it is singular.
         """
         jacobian, shunt = flows.jacobian(), 2 * self.shunt.conj() * vm
-        added = np.zeros(len(self.rank)) if diagonal is None else diagonal
-        values = self._pattern.add(jacobian.real, jacobian.imag, shunt.real, shunt.imag, added)
-        if fixed is not None:
-            values[fixed[self.order][self._column]] = 0
-            values[self._diagonal[self.rank[fixed]]] = 1
+        values = self._pattern.add(jacobian.real, jacobian.imag, shunt.real, shunt.imag, np.zeros(len(self.rank)))
+        values[fixed[self.order][self._column]] = 0
+        values[self._diagonal[self.rank[fixed]]] = 1
         matrix = sparse.csc_array((values, *(part.copy() for part in self._indices)), shape=(len(self.rank),) * 2)
-        if plants is not None and len(at := plants.remote):
+        if len(at := plants.remote):
             held = np.unique(plants.target[at])
             rows, columns = (self.rank[len(vm) + np.r_[buses, held]] for buses in (at, plants.target[at]))
             matrix += sparse.csc_array((np.r_[plants.weight[at], -np.ones(len(held))], (rows, columns)), matrix.shape)

@@ -1,25 +1,25 @@
 """The rows of screening: which limits get one, and their linearisation at a base point."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from functools import partial
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 from scipy import sparse
 
-from ccopf_dsl.arrays import Complexes, Floats, Ints, Sparse
+from ccopf_dsl.arrays import Floats, Ints
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.formulate.form import Label
-from ccopf_dsl.formulate.requirements.cuts import Cuts
-from ccopf_dsl.solve.loading import FAMILIES, family_starts, movable
+from ccopf_dsl.formulate.requirements.cuts import Cuts, FreeMoves
+from ccopf_dsl.solve.loading import FAMILIES, family_of, family_starts, movable
+from ccopf_dsl.solve.moves import Moves
 from ccopf_dsl.solve.responses import Response
-from ccopf_dsl.solve.run import Run
-from ccopf_dsl.solve.screening.sensitivity import Sensitivity
-from ccopf_dsl.solve.tuning import NEAR, ROW_TERMS
-from ccopf_dsl.solve.workers import ExpandedStudy
+from ccopf_dsl.solve.run import Proposal, Run
+from ccopf_dsl.solve.screening.rows import Detail, state_rows
+from ccopf_dsl.solve.tuning import BATCH, MOVE_TERMS, NEAR, ROW_TERMS, TIE_WEIGHT
 
 Key = tuple[int, int]
 """A state's position, and the number of one of its limits."""
@@ -34,11 +34,13 @@ class Linearisation:
     cuts: Cuts
     margin: Floats
     """How far inside its limit each row aims, so that its error does not end up outside."""
+    moves: dict[int, tuple[Moves, Ints]]
+    """By state: its corrective moves, and which of them are among those of the cuts."""
 
-    def excess(self, point: Point) -> Floats:
+    def excess(self, point: Point, moves: Floats) -> Floats:
         """By how much each limit is estimated to be passed at another base point; negative within it."""
         cuts = self.cuts
-        value = cuts.jacobian @ self.grid.vector(point) + cuts.offset
+        value = cuts.jacobian @ np.r_[self.grid.vector(point), moves] + cuts.offset
         value = np.where(cuts.disc, abs(value), value.real)
         return np.maximum(value - cuts.upper, cuts.lower - value) - self.margin
 
@@ -47,6 +49,14 @@ class Linearisation:
         worst = np.zeros(len(self.keys))
         np.maximum.at(worst, self.cuts.group, excess * (self.cuts.weight == 0))
         return float(worst.sum())
+
+    def proposals(self, point: Point, values: Floats) -> dict[int, Proposal]:
+        """Each state's moves from another base point, given the values of those that were variables."""
+        proposals, first = {}, 0
+        for k, (moves, chosen) in self.moves.items():
+            proposals[k] = Proposal(moves, moves.carried(self.grid, point))
+            proposals[k].values[chosen], first = values[first : first + len(chosen)], first + len(chosen)
+        return proposals
 
 
 def worst_per_limit(responses: Mapping[int, Response], known: Iterable[Key], most: int, floor: float) -> list[Key]:
@@ -70,51 +80,57 @@ def worst_per_limit(responses: Mapping[int, Response], known: Iterable[Key], mos
 
 
 def linearised(run: Run, point: Point, responses: Mapping[int, Response], keys: Iterable[Key]) -> Linearisation:
-    grid, states, here = run.expanded.grid, run.expanded.states, run.expanded.grid.vector(point)
+    """A state with moves also gets a row for each limit that binds them."""
+    grid, states = run.expanded.grid, run.expanded.states
     limits: dict[int, list[int]] = defaultdict(list)
     for k, limit in sorted(keys):
         limits[k].append(limit)
     work = [(k, responses[k].point, np.array(limits[k])) for k in limits if responses[k].point is not None]
-    most_branches = int(np.clip(ROW_TERMS / max(sum(map(len, limits.values())), 1), 20, 120))
-    rows = run.in_batches(partial(_rows, most_branches), point, work, "linearising", size=8)
-    kept = [(k, limit) for k, *_ in rows for limit in limits[k]]
-    jacobian = sparse.vstack([sparse.csr_array((0, len(here))), *(row[1] for row in rows)], format="csr")
-    values, lower, upper = (np.concatenate([np.zeros(0), *(row[field] for row in rows)]) for field in (2, 3, 4))
+    count = max(sum(map(len, limits.values())), 1)
+    detail = Detail(int(np.clip(ROW_TERMS / count, 20, 120)), max(MOVE_TERMS // count, 30), run.tolerance, run.on_steps)
+    size = max(int(len(work) * min(BATCH / grid.size / count, 1 / 4 if grid.size * count > BATCH / 4 else 1)), 1)
+    pieces = run.in_batches(partial(state_rows, detail), point, work, "linearising", size=size)
+    kept = [key for piece in pieces for key in piece.keys]
+    values, lower, upper = (np.concatenate([np.zeros(0), *(one.sides[k] for one in pieces)]) for k in range(3))
+    moves = {k: pair for piece in pieces for k, pair in piece.moves.items()}
+    free = FreeMoves(*(_joined(moves.values(), name) for name in FreeMoves._fields))
+    here = np.r_[grid.vector(point), free.now]
+    by_base = sparse.vstack([sparse.csr_array((0, len(grid.leverage))), *(one.by_base for one in pieces)])
+    by_moves = sparse.block_diag([np.zeros((0, 0)), *(block for one in pieces for block in one.by_moves)])
+    jacobian = sparse.csr_array(sparse.hstack([by_base, by_moves], format="csr"))
+
+    family = family_of(grid, np.array([limit for _, limit in kept], int))
     starts = family_starts(grid)
-    labels = [_label(grid, starts, states[k], limit) for k, limit in kept]
+    labels = [
+        _label(grid, states[k], FAMILIES[f], limit - starts[f]) for (k, limit), f in zip(kept, family, strict=True)
+    ]
     # The two ends of a branch share their excess, so that the worse one counts.
     groups: dict[tuple[str, str, bytes], int] = {}
     group = [groups.setdefault((one.state, one.family.name, one.elements.tobytes()), len(groups)) for one in labels]
-    disc = np.array([label.family.name == "rating" for label in labels], bool)
-    priced = np.array([label.family.name in grid.prices for label in labels], bool)
+    disc, priced = family == FAMILIES.index("rating"), np.isin(np.array(FAMILIES)[family], list(grid.prices))
     weight = priced * np.array([grid.study.weight(states[k].outage) for k, _ in kept])
-    margin = np.minimum(run.tolerance / 2, (upper - lower) / 4)
+    scale = np.where(family < FAMILIES.index("tie_p"), 1, TIE_WEIGHT)
+    margin = np.minimum(scale * run.tolerance / 2, (upper - lower) / 4)
     lower, upper = lower + margin, upper - margin
     # Of a range, only the nearer side gets a row, unless the other is within reach too.
-    above, below = upper - values.real, values.real - lower
-    far = (np.maximum(above, below) > 2 * NEAR) & ~disc
+    above, below = upper - values, values - lower
+    far = (np.maximum(above, below) > 2 * NEAR * scale) & ~disc
     lower, upper = np.where(far & (below > above), -np.inf, lower), np.where(far & (below < above), np.inf, upper)
-    cuts = Cuts(jacobian, values - jacobian @ here, lower, upper, disc, np.array(group, int), labels, weight)
-    return Linearisation(grid, kept, cuts, margin)
+    cuts = Cuts(jacobian, values - jacobian @ here, lower, upper, disc, np.array(group, int), labels, weight, free)
+    return Linearisation(grid, kept, cuts, margin, moves)
 
 
-def _rows(
-    most_branches: int, expanded: ExpandedStudy, base: Point, piece: Sequence[tuple[int, Point, Ints]]
-) -> list[tuple[int, Sparse, Complexes, Floats, Floats]]:
-    rows = []
-    for k, point, limits in piece:
-        try:
-            sensitivity = Sensitivity(expanded.around(base), expanded.states[k], point, most_branches)
-        except RuntimeError:  # A singular Jacobian: the state is on the verge of collapse, and has no derivatives.
-            continue
-        loading = sensitivity.loading
-        rows.append((k, *sensitivity.rows(limits), loading.lower[limits], loading.upper[limits]))
-    return rows
+def _joined(moves: Iterable[tuple[Moves, Ints]], name: str) -> Floats:
+    return np.concatenate([np.zeros(0, int), *(getattr(own, name)[chosen] for own, chosen in moves)])
 
 
-def _label(grid: Grid, starts: Ints, state: State, limit: int) -> Label:
-    number = int(np.searchsorted(starts, limit, side="right")) - 1
-    family, position = grid.families[FAMILIES[number]], limit - starts[number]
+def _label(grid: Grid, state: State, name: str, position: int) -> Label:
+    family = grid.families[name.removeprefix("tie_")]
+    if name.startswith("tie_"):
+        family = evolve(family.called(name, "coupling"), per_unit=family.per_unit * TIE_WEIGHT)
     if family.table == "units":
-        return Label(state.name, family, np.flatnonzero(movable(state, family.name) & (grid.unit_bus == position)))
-    return Label(state.name, family, np.array([position % len(grid.tap) if family.name == "rating" else position]))
+        units = state.energised.slack_units if name == "tie_p" else movable(state, name)
+        # The row of a slack bus is the power balance of the moves, and no limit of the user's.
+        family = family.called(name) if name == "tie_p" else family
+        return Label(state.name, family, np.flatnonzero(units & (grid.unit_bus == position)))
+    return Label(state.name, family, np.array([position % len(grid.tap) if name == "rating" else position]))

@@ -12,7 +12,7 @@ from ccopf_dsl.results.state import Alone
 from ccopf_dsl.solve.backend import Solution
 from ccopf_dsl.solve.extensive import Extensive
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
-from ccopf_dsl.solve.responses import Response, determined_by_flow
+from ccopf_dsl.solve.responses import Response, fits_rows
 from ccopf_dsl.solve.run import AloneTrial, Candidate, Pins, Run
 from ccopf_dsl.solve.screening.master import Master
 from ccopf_dsl.solve.screening.sequential import Sequential
@@ -42,8 +42,8 @@ def _doubtful(run: Run, candidate: Candidate) -> Candidate:
 
 def _probe(run: Run, start: Candidate) -> None:
     expanded = run.expanded
-    by_rows = [k for k in start.responses if determined_by_flow(expanded.grid, expanded.states[k])]
-    if _by_rows(run) and any(start.responses[k].violation for k in by_rows):
+    by_rows = [k for k in start.responses if fits_rows(expanded.grid, expanded.states[k])]
+    if _by_rows(run) and any(start.responses[k].strain for k in by_rows):
         Sequential(Master(run, by_rows, [], {}), start.only(by_rows)).probe()
 
 
@@ -105,7 +105,7 @@ def _by_rows(run: Run) -> bool:
 def _trial(run: Run, start: Candidate, k: int) -> tuple[AloneTrial, Attempt | None]:
     """With the dispatch that secures the state, if there is one."""
     steady = start.responses[k].point is not None
-    if _by_rows(run) and steady and determined_by_flow(run.expanded.grid, run.expanded.states[k]):
+    if _by_rows(run) and steady and fits_rows(run.expanded.grid, run.expanded.states[k]):
         sequential = Sequential(Master(run, [k], [], {}), start)
         if (secure := sequential.can_secure()) is not None:
             return AloneTrial(steady=True, secure=secure), sequential.best.attempt if secure else None

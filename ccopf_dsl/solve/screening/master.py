@@ -8,17 +8,27 @@ from collections.abc import Sequence
 import numpy as np
 from attrs import evolve, frozen
 
-from ccopf_dsl.arrays import Floats
+from ccopf_dsl.arrays import Floats, Ints
 from ccopf_dsl.formulate.form import NONE, ExtensiveForm
 from ccopf_dsl.formulate.options import StateOptions
 from ccopf_dsl.formulate.problem import extensive_form
+from ccopf_dsl.formulate.requirements.cuts import move_columns
 from ccopf_dsl.solve.active_set import descend
 from ccopf_dsl.solve.corrective import SOFT, loosened
 from ccopf_dsl.solve.optimiser import Attempt
 from ccopf_dsl.solve.responses import determined_by_flow
 from ccopf_dsl.solve.run import Candidate, Run
 from ccopf_dsl.solve.screening.cuts import Key, Linearisation, linearised, worst_per_limit
-from ccopf_dsl.solve.tuning import MOST_ROWS, NEAR, PATIENCE, PIECE_WEIGHT, ROWS_PER_LIMIT, VIOLATION_GAIN
+from ccopf_dsl.solve.tuning import (
+    LEAST_DAMPING,
+    MOST_ROWS,
+    NEAR,
+    PATIENCE,
+    PIECE_WEIGHT,
+    ROWS_PER_LIMIT,
+    TIE_WEIGHT,
+    VIOLATION_GAIN,
+)
 
 
 @frozen(eq=False)
@@ -49,30 +59,38 @@ class Master:
         self.states_per_limit, self.cost_weight = ROWS_PER_LIMIT, 1.0
         grid, base = run.expanded.grid, run.expanded.base
         held = {name: base.present(quantity) for name, quantity in grid.quantities.items()} | {
-            "vm": base.energised.pv_buses
+            "vm": base.energised.pv_buses,
+            "q": np.zeros(len(grid.unit_bus), bool),
         }
         self._leverage = np.concatenate([grid.quantities[name].leverage * at for name, at in held.items()])
 
     def step(self, current: Candidate, price: float, proximal_weight: float) -> Step | None:
         """None if the solver gave no point."""
         run, grid = self.run, self.run.expanded.grid
-        linearisation, here = self._linearised(current), grid.vector(current.point)
+        linearisation = self._linearised(current)
+        free = linearisation.cuts.moves
+        here, leverage = np.r_[grid.vector(current.point), free.now], np.r_[self._leverage, grid.leverage[free.at]]
+        weights = proximal_weight + np.repeat([0, LEAST_DAMPING * price], [len(self._leverage), len(free.at)])
         states = [run.base(current.point), *(self._whole_state(k, current) for k in self.whole)]
 
         def solve(chosen: Sequence[StateOptions]) -> Attempt:
             form = extensive_form(grid, chosen, cost_weight=self.cost_weight, price=price, cuts=linearisation.cuts)
-            return run.optimiser.run(_near(form, here, proximal_weight * self._leverage**2))
+            columns = np.concatenate([*form.states[0].columns.values(), *move_columns(form)])
+            return run.optimiser.run(_near(form, columns, here, weights * leverage**2))
 
         attempt = descend(states, solve, VIOLATION_GAIN)[0]
         if not attempt.feasible or run.optimiser.budget.spent():
             return None
-        trial = run.assess(attempt, list(current.responses), self.whole)
-        predicted, cuts = linearisation.excess(trial.point), linearisation.cuts
+        moves = attempt.x[move_columns(attempt.form)[0]]
+        proposals = linearisation.proposals(attempt.points[0], moves)
+        trial = run.assess(attempt, list(current.responses), self.whole, proposals)
+        predicted, cuts = linearisation.excess(trial.point, moves), linearisation.cuts
         errors = np.maximum(trial.excesses(linearisation.keys) - np.maximum(predicted, 0), 0)
-        violation = linearisation.violation(predicted) + sum(trial.responses[k].violation for k in self.whole)
+        violation = linearisation.violation(predicted) + sum(trial.responses[k].strain for k in self.whole)
+        violation += sum(one.excess(grid, trial.point, values) @ (one.fine == 0) for one, values in proposals.values())
         prices = [grid.prices[cuts.labels[k].family.name].rises[0] for k in np.flatnonzero(cuts.weight)]
         priced_error = float((errors * cuts.weight)[cuts.weight > 0] @ prices)
-        move = (grid.vector(trial.point) - here) * self._leverage
+        move = (grid.vector(trial.point) - grid.vector(current.point)) * self._leverage
         return Step(
             current, trial, linearisation.keys, predicted, errors * (cuts.weight == 0), violation, priced_error, move
         )
@@ -88,21 +106,25 @@ class Master:
         responses = {k: current.responses[k] for k in self.by_rows if k in current.responses}
         fresh = worst_per_limit(responses, self.rows, self.states_per_limit, self.run.tolerance / 10)
         self.rows.update(dict.fromkeys(fresh[: max(MOST_ROWS - len(self.rows), MOST_ROWS // 50)], 0))
-        return linearised(self.run, current.point, responses, self.rows)
+        linearisation = linearised(self.run, current.point, responses, self.rows)
+        self.rows.update({key: 0 for key in linearisation.keys if key not in self.rows})
+        return linearisation
 
     def _whole_state(self, k: int, current: Candidate) -> StateOptions:
         options, response = self.run.state(k, current, SOFT), current.responses[k]
-        if response.point is None or response.untied > self.run.tolerance:
+        if response.point is None:
             options = loosened(options)
+        elif response.untied and not options.state.tied.determined:
+            options = evolve(options, softness=evolve(SOFT, ties=TIE_WEIGHT))
         if determined_by_flow(self.run.expanded.grid, options.state):
             # Its power flow has the last word, so the piece need not be kept exactly.
             options = evolve(options, softness=evolve(options.softness, pieces=PIECE_WEIGHT))
         return options
 
 
-def _near(form: ExtensiveForm, here: Floats, weight: Floats) -> ExtensiveForm:
+def _near(form: ExtensiveForm, columns: Ints, here: Floats, weight: Floats) -> ExtensiveForm:
     """The form with a proximal term: a cost on moving the set-points away from where the rows are accurate."""
-    columns, costs = np.concatenate(list(form.states[0].columns.values())), form.costs.copy()
+    costs = form.costs.copy()
     at = np.flatnonzero((columns != NONE) & (weight > 0))
     costs[:3, columns[at]] += weight[at] * np.array([here[at] ** 2, -2 * here[at], np.ones(len(at))])
     return evolve(form, costs=costs)

@@ -1,29 +1,36 @@
 """Which states enter the master problem, and how.
 
-A state that a power flow determines enters as rows, one for each limit that it passes. Any other state, and
-one that collapses where another dispatch would save it, enters whole.
+A state enters as rows, one for each limit that it passes, with its corrective moves beside them. A few enter whole,
+which is exact: those that rows serve worst. So does any state whose ties fit no power flow.
 """
 
 from ccopf_dsl.solve.extensive import Extensive
-from ccopf_dsl.solve.responses import determined_by_flow
+from ccopf_dsl.solve.responses import determined_by_flow, fits_rows
 from ccopf_dsl.solve.run import Candidate, Run
 from ccopf_dsl.solve.screening.cuts import Key
 from ccopf_dsl.solve.screening.diagnosis import try_alone
 from ccopf_dsl.solve.screening.master import Master
 from ccopf_dsl.solve.screening.sequential import Sequential
-from ccopf_dsl.solve.tuning import EXTENSIVE_SIZE, MOST_BUSES, PATIENCE, SMALL_NETWORK
+from ccopf_dsl.solve.tuning import COST_GAIN, EXTENSIVE_SIZE, PATIENCE, SMALL_NETWORK, WHOLE_BUSES
+
+_WORTH_A_RESTART = 0.01
 
 
 def screened(run: Run, start: Candidate) -> Candidate:
     grid, states, notices = run.expanded.grid, run.expanded.states, run.optimiser.notices
-    by_rows = {k for k in start.responses if determined_by_flow(grid, states[k])}
+    by_rows = {k for k in start.responses if fits_rows(grid, states[k])}
+    corrective = {k for k in by_rows if not determined_by_flow(grid, states[k])}
     rows: dict[Key, int] = {}
-    whole: list[int] = []
     tried = {k for k in start.responses if states[k].energised.sourceless.any()}
-    best, rescues, most = start, 0, max(MOST_BUSES // grid.size, 2)
+    best, rescues, restarts, room = start, 0, 0, WHOLE_BUSES // grid.size
+    if not run.by_moves:
+        run.by_moves, unsettled = True, [k for k in corrective if not start.responses[k].settled]
+        best = run.candidate(start.attempt, start.responses | run.flows(start.point, sorted(unsettled)))
+    whole = _hardest(best, corrective - tried, room)
     while not run.optimiser.budget.spent():
         near_collapse: list[int] = []
-        if by_rows and (whole or any(len(best.responses[k].limits) for k in by_rows)):
+        tried.update(whole)
+        if by_rows and (whole or not best.only(by_rows).settled):
             rows = {key: idle for key, idle in rows.items() if key[0] not in whole}
             sequential = Sequential(Master(run, sorted(by_rows - set(whole)), whole, rows), best)
             best = sequential.solve()
@@ -38,20 +45,27 @@ def screened(run: Run, start: Candidate) -> Candidate:
                 break
             best, whole = run.assess(attempt, list(start.responses), problem.positions), problem.positions
 
-        best, unsettled = _unsettled_at_best(run, best, tried)
+        best, unsettled = _unsettled_at_best(run, best, tried | by_rows)
+        # Moves find a good response, and an optimisation of the state may find a better one to go on from.
+        rough, best = best, _at_best(run, best, corrective)
+        hardest = _hardest(best, corrective - tried, 2 * room - len(by_rows.intersection(whole)))
         fragile = near_collapse + _worth_rescuing(run, best, tried | set(unsettled))
-        # Rescues seldom pay, so they get a small part of the room, and half the patience.
-        room = max(most // 6, 2) - len(by_rows.intersection(whole)) if rescues < PATIENCE / 2 else 0
-        wanted = (unsettled + fragile[: max(room, 0)])[: most - len(whole)]
-        if not wanted:
-            if left := len(unsettled) + len(fragile):
+        # Rescues seldom pay, so they get half the patience.
+        spare = max(room, 2) - len(set(whole) & by_rows - corrective) if rescues < PATIENCE / 2 else 0
+        wanted = list(dict.fromkeys(unsettled + hardest + fragile[: max(spare, 0)]))
+        if not wanted and (restarts >= PATIENCE / 2 or not _gains(best, rough)):
+            if fragile:
                 notices.append(
-                    f"{left} failing outages did not fit in the optimisation, so a better dispatch may exist"
+                    f"{len(fragile)} outages are at or near collapse, so a dispatch that does better by them may exist"
                 )
             break
-        tried.update(wanted)
-        whole, rescues = whole + wanted, rescues + bool(fragile)
+        whole, rescues, restarts = whole + wanted, rescues + bool(fragile), restarts + (not wanted)
     return run.with_best_responses(best)
+
+
+def _hardest(best: Candidate, positions: set[int], most: int) -> list[int]:
+    """Many limits bind in a state that fails even at its best response, and its rows would be many and dense."""
+    return [k for k in best.failing if k in positions and best.responses[k].point is not None][: max(most, 0)]
 
 
 def _past_plateau(run: Run, best: Candidate, by_rows: set[int]) -> Sequential | None:
@@ -66,6 +80,17 @@ def _past_plateau(run: Run, best: Candidate, by_rows: set[int]) -> Sequential | 
     if not all(found.responses[k].passes for k in stuck):
         return None
     return Sequential(Master(run, sorted(by_rows.difference(stuck)), stuck, {}), found)
+
+
+def _at_best(run: Run, best: Candidate, positions: set[int]) -> Candidate:
+    better = run.with_best_responses(best.only(positions)).responses
+    return run.candidate(best.attempt, best.responses | better)
+
+
+def _gains(better: Candidate, rough: Candidate) -> bool:
+    if better.collapsed < rough.collapsed or better.strain < rough.strain * (1 - _WORTH_A_RESTART):
+        return True
+    return not rough.strain and better.beats(rough, margin=100 * COST_GAIN)
 
 
 def _unsettled_at_best(run: Run, best: Candidate, tried: set[int]) -> tuple[Candidate, list[int]]:

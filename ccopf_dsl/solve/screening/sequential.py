@@ -15,6 +15,7 @@ from ccopf_dsl.solve.screening.stopping import Stopping
 from ccopf_dsl.solve.tuning import (
     COST_GAIN,
     EXTENSIVE_SIZE,
+    LEAST_DAMPING,
     MOST_ROUNDS,
     NEAR,
     PATIENCE,
@@ -69,7 +70,7 @@ class Sequential:
 
     def _rounds_at_any_cost(self) -> Iterator[Step]:
         """With no regard to cost, each step goes just far enough, and does not wander along a limit."""
-        self.master.cost_weight, self._damping.weight = 0.0, 1e-5
+        self.master.cost_weight, self._damping.weight = 0.0, LEAST_DAMPING
         return self._rounds(1.0)
 
     def _unsettled(self, candidate: Candidate) -> set[int]:
@@ -140,7 +141,7 @@ class Sequential:
         return step.trial.collapsed > step.start.collapsed or (leaps and not self._violation(self.best))
 
     def _violation(self, candidate: Candidate) -> float:
-        return candidate.only(self.master.in_play).violation
+        return candidate.only(self.master.in_play).strain
 
     def _note(self, step: Step, damping: float) -> None:
         if _log.isEnabledFor(logging.DEBUG):

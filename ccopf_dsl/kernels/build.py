@@ -1,0 +1,54 @@
+"""Compiles the kernels. The installer runs this file by itself, so it imports nothing from the package."""
+
+import os
+import shlex
+import subprocess
+import sys
+import tempfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+FOLDER = Path(__file__).parent
+ZIG = "ziglang>=0.13"
+"""A C compiler that pip installs, for a machine that has none."""
+
+
+def library_name() -> str:
+    """It changes with the sources, so that a checkout never loads an outdated library."""
+    stamp = zlib.crc32(b"".join(file.read_bytes() for file in sorted(FOLDER.glob("*.[ch]"))))
+    return f"kernels-{stamp:08x}.{'dll' if sys.platform == 'win32' else 'so'}"
+
+
+def has_compiler() -> bool:
+    with tempfile.TemporaryDirectory() as folder:
+        source = Path(folder, "probe.c")
+        source.write_text(f'#include "{(FOLDER / "kernels.h").as_posix()}"\n')
+        return any(not _fault(compiler, [source], source.with_suffix(".so")) for compiler in _compilers())
+
+
+def build(folder: Path) -> Path:
+    """The library in `folder`. Raises OSError with what each compiler said, if none can make it."""
+    target, faults = folder / library_name(), []
+    with tempfile.TemporaryDirectory(dir=folder) as private:
+        made = Path(private, target.name)
+        for compiler in _compilers():
+            if not (fault := _fault(compiler, sorted(FOLDER.glob("*.c")), made)):
+                # In one move, since another process may be loading it.
+                return made.replace(target)
+            faults.append(fault)
+    raise OSError("; ".join(faults))
+
+
+def _compilers() -> Iterator[list[str]]:
+    yield shlex.split(os.environ.get("CC") or "cc")
+    yield [sys.executable, "-m", "ziglang", "cc", "-mcpu=baseline", "-s"]
+
+
+def _fault(compiler: list[str], sources: list[Path], target: Path) -> str:
+    flags = ["-O3", "-std=gnu11", "-shared", "-fPIC", "-fno-math-errno", "-fno-strict-aliasing"]
+    try:
+        done = subprocess.run([*compiler, *flags, "-o", target, *sources, "-lm"], capture_output=True, check=False)
+    except OSError as error:
+        return f"{compiler[0]}: {error.strerror}"
+    return f"{shlex.join(compiler)}: {done.stderr.decode(errors='replace').strip()[-600:]}" if done.returncode else ""

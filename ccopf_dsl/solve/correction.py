@@ -1,0 +1,196 @@
+"""Corrective moves for states that fail or cost: a small program proposes them, and a power flow confirms them."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from attrs import define, evolve, field
+
+from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.expand.states import State
+from ccopf_dsl.solve.corrective import highest_price
+from ccopf_dsl.solve.least_excess import least_excess
+from ccopf_dsl.solve.loading import FAMILIES, Loading, family_of, family_starts
+from ccopf_dsl.solve.moves import Moves, bounded_by_moves, free_voltages, redispatches
+from ccopf_dsl.solve.powerflow.batch import Flow, OutageFlows
+from ccopf_dsl.solve.powerflow.regulation import Regulation
+from ccopf_dsl.solve.responses import Response, responses_to
+from ccopf_dsl.solve.sensitivity import Piece, Sensitivity
+from ccopf_dsl.solve.tuning import BATCH, NEAR, NOISE, VIOLATION_GAIN, VIOLATION_PRICES
+
+_STEPS = 8
+_BINDING = NEAR / 50
+_MOST_ROWS = 80
+"""With more limits in play than this, a sparse optimisation of the whole state is quicker."""
+_DAMPING, _MOST_DAMPING = 1e-3, 1e3
+_LONGEST_MOVE = 5.0
+
+
+def moved_responses(flows: OutageFlows, regulation: Sequence[Regulation], tolerance: float) -> list[Response]:
+    """With the moved voltages held; or, if that is better, given up at a reactive limit."""
+    responses = responses_to(flows, regulation, tolerance, thorough=False)
+    again = {k: free_voltages(one.state) for k, one in enumerate(regulation) if not responses[k].settled}
+    yielding = {k: evolve(regulation[k], switching=regulation[k].switching | at) for k, at in again.items() if at.any()}
+    for k, found in zip(yielding, responses_to(flows, list(yielding.values()), tolerance, thorough=False), strict=True):
+        responses[k] = min(responses[k], found, key=lambda one: _merit(flows, regulation[k].state, one))
+    return responses
+
+
+def rows_for(flows: OutageFlows, state: State, moves: Moves, wanted: Ints) -> Ints:
+    """The limits that need a row: those `wanted` and those that bind, unless they bound a move."""
+    grid = flows.system.grid
+    starts = dict(zip(FAMILIES, family_starts(grid).tolist(), strict=False))
+    loading = Loading(flows.system.at(moves.point).of(state), flows.point, [state], [Flow(moves.point)])
+    limits, excess = loading.passed(-_BINDING, [name for name in FAMILIES if name not in ("p", "tie_p")])[0]
+    # A regulator that switches keeps to its limits by itself.
+    switching = starts["q"] + np.flatnonzero(state.tied.switching[state.energised.plants.target])
+    limits = limits[np.argsort(-excess, kind="stable")]
+    limits = limits[~np.isin(limits, np.r_[switching, bounded_by_moves(grid, moves)])][:_MOST_ROWS]
+    slack = starts["tie_p"] + state.energised.slack_buses[: None if redispatches(grid, state) else 0]
+    return np.union1d(np.r_[slack, limits], np.setdiff1d(wanted, bounded_by_moves(grid, moves)))
+
+
+@define
+class _Search:
+    """The course of one state's correction."""
+
+    state: State
+    best: Response
+    damping: float = _DAMPING
+    caution: float = 0.0
+    """The share of the excess by which a step aims inside the limits, so that its own error does not undo it."""
+    watched: Ints = field(factory=lambda: np.zeros(0, int))
+    """Limits that an earlier step passed."""
+
+
+def corrected(
+    flows: OutageFlows,
+    states: Sequence[State],
+    responses: Sequence[Response],
+    tolerance: float,
+    *,
+    on_steps: bool,
+    steps: int = _STEPS,
+) -> list[Response]:
+    """The best responses found from these. With `on_steps`, stepped settings stay as these have them."""
+    searches = [_Search(*pair, caution=0.1 * (steps == _STEPS)) for pair in zip(states, responses, strict=True)]
+    going = [one for one in searches if one.best.point is not None and not one.best.settled]
+    for _ in range(steps):
+        proposals = [
+            found for group in _groups(flows, going, on_steps) for found in _proposals(flows, group, tolerance)
+        ]
+        going = []
+        trials = moved_responses(flows, [regulation for _, regulation, _ in proposals], tolerance)
+        for (one, _, hoped), trial in zip(proposals, trials, strict=True):
+            before = _merit(flows, one.state, one.best)
+            gain = before - _merit(flows, one.state, trial)
+            news = len(np.setdiff1d(trial.limits, np.r_[one.watched, one.best.limits]))
+            one.watched, one.caution = np.union1d(one.watched, np.r_[one.best.limits, trial.limits]), one.caution / 3
+            one.damping *= 1 / 3 if gain > 0.7 * hoped else 1 if gain > 0.25 * hoped or news else 6 if gain > 0 else 20
+            one.best = trial if gain > 0 or trial.settled else one.best
+            if not one.best.settled and one.damping < _MOST_DAMPING:
+                going.append(one)
+    return [one.best for one in searches]
+
+
+def on_nearest_steps(
+    flows: OutageFlows, states: Sequence[State], responses: Sequence[Response], tolerance: float
+) -> list[Response]:
+    """The same responses with each stepped setting that has moved on a step, and corrected again for that."""
+    grid, regulation = flows.system.grid, []
+    for state, response in zip(states, responses, strict=True):
+        assert response.point is not None
+        settings = dict(response.point.settings)
+        for one in (one for one in grid.settings if one.corrective):
+            moved = one.stepped & (abs(settings[one.name] - flows.point[one.name]) > NOISE)
+            settings[one.name] = np.where(moved, one.steps_around(settings[one.name])[0], settings[one.name])
+        moves = Moves.of(grid, state, flows.point, evolve(response.point, settings=settings), on_steps=True)
+        regulation.append(moves.regulation(grid, state, flows.point, moves.now))
+    return corrected(flows, states, moved_responses(flows, regulation, tolerance), tolerance, on_steps=True)
+
+
+def _price_of_strain(flows: OutageFlows, state: State) -> float:
+    return VIOLATION_PRICES[0] * highest_price(flows.system.grid, state) or 1.0
+
+
+def _merit(flows: OutageFlows, state: State, response: Response) -> float:
+    return np.inf if response.point is None else response.strain + response.cost / _price_of_strain(flows, state)
+
+
+_Linearised = tuple[_Search, Moves, Ints]
+
+
+def _groups(flows: OutageFlows, searches: Sequence[_Search], on_steps: bool) -> Iterator[list[_Linearised]]:
+    """Each state with its moves and its rows, in groups whose derivatives fit in the cache."""
+    grid, group, rows = flows.system.grid, list[_Linearised](), 0
+    for one in searches:
+        assert one.best.point is not None
+        moves = Moves.of(grid, one.state, flows.point, one.best.point, on_steps=on_steps)
+        worst = one.best.limits[np.argsort(-one.best.excess, kind="stable")][:_MOST_ROWS]
+        limits = rows_for(flows, one.state, moves, np.r_[worst, one.watched])
+        if len(moves.at) and len(limits) and (len(limits) <= _MOST_ROWS or one.best.passes):
+            group.append((one, moves, limits))
+        if (rows := rows + len(limits)) * grid.size > BATCH:
+            yield group
+            group, rows = [], 0
+    yield group
+
+
+def _proposals(
+    flows: OutageFlows, group: Sequence[_Linearised], tolerance: float
+) -> Iterator[tuple[_Search, Regulation, float]]:
+    """The next power flow of each state, and the gain hoped for; none where that is not worth it."""
+    pieces = [Piece.of(flows, one.state, one.best.point, moves) for one, moves, _ in group if one.best.point]
+    for system, members in flows.by_circuit([piece.regulation for piece in pieces]):
+        of = np.repeat(np.arange(len(members)), [len(group[k][2]) for k in members])
+        limits = np.concatenate([group[k][2] for k in members])
+        rows = Sensitivity(flows, system, [pieces[k] for k in members], of, limits, np.zeros(len(of), bool))
+        slopes = rows.by_set_points()
+        for number, k in enumerate(members):
+            (one, moves, _), own = group[k], np.flatnonzero((of == number) & rows.regular)
+            sides = rows.value[own], rows.lower[own], rows.upper[own]
+            step, hoped = _step(flows, one, moves, limits[own], slopes[np.ix_(own, moves.at)], sides, tolerance)
+            if hoped > VIOLATION_GAIN * _merit(flows, one.state, one.best):
+                yield one, moves.regulation(system.grid, one.state, flows.point, moves.now + step), hoped
+
+
+def _step(
+    flows: OutageFlows,
+    one: _Search,
+    moves: Moves,
+    limits: Ints,
+    slopes: Floats,
+    sides: tuple[Floats, Floats, Floats],
+    tolerance: float,
+) -> tuple[Floats, float]:
+    """The change of the moves, and what it should gain."""
+    grid, scale, (value, lower, upper) = flows.system.grid, _price_of_strain(flows, one.state), sides
+    family, now = family_of(grid, limits), np.maximum(np.maximum(value - upper, lower - value), 0)
+    margin = np.minimum(tolerance / 2 + one.caution * np.minimum(now, NEAR), (upper - lower) / 4)
+    # A row for each side that is within reach, and for each kink of its price.
+    parts = []
+    for sign, excess, other in ((1, value - upper, lower - value), (-1, lower - value, value - upper)):
+        for number in np.unique(family).tolist():
+            at = np.flatnonzero((family == number) & np.isfinite(excess) & ((excess >= other) | (excess > -2 * NEAR)))
+            tariff, weight = grid.prices.get(FAMILIES[number]), grid.study.weight(one.state.outage) / scale
+            for kink, rise in zip(tariff.kinks, tariff.rises * weight, strict=True) if tariff else [(0.0, 1.0)]:
+                if rise and len(at):
+                    parts.append((sign * slopes[at], excess[at] - kink, np.full(len(at), rise), margin[at]))
+    # A move has a second part, which lies past its soft limit and costs what that does.
+    (least, most), side, leverage = moves.room(grid, flows.point), moves.soft, grid.leverage[moves.at]
+    within, soft = np.clip(moves.now, least, most), np.flatnonzero(side)
+    beyond = np.where(side > 0, moves.most - most, least - moves.least)[soft]
+    past, of = abs(moves.now - within)[soft], np.r_[np.arange(len(side)), soft]
+    sign, reach = np.r_[np.ones(len(side)), side[soft]], _LONGEST_MOVE / leverage[of] ** 2
+    least, most = (
+        np.maximum(np.r_[least - within, -past], -reach),
+        np.minimum(np.r_[most - within, beyond - past], reach),
+    )
+    price = np.r_[moves.price, moves.fine[soft]] / scale + np.r_[0 * side, moves.fine[soft] == 0]
+    if not parts or not (free := most - least > NOISE).any():
+        return 0 * side, 0.0
+    slopes, excess, weights, margin = map(np.concatenate, zip(*parts, strict=True))
+    slopes, price, of, sign = slopes[:, of[free]] * sign[free], price[free], of[free], sign[free]
+    damping = one.damping * min(weights.min(), price[price > 0].min(initial=1)) * leverage[of] ** 2
+    step = least_excess(slopes, excess + margin, weights, price, damping, least[free], most[free])
+    gain = weights @ (np.maximum(excess, 0) - np.maximum(excess + slopes @ step, 0)) - price @ step
+    return np.bincount(of, sign * step, len(side)), float(gain)

@@ -1,0 +1,122 @@
+"""The rows of some states, as a worker makes them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ccopf_dsl.arrays import Complexes, Floats, Ints, Sparse
+from ccopf_dsl.expand.quantities import Point
+from ccopf_dsl.solve.correction import rows_for
+from ccopf_dsl.solve.loading import FAMILIES, family_of
+from ccopf_dsl.solve.moves import Moves
+from ccopf_dsl.solve.powerflow.batch import OutageFlows
+from ccopf_dsl.solve.powerflow.system import System
+from ccopf_dsl.solve.responses import determined_by_flow, restored
+from ccopf_dsl.solve.sensitivity import Piece, Sensitivity
+from ccopf_dsl.solve.tuning import BATCH, NOISE, TIE_WEIGHT
+from ccopf_dsl.solve.workers import ExpandedStudy
+
+_NEGLIGIBLE = 1e-4
+
+
+class Detail(NamedTuple):
+    most_branches: int
+    most_moves: int
+    tolerance: float
+    on_steps: bool
+
+
+class Rows(NamedTuple):
+    keys: list[tuple[int, int]]
+    sides: Floats
+    """Each limit's value, its lower end and its upper end."""
+    by_base: Sparse
+    by_moves: list[Sparse]
+    """A block for each state."""
+    moves: dict[int, tuple[Moves, Ints]]
+
+
+def state_rows(
+    detail: Detail, expanded: ExpandedStudy, base: Point, work: Sequence[tuple[int, Point, Ints]]
+) -> list[Rows]:
+    """For these limits of each state, at its response. A state on the verge of collapse has no derivatives."""
+    flows, positions, limits = expanded.around(base), [k for k, *_ in work], [own for *_, own in work]
+    states, moves, pieces = [expanded.states[k] for k in positions], list[Moves | None](), []
+    for number, point in enumerate(restored(flows, states, [point for _, point, _ in work], detail.tolerance)):
+        state, own = states[number], None
+        if not determined_by_flow(expanded.grid, state):
+            own = Moves.of(expanded.grid, state, base, point, on_steps=detail.on_steps)
+            # With no other limit, the row of a voltage keeps the state's moves in the problem.
+            rows = rows_for(flows, state, own, limits[number])
+            limits[number] = rows if len(rows) else np.flatnonzero(state.energised.live)[:1]
+        moves.append(own)
+        pieces.append(Piece.of(flows, state, point, own))
+    return [
+        _rows(detail, flows, system, *([values[k] for k in group] for values in (positions, pieces, limits, moves)))  # type: ignore[arg-type]
+        for system, group in flows.by_circuit([piece.regulation for piece in pieces])
+    ]
+
+
+def _rows(
+    detail: Detail,
+    flows: OutageFlows,
+    system: System,
+    positions: list[int],
+    pieces: list[Piece],
+    limits: list[Ints],
+    moves: list[Moves | None],
+) -> Rows:
+    of, limit = np.repeat(np.arange(len(pieces)), [*map(len, limits)]), np.concatenate(limits)
+    width = max((len(own.at) for own in moves if own), default=0)
+    at = np.array([np.resize(own.at, width) if own and len(own.at) else np.zeros(width, int) for own in moves])
+    chunks = np.array_split(np.arange(len(of)), min(-(-len(of) * system.grid.size // (2 * BATCH)), len(of)))
+    parts = [_complex(detail, flows, system, pieces, of[rows], limit[rows], at) for rows in chunks]
+    regular, sides, slopes = (np.concatenate([part[k] for part in parts]) for k in range(3))
+    by_base = sparse.vstack([part[3] for part in parts], format="csr")[regular]
+    of, limit, sides, slopes = of[regular], limit[regular], sides[regular], slopes[regular]
+
+    first, blocks, chosen, staying = np.searchsorted(of, np.arange(len(pieces) + 1)), [], {}, []
+    for number, own in enumerate(moves) if width else ():
+        rows = slice(first[number], first[number + 1])
+        if own is None:
+            blocks.append(sparse.coo_array((rows.stop - rows.start, 0)))
+            continue
+        own_slopes = slopes[rows, : len(own.at)]
+        own_slopes[abs(own_slopes) < _NEGLIGIBLE * system.grid.leverage[own.at]] = 0
+        free = _telling(flows, own, own_slopes, limit[rows], detail.most_moves)
+        blocks.append(sparse.coo_array(own_slopes[:, free]))
+        chosen[positions[number]] = own, free
+        own_slopes[:, free] = 0
+        row, move = np.nonzero(own_slopes * own.stays)
+        staying.append((own_slopes[row, move], rows.start + row, own.at[move]))
+    if staying:
+        values, row, column = map(np.concatenate, zip(*staying, strict=True))
+        by_base = by_base - sparse.csr_array((values, (row, column)), shape=by_base.shape)
+    keys = list(zip(np.array(positions)[of].tolist(), limit.tolist(), strict=True))
+    return Rows(keys, sides.T, by_base, blocks or [sparse.coo_array((len(of), 0))], chosen)
+
+
+def _complex(
+    detail: Detail, flows: OutageFlows, system: System, pieces: list[Piece], of: Ints, limits: Ints, at: Ints
+) -> tuple[Floats, Floats, Complexes, Sparse]:
+    """A rating's row is complex, turned so that its flow is real. Each state's moves are `at` these entries."""
+    rated = family_of(system.grid, limits) == FAMILIES.index("rating")
+    source = np.repeat(np.arange(len(of)), 1 + rated)
+    across = np.r_[False, source[1:] == source[:-1]]
+    rows = Sensitivity(flows, system, pieces[of[0] : of[-1] + 1], of[source] - of[0], limits[source], across)
+    join = sparse.csr_array((np.where(across, 1j, 1), (source, np.arange(len(source)))))
+    slopes = np.take_along_axis(rows.by_set_points(), at[of[source]], axis=1) if at.size else np.zeros((len(source), 0))
+    sides = np.c_[rows.value, rows.lower, rows.upper][~across]
+    return rows.regular[~across], sides, join @ slopes, join @ rows.by_base(detail.most_branches)
+
+
+def _telling(flows: OutageFlows, moves: Moves, slopes: Complexes, limits: Ints, most: int) -> Ints:
+    """The moves that can do most to these limits, and first of all those that are paid for."""
+    grid, family = flows.system.grid, family_of(flows.system.grid, limits)
+    weight = np.select([family == FAMILIES.index("tie_p"), family == FAMILIES.index("tie_vm")], [0, 10 / TIE_WEIGHT], 1)
+    span = np.minimum(moves.most - moves.least, 1 / grid.leverage[moves.at])
+    paid = (moves.price * moves.now > NOISE) | (moves.excess(grid, flows.point, moves.now) > NOISE)
+    effect = (abs(slopes) * weight[:, None]).max(axis=0, initial=0) * span + paid
+    return np.sort(np.argsort(-effect, kind="stable")[: min(most, int((span > NOISE).sum()))])

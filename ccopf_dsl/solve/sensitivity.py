@@ -1,0 +1,236 @@
+"""How post-outage quantities change with the base state, as sparse rows, and with their own state's set-points.
+
+For a state that a power flow fixes, an adjoint solve gives λ with dg = (∇g − λᵀ∇Gₖ)·dy₀, where Gₖ is the
+state's power balance and y₀ the base state. That row is dense in the set-points. But the base state obeys
+∇G₀·dy₀ = 0, so the row ∇g − λᵀ(∇Gₖ − ∇G₀) says the same. λ fades away from the limit and ∇Gₖ − ∇G₀ away
+from the outage, so all but a few branches' terms are negligible, and the row fits in a sparse factor.
+It also inherits most of its curvature from the base state's own equations.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from attrs import evolve
+from scipy import sparse
+
+from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask, Sparse
+from ccopf_dsl.expand.quantities import Point
+from ccopf_dsl.expand.states import State
+from ccopf_dsl.formulate.branches import Ends
+from ccopf_dsl.solve.active_set import active_set_at
+from ccopf_dsl.solve.loading import FAMILIES, Loading, family_of, family_starts, movable
+from ccopf_dsl.solve.moves import Moves, redispatches
+from ccopf_dsl.solve.powerflow.batch import Flow, OutageFlows
+from ccopf_dsl.solve.powerflow.compiled import adjoints, branch_slopes, stacked
+from ccopf_dsl.solve.powerflow.newton import at_limits
+from ccopf_dsl.solve.powerflow.regulation import Regulation
+from ccopf_dsl.solve.powerflow.system import System
+from ccopf_dsl.solve.tuning import TIE_WEIGHT
+
+# A branch's terms are kept if a flow of 1 p.u. on it moves the quantity by this share of the largest such move,
+# divided by the square of the number of branches that the row may have.
+_NEGLIGIBLE = 1.2
+# A change of 1 p.u. in flow comes with about this much change in the level of the voltages.
+_VOLTAGE_PER_FLOW = 0.05
+# A flow's part across its own direction counts only in the second order.
+_COARSER_ACROSS = 4.0
+
+
+class Piece(NamedTuple):
+    """The smooth piece of its power flow that a state's response lies on."""
+
+    regulation: Regulation
+    """Scheduled at that response."""
+    part: Floats
+    """Each unit's part of a further imbalance; none where moves have to cover it."""
+    follows: Mask
+    """The units whose output changes as it does in the base state."""
+
+    @classmethod
+    def of(cls, around: OutageFlows, state: State, point: Point, moves: Moves | None) -> "Piece":
+        grid, energised = around.system.grid, state.energised
+        regulation = Regulation.after(grid, state, around.point)
+        follows, part = energised.running, energised.slack_units * 1.0
+        if regulation.shared:
+            part = regulation.outputs(regulation.imbalance(grid.per_bus(point.p)))[1]
+        elif moves is not None and redispatches(grid, state):
+            part = 0 * part
+        elif part.sum() > 1:
+            part /= np.maximum(grid.per_bus(part), 1)[grid.unit_bus]
+        if (active_set := active_set_at(grid, state, around.point, point)) is not None:
+            regulation, follows = at_limits(regulation, active_set.voltage), follows & (abs(active_set.output) != 1)
+        follows_q = regulation.holding | (energised.running & ~energised.pv_units)
+        holding = regulation.holding if moves is None else regulation.holding & moves.holding
+        return cls(evolve(regulation, scheduled=point, holding=holding), part, np.r_[follows, follows_q])
+
+
+class Sensitivity:
+    """Limits of states that have the settings of `system`. Each is `of` one of the pieces, in rising order.
+
+    A rating's row is for the flow along its present direction or, if it is marked `across`, at right angles to that.
+    Arrays have a row for each limit. Those of a state with a singular Jacobian are not `regular`, and hold 0.
+    """
+
+    def __init__(
+        self, around: OutageFlows, system: System, pieces: Sequence[Piece], of: Ints, limits: Ints, across: Mask
+    ) -> None:
+        self.around, self.system, self.pieces, self.of, self._across = around, system, pieces, of, across
+        self.states, n = [piece.regulation.state for piece in pieces], system.grid.size
+        flows = [Flow(piece.regulation.scheduled) for piece in pieces]
+        self.loading = Loading(system, around.point, self.states, flows)
+        self.vm, self.va = np.nan_to_num(self.loading.at.vm, nan=1.0), np.nan_to_num(self.loading.at.va)
+        self.value, self.lower, self.upper = self.loading.of(of, limits)
+        self.value[across] = 0
+        family = family_of(system.grid, limits)
+        self._rows = {name: np.flatnonzero(family == k) for k, name in enumerate(FAMILIES)}
+        self._position = limits - family_starts(system.grid)[family]
+        self._by_x, self._by_outputs = np.zeros((len(of), 2 * n)), np.zeros((len(of), 2 * len(system.grid.unit_bus)))
+        self._direct()
+        self.adjoint = self._adjoint()
+        self.regular = np.isfinite(self.adjoint).all(axis=1) & np.isfinite(self.value)
+        self.adjoint[~self.regular] = 0
+
+    def by_set_points(self) -> Floats:
+        """In `Grid.vector` of the state itself. Only the set-points' entries mean anything."""
+        topology, n, by_x = self.system.grid.topology, self.system.grid.size, self._by_x.copy()
+        buses = np.r_[topology.f, topology.t]
+        at_buses = sparse.csr_array((np.ones(len(buses)), (buses, np.arange(len(buses)))), shape=(n, len(buses)))
+        by_x[:, n:] -= (at_buses @ self._slopes[:, 1:].reshape(len(by_x), -1).T).T
+        by_x[:, n:] -= self._weighted(2 * self.system.shunt.conj() * self.vm[self.of])
+        settings = [direct - terms for direct, terms in map(self._by_setting, range(len(self.system.grid.settings)))]
+        return np.hstack([by_x, self._by_units, *settings])
+
+    def by_base(self, most_branches: int) -> Sparse:
+        """In `Grid.vector` of the base state, while each state keeps its moves."""
+        around, grid, n = self.around, self.system.grid, self.system.grid.size
+        base = branch_slopes(around.system, [around.base], stacked([around.point]), 0 * self.of, self.adjoint)
+        angle, v_from, v_to = (base - self._slopes).transpose(1, 0, 2)
+        effect = (abs(angle) + abs(v_from - v_to) / 2) * abs(grid.impedance) + abs(v_from + v_to) * _VOLTAGE_PER_FLOW
+        floor = np.maximum(effect.max(axis=1, initial=0), 0.02) * _NEGLIGIBLE / most_branches**2
+        floor[self._across] *= _COARSER_ACROSS
+        crowded = np.flatnonzero((effect >= floor[:, None]).sum(axis=1) > most_branches)
+        if len(crowded):
+            floor[crowded] = np.partition(effect[crowded], -most_branches, axis=1)[:, -most_branches]
+        kept = effect >= floor[:, None]
+
+        by_x, vm = self._by_x.copy(), np.nan_to_num(around.point.vm, nan=1.0)
+        by_x[self._rows["tie_vm"], n + self._position[self._rows["tie_vm"]]] = 0
+        shunt = 2 * (around.system.shunt.conj() * vm - self.system.shunt.conj() * self.vm[self.of])
+        by_x[:, n:] += _above(self._weighted(shunt), floor / _VOLTAGE_PER_FLOW)
+        stays = np.tile(around.base.energised.running, 2) & ~np.array([piece.follows for piece in self.pieces])[self.of]
+        by_outputs = self._by_outputs * ~stays - _above((self._by_units - self._by_outputs) * stays, floor)
+        by_settings = []
+        for number, setting in enumerate(grid.settings):
+            at_base = around.system.by_setting(setting, vm, np.nan_to_num(around.point.va), around.base.opened)
+            direct, terms = self._by_setting(number)
+            terms = self._of_setting(setting.table, *at_base) - terms
+            # A branch's setting stands or falls with its other terms, which nearly cancel it.
+            on_buses = setting.table == "buses"
+            by_settings.append(direct + (_above(terms, floor * _VOLTAGE_PER_FLOW) if on_buses else terms * kept))
+        dense, (r, b) = np.hstack([by_x, by_outputs, *by_settings]), np.nonzero(kept)
+        own = np.divmod(np.flatnonzero(dense), dense.shape[1])
+        rows, columns = np.r_[own[0], np.tile(r, 4)], np.r_[own[1], self.system.end_indices[:, b].ravel()]
+        entries = np.concatenate([dense[own], angle[r, b], -angle[r, b], v_from[r, b], v_to[r, b]])
+        return sparse.csr_array((entries, (rows, columns)), shape=dense.shape)
+
+    @cached_property
+    def _slopes(self) -> Floats:
+        return branch_slopes(self.system, self.states, self.loading.at, self.of, self.adjoint)
+
+    @cached_property
+    def _by_units(self) -> Floats:
+        bus = self.system.grid.unit_bus
+        return self._by_outputs + self.adjoint[:, np.r_[bus, self.system.grid.size + bus]]
+
+    def _weighted(self, power: Complexes, buses: Ints | slice = slice(None)) -> Floats:
+        on_p, on_q = np.hsplit(self.adjoint, 2)
+        return on_p[:, buses] * power.real + on_q[:, buses] * power.imag
+
+    def _of_setting(self, table: str, ends: Complexes, buses: Complexes) -> Floats:
+        if table == "buses":
+            return self._weighted(buses)
+        return np.add(*np.hsplit(self._weighted(ends, self.system.ends.near), 2))
+
+    def _by_setting(self, number: int) -> tuple[Floats, Floats]:
+        """The quantities' own derivatives by a setting, and those of the weighted power balance."""
+        setting, (row, end, weight) = self.system.grid.settings[number], self._ends
+        each = zip(self.vm, self.va, (state.opened for state in self.states), strict=True)
+        ends, buses = map(np.array, zip(*(self.system.by_setting(setting, *one) for one in each), strict=True))
+        terms = self._of_setting(setting.table, ends[self.of], buses[self.of])
+        direct = np.zeros(terms.shape)
+        if setting.table == "branches":
+            np.add.at(direct, (row, end % terms.shape[1]), (ends[self.of[row], end] * weight).real)
+        return direct, terms
+
+    def _direct(self) -> None:
+        """Each limited quantity as weights on voltages, on outputs, and on the power into branch ends."""
+        grid, n, linear, rows = self.system.grid, self.system.grid.size, self.system.grid.linear, self._rows
+        at, by_x, (by_p, by_q) = (
+            {k: self._position[v] for k, v in rows.items()},
+            self._by_x,
+            np.hsplit(self._by_outputs, 2),
+        )
+        by_x[rows["vm"], n + at["vm"]], by_x[rows["tie_vm"], n + at["tie_vm"]] = 1, TIE_WEIGHT
+        for name, weights in (("p", by_p), ("q", by_q)):
+            moving = self.loading.rows(lambda state, name=name: movable(state, name))  # type: ignore[misc]
+            weights[rows[name]] = (grid.unit_bus == at[name][:, None]) & moving[self.of[rows[name]]]
+        by_x[rows["angle"], grid.topology.f[at["angle"]]], by_x[rows["angle"], grid.topology.t[at["angle"]]] = 1, -1
+        by_p[rows["linear"]], by_q[rows["linear"]], by_x[rows["linear"], n:] = (
+            matrix[at["linear"]].toarray() if len(at["linear"]) else 0 for matrix in (linear.p, linear.q, linear.vm)
+        )
+        metered, rated = linear.flow[at["linear"]].tocoo(), rows["rating"]
+        row, end = np.r_[rated, rows["linear"][metered.row]], np.r_[at["rating"], metered.col]
+        ends, state, each = self.system.ends[end], self.of[row], np.arange(len(row))
+        closed = self.loading.rows(lambda one: one.closed)[state, end % max(len(grid.tap), 1)]
+        voltages = (np.r_[values[state, ends.near], values[state, ends.far]] for values in (self.vm, self.va))
+        flows = Ends(each, each + len(each), ends.yff * closed, ends.yft * closed).at(*voltages)
+
+        own, near = slice(len(rated)), n + ends.near[: len(rated)]
+        weight = np.exp(-1j * np.angle(flows.power()[own])) * np.where(self._across[rated], -1j, 1)
+        if grid.study.flow_limit == "current":
+            weight /= flows.a[own]
+            by_x[rated, near] = -self.value[rated] / flows.a[own]
+        elif grid.study.flow_limit == "mixed":
+            current = grid.limits_current[at["rating"] % max(len(grid.tap), 1)] & ~self._across[rated]
+            by_x[rated, near] = -self.upper[rated] * current
+        self._ends = row, end, np.r_[weight, metered.data]
+        np.add.at(by_x, (row, self.system.end_indices[:, end]), (flows.jacobian() * self._ends[2]).real)
+
+    def _adjoint(self) -> Floats:
+        """At a fixed slot, the unknown is what the units there give; elsewhere it is the voltage."""
+        grid, n, of = self.system.grid, self.system.grid.size, self.of
+        regulation, (by_p, by_q) = [piece.regulation for piece in self.pieces], np.hsplit(self._by_outputs, 2)
+        fixed = np.array([one.fixed() for one in regulation])
+        right = self._by_x * ~fixed[of]
+        row, unit = np.nonzero(by_q * np.array([one.holding for one in regulation])[of])
+        first = np.unique(row * n + grid.unit_bus[unit], return_index=True)[1]
+        row, unit, bus = row[first], unit[first], grid.unit_bus[unit[first]]
+        target, weight = (np.array([getattr(one.plants, name) for one in regulation]) for name in ("target", "weight"))
+        np.add.at(right, (row, n + target[of[row], bus]), -by_q[row, unit] * weight[of[row], bus])
+        right[self._rows["tie_p"], self._position[self._rows["tie_p"]]] = -TIE_WEIGHT
+        part, shared = np.array([piece.part for piece in self.pieces]), np.flatnonzero([r.shared for r in regulation])
+        row, unit = np.nonzero(by_p * part[of] * ~np.isin(of, shared)[:, None])
+        np.add.at(right, (row, grid.unit_bus[unit]), -by_p[row, unit] * part[of[row], unit])
+        if not len(shared):
+            return adjoints(self.system, regulation, self.loading.at, of, right)
+
+        # One more row for each state says how its slack buses answer to power anywhere.
+        first = np.searchsorted(of, np.arange(len(regulation) + 1))
+        right = np.insert(right, first[:-1], fixed & (np.arange(2 * n) < n), axis=0)
+        extended = np.insert(of, first[:-1], np.arange(len(regulation)))
+        solved = adjoints(self.system, regulation, self.loading.at, extended, right)
+        spreads = first[:-1] + np.arange(len(regulation))
+        adjoint = np.delete(solved, spreads, axis=0)
+        for k in shared.tolist():
+            energised, own, spread = self.states[k].energised, slice(first[k], first[k + 1]), solved[spreads[k]]
+            covers = energised.island[:, None] == energised.island[energised.slack_buses]
+            parts = part[k, :, None] * covers[grid.unit_bus]
+            amount = -((by_p[own] + adjoint[own, grid.unit_bus]) @ parts) / (spread[grid.unit_bus] @ parts)
+            adjoint[own] += np.tile(amount @ covers.T, 2) * spread
+        return adjoint
+
+
+def _above(values: Floats, floor: Floats) -> Floats:
+    return values * (abs(values) >= floor[:, None])
