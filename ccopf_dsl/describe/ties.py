@@ -67,7 +67,7 @@ class Aftermath:
     live: Mask
     """Buses that are energised."""
     regulated: Mask
-    """The buses whose voltage a unit holds: its own, or its `regulated_bus` while that is in its island."""
+    """The buses whose voltage a unit holds: its own, or its `regulated_bus` while it has a route there."""
     regulating: Mask = field(default=None)
     """Units that hold a voltage: they run, have `holds_voltage` and a reactive range, and no fixed power factor."""
     areas: frozenset[int] = field(default=frozenset(), kw_only=True)

@@ -77,9 +77,13 @@ class Roles:
         self.regulators |= slack_units & ~self._in_island(island, running & self.regulators)[grid.unit_bus]
         # An island with load and no source stays in, so that its load is never lost in silence.
         wanted = self._sourced(island, running) | (grid.load != 0)
-        self.base = self.energised(island, live & np.isin(island, island[wanted & live]), running, base=True)
+        self.base = self.energised(
+            island, live & np.isin(island, island[wanted & live]), running, grid.routes.intact, base=True
+        )
 
-    def energised(self, island: Ints, live: Mask, available: Mask, *, base: bool = False) -> EnergisedTopology:
+    def energised(
+        self, island: Ints, live: Mask, available: Mask, aims: Ints, *, base: bool = False
+    ) -> EnergisedTopology:
         grid, running = self.grid, self._running(live, available)
         slack_buses, slack_units = self._balancing(island, live, running)
         anchors = slack_buses[np.unique(island[slack_buses], return_index=True)[1]]
@@ -97,7 +101,7 @@ class Roles:
             anchors=anchors,
             slack_units=slack_units,
             pv_units=pv_units,
-            plants=Plants.of(grid, pv_units, island, live),
+            plants=Plants.of(grid, pv_units, aims),
             sourceless=live & ~(self._sourced(island, running) & self._in_island(island, pv_units)),
             linear=grid.linear.applying(live, running, base=base),
         )

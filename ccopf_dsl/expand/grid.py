@@ -12,6 +12,7 @@ from attrs import frozen
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import consumption, per_unit_mva
+from ccopf_dsl.describe.regulation import Routes
 from ccopf_dsl.describe.start import angles_fit, dc_angles
 from ccopf_dsl.describe.topology import Topology
 from ccopf_dsl.describe.values import Id
@@ -90,11 +91,13 @@ class Grid:
         return [one for one in self.quantities.values() if isinstance(one, Setting)]
 
     @cached_property
+    def routes(self) -> Routes:
+        return Routes(self.study.network)
+
+    @property
     def regulated_bus(self) -> Ints:
         """The bus that each unit is set to regulate."""
-        buses, _, generators, _ = self.study.network.tables
-        named = np.r_[generators.linked("regulated_bus", buses), np.full((~self.is_generator).sum(), -1)]
-        return np.where(named < 0, self.unit_bus, named)
+        return self.routes.named
 
     @cached_property
     def q_share(self) -> Floats:

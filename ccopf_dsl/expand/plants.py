@@ -20,14 +20,14 @@ class Plants:
     """Its part in any change of the reactive power that its target asks for."""
 
     @classmethod
-    def of(cls, grid: Grid, units: Mask, island: Ints, live: Mask) -> "Plants":
-        """A plant holds its own bus if its units name different ones, or one that is dead or in another island."""
+    def of(cls, grid: Grid, units: Mask, aims: Ints) -> "Plants":
+        """A plant holds its own bus if the `aims` of its units differ."""
         present, target = grid.per_bus(units) > 0, np.arange(grid.size)
-        bus, aim = grid.unit_bus[units], grid.regulated_bus[units]
+        bus, aim = grid.unit_bus[units], aims[units]
         if (aim == bus).all():
             return cls(present, target, present * 1.0)
         target[bus] = aim
-        astray = bus[(target[bus] != aim) | ~live[aim] | (island[aim] != island[bus])]
+        astray = bus[target[bus] != aim]
         target[astray] = astray
         share = np.zeros(grid.size)
         np.maximum.at(share, bus, grid.q_share[units])

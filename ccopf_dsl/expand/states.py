@@ -73,7 +73,7 @@ def outage_states(grid: Grid, base: State) -> Iterator[State]:
     study, topology, roles = grid.study, grid.topology, Roles(grid)
     tables = study.network.tables
     bridges = topology.bridges() if study.contingencies else topology.closed
-    known: dict[tuple[int, bytes, frozenset[int]], tuple[EnergisedTopology, Ties]] = {}
+    known: dict[tuple[int, bytes, frozenset[int], bytes], tuple[EnergisedTopology, Ties]] = {}
     for outage in study.contingencies:
         if outage.buses or outage.dc_lines or outage.closes or outage.changes:
             yield _altered(grid, roles, base, outage)
@@ -82,22 +82,23 @@ def outage_states(grid: Grid, base: State) -> Iterator[State]:
         opened, rule, available = opened[base.base_closed[opened]], study.rule(outage), base.energised.running.copy()
         available[stopped] = False
         piece, areas = base.energised.island, outage.areas(study.network)
+        aims = grid.routes.without(opened)
         if study.islands != "keep" and (len(opened) > 1 or bridges[opened].any()):
             closed = topology.closed.copy()
             closed[opened] = False
             piece = topology.islands(closed)
         if piece is base.energised.island or piece.max() == base.energised.island.max():
-            key = id(rule), stopped.tobytes(), areas
+            key = id(rule), stopped.tobytes(), areas, b"" if aims is grid.routes.intact else aims.tobytes()
             if key not in known:
-                energised = roles.energised(base.energised.island, base.energised.live, available)
+                energised = roles.energised(base.energised.island, base.energised.live, available, aims)
                 known[key] = _tied(grid, energised, rule, areas)
             yield State(outage.label, outage, opened, *known[key], grid.emergency, base.base_closed)
             continue
         dead = roles.cut_off(piece, available)
         if roles.is_blackout(dead):
-            energised = evolve(roles.energised(piece, base.energised.live, available), sourceless=dead)
+            energised = evolve(roles.energised(piece, base.energised.live, available, aims), sourceless=dead)
         else:
-            energised = roles.energised(piece, base.energised.live & ~dead, available)
+            energised = roles.energised(piece, base.energised.live & ~dead, available, aims)
             opened = np.union1d(opened, np.flatnonzero(base.base_closed & dead[topology.f]))
         skipped = bool((dead & ~roles.stars).any()) and study.islands == "skip"
         tied = _tied(grid, energised, rule, areas)
@@ -119,13 +120,14 @@ def _altered(grid: Grid, roles: Roles, base: State, outage: Outage) -> State:
     joined[changes.closing] = True
     closed = joined & ~named[topology.f] & ~named[topology.t]
     closed[tables.branches.rows(outage.branches)] = False
+    aims = grid.routes.without(np.flatnonzero(topology.closed & ~closed))
     whole, kept = topology.islands(joined), study.islands == "keep"
     piece = whole if kept else topology.islands(closed)
     dead = roles.cut_off(piece, available, whole) | (named & before.live)
     if roles.is_blackout(dead) and not kept:
-        energised = evolve(roles.energised(piece, before.live, available), sourceless=dead)
+        energised = evolve(roles.energised(piece, before.live, available, aims), sourceless=dead)
     else:
-        energised = roles.energised(piece, before.live & ~dead, available)
+        energised = roles.energised(piece, before.live & ~dead, available, aims)
         closed &= ~dead[topology.f]
     energised, ties = _tied(grid, energised, study.rule(outage), outage.areas(study.network))
     skipped = bool((dead & ~named & ~roles.stars).any()) and study.islands == "skip"

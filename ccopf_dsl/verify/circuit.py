@@ -13,6 +13,7 @@ from ccopf_dsl.describe.changes import LoadChange
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import consumption
 from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.describe.regulation import Routes
 from ccopf_dsl.verify.operating import Operating
 
 _BRANCH_FIELDS = ("r", "x", "b", "tap", "shift", "g_from", "b_from", "g_to", "b_to")
@@ -43,8 +44,7 @@ class Circuit:
         self.sending = len(generators) + np.arange(len(lines))
         self.receiving = self.sending + len(lines)
         self.is_generator = np.arange(len(self.unit_bus)) < len(generators)
-        self.regulated_bus, named = self.unit_bus.copy(), generators.linked("regulated_bus", buses)
-        self.regulated_bus[np.flatnonzero(named >= 0)] = named[named >= 0]
+        self.routes = Routes(study.network)
         self.q_share = np.r_[generators["q_share"], np.ones(2 * len(lines))]
         unbounded = np.full(len(lines), np.inf)
         self.p_min = np.concatenate([generators["p_min"], -lines["p_max"], -unbounded])

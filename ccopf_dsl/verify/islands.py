@@ -25,6 +25,8 @@ class Energised:
     regulating: Mask
     starved: Mask
     """Buses for whose sake there is no steady state: nothing can balance them, or hold their voltage."""
+    aims: Ints
+    """The bus that each unit can regulate."""
 
 
 class Islands:
@@ -55,7 +57,9 @@ class Islands:
         loaded = live & ((buses["p_load"] != 0) | (buses["q_load"] != 0))
         live = live & (self._fed(island, running) | np.isin(island, island[loaded]))
         running = self._running(running, live)
-        none = Energised(island, live, running, live & False, running & False, running & False, live & False)
+        none = Energised(
+            island, live, running, live & False, running & False, running & False, live & False, circuit.routes.intact
+        )
         balancing = self._settled(none, np.unique(island[live])).balancing
         self._regulator |= balancing & ~np.isin(island[self._bus], island[self._bus[running & self._regulator]])
         self.base = self._settled(none, np.unique(island[live]))
@@ -71,6 +75,16 @@ class Islands:
         return closed if same else closed & live[circuit.f] & live[circuit.t]
 
     def after(self, outage: Outage) -> Energised:
+        state, circuit = self._after(outage), self._circuit
+        if circuit.routes.intact is circuit.routes.named:  # Nothing is regulated from afar.
+            return state
+        opened = circuit.tables.branches.rows(outage.branches)
+        if outage.buses:
+            opened = np.flatnonzero(self._closed & ~self.closed(outage, state.live))
+        aims = circuit.routes.without(opened)
+        return state if aims is state.aims else evolve(state, aims=aims)
+
+    def _after(self, outage: Outage) -> Energised:
         base, tables = self.base, self._circuit.tables
         if outage.buses or outage.closes or outage.dc_lines:
             return self._rearranged(outage)

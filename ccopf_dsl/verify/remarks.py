@@ -33,11 +33,11 @@ def remarks(
             f"bus {listed(ids_at(buses, several))}: several references share an island, so one angle is fixed and the "
             "others are optimised; `check` holds them all"
         )
-    astray = intact.regulating & (held_buses(verifier.circuit, intact) != verifier.circuit.regulated_bus)
+    astray = intact.regulating & (held_buses(verifier.circuit, intact) != verifier.circuit.routes.named)
     if own := ids_at(generators, astray[: len(generators)]):
         yield (
-            f"generator {listed(own)}: its regulated bus is dead or in another island, or a unit beside it regulates "
-            "another, so it holds its own bus"
+            f"generator {listed(own)}: no branches lead to its regulated bus without passing another, or a unit "
+            "beside it regulates another, so it holds its own bus"
         )
     if base is not None and not optimised and verifier.study.network.inventory.solved:
         yield from _against_saved(verifier, base)

@@ -17,17 +17,15 @@ _HELD = {"p": ("units", "MW"), "q": ("units", "MVAr"), "vm": ("buses", "p.u."), 
 
 
 def held_buses(circuit: Circuit, state: Energised) -> Ints:
-    """The bus that each unit regulates: the one it names, if it can reach it and its bus's units agree; or its own."""
-    own, named = circuit.unit_bus, circuit.regulated_bus
+    """The bus that each unit regulates: the one that it aims at, if its bus's units agree; or its own."""
+    own, named = circuit.unit_bus, state.aims
     if (own == named).all():
         return own
     at, size = state.regulating, len(state.live)
     lowest, highest = np.full(size, size), np.full(size, -1)
     np.minimum.at(lowest, own[at], named[at])
     np.maximum.at(highest, own[at], named[at])
-    return np.where(
-        (lowest == highest)[own] & state.live[named] & (state.island[named] == state.island[own]), named, own
-    )
+    return np.where((lowest == highest)[own], named, own)
 
 
 def stated_ties(circuit: Circuit, state: Energised, rule: Coupling, areas: frozenset[int]) -> list[Tie]:
@@ -62,7 +60,7 @@ class TieCheck:
                 yield from self._shared(tie) if isinstance(tie, Share) else self._switched(tie)
         if not any(isinstance(tie, Share) for tie in ties):
             yield from self._references()
-        if (self.circuit.regulated_bus != self.circuit.unit_bus).any():
+        if (self.state.aims != self.circuit.unit_bus).any():
             yield from self._reactive_shares(ties)
 
     def _reactive_shares(self, ties: list[Tie]) -> Iterator[Violation]:

@@ -108,6 +108,19 @@ def test_a_plant_cut_off_from_its_bus_holds_its_own():
     assert after.verdict == "secure" and after.buses.vm[5] == approx(result.base.buses.vm[5])
 
 
+@pytest.mark.parametrize("verb", [Study.check, Study.solve])
+def test_a_plant_whose_only_route_passes_a_regulated_bus_holds_its_own(verb):
+    result = verb(Study(plants().with_generators(3, regulated_bus=3, vm=1.0), Outage(branch=7)))
+    base, after = result.states
+    assert result.status == "secure" and after.buses.vm[5] == approx(base.buses.vm[5])
+    assert after.buses.vm[2] == approx(base.buses.vm[2]) and after.buses.vm[3] != approx(base.buses.vm[3], abs=1e-4)
+
+
+def test_so_does_one_that_has_no_other_from_the_start():
+    result = Study(plants().with_generators(3, regulated_bus=3).with_branches(7, in_service=False)).check()
+    assert result.base.buses.vm[5] == approx(1) and "generator 3: no branches lead" in result.notices[0]
+
+
 @pytest.mark.parametrize("rule", [SameDispatch(), SameDispatch(voltage="switch"), Automatic()])
 def test_a_secure_dispatch_is_secure_in_a_power_flow(rule):
     grid = plants(first=22, second=40).with_buses([2, 3], vm_min=0.99, vm_max=1.04).with_branches([1, 2], rating=60)

@@ -29,7 +29,7 @@ def own_flow(grid: Grid, base: State, notices: list[str], *, reactive_limits: bo
     )
     # A unit with no reactive range moves only if its bus has no other to hold the voltage.
     holding = holds & (energised.pv_units | ~energised.plants.present[grid.unit_bus])
-    plants = Plants.of(grid, holding, energised.island, energised.live)
+    plants = Plants.of(grid, holding, grid.routes.intact)
     vm = _set_voltages(grid, plants, holds, given.vm, notices)
     scheduled = evolve(given, vm=vm, p=given.p * energised.running, q=given.q * energised.running)
     state = _with_one_slack(grid, evolve(base, energised=evolve(energised, plants=plants, pv_units=holding)))
