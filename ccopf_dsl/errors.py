@@ -5,6 +5,8 @@ from typing import Any
 
 from attrs import frozen
 
+MOST_FINDINGS = 1000
+"""Reading and checking stop here, so that a file that is wrong throughout is refused soon."""
 _MOST_SHOWN = 50
 
 

@@ -1,6 +1,7 @@
 """A validated, immutable network, and its variants."""
 
 from collections.abc import Iterable
+from itertools import islice
 from typing import Any, NamedTuple, Self
 
 import attrs
@@ -14,7 +15,7 @@ from ccopf_dsl.describe.inventory import Inventory
 from ccopf_dsl.describe.storage import Storage
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.describe.values import Id, Value, as_ids, as_tuple, is_number, listed, need_numbers
-from ccopf_dsl.errors import refuse
+from ccopf_dsl.errors import MOST_FINDINGS, Finding, refuse
 
 
 class Tables(NamedTuple):
@@ -65,7 +66,8 @@ class Network(Value):
             whole.append(f"the network's base is {self.base_mva!r} MVA; give a number above 0")
         if not tables.buses.flags("in_service").any():
             whole.append("the network has no bus in service; add one")
-        refuse([*whole, *validation.findings(*tables)])
+        found: list[str | Finding] = [*whole, *islice(validation.findings(*tables), MOST_FINDINGS)]
+        refuse(found + [f"checking stopped after {MOST_FINDINGS} findings"] * (len(found) >= MOST_FINDINGS))
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{len(table)} {table.name}" for table in self.tables if len(table))

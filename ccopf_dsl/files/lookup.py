@@ -11,6 +11,11 @@ from ccopf_dsl.errors import Finding, InputError
 from ccopf_dsl.files.text import FilePath, shorten
 
 _Element = TypeVar("_Element", Branch, Generator)
+_MOST_SKIPPED = 10_000
+
+
+class WholeFileError(InputError):
+    """Findings that have their own place, and that passing over one entry would not mend."""
 
 
 class Lookup:
@@ -87,6 +92,11 @@ def _miss(noun: str, place: str, key: str, wanted: str | None, labels: list[str]
     if count:
         return InputError(f"more than one {noun} {place} has {key} {shown}; give each its own, or name it by its id")
     return InputError(f"no {noun} {place} has {key} {shown}; choose from {known}")
+
+
+def refuse_unfit(path: FilePath, skipped: int) -> None:
+    if skipped > _MOST_SKIPPED:
+        raise WholeFileError(f"{path}: over {_MOST_SKIPPED:,} entries are invalid; check that it is for this network")
 
 
 def at(path: FilePath, line: int | None, message: str) -> str:

@@ -142,3 +142,15 @@ def todays_net():
     tap = {"tap_side": "hv", "tap_neutral": 0, "tap_pos": 1, "tap_step_percent": 2.5, "tap_changer_type": "Ratio"}
     pp.create_transformer_from_parameters(net, 0, 1, 25, 110, 20, 0.3, 12, 14, 0.1, **tap)
     return net
+
+
+def controlled_net():
+    """The JSON of a net with tap ranges, a spline and a switched shunt, less its empty tables."""
+    net = small_net()
+    pp.control.SplineCharacteristic(net, [-4, 0, 5], [12.0, 12.0, 12.0])
+    change(net, "trafo", tap_min=-4.0, tap_max=6.0, tap_dependent_impedance=True, vk_percent_characteristic=0)
+    change(net, "trafo3w", tap_min=-4.0, tap_max=6.0, tap_side="lv", name="Süd")
+    change(net, "line", max_loading_percent_nminus1=120.0)
+    pp.create_shunt(net, 21, -2, step=1, max_step=3)
+    saved = json.loads(pp.to_json(net))["_object"]
+    return json.dumps({key: saved[key] for key in saved if isinstance(net[key], pd.DataFrame) and len(net[key])})

@@ -1,6 +1,7 @@
 """Damaged files give a result or an InputError that names the file. FUZZ_ROUNDS sets a longer run."""
 
 import io
+import json
 import os
 import random
 import re
@@ -9,11 +10,13 @@ import zipfile
 import numpy as np
 import pytest
 from case_texts import OCTAVE, SMALL, read_case
+from files.pandapower_nets import controlled_net, old_net
+from files.psse_samples import MON, PLANNED, PLANNERS_CON, SUB
 from openpyxl import Workbook
 from pypower.case9 import case9
 from scipy.io import savemat
 
-from ccopf_dsl import InputError, PVBattery, read_contingencies, read_network
+from ccopf_dsl import InputError, PVBattery, Study, read_contingencies, read_monitored, read_network, write_network
 from ccopf_dsl.files.matpower.tables import case_fields
 from ccopf_dsl.files.matpower.write import render_case
 
@@ -111,6 +114,87 @@ def test_mat_files_from_octave(tmp_path):
 def test_lists(tmp_path, name, text):
     grid = read_case(tmp_path)
     survive(tmp_path / name, lambda rng: mutate_text(rng, text), lambda path: read_contingencies(path, grid))
+
+
+PSSE_WORDS = [
+    "END",
+    "BUS",
+    "CONTINGENCY",
+    "SKIP",
+    "JOIN",
+    "DISPATCH",
+    "TO",
+    "'",
+    "/",
+    "%",
+    "0",
+    "-1",
+    "1e308",
+    "9" * 400,
+]
+
+
+def mutate_lines(rng, text):
+    """Words are replaced, and lines dropped, repeated or swapped."""
+    lines = text.split("\n")
+    for _ in range(rng.randint(1, 3)):
+        k, words = rng.randrange(len(lines)), [*PSSE_WORDS, *WORDS, *re.findall(r"[\w.]+", text)]
+        parts = re.split(r"([ ,])", lines[k])
+        parts[rng.randrange(0, len(parts), 2)] = rng.choice(words)
+        lines[k] = rng.choice(["".join(parts)] * 4 + ["", rng.choice(lines), f"{lines[k]}\n{lines[k]}"])
+    return "\n".join(lines[: rng.randrange(len(lines))] if rng.random() < 0.05 else lines).encode()
+
+
+@pytest.mark.parametrize("kind", ["con", "skipping", "sub", "mon", "droops"])
+def test_planners_files(tmp_path, kind):
+    for name, text in (("g.raw", PLANNED), ("g.sub", SUB), ("g.con", PLANNERS_CON)):
+        (tmp_path / name).write_text(text, encoding="utf-8")
+    grid, sub = read_network(tmp_path / "g.raw"), tmp_path / "g.sub"
+
+    def through_sub(path):
+        try:
+            read_contingencies(tmp_path / "g.con", grid, subsystems=path)
+        except InputError as error:
+            if f"{path} has no subsystem" not in str(error):
+                raise
+
+    # What is read must also make a study.
+    suffix, text, read = {
+        "con": ("con", PLANNERS_CON, lambda path: Study(grid, read_contingencies(path, grid, subsystems=sub))),
+        "skipping": ("con", PLANNERS_CON, lambda path: Study(grid, read_contingencies(path, grid, skip_invalid=True))),
+        "sub": ("sub", SUB, through_sub),
+        "mon": ("mon", MON, lambda path: read_monitored(path, Study(grid), subsystems=sub)),
+        "droops": ("inl", "1,1,4,1.5,0,0.05,0\n2,1,4,0.8,0.1,0.04,0\n0", lambda path: read_network(grid, droops=path)),
+    }[kind]
+    survive(tmp_path / f"a.{suffix}", lambda rng: mutate_lines(rng, text), read, ROUNDS // 2)
+
+
+def mutate_values(rng, value):
+    """One value is replaced, at any depth of JSON, or of the JSON within its strings."""
+    if isinstance(value, str) and value.startswith('{"') and rng.random() < 0.95:
+        return json.dumps(mutate_values(rng, json.loads(value)))
+    if isinstance(value, dict | list) and value and rng.random() < 0.95:
+        keys = list(value) if isinstance(value, dict) else range(len(value))
+        key = rng.choice([*keys, *(key for key in ("_object", "data") if key in keys for _ in range(20))])
+        value[key] = mutate_values(rng, value[key])
+        return value
+    return rng.choice([None, 0, -1, 1, 2, 0.5, 1e308, -1e308, 1e-320, 10**400, np.inf, "x", "lv", True, [], {}, [[1]]])
+
+
+@pytest.mark.parametrize("version", [1.5, 1.6, 3])
+def test_pandapower_files_and_the_way_back(tmp_path, version):
+    text = old_net(version) if version < 2 else controlled_net()
+
+    def there_and_back(path):
+        grid = read_network(path).with_load_scaled(1.1)
+        taps = [one.replace(tap=one.tap_range[0]) if one.tap_range else one for one in grid.branches]
+        buses = [one.replace(b_shunt=one.shunt_range[1]) if one.shunt_range else one for one in grid.buses]
+        write_network(grid.replace(branches=taps, buses=buses), tmp_path / "b.json", original=path)
+
+    def damage(rng):
+        return json.dumps(mutate_values(rng, mutate_values(rng, json.loads(text)))).encode()
+
+    survive(tmp_path / "a.json", damage, there_and_back, ROUNDS // 6)
 
 
 def test_workbooks(tmp_path):

@@ -85,6 +85,12 @@ def test_limits(tmp_path, statement):
     assert "limit of" in case_findings(tmp_path, SMALL + statement)[-1]
 
 
+def test_a_table_that_is_wrong_throughout_is_not_read_to_its_end(tmp_path):
+    for statement in ("mpc.bus = repmat(mpc.bus, 2000, 1);", "mpc.bus = 7 * ones(2000, 13);"):
+        found = case_findings(tmp_path, SMALL + statement)
+        assert len(found) == 1001 and "stopped after 1000 findings" in found[-1]
+
+
 def test_a_long_sum_is_not_deep(tmp_path):
     assert read_case(tmp_path, SMALL + "mpc.baseMVA = " + "+".join("1" * 3000)).base_mva == 3000
 

@@ -8,10 +8,9 @@ from ccopf_dsl.describe.elements import Branch, Generator
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage, is_in_service
 from ccopf_dsl.describe.values import Id
-from ccopf_dsl.errors import InputError, Notice, refuse
+from ccopf_dsl.errors import MOST_FINDINGS, InputError, Notice, refuse
+from ccopf_dsl.files.lookup import refuse_unfit
 from ccopf_dsl.files.text import shorten
-
-MOST_FINDINGS = 1000
 
 
 class Collector:
@@ -41,6 +40,7 @@ class Collector:
             if self._skip and name is not None:
                 what = f"contingency {shorten(name)}" if name else "this row"
                 self._skipped += [(name, f"{place}: {what} is skipped: {found.message}") for found in error.findings]
+                refuse_unfit(self._source, len(self._skipped))
                 return
             self._findings += [f"{place}: {found.message}" for found in error.findings]
             if len(self._findings) >= MOST_FINDINGS:

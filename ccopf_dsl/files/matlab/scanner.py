@@ -11,6 +11,8 @@ from ccopf_dsl.files.text import shorten
 MOST_TOKENS = 1_000_000
 """Outside plain rows of numbers or names, which cost far less."""
 MOST_ROWS = 3_000_000
+MOST_SINGLE_ROWS = 1_000_000
+"""Those that are read one by one: with a comment, commas or a name, or several to a line."""
 MOST_NUMBERS = 30_000_000
 
 _TOKEN = re.compile(
@@ -63,7 +65,7 @@ class Scanner:
             raise Excess(f"the file passes the limit of {MOST_ROWS:,} lines or rows")
         self.text = _without_block_comments(text)
         self.position, self.line = 0, 1
-        self._tokens = self._numbers = self._unlike_until = 0
+        self._tokens = self._numbers = self._single_rows = self._unlike_until = 0
         self.token = Token("symbol", "\n", False, 1, 0)
 
     def at(self, *symbols: str) -> bool:
@@ -107,6 +109,9 @@ class Scanner:
             self.position = match.end()
             self.line += bool(match[2])
             self._count(len(row))
+            self._single_rows += 1
+            if self._single_rows > MOST_SINGLE_ROWS:
+                raise Excess(f"the tables pass the limit of {MOST_SINGLE_ROWS:,} rows that are not numbers and blanks")
 
     def _block(self) -> Floats | None:
         """Many lines of numbers at once. If they are not all alike, they are left to be read one by one."""

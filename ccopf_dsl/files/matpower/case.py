@@ -7,6 +7,7 @@ import numpy as np
 from attrs import Factory, define
 
 from ccopf_dsl.arrays import Floats, Mask
+from ccopf_dsl.errors import MOST_FINDINGS, InputError
 from ccopf_dsl.files.lookup import at
 from ccopf_dsl.files.matpower.columns import COLUMNS, INPUT_WIDTH
 
@@ -31,6 +32,8 @@ class Case:
 
     def refuse(self, field: str, row: int, message: str) -> None:
         self.findings.append(self.at(field, row, message))
+        if len(self.findings) >= MOST_FINDINGS:
+            raise InputError([*self.findings, at(self.source, None, f"reading stopped after {MOST_FINDINGS} findings")])
 
     def refuse_rows(self, field: str, faulty: Mask, values: Floats, message: str) -> None:
         """A finding for each faulty row, with its value in the message's `{}`."""

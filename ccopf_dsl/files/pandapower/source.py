@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ccopf_dsl.errors import MOST_FINDINGS, InputError
 from ccopf_dsl.files.remarks import Remarks
 
 Cells: TypeAlias = dict[str, Any]
@@ -38,6 +39,8 @@ class Row:
 
     def fault(self, cause: str) -> None:
         self.findings.append(f"{self.table} {self.index} {cause}")
+        if len(self.findings) >= MOST_FINDINGS:
+            raise InputError([*dict.fromkeys(self.findings), f"reading stopped after {MOST_FINDINGS} findings"])
 
     def has(self, column: str) -> bool:
         value = self.cells.get(column)
@@ -48,7 +51,7 @@ class Row:
             if default is not None:
                 return default
             self.fault(f"has no {column}; give it a number")
-        elif isinstance(value := self.cells[column], float | int | Real):
+        elif isinstance(value := self.cells[column], float | int | Real) and not _is_huge(value):
             return float(value)
         else:
             self.fault(f"has {column} {value!r:.40}; give a number")
@@ -70,6 +73,10 @@ class Row:
 
     def text(self, column: str, default: str = "") -> str:
         return str(self.cells[column]) if self.has(column) else default
+
+
+def _is_huge(value: object) -> bool:
+    return isinstance(value, int) and abs(value) > 1e308
 
 
 class Source:

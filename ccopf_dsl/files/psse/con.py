@@ -10,17 +10,15 @@ from attrs import define, field
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.values import Id
-from ccopf_dsl.errors import InputError, Notice, refuse
-from ccopf_dsl.files.lookup import at
+from ccopf_dsl.errors import MOST_FINDINGS, InputError, Notice, refuse
+from ccopf_dsl.files.lookup import WholeFileError, at, refuse_unfit
 from ccopf_dsl.files.psse.automatic import ORDERS, Equipment
 from ccopf_dsl.files.psse.events import Events
 from ccopf_dsl.files.psse.statements import (
     BUS,
     CIRCUIT,
-    MOST_FINDINGS,
     Finder,
     Statement,
-    WholeFileError,
     pattern,
     statements,
     unquoted,
@@ -175,6 +173,7 @@ class _Reader:
             for finding in error.findings:
                 if self._skip_invalid:
                     self._passed.append((line, f"{what} is skipped: {finding.message}"))
+                    refuse_unfit(self._path, len(self._passed))
                 else:
                     self._fault(line, finding.message)
 

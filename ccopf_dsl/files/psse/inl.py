@@ -6,7 +6,7 @@ from ccopf_dsl.describe.elements import Generator
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.files.lookup import Lookup
-from ccopf_dsl.files.psse.machines import Changes, changed, listed_generator, output_limits
+from ccopf_dsl.files.psse.machines import Changes, changed, listed_generator, opened, output_limits
 from ccopf_dsl.files.psse.records import File, Record, layout
 from ccopf_dsl.files.text import FilePath
 
@@ -18,7 +18,7 @@ def read_inl(path: FilePath, network: Network, *, competition: bool = False) -> 
 
     `competition` says that the file is known to be one of theirs, which lists every running unit and needs no notice.
     """
-    file = File(path)
+    file = opened(path)
     changes: Changes = {unit.id: {"participation": 0.0} for unit in network.generators}
     for record, unit in _units(file, network, whole=competition):
         changes[unit.id]["participation"] = _field_6(record, "participation factor", None)
@@ -30,7 +30,7 @@ def read_inl(path: FilePath, network: Network, *, competition: bool = False) -> 
 
 def read_droops(path: FilePath, network: Network) -> Network:
     """The network with field 6 as a governor's droop R, as in PSS/E: a machine's share is its own base over R."""
-    file = File(path)
+    file = opened(path)
     changes: Changes = {unit.id: {"participation": 0.0} for unit in network.generators}
     for record, unit in _units(file, network):
         droop = _field_6(record, "droop", 0.05)

@@ -9,8 +9,17 @@ from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.files.lookup import Lookup
 from ccopf_dsl.files.psse.records import File, Record
+from ccopf_dsl.files.psse.statements import MOST_LINES
+from ccopf_dsl.files.text import FilePath
 
 Changes: TypeAlias = dict[Id, dict[str, Any]]
+
+
+def opened(path: FilePath) -> File:
+    file = File(path)
+    if len(file.lines) > MOST_LINES:
+        file.stop(0, f"the file passes the limit of {MOST_LINES:,} lines")
+    return file
 
 
 def changed(file: File, network: Network, changes: Changes) -> Network:

@@ -9,18 +9,16 @@ from ccopf_dsl.describe.elements import Branch, Bus
 from ccopf_dsl.describe.limits import Expression, Limit, flow
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.values import Id
-from ccopf_dsl.errors import InputError, refuse
-from ccopf_dsl.files.lookup import at
+from ccopf_dsl.errors import MOST_FINDINGS, InputError, refuse
+from ccopf_dsl.files.lookup import WholeFileError, at, refuse_unfit
 from ccopf_dsl.files.psse.automatic import WHERE, Equipment
 from ccopf_dsl.files.psse.statements import (
     BUS,
     CIRCUIT,
     LABEL,
-    MOST_FINDINGS,
     NUMBER,
     Finder,
     Statement,
-    WholeFileError,
     number,
     pattern,
     statements,
@@ -56,6 +54,7 @@ def read_mon(
             findings.append(at(path, statement.line, ("this line is skipped: " * skip_invalid) + str(error)))
             if len(findings) >= MOST_FINDINGS and not skip_invalid:
                 break
+            refuse_unfit(path, len(findings))
     refuse([] if skip_invalid else findings)
     if not (reader.monitored or reader.watched.any() or reader.interfaces):
         raise InputError([*findings, at(path, None, "the file monitors nothing, so no limit would count")])

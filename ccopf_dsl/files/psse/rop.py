@@ -11,7 +11,7 @@ from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.files.curves import cost_through
 from ccopf_dsl.files.lookup import Lookup
-from ccopf_dsl.files.psse.machines import Changes, changed, listed_generator, output_limits
+from ccopf_dsl.files.psse.machines import Changes, changed, listed_generator, opened, output_limits
 from ccopf_dsl.files.psse.records import File, Record, as_number, layout
 from ccopf_dsl.files.text import FilePath
 
@@ -44,7 +44,7 @@ def read_rop(path: FilePath, network: Network, *, competition: bool = False) -> 
     As in PSS/E, a generator left without a cost keeps its output. With `competition`, only what the GO Competition's
     evaluator reads counts: the way from each generator to its curve.
     """
-    file = File(path)
+    file = opened(path)
     _header(file)
     sections = _sections(file)
     if not sections["generator dispatch"]:

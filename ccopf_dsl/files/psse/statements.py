@@ -12,11 +12,11 @@ from ccopf_dsl.describe.elements import Branch
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.values import Id, listed
 from ccopf_dsl.errors import InputError
-from ccopf_dsl.files.lookup import Lookup, at
+from ccopf_dsl.files.lookup import Lookup, WholeFileError, at
 from ccopf_dsl.files.text import FilePath, read_text, shorten
 
-MOST_FINDINGS = 1000
-_MOST_LINES, _LONGEST_LINE = 2_000_000, 2000
+MOST_LINES = 500_000
+_MOST_CHARACTERS, _LONGEST_LINE = 16 * 2**20, 2000
 
 # A quote closes only before a separator, so that a name may hold an apostrophe.
 _QUOTED = r"""'(?:[^']|'(?=[^\s,;/]))*+'|"[^"]*+\""""
@@ -26,10 +26,6 @@ LABEL = rf"""({_QUOTED}|\S++)"""
 BUS = rf"(?:BUS )?{LABEL}"
 CIRCUIT = rf"(?: (?:CIRCUITS?|CIRCUT|CKT) {LABEL})?"
 NUMBER = r"([-+]?(?:\d++\.?\d*+|\.\d++)(?:E[-+]?\d{1,3})?)"
-
-
-class WholeFileError(InputError):
-    """Findings that have their own place, and that passing over one statement would not mend."""
 
 
 class Statement(NamedTuple):
@@ -51,13 +47,14 @@ class Statement(NamedTuple):
 
 def statements(path: FilePath) -> Iterator[Statement]:
     text = read_text(path)
-    if text.count("\n") > _MOST_LINES:
-        raise InputError(at(path, None, f"the file passes the limit of {_MOST_LINES:,} lines"))
+    if text.count("\n") > MOST_LINES or len(text) > _MOST_CHARACTERS:
+        limit = f"{MOST_LINES:,} lines or {_MOST_CHARACTERS >> 20} MB"
+        raise WholeFileError(at(path, None, f"the file passes the limit of {limit}"))
     for line, written in enumerate(text.split("\n"), 1):
         words = [word for word in _WORD.findall(written[:_LONGEST_LINE]) if not word.startswith(("/", "@!"))]
         if words and words[0].upper().rstrip(":") != "COM" and not words[0].startswith(("#", "!")):
             if len(written.rstrip(" \t,;")) > _LONGEST_LINE:
-                raise InputError(at(path, line, f"this line passes the limit of {_LONGEST_LINE:,} characters"))
+                raise WholeFileError(at(path, line, f"this line passes the limit of {_LONGEST_LINE:,} characters"))
             yield Statement(line, written, words, " ".join(words))
 
 
@@ -119,7 +116,7 @@ class Finder:
             return text
         # A name of twelve characters, or once eight, runs straight into its voltage.
         found = {id for id, _ in self._named.get(plain(text), ()) if text}
-        for name, kv in (text.rpartition(" ")[::2], (text[:12], text[12:]), (text[:8], text[8:])):
+        for name, kv in (plain(text).rpartition(" ")[::2], (text[:12], text[12:]), (text[:8], text[8:])):
             if re.fullmatch(r" *[0-9]{1,6}(?:\.[0-9]*)?", kv):
                 found |= {id for id, own in self._named.get(plain(name), ()) if abs(own - float(kv)) < 0.051}
         if len(found) > 1:

@@ -8,13 +8,11 @@ import numpy as np
 
 from ccopf_dsl.arrays import Floats, Mask
 from ccopf_dsl.describe.values import listed
-from ccopf_dsl.errors import InputError
-from ccopf_dsl.files.lookup import at
+from ccopf_dsl.errors import MOST_FINDINGS, InputError
+from ccopf_dsl.files.lookup import WholeFileError, at
 from ccopf_dsl.files.psse.statements import (
     LABEL,
-    MOST_FINDINGS,
     Finder,
-    WholeFileError,
     number,
     plain,
     statements,
@@ -27,7 +25,7 @@ SCOPE = rf"(SUBSYSTEM|SYSTEM|AREA|ZONE|OWNER|KV|BUS) {LABEL}"
 _ONE = ("AREA", "ZONE", "OWNER", "KV", "BUS")
 _RANGES = {"AREAS": "AREA", "ZONES": "ZONE", "OWNERS": "OWNER", "KVRANGE": "KV", "BUSES": "BUS"}
 _OF_DISPATCH = ("SCALE", "BASELOAD", "TURBINETYPE", "PARTICIPATE")
-_MOST_SUBSYSTEMS = 5000
+_MOST_SUBSYSTEMS = 20_000
 
 
 class Subsystems:
@@ -35,11 +33,15 @@ class Subsystems:
 
     def __init__(self, finder: Finder, path: FilePath | None, beside: FilePath, remarks: Remarks) -> None:
         self._finder, self._path, self._beside, self._remarks = finder, path, beside, remarks
-        self._buses = finder.network.tables.buses
+        self._buses, self._asked = finder.network.tables.buses, 0
         self._defined = self._read(path) if path is not None else None
 
     def scope(self, kind: str, label: str) -> Mask:
         """The buses that `SCOPE` matched."""
+        self._asked += 1
+        if self._asked > _MOST_SUBSYSTEMS:
+            cause = f"the file passes the limit of {_MOST_SUBSYSTEMS:,} statements about parts of the network"
+            raise WholeFileError(at(self._beside, None, cause))
         if kind.upper() in _ONE:
             return self._selected(kind.upper(), label, label)
         if self._defined is None:
@@ -88,7 +90,7 @@ class Subsystems:
                 if keyword in ("SUBSYSTEM", "SYSTEM"):
                     name = plain(unquoted(values[0])) if values else ""
                     if buses is not None or name in defined or len(defined) >= _MOST_SUBSYSTEMS:
-                        raise InputError("close each subsystem with END, give each its own name, and at most 5,000")
+                        raise InputError("close each subsystem with END, give each its own name, and at most 20,000")
                     buses = defined[name] = np.zeros(len(self._buses), bool)
                 elif keyword == "END":
                     if join and buses is not None:
