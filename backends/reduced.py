@@ -43,6 +43,10 @@ class Reduced:
         )
         self.start: Floats = self._x[free]
         self._relax()
+        allowance = getattr(nlp, "allowance", None)
+        self.allowance: Floats | None = None if allowance is None else allowance[free]
+        known = getattr(nlp, "multipliers", None)
+        self.multipliers: tuple[Floats, Floats] | None = known and (known[0][kept], known[1][free])
 
         values = nlp.constraints(self._x)
         excess = np.r_[np.maximum(nlp.row_lower - values, values - nlp.row_upper)[~moving], nlp.lower - nlp.upper]

@@ -1,4 +1,4 @@
-"""The built-in solver: a sparse primal-dual interior-point method on NumPy and QDLDL."""
+"""The built-in solver: a sparse primal-dual interior-point method."""
 
 from typing import ClassVar, Literal
 

@@ -10,6 +10,7 @@ from .kkt import Kkt
 
 _STEEPEST_ROW = 100.0
 _STEEPEST_COST = 10.0
+_MOST_OFF_CENTRE, _BINDING = 100.0, 1.0
 
 
 @frozen(eq=False)
@@ -84,6 +85,25 @@ class Form:
         v = np.concatenate(parts)
         return self.at(v, np.maximum(self.side * (v[self.bounded] - self._bound), 1e-20))
 
+    def resumed(
+        self, x: Floats, multipliers: tuple[Floats, Floats], push: float, mu: float
+    ) -> tuple[PrimalPoint, Floats, Floats]:
+        """The point, y and z nearest to an earlier solution at which no gap × multiplier is below `mu`."""
+        scaled, size = self.scaled, self.size
+        y = np.nan_to_num(multipliers[0]) * self.weight / scaled.rows
+        # What is new may be an excess, which its price holds at 0.
+        held = np.where(np.isnan(multipliers[1]), scaled.nlp.gradient(x), -multipliers[1]) * self.weight
+        held = np.r_[held, -y[self.slacks]]
+        pushes = np.minimum(push, mu / (abs(held) * np.minimum(self.upper - self.lower, 1.0) + 1e-300))
+        # What was held at a bound starts there again. The rows' residuals then carry all that has changed.
+        bound = np.where(held > 0, self.lower, self.upper)
+        binds = (held**2 > _BINDING * mu) & np.isfinite(bound)
+        x = _pushed(np.where(binds[:size], bound[:size], x), self.lower[:size], self.upper[:size], pushes[:size])
+        slacks = np.where(binds[size:], bound[size:], self._rows(x)[self.slacks])
+        v = np.r_[x, _pushed(slacks, self.lower[size:], self.upper[size:], pushes[size:], mirror=True)]
+        gap = np.maximum(self.side * (v[self.bounded] - self._bound), 1e-20)
+        return self.at(v, gap), y, np.clip(self.side * held[self.bounded], mu / gap, _MOST_OFF_CENTRE * mu / gap)
+
     def fine(self, v: Floats) -> float:
         """The part of the cost that is paid for violating rows."""
         return self.penalty * float(v[self.size + len(self.slacks) :].sum())
@@ -121,7 +141,7 @@ class Form:
         return values
 
 
-def _pushed(values: Floats, lower: Floats, upper: Floats, push: float, *, mirror: bool = False) -> Floats:
+def _pushed(values: Floats, lower: Floats, upper: Floats, push: float | Floats, *, mirror: bool = False) -> Floats:
     """With `mirror`, a value goes as far inside as it was outside, which leaves room for a long first step."""
     margin = push * np.minimum(upper - lower, 1.0)
     if mirror:

@@ -1,10 +1,10 @@
 """The Newton system: one pattern and one symbolic factorisation, refilled at every iteration."""
 
 import numpy as np
-import qdldl
 from scipy import sparse
 
 from ccopf_dsl.arrays import Floats, Ints, Mask
+from ccopf_dsl.kernels.ldl import Ldl
 
 _LONGEST_CONDENSED = 8
 _MOST_REFINEMENTS = 8
@@ -41,14 +41,8 @@ class Kkt:
         diagonal, place = np.arange(order), size + np.cumsum(~condensed) - 1
         first = np.concatenate([diagonal, hessian[0], place[row[self._entries]], column[self._left]])
         second = np.concatenate([diagonal, hessian[1], column[self._entries], column[self._right]])
-        keys, self._matrix_index = np.unique(
-            np.maximum(first, second) * order + np.minimum(first, second), return_inverse=True
-        )
-        columns, rows = np.divmod(keys, order)
-        pointers = np.searchsorted(columns, np.arange(order + 1))
-        self._matrix = sparse.csc_matrix(((rows == columns).astype(float), rows, pointers), shape=(order, order))
         self._added_regularisation, self._may_add, self._added_too_much = _FIRST_ADDED, True, False
-        self._solver = qdldl.Solver(self._matrix, upper=True)
+        self._solver = Ldl(order, first, second)
 
     def set_jacobian(self, values: Floats) -> None:
         self.jacobian.data = self.transposed.data = values
@@ -76,10 +70,8 @@ class Kkt:
             jacobian[self._entries],
             products,
         ]
-        self._matrix.data = np.bincount(self._matrix_index, np.concatenate(values))
-        self._solver.update(self._matrix, upper=True)
-        # A zero pivot ends the factorisation without a word, so the pivots are the only evidence.
-        pivots = self._solver.factors()[1]
+        self._solver.factor(np.concatenate(values))
+        pivots = self._solver.pivots
         right = np.count_nonzero(pivots < 0) == len(self._kept) and np.count_nonzero(pivots > 0) == self._size
         if not right and self._may_add and not self._added_too_much:
             self._added_regularisation *= 10

@@ -23,6 +23,7 @@ class Entry(NamedTuple):
 
     push: float
     mu: float
+    multipliers: tuple[Floats, Floats] | None = None
 
 
 class Path:
@@ -30,9 +31,11 @@ class Path:
 
     def __init__(self, form: Form, x: Floats, entry: Entry, tolerance: float) -> None:
         self.form, self._tolerance = form, tolerance
-        self.point = form.inside(x, entry.push, entry.mu)
-        self.y: Floats = np.zeros(form.height)
-        self.z: Floats = entry.mu / self.point.gap
+        if entry.multipliers is None:
+            self.point = form.inside(x, entry.push, entry.mu)
+            self.y, self.z = np.zeros(form.height), entry.mu / self.point.gap
+        else:
+            self.point, self.y, self.z = form.resumed(x, entry.multipliers, entry.push, entry.mu)
         self._barrier, self._newton, self._filter = Barrier(entry.mu), Newton(form), Filter(form, self.point)
         self._to_gain = 0.0
         self._costs: list[float] = []
@@ -92,7 +95,7 @@ class Path:
 
     def _least_gap(self) -> float:
         """The duality gap must not close while the point still has far to go, or the bounds would hem it in."""
-        least = 0.1 * max(self._tolerance * self._size, self._to_gain)
+        least = 0.1 * max(self._tolerance * self._size, self._allowance, self._to_gain)
         if len(self._lengths) > 2 and max(self._lengths[-2:]) < 0.2:
             return max(least, min(10 * float(self._products.sum()), _LATE * self._size))
         return least
@@ -119,7 +122,8 @@ class Path:
         """Shorten the next step if this one went further than the linearised rows could be trusted."""
         newton, point, mu = self._newton, self.point, self._barrier.mu
         # Near a flat optimum, long steps gain nothing and keep upsetting the rows.
-        flat = abs(point.cost - before.cost) < 1e-6 * self._size and self._products.sum() < 1e-4 * self._size
+        flat = abs(point.cost - before.cost) < max(1e-6 * self._size, self._allowance / 10)
+        flat &= self._products.sum() < max(1e-4 * self._size, self._allowance)
         upset = point.infeasibility > (1 - length / 2) * before.infeasibility and self.violation > self._tolerance
         least = 1e-5 * self._size / self.form.size
         newton.damping = max(10 * newton.damping, least) if flat and upset else newton.damping / 3
@@ -144,4 +148,12 @@ class Path:
         still = len(self._costs) > 3 and np.ptp(self._costs[-4:]) < self._tolerance * self._size / 3
         dual = self._dual_error / (1e3 if still and self._dual_error > earlier / 2 else min(max(self._size, 1.0), 10.0))
         self._error = float(np.max([2 * self.violation, dual, self._products.sum() / self._size]))
+        allowance = form.scaled.nlp.allowance
+        self._allowance = 0.0 if allowance is None else form.weight * float((allowance * self.x).sum())
+        recent = np.ptp(self._costs[-4:]) if len(self._costs) > 3 else np.inf
+        if (
+            max(3 * recent, self._products.sum()) < self._allowance
+            and self._allowance > 10 * self._tolerance * self._size
+        ):
+            self._error = min(self._error, 2 * self.violation)
         return self._cost_and_rows_gradient - held

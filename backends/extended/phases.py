@@ -13,6 +13,7 @@ from .path import Entry, Path
 
 _COLD = Entry(push=0.1, mu=1.0)
 _WARM = Entry(push=1e-2, mu=0.1)
+_NEAR = Entry(push=1e-2, mu=1e-6)
 _RESUMED = Entry(push=1e-3, mu=1e-3)
 _PENALTIES = (1e3, 1e5, 1e8)
 """The price of violating a row, in multiples of the objective's steepest slope."""
@@ -30,7 +31,8 @@ class InteriorPointSolve:
     def solve(self) -> Solution:
         form = Form(self._scaled, self._scaled.weight)
         # A warm start that turns out to be far from the answer is better served by a cold entry.
-        for entry, steps in [(_WARM, 4)] * self._program.warm + [(_COLD, 6)]:
+        known = [(_NEAR._replace(multipliers=self._program.multipliers), 4)] if self._program.multipliers else []
+        for entry, steps in known + [(_WARM, 4)] * self._program.warm + [(_COLD, 6)]:
             path = self._follow(form, self._program.start, entry, partial(Path.stalled, steps=steps))
             if path.acceptable():
                 return self._answer("optimal", path, "converged")

@@ -1,6 +1,6 @@
 """Whose voltage each plant holds. A *plant* is the units of one bus that regulate."""
 
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from attrs import frozen
@@ -25,7 +25,8 @@ class Plants:
         present, target = grid.per_bus(units) > 0, np.arange(grid.size)
         bus, aim = grid.unit_bus[units], aims[units]
         if (aim == bus).all():
-            return cls(present, target, present * 1.0)
+            # Thousands of states may each have their own plants.
+            return cls(present, _each_bus(grid.size), present.view(np.int8))
         target[bus] = aim
         astray = bus[target[bus] != aim]
         target[astray] = astray
@@ -71,3 +72,10 @@ class Plants:
         order = np.lexsort((abs(own), free[at]))
         level[self.target[at[order]]] = own[order]
         return np.where(self.grouped, self.weight * level[self.target] - moved, 0.0)
+
+
+@cache
+def _each_bus(size: int) -> Ints:
+    buses = np.arange(size)
+    buses.flags.writeable = False
+    return buses

@@ -53,10 +53,15 @@ def merge(rule: Coupling, after: Aftermath, grid: Grid) -> Ties:
     fixed_q = running & ~after.regulating & ~grid.fixed_power_factor
     reactive = np.isinf(reach["q"][after.regulating]).all() and not reach["q"][fixed_q].any()
     return Ties(
-        reach=reach,
+        reach={name: _compact(values) for name, values in reach.items()},
         sharing=sharing,
         weight=weight / (weight.sum() or 1.0),
         switching=switching,
         unbacked=grid.study.prices_balance and any(isinstance(tie, Share) and tie.alone for tie in ties),
         determined=bool(outputs and voltages and reactive and np.isinf(reach["va"]).all()),
     )
+
+
+def _compact(values: Floats) -> Floats:
+    """Thousands of states may each have an array that holds one figure throughout."""
+    return np.broadcast_to(values[0], values.shape) if len(values) and (values == values[0]).all() else values

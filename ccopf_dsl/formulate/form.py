@@ -109,6 +109,8 @@ class ExtensiveForm:
     blocks: dict[str, Any]
     variables: tuple[Variables, ...]
     constraints: tuple[Constraints, ...]
+    allowance: Floats | None = None
+    """If given, an answer x may be allowance · x short of the optimum."""
     parts: tuple["ExtensiveForm", ...] = ()
     """Of a schedule: the form of each period. Their columns and constraints come first, in turn, and then the links."""
 

@@ -19,6 +19,10 @@ class Nlp(Protocol):
     start: Floats
     warm: bool
     """Whether `start` solves a nearby problem, so that a solver should stay close to it."""
+    multipliers: tuple[Floats, Floats] | None
+    """That problem's, of the rows and the bounds and with the signs of a `Solution`, if known; NaN for what is new."""
+    allowance: Floats | None
+    """If given, an answer x may be allowance · x short of the optimum."""
     jacobian_pattern: tuple[Ints, Ints]
     hessian_pattern: tuple[Ints, Ints]
 

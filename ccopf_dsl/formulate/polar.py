@@ -18,6 +18,8 @@ class Polar:
 
     def __init__(self, form: ExtensiveForm) -> None:
         self.form, self.lower, self.upper, self.warm = form, form.lower, form.upper, form.warm
+        self.multipliers: tuple[Floats, Floats] | None = None
+        self.allowance = form.allowance
         self._curved = np.flatnonzero(form.costs[2:].any(axis=0))
         self._curves = form.costs[:, self._curved] * (np.arange(len(form.costs)) >= 2)[:, None]
         self._first, self._second = polynomial.polyder(self._curves), polynomial.polyder(self._curves, 2)

@@ -46,7 +46,7 @@ def _compilers() -> Iterator[list[str]]:
 
 
 def _fault(compiler: list[str], sources: list[Path], target: Path) -> str:
-    flags = ["-O3", "-std=gnu11", "-shared", "-fPIC", "-fno-math-errno", "-fno-strict-aliasing"]
+    flags = ["-O3", "-std=gnu11", "-shared", "-fPIC", "-fvisibility=hidden", "-fno-math-errno", "-fno-strict-aliasing"]
     try:
         done = subprocess.run([*compiler, *flags, "-o", target, *sources, "-lm"], capture_output=True, check=False)
     except OSError as error:

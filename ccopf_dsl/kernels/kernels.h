@@ -9,7 +9,7 @@
 #ifdef _WIN32
 #define EXPORT __declspec(dllexport)
 #else
-#define EXPORT
+#define EXPORT __attribute__((visibility("default")))
 #endif
 
 /* A complex number, a bus's (P, Q), or its (angle, magnitude). NumPy aligns these to 8 bytes only. */

@@ -8,6 +8,7 @@ enum { SOLVED, DIVERGED, UNDECIDED };
 enum { ITERATIONS = 60, SWITCHINGS = 40, EAGER_SWITCHINGS = 14 };
 static const double LARGEST_ANGLE_STEP = 1.5, LARGEST_VOLTAGE_STEP = 0.3, SHORTEST_STEP = 1e-3;
 static const double MARGIN = 1e-8;      /* by which a bus must be past a limit to switch */
+static const double SETTLED = 3e-9;     /* the error that may be left in a voltage */
 static const double GOOD_RATE = 0.04;   /* factors are used again while each step leaves at most this of the mismatch */
 static const double ROUGHLY = 0.1;      /* the mismatch, in p.u., at which it is worth looking for buses to switch */
 
@@ -41,7 +42,7 @@ typedef struct {
     int slacks, plants, *slack, *group;    /* `group` is the position in `slack` of a bus's island */
     Plant *plant;
     bool switches, shared, *full;
-    double *pick_up, *last_pick_up, *more, *rest, *share, *total, *level, worst;    /* `total` and `level` are of the plants of a target */
+    double *pick_up, *last_pick_up, *more, *rest, *share, *total, *level, worst, moved;    /* `total` and `level` are of the plants of a target */
     Pair *scheduled, *start, *phase, *mismatch, *step, *spread, *last_x, *converged_x;
 } Flow;
 
@@ -134,10 +135,12 @@ static double advance(Flow *f, double size, bool fresh) {
     double *more = f->more, longest = 1;
     memcpy(f->step, f->mismatch, p->buses * sizeof(Pair));
     solve(e, f->step);
+    f->moved = 0;
     for (int s = 0; s < f->slacks; s++) more[s] = f->shared ? f->step[f->slack[s]][0] / f->spread[f->slack[s]][0] : 0;
     for (int i = 0; i < p->buses; i++) {
         if (f->shared && f->group[i] >= 0) f->step[i] -= f->spread[i] * more[f->group[i]];
         f->step[i] *= e->unknown[i];
+        f->moved = larger(f->moved, larger(fabs(f->step[i][0]), fabs(f->step[i][1])));
         longest = larger(longest, fabs(f->step[i][1]) / LARGEST_VOLTAGE_STEP);
     }
     for (int i = 0; fresh && i < p->buses; i++)
@@ -192,11 +195,12 @@ static bool switch_buses(Flow *f, double margin, bool only_one) {
 
 /* With `switchings` to spend, buses switch on the way, before the equations are met. */
 static int newton(Flow *f, int switchings) {
-    double size = evaluate(f);
+    double size = evaluate(f), error = 0;
     bool stale = true, eager = switchings > 0;
     for (int iteration = 0; iteration < ITERATIONS; iteration++) {
-        bool met = f->worst <= 1;
-        if (eager && (met || (iteration && size < ROUGHLY)) && switch_buses(f, met ? MARGIN : larger(MARGIN, size / 10), false)) {
+        // Near a collapse, a small mismatch still leaves a large error.
+        bool met = f->worst <= 1 && (error < SETTLED || f->worst < 0.02);
+        if (eager && (met || (iteration && size < ROUGHLY)) && switch_buses(f, met ? MARGIN : larger(MARGIN, size / 100), false)) {
             if (!switchings--) return UNDECIDED;
             size = evaluate(f), stale = true;
         } else if (met) {
@@ -208,7 +212,7 @@ static int newton(Flow *f, int switchings) {
         if (stale && f->shared) set_spread(f);
         double after = advance(f, size, stale);
         if (isnan(after) && stale) return DIVERGED;
-        stale = !(after < GOOD_RATE * size);
+        stale = !(after < GOOD_RATE * size), error = after < size / 2 ? f->moved * after / size : 0;
         size = isnan(after) ? size : after;
     }
     return DIVERGED;

@@ -47,14 +47,17 @@ def active_set_at(grid: Grid, state: State, base: Point, point: Point | None) ->
 
 
 def descend(
-    states: Sequence[StateOptions], solve: Callable[[Sequence[StateOptions]], Attempt], gain: float = 0.0
+    states: Sequence[StateOptions],
+    solve: Callable[[Sequence[StateOptions]], Attempt],
+    gain: float = 0.0,
+    most: int = MOST_ROUNDS,
 ) -> tuple[Attempt, list[StateOptions]]:
     """The best of `solve` over the pieces within reach, and the states, started at that answer.
 
-    It stops after a move that gains less than this share of the objective.
+    It stops after the `most` moves, or after one that gains less than this share.
     """
     best = solve(states)
-    for _ in range(MOST_ROUNDS):
+    for _ in range(most):
         if not best.feasible:
             return best, list(states)
         points = best.points

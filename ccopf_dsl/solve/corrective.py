@@ -39,6 +39,9 @@ def best_response(
         return COLLAPSED
     grid = expanded.grid
     options = StateOptions(state, known.point, SOFT, active_set_at(grid, state, base, known.point))
+    if known.untied and not known.by_flow:
+        # Moves could not keep the ties, and a solver takes long to find that it cannot either.
+        options = evolve(options, softness=evolve(LOOSE, balance=None))
     found = _optimised(optimiser, expanded, base, options)
     if on_steps and found.point is not None and any(one.corrective and one.stepped.any() for one in grid.settings):
         options = evolve(options, start=found.point, active_set=active_set_at(grid, state, base, found.point))

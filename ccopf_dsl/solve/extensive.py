@@ -15,6 +15,8 @@ from ccopf_dsl.solve.responses import is_steady
 from ccopf_dsl.solve.run import Candidate, Run
 from ccopf_dsl.solve.tuning import COST_GAIN, EXTENSIVE_SIZE, VIOLATION_GAIN, VIOLATION_PRICES
 
+_TIE_AS_LIMIT = 10.0
+
 _Solved = tuple[Attempt, list[StateOptions]]
 
 
@@ -58,6 +60,10 @@ class Extensive:
         kept = {k: self._tightened(one, states[0]) for k, one in zip(self.positions, states[1:], strict=True)}
         self.positions = [k for k, options in kept.items() if options is not None]
         return self._solve([states[0], *filter(None, kept.values())], cost_weight=0)
+
+    def nearest_to_ties(self) -> Attempt:
+        """The least violation with ties as limits like any other, which is 0 only if the states can be secured."""
+        return self._solve(self._states(evolve(SOFT, ties=_TIE_AS_LIMIT)), cost_weight=0)[0]
 
     def has_steady_state(self) -> bool:
         """Whether some dispatch lets every state keep the AC equations, however far past its limits."""

@@ -14,6 +14,8 @@ from ccopf_dsl.errors import BackendError
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.formulate.form import ExtensiveForm
 from ccopf_dsl.formulate.formulations import Formulation, formulation
+from ccopf_dsl.formulate.multipliers import Multipliers
+from ccopf_dsl.formulate.polar import Polar
 from ccopf_dsl.solve.backend import Backend, Budget, Solution
 from ccopf_dsl.solve.registry import BUILT_IN, said_by, usable_backend
 from ccopf_dsl.solve.tuning import NOISE
@@ -106,7 +108,8 @@ class Optimiser:
             raise BackendError(said_by(self.backend, reason))
         return program
 
-    def run(self, form: ExtensiveForm) -> Attempt:
+    def run(self, form: ExtensiveForm, near: Attempt | None = None) -> Attempt:
+        """`near` is an attempt at a similar form, whose multipliers the solver may start from."""
         try:
             program = self.admit(form)
         except BackendError:
@@ -121,6 +124,9 @@ class Optimiser:
         if self.budget.spent():
             return self._attempt(form, program, Solution("stopped", None, "no time was left"))
         self.solvers[self.backend.name] = None
+        if near is not None and near.duals is not None and isinstance(program, Polar):
+            given = np.asarray(near.solution.row_multipliers), np.asarray(near.solution.bound_multipliers)
+            program.multipliers = Multipliers.of(near.form, *given).in_form(form)
         return self._attempt(form, program, self.backend.solve(program, self.budget))
 
     def search(self, form: ExtensiveForm) -> Attempt | None:

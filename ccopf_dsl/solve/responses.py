@@ -63,7 +63,7 @@ def measured(system: System, state: State, base: Point, point: Point, tolerance:
     (found,) = _measured(
         Loading(system.at(point).of(state), base, [state], [Flow(point)]), [point], tolerance, solved=False
     )
-    return evolve(found, optimised=True)
+    return evolve(found, optimised=not found.untied)
 
 
 def _measured(loading: Loading, points: Sequence[Point], tolerance: float, *, solved: bool) -> list[Response]:

@@ -187,7 +187,7 @@ class Verifier:
 
 
 def ids_at(table: Table, where: Mask) -> tuple[Id, ...]:
-    return tuple(table.ids[row] for row in np.flatnonzero(where))
+    return tuple(table.ids[row] for row in where.nonzero()[0])
 
 
 def _largest(table: Table, moves: Floats) -> Move | None:

@@ -55,7 +55,7 @@ class Circuit:
         self.controlled, self.consumption = study.controlled(), consumption(study.network)
         self.limits_current = study.limits_current()
         self._fields = {name: branches[name] for name in _BRANCH_FIELDS} | {name: buses[name] for name in _BUS_FIELDS}
-        self._as_given = _admittances(self._fields)
+        self._as_given = _admittances(self._fields, study.network.base_mva)
         self._outage: Outage | None = None
 
     def under(self, outage: Outage | None) -> "Circuit":
@@ -123,18 +123,24 @@ class Circuit:
 
     def flows(self, at: Operating, live: Mask, closed: Mask) -> Flows:
         given, f, t, mva = self.fields(at), self.f, self.t, self.study.network.base_mva
-        turns, impedance, shunt_from, shunt_to = _admittances(given) if self.controlled else self._as_given
-        vm, va = np.where(live, at.vm, 1.0), np.radians(np.where(live, at.va, 0.0))
-        voltage = vm * np.cos(va) + 1j * (vm * np.sin(va))
-        inner, outer = voltage[f] / turns, voltage[t]
-        series = np.divide(inner - outer, impedance, out=np.zeros(len(f), complex), where=closed)
-        s_from = (mva * closed) * inner * np.conj(series + shunt_from * inner)
-        s_to = (mva * closed) * outer * np.conj(shunt_to * outer - series)
+        ratio, admittance, shunt_from, shunt_to = _admittances(given, mva) if self.controlled else self._as_given
+        vm, va = np.where(live, at.vm, 1.0), np.where(live, at.va, 0.0)
+        # From the tangent of half the angle, which takes one slow function rather than two.
+        tangent, voltage = np.tan(va * (np.pi / 360)), np.empty(len(vm), complex)
+        size = 2 * vm / (1 + tangent * tangent)
+        voltage.real, voltage.imag = size - vm, size * tangent
+        inner, outer = voltage[f] * ratio, voltage[t]
+        series = (inner - outer) * admittance
+        s_from, s_to = inner * np.conj(series + shunt_from * inner), outer * np.conj(shunt_to * outer - series)
+        opened = (~closed).nonzero()[0]
+        s_from[opened] = s_to[opened] = 0
 
-        mismatch = given["p_load"] + given["g_shunt"] * vm**2 + 1j * (given["q_load"] - given["b_shunt"] * vm**2)
+        mismatch, squared = np.empty(len(vm), complex), vm * vm
+        mismatch.real = given["p_load"] + given["g_shunt"] * squared - np.bincount(self.unit_bus, at.p, len(vm))
+        mismatch.imag = given["q_load"] - given["b_shunt"] * squared - np.bincount(self.unit_bus, at.q, len(vm))
         np.add.at(mismatch, f, s_from)
         np.add.at(mismatch, t, s_to)
-        np.subtract.at(mismatch, self.unit_bus, at.p + 1j * at.q)
+        mismatch[~live] = 0
 
         if self.study.flow_limit != "mva":
             levels = (np.where(self.limits_current, abs(vm[end]), 1.0) for end in (f, t))
@@ -142,12 +148,14 @@ class Circuit:
         else:
             loading = np.maximum(abs(s_from), abs(s_to))
         angle = va[f] - va[t]
-        if (abs(angle) > np.pi).any():
-            angle -= 2 * np.pi * np.round((angle - np.angle(turns)) / (2 * np.pi))
-        return Flows(s_from, s_to, loading, np.degrees(angle), mismatch * live)
+        if np.ptp(va) > 180 and (abs(angle) > 180).any():
+            angle -= 360 * np.round((angle + np.angle(ratio, deg=True)) / 360)
+        return Flows(s_from, s_to, loading, angle, mismatch)
 
 
-def _admittances(given: dict[str, Floats]) -> tuple[Complexes, ...]:
-    """Each branch's turns ratio, series impedance and two shunts."""
-    shunts = (given[f"g_{end}"] + 1j * (given[f"b_{end}"] + given["b"] / 2) for end in ("from", "to"))
-    return given["tap"] * np.exp(1j * np.radians(given["shift"])), given["r"] + 1j * given["x"], *shunts
+def _admittances(given: dict[str, Floats], mva: float) -> tuple[Complexes, ...]:
+    """One over each branch's turns ratio; then its series admittance and two shunts, in MVA at 1 p.u."""
+    shunts = (mva * (given[f"g_{end}"] + 1j * (given[f"b_{end}"] + given["b"] / 2)) for end in ("from", "to"))
+    impedance = given["r"] + 1j * given["x"]
+    series = np.divide(mva, impedance, out=np.zeros(len(impedance), complex), where=impedance != 0)
+    return np.exp(-1j * np.radians(given["shift"])) / given["tap"], series, *shunts

@@ -32,7 +32,7 @@ class Tariff:
         """In $/h; None if a running generator has no cost."""
         if (self._unpriced & running).any():
             return None
-        running, mw = np.tile(running, 2), np.concatenate([at.p, at.q]) * self._sign
+        running, mw = np.concatenate([running, running]), np.concatenate([at.p, at.q]) * self._sign
         smooth = polyval(mw, self._terms, tensor=False)[running].sum()
         return float(smooth + sum(cost(mw[k]) for k, cost in self._piecewise.items() if running[k]))
 

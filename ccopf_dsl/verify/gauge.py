@@ -41,13 +41,14 @@ class Gauge:
         """`most` is an excess that is too much, whatever the tolerance."""
         allowed = self.allowed(unit) if most is None else np.minimum(self.allowed(unit), most)
         # Written so that a NaN fails.
-        at = np.flatnonzero(where & ~(excess <= allowed))
-        if not len(at):
+        fine = excess <= allowed
+        if np.count_nonzero(fine) == len(fine) or not len(at := (where & ~fine).nonzero()[0]):
             return iter(())
         (ids, names), positions = self._names[table], at.tolist()
+        limits = limit[at].tolist() if np.ndim(limit) else repeat(float(limit))
         columns = (
             repeat(kind), map(names.__getitem__, positions), excess[at].tolist(), repeat(unit),
-            map(ids.__getitem__, positions), value[at].tolist(), np.broadcast_to(limit, where.shape)[at].tolist(),
+            map(ids.__getitem__, positions), value[at].tolist(), limits,
             (excess[at] / self.scale(unit)).tolist(),
         )  # fmt: skip
         return map(Violation._make, zip(*columns, strict=False))

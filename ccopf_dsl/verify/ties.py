@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from attrs import frozen
 
-from ccopf_dsl.arrays import Ints
+from ccopf_dsl.arrays import Floats, Ints
 from ccopf_dsl.describe.ties import Aftermath, Coupling, Hold, HoldUntilLimit, Share, Tie, ties_of
 from ccopf_dsl.verify.circuit import Circuit
 from ccopf_dsl.verify.gauge import Gauge
@@ -98,16 +98,14 @@ class TieCheck:
     def _shared(self, tie: Share) -> Iterator[Violation]:
         """Some one imbalance per island must explain every sharing unit's output."""
         circuit, island, allowed = self.circuit, self.state.island[self.circuit.unit_bus], self.gauge.allowed("MW")
-        for one in np.unique(island[tie.where]):
+        for one in np.bincount(island[tie.where]).nonzero()[0]:
             units = tie.where & (island == one)
             before, now, weight = self.before.p[units], self.now.p[units], tie.weights[units]
             weight = weight / (weight.sum() or 1.0)
             lowest, highest = np.minimum(circuit.p_min[units], before), np.maximum(circuit.p_max[units], before)
-            low, high = -45.0, 45.0
-            for _ in range(64):
-                middle = (low + high) / 2
-                due = np.clip(before + weight * np.sinh(middle), lowest, highest)
-                low, high = (middle, high) if due.sum() < now.sum() else (low, middle)
+            due = np.clip(
+                before + weight * _level(now.sum() - before.sum(), weight, before, lowest, highest), lowest, highest
+            )
             off, rest = np.zeros(len(units)), now.sum() - due.sum()
             # What no unit has room for is the reference bus's to cover, unless it is a mismatch at a price.
             # With no share in the island, its units divide that as they please, as under balance="reference".
@@ -124,3 +122,15 @@ class TieCheck:
         left = np.bincount(held, np.where(self.state.regulating, np.maximum(room, 0), 0), len(moved))
         holding = tie.where & (left > self.gauge.allowed("MVAr"))
         yield from self.gauge.within("coupling", "buses", holding, moved, 0.0, "p.u.")
+
+
+def _level(total: float, weight: Floats, before: Floats, lowest: Floats, highest: Floats) -> float:
+    """The move per unit of weight at which units that stop at their limits cover the `total`, or all that they can."""
+    sharing = weight > 0
+    room = np.minimum((highest - before if total > 0 else before - lowest)[sharing], abs(total))
+    stops = room / weight[sharing]
+    order = stops.argsort()
+    room, stops, weight = room[order], stops[order], weight[sharing][order]
+    # When each unit stops, those before it have given all their room, and those after it are still moving.
+    covered = room.cumsum() + stops * (weight[::-1].cumsum()[::-1] - weight)
+    return float(np.sign(total) * np.interp(abs(total), np.append(0.0, covered), np.append(0.0, stops)))

@@ -46,6 +46,10 @@ class PowerBalance(Block):
         self._ends = EndRows(network, fed, (np.cumsum(balanced) - 1)[network.ends.near[fed]])
         self._rows, self._switched = np.arange(len(at)), np.flatnonzero(susceptance[at] != NONE)
 
+    @property
+    def constraint(self) -> Ints:
+        return np.tile(self._at, 2)
+
     def values(self, at: AcPoint) -> Floats:
         power, rows, size = at.power[self._ends.ends], self._ends.rows, len(self._at)
         shunted = self._shunts(at).conj() * at.x[self.vm[self._at]] ** 2

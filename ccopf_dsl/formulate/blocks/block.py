@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ccopf_dsl.arrays import Floats
+from ccopf_dsl.arrays import Floats, Ints
 from ccopf_dsl.formulate.blocks.network import AcPoint, EndHessian, Entries
 
 
@@ -24,6 +24,11 @@ class Block:
     """The fields and matrices that it was made from. Whole numbers are columns, but for a `branch` and a `side`."""
     lower: Floats
     upper: Floats
+
+    @property
+    def constraint(self) -> Ints:
+        """The one that each row belongs to."""
+        return np.arange(len(self.lower))
 
     def values(self, at: AcPoint) -> Floats:
         raise NotImplementedError

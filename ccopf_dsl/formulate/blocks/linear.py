@@ -63,6 +63,10 @@ class AngleLimits(LinearRows):
         lower, upper = np.where(side < 0, -np.inf, least[of]), np.where(side > 0, np.inf, most[of])
         super().__init__(network, lower=lower, upper=upper, excess=excess[of], matrix=matrix)
 
+    @property
+    def constraint(self) -> Ints:
+        return self._of
+
     def duals(self, at: AcPoint, multipliers: Floats) -> Floats:
         return np.bincount(self._of, multipliers, len(self.first)).astype(float)
 

@@ -101,6 +101,10 @@ class Ratings(_Moduli):
             yield Entries(self._excess[soft], self._vm[self._soft[soft]], -mixed[self._soft[soft]])
         yield from super().hessian(at, multipliers, ends)
 
+    @property
+    def constraint(self) -> Ints:
+        return np.tile(np.arange(len(self.branch)), 2)
+
     def duals(self, at: AcPoint, multipliers: Floats) -> Floats:
         return (multipliers * self._levels(at)[0] ** 2).reshape(2, -1).sum(axis=0)
 

@@ -28,6 +28,7 @@ class FreeMoves(NamedTuple):
     price: Floats
     soft: Floats
     fine: Floats
+    ids: Ints
 
 
 @frozen(eq=False)
@@ -48,6 +49,8 @@ class Cuts:
     weight: Floats
     """That of the cut's state where its limit has a price, and otherwise 0."""
     moves: FreeMoves
+    ids: Ints
+    """These stay the same from one form to the next."""
 
 
 def add_cuts(model: ModelBuilder, base: StateVariables, cuts: Cuts) -> None:
@@ -57,15 +60,15 @@ def add_cuts(model: ModelBuilder, base: StateVariables, cuts: Cuts) -> None:
     entries, offset = cuts.jacobian[plain].tocoo(), cuts.offset[plain].real
     terms: Terms = [(entries.row, columns[entries.col], entries.data.real)]
     rows = model.rows(
-        _unnamed(model, plain), terms, cuts.lower[plain] - offset, cuts.upper[plain] - offset, excess[plain]
+        _unnamed(model, cuts.ids[plain]), terms, cuts.lower[plain] - offset, cuts.upper[plain] - offset, excess[plain]
     )
 
     entries = cuts.jacobian[discs].tocoo()
     start, parts = cuts.jacobian[discs] @ np.append(model.start, 0.0)[columns] + cuts.offset[discs], {}
     for name, part in (("p", np.real), ("q", np.imag)):
-        parts[name] = model.variables(_unnamed(model, discs), part(start))
+        parts[name] = model.variables(_unnamed(model, cuts.ids[discs]), part(start))
         terms = [(np.arange(len(discs)), parts[name], 1.0), (entries.row, columns[entries.col], -part(entries.data))]
-        model.rows(_unnamed(model, discs), terms, part(cuts.offset[discs]), part(cuts.offset[discs]))
+        model.rows(_unnamed(model, cuts.ids[discs]), terms, part(cuts.offset[discs]), part(cuts.offset[discs]))
     index = model.constrain(Discs, None, **parts, radius=cuts.upper[discs], excess=excess[discs])
 
     # Cuts go in together for speed; only now does each get its own label.
@@ -81,14 +84,14 @@ def move_columns(form: ExtensiveForm) -> list[Ints]:
 
 def _moves(model: ModelBuilder, base: Ints, moves: FreeMoves) -> Ints:
     each = np.arange(len(moves.at))
-    columns = model.variables(_unnamed(model, each).called("move"), moves.now, moves.least, moves.most)
+    columns = model.variables(_unnamed(model, moves.ids).called("move"), moves.now, moves.least, moves.most)
     model.cost(columns, moves.price, base=False)
     soft, start = np.flatnonzero(moves.soft), model.start[base[moves.at]] + moves.now
-    past = model.excess(_unnamed(model, soft), Soft(moves.fine[soft] == 0))
+    past = model.excess(_unnamed(model, moves.ids[soft]).called("move"), Soft(moves.fine[soft] == 0))
     model.cost(past, moves.fine[soft], base=False)
     model.start[past] = abs(start - np.clip(start, moves.lower, moves.upper))[soft]
     terms: Terms = [(each, base[moves.at], 1.0), (each, columns, 1.0), (soft, past, -moves.soft[soft])]
-    model.rows(_unnamed(model, each), terms, moves.lower, moves.upper)
+    model.rows(_unnamed(model, moves.ids).called("move"), terms, moves.lower, moves.upper)
     return columns
 
 
@@ -99,7 +102,7 @@ def _excess(model: ModelBuilder, cuts: Cuts) -> Ints:
     for name in np.unique(family).tolist():
         at = first[family == name]
         soft = Soft(cuts.weight[at], model.grid.prices[name]) if name else Soft(1.0)
-        excess[family == name] = model.excess(_unnamed(model, at), soft)
+        excess[family == name] = model.excess(_unnamed(model, cuts.ids[at]), soft)
     return excess[cuts.group]
 
 

@@ -130,6 +130,6 @@ def _arguments(
             vm=at.vm,
             va=at.va,
             target=np.array([one.plants.target for one in regulation], np.int64) if afar else None,
-            part=np.array([one.plants.weight for one in regulation]) if afar else None,
+            part=np.array([one.plants.weight for one in regulation], float) if afar else None,
         ),
     )

@@ -93,7 +93,8 @@ def linearised(run: Run, point: Point, responses: Mapping[int, Response], keys: 
     kept = [key for piece in pieces for key in piece.keys]
     values, lower, upper = (np.concatenate([np.zeros(0), *(one.sides[k] for one in pieces)]) for k in range(3))
     moves = {k: pair for piece in pieces for k, pair in piece.moves.items()}
-    free = FreeMoves(*(_joined(moves.values(), name) for name in FreeMoves._fields))
+    ids = np.concatenate([np.zeros(0, int), *((k << 32) + own.at[chosen] for k, (own, chosen) in moves.items())])
+    free = FreeMoves(*(_joined(moves.values(), name) for name in FreeMoves._fields[:-1]), ids)  # type: ignore[call-arg]
     here = np.r_[grid.vector(point), free.now]
     by_base = sparse.vstack([sparse.csr_array((0, len(grid.leverage))), *(one.by_base for one in pieces)])
     by_moves = sparse.block_diag([np.zeros((0, 0)), *(block for one in pieces for block in one.by_moves)])
@@ -116,7 +117,8 @@ def linearised(run: Run, point: Point, responses: Mapping[int, Response], keys: 
     above, below = upper - values, values - lower
     far = (np.maximum(above, below) > 2 * NEAR * scale) & ~disc
     lower, upper = np.where(far & (below > above), -np.inf, lower), np.where(far & (below < above), np.inf, upper)
-    cuts = Cuts(jacobian, values - jacobian @ here, lower, upper, disc, np.array(group, int), labels, weight, free)
+    ids = np.array([(k << 32) + limit for k, limit in kept], int)
+    cuts = Cuts(jacobian, values - jacobian @ here, lower, upper, disc, np.array(group, int), labels, weight, free, ids)
     return Linearisation(grid, kept, cuts, margin, moves)
 
 

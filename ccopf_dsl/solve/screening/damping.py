@@ -22,12 +22,21 @@ class Damping:
         """After a step that gave no point, or made more states collapse."""
         self.weight = max(10 * self.weight, 1e-4 * price)
 
-    def taken(self, step: Step, price: float, *, helped: bool) -> None:
+    def weighed(self, step: Step, price: float, expected: float) -> None:
+        """Where violations stay, as a trust region does: by how much of the `expected` gain the rows' errors took."""
+        error, length = price * float(step.errors.sum()) + step.priced_error, np.linalg.norm(step.move)
+        if error < expected / 4:
+            self.weight /= 10 if error < expected / 40 else 3
+        elif error > max(expected * 0.75, price * self.tolerance / 4):
+            self.weight = max(3 * self.weight, float(error / (length**2 + 1e-12)))
+        self.restart()
+
+    def taken(self, step: Step, price: float) -> None:
         """Less while the steps keep their direction; more while the rows' errors do not shrink.
 
-        `price` is what a p.u. of error is worth. A step that has not `helped` is no direction to go on in.
+        `price` is what a p.u. of error is worth.
         """
-        last = self._move if helped and self._move is not None else 0 * step.move
+        last = self._move if self._move is not None else 0 * step.move
         length, last_length = np.linalg.norm(step.move), np.linalg.norm(last)
         error = float(step.errors.sum()) + step.priced_error / price
         if step.move @ last > 0.7 * length * last_length and length > 0.3 * last_length:

@@ -105,14 +105,19 @@ def _by_rows(run: Run) -> bool:
 def _trial(run: Run, start: Candidate, k: int) -> tuple[AloneTrial, Attempt | None]:
     """With the dispatch that secures the state, if there is one."""
     steady = start.responses[k].point is not None
-    if _by_rows(run) and steady and fits_rows(run.expanded.grid, run.expanded.states[k]):
+    if (
+        _by_rows(run)
+        and steady
+        and not start.responses[k].untied
+        and fits_rows(run.expanded.grid, run.expanded.states[k])
+    ):
         sequential = Sequential(Master(run, [k], [], {}), start)
         if (secure := sequential.can_secure()) is not None:
             return AloneTrial(steady=True, secure=secure), sequential.best.attempt if secure else None
     problem = Extensive(run, [k], start)
     if not problem.positions or not (steady or problem.has_steady_state()):
         return AloneTrial(steady=False, secure=None if run.optimiser.budget.spent() else False), None
-    attempt = problem.least_violation()[0]
+    attempt = problem.nearest_to_ties() if start.responses[k].untied and run.by_moves else problem.least_violation()[0]
     if problem.positions and attempt.violation <= run.tolerance:
         return AloneTrial(steady=True, secure=True), attempt
     return AloneTrial(bool(problem.positions) and attempt.feasible, False if attempt.converged else None), None

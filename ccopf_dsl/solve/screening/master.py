@@ -20,6 +20,7 @@ from ccopf_dsl.solve.responses import determined_by_flow
 from ccopf_dsl.solve.run import Candidate, Run
 from ccopf_dsl.solve.screening.cuts import Key, Linearisation, linearised, worst_per_limit
 from ccopf_dsl.solve.tuning import (
+    EXTENSIVE_SIZE,
     LEAST_DAMPING,
     MOST_ROWS,
     NEAR,
@@ -28,6 +29,7 @@ from ccopf_dsl.solve.tuning import (
     ROWS_PER_LIMIT,
     TIE_WEIGHT,
     VIOLATION_GAIN,
+    WHOLE_BUSES,
 )
 
 
@@ -57,6 +59,10 @@ class Master:
         self.rows = rows
         """The limits that have a row, and for how many rounds each has been idle."""
         self.states_per_limit, self.cost_weight = ROWS_PER_LIMIT, 1.0
+        self.dear = run.expanded.grid.size * (len(by_rows) + len(whole)) > 10 * EXTENSIVE_SIZE
+        self.gain = VIOLATION_GAIN * (10 if self.dear else 1)
+        """The share of the violation that is not worth having. Where a round is dear, it has to gain more."""
+        self._last: tuple[float, Attempt] | None = None
         grid, base = run.expanded.grid, run.expanded.base
         held = {name: base.present(quantity) for name, quantity in grid.quantities.items()} | {
             "vm": base.energised.pv_buses,
@@ -76,9 +82,15 @@ class Master:
         def solve(chosen: Sequence[StateOptions]) -> Attempt:
             form = extensive_form(grid, chosen, cost_weight=self.cost_weight, price=price, cuts=linearisation.cuts)
             columns = np.concatenate([*form.states[0].columns.values(), *move_columns(form)])
-            return run.optimiser.run(_near(form, columns, here, weights * leverage**2))
+            form = evolve(form, allowance=self.gain / 2 * price * form.violation)
+            near = self._last[1] if self._last and self._last[0] == price else None
+            # Where violations stay, each step changes the multipliers too much for the last ones to help.
+            near = near if near and near.violation <= run.tolerance else None
+            self._last = price, run.optimiser.run(_near(form, columns, here, weights * leverage**2), near)
+            return self._last[1]
 
-        attempt = descend(states, solve, VIOLATION_GAIN)[0]
+        # The power flows at the answer move the active sets too.
+        attempt = descend(states, solve, VIOLATION_GAIN, most=1)[0]
         if not attempt.feasible or run.optimiser.budget.spent():
             return None
         moves = attempt.x[move_columns(attempt.form)[0]]
@@ -94,6 +106,17 @@ class Master:
         return Step(
             current, trial, linearisation.keys, predicted, errors * (cuts.weight == 0), violation, priced_error, move
         )
+
+    def promote(self, current: Candidate) -> bool:
+        """Takes in whole the worst states that fail even with their moves, since their rows are many and dense."""
+        grid, states = self.run.expanded.grid, self.run.expanded.states
+        room = WHOLE_BUSES // grid.size * (2 if self.whole else 1) - len(self.whole)
+        failing = (k for k in current.only(self.by_rows).failing if current.responses[k].point is not None)
+        chosen = [k for k in failing if not determined_by_flow(grid, states[k])][: max(room, 0)]
+        self.by_rows, self.whole = [k for k in self.by_rows if k not in chosen], self.whole + chosen
+        for key in [key for key in self.rows if key[0] in chosen]:
+            del self.rows[key]
+        return bool(chosen)
 
     def retire(self, step: Step) -> None:
         """A row leaves once it has been far inside its limit for a few rounds."""

@@ -26,10 +26,9 @@ def screened(run: Run, start: Candidate) -> Candidate:
     if not run.by_moves:
         run.by_moves, unsettled = True, [k for k in corrective if not start.responses[k].settled]
         best = run.candidate(start.attempt, start.responses | run.flows(start.point, sorted(unsettled)))
-    whole = _hardest(best, corrective - tried, room)
+    whole: list[int] = []
     while not run.optimiser.budget.spent():
         near_collapse: list[int] = []
-        tried.update(whole)
         if by_rows and (whole or not best.only(by_rows).settled):
             rows = {key: idle for key, idle in rows.items() if key[0] not in whole}
             sequential = Sequential(Master(run, sorted(by_rows - set(whole)), whole, rows), best)
@@ -45,27 +44,23 @@ def screened(run: Run, start: Candidate) -> Candidate:
                 break
             best, whole = run.assess(attempt, list(start.responses), problem.positions), problem.positions
 
+        tried.update(whole)
         best, unsettled = _unsettled_at_best(run, best, tried | by_rows)
         # Moves find a good response, and an optimisation of the state may find a better one to go on from.
         rough, best = best, _at_best(run, best, corrective)
-        hardest = _hardest(best, corrective - tried, 2 * room - len(by_rows.intersection(whole)))
         fragile = near_collapse + _worth_rescuing(run, best, tried | set(unsettled))
         # Rescues seldom pay, so they get half the patience.
         spare = max(room, 2) - len(set(whole) & by_rows - corrective) if rescues < PATIENCE / 2 else 0
-        wanted = list(dict.fromkeys(unsettled + hardest + fragile[: max(spare, 0)]))
+        wanted = list(dict.fromkeys(unsettled + fragile[: max(spare, 0)]))
         if not wanted and (restarts >= PATIENCE / 2 or not _gains(best, rough)):
             if fragile:
                 notices.append(
                     f"{len(fragile)} outages are at or near collapse, so a dispatch that does better by them may exist"
                 )
             break
+        tried.update(wanted)
         whole, rescues, restarts = whole + wanted, rescues + bool(fragile), restarts + (not wanted)
     return run.with_best_responses(best)
-
-
-def _hardest(best: Candidate, positions: set[int], most: int) -> list[int]:
-    """Many limits bind in a state that fails even at its best response, and its rows would be many and dense."""
-    return [k for k in best.failing if k in positions and best.responses[k].point is not None][: max(most, 0)]
 
 
 def _past_plateau(run: Run, best: Candidate, by_rows: set[int]) -> Sequential | None:

@@ -14,12 +14,10 @@ from ccopf_dsl.solve.screening.master import Master, Step
 from ccopf_dsl.solve.screening.stopping import Stopping
 from ccopf_dsl.solve.tuning import (
     COST_GAIN,
-    EXTENSIVE_SIZE,
     LEAST_DAMPING,
     MOST_ROUNDS,
     NEAR,
     PATIENCE,
-    VIOLATION_GAIN,
     VIOLATION_PRICES,
 )
 
@@ -33,15 +31,13 @@ class Sequential:
         self._complete, self._watched = start, set(master.whole)
         self._seen = self._unsettled(start)
         self._damping = Damping(self.run.tolerance)
-        # Where a round is dear, it has to gain more.
-        dear = self.run.expanded.grid.size * len(master.by_rows) > 10 * EXTENSIVE_SIZE
-        self._gain, self._scale = VIOLATION_GAIN * (10 if dear else 1), self.run.highest_marginal_cost(start)
+        self._gain, self._scale = master.gain, self.run.highest_marginal_cost(start)
 
     def solve(self) -> Candidate:
         """The price of violation rises for as long as that lessens it."""
-        for rung, price in enumerate(VIOLATION_PRICES):
+        for rung, price in enumerate(VIOLATION_PRICES[: 2 if self.master.dear else None]):
             # A higher price is not worth more rounds if it holds out no hope of less violation.
-            to_beat = self._violation(self.best) * (1 - self._gain) if rung else math.inf
+            to_beat = self._violation(self.best) * (1 - 5 * self._gain) if rung else math.inf
             while True:
                 hopeful = all(step.predicted_violation <= to_beat for step in self._rounds(price * self._scale))
                 if not self._surprised() or self.near_collapse:
@@ -102,6 +98,9 @@ class Sequential:
             if budget.spent() or stopping.out_of_patience:
                 return
             budget.report(f"round {number}: {len(current.failing)} outages fail, {len(master.rows)} limits in play")
+            if master.cost_weight and master.promote(current):
+                self._watched.update(master.whole)
+                stopping.stale = 0
             step = master.step(current, price, damping.weight)
             if step is None or self._over_a_cliff(step):
                 _log.debug("step refused: %s", "no point" if step is None else "over a cliff")
@@ -125,15 +124,20 @@ class Sequential:
                 # Even at the highest price these found no steady state, and would only distort the rest.
                 master.whole, stopping.stale = [k for k in master.whole if k not in lost], 0
                 continue
+            exact = not step.keys and not damping.weight and unsettled <= set(master.whole)
+            if exact and not any(self.run.expanded.states[k].tied.piecewise for k in master.whole):
+                return
             self.near_collapse = stopping.near_collapse(step, after, damping.weight / price)
             if self.near_collapse or stopping.converged(step, before, after):
                 return
-            if lasting := stopping.lasting(step):
+            if stopping.lasting(step):
                 # Where violations stay, each one counts, and not just the worst of its limit.
                 master.states_per_limit *= 2
+                saving = master.cost_weight * (step.start.objective - step.trial.objective)
+                damping.weighed(step, price, saving + price * (self._violation(step.start) - step.predicted_violation))
             else:
                 master.retire(step)
-            damping.taken(step, price if lasting else price / 1e3, helped=not (lasting and after > before))
+                damping.taken(step, price / 1e3)
 
     def _over_a_cliff(self, step: Step) -> bool:
         """Whether more states collapse; or, once a secure point is known, the violation leaps."""
