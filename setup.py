@@ -13,7 +13,9 @@ kernels = runpy.run_path(str(Path(__file__).parent / "ccopf_dsl" / "kernels" / "
 class WithKernels(build_py):
     def run(self) -> None:
         super().run()
-        kernels["build"](kernels["FOLDER"] if self.editable_mode else Path(self.build_lib, "ccopf_dsl", "kernels"))
+        kernels["compiled_into"](
+            kernels["FOLDER"] if self.editable_mode else Path(self.build_lib, "ccopf_dsl", "kernels")
+        )
 
 
 class ForAnyPython(bdist_wheel):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ccopf_dsl.errors import BackendError
-from ccopf_dsl.kernels.build import FOLDER, ZIG, build, library_name
+from ccopf_dsl.kernels.build import FOLDER, ZIG, compiled_into, library_name
 
 
 class Struct:
@@ -41,7 +41,7 @@ def _library() -> ctypes.CDLL:
     """pip builds it on installing. Only a checkout whose sources have changed since has to do so here."""
     path = FOLDER / library_name()
     try:
-        return ctypes.CDLL(str(path if path.exists() else build(FOLDER)))
+        return ctypes.CDLL(str(path if path.exists() else compiled_into(FOLDER)))
     except OSError as error:
         raise BackendError(
             f'the compiled power flow is missing ({error}); install ccopf-dsl again, or first pip install "{ZIG}"'

@@ -27,7 +27,7 @@ def has_compiler() -> bool:
         return any(not _fault(compiler, [source], source.with_suffix(".so")) for compiler in _compilers())
 
 
-def build(folder: Path) -> Path:
+def compiled_into(folder: Path) -> Path:
     """The library in `folder`. Raises OSError with what each compiler said, if none can make it."""
     target, faults = folder / library_name(), []
     with tempfile.TemporaryDirectory(dir=folder) as private:

@@ -11,7 +11,7 @@ _ACCURACY = 1e-9
 def least_excess(
     slopes: Floats, excess: Floats, weight: Floats, price: Floats, damping: Floats, lower: Floats, upper: Floats
 ) -> Floats:
-    """The d that minimises Σ weight·max(excess + slopes·d, 0) + price·d + damping·d²/2, with lower < d < upper.
+    """The d that minimises Σ weight·max(excess + slopes·d, 0) + price·d + damping·d²/2, with lower ≤ d ≤ upper.
 
     It is Mehrotra's interior-point method, on the normal equations of the rows.
     """
@@ -49,4 +49,4 @@ def least_excess(
         if not np.isfinite(dd).all():
             break
         gap, z = gap + length * step, z + length * dz
-    return lower + gap[below]
+    return np.minimum(lower + gap[below], upper)

@@ -1,0 +1,62 @@
+"""Corrective rules as rows and moves, with no whole state, against the extensive form."""
+
+import pytest
+from public_cases import pglib
+
+from ccopf_dsl import Automatic, Redispatch, Result, SameDispatch, SameVoltages, Shedding, Study, cases, n_minus_1
+from ccopf_dsl.solve import run, tuning
+from ccopf_dsl.solve.screening import master
+
+CASE14 = cases.ieee14()
+TIGHT = CASE14.with_branches(1, rating=150).with_branches(2, rating=120).with_branches(3, rating=80)
+SHUNTS = CASE14.with_buses([9, 14], shunt_range=(-20, 40)).with_buses(range(9, 15), vm_min=1.0)
+RTS = pglib("case24_ieee_rts")
+STUDIES = {
+    "redispatch": Study(TIGHT, n_minus_1(TIGHT, "all", islanding=False), Redispatch(share=0.3)),
+    "free voltages": Study(CASE14, n_minus_1(CASE14, islanding=False), SameDispatch(voltage="free")),
+    "same voltages": Study(TIGHT, n_minus_1(TIGHT, islanding=False), SameVoltages(0.025)),
+    "shunts": Study(SHUNTS, n_minus_1(SHUNTS, islanding=False), Automatic(), controls="shunts", corrective="shunts"),
+    "shedding": Study(TIGHT, n_minus_1(TIGHT, islanding=False), Automatic(), shedding=Shedding(200, "after")),
+}
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_moves_reach_the_optimum_of_the_extensive_form(name, monkeypatch):
+    study = STUDIES[name]
+    stacked = study.solve()
+    assert stacked.status == "secure"
+    assert stacked.objective > Study(study.network).solve().cost * (1 + 1e-5)
+
+    sizes, form = [], master.extensive_form
+    monkeypatch.setattr(tuning, "EXTENSIVE_SIZE", 0)
+    monkeypatch.setattr(master, "WHOLE_BUSES", 0)
+    monkeypatch.setattr(
+        master, "extensive_form", lambda *given, **named: sizes.append(len(given[1])) or form(*given, **named)
+    )
+    screened = study.solve()
+    assert set(sizes) == {1}
+    assert screened.status == "secure"
+    assert screened.objective == pytest.approx(stacked.objective, rel=5e-4)
+
+
+@pytest.mark.parametrize("rule", [Redispatch(share=0.1), SameDispatch(voltage="free")], ids=repr)
+def test_in_a_check_moves_secure_what_an_optimisation_does(rule, monkeypatch):
+    network = Study(RTS).solve().dispatched_network()
+    study = Study(network, n_minus_1(network, "all"), rule, emergency_voltage=0.02)
+    optimised, asked, best = study.check(), [], run.best_response
+    monkeypatch.setattr(run, "SMALL_NETWORK", 0)
+    monkeypatch.setattr(
+        run, "best_response", lambda *given, **named: asked.append(given[3].name) or best(*given, **named)
+    )
+    moved = study.check()
+    assert [state.verdict for state in moved.states] == [state.verdict for state in optimised.states]
+    assert asked and {moved.state(name).verdict for name in asked} == {"violated"}
+
+
+def test_points_that_are_not_kept_are_found_again(monkeypatch):
+    study = Study(RTS, n_minus_1(RTS, "all"), Automatic(), emergency_rating=1.3, emergency_voltage=0.05)
+    kept = study.solve()
+    monkeypatch.setattr(run, "MOST_KEPT", 0)
+    again = study.solve()
+    assert (again.status, again.cost, again.total_violation) == (kept.status, kept.cost, kept.total_violation)
+    assert Result.from_json(again.to_json()).states == kept.states

@@ -1,0 +1,45 @@
+"""The numerical kernels against dense linear algebra and SciPy, and how they are built."""
+
+import numpy as np
+import pytest
+from scipy import optimize, sparse
+
+from ccopf_dsl.kernels import build
+from ccopf_dsl.kernels.ldl import Ldl
+from ccopf_dsl.solve.least_excess import least_excess
+
+
+@pytest.mark.parametrize(("size", "density"), [(1, 1.0), (7, 0.0), (40, 0.05), (150, 0.02), (90, 0.5)])
+def test_ldl_solves_and_has_the_inertia_of_the_matrix(size, density):
+    random = np.random.default_rng(size)
+    # Entries fall in both triangles, and some twice.
+    first, second = random.integers(size, size=(2, int(density * size**2)))
+    first, second = np.r_[first, np.arange(size)], np.r_[second, np.arange(size)]
+    factors = Ldl(size, first, second)
+    for _ in range(2):
+        values = np.r_[random.normal(size=len(first) - size), random.choice([-size - 9.0, size + 9.0], size)]
+        half = sparse.coo_array((values, (first, second)), shape=(size, size)).toarray()
+        matrix, right = half + half.T - np.diag(half.diagonal()), random.normal(size=size)
+        factors.factor(values)
+        assert factors.solve(right) == pytest.approx(np.linalg.solve(matrix, right), abs=1e-12)
+        assert (factors.pivots < 0).sum() == (np.linalg.eigvalsh(matrix) < 0).sum()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_least_excess_is_that_of_a_linear_program(seed):
+    random, rows, size = np.random.default_rng(seed), 3 + 4 * seed, 12
+    slopes, excess, weight = random.normal(size=(rows, size)), random.normal(size=rows), random.uniform(1, 9, rows)
+    price, lower, upper = random.uniform(0, 0.3, size), -random.uniform(0, 1, size), random.uniform(0.01, 1, size)
+    step = least_excess(slopes, excess, weight, price, np.full(size, 1e-6), lower, upper)
+    bounds = [*zip(lower, upper, strict=True), *[(0, None)] * rows]
+    expected = optimize.linprog(np.r_[price, weight], np.c_[slopes, -np.eye(rows)], -excess, bounds=bounds).fun
+    assert ((lower <= step) & (step <= upper)).all()
+    assert weight @ np.maximum(excess + slopes @ step, 0) + price @ step == pytest.approx(expected, abs=1e-5)
+
+
+def test_without_a_compiler_the_installer_asks_for_one_and_the_build_says_why(tmp_path, monkeypatch):
+    monkeypatch.setattr(build, "_compilers", lambda: [[str(tmp_path / "no-such-cc")]])
+    assert not build.has_compiler()
+    with pytest.raises(OSError, match="no-such-cc"):
+        build.compiled_into(tmp_path)
+    assert not list(tmp_path.iterdir())
