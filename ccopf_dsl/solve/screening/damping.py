@@ -29,7 +29,7 @@ class Damping:
             self.weight /= 10 if error < expected / 40 else 3
         elif error > max(expected * 0.75, price * self.tolerance / 4):
             self.weight = max(3 * self.weight, float(error / (length**2 + 1e-12)))
-        self.restart()
+        self._move, self._error = None, error / price
 
     def taken(self, step: Step, price: float) -> None:
         """Less while the steps keep their direction; more while the rows' errors do not shrink.

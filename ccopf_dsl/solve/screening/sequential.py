@@ -130,13 +130,16 @@ class Sequential:
             self.near_collapse = stopping.near_collapse(step, after, damping.weight / price)
             if self.near_collapse or stopping.converged(step, before, after):
                 return
-            if stopping.lasting(step):
+            if lasting := stopping.lasting(step):
                 # Where violations stay, each one counts, and not just the worst of its limit.
                 master.states_per_limit *= 2
-                saving = master.cost_weight * (step.start.objective - step.trial.objective)
-                damping.weighed(step, price, saving + price * (self._violation(step.start) - step.predicted_violation))
             else:
                 master.retire(step)
+            if lasting or not master.cost_weight:
+                saving = master.cost_weight * (step.start.objective - step.trial.objective)
+                damping.weighed(step, price, saving + price * (self._violation(step.start) - step.predicted_violation))
+                damping.weight = max(damping.weight, 0.0 if master.cost_weight else LEAST_DAMPING)
+            else:
                 damping.taken(step, price / 1e3)
 
     def _over_a_cliff(self, step: Step) -> bool:

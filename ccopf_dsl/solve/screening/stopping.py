@@ -12,7 +12,7 @@ class Stopping:
     tolerance: float
     gain: float
     """The share of the violation that is not worth another round."""
-    stale: int = 0
+    stale: float = 0
     """Rounds in a row that gained nothing."""
 
     @property
@@ -30,7 +30,9 @@ class Stopping:
             return (
                 abs(after - step.predicted_violation) <= self.gain / 2 * after and before - after <= self.gain * after
             )
-        self.stale, objective = 0, step.trial.objective
+        # The way to a secure point often leads through worse ones, so such a round counts half.
+        self.stale = self.stale + 0.5 if before and after > before * (1 - self.gain) else 0
+        objective = step.trial.objective
         return not after and abs(objective - step.start.objective) <= COST_GAIN * (abs(objective) + 1)
 
     def near_collapse(self, step: Step, after: float, damping: float) -> list[int]:
