@@ -12,11 +12,13 @@ from ccopf_dsl.describe.limits import Limit, flow, output, reactive_output, volt
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.objectives import Penalty, Shedding, maximize, minimize
 from ccopf_dsl.describe.outages import Outage, n_minus_1
+from ccopf_dsl.describe.storage import Storage
 from ccopf_dsl.errors import BackendError, CcopfError, InputError, Notice
 from ccopf_dsl.files.contingencies import read_contingencies, read_monitored
 from ccopf_dsl.files.networks import read_network, write_network
 from ccopf_dsl.results.answer import Status
 from ccopf_dsl.results.state import StateResult, Verdict
+from ccopf_dsl.schedule import Schedule, ScheduleResult
 from ccopf_dsl.study import Result, Study
 from ccopf_dsl.verify.violation import Violation
 
@@ -44,10 +46,13 @@ __all__ = [
     "SameDispatch",
     "SamePhasors",
     "SameVoltages",
+    "Schedule",
+    "ScheduleResult",
     "Shedding",
     "ShuntChange",
     "StateResult",
     "Status",
+    "Storage",
     "Study",
     "Thermal",
     "Verdict",

@@ -15,6 +15,7 @@ examples:
   ccopf solve grid.m --n-1 branches --emergency-rating 1.2 --report study.html
   ccopf solve grid.m --objective losses --controls taps --tap-range 0.9:1.1
   ccopf check grid.raw --contingencies list.con --tables out
+  ccopf schedule grid.m --profile day.csv --storage bus=6,energy=120,power=30
 
 {_EXIT}"""
 _RULES = (
@@ -26,6 +27,11 @@ _OUTAGE = (
     "join with + what happens at once, as in branch:5+close:21 (repeatable)"
 )
 _SHEDDING = "let load be shed: price=1000 in $/MWh, and when=before, after or both (the default)"
+_BACKEND = "extended (the default), or another from `ccopf backends`"
+_STORAGE = (
+    "a store, in MWh and MW: bus=6,energy=120,power=30,efficiency=0.95,initial=60; also id, final, charge_power, "
+    "charge_efficiency, discharge_efficiency, q_min, q_max and backup_minutes (repeatable)"
+)
 _PENALTY = (
     "let limits be broken after an outage, in $/h for each unit: flow=5000,voltage=1e6,balance=1e4,angle=100. "
     "A curve is its points, as in flow=2:1000+10:41000. With base_weight=1 the base state may break them too"
@@ -88,7 +94,7 @@ def parser() -> argparse.ArgumentParser:
 
     solve = command("solve", "find the best secure dispatch, by default the cheapest")
     run = _add_run(solve, optimises=True)
-    run.add_argument("--backend", metavar="NAME", help="extended (the default), or another from `ccopf backends`")
+    run.add_argument("--backend", metavar="NAME", help=_BACKEND)
     _add_outputs(solve)
 
     check = command("check", "run the power flow of the case's own set-points in every state")
@@ -96,6 +102,8 @@ def parser() -> argparse.ArgumentParser:
         "--reactive-limits", action="store_const", const=True, help="let base-state voltages go at a reactive limit"
     )
     _add_outputs(check)
+
+    _add_schedule(command("schedule", "find the best schedule of many periods, with stores and ramps"))
 
     run = _add_run(command("compare", "solve on every usable backend, side by side"), optimises=True)
     run.add_argument("--backend", metavar="NAME", action="append", help="only this backend (repeatable)")
@@ -159,11 +167,25 @@ def _add_objective(command: argparse.ArgumentParser) -> None:
     add("--penalty", metavar="PRICES", action=_Once, help=_PENALTY)
 
 
-def _add_run(command: argparse.ArgumentParser, *, optimises: bool) -> Any:
+def _add_schedule(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("schedule").add_argument
+    add("--profile", metavar="FILE", action=_Once, help=".csv or .xlsx: a label, then load, load:BUS or gen:ID")
+    add("--hours", metavar="HOURS", type=_number, help="of one period (default: what the labels show, or 1)")
+    add("--storage", metavar="OPTIONS", action="append", default=[], help=_STORAGE)
+    add("--ramp", metavar="ID:MW", action="append", default=[], help="a generator's MW a minute (repeatable)")
+    add("--backup-minutes", metavar="N", type=_number, help="that a store must sustain a corrective move (default: 15)")
+    add("--savings", action="store_true", help="solve again without each store, to tell what it saved")
+    run = _add_run(command, optimises=True, certifies=False)
+    run.add_argument("--backend", metavar="NAME", help=_BACKEND)
+    _add_outputs(command, dispatch=False)
+
+
+def _add_run(command: argparse.ArgumentParser, *, optimises: bool, certifies: bool = True) -> Any:
     command.epilog = _EXIT
     group = command.add_argument_group("run")
     if optimises:
         group.add_argument("--time-limit", metavar="SECONDS", type=_number, help="then give the best point so far")
+    if optimises and certifies:
         group.add_argument("--certify", choices=("soc", "sdp"), help="add a bound from a convex relaxation")
     group.add_argument("--tolerance", metavar="PU", type=_number, help="of the final check (default: 1e-5)")
     group.add_argument("--workers", metavar="N", type=int, help="processes for the outages (default: one per core)")
@@ -171,11 +193,14 @@ def _add_run(command: argparse.ArgumentParser, *, optimises: bool) -> Any:
     return group
 
 
-def _add_outputs(command: argparse.ArgumentParser) -> None:
+def _add_outputs(command: argparse.ArgumentParser, *, dispatch: bool = True) -> None:
     add = command.add_argument_group("output").add_argument
     add("--json", metavar="FILE", action=_Once, help="the whole result; - prints it in place of the summary")
     add("--report", metavar="FILE.html", action=_Once, help="one self-contained page")
     add("--tables", metavar="FOLDER", action=_Once, help="CSV tables")
+    if not dispatch:
+        command.set_defaults(dispatch=None, go_solution=None)
+        return
     add(
         "--dispatch",
         metavar="FILE",

@@ -18,6 +18,7 @@ from ccopf_dsl.files.contingencies import read_contingencies, read_monitored
 from ccopf_dsl.files.go.folder import scenario_files
 from ccopf_dsl.files.networks import read_network
 from ccopf_dsl.files.text import as_path
+from ccopf_dsl.schedule import Schedule
 from ccopf_dsl.study import Study
 
 T = TypeVar("T")
@@ -25,8 +26,8 @@ T = TypeVar("T")
 _SETTINGS = ("islands", "unsecurable", "flow_limit", "emergency_rating", "emergency_voltage")
 
 
-def described_study(options: Namespace) -> tuple[Study, list[str]]:
-    """The study, and the files that it was read from."""
+def described_study(options: Namespace, schedules: list[Schedule] | None = None) -> tuple[Study, list[str]]:
+    """The study, and the files that it was read from. A script's `schedule` goes into any `schedules`."""
     rules = [spelling.factor_files(text) for text in options.coupling]
     named = [options.participation, options.droops, *(file for _, files in rules for file in files)]
     factors = [file for file in dict.fromkeys(named) if file is not None]
@@ -35,7 +36,7 @@ def described_study(options: Namespace) -> tuple[Study, list[str]]:
     lists = [value for flag, value in options.outages if flag == "--contingencies"]
     inputs = [path for path in (options.costs, options.subsystems, options.monitor, *factors, *lists) if path]
 
-    study = _case(options.case, inputs)
+    study = _case(options.case, inputs, schedules)
     network = read_network(
         study.network,
         costs=options.costs,
@@ -77,7 +78,7 @@ def described_study(options: Namespace) -> tuple[Study, list[str]]:
     return study, inputs
 
 
-def _case(case: str, inputs: list[str]) -> Study:
+def _case(case: str, inputs: list[str], schedules: list[Schedule] | None) -> Study:
     if case in BUILT_IN:
         return Study(BUILT_IN[case]())
     inputs.append(case)
@@ -88,7 +89,7 @@ def _case(case: str, inputs: list[str]) -> Study:
     if file.suffix.lower() == ".py":
         from ccopf_dsl.cli.script import scripted_study
 
-        return scripted_study(str(file), inputs)
+        return scripted_study(str(file), inputs, schedules)
     try:
         return Study(read_network(case))
     except InputError as error:

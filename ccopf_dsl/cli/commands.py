@@ -44,6 +44,12 @@ def _solve_or_check(options: Namespace) -> int:
     return 0 if result.status == Status.SECURE else 1
 
 
+def _schedule(options: Namespace) -> int:
+    from ccopf_dsl.cli.schedule import run
+
+    return run(options)
+
+
 def _compare(options: Namespace) -> int:
     study, _ = described_study(options)
     results: list[Result] = []
@@ -173,6 +179,7 @@ def _dask_missing() -> str | None:
 COMMANDS: dict[str, Callable[[Namespace], int]] = {
     "solve": _solve_or_check,
     "check": _solve_or_check,
+    "schedule": _schedule,
     "compare": _compare,
     "export": _export,
     "backends": _backends,

@@ -6,6 +6,7 @@ import tempfile
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from ccopf_dsl.cli import console
 from ccopf_dsl.errors import InputError, refuse
@@ -15,19 +16,18 @@ from ccopf_dsl.files.networks import write_network
 from ccopf_dsl.files.output import add_to_stream, is_stream, refuse_overwrite
 from ccopf_dsl.files.text import as_path
 from ccopf_dsl.solve.interrupts import budget_of
-from ccopf_dsl.study import Result
 
 STANDARD_OUTPUT = "-"
 
 
-def admit_outputs(options: Namespace, inputs: Sequence[str]) -> None:
+def admit_outputs(options: Namespace, inputs: Sequence[str], tables: Sequence[str] = ()) -> None:
     json = None if options.json == STANDARD_OUTPUT else options.json
     files = [as_path(path) for path in (json, options.report, options.dispatch) if path is not None]
     options.original = _original(options.dispatch, inputs) if options.dispatch else None
     if options.tables is not None:
         from ccopf_dsl.present.tables import FILES
 
-        files += [as_path(options.tables) / name for name in FILES]
+        files += [as_path(options.tables) / name for name in tables or FILES]
     if options.go_solution is not None:
         if not as_path(options.case).is_dir():
             raise InputError(
@@ -76,12 +76,12 @@ def _unwritable(file: Path, real: Path) -> Iterator[str]:
         yield f"{place}: nothing can be written here ({error.strerror}); choose another place"
 
 
-def write_outputs(options: Namespace, result: Result) -> list[str]:
+def write_outputs(options: Namespace, result: Any) -> list[str]:
     """Write every output that can be written, and return the findings about the others."""
     writers: list[tuple[str | None, Callable[[str], object]]] = [
         (None if options.json == STANDARD_OUTPUT else options.json, result.save),
         (
-            options.dispatch if result.base.solved else None,
+            options.dispatch if options.dispatch and result.base.solved else None,
             lambda path: write_network(result.dispatched_network(), path, original=options.original),
         ),
         (options.tables, result.write_tables),

@@ -11,10 +11,11 @@ from typing import Any
 
 from ccopf_dsl.errors import CcopfError, InputError
 from ccopf_dsl.files.text import read_bytes
+from ccopf_dsl.schedule import Schedule
 from ccopf_dsl.study import Study
 
 
-def scripted_study(script: str, inputs: list[str]) -> Study:
+def scripted_study(script: str, inputs: list[str], schedules: list[Schedule] | None = None) -> Study:
     """The script is not `__main__`, and what it prints is no result. The files that it reads are added to `inputs`."""
     read_bytes(script)
     try:
@@ -22,6 +23,9 @@ def scripted_study(script: str, inputs: list[str]) -> Study:
             names = runpy.run_path(script, run_name="ccopf_scenario")
     except (Exception, SystemExit) as error:
         raise InputError(_findings(script, error)) from None
+    if schedules is not None and isinstance(schedule := names.get("schedule"), Schedule):
+        schedules.append(schedule)
+        return schedule.study
     if "study" not in names:
         raise InputError(f"{script}: the script defines no `study`; add study = Study(...) at its top level")
     if not isinstance(names["study"], Study):

@@ -39,10 +39,12 @@ def spacing(labels: Sequence[str], hours: float | None) -> Spacing:
     alike = len({(match[1], match[3]) for match in numbered if match}) == 1
     if alike and all(numbered):
         return _of_numbers(labels, [float(match[2].replace(",", ".")) for match in numbered if match], hours)
-    # A date may begin with the day or with the month; the reading with fewer faults is the one that was meant.
+    # A date may begin with the day or with the month; fewer faults, or else shorter steps, tell which.
     readings = [[_moment(label, day_first) for label in labels] for day_first in (True, False)]
     if whole := [[one for one in moments if one] for moments in readings if all(moments)]:
-        return min((_of_times(labels, moments, hours) for moments in whole), key=lambda one: len(one.faults))
+        return min(
+            (_of_times(labels, moments, hours) for moments in whole), key=lambda one: (len(one.faults), one.hours)
+        )
     kinds: list[Sequence[object]] = [*readings, numbered * alike]
     best = max(([one is not None for one in parsed] for parsed in kinds), key=sum)
     if 2 * sum(best) <= len(labels):

@@ -104,6 +104,11 @@ class Grid:
         return np.r_[self.study.network.tables.generators["q_share"], np.ones((~self.is_generator).sum())]
 
     @cached_property
+    def is_store(self) -> Mask:
+        """Over units."""
+        return np.r_[self.study.network.tables.generators.flags("scheduled"), self.is_generator[~self.is_generator]]
+
+    @cached_property
     def objective(self) -> Objective:
         return Objective.of(self.study, self.base_mva)
 

@@ -21,6 +21,8 @@ _HEADING = re.compile(r"(load)(?: ?factor)?(?: ?[(\[](?:p\.?u\.?|factor|-)[)\]])
 _OF_ELEMENT = re.compile(r"(load|gen)(?:erator)? ?: ?(.+?)(?: ?[(\[]MW[)\]])?", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,3})?", re.IGNORECASE)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:[^{mark}\d]\d*)?") for mark in ",."}
+_LABEL = ("period", "label", "timestamp", "datetime")
+_DATE = ("date", "day", "datum", "fecha", "data")
 _TIME = ("time", "hour", "zeit", "uhrzeit", "heure", "hora", "ora")
 _SECONDS = re.compile(r"(?<=\d:\d\d):00(?=$|[-+])")
 
@@ -62,7 +64,9 @@ def _from_workbook(path: FilePath) -> Profile:
         raise InputError(f"{path}: {_NO_HEADER}")
     profile = _from_rows(f"{path}, sheet {shorten(title)}", sheets.pop(title), lambda row: f"row {row}")
     unread = f"{path}: only sheet {shorten(title)} is read, and not {shorten(', '.join(sheets), 200)}"
-    return profile.replace(labels=tuple(map(_plain_time, profile.labels)), notices=(unread,) * bool(sheets))
+    return profile.replace(
+        labels=tuple(map(_plain_time, profile.labels)), notices=(*profile.notices, *[unread] * bool(sheets))
+    )
 
 
 def _from_frame(given: Any) -> Profile:
@@ -76,7 +80,7 @@ def _from_frame(given: Any) -> Profile:
     header = [clean(str(name)) for name in frame.columns]
     cells = [["" if pd.isna(cell) is True else clean(str(cell)) for cell in row] for row in frame.astype(object).values]
     counted = frame.index.name is None and frame.index.dtype.kind in "iu"
-    if not (counted and header and not _column(header[0])):
+    if not (counted and _labels(header)):
         labels = (" ".join(map(str, one)) if isinstance(one, tuple) else str(one) for one in frame.index)
         header = [str(frame.index.name or "index"), *header]
         cells = [[label, *row] for label, row in zip(labels, cells, strict=True)]
@@ -116,16 +120,18 @@ def _from_rows(source: str, rows: Sequence[Row], place: Callable[[int], str]) ->
     columns = [*filter(any, zip(*(cells + [""] * (width - len(cells)) for _, cells in rows), strict=True))]
     if len(columns) > 2 and not columns[0][0] and not _column(columns[1][0]) and columns[0][1:3] == ("0", "1"):
         del columns[0]  # The row numbers that pandas writes.
-    # The label is the first column, or a date and a time side by side.
-    count = 0 if _column(columns[0][0]) else 2 if columns[1][0].lower() in _TIME and ":" in columns[1][-1] else 1
-    heading, *labels = (" ".join(parts).strip() for parts in zip(*columns[:count], strict=True)) if count else [""]
-    labels = labels if count else [str(k) for k in range(1, len(rows))]
+    own = [columns.pop(k) for k in reversed(_labels([column[0] for column in columns]))][::-1]
+    if len(own) == 2 and all(cell.isdigit() for cell in own[1][1:]):
+        own[1] = (own[1][0], *(f"{hour:0>2}:00" for hour in own[1][1:]))
+    counted = [("", *map(str, range(1, len(rows))))]
+    heading, *labels = (" ".join(parts).strip() for parts in zip(*own or counted, strict=True))
     origin = Origin(source, tuple(place(line) for line, _ in rows), shorten(heading))
 
     faults = [f"{origin.cell(k, heading)}: the label is missing; give one" for k, one in enumerate(labels) if not one]
-    faults += [fault for column in columns[count:] if not _column(column[0]) for fault in _unknown(origin, column)]
-    known = [(named, cells) for name, *cells in columns[count:] if (named := _column(name))]
-    decimal, read = _decimal_mark([cell for _, cells in known for cell in cells]), []
+    faults += [fault for column in columns if not _column(column[0]) for fault in _unknown(origin, column)]
+    known = [(named, cells) for name, *cells in columns if (named := _column(name))]
+    every = [cell for _, cells in known for cell in cells]
+    decimal, read = _decimal_mark(every), []
     for (kind, element), cells in known:
         values = [_number(cell, decimal, percent=not element) for cell in cells]
         read.append(Column(kind, element, tuple(value or 0.0 for value in values)))
@@ -133,7 +139,20 @@ def _from_rows(source: str, rows: Sequence[Row], place: Callable[[int], str]) ->
             fault = f"has {shorten(cells[k])!r}, which is no number" if cells[k] else "has no value"
             faults.append(f"{origin.cell(k, read[-1].name)}: {shorten(labels[k])} {fault}; give a number")
     refuse(faults)
-    return Profile(tuple(labels), tuple(read), origin)
+    unclear = [cell for cell in every if not decimal and _GROUPED[","].fullmatch(cell) and "." not in cell][:1]
+    notices = (
+        f"{source}: {cell} is read as {cell.replace(',', '.')}; write thousands without a comma" for cell in unclear
+    )
+    return Profile(tuple(labels), tuple(read), origin, tuple(notices))
+
+
+def _labels(headings: Sequence[str]) -> list[int]:
+    """The label's columns: a date beside a time; one that is named so; or else the first, if it is no other."""
+    words = [heading.lower() for heading in headings]
+    if pairs := [[k, k + 1] for k in range(len(words) - 1) if words[k] in _DATE and words[k + 1] in _TIME]:
+        return pairs[0]
+    named = [k for k, word in enumerate(words) if word in (*_LABEL, *_DATE, *_TIME)]
+    return named[:1] or [0] * bool(words and not words[0].startswith(("load", "gen")))
 
 
 def _unknown(origin: Origin, column: Sequence[str]) -> Iterator[str]:

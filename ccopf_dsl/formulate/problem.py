@@ -1,7 +1,8 @@
 """The whole problem, as a list of physical requirements."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+from ccopf_dsl.arrays import Ints
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.links import Links
 from ccopf_dsl.expand.states import State, base_state, outage_states
@@ -51,13 +52,15 @@ def extensive_form(
     return model.finish(warm=states[0].start is not None)
 
 
-def schedule_form(periods: Sequence[ExtensiveForm], links: Links) -> tuple[ExtensiveForm, StoreVariables]:
-    """The forms of all periods, and what links them. It minimises the sum of their objectives."""
+def schedule_form(
+    periods: Sequence[ExtensiveForm], links: Links, cuts: Mapping[int, Cuts]
+) -> tuple[ExtensiveForm, Ints, StoreVariables]:
+    """The periods' forms, with the `cuts` that they hold, and their links. It minimises the sum of their objectives."""
     model = LinkedBuilder(periods)
-    ramps(model, links)
+    rows = ramps(model, links)
     stores = stored_energy(model, links)
-    backup(model, links, stores.energy)
-    return model.linked(), stores
+    backup(model, links, stores.energy, cuts)
+    return model.linked(), rows, stores
 
 
 def data_form(grid: Grid, base: StateOptions) -> ExtensiveForm:

@@ -62,7 +62,7 @@ def descend(
             return best, list(states)
         points = best.points
         states = [evolve(m, start=point) for m, point in zip(states, points[-len(states) :], strict=True)]
-        turned = [_turned(best.form.grid, points[0], options) for options in states]
+        turned = [_turned(*best.form.around(one.state, best.x), one) if one.active_set else one for one in states]
         if all(new is old for new, old in zip(turned, states, strict=True)):
             break
         attempt = solve(turned)

@@ -23,15 +23,22 @@ class Budget:
     """Shows a line of progress."""
     interrupted: bool = False
     started: float = field(factory=time.perf_counter)
+    whole: "Budget | None" = None
 
     def elapsed(self) -> float:
         return time.perf_counter() - self.started
 
     def left(self) -> float:
+        if self.whole is not None and self.whole.interrupted:
+            self.interrupted = True
         return 0.0 if self.interrupted else max(self.seconds - self.elapsed(), 0.0)
 
     def spent(self) -> bool:
         return self.left() <= 0
+
+    def share(self, fraction: float) -> "Budget":
+        """This part of the time that is left, which is also interrupted with the whole."""
+        return Budget(fraction * self.left(), self.report, whole=self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process has its own clock and no terminal, so it gets only the time that is left."""

@@ -127,7 +127,7 @@ def conclude(
 
     said = remarks(verifier, states, before, optimised=facts["backend"] != "check")
     return Answer(
-        status=no_point if base is None else _status(study, states),
+        status=no_point if base is None else status_of(study, states),
         cost=states[0].cost,
         objective=None if before is None else objective(verifier, states, before),
         states=tuple(states),
@@ -141,7 +141,7 @@ def conclude(
     )
 
 
-def _status(study: Description, states: Sequence[CheckedState]) -> Status:
+def status_of(study: Description, states: Sequence[CheckedState]) -> Status:
     penalty = study.penalty if study.weight(None) else None
     if not all(has_price(penalty, violation) for violation in states[0].violations):
         return Status.INFEASIBLE

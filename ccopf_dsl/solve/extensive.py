@@ -6,7 +6,6 @@ from attrs import evolve
 
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.formulate.options import ActiveSet, Softness, StateOptions
-from ccopf_dsl.formulate.problem import extensive_form
 from ccopf_dsl.solve.active_set import descend
 from ccopf_dsl.solve.corrective import LOOSE, SOFT, loosened
 from ccopf_dsl.solve.loading import tie_excess
@@ -57,7 +56,7 @@ class Extensive:
             attempt, states = self._solve([states[0], *map(loosened, states[1:])], cost_weight=0)
         if not attempt.feasible:
             return attempt, states
-        kept = {k: self._tightened(one, states[0]) for k, one in zip(self.positions, states[1:], strict=True)}
+        kept = {k: self._tightened(k, one, states[0]) for k, one in zip(self.positions, states[1:], strict=True)}
         self.positions = [k for k, options in kept.items() if options is not None]
         return self._solve([states[0], *filter(None, kept.values())], cost_weight=0)
 
@@ -70,7 +69,7 @@ class Extensive:
         base, *states = self._states(SOFT)
         states = [evolve(one, softness=Softness(0.0, loosened(one).softness.ties and 1e-3, 1.0)) for one in states]
         attempt = self._solve([base, *states], cost_weight=0)[0]
-        return attempt.feasible and all(map(self._is_steady, states, attempt.points[1:]))
+        return attempt.feasible and all(map(self._is_steady, self.positions, attempt.points[1:]))
 
     def _states(self, softness: Softness) -> list[StateOptions]:
         return [self.run.base(self.start.point), *(self.run.state(k, self.start, softness) for k in self.positions)]
@@ -82,18 +81,19 @@ class Extensive:
             if attempt.violation <= allowed + self.run.tolerance / 10:
                 return attempt
         # The same point, in a form that has the objective.
-        form = extensive_form(self.run.expanded.grid, states)
+        form = self.run.form(states)
         return evolve(least, form=form, x=form.completed(form.start), duals=None)
 
-    def _is_steady(self, options: StateOptions, point: Point) -> bool:
-        return is_steady(self.run.expanded.system, options.state, point, 2 * self.run.tolerance)
+    def _is_steady(self, k: int, point: Point) -> bool:
+        expanded = self.run.around(k, self.start.point)[0]
+        return is_steady(expanded.system, expanded.states[k], point, 2 * self.run.tolerance)
 
-    def _tightened(self, options: StateOptions, base: StateOptions) -> StateOptions | None:
+    def _tightened(self, k: int, options: StateOptions, base: StateOptions) -> StateOptions | None:
         """The state with no more slack than it used; None if it found no steady state."""
         assert options.start is not None and base.start is not None
-        if not self._is_steady(options, options.start):
+        if not self._is_steady(k, options.start):
             return None
-        untied = tie_excess(options.state, base.start, options.start) > self.run.tolerance / 2
+        untied = tie_excess(options.state, self.run.around(k, base.start)[1], options.start) > self.run.tolerance / 2
         return evolve(options, softness=evolve(LOOSE, balance=None) if untied else SOFT)
 
     def _best(self, states: list[StateOptions], cost_weight: float = 1.0) -> _Solved:
@@ -107,9 +107,9 @@ class Extensive:
         return best
 
     def _solve(self, states: Sequence[StateOptions], cost_weight: float = 1.0, price: float = 1.0) -> _Solved:
-        grid, run = self.run.expanded.grid, self.run.optimiser.run
+        run = self.run.optimiser.run
         return descend(
-            states, lambda chosen: run(extensive_form(grid, chosen, cost_weight=cost_weight, price=price)), COST_GAIN
+            states, lambda chosen: run(self.run.form(chosen, cost_weight=cost_weight, price=price)), COST_GAIN
         )
 
 

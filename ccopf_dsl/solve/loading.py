@@ -66,7 +66,7 @@ class Loading:
         grid, at = self.grid, self.at
         if name.startswith("tie_"):
             return self._voltage_ties() if name == "tie_vm" else self._slack_ties()
-        lower, upper = grid.emergency[name]
+        lower, upper = self.states[0].limits[name]
         if name == "vm":
             return at.vm, lower, upper
         if name in ("p", "q"):
@@ -115,7 +115,7 @@ class Loading:
     def _passed(self, name: str, floor: float) -> tuple[Ints, Ints, Floats]:
         if name in ("p", "q") and floor > 0:
             # A unit counts even where another at its bus has room.
-            own = abs(self.at[name] - np.clip(self.at[name], *self.grid.emergency[name]))
+            own = abs(self.at[name] - np.clip(self.at[name], *self.states[0].limits[name]))
             state, unit = np.nonzero((own > 0) & self.rows(lambda state: state.energised.running))
             buses, which = np.unique(state * self.grid.size + self.grid.unit_bus[unit], return_inverse=True)
             excess = np.bincount(which, own[state, unit], len(buses)).astype(float)

@@ -61,7 +61,7 @@ def rebalanced(regulation: Regulation, base: Point, weight: Floats | None = None
     grid, state = regulation.grid, regulation.state
     if not redispatches(grid, state) or len(state.energised.further_slack_buses):
         return regulation
-    free, reach = _free_outputs(grid, state), state.tied.reach["p"]
+    free, reach = _free_outputs(grid, state) & ~grid.is_store, state.tied.reach["p"]
     lower, upper = np.maximum(grid.p_min, base.p - reach), np.minimum(grid.p_max, base.p + reach)
     share = np.clip(upper - lower, 0, abs(base.p).sum()) * free
     # A unit that is past its limit already goes on as far as its tie allows.

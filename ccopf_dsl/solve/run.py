@@ -8,8 +8,11 @@ import numpy as np
 from attrs import Factory, define, evolve, field, frozen
 
 from ccopf_dsl.arrays import Floats
-from ccopf_dsl.expand.quantities import Point
+from ccopf_dsl.expand.quantities import Point, Setting
+from ccopf_dsl.formulate.form import ExtensiveForm
 from ccopf_dsl.formulate.options import Softness, StateOptions
+from ccopf_dsl.formulate.problem import extensive_form
+from ccopf_dsl.formulate.requirements.cuts import Cuts
 from ccopf_dsl.solve.active_set import active_set_at
 from ccopf_dsl.solve.correction import corrected, moved_responses, on_nearest_steps
 from ccopf_dsl.solve.corrective import best_response, highest_price
@@ -158,17 +161,47 @@ class Run:
         """The states that move the dispatch."""
         return sorted(set(self.expanded.solvable).difference(self.set_aside or ()))
 
+    # A schedule's run has several periods, and its own version of each of these.
+
+    @property
+    def periods(self) -> int:
+        return 1
+
+    @property
+    def settings(self) -> list[Setting]:
+        return self.expanded.grid.settings
+
+    def set_points(self) -> Point:
+        return self.expanded.grid.set_points()
+
+    def around(self, k: int, point: Point) -> tuple[ExpandedStudy, Point]:
+        """The study and the base point of state k."""
+        return self.expanded, point
+
+    def pins(self, k: int) -> Pins:
+        return self.pinned
+
+    def pieces(self, items: Sequence[Any], size: int) -> list[Sequence[Any]]:
+        return [items[first : first + size] for first in range(0, len(items), size)]
+
+    def form(
+        self, states: Sequence[StateOptions], cuts: Mapping[int, Cuts] | None = None, **weights: Any
+    ) -> ExtensiveForm:
+        """The base state comes first. `cuts` are by period."""
+        return extensive_form(self.expanded.grid, states, cuts=next(iter((cuts or {}).values()), None), **weights)
+
     def base(self, start: Point | None = None) -> StateOptions:
         return StateOptions(self.expanded.base, start, leeway=self.leeway, pinned=self.pinned)
 
     def state(self, k: int, at: Candidate, softness: Softness) -> StateOptions:
         """A post-outage state, started at its response."""
-        grid, state, point, pinned = self.expanded.grid, self.expanded.states[k], at.responses[k].point, {}
-        point = point and restored(self.expanded.around(at.point), [state], [point], self.tolerance)[0]
+        expanded, base = self.around(k, at.point)
+        grid, state, point, pinned = expanded.grid, expanded.states[k], at.responses[k].point, {}
+        point = point and restored(expanded.around(base), [state], [point], self.tolerance)[0]
         if self.corrective_steps is not None:
-            near = self.corrective_steps.get(k, point or at.point)
+            near = self.corrective_steps.get(k, point or base)
             pinned = {one.name: one.steps_around(near[one.name])[0] for one in grid.settings if one.corrective}
-        return StateOptions(state, point, softness, active_set_at(grid, state, at.point, point), pinned=pinned)
+        return StateOptions(state, point, softness, active_set_at(grid, state, base, point), pinned=pinned)
 
     def highest_marginal_cost(self, at: Candidate) -> float:
         """In the objective's unit per p.u.: the scale of the price of violation."""
@@ -187,7 +220,7 @@ class Run:
     ) -> list[T]:
         """The task's answer for each item, one to a state."""
         size = size or self.batch
-        pieces = [items[first : first + size] for first in range(0, len(items), size)]
+        pieces = self.pieces(items, size)
         answers: list[T] = []
         for found in self.workers.map(task, point, pieces):
             answers += found
@@ -205,7 +238,8 @@ class Run:
         """These states' responses, as far as power flows and corrective moves find them. `whole` ones get no moves."""
         moving = self.by_moves and not self.optimiser.budget.spent()
         task = partial(_flows, self.tolerance, self.on_steps)
-        work = [(k, (proposals or {}).get(k) or (moving and k not in whole)) for k in positions]
+        unmoved = set(whole)
+        work = [(k, (proposals or {}).get(k) or (moving and k not in unmoved)) for k in positions]
         # States with moves take far longer, so even a few are worth sharing out.
         size = min(max(len(work) // 4, 1), self.batch) if proposals else self.batch
         return dict(zip(positions, self.in_batches(task, point, work, "power flows", size), strict=True))
@@ -220,7 +254,7 @@ class Run:
         if remote := optimiser.for_workers():
             found = self.workers.map_in_time(partial(_best, remote, on_steps), point, pieces)
         else:
-            found = (_best(optimiser, on_steps, self.expanded, point, piece) for piece in pieces)
+            found = (_best(optimiser, on_steps, *self.around(piece[0], point), piece) for piece in pieces)
         for k in positions:
             if budget.spent() or (response := next(found, None)) is None:
                 optimiser.notices.append(
@@ -247,12 +281,13 @@ class Run:
     ) -> Candidate:
         """The attempt's base point with these states' responses. `whole` names the attempt's own states."""
         point, *others = attempt.points
-        responses, system = self.flows(point, positions, proposals, whole), self.expanded.system
+        responses = self.flows(point, positions, proposals, whole)
         for k, other in zip(whole, others, strict=False):
-            flow, state = responses[k], self.expanded.states[k]
+            expanded, base = self.around(k, point)
+            flow, state, system = responses[k], expanded.states[k], expanded.system
             if flow.settled or not is_steady(system, state, other, 2 * self.tolerance):
                 continue
-            own = measured(system, state, point, other, self.tolerance)
+            own = measured(system, state, base, other, self.tolerance)
             if determined_by_flow(system.grid, state) and (untied := attempt.untied(state.name)) > self.tolerance / 2:
                 own = evolve(own, untied=untied, passes=False, strain=own.violation + TIE_WEIGHT * untied)
             # The power flow is the one that others can repeat, so it stands unless it missed the solver's point.
@@ -274,7 +309,7 @@ class Run:
 
     def candidate(self, attempt: Attempt, responses: dict[int, Response]) -> Candidate:
         self.survived.update(k for k, response in responses.items() if response.passes)
-        return Candidate(attempt, attempt.form.states[0].point(attempt.x), responses)
+        return Candidate(attempt, attempt.form.base.point(attempt.x), responses)
 
 
 def _flows(

@@ -14,7 +14,6 @@ from attrs import define, evolve, field
 from ccopf_dsl.describe.values import listed
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.formulate.options import ActiveSet, Softness, StateOptions
-from ccopf_dsl.formulate.problem import extensive_form
 from ccopf_dsl.results.state import Alone
 from ccopf_dsl.solve import tuning
 from ccopf_dsl.solve.backend import Backend
@@ -49,7 +48,7 @@ def search(run: Run) -> SearchResult:
         # Such a backend takes the study whole, or refuses it before any work is done.
         states = [expanded.states[k] for k in expanded.solvable]
         options = [StateOptions(state, active_set=ActiveSet.unsaturated(state)) for state in states]
-        optimiser.admit(extensive_form(expanded.grid, [run.base(), *options]))
+        optimiser.admit(run.form([run.base(), *options]))
 
     if (plain := _plain(run, found)) is not None:
         # With a price on anything in the base state, its objective is more than the cost.
@@ -70,19 +69,19 @@ def search(run: Run) -> SearchResult:
 
 def _plain(run: Run, found: SearchResult) -> Attempt | None:
     """The plain OPF; failing that, the nearest point goes into `found`."""
-    grid, optimiser = run.expanded.grid, run.optimiser
+    optimiser = run.optimiser
     optimiser.budget.report("plain OPF")
-    plain = optimiser.run(extensive_form(grid, [run.base()]))
+    plain = optimiser.run(run.form([run.base()]))
     if plain.converged or (plain.feasible and optimiser.budget.spent()):
         return plain
     optimiser.budget.report("looking for the nearest point")
     # Far past every limit the rows are badly scaled; then, within the limits, only the power balance gives way.
     for softness in (evolve(LOOSE, balance=1e2), Softness(balance=1.0)):
-        nearest = optimiser.run(extensive_form(grid, [evolve(run.base(), softness=softness)], cost_weight=0))
+        nearest = optimiser.run(run.form([evolve(run.base(), softness=softness)], cost_weight=0))
         if nearest.feasible:
             break
     if nearest.violation <= run.tolerance:
-        again = optimiser.run(extensive_form(grid, [run.base(nearest.points[0])]))
+        again = optimiser.run(run.form([run.base(nearest.points[0])]))
         plain = again if again.beats(plain) else plain
     if (
         not plain.feasible
@@ -91,7 +90,7 @@ def _plain(run: Run, found: SearchResult) -> Attempt | None:
     ):
         # Limits that were typed from a rounded solution may leave no exact point, but one that passes the check.
         run.leeway = run.tolerance / 2
-        plain = optimiser.run(extensive_form(grid, [run.base(nearest.points[0])]))
+        plain = optimiser.run(run.form([run.base(nearest.points[0])]))
     if plain.feasible:
         return plain
     if optimiser.budget.spent():
@@ -130,7 +129,7 @@ def _secured(run: Run, plain: Attempt) -> Candidate:
 
 def _put_on_steps(run: Run, found: SearchResult, continuous: Candidate) -> None:
     def again(start: Point) -> Candidate | None:
-        plain = run.optimiser.run(extensive_form(run.expanded.grid, [run.base(start)]))
+        plain = run.optimiser.run(run.form([run.base(start)]))
         return _secured(run, plain) if plain.feasible else None
 
     found.best = on_steps(run, continuous, again)
@@ -147,7 +146,7 @@ def _search_globally(run: Run, found: SearchResult) -> None:
     positions = [k for k in run.kept if not expanded.states[k].energised.sourceless.any()]
     states = [StateOptions(expanded.states[k], best.responses[k].point) for k in positions] if best else []
     run.optimiser.budget.report("searching globally")
-    attempt = run.optimiser.search(extensive_form(expanded.grid, [run.base(best.point if best else None), *states]))
+    attempt = run.optimiser.search(run.form([run.base(best.point if best else None), *states]))
     if attempt is None:
         return
     bound = attempt.solution.bound
@@ -183,4 +182,5 @@ def _explain(run: Run, found: SearchResult) -> None:
                 f"the solver stopped short of an optimum ({message}), so a better dispatch may exist"
             )
         for k in best.failing if best.attempt.converged else expanded.solvable:
-            optimiser.notices.extend(expanded.study.rule(expanded.study.contingencies[k]).advice())
+            if outage := expanded.states[k].outage:
+                optimiser.notices.extend(expanded.study.rule(outage).advice())

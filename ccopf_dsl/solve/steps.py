@@ -14,7 +14,7 @@ Search = Callable[[Point], Candidate | None]
 
 def on_steps(run: Run, continuous: Candidate, search: Search) -> Candidate | None:
     """All settings go to their nearest steps; if that costs security, or another try is cheap, a few at a time."""
-    settings = run.expanded.grid.settings
+    settings = run.settings
     best, pinned = _finished(run, continuous, _nearest(run, continuous.point), search), run.pinned
     as_secure = best is not None and best.compare_faults(continuous) <= 0
     small = run.expanded.grid.size * (len(continuous.responses) + 1) <= EXTENSIVE_SIZE
@@ -37,7 +37,7 @@ def on_steps(run: Run, continuous: Candidate, search: Search) -> Candidate | Non
     if dived is not None and (best is None or dived.beats(best)):
         best, pinned = dived, pins
     # Where the case's own settings are on steps, controls must not do worse than those.
-    run.pinned, run.corrective_steps = _nearest(run, run.expanded.grid.set_points()), {}
+    run.pinned, run.corrective_steps = _nearest(run, run.set_points()), {}
     own = None if run.optimiser.budget.spent() else search(continuous.point)
     if own is not None and (best is None or own.beats(best)):
         best, pinned = own, run.pinned
@@ -53,12 +53,12 @@ def _finished(run: Run, near: Candidate, pins: Pins, search: Search) -> Candidat
 
 
 def _nearest(run: Run, point: Point) -> Pins:
-    return {one.name: one.steps_around(point[one.name])[0] for one in run.expanded.grid.settings}
+    return {one.name: one.steps_around(point[one.name])[0] for one in run.settings}
 
 
 def _next_pins(run: Run, point: Point, pins: Pins, left: int) -> list[Pins]:
     """The pins with one of `left` batches more, the nearest to their steps: on those steps, and on the far side."""
-    settings = run.expanded.grid.settings
+    settings = run.settings
     now, done = (np.concatenate([values[one.name] for one in settings]) for values in (point, pins))
     near, far = (
         np.concatenate(side) for side in zip(*(one.steps_around(point[one.name]) for one in settings), strict=True)

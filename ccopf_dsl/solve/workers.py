@@ -94,7 +94,7 @@ class Workers:
         if cluster is not None:
             from ccopf_dsl.solve.pools.cluster import Cluster
 
-            self._pool = Cluster(cluster, ExpandedStudy, expanded.study)
+            self._pool = Cluster(cluster, type(expanded), *expanded.__reduce__()[1])
 
     def map(self, task: Task[T], point: Point, pieces: Sequence[Any]) -> Iterator[T]:
         """Every piece's answer, in order, even after the budget is spent."""
@@ -127,15 +127,21 @@ class Workers:
     def _pool_for(self, point: Point, pieces: int) -> Pool | None:
         if self._on_cluster:
             return self._pool
-        if self._count == 1 or pieces < 2 or self.expanded.grid.size <= SMALL_NETWORK:
+        if self._count == 1 or pieces < 2 or self._size() <= SMALL_NETWORK:
             return None
-        if self._pool is None and (count := min(self._count or _cores(), len(self.expanded.states))) > 1:
+        if self._pool is None and (count := min(self._count or cores(), self._prepared(point))) > 1:
             from ccopf_dsl.solve.pools.processes import Processes
 
-            # Forked workers inherit the factorisation.
-            self.expanded.around(point)
             self._pool = Processes(self.expanded, count)
         return self._pool
+
+    def _size(self) -> int:
+        return self.expanded.grid.size
+
+    def _prepared(self, point: Point) -> int:
+        """Makes what forked workers are to inherit, and returns how many of them could have work."""
+        self.expanded.around(point)
+        return len(self.expanded.states)
 
     def _answered(self, pool: Pool, future: Future[Any], stop: Callable[[], bool]) -> bool:
         """Waits for the future. If it is no use, the piece is left to this process."""
@@ -165,7 +171,7 @@ class Workers:
         self._warned = True
 
 
-def _cores() -> int:
+def cores() -> int:
     """A worker of the user's own pool has its share of the machine already."""
     multiprocessing = sys.modules.get("multiprocessing")
     if multiprocessing and multiprocessing.current_process().daemon:
@@ -194,10 +200,10 @@ def _one_blas_thread() -> Iterator[None]:
 
 @contextmanager
 def workers_for(
-    expanded: ExpandedStudy, cluster: Any, count: int | None = None, budget: Budget | None = None
-) -> Iterator[Workers]:
+    expanded: ExpandedStudy, cluster: Any, count: int | None = None, budget: Budget | None = None, kind: Any = Workers
+) -> Iterator[Any]:
     """`cluster` is None, a Dask client, or a Dask scheduler's address."""
     # The work is many small products, on which BLAS threads only fight each other and our own.
     blas = _one_blas_thread() if expanded.grid.size * (len(expanded.states) + 6) > EXTENSIVE_SIZE else nullcontext()
-    with blas, closing(Workers(expanded, count, budget, cluster)) as workers:
+    with blas, closing(kind(expanded, count, budget, cluster)) as workers:
         yield workers

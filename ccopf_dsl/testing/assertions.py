@@ -2,15 +2,19 @@
 
 from collections.abc import Callable, Iterator
 
+import numpy as np
+
 from ccopf_dsl.results.answer import Status
+from ccopf_dsl.schedule import ScheduleResult
 from ccopf_dsl.study import Result
 from ccopf_dsl.verify.check import Verdict, Verifier
+from ccopf_dsl.verify.schedule import LinkCheck
 from ccopf_dsl.verify.violation import EQUATIONS, Violation
 
 _MOST_SHOWN = 20
 
 
-def assert_feasible(result: Result, *, tolerance: float | None = None) -> None:
+def assert_feasible(result: Result | ScheduleResult, *, tolerance: float | None = None) -> None:
     """Every state obeys the AC equations and every limit, within `tolerance` p.u. (by default the result's).
 
     A limit with a price is still a limit. Only the outages that the study itself skips may lack a point.
@@ -19,13 +23,13 @@ def assert_feasible(result: Result, *, tolerance: float | None = None) -> None:
     _report("is not feasible", result, [*_faults(result, tolerance, lambda kind: kind != "coupling")])
 
 
-def assert_coupled(result: Result, *, tolerance: float | None = None) -> None:
+def assert_coupled(result: Result | ScheduleResult, *, tolerance: float | None = None) -> None:
     """Every post-outage state is tied to the base state as its rule says, and keeps its held controls."""
     __tracebackhide__ = True
     _report("breaks its coupling", result, [*_faults(result, tolerance, lambda kind: kind == "coupling")])
 
 
-def assert_secure(result: Result, *, tolerance: float | None = None) -> None:
+def assert_secure(result: Result | ScheduleResult, *, tolerance: float | None = None) -> None:
     """The result is feasible, obeys its coupling, and has the status `secure`."""
     __tracebackhide__ = True
     faults = [*_faults(result, tolerance, lambda kind: True)]
@@ -34,7 +38,10 @@ def assert_secure(result: Result, *, tolerance: float | None = None) -> None:
     _report("is not secure", result, faults)
 
 
-def _faults(result: Result, tolerance: float | None, wanted: Callable[[str], bool]) -> Iterator[str]:
+def _faults(result: Result | ScheduleResult, tolerance: float | None, wanted: Callable[[str], bool]) -> Iterator[str]:
+    if isinstance(result, ScheduleResult):
+        yield from _of_schedule(result, result.tolerance if tolerance is None else tolerance, wanted)
+        return
     verifier = Verifier(result.study, result.tolerance if tolerance is None else tolerance)
     if not result.base.solved:
         yield "base: no steady state was found"
@@ -47,6 +54,21 @@ def _faults(result: Result, tolerance: float | None, wanted: Callable[[str], boo
         if state.verdict == Verdict.COLLAPSED:
             yield f"{state.name}: it has no point ({given.verdict if given else 'missing'})"
         yield from (f"{state.name}: {_said(violation)}" for violation in state.violations if wanted(violation.kind))
+
+
+def _of_schedule(result: ScheduleResult, tolerance: float, wanted: Callable[[str], bool]) -> Iterator[str]:
+    """Ramps and stored energy count as limits."""
+    check = LinkCheck(result.schedule, [period.base.stored for period in result.periods], tolerance)
+    for t, period in enumerate(result.periods):
+        yield from (f"{period.name}, {fault}" for fault in _faults(period, tolerance, wanted))
+        found = [("base", one) for one in check.base(t)]
+        found += [(s.name, one) for s in period.states[1:] if s.solved for one in check.after(t, s.operating)]
+        yield from (f"{period.name}, {state}: {_said(one)}" for state, one in found if wanted(one.kind))
+    for k, store in enumerate(result.storage):
+        if wanted("energy") and not np.allclose(
+            [store.p, store.energy], [check.p[:, k], check.energy[1:, k]], equal_nan=True
+        ):
+            yield f"store {store.id}: its outputs and energies are not those of its periods"
 
 
 def _said(violation: Violation) -> str:
@@ -64,7 +86,7 @@ def _said(violation: Violation) -> str:
     return f"{element} passes its {kind} limit of {limit:.6g} by {amount:.6g} {unit}"
 
 
-def _report(headline: str, result: Result, faults: list[str]) -> None:
+def _report(headline: str, result: Result | ScheduleResult, faults: list[str]) -> None:
     __tracebackhide__ = True
     if faults:
         why = f"; {result.reason}" if result.reason else ""

@@ -14,29 +14,37 @@ from ccopf_dsl.describe.limits import Expression
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.objectives import Goal
 from ccopf_dsl.describe.ties import AllOf
+from ccopf_dsl.schedule import Schedule
 from ccopf_dsl.study import Study
 
-Subject = TypeVar("Subject", Network, Study)
+Subject = TypeVar("Subject", Network, Study, Schedule)
 
 _ENDING = """
 if __name__ == "__main__":
-    print(study.solve())
+    print({}.solve())
 """
 
 
-def scenario_script(subject: Description | Network) -> str:
-    """Python source that defines an equal `study`, for `python FILE` or `ccopf solve FILE`.
+def scenario_script(subject: Description | Network | Schedule) -> str:
+    """Python source that defines an equal `study`, for `python FILE` or `ccopf solve FILE`; and a `schedule`.
 
     A rule of your own is imported from its module, so define it at the top level of one.
     """
-    study = Study(subject) if isinstance(subject, Network) else subject
+    study = subject.study if isinstance(subject, Schedule) else subject
+    study = Study(study) if isinstance(study, Network) else study
     writer = _Writer()
     network = writer.listing("Network", writer.arguments(study.network))
-    described = writer.listing("Study", ["network", *writer.arguments(study, skip="network")])
+    described = writer.listing("Study", ["network", *writer.arguments(study, "network")])
+    described, name = f"study = {described}", "study"
+    if isinstance(subject, Schedule):
+        writer.imports["ccopf_dsl"].add("Schedule")
+        profile = {"period": [*subject.profile.labels]} | {one.name: [*one.values] for one in subject.profile.columns}
+        arguments = ["study", repr(profile), *writer.arguments(subject, "study", "profile")]
+        described, name = f"{described}\nschedule = {writer.listing('Schedule', arguments)}", "schedule"
     imports = "".join(
         f"from {module} import {', '.join(sorted(names))}\n" for module, names in sorted(writer.imports.items())
     )
-    return f"{imports}\nnetwork = {network}\nstudy = {described}\n{_ENDING}"
+    return f"{imports}\nnetwork = {network}\n{described}\n{_ENDING.format(name)}"
 
 
 def noted(subject: Subject) -> Subject:
@@ -49,7 +57,7 @@ def noted(subject: Subject) -> Subject:
 class _Script:
     """Written only when shown."""
 
-    def __init__(self, subject: Description | Network) -> None:
+    def __init__(self, subject: Description | Network | Schedule) -> None:
         self.subject = subject
 
     def __repr__(self) -> str:
@@ -63,11 +71,11 @@ class _Writer:
     def listing(self, name: str, arguments: list[str]) -> str:
         return f"{name}(\n{_lines(arguments)})"
 
-    def arguments(self, value: Any, skip: str = "") -> list[str]:
+    def arguments(self, value: Any, *skip: str) -> list[str]:
         """Those that differ from their defaults."""
         written = []
         for field in attrs.fields(type(value)):
-            if not field.init or field.name == skip:
+            if not field.init or field.name in skip:
                 continue
             given, default = getattr(value, field.name), field.default
             if default is attrs.NOTHING and not field.kw_only:

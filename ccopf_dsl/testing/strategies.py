@@ -77,8 +77,8 @@ def studies(
     further = {name: settings.pop(name) for name in SETTINGS if name in settings}
     refuse(
         [
-            *_need_range("studies", "outages", min_outages, max_outages, 0),
-            *_need_range("studies", "limits", 0, max_limits, 0),
+            *need_range("studies", "outages", min_outages, max_outages, 0),
+            *need_range("studies", "limits", 0, max_limits, 0),
             *(f"studies: there is no option {name!r}; see help(studies)" for name in settings if name not in _SETTINGS),
         ]
     )
@@ -103,7 +103,7 @@ def flat_start(network: Network) -> Network:
     )
 
 
-def _need_range(owner: str, name: str, low: int, high: int, least: int) -> Iterable[str]:
+def need_range(owner: str, name: str, low: int, high: int, least: int) -> Iterable[str]:
     if not (isinstance(low, int) and isinstance(high, int) and least <= low <= high):
         yield f"{owner}: {name} range from {low!r} to {high!r}; give whole numbers in rising order, {least} or more"
 
@@ -119,9 +119,9 @@ def _sketches(
 ) -> st.SearchStrategy[Sketch]:
     refuse(
         [
-            *_need_range(owner, "buses", low, high, 2),
-            *_need_range(owner, "islands", 1, islands, 1),
-            *_need_range(owner, "DC lines", 0, lines, 0),
+            *need_range(owner, "buses", low, high, 2),
+            *need_range(owner, "islands", 1, islands, 1),
+            *need_range(owner, "DC lines", 0, lines, 0),
         ]
     )
     meshed = "branch" in kinds

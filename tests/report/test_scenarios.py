@@ -16,6 +16,7 @@ SCENARIOS = Path(__file__).parents[2] / "scenarios"
 COSTS = {
     "comparison": 5628.114,
     "corrective": 6426.284,
+    "day": -692.417,
     "paper": 5862.943,
     "photovoltaic": -692.417,
     "preventive": 5628.114,
@@ -24,6 +25,7 @@ COSTS = {
 PRINTED = {
     "comparison": [5371.50, 5457.31, 6426.28, -692.42, 1571.28],
     "corrective": [5457.31, 6426.28, 5715.57, -669.96, -686.69, 1571.28],
+    "day": [87579.28, 961.27],
     "paper": [5862.94, 5371.50],
     "photovoltaic": [-692.45, 10.78],
     "preventive": [5628.11, 8392.50, 6643.11, 5837.07, 2.44],
@@ -32,7 +34,11 @@ PRINTED = {
 # 15.2507 MVAr, to one decimal.
 ON_A_ROUNDING_EDGE = {"preventive": {15.2, 15.3}}
 PICTURES = ["preventive-thermal", "preventive-pv", "corrective-thermal", "corrective-pv", "sensitivity", "costs"]
-FILES = {"comparison": ["comparison.png"], "paper": ["paper.html", *(f"{name}.png" for name in PICTURES)]}
+FILES = {
+    "day": ["day.png"],
+    "comparison": ["comparison.png"],
+    "paper": ["paper.html", *(f"{name}.png" for name in PICTURES)],
+}
 
 # The GO Competition's answer is not secure, and is judged with its files.
 SCRIPTS = sorted(set(SCENARIOS.glob("*.py")) - {SCENARIOS / "go_competition.py"})

@@ -1,5 +1,6 @@
 """What links the periods of a schedule. Arrays are by period and then by unit; energy is in p.u. times hours."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from ccopf_dsl.expand.links import Links
 from ccopf_dsl.formulate.builder import Terms
 from ccopf_dsl.formulate.form import NONE, Label
 from ccopf_dsl.formulate.linked import LinkedBuilder
+from ccopf_dsl.formulate.requirements.cuts import Cuts, move_columns
 
 
 class StoreVariables(NamedTuple):
@@ -20,12 +22,14 @@ class StoreVariables(NamedTuple):
     """The linear rows that tie the first two to the store's output."""
 
 
-def ramps(model: LinkedBuilder, links: Links) -> None:
-    """|P − P of the period before| ≤ ramp."""
+def ramps(model: LinkedBuilder, links: Links) -> Ints:
+    """|P − P of the period before| ≤ ramp. Returns the rows."""
     p, scale = _outputs(model, links.ramped)
-    each, reach = _each(p[1:]), np.tile(links.ramp / model.grid.base_mva, len(p) - 1)
-    terms = _flat([(each, p[1:], scale[1:]), (each, p[:-1], -scale[:-1])])
-    model.rows(_label(model, "ramp", links.ramped, len(p) - 1), terms, -reach, reach)
+    each, reach, rows = np.arange(len(links.ramped)), links.ramp / model.grid.base_mva, []
+    for t in range(1, len(p)):
+        label = _label(model, "ramp", links.ramped, 1)._replace(state=f"period {t}")
+        rows.append(model.rows(label, [(each, p[t], scale[t]), (each, p[t - 1], -scale[t - 1])], -reach, reach)[0])
+    return np.array(rows, int).reshape(p[1:].shape)
 
 
 def stored_energy(model: LinkedBuilder, links: Links) -> StoreVariables:
@@ -34,7 +38,7 @@ def stored_energy(model: LinkedBuilder, links: Links) -> StoreVariables:
     Nothing here forbids doing both at once, which a smooth program cannot say; `solve` chooses where it would pay.
     """
     (p, scale), mva = _outputs(model, links.stores), model.grid.base_mva
-    each, start = _each(p), np.where(p == NONE, 0.0, model.start[p] * scale * mva)
+    each, start = np.arange(p.size).reshape(p.shape), np.where(p == NONE, 0.0, model.start[p] * scale * mva)
 
     def variables(name: str, mw: Floats, lower: Floats | float, upper: Floats) -> Ints:
         figures = (np.broadcast_to(values, p.shape).ravel() / mva for values in (mw, lower, upper))
@@ -53,33 +57,38 @@ def stored_energy(model: LinkedBuilder, links: Links) -> StoreVariables:
     return StoreVariables(charge, discharge, energy, rows.reshape(p.shape))
 
 
-def backup(model: LinkedBuilder, links: Links, energy: Ints) -> None:
+def backup(model: LinkedBuilder, links: Links, energy: Ints, cuts: Mapping[int, Cuts]) -> None:
     """A store that moves after an outage has the energy, or the room, to go on so; at both ends of the period."""
     mva = model.grid.base_mva
-    for t, (base, *states) in enumerate(model.periods):
-        after = np.array([state["p"][links.stores] for state in states], int).reshape(len(states), len(links.stores))
-        state, k = np.nonzero((after != NONE) & (after != base["p"][links.stores]) & (links.backup_hours > 0))
-        each, hours = np.arange(len(k)), links.backup_hours[k] * model.parts[t].grid.base_mva / mva
-        label = _label(model, "backup", links.stores[k], 1)
-        for held, given in (
-            (energy[t, k], 0.0),
-            (energy[t - 1, k], 0.0) if t else (NONE + 0 * k, links.initial[k] / mva),
-        ):
-            for factor, lower, upper in (
-                (links.drain, -given, np.inf),
-                (links.gain, -np.inf, links.capacity[k] / mva - given),
-            ):
-                model.rows(label, [(each, held, 1.0), (each, after[state, k], -hours * factor[k])], lower, upper)
+    for t, part in enumerate(model.parts):
+        k, *output = _moved(model, links, t, cuts.get(t))
+        each, hours = np.arange(len(k)), links.backup_hours[k] * part.grid.base_mva / mva
+        before = (energy[t - 1, k], 0.0) if t else (np.full(len(k), NONE), links.initial[k] / mva)
+        for held, given in (before, (energy[t, k], 0.0)):
+            room = links.capacity[k] / mva - given
+            for factor, lower, upper in ((links.drain, -given, np.inf), (links.gain, -np.inf, room)):
+                terms: Terms = [(each, held, 1.0), *((each, columns, -hours * factor[k]) for columns in output)]
+                model.rows(_label(model, "backup", links.stores[k], 1), terms, lower, upper)
+
+
+def _moved(model: LinkedBuilder, links: Links, t: int, cuts: Cuts | None) -> Ints:
+    """Each store that moves in a state of this period, and two columns whose sum is its output there."""
+    (base, *states), found = model.periods[t], [np.zeros((3, 0), int)]
+    before = base["p"][links.stores]
+    for after in (state["p"][links.stores] for state in states):
+        k = np.flatnonzero((after != NONE) & (after != before))
+        found.append(np.array([k, after[k], np.full(len(k), NONE)]))
+    if cuts is not None:
+        move, k = np.nonzero(np.concatenate(list(base.columns.values()))[cuts.moves.at, None] == before)
+        found.append(np.array([k, before[k], move_columns(model.parts[t])[0][move] + model.offsets[t]]))
+    moved = np.hstack(found)
+    return moved[:, links.backup_hours[moved[0]] > 0]
 
 
 def _outputs(model: LinkedBuilder, units: Ints) -> tuple[Ints, Floats]:
     """The units' columns in each base state, and what turns them to the model's own base."""
     scale = np.array([[part.grid.base_mva / model.grid.base_mva] for part in model.parts])
     return np.array([states[0]["p"][units] for states in model.periods]), scale
-
-
-def _each(columns: Ints) -> Ints:
-    return np.arange(columns.size).reshape(columns.shape)
 
 
 def _flat(terms: Terms) -> Terms:

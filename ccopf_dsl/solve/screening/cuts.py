@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from attrs import evolve, frozen
@@ -18,11 +19,28 @@ from ccopf_dsl.solve.loading import FAMILIES, family_of, family_starts, movable
 from ccopf_dsl.solve.moves import Moves
 from ccopf_dsl.solve.responses import Response
 from ccopf_dsl.solve.run import Proposal, Run
-from ccopf_dsl.solve.screening.rows import Detail, state_rows
+from ccopf_dsl.solve.screening.rows import Detail, Rows, state_rows
 from ccopf_dsl.solve.tuning import BATCH, MOVE_TERMS, NEAR, ROW_TERMS, TIE_WEIGHT
+from ccopf_dsl.solve.workers import ExpandedStudy
 
+T = TypeVar("T")
 Key = tuple[int, int]
 """A state's position, and the number of one of its limits."""
+
+
+class Forecast(NamedTuple):
+    """What rows say of another base point."""
+
+    excess: Floats
+    """By how much each limit is passed; negative within it."""
+    prices: Floats
+    """What a p.u. of that adds to the objective; 0 where it has no price."""
+    violation: float
+    """The total, over the limits that have no price."""
+    proposals: dict[int, Proposal]
+
+
+NO_ROWS = Forecast(np.zeros(0), np.zeros(0), 0.0, {})
 
 
 @frozen(eq=False)
@@ -37,26 +55,28 @@ class Linearisation:
     moves: dict[int, tuple[Moves, Ints]]
     """By state: its corrective moves, and which of them are among those of the cuts."""
 
-    def excess(self, point: Point, moves: Floats) -> Floats:
-        """By how much each limit is estimated to be passed at another base point; negative within it."""
-        cuts = self.cuts
-        value = cuts.jacobian @ np.r_[self.grid.vector(point), moves] + cuts.offset
+    def forecast(self, point: Point, values: Floats) -> Forecast:
+        """At another base point, with these values of the moves that were variables."""
+        grid, cuts, proposals, first = self.grid, self.cuts, {}, 0
+        value = cuts.jacobian @ np.r_[grid.vector(point), values] + cuts.offset
         value = np.where(cuts.disc, abs(value), value.real)
-        return np.maximum(value - cuts.upper, cuts.lower - value) - self.margin
-
-    def violation(self, excess: Floats) -> float:
-        """The total of these excesses, over the limits that have no price."""
-        worst = np.zeros(len(self.keys))
-        np.maximum.at(worst, self.cuts.group, excess * (self.cuts.weight == 0))
-        return float(worst.sum())
-
-    def proposals(self, point: Point, values: Floats) -> dict[int, Proposal]:
-        """Each state's moves from another base point, given the values of those that were variables."""
-        proposals, first = {}, 0
+        excess, worst = np.maximum(value - cuts.upper, cuts.lower - value) - self.margin, np.zeros(len(self.keys))
+        np.maximum.at(worst, cuts.group, excess * (cuts.weight == 0))
         for k, (moves, chosen) in self.moves.items():
-            proposals[k] = Proposal(moves, moves.carried(self.grid, point))
+            proposals[k] = Proposal(moves, moves.carried(grid, point))
             proposals[k].values[chosen], first = values[first : first + len(chosen)], first + len(chosen)
-        return proposals
+        violation = worst.sum() + sum(one.excess(grid, point, own) @ (one.fine == 0) for one, own in proposals.values())
+        prices = cuts.weight.astype(float)
+        prices[prices > 0] *= [grid.prices[cuts.labels[k].family.name].rises[0] for k in np.flatnonzero(prices)]
+        return Forecast(excess, prices, float(violation), proposals)
+
+
+def by_period(run: Run, items: Iterable[tuple[int, T]]) -> dict[int, list[tuple[int, T]]]:
+    """Of items that begin with a state's position."""
+    groups, states = defaultdict(list), run.expanded.states
+    for item in items:
+        groups[states[item[0]].period].append(item)
+    return groups
 
 
 def worst_per_limit(responses: Mapping[int, Response], known: Iterable[Key], most: int, floor: float) -> list[Key]:
@@ -79,17 +99,26 @@ def worst_per_limit(responses: Mapping[int, Response], known: Iterable[Key], mos
     return list(zip(state[chosen].tolist(), limit[chosen].tolist(), strict=True))
 
 
-def linearised(run: Run, point: Point, responses: Mapping[int, Response], keys: Iterable[Key]) -> Linearisation:
-    """A state with moves also gets a row for each limit that binds them."""
-    grid, states = run.expanded.grid, run.expanded.states
+def linearised(
+    run: Run, point: Point, responses: Mapping[int, Response], keys: Iterable[Key]
+) -> dict[int, Linearisation]:
+    """For each period that has rows. A state with moves also gets a row for each limit that binds them."""
+    grid = run.expanded.grid
     limits: dict[int, list[int]] = defaultdict(list)
     for k, limit in sorted(keys):
         limits[k].append(limit)
     work = [(k, responses[k].point, np.array(limits[k])) for k in limits if responses[k].point is not None]
     count = max(sum(map(len, limits.values())), 1)
-    detail = Detail(int(np.clip(ROW_TERMS / count, 20, 120)), max(MOVE_TERMS // count, 30), run.tolerance, run.on_steps)
+    each = max(count // run.periods, 1)
+    detail = Detail(int(np.clip(ROW_TERMS / each, 20, 120)), max(MOVE_TERMS // each, 30), run.tolerance, run.on_steps)
     size = max(int(len(work) * min(BATCH / grid.size / count, 1 / 4 if grid.size * count > BATCH / 4 else 1)), 1)
     pieces = run.in_batches(partial(state_rows, detail), point, work, "linearising", size=size)
+    groups = by_period(run, ((piece.keys[0][0], piece) for piece in pieces if piece.keys))
+    return {t: _assembled(run, *run.around(own[0][0], point), [piece for _, piece in own]) for t, own in groups.items()}
+
+
+def _assembled(run: Run, expanded: ExpandedStudy, point: Point, pieces: list[Rows]) -> Linearisation:
+    grid, states = expanded.grid, expanded.states
     kept = [key for piece in pieces for key in piece.keys]
     values, lower, upper = (np.concatenate([np.zeros(0), *(one.sides[k] for one in pieces)]) for k in range(3))
     moves = {k: pair for piece in pieces for k, pair in piece.moves.items()}

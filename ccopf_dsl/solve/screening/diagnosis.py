@@ -50,35 +50,37 @@ def _probe(run: Run, start: Candidate) -> None:
 def try_alone(run: Run, start: Candidate, positions: Sequence[int]) -> None:
     """Enters in `run.trials` what the best dispatch for each of these outages achieves."""
     optimiser, remote = run.optimiser, run.optimiser.for_workers()
-    groups = _alike(start.only(k for k in positions if k not in run.trials))
+    groups = _alike(run, start.only(k for k in positions if k not in run.trials))
     trials: Iterator[dict[int, AloneTrial]] = (_trials(run, start.only(group)) for group in groups)
     if remote is not None:
-        task = partial(_apart, remote, run.leeway, run.pinned, run.corrective_steps)
-        trials = run.workers.map_in_time(task, start.point, [start.only(group).responses for group in groups])
+        task = partial(_apart, remote, run.leeway, run.corrective_steps)
+        pieces = [(start.only(group).responses, run.pins(group[0])) for group in groups]
+        trials = run.workers.map_in_time(task, start.point, pieces)
     for found in trials:
         run.trials |= found
         optimiser.budget.report(f"trying outages alone: {len(run.trials)} so far")
 
 
-def _alike(start: Candidate) -> list[list[int]]:
+def _alike(run: Run, start: Candidate) -> list[list[int]]:
     """The states in groups that pass the same limit furthest, so that one dispatch may well secure them all."""
     groups = defaultdict(list)
     for k in start.failing:
         response = start.responses[k]
-        groups[response.limits[response.excess.argmax()] if len(response.limits) else -1 - k].append(k)
+        limit = response.limits[response.excess.argmax()] if len(response.limits) else -1 - k
+        groups[run.expanded.states[k].period, limit].append(k)
     return [group[first : first + _GROUP] for group in groups.values() for first in range(0, len(group), _GROUP)]
 
 
 def _apart(
     optimiser: Optimiser,
     leeway: float,
-    pinned: Pins,
     steps: dict[int, Point] | None,
     expanded: ExpandedStudy,
     point: Point,
-    responses: dict[int, Response],
+    piece: tuple[dict[int, Response], Pins],
 ) -> dict[int, AloneTrial]:
     """Trials in a run of their own, as a worker can do them."""
+    responses, pinned = piece
     run = Run(Workers(expanded, 1), evolve(optimiser, notices=[]), leeway=leeway, pinned=pinned, corrective_steps=steps)
     form = extensive_form(expanded.grid, [run.base(point)])
     x = form.completed(form.start)

@@ -11,14 +11,13 @@ from attrs import evolve, frozen
 from ccopf_dsl.arrays import Floats, Ints
 from ccopf_dsl.formulate.form import NONE, ExtensiveForm
 from ccopf_dsl.formulate.options import StateOptions
-from ccopf_dsl.formulate.problem import extensive_form
 from ccopf_dsl.formulate.requirements.cuts import move_columns
 from ccopf_dsl.solve.active_set import descend
 from ccopf_dsl.solve.corrective import SOFT, loosened
 from ccopf_dsl.solve.optimiser import Attempt
 from ccopf_dsl.solve.responses import determined_by_flow
 from ccopf_dsl.solve.run import Candidate, Run
-from ccopf_dsl.solve.screening.cuts import Key, Linearisation, linearised, worst_per_limit
+from ccopf_dsl.solve.screening.cuts import NO_ROWS, Key, Linearisation, by_period, linearised, worst_per_limit
 from ccopf_dsl.solve.tuning import (
     EXTENSIVE_SIZE,
     LEAST_DAMPING,
@@ -68,20 +67,23 @@ class Master:
             "vm": base.energised.pv_buses,
             "q": np.zeros(len(grid.unit_bus), bool),
         }
-        self._leverage = np.concatenate([grid.quantities[name].leverage * at for name, at in held.items()])
+        self._leverage = np.concatenate(
+            [grid.quantities[name].leverage * np.tile(at, run.periods) for name, at in held.items()]
+        )
 
     def step(self, current: Candidate, price: float, proximal_weight: float) -> Step | None:
         """None if the solver gave no point."""
         run, grid = self.run, self.run.expanded.grid
-        linearisation = self._linearised(current)
-        free = linearisation.cuts.moves
-        here, leverage = np.r_[grid.vector(current.point), free.now], np.r_[self._leverage, grid.leverage[free.at]]
-        weights = proximal_weight + np.repeat([0, LEAST_DAMPING * price], [len(self._leverage), len(free.at)])
+        parts = self._linearised(current)
+        cuts = {period: one.cuts for period, one in parts.items()}
+        here = np.concatenate([grid.vector(current.point), *(one.moves.now for one in cuts.values())])
+        leverage = np.concatenate([self._leverage, *(grid.leverage[one.moves.at] for one in cuts.values())])
+        weights = proximal_weight + LEAST_DAMPING * price * (np.arange(len(here)) >= len(self._leverage))
         states = [run.base(current.point), *(self._whole_state(k, current) for k in self.whole)]
 
         def solve(chosen: Sequence[StateOptions]) -> Attempt:
-            form = extensive_form(grid, chosen, cost_weight=self.cost_weight, price=price, cuts=linearisation.cuts)
-            columns = np.concatenate([*form.states[0].columns.values(), *move_columns(form)])
+            form = run.form(chosen, cuts, cost_weight=self.cost_weight, price=price)
+            columns = np.concatenate([*form.base.columns.values(), *move_columns(form)])
             form = evolve(form, allowance=self.gain / 2 * price * form.violation)
             near = self._last[1] if self._last and self._last[0] == price else None
             # Where violations stay, each step changes the multipliers too much for the last ones to help.
@@ -93,28 +95,27 @@ class Master:
         attempt = descend(states, solve, VIOLATION_GAIN, most=1)[0]
         if not attempt.feasible or run.optimiser.budget.spent():
             return None
-        moves = attempt.x[move_columns(attempt.form)[0]]
-        proposals = linearisation.proposals(attempt.points[0], moves)
+        point, forecasts = attempt.form.base.point(attempt.x), [NO_ROWS]
+        for one, columns in zip(parts.values(), move_columns(attempt.form), strict=True):
+            forecasts.append(one.forecast(run.around(one.keys[0][0], point)[1], attempt.x[columns]))
+        proposals = {k: proposal for one in forecasts for k, proposal in one.proposals.items()}
         trial = run.assess(attempt, list(current.responses), self.whole, proposals)
-        predicted, cuts = linearisation.excess(trial.point, moves), linearisation.cuts
-        errors = np.maximum(trial.excesses(linearisation.keys) - np.maximum(predicted, 0), 0)
-        violation = linearisation.violation(predicted) + sum(trial.responses[k].strain for k in self.whole)
-        violation += sum(one.excess(grid, trial.point, values) @ (one.fine == 0) for one, values in proposals.values())
-        prices = [grid.prices[cuts.labels[k].family.name].rises[0] for k in np.flatnonzero(cuts.weight)]
-        priced_error = float((errors * cuts.weight)[cuts.weight > 0] @ prices)
+        keys = [key for one in parts.values() for key in one.keys]
+        predicted, prices = (np.concatenate([one[field] for one in forecasts]) for field in (0, 1))
+        errors = np.maximum(trial.excesses(keys) - np.maximum(predicted, 0), 0)
+        violation = sum(one.violation for one in forecasts) + sum(trial.responses[k].strain for k in self.whole)
         move = (grid.vector(trial.point) - grid.vector(current.point)) * self._leverage
-        return Step(
-            current, trial, linearisation.keys, predicted, errors * (cuts.weight == 0), violation, priced_error, move
-        )
+        return Step(current, trial, keys, predicted, errors * (prices == 0), violation, float(errors @ prices), move)
 
     def promote(self, current: Candidate) -> bool:
         """Takes in whole the worst states that fail even with their moves, since their rows are many and dense."""
         grid, states = self.run.expanded.grid, self.run.expanded.states
-        room = WHOLE_BUSES // grid.size * (2 if self.whole else 1) - len(self.whole)
+        room = WHOLE_BUSES // grid.size * self.run.periods * (2 if self.whole else 1) - len(self.whole)
         failing = (k for k in current.only(self.by_rows).failing if current.responses[k].point is not None)
         chosen = [k for k in failing if not determined_by_flow(grid, states[k])][: max(room, 0)]
-        self.by_rows, self.whole = [k for k in self.by_rows if k not in chosen], self.whole + chosen
-        for key in [key for key in self.rows if key[0] in chosen]:
+        leaving = set(chosen)
+        self.by_rows, self.whole = [k for k in self.by_rows if k not in leaving], self.whole + chosen
+        for key in [key for key in self.rows if key[0] in leaving]:
             del self.rows[key]
         return bool(chosen)
 
@@ -125,13 +126,16 @@ class Master:
             if self.rows[key] >= PATIENCE - 1:
                 del self.rows[key]
 
-    def _linearised(self, current: Candidate) -> Linearisation:
+    def _linearised(self, current: Candidate) -> dict[int, Linearisation]:
         responses = {k: current.responses[k] for k in self.by_rows if k in current.responses}
-        fresh = worst_per_limit(responses, self.rows, self.states_per_limit, self.run.tolerance / 10)
-        self.rows.update(dict.fromkeys(fresh[: max(MOST_ROWS - len(self.rows), MOST_ROWS // 50)], 0))
-        linearisation = linearised(self.run, current.point, responses, self.rows)
-        self.rows.update({key: 0 for key in linearisation.keys if key not in self.rows})
-        return linearisation
+        most, fresh = MOST_ROWS * self.run.periods, []
+        known = by_period(self.run, self.rows)
+        for period, own in by_period(self.run, responses.items()).items():
+            fresh += worst_per_limit(dict(own), known[period], self.states_per_limit, self.run.tolerance / 10)
+        self.rows.update(dict.fromkeys(fresh[: max(most - len(self.rows), most // 50)], 0))
+        parts = linearised(self.run, current.point, responses, self.rows)
+        self.rows.update({key: 0 for one in parts.values() for key in one.keys if key not in self.rows})
+        return parts
 
     def _whole_state(self, k: int, current: Candidate) -> StateOptions:
         options, response = self.run.state(k, current, SOFT), current.responses[k]

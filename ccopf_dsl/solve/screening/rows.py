@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from attrs import evolve
 from scipy import sparse
 
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Sparse
@@ -47,7 +48,10 @@ def state_rows(
     for number, point in enumerate(restored(flows, states, [point for _, point, _ in work], detail.tolerance)):
         state, own = states[number], None
         if not determined_by_flow(expanded.grid, state):
-            own = Moves.of(expanded.grid, state, base, point, on_steps=detail.on_steps)
+            # A schedule's master problem knows what a store can sustain, and is not to be bound by what it can now.
+            own = Moves.of(
+                expanded.grid, evolve(state, limits=expanded.grid.emergency), base, point, on_steps=detail.on_steps
+            )
             # With no other limit, the row of a voltage keeps the state's moves in the problem.
             rows = rows_for(flows, state, own, limits[number])
             limits[number] = rows if len(rows) else np.flatnonzero(state.energised.live)[:1]

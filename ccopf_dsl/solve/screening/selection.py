@@ -22,7 +22,7 @@ def screened(run: Run, start: Candidate) -> Candidate:
     corrective = {k for k in by_rows if not determined_by_flow(grid, states[k])}
     rows: dict[Key, int] = {}
     tried = {k for k in start.responses if states[k].energised.sourceless.any()}
-    best, rescues, restarts, room = start, 0, 0, WHOLE_BUSES // grid.size
+    best, rescues, restarts, room = start, 0, 0, WHOLE_BUSES // grid.size * run.periods
     if not run.by_moves:
         run.by_moves, unsettled = True, [k for k in corrective if not start.responses[k].settled]
         best = run.candidate(start.attempt, start.responses | run.flows(start.point, sorted(unsettled)))
@@ -91,7 +91,7 @@ def _gains(better: Candidate, rough: Candidate) -> bool:
 def _unsettled_at_best(run: Run, best: Candidate, tried: set[int]) -> tuple[Candidate, list[int]]:
     """The next few states that fail or cost even at their best response, and the candidate with what that taught."""
     responses = dict(best.responses)
-    most = max(4, EXTENSIVE_SIZE // run.expanded.grid.size // 2)
+    most = max(4, EXTENSIVE_SIZE // run.expanded.grid.size // 2) * run.periods
     unsettled: list[int] = []
     questions = [k for k in run.needing_corrective_solve(responses) if k not in tried]
     for first in range(0, len(questions), most):

@@ -1,0 +1,79 @@
+"""`ccopf schedule`: its flags as a `Schedule`, and its outputs."""
+
+import gc
+from argparse import Namespace
+from typing import Any
+
+from attrs import fields
+
+from ccopf_dsl.cli import console, spelling
+from ccopf_dsl.cli.case import described_study
+from ccopf_dsl.cli.outputs import STANDARD_OUTPUT, admit_outputs, write_outputs
+from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.storage import Storage
+from ccopf_dsl.errors import InputError, refuse
+from ccopf_dsl.present.schedule.summary import summary
+from ccopf_dsl.present.schedule.tables import FILES
+from ccopf_dsl.results.answer import Status
+from ccopf_dsl.schedule import Schedule
+
+_RUN = ("backend", "time_limit", "savings", "tolerance", "cluster", "workers")
+_SIDES = ("charge_efficiency", "discharge_efficiency")
+
+
+def run(options: Namespace) -> int:
+    schedule, inputs = _described(options)
+    admit_outputs(options, inputs, FILES)
+    for notice in (*schedule.study.network.notices, *schedule.doubts()):
+        console.notice(notice)
+    result = schedule.solve(**{name: value for name in _RUN if (value := getattr(options, name)) is not None})
+    gc.freeze()
+    for notice in result.notices:
+        console.notice(notice)
+    unwritten = write_outputs(options, result)
+    console.show(result.to_json().rstrip() if options.json == STANDARD_OUTPUT else summary(result, notices=False))
+    refuse(unwritten)
+    return 0 if result.status == Status.SECURE else 1
+
+
+def _described(options: Namespace) -> tuple[Schedule, list[str]]:
+    """Flags add to the `schedule` of a script, if it has one."""
+    scripted: list[Schedule] = []
+    study, inputs = described_study(options, scripted)
+    network, own = study.network, scripted[0].storage if scripted else ()
+    for text in options.ramp:
+        network = _with_ramp(text, network)
+    taken = {store.id for store in (*own, *network.storage)}
+    ids = (id for k in range(1, len(taken) + len(options.storage) + 1) if (id := f"b{k}") not in taken)
+    stores = [_store(text, id, network) for text, id in zip(options.storage, ids, strict=False)]
+    given = {
+        name: value for name in ("profile", "hours", "backup_minutes") if (value := getattr(options, name)) is not None
+    }
+    given |= {"study": study.replace(network=network), "storage": [*own, *stores]}
+    if scripted:
+        return scripted[0].replace(**given), [*inputs, *filter(None, [options.profile])]
+    if options.profile is None:
+        raise InputError("a schedule needs a profile; give --profile FILE, with a row for each period")
+    return Schedule(**given), [*inputs, options.profile]
+
+
+def _with_ramp(text: str, network: Network) -> Network:
+    id, colon, rate = text.rpartition(":")
+    with spelling.blaming(f"--ramp {text}"):
+        if not colon:
+            raise InputError("write the generator and its MW a minute, as in 1:0.5")
+        return network.with_generators(
+            spelling.element_id(id, network.tables.generators), ramp=spelling.number_or_word(rate)
+        )
+
+
+def _store(text: str, id: str, network: Network) -> Storage:
+    with spelling.blaming(f"--storage {text}"):
+        given = spelling.options("a store", text, ["efficiency", *(field.name for field in fields(Storage))])
+        if missing := [name for name in ("bus", "energy", "power") if name not in given]:
+            raise InputError(f"it has no {' and no '.join(missing)}; write at least bus=6,energy=120,power=30")
+        if "efficiency" in given:
+            given = dict.fromkeys(_SIDES, given.pop("efficiency")) | given
+        id, bus = given.pop("id", id), spelling.element_id(given.pop("bus"), network.tables.buses)
+        figures: dict[str, Any] = {name: spelling.number_or_word(value) for name, value in given.items()}
+        return Storage(id, bus, **figures)

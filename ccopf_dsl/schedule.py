@@ -1,0 +1,238 @@
+"""`Schedule` and `ScheduleResult`, as users meet them. The work is elsewhere."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+from attrs import evolve, field, fields, frozen
+
+from ccopf_dsl.describe.objectives import sign_of
+from ccopf_dsl.describe.profile import Profile
+from ccopf_dsl.describe.schedule import ScheduleDescription
+from ccopf_dsl.describe.storage import Storage
+from ccopf_dsl.describe.values import Id, as_tuple, listed
+from ccopf_dsl.errors import InputError, refuse
+from ccopf_dsl.files.output import write_atomically
+from ccopf_dsl.files.text import FilePath, as_path
+from ccopf_dsl.results.answer import Answer, Status
+from ccopf_dsl.results.schedule import ScheduleAnswer, StoreResult
+from ccopf_dsl.results.storage import saved_bytes
+from ccopf_dsl.solve.backend import Backend
+from ccopf_dsl.solve.conclusion import Repeat
+from ccopf_dsl.solve.interrupts import budget_of
+from ccopf_dsl.solve.optimiser import Optimiser
+from ccopf_dsl.solve.registry import BUILT_IN, usable_backend
+from ccopf_dsl.study import TOLERANCE, Result, Study, option_faults, place_faults
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _profile(given: Any) -> Profile:
+    from ccopf_dsl.files.profiles import as_profile
+
+    return as_profile(given)
+
+
+@frozen
+class Schedule(ScheduleDescription):
+    """A `study` in each period of a `profile`, linked by the generators' ramps and by `storage`.
+
+    The profile is the path of a .csv or .xlsx file, a DataFrame, or columns by name. It has a row for each period: a
+    label, then any of `load` (a factor), `load:BUS` (MW) and `gen:ID` (available MW). A period lasts `hours`: by
+    default what the labels show, or else 1. Under a corrective rule a store may move after an outage, to an output
+    that its energy can sustain for `backup_minutes`.
+    """
+
+    study: Study
+    profile: Profile = field(converter=_profile)
+    storage: tuple[Storage, ...] = field(default=(), converter=as_tuple)
+    hours: float | None = None
+
+    def solve(
+        self,
+        backend: str | Backend = BUILT_IN,
+        *,
+        time_limit: float | None = None,
+        savings: bool = False,
+        tolerance: float = TOLERANCE,
+        cluster: Any = None,
+        workers: int | None = None,
+    ) -> "ScheduleResult":
+        """The best schedule found that is secure in every period or, failing that, the one of least violation.
+
+        With `savings` it is solved again without each store, to tell what that one `saved`. The rest is as in
+        `Study.solve`.
+        """
+        from ccopf_dsl.solve.schedule.verbs import scheduled
+
+        refuse([*option_faults(tolerance, time_limit), *place_faults(workers, cluster)])
+        if savings not in (True, False):
+            raise InputError(f"solve: savings is {savings!r}; give True or False")
+        with budget_of(math.inf if time_limit is None else time_limit) as budget:
+            solver = usable_backend(backend)
+
+            def solved(schedule: Schedule) -> ScheduleAnswer:
+                return scheduled(schedule, Optimiser(solver, budget, tolerance), cluster, workers)
+
+            answer = solved(self)
+            for k, store in enumerate(self.stores if savings and answer.status == Status.SECURE else ()):
+                without = None if budget.spent() else solved(self._without(store))
+                answer = evolve(_with_saving(answer, k, without), seconds=budget.elapsed())
+        return _result(answer)
+
+    def _without(self, store: Storage) -> "Schedule":
+        """It stays as one of no size, since limits and outages may name a network's own."""
+        none = Storage(store.id, store.bus, 0.0, 0.0)
+        return self.replace(storage=[none if one is store else one for one in self.stores])
+
+
+@frozen(kw_only=True, unsafe_hash=False)
+class Period(Result):
+    """The result of one period's study, in which each store is a `scheduled` unit."""
+
+    name: str
+
+
+@frozen(kw_only=True, unsafe_hash=False)
+class ScheduleResult(ScheduleAnswer):
+    """The checked answer to a schedule, with the ways to show and store it."""
+
+    periods: tuple[Period, ...] = field(repr=False)
+
+    def period(self, name: str) -> Period:
+        """The period with this label, such as "18:00"."""
+        found = [period for period in self.periods if period.name == str(name)]
+        if len(found) > 1:
+            raise InputError(f"{len(found)} periods are called {name!r}; take one from `periods` by its position")
+        if not found:
+            raise InputError(f"there is no period {name!r}; the periods are {listed(self.names)}")
+        return found[0]
+
+    def store(self, id: Id) -> StoreResult:
+        for store in self.storage:
+            if store.id == id:
+                return store
+        raise InputError(
+            f"there is no store {id!r}; the stores are {listed([one.id for one in self.storage]) or 'none'}"
+        )
+
+    def summary(self) -> str:
+        """The answer in one screen: verdict, cost, what fails, the stores, curtailment and the periods."""
+        from ccopf_dsl.present.schedule.summary import summary
+
+        return summary(self)
+
+    def __str__(self) -> str:
+        return str(self.summary())
+
+    def period_table(self) -> "pd.DataFrame":
+        """One row for each period: status, cost, load, generation, storage, curtailment, price and worst loading."""
+        return self._table("periods").set_index("period")
+
+    def dispatch_table(self) -> "pd.DataFrame":
+        """The MW of each generator (columns) in each period's base state."""
+        return self._wide("dispatch", "generator", "p")
+
+    def price_table(self) -> "pd.DataFrame":
+        """The nodal price of each bus (columns) in each period, in $/MWh; NaN where there is none."""
+        return self._wide("prices", "bus", "price")
+
+    def storage_table(self) -> "pd.DataFrame":
+        """One row for each period and store: its output, its energy at the period's end, and the price at its bus."""
+        return self._table("storage")
+
+    def savings_table(self) -> "pd.DataFrame":
+        """One row for each store: the energy that it took and gave, and what that saved."""
+        return self._table("savings").set_index("store")
+
+    def curtailment_table(self) -> "pd.DataFrame":
+        """One row for each period and generator with a profile: the MW available, used and curtailed."""
+        return self._table("curtailment")
+
+    def state_table(self) -> "pd.DataFrame":
+        """`Result.state_table` of every period."""
+        return self._table("states").set_index(["period", "state"])
+
+    def violation_table(self) -> "pd.DataFrame":
+        """`Result.violation_table` of every period. Ramps and stored energy are judged in the base state."""
+        return self._table("violations")
+
+    def write_tables(self, folder: FilePath) -> None:
+        """Write tidy CSV files into `folder`, with units in their headers."""
+        from ccopf_dsl.present.schedule.tables import write_tables
+
+        write_tables(self, as_path(folder))
+
+    def write_report(self, path: FilePath) -> None:
+        """Write one self-contained HTML page: the verdict, the plot of the day, and its tables."""
+        from ccopf_dsl.present.schedule.report import page
+
+        write_atomically(as_path(path), page(self))
+
+    def _repr_html_(self) -> str:
+        from ccopf_dsl.present.schedule.report import fragment
+
+        return fragment(self)
+
+    def to_json(self) -> str:
+        """The result and its schedule, in the format ccopf-schedule/1."""
+        from ccopf_dsl.results.stored_schedule import to_json
+
+        return to_json(self)
+
+    def save(self, path: FilePath) -> None:
+        """Write `to_json()` to a file."""
+        write_atomically(path, self.to_json())
+
+    @staticmethod
+    def from_json(text: str | bytes) -> "ScheduleResult":
+        """The result that `to_json` gave this text for. Nothing in it is executed."""
+        return _loaded(text, "the text")
+
+    @staticmethod
+    def load(path: FilePath) -> "ScheduleResult":
+        """The result that `save` or `--json` wrote to this file."""
+        return _loaded(saved_bytes(as_path(path)), str(path))
+
+    def _table(self, name: str) -> "pd.DataFrame":
+        from ccopf_dsl.present.schedule.tables import TABLES
+
+        return TABLES[name](self).frame()
+
+    def _wide(self, table: str, element: str, value: str) -> "pd.DataFrame":
+        import pandas as pd
+
+        rows = self._table(table)
+        values = rows[value].to_numpy(float).reshape(len(self.periods), -1)
+        ids = pd.Index(rows[element][: values.shape[1]], name=element)
+        return pd.DataFrame(values, pd.Index(self.names, name="period"), ids)
+
+
+def _with_saving(answer: ScheduleAnswer, k: int, without: ScheduleAnswer | None) -> ScheduleAnswer:
+    """With what store k saved, or with a notice of why that is not known."""
+    store = answer.storage[k]
+    if without is None or without.stopped:
+        notice = f"the run ended before the schedule was solved without store {store.id}"
+    elif without.status != Status.SECURE:
+        failing = [name for name, one in zip(answer.names, without.periods, strict=True) if one.status != Status.SECURE]
+        notice = f"store {store.id} saves more than money: without it, nothing secure was found for {listed(failing)}"
+    else:
+        saved = sign_of(answer.schedule.study.objective) * ((without.objective or 0.0) - (answer.objective or 0.0))
+        return evolve(answer, storage=(*answer.storage[:k], evolve(store, saved=saved), *answer.storage[k + 1 :]))
+    return evolve(answer, notices=(*answer.notices, notice))
+
+
+def _loaded(text: str | bytes, source: str) -> ScheduleResult:
+    from ccopf_dsl.results.stored_schedule import from_json
+
+    return _result(from_json(text, source, (Schedule, Study), Repeat))
+
+
+def _result(answer: ScheduleAnswer) -> ScheduleResult:
+    def facts(value: Any, kind: Any) -> dict[str, Any]:
+        return {one.name: getattr(value, one.name) for one in fields(kind)}
+
+    periods = tuple(
+        Period(name=name, **facts(one, Answer)) for name, one in zip(answer.names, answer.periods, strict=True)
+    )
+    return ScheduleResult(**facts(evolve(answer, periods=periods), ScheduleAnswer))

@@ -1,0 +1,81 @@
+"""Hands the checked periods to the check of their links, and gathers the answer."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+from attrs import evolve
+
+from ccopf_dsl.describe.objectives import sign_of
+from ccopf_dsl.describe.schedule import ScheduleDescription
+from ccopf_dsl.describe.values import listed
+from ccopf_dsl.results.answer import Answer, Status
+from ccopf_dsl.results.schedule import ScheduleAnswer, StoreResult
+from ccopf_dsl.results.state import StateResult, Verdict
+from ccopf_dsl.solve.conclusion import status_of
+from ccopf_dsl.solve.optimiser import Optimiser
+from ccopf_dsl.verify.schedule import LinkCheck
+from ccopf_dsl.verify.violation import Violation
+
+
+def concluded(
+    schedule: ScheduleDescription, periods: Sequence[Answer], optimiser: Optimiser, bound: float | None, **facts: Any
+) -> ScheduleAnswer:
+    """`bound` is on the sum of the periods' objectives, and `facts` are further fields of the answer."""
+    check = LinkCheck(schedule, [period.base.stored for period in periods], optimiser.tolerance)
+    periods = [_with_links(check, t, period) for t, period in enumerate(periods)]
+    answer = ScheduleAnswer(
+        periods=tuple(periods),
+        storage=tuple(_stores(schedule, check, periods)),
+        backend=optimiser.backend.name,
+        solvers=tuple(dict.fromkeys([*optimiser.solvers, *(name for one in periods for name in one.solvers)])),
+        seconds=optimiser.budget.elapsed(),
+        tolerance=optimiser.tolerance,
+        notices=tuple(dict.fromkeys([*_notices(schedule, periods), *schedule.doubts(), *optimiser.notices])),
+        schedule=schedule,
+        **facts,
+    )
+    if bound is None:
+        return answer
+    sign, bound, objective = sign_of(schedule.study.objective), bound * answer.hours, answer.objective
+    if answer.status == Status.SECURE and objective is not None and sign * bound > sign * objective:
+        # Within the check's tolerance a point may be better than the bound; beyond that, the bound is wrong.
+        return evolve(answer, bound=objective if abs(bound - objective) <= 1e-4 * (1 + abs(objective)) else None)
+    return evolve(answer, bound=bound)
+
+
+def _with_links(check: LinkCheck, t: int, period: Answer) -> Answer:
+    """A state that keeps no arrays is a power flow's, in which no store moves."""
+    base, *after = period.states
+    states = [
+        _with(base, check.base(t)),
+        *(_with(one, check.after(t, one.stored)) if one.stored else one for one in after),
+    ]
+    return evolve(period, states=tuple(states), status=status_of(period.study, states)) if base.solved else period
+
+
+def _with(state: StateResult, found: Iterable[Violation]) -> StateResult:
+    if not (more := tuple(found)):
+        return state
+    violations = sorted((*state.violations, *more), key=attrgetter("per_unit"), reverse=True)
+    return evolve(state, verdict=Verdict.VIOLATED, violations=tuple(violations))
+
+
+def _stores(schedule: ScheduleDescription, check: LinkCheck, periods: Sequence[Answer]) -> Iterator[StoreResult]:
+    buses = schedule.study.network.tables.buses
+    for k, store in enumerate(schedule.stores):
+        prices = [one.prices.p[buses.position[store.bus]] if one.prices else np.nan for one in periods]
+        value = float(schedule.period_hours * check.p[:, k] @ prices)
+        series = {"p": check.p[:, k], "q": check.q[:, k], "energy": check.energy[1:, k]}
+        yield StoreResult(id=store.id, value=value if np.isfinite(value) else None, saved=None, **series)
+
+
+def _notices(schedule: ScheduleDescription, periods: Sequence[Answer]) -> Iterator[str]:
+    """Each once, with its periods unless all have it."""
+    names = defaultdict(list)
+    for name, period in zip(schedule.profile.labels, periods, strict=True):
+        for notice in period.notices:
+            names[notice].append(name)
+    return (notice if len(own) == len(periods) else f"at {listed(own)}: {notice}" for notice, own in names.items())

@@ -1,0 +1,172 @@
+"""Profiles, however they were saved, and the cell that each fault names."""
+
+import datetime
+import re
+
+import pandas as pd
+import pytest
+from days import SOLAR
+from openpyxl import Workbook
+
+from ccopf_dsl import InputError, Schedule, Study
+
+STUDY = Study(SOLAR)
+COLUMNS = {"load": (0.62, 0.58, 1.0), "gen:4": (0.0, 4.5, 1250.0)}
+HOURS = [f"{hour:02}:00" for hour in range(24)]
+
+
+def saved(tmp_path, text, encoding="utf-8", **options):
+    (tmp_path / "day.csv").write_bytes(text.encode(encoding))
+    return Schedule(STUDY, tmp_path / "day.csv", **options)
+
+
+def columns(schedule):
+    return {column.name: column.values for column in schedule.profile.columns}
+
+
+def labelled(labels, hours=None):
+    return Schedule(STUDY, {"period": labels, "load": [1] * len(labels)}, hours=hours)
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("period,load,gen:4\n00:00,0.62,0\n01:00,0.58,4.5\n02:00,1,1250\n", "utf-8-sig"),
+        (
+            "Lastgang März;;\r\n\r\nZeit;Load;Gen:4 (MW)\r\n0:00;0,62;0\r\n1:00;0,58;4,5\r\n2:00;1;1.250\r\n;;\r\n",
+            "cp1252",
+        ),
+        ("hour\tload\tgen:4\n1\t62%\t0\n2\t58 %\t4,5\n3\t100%\t1 250\n", "utf-16"),
+        ('Load\nt, load, gen: 4,\nnight,"0,62",0,\ndawn,"0,58","4,5",\nnoon,1,"1.250,0",\n', "utf-8"),
+        (
+            'date,time,load,gen:4\n3/12/2026,11:00 PM,.62,0\n3/13/2026,12:00 AM,.58,4.5\n3/13/2026,1:00 AM,1,"1,250"',
+            "ascii",
+        ),
+        ("gen:4;load;period\n0;0.62;1\n4.5;0.58;2\n1250;1;3", "ascii"),
+        ("date,hour,load,gen:4\n2026-01-01,23,0.62,0\n2026-01-01,24,0.58,4.5\n2026-01-02,1,1,1250", "ascii"),
+        ("load gen:4\n0.62 0\n0.58  4.5\n1 1.25e3\n", "ascii"),
+        (",period,load,gen:4\n0,a,0.62,0\n1,b,0.58,4.5\n2,c,1,1250\n", "ascii"),
+    ],
+)
+def test_text_reads_the_same(tmp_path, text, encoding):
+    schedule = saved(tmp_path, text, encoding)
+    assert (columns(schedule), schedule.period_hours) == (COLUMNS, 1)
+
+
+def test_workbooks_and_frames_read_the_same(tmp_path):
+    book = Workbook()
+    times = [datetime.time(0, minute) for minute in (0, 15, 30)]
+    for row in [
+        ["A made-up day"],
+        [],
+        [None, "time", *COLUMNS],
+        *zip([None] * 3, times, *COLUMNS.values(), strict=True),
+    ]:
+        book.active.append(row)
+    book.save(tmp_path / "day.xlsx")
+    stamps = pd.date_range("2026-06-01", periods=3, freq="15min", tz="UTC")
+    for profile in (tmp_path / "day.xlsx", pd.DataFrame(COLUMNS, stamps), pd.DataFrame({"time": times, **COLUMNS})):
+        schedule = Schedule(STUDY, profile)
+        assert (columns(schedule), schedule.period_hours) == (COLUMNS, 0.25)
+        assert schedule.profile.labels[1] in ("00:15", "2026-06-01 00:15+00:00")
+
+
+@pytest.mark.parametrize(
+    ("labels", "given", "hours"),
+    [
+        (["23:30", "24:00", "00:30"], None, 0.5),
+        (["00:00-01:00", "01:00-02:00"], None, 1),
+        (["30.06.2026", "01.07.2026", "02.07.2026"], None, 24),
+        (["01/02/2026", "02/02/2026"], 24, 24),
+        (["01/02/2026", "01/03/2026"], None, 24),
+        (["2026-01-01T00:00Z", "2026-01-01T02:00Z"], None, 2),
+        ([1, 2, 3], 0.25, 0.25),
+        ([0, 15, 30], 0.25, 0.25),
+        (["0,25", "0,5", "0,75"], None, 0.25),
+        (["HE01", "HE02"], None, 1),
+        (["1 AM", "2 AM"], None, 1),
+    ],
+)
+def test_labels_give_the_length_of_a_period(labels, given, hours):
+    assert labelled(labels, given).period_hours == hours
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        HOURS[:2] + HOURS[3:],
+        HOURS[:3] + HOURS[2:],
+        [*HOURS[:2], "02:00 A", "02:00 B", *HOURS[3:]],
+        [f"29.03.2026 {hour}" for hour in HOURS[:1] + HOURS[2:]],
+        [f"2026-11-01 {hour}" for hour in HOURS[:2] + HOURS[1:]],
+        [f"{hour[:3]}{minute}" for hour in HOURS[:3] + HOURS[2:] for minute in ("00", "30")],
+    ],
+)
+def test_a_day_of_23_or_25_hours(labels):
+    schedule = labelled(labels)
+    (notice,) = schedule.doubts()
+    assert f"that day has {len(labels) * schedule.period_hours:g} hours" in notice
+
+
+def test_offsets_need_no_guess():
+    labels = ["2026-10-25 02:00+02:00", "2026-10-25 02:00+01:00", "2026-10-25 03:00+01:00"]
+    assert not list(labelled(labels, 1).doubts())
+
+
+@pytest.mark.parametrize(
+    ("text", "hours", "message"),
+    [
+        ("t,load,wind\n1,1,2", 1, "line 1, column wind: this column is unknown"),
+        ("t,load,gen4\n1,1,2", 1, "column gen4: this column is unknown (did you mean 'gen:4'?)"),
+        ("gen4,load\n1,1\n2,1", 1, "column gen4: this column is unknown"),
+        ("t,lod\n1,1", 1, "there is no header"),
+        ("t,gen:9\n1,1", 1, "line 1, column gen:9: the network has no generator 9"),
+        ("t,load:99\n1,1", 1, "column load:99: the network has no bus 99"),
+        ("t,load,Load\n1,1,1", 1, "column load: it is given twice"),
+        ("t,load\n", 1, "there is no period"),
+        ("title\nt,load,gen:4\n1,1,2\n2,,3", 1, "line 4, column load: 2 has no value"),
+        ("t,load,gen:4\n1,1,2\n2,1", 1, "line 3, column gen:4: 2 has no value"),
+        ("t,load\n1,#N/A", 1, "line 2, column load: 1 has '#N/A', which is no number"),
+        ("t,load\n1,nan", 1, "which is no number"),
+        ("t,load\n1,1e999", 1, "line 2, column load: 1 has inf"),
+        ("t,gen:4\n1,-5", 1, "line 2, column gen:4: 1 has -5.0; give the available MW"),
+        ("t,load\n1,0,62", 1, "line 2: '62' stands under no heading"),
+        ("t,load\n1,1\n,1", 1, "line 3, column t: the label is missing"),
+        ("t,load\n0:00,1\n1:00,1\n3:00,1", None, "line 4, column t: '3:00' leaves a gap after '1:00'"),
+        ("t,load\n1,1\n2,1\n4,1", 1, "line 4, column t: '4' leaves a gap after '2'"),
+        ("t,load\n1,1\n2,1\n2,1", 1, "line 4, column t: '2' repeats"),
+        ("t,load\n0:00,1\n2:00,1\n1:00,1\n3:00,1", None, "line 4, column t: '1:00' does not follow '2:00'"),
+        ("t,load\n0:00,1\n0:15,1", 1, "line 3, column t: '0:15' is 0.25 h after '0:00', but hours is 1"),
+        ("t,load\n0,1\n15,1", None, "line 3, column t: '15' is 15 after '0', in no known unit"),
+        ("t,load\n0:00,1\n1:00,1\nTotal,2", 1, "line 4, column t: 'Total' is no label like '0:00'"),
+    ],
+)
+def test_a_fault_names_its_cell(tmp_path, text, hours, message):
+    with pytest.raises(InputError, match=re.escape(message)):
+        saved(tmp_path, text, hours=hours)
+
+
+@pytest.mark.parametrize("labels", [HOURS[:5] + HOURS[6:], [f"2026-06-07 {hour}" for hour in HOURS[:2] + HOURS[3:]]])
+def test_another_missing_hour_is_a_gap(labels):
+    with pytest.raises(InputError, match="leaves a gap"):
+        labelled(labels)
+
+
+def test_a_comma_that_could_be_either_gets_a_notice(tmp_path):
+    schedule = saved(tmp_path, "t;gen:4\n1;1,250\n")
+    assert columns(schedule) == {"gen:4": (1.25,)}
+    assert "1,250 is read as 1.250" in next(schedule.doubts())
+
+
+def test_a_frame_names_its_row():
+    with pytest.raises(InputError, match="the profile, row 01:00, column load: 01:00 has no value"):
+        Schedule(STUDY, pd.DataFrame({"load": [1, None]}, ["00:00", "01:00"]))
+
+
+def test_a_period_has_its_loads_and_its_sun():
+    schedule = Schedule(STUDY, {"load": [0.5], "load:2": [43.4], "load:7": [3], "gen:4": [120]})
+    network = schedule.periods[0].network
+    loads = [(bus.p_load, bus.q_load) for bus in map(network.bus, (2, 3, 7))]
+    assert loads == [(43.4, pytest.approx(25.4)), (47.1, 9.5), (3, 0)]
+    assert network.generator(4).p_max == 120
+    assert list(schedule.doubts()) == ["generator 4 has up to 120 MW available, above its p_max of 100 MW"]
