@@ -46,7 +46,7 @@ def search(run: Run) -> SearchResult:
     expanded, optimiser, found = run.expanded, run.optimiser, SearchResult()
     if not optimiser.formulation.screens:
         # Such a backend takes the study whole, or refuses it before any work is done.
-        states = [expanded.states[k] for k in expanded.solvable]
+        states = [expanded.states[k] for k in run.kept]
         options = [StateOptions(state, active_set=ActiveSet.unsaturated(state)) for state in states]
         optimiser.admit(run.form([run.base(), *options]))
 

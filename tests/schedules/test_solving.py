@@ -88,6 +88,14 @@ def test_a_store_goes_one_way_at_a_time_even_at_a_negative_price(price, wind, in
     assert result.cost == pytest.approx(exact_cost([100] * len(wind), wind, price, store, hours), rel=1e-5)
 
 
+def test_a_global_search_bounds_the_whole_schedule():
+    store, wind = Storage("b", 2, energy=40, power=30, **LOSSY), [200, 0]
+    result = Schedule(Study(town()), {"gen:wind": wind}, store, hours=2).solve(Gurobi(time_limit=0.5))
+    assert result.cost == pytest.approx(exact_cost([100, 100], wind, 0, store, 2), rel=1e-5)
+    assert result.proved_by == "Gurobi"
+    assert 0.9 * result.cost < result.bound <= result.cost
+
+
 def test_prices_curtailment_and_savings():
     """The store fills from 50 MW of spare wind, and its 32 MWh replace the peaker."""
     store = Storage("b", 2, energy=40, power=50, **LOSSY)
@@ -166,9 +174,10 @@ def test_an_insecure_day_names_its_periods_and_outages():
     assert "branch:1  18:00" in str(result)
 
 
-def test_a_period_without_a_base_state_leaves_the_others_optimised():
+@pytest.mark.parametrize("backend", ["extended", Gurobi(time_limit=0)], ids=str)
+def test_a_period_without_a_base_state_leaves_the_others_optimised(backend):
     store = Storage("b", 2, energy=10, power=10, initial=10, final=0)
-    result = Schedule(Study(town(), Outage(branch=1)), {"load": [1, 6, 0.5], "gen:wind": [0] * 3}, store).solve()
+    result = Schedule(Study(town(), Outage(branch=1)), {"load": [1, 6, 0.5], "gen:wind": [0] * 3}, store).solve(backend)
     assert [period.status for period in result.periods] == ["secure", "infeasible", "secure"]
     assert (result.status, result.periods[2].cost) == ("infeasible", pytest.approx(50 * 30, rel=1e-4))
     assert "has no base state within limits at 1" in str(result)

@@ -72,6 +72,13 @@ def test_plot_and_page(day, tmp_path):
     assert "<s>" not in page + day._repr_html_()
 
 
+def test_a_period_has_the_views_of_any_result(day):
+    period = day.period("<b>$dusk$")
+    assert "storage:<s>" in period.summary()
+    assert [tick.get_text() for tick in plots.dispatch(period).axes[0].get_xticklabels()] == ["coal", "wind", "peaker"]
+    assert period.study.replace(network=period.dispatched_network()).check().status == "secure"
+
+
 def test_the_command(tmp_path, capsys):
     script = tmp_path / "solar.py"
     script.write_text("from days import SOLAR\nfrom ccopf_dsl import Study\nstudy = Study(SOLAR)\n")

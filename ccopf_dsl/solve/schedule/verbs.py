@@ -104,7 +104,9 @@ def _linked(workers: PeriodWorkers, given: Optimiser) -> ScheduleAnswer:
         alone = diagnose(run, best)
 
     stopped = _stopped(optimiser.budget) if found.cut_short else None
-    shared = {"reason": found.reason, "stopped": stopped}
+    unexplained = best is None and len(run.given_up) < expanded.count and not found.reason
+    reason = "the solver found no usable point; try another backend" if unexplained else found.reason
+    shared = {"reason": reason, "stopped": stopped}
     work = {t: _Found(run.given_up.get(t), {}, {"outages": False, **shared}) for t in range(expanded.count)}
     if best is not None:
         for t in work.keys() - run.given_up.keys():
