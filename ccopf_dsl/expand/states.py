@@ -31,6 +31,8 @@ class State:
     """What it closes, and does to loads and shunts. Such a state shares its `energised` with no other."""
     period: int = 0
     """Of a schedule."""
+    split: bool = False
+    """Whether it keeps buses that are cut off, so that it is no power flow."""
 
     @property
     def closed(self) -> Mask:
@@ -83,16 +85,17 @@ def outage_states(grid: Grid, base: State) -> Iterator[State]:
         available[stopped] = False
         piece, areas = base.energised.island, outage.areas(study.network)
         aims = grid.routes.without(opened)
-        if study.islands != "keep" and (len(opened) > 1 or bridges[opened].any()):
+        if len(opened) > 1 or bridges[opened].any():
             closed = topology.closed.copy()
             closed[opened] = False
             piece = topology.islands(closed)
-        if piece is base.energised.island or piece.max() == base.energised.island.max():
+        split = piece is not base.energised.island and piece.max() > base.energised.island.max()
+        if not split or study.islands == "keep":
             key = id(rule), stopped.tobytes(), areas, b"" if aims is grid.routes.intact else aims.tobytes()
             if key not in known:
                 energised = roles.energised(base.energised.island, base.energised.live, available, aims)
                 known[key] = _tied(grid, energised, rule, areas)
-            yield State(outage.label, outage, opened, *known[key], grid.emergency, base.base_closed)
+            yield State(outage.label, outage, opened, *known[key], grid.emergency, base.base_closed, split=bool(split))
             continue
         dead = roles.cut_off(piece, available)
         if roles.is_blackout(dead):

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from attrs import field, frozen
 
-from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.arrays import Floats, Ints, Mask
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
 
@@ -50,3 +50,9 @@ class StateOptions:
     """By how much each limit is eased, in p.u."""
     pinned: Mapping[str, Floats] = field(factory=dict)
     """Settings that are fixed, as on a step; NaN where they are not."""
+    yielding: Mapping[str, Mask] | None = None
+    """For "rating" or "balance": the elements at which a limit with a price may be passed. By default all."""
+
+    def yields(self, family: str, elements: Ints) -> Mask:
+        chosen = (self.yielding or {}).get(family)
+        return np.ones(len(elements), bool) if chosen is None else chosen[elements]

@@ -7,9 +7,8 @@ from ccopf_dsl.errors import InputError
 from ccopf_dsl.files.go.solution import SolvedState, write_solution
 from ccopf_dsl.files.text import FilePath
 from ccopf_dsl.results.answer import Answer
-from ccopf_dsl.results.state import StateResult, operating_points
+from ccopf_dsl.results.state import StateResult
 from ccopf_dsl.verify.circuit import Circuit
-from ccopf_dsl.verify.operating import Operating
 
 
 def write_go_solution(result: Answer, folder: FilePath, scenario: FilePath) -> None:
@@ -18,10 +17,10 @@ def write_go_solution(result: Answer, folder: FilePath, scenario: FilePath) -> N
     network, circuit = result.study.network, Circuit(result.study)
     generators = network.tables.generators
 
-    def solved(state: StateResult, at: Operating) -> SolvedState:
-        running = np.array(generators.flags("in_service"))
+    def solved(state: StateResult) -> SolvedState:
+        at, running = state.operating, np.array(generators.flags("in_service"))
         running[generators.rows(state.generators_out)] = False
         return SolvedState(state.name, at.vm, at.va, circuit.fields(at)["b_shunt"], at.p, at.q, running)
 
-    states = map(solved, result.states, operating_points(result.states))
+    states = map(solved, result.states)
     write_solution(folder, scenario, network, next(states), states)

@@ -1,6 +1,5 @@
 """One state of a result."""
 
-from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 from attrs import field, frozen
@@ -66,8 +65,3 @@ class StateResult(CheckedState):
     def dc_lines(self) -> "pd.DataFrame":
         """By DC line id: ends, running, the MW taken and delivered, and the MVAr that each end injects."""
         return self._frames.dc_lines(self, self.operating)
-
-
-def operating_points(states: Sequence[StateResult]) -> Iterator[Operating]:
-    """Of solved states, one after another."""
-    return (state.operating for state in states)

@@ -14,6 +14,7 @@ from ccopf_dsl.describe.doubts import doubts
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
+from ccopf_dsl.expand.states import State
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.frames import Frames
 from ccopf_dsl.results.prices import Prices
@@ -65,13 +66,15 @@ class Repeat:
     def _expanded(self) -> ExpandedStudy:
         return ExpandedStudy(self._study)
 
+    @cached_property
+    def _states(self) -> dict[str, State]:
+        return {state.name: state for state in self._expanded.states}
+
     def __call__(self, name: str) -> Operating:
         expanded, point = self._expanded, None
         if self._base is not None:
-            states = [state for state in expanded.states if state.name == name]
-            point = flow_responses(expanded.around(per_unit(expanded.grid, self._base)), states, self._tolerance)[
-                0
-            ].point
+            flows = expanded.around(per_unit(expanded.grid, self._base))
+            point = flow_responses(flows, [self._states[name]], self._tolerance)[0].point
         if point is None:
             raise InputError(f"state {name}: its power flow does not repeat from the stored base state; solve again")
         return operating(expanded.grid, point)

@@ -6,10 +6,12 @@ import numpy as np
 from attrs import define, evolve, field
 
 from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.solve.corrective import highest_price
 from ccopf_dsl.solve.least_excess import least_excess
-from ccopf_dsl.solve.loading import FAMILIES, Loading, family_of, family_starts
+from ccopf_dsl.solve.loading import FAMILIES, Loading, family_of, family_starts, reserve
+from ccopf_dsl.solve.mismatch import Tranches
 from ccopf_dsl.solve.moves import Moves, bounded_by_moves, free_voltages, redispatches
 from ccopf_dsl.solve.powerflow.batch import Flow, OutageFlows
 from ccopf_dsl.solve.powerflow.regulation import Regulation
@@ -18,11 +20,13 @@ from ccopf_dsl.solve.sensitivity import Piece, Sensitivity
 from ccopf_dsl.solve.tuning import BATCH, NEAR, NOISE, VIOLATION_GAIN, VIOLATION_PRICES
 
 _STEPS = 8
+_OF_THE_COST, _FAR = 1e-3, 0.5
+"""The shares of a state's cost that are not worth a step, and that are too much to leave."""
 _BINDING = NEAR / 50
 _MOST_ROWS = 80
 """With more limits in play than this, a sparse optimisation of the whole state is quicker."""
 _DAMPING, _MOST_DAMPING = 1e-3, 1e3
-_LONGEST_MOVE = 5.0
+_LONGEST_MOVE, _SHORTEST = 5.0, 0.02
 
 
 def moved_responses(flows: OutageFlows, regulation: Sequence[Regulation], tolerance: float) -> list[Response]:
@@ -45,7 +49,8 @@ def rows_for(flows: OutageFlows, state: State, moves: Moves, wanted: Ints) -> In
     switching = starts["q"] + np.flatnonzero(state.tied.switching[state.energised.plants.target])
     limits = limits[np.argsort(-excess, kind="stable")]
     limits = limits[~np.isin(limits, np.r_[switching, bounded_by_moves(grid, moves)])][:_MOST_ROWS]
-    slack = starts["tie_p"] + state.energised.slack_buses[: None if redispatches(grid, state) else 0]
+    by_moves = redispatches(grid, state) or reserve(grid, state, moves.point) < _LONGEST_MOVE
+    slack = starts["tie_p"] + state.energised.slack_buses[: None if by_moves else 0]
     return np.union1d(np.r_[slack, limits], np.setdiff1d(wanted, bounded_by_moves(grid, moves)))
 
 
@@ -58,8 +63,18 @@ class _Search:
     damping: float = _DAMPING
     caution: float = 0.0
     """The share of the excess by which a step aims inside the limits, so that its own error does not undo it."""
+    hoped: float = 0.0
+    """What its last step held out."""
+    length: float = 1.0
+    """The share of a proposed step that is taken: less than all, after one that collapsed."""
+    enough: float = 0.0
+    """What a gain in its cost must be to be worth a step."""
     watched: Ints = field(factory=lambda: np.zeros(0, int))
     """Limits that an earlier step passed."""
+
+    @property
+    def done(self) -> bool:
+        return self.best.passes and self.best.cost <= self.enough
 
 
 def corrected(
@@ -70,26 +85,49 @@ def corrected(
     *,
     on_steps: bool,
     steps: int = _STEPS,
+    negligible: float = 0.0,
 ) -> list[Response]:
-    """The best responses found from these. With `on_steps`, stepped settings stay as these have them."""
-    searches = [_Search(*pair, caution=0.1 * (steps == _STEPS)) for pair in zip(states, responses, strict=True)]
-    going = [one for one in searches if one.best.point is not None and not one.best.settled]
-    for _ in range(steps):
+    """The best responses found from these. With `on_steps`, stepped settings stay as these have them.
+
+    A state that passes is left as it is once it can gain no more than `negligible` × its weight.
+    """
+    weight, caution = flows.system.grid.study.weight, 0.1 * (steps >= _STEPS)
+    searches = [
+        _Search(state, response, caution=caution, enough=negligible * weight(state.outage))
+        for state, response in zip(states, responses, strict=True)
+    ]
+    going = [one for one in searches if one.best.point is not None and not one.done]
+    # A mismatch is never the last word while it can still be lessened.
+    for _ in range(steps * (3 if "balance" in flows.system.grid.prices else 1)):
         proposals = [
             found for group in _groups(flows, going, on_steps) for found in _proposals(flows, group, tolerance)
         ]
         going = []
         trials = moved_responses(flows, [regulation for _, regulation, _ in proposals], tolerance)
         for (one, _, hoped), trial in zip(proposals, trials, strict=True):
-            before = _merit(flows, one.state, one.best)
+            one.hoped = hoped / one.length
+            if trial.point is None and "balance" in flows.system.grid.prices:
+                # No row warns of a collapse, but a shorter step shows the voltages that fall on the way there.
+                one.length /= 2
+                going += [one] * (one.length > _SHORTEST)
+                continue
+            before, one.length = _merit(flows, one.state, one.best), min(2 * one.length, 1.0)
             gain = before - _merit(flows, one.state, trial)
             news = len(np.setdiff1d(trial.limits, np.r_[one.watched, one.best.limits]))
             one.watched, one.caution = np.union1d(one.watched, np.r_[one.best.limits, trial.limits]), one.caution / 3
             one.damping *= 1 / 3 if gain > 0.7 * hoped else 1 if gain > 0.25 * hoped or news else 6 if gain > 0 else 20
             one.best = trial if gain > 0 or trial.settled else one.best
-            if not one.best.settled and one.damping < _MOST_DAMPING:
+            if not one.done and one.damping < _MOST_DAMPING:
                 going.append(one)
-    return [one.best for one in searches]
+    stalled = {id(one) for one in going} | {
+        id(one) for one in searches if one.damping >= _MOST_DAMPING or one.length <= _SHORTEST
+    }
+    return [
+        evolve(one.best, stalled=True)
+        if id(one) in stalled and one.hoped > _FAR * _merit(flows, one.state, one.best)
+        else one.best
+        for one in searches
+    ]
 
 
 def on_nearest_steps(
@@ -108,12 +146,17 @@ def on_nearest_steps(
     return corrected(flows, states, moved_responses(flows, regulation, tolerance), tolerance, on_steps=True)
 
 
-def _price_of_strain(flows: OutageFlows, state: State) -> float:
-    return VIOLATION_PRICES[0] * highest_price(flows.system.grid, state) or 1.0
+def price_of_strain(grid: Grid, state: State) -> float:
+    """A voltage takes far more than its own size in mismatch to put right."""
+    return VIOLATION_PRICES["balance" in grid.prices] * highest_price(grid, state) or 1.0
 
 
 def _merit(flows: OutageFlows, state: State, response: Response) -> float:
-    return np.inf if response.point is None else response.strain + response.cost / _price_of_strain(flows, state)
+    return (
+        np.inf
+        if response.point is None
+        else response.strain + response.cost / price_of_strain(flows.system.grid, state)
+    )
 
 
 _Linearised = tuple[_Search, Moves, Ints]
@@ -127,7 +170,10 @@ def _groups(flows: OutageFlows, searches: Sequence[_Search], on_steps: bool) -> 
         moves = Moves.of(grid, one.state, flows.point, one.best.point, on_steps=on_steps)
         worst = one.best.limits[np.argsort(-one.best.excess, kind="stable")][:_MOST_ROWS]
         limits = rows_for(flows, one.state, moves, np.r_[worst, one.watched])
-        if len(moves.at) and len(limits) and (len(limits) <= _MOST_ROWS or one.best.passes):
+        if "balance" in grid.prices:
+            # With no limit in play, the row of the lowest voltage still lets the mismatch go.
+            group.append((one, moves, limits if len(limits) else np.array([np.nanargmin(moves.point.vm)])))
+        elif len(moves.at) and len(limits) and (len(limits) <= _MOST_ROWS or one.best.passes):
             group.append((one, moves, limits))
         if (rows := rows + len(limits)) * grid.size > BATCH:
             yield group
@@ -148,22 +194,29 @@ def _proposals(
         for number, k in enumerate(members):
             (one, moves, _), own = group[k], np.flatnonzero((of == number) & rows.regular)
             sides = rows.value[own], rows.lower[own], rows.upper[own]
-            step, hoped = _step(flows, one, moves, limits[own], slopes[np.ix_(own, moves.at)], sides, tolerance)
-            if hoped > VIOLATION_GAIN * _merit(flows, one.state, one.best):
-                yield one, moves.regulation(system.grid, one.state, flows.point, moves.now + step), hoped
+            tranches = Tranches.of(flows, one.state, moves.point, rows.adjoint[own], sides)
+            both = np.c_[slopes[np.ix_(own, moves.at)], rows.adjoint[own] @ tranches.slots]
+            step, hoped = _step(flows, one, moves, tranches, limits[own], both, sides, tolerance)
+            enough = max(one.enough, _OF_THE_COST * one.best.cost) if one.enough and one.best.passes else 0.0
+            enough /= price_of_strain(system.grid, one.state)
+            if hoped > max(VIOLATION_GAIN * _merit(flows, one.state, one.best), enough):
+                values, bought = np.split(np.r_[moves.now, tranches.now] + one.length * step, [len(moves.now)])
+                regulation = moves.regulation(system.grid, one.state, flows.point, values)
+                yield one, evolve(regulation, mismatch=tranches.mismatch(bought)), one.length * hoped
 
 
 def _step(
     flows: OutageFlows,
     one: _Search,
     moves: Moves,
+    tranches: Tranches,
     limits: Ints,
     slopes: Floats,
     sides: tuple[Floats, Floats, Floats],
     tolerance: float,
 ) -> tuple[Floats, float]:
-    """The change of the moves, and what it should gain."""
-    grid, scale, (value, lower, upper) = flows.system.grid, _price_of_strain(flows, one.state), sides
+    """The change of the moves and then of the tranches, and what it should gain."""
+    grid, scale, (value, lower, upper) = flows.system.grid, price_of_strain(flows.system.grid, one.state), sides
     family, now = family_of(grid, limits), np.maximum(np.maximum(value - upper, lower - value), 0)
     margin = np.minimum(tolerance / 2 + one.caution * np.minimum(now, NEAR), (upper - lower) / 4)
     # A row for each side that is within reach, and for each kink of its price.
@@ -174,7 +227,14 @@ def _step(
             tariff, weight = grid.prices.get(FAMILIES[number]), grid.study.weight(one.state.outage) / scale
             for kink, rise in zip(tariff.kinks, tariff.rises * weight, strict=True) if tariff else [(0.0, 1.0)]:
                 if rise and len(at):
-                    parts.append((sign * slopes[at], excess[at] - kink, np.full(len(at), rise), margin[at]))
+                    parts.append(
+                        (
+                            sign * slopes[at],
+                            excess[at] - kink,
+                            np.full(len(at), rise),
+                            margin[at] * (not tariff or "balance" not in grid.prices),
+                        )
+                    )
     # A move has a second part, which lies past its soft limit and costs what that does.
     (least, most), side, leverage = moves.room(grid, flows.point), moves.soft, grid.leverage[moves.at]
     within, soft = np.clip(moves.now, least, most), np.flatnonzero(side)
@@ -186,11 +246,15 @@ def _step(
         np.minimum(np.r_[most - within, beyond - past], reach),
     )
     price = np.r_[moves.price, moves.fine[soft]] / scale + np.r_[0 * side, moves.fine[soft] == 0]
+    ones, count = np.ones(len(tranches.now)), len(side) + len(tranches.now)
+    least, most = np.r_[least, -tranches.now], np.r_[most, tranches.most - tranches.now]
+    price, leverage = np.r_[price, tranches.price / scale], np.r_[leverage, ones]
+    of, sign = np.r_[of, len(side) : count].astype(int), np.r_[sign, ones]
     if not parts or not (free := most - least > NOISE).any():
-        return 0 * side, 0.0
+        return np.zeros(count), 0.0
     slopes, excess, weights, margin = map(np.concatenate, zip(*parts, strict=True))
     slopes, price, of, sign = slopes[:, of[free]] * sign[free], price[free], of[free], sign[free]
     damping = one.damping * min(weights.min(), price[price > 0].min(initial=1)) * leverage[of] ** 2
     step = least_excess(slopes, excess + margin, weights, price, damping, least[free], most[free])
     gain = weights @ (np.maximum(excess, 0) - np.maximum(excess + slopes @ step, 0)) - price @ step
-    return np.bincount(of, sign * step, len(side)), float(gain)
+    return np.bincount(of, sign * step, count), float(gain)

@@ -145,19 +145,43 @@ class Loading:
         return TIE_WEIGHT * np.where(loose, self.at.vm - self.base.vm, np.nan), -TIE_WEIGHT * reach, TIE_WEIGHT * reach
 
     def _slack_ties(self) -> tuple[Floats, Floats, Floats]:
-        """What a slack bus gives beyond its units' reach."""
+        """What a slack bus gives beyond its units' reach; or, where there is none, what the sharing units give."""
         slack, moved = self.rows(lambda state: state.energised.slack_units), self.at.p - self.base.p
         reach = self.rows(lambda state: state.tied.reach["p"])
         beyond = self._per_bus(slack, moved - np.clip(moved, -reach, reach))
-        return TIE_WEIGHT * beyond, np.zeros(1), np.zeros(1)
+        sides = np.zeros((3, *beyond.shape))
+        sides[0] = beyond
+        for k, state in enumerate(self.states):
+            for bus in state.energised.slack_buses.tolist() if state.tied.unbacked else ():
+                units = sharing_alone(self.grid, state, bus)
+                sides[:, k, bus] += [p[units].sum() for p in (self.at.p[k], self.grid.p_min, self.grid.p_max)]
+        return TIE_WEIGHT * sides[0], TIE_WEIGHT * sides[1], TIE_WEIGHT * sides[2]
 
 
-def mismatch(system: System, state: State, point: Point) -> Floats:
-    """The size of each live bus's mismatch in P, and then in Q."""
+def reserve(grid: Grid, state: State, point: Point) -> float:
+    """How much more, or less, the units can give before the rest stays a mismatch. Infinite if a slack bus takes it."""
+    if not state.tied.unbacked or state.energised.slack_units.any():
+        return np.inf
+    sharing, island = state.tied.weight > 0, state.energised.island
+    rooms = (
+        np.bincount(island[grid.unit_bus], np.where(sharing, room, 0), grid.size)
+        for room in (grid.p_max - point.p, point.p - grid.p_min)
+    )
+    return float(np.minimum(*rooms)[island[state.energised.slack_buses]].min(initial=np.inf))
+
+
+def sharing_alone(grid: Grid, state: State, bus: int) -> Mask:
+    """The units that cover a slack bus's island with nothing behind them."""
+    island = state.energised.island
+    return (state.tied.weight > 0) & (island[grid.unit_bus] == island[bus]) & state.tied.unbacked
+
+
+def mismatches(system: System, state: State, point: Point) -> Floats:
+    """What each bus lacks of P, and then of Q; 0 if it is dead."""
     grid, vm, system = system.grid, np.nan_to_num(point.vm, nan=1.0), system.at(point).of(state)
     drawn = system.drawn(system.flows(vm, np.nan_to_num(point.va), state.opened), vm)
-    lacking = (drawn - grid.per_bus(point.p) - 1j * grid.per_bus(point.q))[state.energised.live]
-    return abs(np.r_[lacking.real, lacking.imag])
+    lacking = (drawn - grid.per_bus(point.p) - 1j * grid.per_bus(point.q)) * state.energised.live
+    return np.r_[lacking.real, lacking.imag]
 
 
 def tie_excess(state: State, base: Point, point: Point) -> float:

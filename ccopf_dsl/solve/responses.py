@@ -10,7 +10,7 @@ from ccopf_dsl.describe.description import MOST_OVERLOAD
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
-from ccopf_dsl.solve.loading import FAMILIES, Loading, family_starts, mismatch, tie_excess
+from ccopf_dsl.solve.loading import FAMILIES, Loading, family_starts, mismatches, reserve, tie_excess
 from ccopf_dsl.solve.moves import fits_moves, free_voltages, rebalanced
 from ccopf_dsl.solve.powerflow.batch import Flow, OutageFlows
 from ccopf_dsl.solve.powerflow.regulation import Regulation
@@ -39,6 +39,8 @@ class Response:
     """Whether `flow_responses` gives this point again."""
     optimised: bool = False
     """Whether an optimisation of the whole state has had its say."""
+    stalled: bool = False
+    """Whether its moves have come to a halt far from what they held out."""
     strain: float = 0.0
     """The violation, and what broken ties count as: one figure for a step to lessen. It is 0 if the state passes."""
 
@@ -66,7 +68,9 @@ def measured(system: System, state: State, base: Point, point: Point, tolerance:
     return evolve(found, optimised=not found.untied)
 
 
-def _measured(loading: Loading, points: Sequence[Point], tolerance: float, *, solved: bool) -> list[Response]:
+def _measured(
+    loading: Loading, points: Sequence[Point], tolerance: float, *, solved: bool, injected: bool = False
+) -> list[Response]:
     """Half the check's `tolerance` is allowed here, which leaves the other half for rounding."""
     grid, base, allowed, found = loading.grid, loading.base, tolerance / 2, []
     starts = dict(zip(FAMILIES, family_starts(grid).tolist(), strict=False))
@@ -86,7 +90,8 @@ def _measured(loading: Loading, points: Sequence[Point], tolerance: float, *, so
             elif name in point.settings:
                 amounts = (point[name] - base[name])[point[name] - base[name] > allowed]
             else:
-                amounts = np.zeros(0) if solved and not state.tied.unbacked else mismatch(loading.system, state, point)
+                balanced = solved and not injected and reserve(grid, state, point) > NOISE
+                amounts = np.zeros(0) if balanced else abs(mismatches(loading.system, state, point))
                 amounts = amounts[amounts > allowed]
             cost += grid.study.weight(state.outage) * price(amounts)
         counted = ~priced & (limits < starts["tie_p"])
@@ -98,18 +103,19 @@ def _measured(loading: Loading, points: Sequence[Point], tolerance: float, *, so
 
 def is_steady(system: System, state: State, point: Point, tolerance: float) -> bool:
     """Whether the point keeps the power balance, or pays for what it lacks."""
-    return "balance" in system.grid.prices or bool(mismatch(system, state, point).max() <= tolerance / 2)
+    return "balance" in system.grid.prices or bool(abs(mismatches(system, state, point)).max() <= tolerance / 2)
 
 
 def determined_by_flow(grid: Grid, state: State) -> bool:
     """Whether a power flow says all there is to say about this state."""
-    return state.tied.determined and not any(one.corrective for one in grid.settings) and fits_rows(grid, state)
+    has_moves = "balance" in grid.prices or any(one.corrective for one in grid.settings)
+    return state.tied.determined and not has_moves and fits_rows(grid, state)
 
 
 def fits_rows(grid: Grid, state: State) -> bool:
     """Whether this state is a power flow of the base state's set-points and its own moves, if it has any."""
     energised, linear = state.energised, grid.linear
-    if "balance" in grid.prices or (energised.slack_units & ~grid.is_generator).any():
+    if state.split or (energised.slack_units & ~grid.is_generator).any():
         return False
     if not (state.tied.determined or fits_moves(state)):
         return False
@@ -128,7 +134,8 @@ def needs_corrective_solve(grid: Grid, state: State, response: Response) -> bool
     """Whether an optimisation could improve on a power flow's response."""
     if response.settled or response.optimised:
         return False
-    if response.passes and not response.by_flow and grid.size > SMALL_NETWORK:
+    moved = fits_rows(grid, state) and not response.stalled if "balance" in grid.prices else not response.by_flow
+    if response.passes and moved and grid.size > SMALL_NETWORK:
         # Moves have lessened its cost already, and a large network has too many such states to do more.
         return False
     # Switching buses back and forth can miss a steady state, which on a small network is cheap to search for.
@@ -148,8 +155,10 @@ def responses_to(
     for system, group in flows.by_circuit(regulation):
         if found := {k: flow for k in group if (flow := solved[k])}:
             loading = Loading(system, flows.point, [regulation[k].state for k in found], list(found.values()))
-            points = [flow.point for flow in found.values()]
-            for k, response in zip(found, _measured(loading, points, tolerance, solved=True), strict=True):
+            points, injected = [flow.point for flow in found.values()], regulation[group[0]].mismatch is not None
+            for k, response in zip(
+                found, _measured(loading, points, tolerance, solved=True, injected=injected), strict=True
+            ):
                 responses[k] = COLLAPSED if _breaks_dc_line(system.grid, response, tolerance) else response
     return responses
 

@@ -7,15 +7,17 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 from attrs import Factory, define, evolve, field, frozen
 
-from ccopf_dsl.arrays import Floats
-from ccopf_dsl.expand.quantities import Point, Setting
+from ccopf_dsl.arrays import Floats, Mask
+from ccopf_dsl.expand.quantities import Point, Range, Setting
 from ccopf_dsl.formulate.form import ExtensiveForm
 from ccopf_dsl.formulate.options import Softness, StateOptions
 from ccopf_dsl.formulate.problem import extensive_form
 from ccopf_dsl.formulate.requirements.cuts import Cuts
+from ccopf_dsl.solve import tuning
 from ccopf_dsl.solve.active_set import active_set_at
 from ccopf_dsl.solve.correction import corrected, moved_responses, on_nearest_steps
 from ccopf_dsl.solve.corrective import best_response, highest_price
+from ccopf_dsl.solve.mismatch import propped_up, within_limits
 from ccopf_dsl.solve.moves import Moves
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
 from ccopf_dsl.solve.responses import (
@@ -118,6 +120,7 @@ class Proposal(NamedTuple):
 
     moves: Moves
     values: Floats
+    mismatch: Floats | None = None
 
 
 @define
@@ -135,6 +138,15 @@ class Run:
     """The base state's settings that have been put on their steps."""
     corrective_steps: dict[int, Point] | None = None
     """Once corrective settings are put on their steps: the points whose nearest steps some states take."""
+
+    yielding: dict[str, Mask] | None = None
+    """Which of the base state's priced limits may be passed so far, if not all."""
+    voltages: Range | None = None
+    """The base state's limits, if they are narrower than the study's."""
+    rough: bool = False
+    """Whether states get a power flow for now, and nothing more."""
+    negligible: float = 0.0
+    """What a response of weight 1 may cost more than it need."""
 
     by_moves: bool = field(default=Factory(lambda run: run.expanded.grid.size > SMALL_NETWORK, takes_self=True))
     """Whether a state that fails gets corrective moves at once. Otherwise that is left to an optimisation of it."""
@@ -168,6 +180,15 @@ class Run:
         return 1
 
     @property
+    def is_one_large_study(self) -> bool:
+        expanded = self.expanded
+        return (
+            type(expanded) is ExpandedStudy
+            and expanded.grid.size > tuning.SMALL_NETWORK
+            and self.optimiser.formulation.screens
+        )
+
+    @property
     def settings(self) -> list[Setting]:
         return self.expanded.grid.settings
 
@@ -191,7 +212,10 @@ class Run:
         return extensive_form(self.expanded.grid, states, cuts=next(iter((cuts or {}).values()), None), **weights)
 
     def base(self, start: Point | None = None) -> StateOptions:
-        return StateOptions(self.expanded.base, start, leeway=self.leeway, pinned=self.pinned)
+        base = self.expanded.base
+        if self.voltages is not None:
+            base = evolve(base, limits=base.limits | {"vm": self.voltages})
+        return StateOptions(base, start, leeway=self.leeway, pinned=self.pinned, yielding=self.yielding)
 
     def state(self, k: int, at: Candidate, softness: Softness) -> StateOptions:
         """A post-outage state, started at its response."""
@@ -236,8 +260,10 @@ class Run:
         whole: Sequence[int] = (),
     ) -> dict[int, Response]:
         """These states' responses, as far as power flows and corrective moves find them. `whole` ones get no moves."""
-        moving = self.by_moves and not self.optimiser.budget.spent()
-        task = partial(_flows, self.tolerance, self.on_steps)
+        budget = self.optimiser.budget
+        # Without its moves, a state would meet its limits only at a ruinous mismatch.
+        moving = self.by_moves and not (budget.interrupted if self.expanded.study.prices_balance else budget.spent())
+        task = partial(_flows, self.tolerance, self.on_steps, self.negligible, self.rough)
         unmoved = set(whole)
         work = [(k, (proposals or {}).get(k) or (moving and k not in unmoved)) for k in positions]
         # States with moves take far longer, so even a few are worth sharing out.
@@ -315,29 +341,41 @@ class Run:
 def _flows(
     tolerance: float,
     on_steps: bool,
+    negligible: float,
+    rough: bool,
     expanded: ExpandedStudy,
     point: Point,
     work: Sequence[tuple[int, Proposal | bool]],
 ) -> list[Response]:
     """Each state comes with a proposal for its moves, or with whether to look for any."""
-    flows, grid, states = expanded.around(point), expanded.grid, expanded.states
+    flows, grid, states, priced = (
+        expanded.around(point),
+        expanded.grid,
+        expanded.states,
+        expanded.study.prices_balance and not rough,
+    )
 
     def each(work: Callable[..., list[Response]], positions: list[int], **options: Any) -> dict[int, Response]:
         better = work(flows, [states[k] for k in positions], [found[k] for k in positions], tolerance, **options)
         return dict(zip(positions, better, strict=True))
 
     proposed = {
-        k: one.moves.regulation(grid, states[k], point, one.values) for k, one in work if isinstance(one, Proposal)
+        k: evolve(one.moves.regulation(grid, states[k], point, one.values), mismatch=one.mismatch)
+        for k, one in work
+        if isinstance(one, Proposal)
     }
     found = dict(zip(proposed, moved_responses(flows, list(proposed.values()), tolerance), strict=True))
-    found |= each(corrected, list(proposed), on_steps=on_steps, steps=_POLISHING_STEPS)
+    found |= each(corrected, list(proposed), on_steps=on_steps, steps=_POLISHING_STEPS, negligible=negligible)
     fresh = [k for k, _ in work if k not in found or found[k].point is None]
     found |= dict(zip(fresh, flow_responses(flows, [states[k] for k in fresh], tolerance), strict=True))
-    fresh = [k for k, moving in work if moving and k in fresh and not found[k].settled]
+    found |= {k: propped_up(flows, states[k], tolerance) for k in fresh if priced and found[k].point is None}
+    fresh = [k for k, moving in work if moving and not rough and k in fresh and not found[k].settled]
     fresh = [k for k in fresh if fits_rows(grid, states[k]) and not determined_by_flow(grid, states[k])]
-    found |= each(corrected, fresh, on_steps=False)
+    found |= each(corrected, fresh, on_steps=False, negligible=negligible)
     if on_steps and any(one.corrective and one.stepped.any() for one in grid.settings):
         found |= each(on_nearest_steps, [k for k in fresh if found[k].point and not found[k].by_flow])
+    if priced:
+        found = {k: within_limits(flows, states[k], one, tolerance) for k, one in found.items()}
     lean = grid.size * len(states) > MOST_KEPT
     return [evolve(found[k], point=NOT_KEPT) if lean and found[k].by_flow else found[k] for k, _ in work]
 

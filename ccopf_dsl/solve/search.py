@@ -20,10 +20,13 @@ from ccopf_dsl.solve.backend import Backend
 from ccopf_dsl.solve.corrective import LOOSE
 from ccopf_dsl.solve.extensive import Extensive
 from ccopf_dsl.solve.optimiser import Attempt
+from ccopf_dsl.solve.responses import fits_rows
 from ccopf_dsl.solve.run import Candidate, Run
+from ccopf_dsl.solve.screening.descent import descended
 from ccopf_dsl.solve.screening.diagnosis import unsecurable
 from ccopf_dsl.solve.screening.selection import screened
 from ccopf_dsl.solve.steps import on_steps
+from ccopf_dsl.solve.yielding import plain_opf
 
 
 @define
@@ -71,7 +74,7 @@ def _plain(run: Run, found: SearchResult) -> Attempt | None:
     """The plain OPF; failing that, the nearest point goes into `found`."""
     optimiser = run.optimiser
     optimiser.budget.report("plain OPF")
-    plain = optimiser.run(run.form([run.base()]))
+    plain = plain_opf(run)
     if plain.converged or (plain.feasible and optimiser.budget.spent()):
         return plain
     optimiser.budget.report("looking for the nearest point")
@@ -107,7 +110,12 @@ def _plain(run: Run, found: SearchResult) -> Attempt | None:
 def _secured(run: Run, plain: Attempt) -> Candidate:
     """The best candidate with the outages in, from an optimum without them."""
     expanded, optimiser = run.expanded, run.optimiser
-    start = run.assess(plain, run.kept)
+    if expanded.study.prices_balance and run.is_one_large_study and expanded.study.unsecurable == "keep":
+        start = descended(run, plain)
+        if not start.failing and all(fits_rows(expanded.grid, expanded.states[k]) for k in run.kept):
+            return start
+    else:
+        start = run.assess(plain, run.kept)
     if expanded.study.unsecurable == "set-aside" and run.set_aside is None:
         run.set_aside = unsecurable(run, start)
         start = start.only(run.kept)

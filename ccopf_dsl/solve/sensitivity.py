@@ -20,14 +20,14 @@ from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.formulate.branches import Ends
 from ccopf_dsl.solve.active_set import active_set_at
-from ccopf_dsl.solve.loading import FAMILIES, Loading, family_of, family_starts, movable
+from ccopf_dsl.solve.loading import FAMILIES, Loading, family_of, family_starts, movable, reserve, sharing_alone
 from ccopf_dsl.solve.moves import Moves, redispatches
 from ccopf_dsl.solve.powerflow.batch import Flow, OutageFlows
 from ccopf_dsl.solve.powerflow.compiled import adjoints, branch_slopes, stacked
 from ccopf_dsl.solve.powerflow.newton import at_limits
 from ccopf_dsl.solve.powerflow.regulation import Regulation
 from ccopf_dsl.solve.powerflow.system import System
-from ccopf_dsl.solve.tuning import TIE_WEIGHT
+from ccopf_dsl.solve.tuning import NOISE, TIE_WEIGHT
 
 # A branch's terms are kept if a flow of 1 p.u. on it moves the quantity by this share of the largest such move,
 # divided by the square of the number of branches that the row may have.
@@ -53,7 +53,10 @@ class Piece(NamedTuple):
         grid, energised = around.system.grid, state.energised
         regulation = Regulation.after(grid, state, around.point)
         follows, part = energised.running, energised.slack_units * 1.0
-        if regulation.shared:
+        if reserve(grid, state, point) <= NOISE:
+            # The units have stopped, but a row of their sum says so, and they may turn back.
+            part = state.tied.weight
+        elif regulation.shared:
             part = regulation.outputs(regulation.imbalance(grid.per_bus(point.p)))[1]
         elif moves is not None and redispatches(grid, state):
             part = 0 * part
@@ -176,6 +179,8 @@ class Sensitivity:
         for name, weights in (("p", by_p), ("q", by_q)):
             moving = self.loading.rows(lambda state, name=name: movable(state, name))  # type: ignore[misc]
             weights[rows[name]] = (grid.unit_bus == at[name][:, None]) & moving[self.of[rows[name]]]
+        for k, bus in zip(rows["tie_p"].tolist(), at["tie_p"].tolist(), strict=True):
+            by_p[k] = TIE_WEIGHT * sharing_alone(grid, self.states[self.of[k]], bus)
         by_x[rows["angle"], grid.topology.f[at["angle"]]], by_x[rows["angle"], grid.topology.t[at["angle"]]] = 1, -1
         by_p[rows["linear"]], by_q[rows["linear"]], by_x[rows["linear"], n:] = (
             matrix[at["linear"]].toarray() if len(at["linear"]) else 0 for matrix in (linear.p, linear.q, linear.vm)
@@ -209,7 +214,8 @@ class Sensitivity:
         row, unit, bus = row[first], unit[first], grid.unit_bus[unit[first]]
         target, weight = (np.array([getattr(one.plants, name) for one in regulation]) for name in ("target", "weight"))
         np.add.at(right, (row, n + target[of[row], bus]), -by_q[row, unit] * weight[of[row], bus])
-        right[self._rows["tie_p"], self._position[self._rows["tie_p"]]] = -TIE_WEIGHT
+        of_slack = self._rows["tie_p"][~by_p[self._rows["tie_p"]].any(axis=1)]
+        right[of_slack, self._position[of_slack]] = -TIE_WEIGHT
         part, shared = np.array([piece.part for piece in self.pieces]), np.flatnonzero([r.shared for r in regulation])
         row, unit = np.nonzero(by_p * part[of] * ~np.isin(of, shared)[:, None])
         np.add.at(right, (row, grid.unit_bus[unit]), -by_p[row, unit] * part[of[row], unit])

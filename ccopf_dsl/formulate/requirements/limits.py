@@ -57,9 +57,9 @@ def ratings(model: ModelBuilder, state: StateVariables) -> None:
         state.label(model.grid.families["rating"], at),
         np.minimum(state.options.leeway, MOST_OVERLOAD / 2 * rating),
     )
-    model.constrain(
-        Ratings, label, branch=state.branch[at], rating=(rating + eased)[at], excess=model.excess(label, soft)
-    )
+    yields = state.options.yields("rating", at)
+    excess = spread(yields, model.excess(label.at(yields), soft))
+    model.constrain(Ratings, label, branch=state.branch[at], rating=(rating + eased)[at], excess=excess)
 
 
 def angle_differences(model: ModelBuilder, state: StateVariables) -> None:

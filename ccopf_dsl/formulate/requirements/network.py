@@ -69,9 +69,10 @@ def power_balance(model: ModelBuilder, state: StateVariables) -> None:
             model.enter(name, state.bus[shed != NONE], shed[shed != NONE], part(demand.relief[shed != NONE]))
         for sign in (1.0, -1.0) if soft else ():
             label = state.label(grid.families["balance"], np.flatnonzero(live))
-            columns = model.excess(label, soft, f"mismatch_{name}")
-            model.enter(name, buses, columns, sign)
-            model.enter("mismatch", buses, columns, 1.0)
+            yields = state.options.yields("balance", label.elements)
+            columns = model.excess(label.at(yields), soft, f"mismatch_{name}")
+            model.enter(name, buses[yields], columns, sign)
+            model.enter("mismatch", buses[yields], columns, 1.0)
 
 
 def metered(model: ModelBuilder, state: StateVariables, wanted: Mask) -> Ints:

@@ -41,7 +41,7 @@ class OutageFlows:
         for k, one in enumerate(regulation):
             at = one.scheduled.settings
             same = all((at[s.name] == self.point[s.name])[one.state.present(s)].all() for s in settings if s.corrective)
-            groups[-1 if same and one.state.changes is None else k].append(k)
+            groups[-1 if same and one.state.changes is None and one.mismatch is None else k].append(k)
         for key, group in groups.items():
             yield self.system if key < 0 else self.system.at(regulation[key].scheduled).of(regulation[key].state), group
 
@@ -51,7 +51,11 @@ class OutageFlows:
         Unless `thorough`, what the kernel fails on gets no second try.
         """
         flows: list[Flow | None] = [None] * len(regulation)
-        for system, group in self.by_circuit(regulation):
+        for circuit, members in self.by_circuit(regulation):
+            system, group = (
+                circuit.given(regulation[members[0]].mismatch),
+                [k for k in members if not regulation[k].state.split],
+            )
             outcomes = dict.fromkeys(group, Outcome.UNDECIDED)
             if quick := [k for k in group if _ordinary(regulation[k])]:
                 outcome, at, power = power_flows(system, [regulation[k] for k in quick], tolerance * _MISMATCH)

@@ -25,6 +25,8 @@ class Regulation:
     """Buses that give up their voltage at a reactive limit."""
     governors: Floats = field()
     """Three rows over the units: each one's weight in sharing the imbalance, and the outputs at which it stops."""
+    mismatch: Floats | None = None
+    """The active power, and then the reactive, that each bus is given from nowhere."""
     _known: dict[str, Any] = field(factory=dict, init=False)
 
     @switching.default

@@ -74,6 +74,14 @@ class System:
         other.tolerance = np.maximum(self.tolerance, np.tile(_ROUNDING * other.stiffness, 2))
         return other
 
+    def given(self, mismatch: Floats | None) -> "System":
+        """With this much less load in each slot."""
+        if mismatch is None:
+            return self
+        other, (p, q) = copy(self), np.split(mismatch, 2)
+        other.load = self.load - p - 1j * q
+        return other
+
     def _adjust(self) -> None:
         branches, demand, shunt, load = self._given, self._demand, self._demand.shunt, self._demand.load
         for setting in self.grid.settings:

@@ -9,17 +9,16 @@ import numpy as np
 from attrs import evolve, frozen
 from scipy import sparse
 
-from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.arrays import Floats
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.formulate.form import Label
 from ccopf_dsl.formulate.requirements.cuts import Cuts, FreeMoves
 from ccopf_dsl.solve.loading import FAMILIES, family_of, family_starts, movable
-from ccopf_dsl.solve.moves import Moves
 from ccopf_dsl.solve.responses import Response
 from ccopf_dsl.solve.run import Proposal, Run
-from ccopf_dsl.solve.screening.rows import Detail, Rows, state_rows
+from ccopf_dsl.solve.screening.rows import Chosen, Detail, Rows, state_rows
 from ccopf_dsl.solve.tuning import BATCH, MOVE_TERMS, NEAR, ROW_TERMS, TIE_WEIGHT
 from ccopf_dsl.solve.workers import ExpandedStudy
 
@@ -52,8 +51,8 @@ class Linearisation:
     cuts: Cuts
     margin: Floats
     """How far inside its limit each row aims, so that its error does not end up outside."""
-    moves: dict[int, tuple[Moves, Ints]]
-    """By state: its corrective moves, and which of them are among those of the cuts."""
+    moves: dict[int, Chosen]
+    """By state."""
 
     def forecast(self, point: Point, values: Floats) -> Forecast:
         """At another base point, with these values of the moves that were variables."""
@@ -62,10 +61,13 @@ class Linearisation:
         value = np.where(cuts.disc, abs(value), value.real)
         excess, worst = np.maximum(value - cuts.upper, cuts.lower - value) - self.margin, np.zeros(len(self.keys))
         np.maximum.at(worst, cuts.group, excess * (cuts.weight == 0))
-        for k, (moves, chosen) in self.moves.items():
-            proposals[k] = Proposal(moves, moves.carried(grid, point))
-            proposals[k].values[chosen], first = values[first : first + len(chosen)], first + len(chosen)
-        violation = worst.sum() + sum(one.excess(grid, point, own) @ (one.fine == 0) for one, own in proposals.values())
+        for k, (moves, free, tranches) in self.moves.items():
+            middle, end = first + len(free), first + len(free) + len(tranches.now)
+            proposals[k] = Proposal(moves, moves.carried(grid, point), tranches.mismatch(values[middle:end]))
+            proposals[k].values[free], first = values[first:middle], end
+        violation = worst.sum() + sum(
+            one.excess(grid, point, own) @ (one.fine == 0) for one, own, _ in proposals.values()
+        )
         prices = cuts.weight.astype(float)
         prices[prices > 0] *= [grid.prices[cuts.labels[k].family.name].rises[0] for k in np.flatnonzero(prices)]
         return Forecast(excess, prices, float(violation), proposals)
@@ -100,30 +102,40 @@ def worst_per_limit(responses: Mapping[int, Response], known: Iterable[Key], mos
 
 
 def linearised(
-    run: Run, point: Point, responses: Mapping[int, Response], keys: Iterable[Key]
+    run: Run, point: Point, responses: Mapping[int, Response], keys: Iterable[Key], counts: Mapping[int, float]
 ) -> dict[int, Linearisation]:
-    """For each period that has rows. A state with moves also gets a row for each limit that binds them."""
+    """For each period that has rows. A state with moves also gets a row for each limit that binds them.
+
+    A state in `counts` counts that many times.
+    """
     grid = run.expanded.grid
-    limits: dict[int, list[int]] = defaultdict(list)
+    limits: dict[int, list[int]] = defaultdict(list, {k: [] for k in counts if k in responses and responses[k].cost})
     for k, limit in sorted(keys):
         limits[k].append(limit)
-    work = [(k, responses[k].point, np.array(limits[k])) for k in limits if responses[k].point is not None]
+    work = [(k, responses[k].point, np.array(limits[k], int)) for k in limits if responses[k].point is not None]
     count = max(sum(map(len, limits.values())), 1)
     each = max(count // run.periods, 1)
     detail = Detail(int(np.clip(ROW_TERMS / each, 20, 120)), max(MOVE_TERMS // each, 30), run.tolerance, run.on_steps)
     size = max(int(len(work) * min(BATCH / grid.size / count, 1 / 4 if grid.size * count > BATCH / 4 else 1)), 1)
     pieces = run.in_batches(partial(state_rows, detail), point, work, "linearising", size=size)
     groups = by_period(run, ((piece.keys[0][0], piece) for piece in pieces if piece.keys))
-    return {t: _assembled(run, *run.around(own[0][0], point), [piece for _, piece in own]) for t, own in groups.items()}
+    return {
+        t: _assembled(run, *run.around(own[0][0], point), [piece for _, piece in own], counts)
+        for t, own in groups.items()
+    }
 
 
-def _assembled(run: Run, expanded: ExpandedStudy, point: Point, pieces: list[Rows]) -> Linearisation:
+def _assembled(
+    run: Run, expanded: ExpandedStudy, point: Point, pieces: list[Rows], counts: Mapping[int, float]
+) -> Linearisation:
     grid, states = expanded.grid, expanded.states
     kept = [key for piece in pieces for key in piece.keys]
     values, lower, upper = (np.concatenate([np.zeros(0), *(one.sides[k] for one in pieces)]) for k in range(3))
     moves = {k: pair for piece in pieces for k, pair in piece.moves.items()}
-    ids = np.concatenate([np.zeros(0, int), *((k << 32) + own.at[chosen] for k, (own, chosen) in moves.items())])
-    free = FreeMoves(*(_joined(moves.values(), name) for name in FreeMoves._fields[:-1]), ids)  # type: ignore[call-arg]
+    each = [one.variables(k, counts.get(k, 1.0)) for k, one in moves.items()]
+    free = FreeMoves(
+        *(np.concatenate([np.zeros(0, int), *(one[n] for one in each)]) for n in range(len(FreeMoves._fields)))
+    )
     here = np.r_[grid.vector(point), free.now]
     by_base = sparse.vstack([sparse.csr_array((0, len(grid.leverage))), *(one.by_base for one in pieces)])
     by_moves = sparse.block_diag([np.zeros((0, 0)), *(block for one in pieces for block in one.by_moves)])
@@ -138,7 +150,7 @@ def _assembled(run: Run, expanded: ExpandedStudy, point: Point, pieces: list[Row
     groups: dict[tuple[str, str, bytes], int] = {}
     group = [groups.setdefault((one.state, one.family.name, one.elements.tobytes()), len(groups)) for one in labels]
     disc, priced = family == FAMILIES.index("rating"), np.isin(np.array(FAMILIES)[family], list(grid.prices))
-    weight = priced * np.array([grid.study.weight(states[k].outage) for k, _ in kept])
+    weight = priced * np.array([grid.study.weight(states[k].outage) * counts.get(k, 1.0) for k, _ in kept])
     scale = np.where(family < FAMILIES.index("tie_p"), 1, TIE_WEIGHT)
     margin = np.minimum(scale * run.tolerance / 2, (upper - lower) / 4)
     lower, upper = lower + margin, upper - margin
@@ -149,10 +161,6 @@ def _assembled(run: Run, expanded: ExpandedStudy, point: Point, pieces: list[Row
     ids = np.array([(k << 32) + limit for k, limit in kept], int)
     cuts = Cuts(jacobian, values - jacobian @ here, lower, upper, disc, np.array(group, int), labels, weight, free, ids)
     return Linearisation(grid, kept, cuts, margin, moves)
-
-
-def _joined(moves: Iterable[tuple[Moves, Ints]], name: str) -> Floats:
-    return np.concatenate([np.zeros(0, int), *(getattr(own, name)[chosen] for own, chosen in moves)])
 
 
 def _label(grid: Grid, state: State, name: str, position: int) -> Label:

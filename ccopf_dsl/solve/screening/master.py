@@ -30,6 +30,7 @@ from ccopf_dsl.solve.tuning import (
     VIOLATION_GAIN,
     WHOLE_BUSES,
 )
+from ccopf_dsl.solve.yielding import let_yield
 
 
 @frozen(eq=False)
@@ -44,6 +45,8 @@ class Step:
     """Of the rows and the whole states together."""
     priced_error: float
     """What the errors of the rows that have a price add to the objective."""
+    hoped: float
+    """The master problem's objective, without its proximal term."""
     move: Floats
     """Of the set-points, in terms of the power that they shift."""
 
@@ -57,6 +60,8 @@ class Master:
         """Other states' responses are only first guesses."""
         self.rows = rows
         """The limits that have a row, and for how many rounds each has been idle."""
+        self.counts: dict[int, float] = {}
+        """For states that stand in for others, how many."""
         self.states_per_limit, self.cost_weight = ROWS_PER_LIMIT, 1.0
         self.dear = run.expanded.grid.size * (len(by_rows) + len(whole)) > 10 * EXTENSIVE_SIZE
         self.gain = VIOLATION_GAIN * (10 if self.dear else 1)
@@ -81,6 +86,8 @@ class Master:
         weights = proximal_weight + LEAST_DAMPING * price * (np.arange(len(here)) >= len(self._leverage))
         states = [run.base(current.point), *(self._whole_state(k, current) for k in self.whole)]
 
+        hoped: dict[Attempt, float] = {}
+
         def solve(chosen: Sequence[StateOptions]) -> Attempt:
             form = run.form(chosen, cuts, cost_weight=self.cost_weight, price=price)
             columns = np.concatenate([*form.base.columns.values(), *move_columns(form)])
@@ -89,12 +96,14 @@ class Master:
             # Where violations stay, each step changes the multipliers too much for the last ones to help.
             near = near if near and near.violation <= run.tolerance else None
             self._last = price, run.optimiser.run(_near(form, columns, here, weights * leverage**2), near)
+            hoped[self._last[1]] = form.objective(self._last[1].x)
             return self._last[1]
 
         # The power flows at the answer move the active sets too.
         attempt = descend(states, solve, VIOLATION_GAIN, most=1)[0]
         if not attempt.feasible or run.optimiser.budget.spent():
             return None
+        let_yield(run, attempt)
         point, forecasts = attempt.form.base.point(attempt.x), [NO_ROWS]
         for one, columns in zip(parts.values(), move_columns(attempt.form), strict=True):
             forecasts.append(one.forecast(run.around(one.keys[0][0], point)[1], attempt.x[columns]))
@@ -105,7 +114,17 @@ class Master:
         errors = np.maximum(trial.excesses(keys) - np.maximum(predicted, 0), 0)
         violation = sum(one.violation for one in forecasts) + sum(trial.responses[k].strain for k in self.whole)
         move = (grid.vector(trial.point) - grid.vector(current.point)) * self._leverage
-        return Step(current, trial, keys, predicted, errors * (prices == 0), violation, float(errors @ prices), move)
+        return Step(
+            current,
+            trial,
+            keys,
+            predicted,
+            errors * (prices == 0),
+            violation,
+            float(errors @ prices),
+            hoped[attempt],
+            move,
+        )
 
     def promote(self, current: Candidate) -> bool:
         """Takes in whole the worst states that fail even with their moves, since their rows are many and dense."""
@@ -119,6 +138,16 @@ class Master:
             del self.rows[key]
         return bool(chosen)
 
+    def heed(self, candidate: Candidate) -> int:
+        """Gives a row to each limit that these responses pass, and says how many had none."""
+        responses = candidate.only(self.by_rows).responses
+        most, fresh = MOST_ROWS * self.run.periods, []
+        known = by_period(self.run, self.rows)
+        for period, own in by_period(self.run, responses.items()).items():
+            fresh += worst_per_limit(dict(own), known[period], self.states_per_limit, self.run.tolerance / 10)
+        self.rows.update(dict.fromkeys(fresh[: max(most - len(self.rows), most // 50)], 0))
+        return len(fresh)
+
     def retire(self, step: Step) -> None:
         """A row leaves once it has been far inside its limit for a few rounds."""
         for key, excess in zip(step.keys, step.predicted.tolist(), strict=True):
@@ -128,12 +157,8 @@ class Master:
 
     def _linearised(self, current: Candidate) -> dict[int, Linearisation]:
         responses = {k: current.responses[k] for k in self.by_rows if k in current.responses}
-        most, fresh = MOST_ROWS * self.run.periods, []
-        known = by_period(self.run, self.rows)
-        for period, own in by_period(self.run, responses.items()).items():
-            fresh += worst_per_limit(dict(own), known[period], self.states_per_limit, self.run.tolerance / 10)
-        self.rows.update(dict.fromkeys(fresh[: max(most - len(self.rows), most // 50)], 0))
-        parts = linearised(self.run, current.point, responses, self.rows)
+        self.heed(current)
+        parts = linearised(self.run, current.point, responses, self.rows, self.counts)
         self.rows.update({key: 0 for one in parts.values() for key in one.keys if key not in self.rows})
         return parts
 

@@ -9,8 +9,10 @@ from scipy import sparse
 
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Sparse
 from ccopf_dsl.expand.quantities import Point
+from ccopf_dsl.formulate.requirements.cuts import FreeMoves
 from ccopf_dsl.solve.correction import rows_for
 from ccopf_dsl.solve.loading import FAMILIES, family_of
+from ccopf_dsl.solve.mismatch import Tranches
 from ccopf_dsl.solve.moves import Moves
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.powerflow.system import System
@@ -29,6 +31,23 @@ class Detail(NamedTuple):
     on_steps: bool
 
 
+class Chosen(NamedTuple):
+    """A state's variables in the master problem: those of its `moves` that are `free`, and then its mismatch."""
+
+    moves: Moves
+    free: Ints
+    tranches: Tranches
+
+    def variables(self, position: int, count: float) -> FreeMoves:
+        """For the state at this position, which counts this many times."""
+        own, none = self.tranches, np.zeros(len(self.tranches.now), int)
+        bought = none, own.now, none, own.most, none - np.inf, none + np.inf, own.price, none, none
+        pairs = zip(FreeMoves._fields, bought, strict=False)
+        ids = (position << 32) + np.r_[self.moves.at[self.free], -1 - np.arange(len(none))]
+        both = FreeMoves(**{name: np.r_[getattr(self.moves, name)[self.free], more] for name, more in pairs}, ids=ids)
+        return both._replace(price=both.price * count, fine=both.fine * count)
+
+
 class Rows(NamedTuple):
     keys: list[tuple[int, int]]
     sides: Floats
@@ -36,7 +55,7 @@ class Rows(NamedTuple):
     by_base: Sparse
     by_moves: list[Sparse]
     """A block for each state."""
-    moves: dict[int, tuple[Moves, Ints]]
+    moves: dict[int, Chosen]
 
 
 def state_rows(
@@ -82,7 +101,7 @@ def _rows(
     of, limit, sides, slopes = of[regular], limit[regular], sides[regular], slopes[regular]
 
     first, blocks, chosen, staying = np.searchsorted(of, np.arange(len(pieces) + 1)), [], {}, []
-    for number, own in enumerate(moves) if width else ():
+    for number, own in enumerate(moves) if slopes.shape[1] else ():
         rows = slice(first[number], first[number + 1])
         if own is None:
             blocks.append(sparse.coo_array((rows.stop - rows.start, 0)))
@@ -90,8 +109,11 @@ def _rows(
         own_slopes = slopes[rows, : len(own.at)]
         own_slopes[abs(own_slopes) < _NEGLIGIBLE * system.grid.leverage[own.at]] = 0
         free = _telling(flows, own, own_slopes, limit[rows], detail.most_moves)
-        blocks.append(sparse.coo_array(own_slopes[:, free]))
-        chosen[positions[number]] = own, free
+        state, by_mismatch = pieces[number].regulation.state, slopes[rows, width:]
+        tranches = Tranches.of(flows, state, own.point, by_mismatch.real, sides[rows].T).bundled()
+        bought = by_mismatch @ tranches.slots if by_mismatch.shape[1] else by_mismatch
+        blocks.append(sparse.coo_array(np.c_[own_slopes[:, free], bought]))
+        chosen[positions[number]] = Chosen(own, free, tranches)
         own_slopes[:, free] = 0
         row, move = np.nonzero(own_slopes * own.stays)
         staying.append((own_slopes[row, move], rows.start + row, own.at[move]))
@@ -105,13 +127,18 @@ def _rows(
 def _complex(
     detail: Detail, flows: OutageFlows, system: System, pieces: list[Piece], of: Ints, limits: Ints, at: Ints
 ) -> tuple[Floats, Floats, Complexes, Sparse]:
-    """A rating's row is complex, turned so that its flow is real. Each state's moves are `at` these entries."""
+    """A rating's row is complex, turned so that its flow is real. Each state's moves are `at` these entries.
+
+    Where the balance has a price, the slopes by the moves are followed by those by a mismatch in each slot.
+    """
     rated = family_of(system.grid, limits) == FAMILIES.index("rating")
     source = np.repeat(np.arange(len(of)), 1 + rated)
     across = np.r_[False, source[1:] == source[:-1]]
     rows = Sensitivity(flows, system, pieces[of[0] : of[-1] + 1], of[source] - of[0], limits[source], across)
     join = sparse.csr_array((np.where(across, 1j, 1), (source, np.arange(len(source)))))
     slopes = np.take_along_axis(rows.by_set_points(), at[of[source]], axis=1) if at.size else np.zeros((len(source), 0))
+    if "balance" in system.grid.prices:
+        slopes = np.c_[slopes, rows.adjoint]
     sides = np.c_[rows.value, rows.lower, rows.upper][~across]
     return rows.regular[~across], sides, join @ slopes, join @ rows.by_base(detail.most_branches)
 

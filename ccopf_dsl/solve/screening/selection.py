@@ -8,6 +8,7 @@ from ccopf_dsl.solve.extensive import Extensive
 from ccopf_dsl.solve.responses import determined_by_flow, fits_rows
 from ccopf_dsl.solve.run import Candidate, Run
 from ccopf_dsl.solve.screening.cuts import Key
+from ccopf_dsl.solve.screening.descent import Descent
 from ccopf_dsl.solve.screening.diagnosis import try_alone
 from ccopf_dsl.solve.screening.master import Master
 from ccopf_dsl.solve.screening.sequential import Sequential
@@ -29,7 +30,9 @@ def screened(run: Run, start: Candidate) -> Candidate:
     whole: list[int] = []
     while not run.optimiser.budget.spent():
         near_collapse: list[int] = []
-        if by_rows and (whole or not best.only(by_rows).settled):
+        if by_rows and grid.study.prices_balance:
+            best = Descent(Master(run, sorted(by_rows - set(whole)), whole, rows), best).solve()
+        elif by_rows and (whole or not best.only(by_rows).settled):
             rows = {key: idle for key, idle in rows.items() if key[0] not in whole}
             sequential = Sequential(Master(run, sorted(by_rows - set(whole)), whole, rows), best)
             best = sequential.solve()

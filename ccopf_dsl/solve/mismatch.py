@@ -1,0 +1,141 @@
+"""Where the balance has a price, a mismatch at any bus is one more corrective move, and the last resort of any state.
+
+Mismatches run over the slots: the active power that each bus gets from nowhere, and then the reactive.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from attrs import evolve
+from scipy import sparse
+
+from ccopf_dsl.arrays import Floats, Ints, Sparse
+from ccopf_dsl.expand.quantities import Point
+from ccopf_dsl.expand.states import State
+from ccopf_dsl.solve.loading import mismatches
+from ccopf_dsl.solve.powerflow.batch import OutageFlows
+from ccopf_dsl.solve.responses import COLLAPSED, Response, measured, responses_to
+from ccopf_dsl.solve.tuning import NEAR, NOISE
+
+_FEWEST, _MOST, _PER_ROW = 12, 300, 3
+"""The buses that may take on a mismatch in one step: for all of a state's limits together, and for each."""
+_WIDEST = 5.0
+"""In p.u.: how far the last piece of the price goes."""
+_ALIKE, _MOST_BUNDLES = 1.25, 8
+"""The ratio of relief to price within which pieces move as one, and the most such bundles on each side."""
+
+
+class Tranches(NamedTuple):
+    """Variables from 0 to `most`, at a `price` each, whose product with `slots` is a state's mismatch."""
+
+    slots: Sparse
+    now: Floats
+    most: Floats
+    price: Floats
+    relief: Floats
+    """A guess of the good that each does, on any one scale."""
+
+    @classmethod
+    def of(cls, flows: OutageFlows, state: State, point: Point, slopes: Floats, sides: Sequence[Floats]) -> "Tranches":
+        """One for each piece of the price, at each bus that has a mismatch or where one does most for some limits.
+
+        `slopes` are those of the limits' values by the mismatch, and `sides` their values, lower and upper ends.
+        """
+        grid, (value, lower, upper) = flows.system.grid, sides
+        if "balance" not in grid.prices:
+            return cls(sparse.csr_array((2 * grid.size, 0)), *[np.zeros(0)] * 4)
+        present = mismatches(flows.system, state, point)
+        present[abs(present) < 2 * NOISE] = 0
+        side, excess = np.where(value - upper > lower - value, 1, -1), np.maximum(value - upper, lower - value)
+        side[lower == upper] = np.sign(present[: grid.size].sum()) or 1
+        steepest = np.maximum(abs(slopes).max(axis=1, initial=0), NOISE)
+        relief, needed = slopes * (-side / steepest)[:, None], excess / steepest
+        overall = np.where(needed > -NEAR, np.maximum(needed, 0) + NEAR, NEAR / 100) @ relief
+
+        kinks, rises = grid.prices["balance"]
+        widths, prices = np.diff(kinks, append=kinks[-1] + _WIDEST), np.cumsum(rises) * grid.study.weight(state.outage)
+        count = int(np.clip((4 * needed.max(initial=0) + 2 * abs(present).sum()) / widths[0], _FEWEST, _MOST))
+        best, own = _largest(overall, count), _largest(relief, _PER_ROW)
+        # A slot has a key for each sign. Only those that are surely of use get the last, dearest piece.
+        surely = _keys(np.take_along_axis(relief, own, axis=1), own).ravel()
+        surely = np.union1d(surely, _keys(present[present != 0], np.flatnonzero(present)))
+        keys = np.union1d(surely, _keys(overall[best], best))
+        slot, sign = keys // 2, 2.0 * (keys % 2) - 1
+        now = np.maximum(present[slot, None] * sign[:, None] - kinks, 0)
+        now[:, :-1] = np.minimum(now[:, :-1], widths[:-1])
+        dear = np.arange(len(kinks)) >= max(len(kinks) - 1, 2)
+        key, piece = np.nonzero(~dear | np.isin(keys, surely)[:, None])
+        slots = sparse.csr_array((sign[key], (slot[key], np.arange(len(key)))), shape=(len(present), len(key)))
+        now = now[key, piece]
+        return cls(slots, now, widths[piece] + now * (piece == len(kinks) - 1), prices[piece], overall @ slots)
+
+    def bundled(self) -> "Tranches":
+        """Far fewer, for the master problem: those that give about as much relief for their price move together."""
+        merit, parts = np.log(np.maximum(self.relief / self.price, 1e-300)) / np.log(_ALIKE), []
+        used, left = self.now, np.where(self.relief > 0, self.most - self.now, 0)
+        for amounts, direction in ((used, 1), (left, -1)):
+            at = np.flatnonzero(amounts > NOISE)
+            # Bundles are narrow next to the present margin, and wider further from it.
+            apart = direction * merit[at] - (direction * merit[at]).min(initial=np.inf)
+            rank = np.floor(3 * np.log1p(apart / 3)).astype(int)
+            at, rank = (
+                (at, np.minimum(rank, _MOST_BUNDLES))
+                if direction > 0
+                else (at[rank < _MOST_BUNDLES], rank[rank < _MOST_BUNDLES])
+            )
+            ranks, bundle = np.unique(rank, return_inverse=True)
+            total = np.bincount(bundle, amounts[at], len(ranks)).astype(float)
+            shares = sparse.csr_array((amounts[at] / total[bundle], (at, bundle)), shape=(len(amounts), len(ranks)))
+            parts.append((shares, total * (direction > 0), total))
+        shares = sparse.hstack([part[0] for part in parts], format="csr")
+        now, most = (np.concatenate([part[k] for part in parts]) for k in (1, 2))
+        return Tranches(self.slots @ shares, now, most, self.price @ shares, self.relief @ shares)
+
+    def mismatch(self, values: Floats) -> Floats | None:
+        # An interior point stops just short of every bound.
+        values = np.where(values > 10 * NOISE, values, 0)
+        return self.slots @ values if values.any() else None
+
+
+def _largest(values: Floats, count: int) -> Ints:
+    """Along the last axis, by size."""
+    count = min(count, values.shape[-1])
+    return np.argpartition(-abs(values), count - 1, axis=-1)[..., :count]
+
+
+def _keys(values: Floats, slots: Ints) -> Ints:
+    return 2 * slots + (values > 0)
+
+
+def propped_up(flows: OutageFlows, state: State, tolerance: float) -> Response:
+    """For a state with no power flow: one in which a mismatch stands in for as little of the loss as will do."""
+    if state.energised.sourceless.any():
+        return COLLAPSED
+    (plain,), live = flows.regulation([state]), state.energised.live
+    still = evolve(
+        plain.scheduled, vm=np.where(live, flows.point.vm, np.nan), va=np.where(live, flows.point.va, np.nan)
+    )
+    whole = mismatches(flows.system, state, still)
+    for part in () if state.split else np.r_[1 / 16, np.linspace(1 / 8, 1, 8)]:
+        (found,) = responses_to(flows, [evolve(plain, mismatch=part * whole)], tolerance, thorough=False)
+        if found.point is not None:
+            return found
+    return evolve(measured(flows.system, state, flows.point, still, tolerance), optimised=False, stalled=True)
+
+
+def within_limits(flows: OutageFlows, state: State, response: Response, tolerance: float) -> Response:
+    """The response with its voltages and outputs put back within their limits, at whatever mismatch that takes."""
+    if (point := response.point) is None or response.passes:
+        return response
+    grid, energised = flows.system.grid, state.energised
+    vm = point.vm if "vm" in grid.prices else np.clip(point.vm, *state.limits["vm"])
+    p, q = (np.clip(point[name], *state.limits[name]) * energised.running for name in ("p", "q"))
+    # A regulator lets its voltage go only at a reactive limit.
+    held = energised.plants.target[grid.unit_bus]
+    sag = np.where(energised.pv_units & state.tied.switching[held], (flows.point.vm - vm)[held], 0)
+    q = np.select([sag > NOISE, sag < -NOISE], [grid.q_max, grid.q_min], q)
+    if not np.isfinite(q).all():
+        return response
+    found = measured(flows.system, state, flows.point, evolve(point, vm=vm, p=p, q=q), tolerance)
+    return min(response, evolve(found, optimised=False, stalled=True), key=lambda one: one.rank)
