@@ -27,11 +27,11 @@ def test_moves_reach_the_optimum_of_the_extensive_form(name, monkeypatch):
     assert stacked.status == "secure"
     assert stacked.objective > Study(study.network).solve().cost * (1 + 1e-5)
 
-    sizes, form = [], master.extensive_form
+    sizes, form = [], run.extensive_form
     monkeypatch.setattr(tuning, "EXTENSIVE_SIZE", 0)
     monkeypatch.setattr(master, "WHOLE_BUSES", 0)
     monkeypatch.setattr(
-        master, "extensive_form", lambda *given, **named: sizes.append(len(given[1])) or form(*given, **named)
+        run, "extensive_form", lambda *given, **named: sizes.append(len(given[1])) or form(*given, **named)
     )
     screened = study.solve()
     assert set(sizes) == {1}
