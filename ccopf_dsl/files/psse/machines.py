@@ -54,7 +54,7 @@ def output_limits(record: Record, unit: Generator, mw: float) -> dict[str, float
         return {}
     # Files round their figures, so a limit that agrees with the network's does not replace it.
     low, high = (
-        own if math.isclose(given * mw, own, rel_tol=1e-4, abs_tol=1e-3) else given * mw
+        own if math.isclose(given * mw, own, rel_tol=1e-4, abs_tol=min(0.01, abs(own) / 100)) else given * mw
         for given, own in ((low, unit.p_min), (high, unit.p_max))
     )
     p_min, p_max = max(low, unit.p_min), min(high, unit.p_max)
