@@ -143,6 +143,15 @@ def test_an_old_file_keeps_its_units(tmp_path, version):
     assert again.cost == approx(result.cost)
 
 
+def test_where_runpp_will_differ_is_said(net):
+    net.load.loc[1, "const_z_p_percent"] = 60.0
+    pp.create_sgen(net, 21, 3)
+    result = Study(read_network(net)).check()
+    assert noticed(result, "runpp takes the mean", "(21)")
+    with pytest.warns(Notice, match=r"runpp will differ.*\(21\)"):
+        result.to_pandapower(net)
+
+
 def test_another_net_is_refused(net, tmp_path):
     result = Study(read_network(net)).check()
     pp.create_bus(net, 20, index=99)

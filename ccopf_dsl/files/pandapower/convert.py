@@ -65,6 +65,8 @@ def drafted(source: Source) -> Draft:
     for table, add in _ELEMENTS.items():
         source.each(table, partial(add, draft))
     branches.add_switches(draft)
+    for bus in injections.unevenly_dependent(draft):
+        source.note("each load keeps its own dependence on voltage, where runpp takes the mean for the whole bus", bus)
     add_shunt_ranges(draft)
     add_costs(draft)
     _name_the_rest(source)

@@ -13,7 +13,7 @@ from ccopf_dsl.describe.values import Id, listed
 from ccopf_dsl.errors import InputError, Notice, refuse
 from ccopf_dsl.files.pandapower.convert import drafted, network_of
 from ccopf_dsl.files.pandapower.draft import Changer
-from ccopf_dsl.files.pandapower.injections import constant_part
+from ccopf_dsl.files.pandapower.injections import constant_part, unevenly_dependent
 from ccopf_dsl.files.pandapower.source import Cells, Row, Source
 from ccopf_dsl.files.remarks import Remarks
 
@@ -58,6 +58,10 @@ class _Writer:
                 self.loads[self.draft.bus(row)].append(row)
             if row.on and (self._has_part(row, "i") or (row.flag("controllable") and self._has_part(row, "z"))):
                 self.remarks.add("runpp will differ, since these loads were read as constant power", row.id)
+        for id in unevenly_dependent(self.draft):
+            self.remarks.add(
+                "runpp will differ, since it gives a whole bus its loads' mean dependence on voltage", str(id)
+            )
         self._compare()
         for bus in network.buses:
             self._load(bus, self.saved.bus(bus.id))

@@ -1,6 +1,7 @@
 """Whatever draws or injects power: fixed ones add to their bus, controllable ones become generators."""
 
 import math
+from collections import defaultdict
 from functools import partial
 from math import inf
 from typing import Any
@@ -193,3 +194,16 @@ def constant_part(draft: Draft, row: Row, power: complex, kind: str) -> complex:
     both = row.number(f"const_{kind}_percent", 0.0)  # saved before pandapower 3.1
     p, q = (row.number(f"const_{kind}_{quantity}_percent", both) for quantity in "pq")
     return complex(power.real * p, power.imag * q) / 100
+
+
+def unevenly_dependent(draft: Draft) -> list[Id]:
+    """The buses at which not everything depends on the voltage alike. `runpp` gives it all the loads' mean share."""
+    shares: dict[Id, set[tuple[complex, ...]]] = defaultdict(set)
+
+    def add(row: Row) -> None:
+        if row.on:
+            shares[draft.bus(row)].add(tuple(constant_part(draft, row, 1 + 1j, kind) for kind in "zi"))
+
+    for table in ("load", "sgen", "storage", "motor", "ward", "xward"):
+        draft.source.each(table, add)
+    return [bus for bus, found in shares.items() if len(found) > 1]
