@@ -1,7 +1,7 @@
 """Studies with real governors and regulators, or corrective rules, as whole `ccopf` commands and in PYPOWER loops.
 
-A loop is one power flow for each outage, estimated from a sample of the branch outages that split nothing. Each study is
-shown beside the best answer known from other searches, as (cost, violation, collapsed states).
+A loop is one power flow for each outage, estimated from a sample of the branch outages that split nothing. Each study
+is shown beside the best answer known from other searches, as (cost, violation, collapsed states).
 """
 
 import sys

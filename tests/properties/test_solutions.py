@@ -9,7 +9,8 @@ from properties.outside import SmallReactiveSteps, examples, judge
 from properties.roles import Roles
 
 from ccopf_dsl import Redispatch, SameDispatch, SamePhasors, SameVoltages, Study
-from ccopf_dsl.solve import tuning
+from ccopf_dsl.solve import run, tuning
+from ccopf_dsl.solve.screening import master
 from ccopf_dsl.testing import assert_secure, flat_start, networks, studies
 
 
@@ -102,4 +103,15 @@ def test_any_mix_of_rules_outages_and_limits(study):
 @given(studies(min_buses=3, min_outages=2))
 def test_screening_secures_what_stacking_does(study):
     with mock.patch.object(tuning, "EXTENSIVE_SIZE", 0):
+        solves(study)
+
+
+@examples(20)
+@given(studies(min_buses=3, min_outages=2))
+def test_rows_and_moves_secure_it_with_no_whole_state(study):
+    with (
+        mock.patch.object(tuning, "EXTENSIVE_SIZE", 0),
+        mock.patch.object(run, "SMALL_NETWORK", 0),
+        mock.patch.object(master, "WHOLE_BUSES", 0),
+    ):
         solves(study)
