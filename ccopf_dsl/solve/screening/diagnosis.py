@@ -16,7 +16,7 @@ from ccopf_dsl.solve.responses import Response, fits_rows
 from ccopf_dsl.solve.run import AloneTrial, Candidate, Pins, Run
 from ccopf_dsl.solve.screening.master import Master
 from ccopf_dsl.solve.screening.sequential import Sequential
-from ccopf_dsl.solve.tuning import SMALL_NETWORK
+from ccopf_dsl.solve.tuning import SMALL_NETWORK, WHOLE_BUSES
 from ccopf_dsl.solve.workers import ExpandedStudy, Workers
 
 _GROUP = 64
@@ -114,7 +114,11 @@ def _trial(run: Run, start: Candidate, k: int) -> tuple[AloneTrial, Attempt | No
         and fits_rows(run.expanded.grid, run.expanded.states[k])
     ):
         sequential = Sequential(Master(run, [k], [], {}), start)
-        if (secure := sequential.can_secure()) is not None:
+        secure = sequential.can_secure()
+        # Where rows lead nowhere the whole state has a try, unless that would take minutes.
+        if secure is None and run.expanded.grid.size > WHOLE_BUSES and not run.optimiser.budget.spent():
+            secure = False
+        if secure is not None:
             return AloneTrial(steady=True, secure=secure), sequential.best.attempt if secure else None
     problem = Extensive(run, [k], start)
     if not problem.positions or not (steady or problem.has_steady_state()):

@@ -52,8 +52,8 @@ def screened(run: Run, start: Candidate) -> Candidate:
         # Moves find a good response, and an optimisation of the state may find a better one to go on from.
         rough, best = best, _at_best(run, best, corrective)
         fragile = near_collapse + _worth_rescuing(run, best, tried | set(unsettled))
-        # Rescues seldom pay, so they get half the patience.
-        spare = max(room, 2) - len(set(whole) & by_rows - corrective) if rescues < PATIENCE / 2 else 0
+        # Rescues seldom pay, so they get half the patience, and none where one whole state is too large.
+        spare = max(room, 2 * bool(room)) - len(set(whole) & by_rows - corrective) if rescues < PATIENCE / 2 else 0
         wanted = list(dict.fromkeys(unsettled + fragile[: max(spare, 0)]))
         if not wanted and (restarts >= PATIENCE / 2 or not _gains(best, rough)):
             if fragile:
