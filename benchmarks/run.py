@@ -7,7 +7,17 @@ import platform
 import sys
 from pathlib import Path
 
-BENCHMARKS = ("plain_opf", "scale", "contingency_analysis", "every_outage", "schedule", "pglib", "reading", "bounds")
+BENCHMARKS = (
+    "plain_opf",
+    "scale",
+    "contingency_analysis",
+    "every_outage",
+    "remedies",
+    "schedule",
+    "pglib",
+    "reading",
+    "bounds",
+)
 
 
 def main(*names: str) -> None:

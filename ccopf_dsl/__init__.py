@@ -17,7 +17,7 @@ from ccopf_dsl.errors import BackendError, CcopfError, InputError, Notice
 from ccopf_dsl.files.contingencies import read_contingencies, read_monitored
 from ccopf_dsl.files.networks import read_network, write_network
 from ccopf_dsl.results.answer import Status
-from ccopf_dsl.results.state import StateResult, Verdict
+from ccopf_dsl.results.state import Remedy, StateResult, Verdict
 from ccopf_dsl.schedule import Schedule, ScheduleResult
 from ccopf_dsl.study import Result, Study
 from ccopf_dsl.verify.violation import Violation
@@ -42,6 +42,7 @@ __all__ = [
     "PiecewiseLinear",
     "Polynomial",
     "Redispatch",
+    "Remedy",
     "Result",
     "SameDispatch",
     "SamePhasors",

@@ -1,12 +1,13 @@
 """`Study` and `Result`, as users meet them. Each leads to the other, so they share this file; the work is elsewhere."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 from attrs import fields, frozen
 
+from ccopf_dsl.describe.actions import Allowed
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.values import is_number, need_choice
 from ccopf_dsl.errors import BackendError, InputError, refuse
@@ -24,7 +25,7 @@ from ccopf_dsl.solve.interrupts import budget_of
 from ccopf_dsl.solve.optimiser import Optimiser
 from ccopf_dsl.solve.registry import BUILT_IN, usable_backend
 from ccopf_dsl.solve.run import Run
-from ccopf_dsl.solve.verbs import checked, judged, solved
+from ccopf_dsl.solve.verbs import checked, judged, solved, with_remedies
 from ccopf_dsl.solve.workers import ExpandedStudy, workers_for
 
 if TYPE_CHECKING:
@@ -67,6 +68,7 @@ class Study(Description):
         tolerance: float = TOLERANCE,
         cluster: Any = None,
         workers: int | None = None,
+        remedies: bool | Iterable[str] = False,
     ) -> "Result":
         """The cheapest secure dispatch found or, failing that, the one of least violation.
 
@@ -74,8 +76,12 @@ class Study(Description):
         adds a bound from the "soc" or "sdp" relaxation. `tolerance` is that of the check, in p.u.
         The outage work runs in at most `workers` processes (by default one for each core; with 1, only in this
         process), or on `cluster`, a Dask client or scheduler address.
+
+        `remedies` gives each outage that fails or loses load its mildest cure: one switching action, else the least
+        redispatch, else the least shedding. A list such as ["open:5", "close", "shed"] allows only those actions.
         """
         refuse([*option_faults(tolerance, time_limit, certify), *place_faults(workers, cluster)])
+        allowed = Allowed.of(self.network, remedies)
         with budget_of(math.inf if time_limit is None else time_limit) as budget:
             optimiser = Optimiser(usable_backend(backend), budget, tolerance)
             if certify is not None:
@@ -87,7 +93,7 @@ class Study(Description):
             expanded = ExpandedStudy(self)
             need_data(expanded.grid, expanded.base)
             with workers_for(expanded, cluster, workers, budget) as pool:
-                return _result(solved(Run(pool, optimiser), certify))
+                return _worded(with_remedies(Run(pool, optimiser), allowed, solved, certify))
 
     def check(
         self,
@@ -96,18 +102,20 @@ class Study(Description):
         cluster: Any = None,
         reactive_limits: bool = False,
         workers: int | None = None,
+        remedies: bool | Iterable[str] = False,
     ) -> "Result":
         """The power flow of the case's own set-points, and each outage's response to it. Nothing is dispatched.
 
         With `reactive_limits`, or a rule that switches voltages, a bus lets its voltage go at a reactive limit in the
-        base state too. `workers` and `cluster` are as in `solve`.
+        base state too. `workers`, `cluster` and `remedies` are as in `solve`.
         """
         refuse([*option_faults(tolerance), *place_faults(workers, cluster)])
         if reactive_limits not in (True, False):
             raise InputError(f"check: reactive_limits is {reactive_limits!r}; give True or False")
+        allowed = Allowed.of(self.network, remedies)
         with budget_of(math.inf) as budget, workers_for(ExpandedStudy(self), cluster, workers, budget) as pool:
             optimiser = Optimiser(usable_backend(BUILT_IN), budget, tolerance)
-            return _result(checked(Run(pool, optimiser), reactive_limits))
+            return _worded(with_remedies(Run(pool, optimiser), allowed, checked, reactive_limits))
 
     def to_pyomo(self) -> Any:
         """The study's QCQP as a Pyomo `ConcreteModel`, indexed by state name and id: `model.p["base", 2]` is in MW."""
@@ -183,6 +191,18 @@ class Result(Answer):
 
         return shed_rows(self).frame()
 
+    def remedy_table(self) -> "pd.DataFrame":
+        """One row for each outage that a remedy was sought for: its kind and size, what to do, and what was tried."""
+        from ccopf_dsl.present.tables import remedy_rows
+
+        return remedy_rows(self).frame().set_index("state")
+
+    def action_table(self) -> "pd.DataFrame":
+        """One row for each step of each remedy, with the set-point or load before and after it."""
+        from ccopf_dsl.present.tables import action_rows
+
+        return action_rows(self).frame()
+
     def write_tables(self, folder: FilePath) -> None:
         """Write tidy CSV files into `folder`, with units in their headers."""
         from ccopf_dsl.present.tables import write_tables
@@ -233,6 +253,14 @@ class Result(Answer):
 
 def _result(answer: Answer) -> Result:
     return Result(**{field.name: getattr(answer, field.name) for field in fields(Answer)})
+
+
+def _worded(answer: Answer) -> Result:
+    if any(state.remedy for state in answer.states):
+        from ccopf_dsl.present.remedies import worded
+
+        answer = worded(answer)
+    return _result(answer)
 
 
 def option_faults(tolerance: float, time_limit: float | None = None, certify: str | None = None) -> Iterator[str]:

@@ -26,6 +26,10 @@ _OUTAGE = (
     "branch:5, gen:2, bus:4, dc_line:1, close:21, load:4 (lost), load:4*1.2, load:4+10MW or shunt:9; "
     "join with + what happens at once, as in branch:5+close:21 (repeatable)"
 )
+_ACTIONS = (
+    "remedies by these actions only: switch, open, close, redispatch or shed, each alone or with an id, "
+    "as in open:5,close:21,redispatch (repeatable)"
+)
 _SHEDDING = "let load be shed: price=1000 in $/MWh, and when=before, after or both (the default)"
 _BACKEND = "extended (the default), or another from `ccopf backends`"
 _STORAGE = (
@@ -95,12 +99,14 @@ def parser() -> argparse.ArgumentParser:
     solve = command("solve", "find the best secure dispatch, by default the cheapest")
     run = _add_run(solve, optimises=True)
     run.add_argument("--backend", metavar="NAME", help=_BACKEND)
+    _add_remedies(solve)
     _add_outputs(solve)
 
     check = command("check", "run the power flow of the case's own set-points in every state")
     _add_run(check, optimises=False).add_argument(
         "--reactive-limits", action="store_const", const=True, help="let base-state voltages go at a reactive limit"
     )
+    _add_remedies(check)
     _add_outputs(check)
 
     _add_schedule(command("schedule", "find the best schedule of many periods, with stores and ramps"))
@@ -191,6 +197,12 @@ def _add_run(command: argparse.ArgumentParser, *, optimises: bool, certifies: bo
     group.add_argument("--workers", metavar="N", type=int, help="processes for the outages (default: one per core)")
     group.add_argument("--scheduler", metavar="ADDRESS", dest="cluster", help="run the outages on this Dask cluster")
     return group
+
+
+def _add_remedies(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("remedies").add_argument
+    add("--remedies", action="store_true", help="cure each failing outage: switch, else redispatch, else shed load")
+    add("--actions", metavar="LIST", action="append", help=_ACTIONS)
 
 
 def _add_outputs(command: argparse.ArgumentParser, *, dispatch: bool = True) -> None:

@@ -21,7 +21,7 @@ from ccopf_dsl.results.answer import Status
 from ccopf_dsl.solve.registry import BrokenBackendError, backend_names, named_backend, starting
 from ccopf_dsl.study import Result
 
-_RUN = ("time_limit", "certify", "tolerance", "cluster", "workers", "reactive_limits")
+_RUN = ("time_limit", "certify", "tolerance", "cluster", "workers", "reactive_limits", "remedies")
 
 
 def _given(options: Namespace, *names: str) -> dict[str, Any]:
@@ -31,6 +31,8 @@ def _given(options: Namespace, *names: str) -> dict[str, Any]:
 def _solve_or_check(options: Namespace) -> int:
     study, inputs = described_study(options)
     admit_outputs(options, inputs)
+    if options.actions:
+        options.remedies = [word for words in options.actions for word in words.split(",")]
     for notice in study.network.notices:
         console.notice(notice)
     result = (study.solve if options.command == "solve" else study.check)(**_given(options, "backend", *_RUN))

@@ -115,7 +115,7 @@ class Outage(Value):
             yield from table.unknown(owner, ids)
             for element in (table.elements[table.position[id]] for id in ids if id in table):
                 if name == "closes":
-                    yield from (f"{owner}: branch {element.id} {cause}" for cause in _unclosable(network, element))
+                    yield from (f"{owner}: branch {element.id} {cause}" for cause in unclosable(network, element))
                 elif not is_in_service(network, element):
                     yield f"{owner}: {table.noun} {element.id} is already out of service; remove it from the list"
         for change in self.changes:
@@ -145,7 +145,7 @@ def is_in_service(network: Network, element: Bus | Branch | Generator | DCLine) 
     return bool(element.in_service) and all(network.buses[position[bus]].in_service for bus in _buses(element))
 
 
-def _unclosable(network: Network, branch: Branch) -> Iterator[str]:
+def unclosable(network: Network, branch: Branch) -> Iterator[str]:
     if is_in_service(network, branch):
         yield "is closed already; remove it from close="
         return

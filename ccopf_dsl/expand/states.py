@@ -1,6 +1,6 @@
 """The base state and one state per contingency: what is connected, who balances, what is tied."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from attrs import evolve, frozen
@@ -71,12 +71,13 @@ def base_state(grid: Grid) -> State:
     )
 
 
-def outage_states(grid: Grid, base: State) -> Iterator[State]:
+def outage_states(grid: Grid, base: State, outages: Iterable[Outage] | None = None) -> Iterator[State]:
+    """By default those of the study's own outages."""
     study, topology, roles = grid.study, grid.topology, Roles(grid)
     tables = study.network.tables
     bridges = topology.bridges() if study.contingencies else topology.closed
     known: dict[tuple[int, bytes, frozenset[int], bytes], tuple[EnergisedTopology, Ties]] = {}
-    for outage in study.contingencies:
+    for outage in study.contingencies if outages is None else outages:
         if outage.buses or outage.dc_lines or outage.closes or outage.changes:
             yield _altered(grid, roles, base, outage)
             continue

@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 
-from ccopf_dsl.arrays import Ints
+from ccopf_dsl.arrays import Floats, Ints
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.links import Links
+from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State, base_state, outage_states
 from ccopf_dsl.formulate.builder import ModelBuilder
 from ccopf_dsl.formulate.form import ExtensiveForm, StateVariables
@@ -74,6 +75,15 @@ def response_form(grid: Grid, base: StateOptions, options: StateOptions, price: 
     """One post-outage state, linked to a base state that is fixed at its start."""
     model = ModelBuilder(grid, 1.0, price)
     add_state(model, options, network.as_data(model, base))
+    return model.finish(warm=True)
+
+
+def redispatch_form(
+    grid: Grid, base: StateOptions, options: StateOptions, now: Point, weights: Mapping[str, Floats]
+) -> ExtensiveForm:
+    """As `response_form`, for the least weighted change of set-points from `now`."""
+    model = ModelBuilder(grid, 1.0, 1.0)
+    objective.changes(model, add_state(model, options, network.as_data(model, base)), now, weights)
     return model.finish(warm=True)
 
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 
 from ccopf_dsl.describe.values import listed
-from ccopf_dsl.present import objective, shedding
+from ccopf_dsl.present import objective, remedies, shedding
 from ccopf_dsl.present.wording import (
     binding_text,
     failing_states,
@@ -27,6 +27,8 @@ def next_steps(result: Answer) -> list[str]:
     if result.status in (Status.SECURE, Status.INSECURE) and (states := shedding.shedding_states(result)):
         shed = f"{shedding.where_text(result, states[0])}, {shedding.when_text(result, states[0])}"
         steps.append(f"Shed load counts as no violation, so review it: {shed}.")
+    if cured := remedies.tally(result):
+        steps.append(f"Review the remedies. {cured}")
     if result.status == Status.SECURE:
         steps += _after_secure(result)
     elif is_check(result):
@@ -37,6 +39,8 @@ def next_steps(result: Answer) -> list[str]:
         steps += _after_infeasible(result)
     elif not steps:
         steps.append("Try another backend, and run `check` to see whether the case's own set-points have a power flow.")
+    if not cured and result.base.solved and any(not objective.only_priced(result, s) for s in failing_states(result)):
+        steps.append("For the mildest cure of each failing outage, add --remedies (in Python, remedies=True).")
     return [re.sub(r"p\.u\.\.$", "p.u.", step) for step in steps]
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from ccopf_dsl.present import objective, summary, wording
+from ccopf_dsl.present import objective, remedies, summary, wording
 from ccopf_dsl.present.advice import next_steps
 from ccopf_dsl.present.layout import Text, columns, joined, section
 from ccopf_dsl.results.answer import Answer
@@ -46,6 +46,7 @@ def _findings(result: Answer, most: int) -> list[list[str]]:
         summary.verdict(result),
         summary.base_violations(result, most),
         section("Failing outages, the worst first", ranked, len(failing) - most),
+        remedies.listing(result, most),
         summary.costliest(result, most),
         _groups(result, failing) if optimised and len(failing) > 1 else [],
         _recurring(failing, before),

@@ -5,7 +5,7 @@ from heapq import nlargest
 import attrs
 
 from ccopf_dsl.describe.description import Description
-from ccopf_dsl.present import controls, objective, shedding, wording
+from ccopf_dsl.present import controls, objective, remedies, shedding, wording
 from ccopf_dsl.present.layout import Text, columns, joined, section
 from ccopf_dsl.present.verdict import certainty_text, headline, price_text
 from ccopf_dsl.results.answer import Answer, Status
@@ -20,6 +20,7 @@ def summary(result: Answer) -> Text:
         verdict,
         base_violations,
         _worst_outages,
+        remedies.listing,
         costliest,
         shed_load,
         binding,
@@ -50,6 +51,8 @@ def verdict(result: Answer) -> list[str]:
         )
     if total := result.total_violation:
         facts.append(("Total violation", f"{wording.number(total)} p.u. after outages"))
+    if cured := remedies.tally(result):
+        facts.append(("Remedies", cured))
     if result.status != Status.FAILED:
         facts.append(("Certainty", certainty_text(result)))
     size = wording.counted(len(network.buses), "bus", "buses")

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ccopf_dsl.errors import Notice
 from ccopf_dsl.files.output import write_atomically
-from ccopf_dsl.present import controls, objective, shedding
+from ccopf_dsl.present import controls, objective, remedies, shedding
 from ccopf_dsl.present.wording import failing_states, plain
 from ccopf_dsl.results.answer import Answer
 from ccopf_dsl.results.frames import setting_column
@@ -20,17 +20,18 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _ELEMENTS = {"buses": "bus", "generators": "generator", "branches": "branch", "dc_lines": "dc_line"}
-_WHOLE = ("summary", "notices", "states", "violations", "binding", "controls", "shed")
+_WHOLE = ("summary", "notices", "states", "violations", "binding", "controls", "shed", "remedies", "actions")
 FILES = tuple(f"{name}.csv" for name in (*_WHOLE, *_ELEMENTS))
 """Always all written, so that none is left over from an earlier run."""
 
 _UNITS = {
     "p.u.": "vm vm_min vm_max total_violation largest_vm_move per_unit tolerance",
     "degrees": "va angle",
-    "MW": "p p_min p_max p_load p_from p_to lost_load lost_generation largest_p_move shed shed_load load_change",
+    "MW": "p p_min p_max p_load p_from p_to lost_load lost_generation largest_p_move shed shed_load load_change "
+    "redispatch restored_load",
     "MVAr": "q q_min q_max q_load q_from q_to",
     "MVA": "rating",
-    "%": "loading",
+    "%": "loading worst_loading",
     "$/h": "cost bound plain_cost price_of_security objective continuous_objective penalty",
     "$/MWh": "price",
     "$/MVArh": "q_price",
@@ -103,6 +104,28 @@ def shed_rows(result: Answer) -> Rows:
     return Rows(("state", "bus", "shed"), [(one.name, *at) for one in states for at in shedding.by_bus(result, one)])
 
 
+def remedy_rows(result: Answer) -> Rows:
+    rows = []
+    for state, lost, trouble, _ in remedies.stories(result, remedies.sought(result)):
+        facts: tuple[Any, ...] = (None,) * 6
+        if one := state.remedy:
+            restored = state.lost_load - one.lost_load
+            facts = one.kind, one.text, one.redispatch, one.shed_load, restored, one.worst_loading
+        rows.append((state.name, lost, trouble, *facts, "; ".join(state.tried)))
+    names = "state outage trouble kind remedy redispatch shed_load restored_load worst_loading tried"
+    return Rows(names.split(), rows)
+
+
+def action_rows(result: Answer) -> Rows:
+    units = {"output": "MW", "shed": "MW", "voltage": "p.u.", "reactive": "MVAr"}
+    rows = (
+        (state.name, action, id, *((before, after, units[action]) if action in units else (None,) * 3))
+        for state in remedies.sought(result)
+        for action, id, before, after in (state.remedy.actions if state.remedy else ())
+    )
+    return Rows(("state", "action", "id", "before", "after", "unit"), rows)
+
+
 def _summary_rows(result: Answer) -> Rows:
     names = (
         "status cost bound gap proven plain_cost price_of_security total_violation backend seconds tolerance reason "
@@ -140,6 +163,8 @@ def write_tables(result: Answer, folder: Path) -> None:
         binding_rows(result),
         control_rows(result),
         shed_rows(result),
+        remedy_rows(result),
+        action_rows(result),
     ]
     units = column_units(result)
     for name, table in zip(_WHOLE, tables, strict=True):

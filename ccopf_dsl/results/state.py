@@ -1,9 +1,10 @@
 """One state of a result."""
 
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
 from attrs import field, frozen
 
+from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.results.frames import Frames
 from ccopf_dsl.verify.check import CheckedState
@@ -20,12 +21,35 @@ MOST_STORED = 100_000
 Alone: TypeAlias = Literal["securable", "not securable", "proven not securable"]
 
 
+ACTS_ON = {"open": "branches", "close": "branches", "shed": "buses"} | dict.fromkeys(
+    ("output", "voltage", "reactive"), "generators"
+)
+"""The table of each action's element."""
+
+
+class Action(NamedTuple):
+    """One step of a remedy.
+
+    It is to "open" or "close" a branch; to change a generator's "output" (MW), "voltage" set-point (p.u.) or "reactive"
+    output (MVAr) from `before` to `after`; or to "shed" load, so that a bus's MW go from the one to the other.
+    """
+
+    action: str
+    id: Id
+    before: float = 0.0
+    after: float = 0.0
+
+
 @frozen(kw_only=True, unsafe_hash=False)
 class StateResult(CheckedState):
     """The base state, or the state after one contingency."""
 
     alone: Alone | None = None
     """For a failing outage: whether some dispatch survives it by itself. None if that was not tried."""
+    remedy: "Remedy | None" = field(default=None, repr=False)
+    """With `remedies`: the mildest cure found for an outage that fails or loses load."""
+    tried: tuple[str, ...] = field(default=(), repr=False)
+    """What was tried in vain: before the remedy, or in place of one."""
     stored: Operating | None = field(default=None, repr=False)
     """None if the state has no point, or if a large result leaves it to a power flow to find again."""
     _frames: Frames = field(eq=False, repr=False)
@@ -65,3 +89,24 @@ class StateResult(CheckedState):
     def dc_lines(self) -> "pd.DataFrame":
         """By DC line id: ends, running, the MW taken and delivered, and the MVAr that each end injects."""
         return self._frames.dc_lines(self, self.operating)
+
+
+@frozen(kw_only=True, unsafe_hash=False, repr=False)
+class Remedy(StateResult):
+    """The state after an outage and the `actions` that cure it, checked like any other."""
+
+    kind: Literal["switch", "redispatch", "shed"]
+    actions: tuple[Action, ...]
+    text: str = ""
+    """What to do, in a sentence."""
+
+    def __str__(self) -> str:
+        return self.text
+
+    def __repr__(self) -> str:
+        return f"<Remedy for {self.name}: {self.text}>"
+
+    @property
+    def redispatch(self) -> float:
+        """The sum of every change of output, up or down, in MW."""
+        return sum((abs(one.after - one.before) for one in self.actions if one.action == "output"), 0.0)

@@ -19,7 +19,7 @@ from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.frames import Frames
 from ccopf_dsl.results.migration import as_first_solved, with_later_keys
 from ccopf_dsl.results.prices import Binding, Prices
-from ccopf_dsl.results.state import MOST_STORED, Move, StateResult, Verdict
+from ccopf_dsl.results.state import ACTS_ON, MOST_STORED, Action, Move, Remedy, StateResult, Verdict
 from ccopf_dsl.results.stored_study import restored_number, restored_study, stored, stored_study, without_own_rules
 from ccopf_dsl.verify.operating import Operating
 from ccopf_dsl.verify.violation import Violation
@@ -91,7 +91,12 @@ def _state(state: StateResult, network: Network, controlled: list[Controlled], l
         data |= _arrays(state.stored, network) | _settings(state.stored, network, controlled)
     elif not state.solved and (not large or state.name == "base"):
         data |= _arrays(_unknown(state, network), network)
-    return f'{_dumped(data)[:-1]}, "violations": [{", ".join(map(_violation, state.violations))}]}}'
+    if isinstance(state, Remedy):
+        data |= {"kind": state.kind, "text": state.text, "actions": [one._asdict() for one in state.actions]}
+    data |= {"tried": state.tried} if state.tried else {}
+    remedy = "null" if state.remedy is None else _state(state.remedy, network, controlled, large)
+    violations = ", ".join(map(_violation, state.violations))
+    return f'{_dumped(data)[:-1]}, "violations": [{violations}], "remedy": {remedy}}}'
 
 
 def _violation(violation: Violation) -> str:
@@ -209,7 +214,7 @@ def restored(data: dict[str, Any], study: Description, repeater: Repeater) -> An
         status=Status(data["status"]),
         notices=checked_values(data, "notices", (str,)),
         solvers=checked_values(data, "solvers", (str,)),
-        states=tuple(_restored_state(state, _operating(state, study, controlled), frames) for state in states),
+        states=tuple(_restored_state(state, controlled, frames) for state in states),
         prices=prices,
         binding=tuple(_record(Binding, one) for one in data["binding"]),
         study=study,
@@ -217,7 +222,9 @@ def restored(data: dict[str, Any], study: Description, repeater: Repeater) -> An
     )
 
 
-def _restored_state(data: dict[str, Any], at: Operating | None, frames: Frames) -> StateResult:
+def _restored_state(
+    data: dict[str, Any], controlled: list[Controlled], frames: Frames, kind: type[StateResult] = StateResult
+) -> StateResult:
     if data["alone"] not in _ALONE:
         raise ValueError(f"alone is {data['alone']!r}")
     facts: dict[str, Any] = {key: checked_values(data, key, _ID) for key in _STATE_IDS}
@@ -225,17 +232,31 @@ def _restored_state(data: dict[str, Any], at: Operating | None, frames: Frames) 
     facts |= {key: checked_value(data, key, (float,)) for key in _LOSSES}
     facts |= {key: checked_values(data, key, _ID) for key in _EVENTS[:2] if key in data}
     facts |= {key: checked_value(data, key, (float,)) for key in _EVENTS[2:] if key in data}
-    return StateResult(
+    facts |= {"tried": checked_values(data, "tried", (str,))} if "tried" in data else {}
+    if kind is Remedy:
+        facts |= _actions(data, frames.study.network)
+    elif data.get("remedy") is not None:
+        facts["remedy"] = _restored_state(data["remedy"], controlled, frames, Remedy)
+    return kind(
         name=data["name"],
         verdict=Verdict(data["verdict"]),
         violations=tuple(_record(Violation, one) for one in data["violations"]),
         cost=checked_value(data, "cost", _MAYBE),
         worst_loading=checked_value(data, "worst_loading", _MAYBE) if "worst_loading" in data else None,
         alone=data["alone"],
-        stored=at,
+        stored=_operating(data, frames.study, controlled),
         frames=frames,
         **facts,
     )
+
+
+def _actions(remedy: dict[str, Any], network: Network) -> dict[str, Any]:
+    actions = tuple(_record(Action, one) for one in remedy["actions"])
+    if remedy["kind"] not in ("switch", "redispatch", "shed") or "buses" not in remedy:
+        raise ValueError(f"the remedy of state {remedy['name']} has no known kind, or no voltages")
+    if unknown := [one for one in actions if one.id not in getattr(network.tables, ACTS_ON[one.action])]:
+        raise ValueError(f"a remedy acts on {unknown[0].id!r}, which its network lacks")
+    return {"kind": remedy["kind"], "actions": actions, "text": checked_value(remedy, "text", (str,))}
 
 
 def _operating(state: dict[str, Any], study: Description, controlled: list[Controlled]) -> Operating | None:
@@ -260,8 +281,8 @@ def _operating(state: dict[str, Any], study: Description, controlled: list[Contr
         if tuple(given["id"]) != one.ids:
             raise ValueError(f"the controls of state {state['name']} are not those of its study")
         controls[one.control.name] = checked_array(given, "value", len(one.ids))
-    shed = np.zeros(len(network.buses) if study.shedding else 0)
-    if study.shedding:
+    shed = np.zeros(len(network.buses) if study.shedding or state.get("kind") == "shed" else 0)
+    if len(shed):
         rows = [network.tables.buses.position[id] for id in state["shed"]["id"]]
         shed[rows] = checked_array(state["shed"], "p", len(rows))
     return Operating(column("buses", "vm"), column("buses", "va"), p, q, controls, shed)

@@ -1,10 +1,12 @@
 """The course of a `solve` and of a `check`, from the expanded study to its answer."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 from attrs import evolve
 
+from ccopf_dsl.describe.actions import Allowed
 from ccopf_dsl.describe.objectives import sign_of
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import ties_under
@@ -18,6 +20,8 @@ from ccopf_dsl.solve.responses import COLLAPSED, Response, needs_corrective_solv
 from ccopf_dsl.solve.run import Candidate, Run
 from ccopf_dsl.solve.screening.diagnosis import diagnose
 from ccopf_dsl.solve.search import SearchResult, search
+
+T = TypeVar("T")
 
 
 def solved(run: Run, relaxation: Relaxation | None) -> Answer:
@@ -68,6 +72,19 @@ def checked(run: Run, reactive_limits: bool) -> Answer:
     )
     flows |= run.improved(point, flows, run.needing_corrective_solve(flows))
     return conclude(run, point, {k: flows.get(k) for k in expanded.solvable}, backend="check")
+
+
+def with_remedies(run: Run, allowed: Allowed | None, verb: Callable[[Run, T], Answer], option: T) -> Answer:
+    """The verb's answer and, if any are allowed, its remedies, which keep a quarter of the time limit."""
+    if allowed is None:
+        return verb(run, option)
+    from ccopf_dsl.solve.remedies.search import remedied
+
+    budget = run.optimiser.budget
+    whole, budget.seconds = budget.seconds, 0.75 * budget.seconds
+    answer = verb(run, option)
+    budget.seconds = whole
+    return remedied(run, answer, allowed)
 
 
 def judged(run: Run, points: Sequence[Point], backend: str) -> Answer:

@@ -1,15 +1,17 @@
 """What the form minimises: the base state's objective, and the price of shed load."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe.objectives import Goal
 from ccopf_dsl.describe.values import listed
 from ccopf_dsl.errors import refuse
 from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
-from ccopf_dsl.formulate.builder import ModelBuilder
+from ccopf_dsl.formulate.builder import ModelBuilder, Terms
 from ccopf_dsl.formulate.form import NONE, StateVariables
 from ccopf_dsl.formulate.requirements.limits import linear_terms
 
@@ -42,6 +44,19 @@ def shed_load(model: ModelBuilder, state: StateVariables) -> None:
     model.lower[now[fixed]] = np.minimum(model.lower[before[fixed]], model.upper[now[fixed]])
     label = state.label(grid.quantities["shed"].called("tie_shed"), at[~fixed])
     model.differences(label, now[~fixed], before[~fixed], 0.0, np.inf)
+
+
+def changes(model: ModelBuilder, state: StateVariables, now: Point, weights: Mapping[str, Floats]) -> None:
+    """Each p.u. by which a quantity differs from `now`, either way, costs its weight."""
+    for name, weight in weights.items():
+        at = np.flatnonzero((weight > 0) & (state[name] != NONE))
+        label, each = state.label(model.grid.quantities[name], at), np.arange(len(at))
+        moved = model.start[state[name][at]] - now[name][at]
+        up = model.variables(label.called("raised_{}"), np.maximum(moved, 0), 0.0)
+        down = model.variables(label.called("lowered_{}"), np.maximum(-moved, 0), 0.0)
+        model.cost(np.r_[up, down], np.tile(weight[at], 2), base=False)
+        terms: Terms = [(each, state[name][at], 1.0), (each, up, -1.0), (each, down, 1.0)]
+        model.rows(label.called("change_{}"), terms, now[name][at], now[name][at])
 
 
 def _piecewise(model: ModelBuilder, base: StateVariables) -> None:

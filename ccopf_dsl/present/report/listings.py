@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ccopf_dsl.present import controls, objective, shedding, wording
+from ccopf_dsl.present import controls, objective, remedies, shedding, wording
 from ccopf_dsl.present.plots.focus import ranked
 from ccopf_dsl.results.answer import Answer
 from ccopf_dsl.results.state import Move, StateResult, Verdict
@@ -24,7 +24,19 @@ class Listing(NamedTuple):
 
 
 def details(result: Answer) -> list[Listing]:
-    parts = (_objective, _base_violations, _shed, _recurring, _binding, _outages, _losses, _dispatch, _controls, _moves)
+    parts = (
+        _objective,
+        _base_violations,
+        _remedies,
+        _shed,
+        _recurring,
+        _binding,
+        _outages,
+        _losses,
+        _dispatch,
+        _controls,
+        _moves,
+    )
     return [listing for part in parts if (listing := part(result)).rows]
 
 
@@ -54,6 +66,16 @@ def _shed(result: Answer) -> Listing:
     return Listing(
         "Shed load", note, {"When": "name", "Shed (MW)": "number", "Where": "prose"}, rows, _rest(len(states))
     )
+
+
+def _remedies(result: Answer) -> Listing:
+    states = remedies.sought(result)
+    rows = [
+        (state.name, [f"loss of {lost}"] * bool(lost) + [trouble], [advice])
+        for state, lost, trouble, advice in remedies.stories(result, states[:_MOST_ROWS])
+    ]
+    columns = {"Outage": "name", "What happens": "prose", "What to do": "prose"}
+    return Listing("Remedies", f"{remedies.tally(result)} Each is a checked state.", columns, rows, _rest(len(states)))
 
 
 def _controls(result: Answer) -> Listing:

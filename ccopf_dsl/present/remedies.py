@@ -1,0 +1,124 @@
+"""Remedies in words."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from attrs import evolve
+
+from ccopf_dsl.present import wording
+from ccopf_dsl.present.layout import section
+from ccopf_dsl.present.names import Names, percent
+from ccopf_dsl.present.wording import counted, number
+from ccopf_dsl.results.answer import Answer
+from ccopf_dsl.results.state import Action, Remedy, StateResult, Verdict
+
+_MOST_STEPS = 4
+_KINDS = {"switch": "by switching", "redispatch": "by redispatch", "shed": "by shedding load"}
+
+
+class Story(NamedTuple):
+    state: StateResult
+    lost: str
+    trouble: str
+    advice: str
+    """What to do, or what was tried."""
+
+
+def worded(result: Answer) -> Answer:
+    """With each remedy's `text`."""
+    names = Names(result.study.network)
+    states = (
+        evolve(state, remedy=evolve(state.remedy, text=_sentence(names, state, state.remedy)))
+        if state.remedy
+        else state
+        for state in result.states
+    )
+    return evolve(result, states=tuple(states))
+
+
+def _sentence(names: Names, state: StateResult, remedy: Remedy) -> str:
+    verbs = dict.fromkeys(one.action for one in remedy.actions)
+    steps = [_steps(names, [one for one in remedy.actions if one.action == verb]) for verb in verbs]
+    text = "; ".join(steps)
+    if (restored := state.lost_load - remedy.lost_load) > 1e-9:
+        whole = f"{number(state.lost_load)} MW"
+        text += f" to restore {f'{number(restored)} of the {whole} lost' if remedy.lost_load else f'all {whole}'}"
+    elif remedy.lost_load:
+        text += f"; {number(remedy.lost_load)} MW stay cut off"
+    after = (
+        f"highest loading is then {percent(remedy.worst_loading)}, and the lowest voltage"
+        if remedy.worst_loading
+        else "lowest voltage is then"
+    )
+    return f"{text[0].upper()}{text[1:]}. The {after} {np.nanmin(remedy.operating.vm):.3f} p.u."
+
+
+def _steps(names: Names, actions: Sequence[Action]) -> str:
+    """Of one kind: the largest by name, and a count of the others."""
+    verb, shown = actions[0].action, actions[: _MOST_STEPS if len(actions) <= _MOST_STEPS else _MOST_STEPS - 1]
+    rest = actions[len(shown) :]
+    size = number(sum(abs(one.after - one.before) for one in rest))
+    if verb in ("open", "close"):
+        return f"{verb} {names.branch(actions[0].id)}"
+    if verb == "shed":
+        parts = [f"{number(one.before - one.after)} MW at {names.bus(one.id)}" for one in shown]
+        return "shed " + _and([*parts, *[f"{size} MW at {len(rest):,} more buses"] * bool(rest)])
+    if verb == "output":
+        parts = [
+            f"{'raise' if one.after > one.before else 'lower'} {names.generator(one.id)} "
+            f"by {number(abs(one.after - one.before))} MW to {number(round(one.after, 4))} MW"
+            for one in shown
+        ]
+        return _and([*parts, *[f"move {len(rest):,} more by {size} MW in all"] * bool(rest)])
+    figure = "{:.4f} p.u." if verb == "voltage" else "{:z.4g} MVAr"
+    parts = [f"{names.generator(one.id)} to {figure.format(one.after)}" for one in shown]
+    return "set " + _and([*parts, *[f"{len(rest):,} more as the table of actions lists"] * bool(rest)])
+
+
+def _and(parts: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
+def sought(result: Answer) -> list[StateResult]:
+    """The states that a remedy was sought for: the failing ones, the worst first, then by the load that they lose."""
+    if not any(state.remedy or state.tried for state in result.states):
+        return []
+    losing = sorted((one for one in result.states if one.verdict == Verdict.SECURE), key=lambda one: -one.lost_load)
+    return [state for state in (*wording.failing_states(result), *losing) if state.remedy or state.tried]
+
+
+def stories(result: Answer, states: Sequence[StateResult]) -> Iterator[Story]:
+    names, outages = Names(result.study.network), {outage.label: outage for outage in result.study.contingencies}
+    for state in states:
+        more = len(state.violations) - 1
+        trouble = [] if state.solved else [wording.collapse_text(state)]
+        trouble += [names.violation(one) for one in wording.unpriced_first(result, state)[:1]]
+        trouble += [counted(more, "more limit is", "more limits are") + " broken"] * (more > 0)
+        trouble += [f"{number(state.lost_load)} MW of load is cut off"] * (state.lost_load > 0)
+        advice = state.remedy.text if state.remedy else f"No remedy was found. Tried: {'; '.join(state.tried)}."
+        yield Story(state, names.lost(outages[state.name]), "; ".join(trouble), advice)
+
+
+def tally(result: Answer) -> str:
+    """Such as "9 of 10 failing outages have a remedy: 3 by switching and 6 by redispatch."; or empty."""
+    states, sentences = sought(result), []
+    if failing := [state for state in states if state.verdict != Verdict.SECURE]:
+        kinds = Counter[str](state.remedy.kind for state in failing if state.remedy)
+        ways = [f"{kinds[kind]:,} {words}" for kind, words in _KINDS.items() if kind in kinds]
+        share = f"{kinds.total():,} of {counted(len(failing), 'failing outage')}"
+        sentences.append(
+            f"{share} {'has' if kinds.total() == 1 else 'have'} a remedy{f': {_and(ways)}' if ways else ''}."
+        )
+    if losing := [state for state in states if state.lost_load > 0]:
+        restored = sum(state.remedy is not None and state.remedy.lost_load < state.lost_load for state in losing)
+        sentences.append(f"Closing a branch restores lost load after {restored:,} of {counted(len(losing), 'outage')}.")
+    return " ".join(sentences)
+
+
+def listing(result: Answer, most: int = 5) -> list[str]:
+    states, lines = sought(result), []
+    for state, lost, trouble, advice in stories(result, states[:most]):
+        lines += [f"  {state.name}{f', the loss of {lost}' * bool(lost)}: {trouble}", f"    {advice}"]
+    return section("Remedies", lines, len(states) - most, "; see remedy_table(), or remedies.csv from --tables")

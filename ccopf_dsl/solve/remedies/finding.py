@@ -1,0 +1,32 @@
+"""What the search for one outage's remedy starts from, and what it finds."""
+
+from typing import NamedTuple
+
+from ccopf_dsl.expand.states import State
+from ccopf_dsl.results.state import Action
+from ccopf_dsl.solve.responses import Response
+from ccopf_dsl.verify.check import CheckedState
+from ccopf_dsl.verify.operating import Operating
+
+
+class Trouble(NamedTuple):
+    """An outage that fails, or that only loses load."""
+
+    state: State
+    flow: Response
+    """Its power flow, with no corrective move."""
+    fails: bool
+    lost_load: float
+
+
+class Cure(NamedTuple):
+    """A state that has passed the check."""
+
+    checked: CheckedState
+    at: Operating
+    actions: tuple[Action, ...]
+
+
+class Finding(NamedTuple):
+    cure: Cure | None
+    tried: tuple[str, ...] = ()

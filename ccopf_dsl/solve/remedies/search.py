@@ -1,0 +1,90 @@
+"""Gives each troubled outage of an answer its remedy. This is outage work, so the workers share it."""
+
+from functools import partial
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from attrs import evolve, fields
+
+from ccopf_dsl.describe.actions import Allowed
+from ccopf_dsl.expand.quantities import Point
+from ccopf_dsl.results.answer import Answer
+from ccopf_dsl.results.frames import Frames
+from ccopf_dsl.results.state import Remedy, StateResult, Verdict
+from ccopf_dsl.solve.conclusion import Repeat, per_unit
+from ccopf_dsl.solve.optimiser import Optimiser
+from ccopf_dsl.solve.registry import BUILT_IN, usable_backend
+from ccopf_dsl.solve.remedies.finding import Cure, Finding, Trouble
+from ccopf_dsl.solve.remedies.redispatch import Redispatcher
+from ccopf_dsl.solve.remedies.switching import switched
+from ccopf_dsl.solve.responses import flow_responses
+from ccopf_dsl.solve.run import Run
+from ccopf_dsl.solve.workers import ExpandedStudy
+from ccopf_dsl.verify.check import CheckedState
+
+_redispatchers: WeakKeyDictionary[ExpandedStudy, Redispatcher] = WeakKeyDictionary()
+"""One for each run, in each process."""
+
+
+def remedied(run: Run, answer: Answer, allowed: Allowed) -> Answer:
+    """The worst outages come first, in case time runs out."""
+    budget, states = run.optimiser.budget, list(answer.states)
+    troubled = [k for k, one in enumerate(states[1:]) if _fails(one) or (one.solved and one.lost_load > 0)]
+    if not troubled:
+        return answer
+    troubled.sort(key=lambda k: ((one := states[k + 1]).solved, -one.total_violation, -one.lost_load))
+    pieces = [(k, _fails(states[k + 1]), states[k + 1].lost_load) for k in troubled]
+    # A licensed or global solver would be slow at so many small problems, and cannot go to the workers.
+    optimiser = Optimiser(usable_backend(BUILT_IN), budget, run.tolerance)
+    base, done, solvers = answer.base.operating, 0, dict.fromkeys(answer.solvers)
+    frames = Frames(answer.study, None, Repeat(answer.study, base, run.tolerance))
+    findings = run.workers.map_in_time(partial(_sought, optimiser, allowed), per_unit(run.expanded.grid, base), pieces)
+    for k, finding in zip(troubled, findings, strict=False):
+        if finding is None:
+            break
+        remedy = finding.cure and _remedy(finding.cure, frames)
+        tried = finding.tried if remedy else finding.tried or (_nothing(states[k + 1]),)
+        states[k + 1], done = evolve(states[k + 1], remedy=remedy, tried=tried), done + 1
+        solvers |= {BUILT_IN: None} if remedy and remedy.kind != "switch" else {}
+        budget.report(f"remedies: {done} of {len(troubled)} outages")
+    answer = evolve(answer, solvers=tuple(solvers))
+    if left := troubled[done:]:
+        cause = "the run was interrupted" if budget.interrupted else "the time limit was reached"
+        for k in left:
+            states[k + 1] = evolve(states[k + 1], tried=(f"nothing, since {cause}",))
+        notice = f"{cause} before a remedy was sought for {len(left):,} of {len(troubled):,} outages"
+        answer = evolve(answer, notices=(*answer.notices, notice))
+    return evolve(answer, states=tuple(states), seconds=budget.elapsed())
+
+
+def _fails(state: StateResult) -> bool:
+    return state.verdict in (Verdict.VIOLATED, Verdict.COLLAPSED)
+
+
+def _nothing(state: StateResult) -> str:
+    if state.starved_buses or not _fails(state):
+        return "nothing, since no branch that may close reaches the buses that are cut off"
+    return "nothing, since none of the allowed actions applies"
+
+
+def _remedy(cure: Cure, frames: Frames) -> Remedy:
+    facts: dict[str, Any] = {field.name: getattr(cure.checked, field.name) for field in fields(CheckedState)}
+    first = cure.actions[0].action
+    facts["kind"] = "switch" if first in ("open", "close") else "shed" if first == "shed" else "redispatch"
+    return Remedy(**facts, actions=cure.actions, stored=cure.at, frames=frames)
+
+
+def _sought(
+    optimiser: Optimiser, allowed: Allowed, expanded: ExpandedStudy, base: Point, piece: tuple[int, bool, float]
+) -> Finding | None:
+    """None if time ran out."""
+    (k, fails, lost_load), flows, tolerance = piece, expanded.around(base), optimiser.tolerance
+    state = expanded.states[k]
+    trouble = Trouble(state, flow_responses(flows, [state], tolerance)[0], fails, lost_load)
+    first = switched(expanded, flows, trouble, allowed, tolerance)
+    if first.cure or not fails:
+        return first
+    if expanded not in _redispatchers:
+        _redispatchers[expanded] = Redispatcher(expanded.study, allowed, tolerance)
+    cure, tried = _redispatchers[expanded].cure(optimiser, base, trouble, expanded.study.contingencies[k])
+    return None if optimiser.budget.spent() else Finding(cure, first.tried + tried)

@@ -1,0 +1,138 @@
+"""One switching action: power flows try the candidates, and the check picks among those that pass."""
+
+import numpy as np
+from attrs import evolve
+
+from ccopf_dsl.arrays import Ints
+from ccopf_dsl.describe.actions import Allowed
+from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.describe.values import Id
+from ccopf_dsl.expand.states import State, outage_states
+from ccopf_dsl.results.state import Action, Verdict
+from ccopf_dsl.solve.conclusion import operating
+from ccopf_dsl.solve.loading import FAMILIES, family_of, family_starts
+from ccopf_dsl.solve.powerflow.batch import OutageFlows
+from ccopf_dsl.solve.remedies.finding import Cure, Finding, Trouble
+from ccopf_dsl.solve.responses import Response, flow_responses, responses_to
+from ccopf_dsl.solve.sensitivity import Piece, Sensitivity
+from ccopf_dsl.solve.tuning import BATCH
+from ccopf_dsl.solve.workers import ExpandedStudy
+
+_EXHAUSTIVE = 150_000
+"""Buses × candidates. Up to here all are tried; beyond it, that many of the most promising."""
+_FEWEST = 40
+_MOST_CHECKED = 12
+
+
+def switched(
+    expanded: ExpandedStudy, flows: OutageFlows, trouble: Trouble, allowed: Allowed, tolerance: float
+) -> Finding:
+    """The secure action that loses least load, and then leaves the lowest loading and the highest voltage."""
+    grid, state, ids = expanded.grid, trouble.state, expanded.study.network.tables.branches.ids
+    assert state.outage is not None
+    outage, most = state.outage, max(_EXHAUSTIVE // grid.size, _FEWEST)
+    closings, openings = _closings(expanded, trouble, allowed), _openings(expanded, trouble, allowed)
+    chosen = {"close": _nearest(expanded, state, closings, most), "open": _promising(flows, trouble, openings, most)}
+    actions = [Action(verb, ids[row]) for verb, rows in chosen.items() for row in rows.tolist()]
+    outages = [_amended(outage, action) for action in actions]
+    # An opening that splits nothing leaves everything else as it was, unless it cuts a regulator's route.
+    anew = len(chosen["close"]) if grid.routes.intact is grid.routes.named else len(outages)
+    states = list(outage_states(grid, expanded.base, outages[:anew])) if anew else []
+    states += [_opened(state, row) for row in chosen["open"][anew - len(chosen["close"]) :].tolist()]
+
+    responses, size = [], max(BATCH // grid.size, 8)
+    for batch in (states[first : first + size] for first in range(0, len(states), size)):
+        if state.tied.determined:
+            responses += responses_to(flows, flows.regulation(batch), tolerance, thorough=False)
+        else:
+            responses += flow_responses(flows, batch, tolerance)
+    passing = [k for k, response in enumerate(responses) if response.settled]
+    passing.sort(key=lambda k: grid.consumption[~states[k].energised.live].sum())
+    verifier, before, cures = expanded.verifier(tolerance), operating(grid, flows.point), []
+    for k, point in ((k, point) for k in passing[:_MOST_CHECKED] if (point := responses[k].point)):
+        checked = verifier.after(outages[k], before, at := operating(grid, point))
+        if checked.verdict == Verdict.SECURE and (trouble.fails or checked.lost_load < trouble.lost_load):
+            cures.append(Cure(checked, at, (actions[k],)))
+    if cures:
+        return Finding(min(cures, key=_rank))
+    possible, found = {"close": len(closings), "open": len(openings)}, list(zip(actions, responses, strict=True))
+    attempts = {verb: [(action.id, one) for action, one in found if action.action == verb] for verb in possible}
+    return Finding(None, tuple(_tried(verb, each, possible[verb]) for verb, each in attempts.items() if each))
+
+
+def _rank(cure: Cure) -> tuple[float, ...]:
+    return round(cure.checked.lost_load, 9), round(cure.checked.worst_loading or 0), -np.nanmin(cure.at.vm)
+
+
+def _tried(verb: str, attempts: list[tuple[Id, Response]], possible: int) -> str:
+    (id, best), count = min(attempts, key=lambda pair: pair[1].rank), len(attempts)
+    doing, broken = "closing" if verb == "close" else "opening", len(best.limits)
+    left = "no steady state" if best.point is None else f"{broken:,} limit{'s' * (broken != 1)} broken"
+    left = "the load cut off" if best.settled else left
+    if possible == 1:
+        return f"{doing} branch {id}, which leaves {left}"
+    which = f"each of {count:,}" if count == possible else f"the {count:,} most promising of {possible:,}"
+    return f"{doing} {which} branches, of which the best{f', {id},' * (best.point is not None)} leaves {left}"
+
+
+def _amended(outage: Outage, action: Action) -> Outage:
+    if action.action == "close":
+        return evolve(outage, close=(*outage.closes, action.id), name=outage.label)
+    return evolve(outage, branch=(*outage.branches, action.id), name=outage.label)
+
+
+def _opened(state: State, row: int) -> State:
+    return evolve(state, opened=np.append(state.opened, row))
+
+
+def _closings(expanded: ExpandedStudy, trouble: Trouble, allowed: Allowed) -> Ints:
+    """Where load is lost and nothing else is wrong, only a branch from a live bus to a dead one can help."""
+    topology, tables, state = expanded.grid.topology, expanded.study.network.tables, trouble.state
+    assert state.outage is not None
+    faulted, live = tables.buses.rows(state.outage.buses), state.energised.live & ~state.energised.sourceless
+    able = allowed.close & ~np.isin(topology.f, faulted) & ~np.isin(topology.t, faulted)
+    able[tables.branches.rows(state.outage.closes)] = False
+    ends = live[topology.f], live[topology.t]
+    return np.flatnonzero(able & (np.logical_or(*ends) if trouble.fails else np.logical_xor(*ends)))
+
+
+def _openings(expanded: ExpandedStudy, trouble: Trouble, allowed: Allowed) -> Ints:
+    """None that cuts a bus off."""
+    state = trouble.state
+    if not trouble.fails or not allowed.open.any() or state.energised.sourceless.any():
+        return np.zeros(0, int)
+    bridges = evolve(expanded.grid.topology, closed=state.closed).bridges()
+    return np.flatnonzero(allowed.open & state.closed & state.base_closed & ~bridges)
+
+
+def _nearest(expanded: ExpandedStudy, state: State, rows: Ints, most: int) -> Ints:
+    """Those that reach a dead bus first, then by the number of branches between them and the outage."""
+    if len(rows) <= most:
+        return rows
+    topology, near = expanded.grid.topology, ~state.energised.live & expanded.base.energised.live
+    near[topology.f[state.opened]] = near[topology.t[state.opened]] = True
+    near[expanded.grid.unit_bus[expanded.base.energised.running & ~state.energised.running]] = True
+    nearness = 1 * (state.energised.live[topology.f] != state.energised.live[topology.t])
+    while (reached := (touching := near[topology.f] | near[topology.t]) & (near[topology.f] != near[topology.t])).any():
+        nearness += touching
+        near[topology.f[reached]] = near[topology.t[reached]] = True
+    return rows[np.argsort(-nearness[rows], kind="stable")[:most]]
+
+
+def _promising(flows: OutageFlows, trouble: Trouble, rows: Ints, most: int) -> Ints:
+    """By how much taking each branch's flow away would relieve the worst limit."""
+    state, flow, grid = trouble.state, trouble.flow, flows.system.grid
+    if len(rows) <= most:
+        return rows
+    if flow.point is None or not len(flow.limits):
+        return rows[:0]
+    worst, system, first = flow.limits[[flow.excess.argmax()]], flows.system.of(state), np.zeros(1, int)
+    found = Sensitivity(flows, system, [Piece.of(flows, state, flow.point, None)], first, worst, np.zeros(1, bool))
+    (on_p, on_q), power, near = found.adjoint.reshape(2, -1), found.loading.power[0], system.ends.near
+    change = (on_p[near] * power.real + on_q[near] * power.imag).reshape(2, -1).sum(axis=0)
+    # Part of an injection at its ends would flow back through the branch itself: the more, the shorter it is.
+    size = abs(grid.impedance[rows])
+    relief = change[rows] * (1 + 3 * np.median(size) / size) * (-1 if found.value[0] > found.upper[0] else 1)
+    overloaded = flow.limits[family_of(grid, flow.limits) == FAMILIES.index("rating")]
+    relief[np.isin(rows, (overloaded - family_starts(grid)[FAMILIES.index("rating")]) % len(grid.tap))] = np.inf
+    return rows[np.argsort(-relief, kind="stable")[:most]]
