@@ -13,7 +13,7 @@ from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State, base_state, outage_states
-from ccopf_dsl.formulate.options import StateOptions
+from ccopf_dsl.formulate.options import Softness, StateOptions
 from ccopf_dsl.formulate.problem import redispatch_form
 from ccopf_dsl.results.state import Action, Verdict
 from ccopf_dsl.solve.active_set import active_set_at, descend
@@ -23,7 +23,7 @@ from ccopf_dsl.solve.remedies.finding import Cure, Finding, Trouble
 from ccopf_dsl.verify.check import Verifier
 
 # What a p.u. of each counts as, in p.u. of redispatch.
-_VOLTAGE, _REACTIVE, _SHED = 0.02, 0.002, 1000.0
+_VOLTAGE, _REACTIVE, _SHED, _VIOLATION = 0.02, 0.002, 1e3, 1e6
 
 
 class Redispatcher:
@@ -75,7 +75,9 @@ class Redispatcher:
         weights = {"p": self._units * 1.0, "q": (self._units & ~energised.pv_units) * _REACTIVE, "vm": held}
         weights = {name: weight * grid.base_mva for name, weight in weights.items()}
         pinned = {**base.settings, "shed": np.where(shedding, np.nan, base["shed"])}
-        options = StateOptions(state, start, active_set=active_set_at(grid, state, base, start), pinned=pinned)
+        # The first piece of a piecewise tie may hold no secure point, so there the limits are soft on the way.
+        softness = Softness(limits=_VIOLATION * grid.base_mva if state.tied.piecewise else None)
+        options = StateOptions(state, start, softness, active_set_at(grid, state, base, start), pinned=pinned)
         attempt, _ = descend([options], lambda one: optimiser.run(redispatch_form(grid, parent, one[0], now, weights)))
         # A point at which time ran out may be secure, but it is not the least.
         return attempt.points[1] if attempt.feasible and (attempt.converged or not optimiser.budget.spent()) else None
