@@ -18,6 +18,7 @@ _RESUMED = Entry(push=1e-3, mu=1e-3)
 _PENALTIES = (1e3, 1e5, 1e8)
 """The price of violating a row, in multiples of the objective's steepest slope."""
 _LONGEST_PHASE = 250
+_VARIABLES_PER_STEP = 2500
 _PATIENCE = 15
 """How many iterations an acceptable point gets to become a converged one."""
 _QUIET_SECONDS = 2.0
@@ -31,8 +32,10 @@ class InteriorPointSolve:
     def solve(self) -> Solution:
         form = Form(self._scaled, self._scaled.weight)
         # A warm start that turns out to be far from the answer is better served by a cold entry.
+        # A large program takes many short steps even when all is well, and its recovery takes hundreds.
+        cold_steps = max(6, len(self._program.start) // _VARIABLES_PER_STEP)
         known = [(_NEAR._replace(multipliers=self._program.multipliers), 4)] if self._program.multipliers else []
-        for entry, steps in known + [(_WARM, 4)] * self._program.warm + [(_COLD, 6)]:
+        for entry, steps in known + [(_WARM, 4)] * self._program.warm + [(_COLD, cold_steps)]:
             path = self._follow(form, self._program.start, entry, partial(Path.stalled, steps=steps))
             if path.acceptable():
                 return self._answer("optimal", path, "converged")

@@ -75,6 +75,11 @@ def _plain(run: Run, found: SearchResult) -> Attempt | None:
     optimiser = run.optimiser
     optimiser.budget.report("plain OPF")
     plain = plain_opf(run)
+    if plain.converged and plain.solution.iterations > tuning.ROUGH_ITERATIONS:
+        own = run.set_points()
+        flat = evolve(own, vm=np.ones(len(own.vm)), va=0 * own.va, p=0 * own.p, q=0 * own.q)
+        other = optimiser.run(run.form([run.base(flat)]))
+        plain = other if other.converged and other.beats(plain) else plain
     if plain.converged or (plain.feasible and optimiser.budget.spent()):
         return plain
     optimiser.budget.report("looking for the nearest point")

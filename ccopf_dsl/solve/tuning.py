@@ -18,6 +18,9 @@ MOST_KEPT = 10_000_000
 WHOLE_BUSES = 4000
 """In the states that could be rows, but that the master problem has whole because rows serve them worst."""
 
+ROUGH_ITERATIONS = 150
+"""A plain OPF that takes more has met negative curvature, and may have several optima. It gets a flat start too."""
+
 VIOLATION_PRICES = (1e2, 1e4, 1e6)
 """Multiples of the highest marginal cost. A high price spoils the conditioning, so it rises only while that helps."""
 
