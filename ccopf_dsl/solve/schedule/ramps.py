@@ -34,8 +34,10 @@ class RampOptimiser(Optimiser):
             moved = abs(form.rows.matrix[form.ramps.ravel()] @ near.x).reshape(form.ramps.shape)
             if not (near.feasible and (~self.watched & (moved > limit + self.tolerance / 10)).any()):
                 return near
-            self.watched |= _likely_to_bind(form, near, moved / limit)
-            form = evolve(form, start=near.x, warm=True)
+            likely = _likely_to_bind(form, near, moved / limit)
+            # The first limits move the answer too far for its multipliers to help.
+            form, near = evolve(form, start=near.x, warm=True), near if self.watched.any() else None
+            self.watched |= likely
 
 
 def _with_ramps(form: JointForm, limits: Floats) -> JointForm:

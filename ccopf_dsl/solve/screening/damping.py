@@ -19,7 +19,7 @@ class Damping:
         self._move, self._error = None, np.inf
 
     def refused(self, price: float) -> None:
-        """After a step that gave no point, or made more states collapse."""
+        """After a step that gave no point, made more states collapse, or only added errors."""
         self.weight = max(10 * self.weight, 1e-4 * price)
 
     def weighed(self, step: Step, price: float, expected: float) -> None:

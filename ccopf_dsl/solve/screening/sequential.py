@@ -139,6 +139,9 @@ class Sequential:
                 saving = master.cost_weight * (step.start.objective - step.trial.objective)
                 damping.weighed(step, price, saving + price * (self._violation(step.start) - step.predicted_violation))
                 damping.weight = max(damping.weight, 0.0 if master.cost_weight else LEAST_DAMPING)
+            elif self.run.periods > 1 and after and stopping.gained_nothing(step):
+                # Among many periods some step always keeps its direction, and would keep its rows' errors too.
+                damping.refused(price)
             else:
                 damping.taken(step, price / 1e3)
 

@@ -32,8 +32,11 @@ class Stopping:
             )
         # The way to a secure point often leads through worse ones, so such a round counts half.
         self.stale = self.stale + 0.5 if before and after > before * (1 - self.gain) else 0
+        return not after and self.gained_nothing(step)
+
+    def gained_nothing(self, step: Step) -> bool:
         objective = step.trial.objective
-        return not after and abs(objective - step.start.objective) <= COST_GAIN * (abs(objective) + 1)
+        return abs(objective - step.start.objective) <= COST_GAIN * (abs(objective) + 1)
 
     def near_collapse(self, step: Step, after: float, damping: float) -> list[int]:
         """The states whose rows mislead, however short the step. `damping` is relative to the price of violation."""
