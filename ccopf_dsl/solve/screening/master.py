@@ -32,6 +32,9 @@ from ccopf_dsl.solve.tuning import (
 )
 from ccopf_dsl.solve.yielding import let_yield
 
+_PROMOTED = 8
+"""States at first, and as many again later. The worst few decide the dispatch, and rows then serve the others."""
+
 
 @frozen(eq=False)
 class Step:
@@ -129,7 +132,7 @@ class Master:
     def promote(self, current: Candidate) -> bool:
         """Takes in whole the worst states that fail even with their moves, since their rows are many and dense."""
         grid, states = self.run.expanded.grid, self.run.expanded.states
-        room = WHOLE_BUSES // grid.size * self.run.periods * (2 if self.whole else 1) - len(self.whole)
+        room = min(WHOLE_BUSES // grid.size, _PROMOTED) * self.run.periods * (2 if self.whole else 1) - len(self.whole)
         failing = (k for k in current.only(self.by_rows).failing if current.responses[k].point is not None)
         chosen = [k for k in failing if not determined_by_flow(grid, states[k])][: max(room, 0)]
         leaving = set(chosen)
