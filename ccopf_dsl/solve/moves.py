@@ -11,7 +11,7 @@ from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.solve.loading import FAMILIES, family_starts
 from ccopf_dsl.solve.powerflow.regulation import Regulation
-from ccopf_dsl.solve.tuning import NOISE
+from ccopf_dsl.solve.tuning import NEAR, NOISE
 
 _AT_LIMIT = 100 * NOISE
 # A unit at the end of its range still takes this part of a share, for when all are.
@@ -77,7 +77,7 @@ def rebalanced(regulation: Regulation, base: Point, weight: Floats | None = None
 class Moves:
     """The set-points that one state may change, as positions `at` in `Grid.vector`, and where its response has them.
 
-    A PV bus moves its voltage or, while it is at a reactive limit, its reactive output. So the limits that bind most
+    A PV bus moves its voltage or, while it is near a reactive limit, its reactive output. So the limits that bind most
     often are bounds on moves, and need no row.
     """
 
@@ -107,7 +107,7 @@ class Moves:
         ties, energised, voltages = state.tied, state.energised, free_voltages(state)
         rooms = (np.where(energised.pv_units, room, 0) for room in (grid.q_max - point.q, point.q - grid.q_min))
         plants = energised.plants
-        limited = plants.present & voltages[plants.target] & (np.minimum(*map(grid.per_bus, rooms)) < _AT_LIMIT)
+        limited = plants.present & voltages[plants.target] & (np.minimum(*map(grid.per_bus, rooms)) < NEAR / 5)
         limited[energised.slack_buses] = False
         let_go = energised.pv_units & limited[grid.unit_bus]
         reactive = energised.running & ~energised.pv_units & (ties.reach["q"] > 0) & ~grid.fixed_power_factor

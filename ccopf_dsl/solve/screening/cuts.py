@@ -115,7 +115,9 @@ def linearised(
     work = [(k, responses[k].point, np.array(limits[k], int)) for k in limits if responses[k].point is not None]
     count = max(sum(map(len, limits.values())), 1)
     each = max(count // run.periods, 1)
-    detail = Detail(int(np.clip(ROW_TERMS / each, 20, 120)), max(MOVE_TERMS // each, 30), run.tolerance, run.on_steps)
+    # A state with moves brings a few more rows, for the limits that bind them.
+    most_moves = max(MOVE_TERMS // (each + 4 * len(work) // run.periods), 30)
+    detail = Detail(int(np.clip(ROW_TERMS / each, 20, 120)), most_moves, run.tolerance, run.on_steps)
     size = max(int(len(work) * min(BATCH / grid.size / count, 1 / 4 if grid.size * count > BATCH / 4 else 1)), 1)
     pieces = run.in_batches(partial(state_rows, detail), point, work, "linearising", size=size)
     groups = by_period(run, ((piece.keys[0][0], piece) for piece in pieces if piece.keys))
