@@ -17,7 +17,7 @@ from ccopf_dsl.solve.powerflow.batch import Flow, OutageFlows
 from ccopf_dsl.solve.powerflow.regulation import Regulation
 from ccopf_dsl.solve.responses import Response, responses_to
 from ccopf_dsl.solve.sensitivity import Piece, Sensitivity
-from ccopf_dsl.solve.tuning import BATCH, NEAR, NOISE, VIOLATION_GAIN, VIOLATION_PRICES
+from ccopf_dsl.solve.tuning import BATCH, LONGEST_MOVE, NEAR, NOISE, VIOLATION_GAIN, VIOLATION_PRICES
 
 _STEPS = 8
 _OF_THE_COST, _FAR = 1e-3, 0.5
@@ -26,7 +26,7 @@ _BINDING = NEAR / 50
 _MOST_ROWS = 80
 """With more limits in play than this, a sparse optimisation of the whole state is quicker."""
 _DAMPING, _MOST_DAMPING = 1e-3, 1e3
-_LONGEST_MOVE, _SHORTEST = 5.0, 0.02
+_SHORTEST = 0.02
 
 
 def moved_responses(flows: OutageFlows, regulation: Sequence[Regulation], tolerance: float) -> list[Response]:
@@ -49,7 +49,7 @@ def rows_for(flows: OutageFlows, state: State, moves: Moves, wanted: Ints) -> In
     switching = starts["q"] + np.flatnonzero(state.tied.switching[state.energised.plants.target])
     limits = limits[np.argsort(-excess, kind="stable")]
     limits = limits[~np.isin(limits, np.r_[switching, bounded_by_moves(grid, moves)])][:_MOST_ROWS]
-    by_moves = redispatches(grid, state) or reserve(grid, state, moves.point) < _LONGEST_MOVE
+    by_moves = redispatches(grid, state) or reserve(grid, state, moves.point) < LONGEST_MOVE
     slack = starts["tie_p"] + state.energised.slack_buses[: None if by_moves else 0]
     return np.union1d(np.r_[slack, limits], np.setdiff1d(wanted, bounded_by_moves(grid, moves)))
 
@@ -240,7 +240,7 @@ def _step(
     within, soft = np.clip(moves.now, least, most), np.flatnonzero(side)
     beyond = np.where(side > 0, moves.most - most, least - moves.least)[soft]
     past, of = abs(moves.now - within)[soft], np.r_[np.arange(len(side)), soft]
-    sign, reach = np.r_[np.ones(len(side)), side[soft]], _LONGEST_MOVE / leverage[of] ** 2
+    sign, reach = np.r_[np.ones(len(side)), side[soft]], LONGEST_MOVE / leverage[of] ** 2
     least, most = (
         np.maximum(np.r_[least - within, -past], -reach),
         np.minimum(np.r_[most - within, beyond - past], reach),

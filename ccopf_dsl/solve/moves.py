@@ -11,7 +11,7 @@ from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.solve.loading import FAMILIES, family_starts
 from ccopf_dsl.solve.powerflow.regulation import Regulation
-from ccopf_dsl.solve.tuning import NEAR, NOISE
+from ccopf_dsl.solve.tuning import LONGEST_MOVE, NEAR, NOISE
 
 _AT_LIMIT = 100 * NOISE
 # A unit at the end of its range still takes this part of a share, for when all are.
@@ -85,7 +85,7 @@ class Moves:
     now: Floats
     least: Floats
     most: Floats
-    """The moves from the base state, and how far the ties let them go."""
+    """The moves from the base state, and how far the ties, and trust in derivatives, let them go."""
     lower: Floats
     upper: Floats
     """The set-points' own limits."""
@@ -127,6 +127,8 @@ class Moves:
         lower, upper = (chosen({name: ends[side] for name, ends in state.limits.items()}) for side in (0, 1))
         now, shed = np.clip(values - before, -reach, reach), chosen({"shed": free["shed"]} if "shed" in free else {})
         least, most, values = np.where(shed, 0.0, -reach), reach, before + now
+        longest = LONGEST_MOVE / grid.leverage[at] ** 2
+        least, most = np.maximum(least, now - longest), np.minimum(most, now + longest)
         stepped = chosen({one.name: one.stepped & on_steps for one in grid.settings})
         least[stepped] = most[stepped] = now[stepped]
         at_limit, settings = (

@@ -49,6 +49,9 @@ class Response:
         """Whether this state asks nothing of the base state."""
         return self.passes and not self.cost
 
+    def is_milder(self, other: "Response") -> bool:
+        return self.point is not None and self.strain < other.strain
+
     @property
     def rank(self) -> tuple[bool, float, float, float]:
         """The lower, the better."""

@@ -366,8 +366,11 @@ def _flows(
     }
     found = dict(zip(proposed, moved_responses(flows, list(proposed.values()), tolerance), strict=True))
     found |= each(corrected, list(proposed), on_steps=on_steps, steps=_POLISHING_STEPS, negligible=negligible)
-    fresh = [k for k, _ in work if k not in found or found[k].point is None]
-    found |= dict(zip(fresh, flow_responses(flows, [states[k] for k in fresh], tolerance), strict=True))
+    # A proposal that has gone astray may be worse than no move at all.
+    fresh = [k for k, _ in work if k not in found or not found[k].passes]
+    unmoved = dict(zip(fresh, flow_responses(flows, [states[k] for k in fresh], tolerance), strict=True))
+    fresh = [k for k in fresh if k not in found or not found[k].point or unmoved[k].is_milder(found[k])]
+    found |= {k: unmoved[k] for k in fresh}
     found |= {k: propped_up(flows, states[k], tolerance) for k in fresh if priced and found[k].point is None}
     fresh = [k for k, moving in work if moving and not rough and k in fresh and not found[k].settled]
     fresh = [k for k in fresh if fits_rows(grid, states[k]) and not determined_by_flow(grid, states[k])]

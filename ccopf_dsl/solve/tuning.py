@@ -45,6 +45,9 @@ ROWS_PER_LIMIT, MOST_ROWS = 3, 8000
 ROW_TERMS = 6000
 """The branches that all rows together may involve: the fewer the rows, the more exact each can be."""
 
+LONGEST_MOVE = 5.0
+"""In p.u. of power, over the square of a set-point's leverage: the most that one step changes a move."""
+
 MOVE_TERMS = 40_000
 """The entries that all rows together may have for corrective moves. Those that matter least then stay as they are."""
 
