@@ -20,6 +20,7 @@ from ccopf_dsl.results.answer import Status
 from ccopf_dsl.results.state import Remedy, StateResult, Verdict
 from ccopf_dsl.schedule import Schedule, ScheduleResult
 from ccopf_dsl.study import Result, Study
+from ccopf_dsl.sweeps import sweep
 from ccopf_dsl.verify.violation import Violation
 
 __all__ = [
@@ -68,6 +69,7 @@ __all__ = [
     "read_contingencies",
     "read_monitored",
     "read_network",
+    "sweep",
     "voltage",
     "write_network",
 ]

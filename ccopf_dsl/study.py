@@ -26,12 +26,14 @@ from ccopf_dsl.solve.optimiser import Optimiser
 from ccopf_dsl.solve.registry import BUILT_IN, usable_backend
 from ccopf_dsl.solve.run import Run
 from ccopf_dsl.solve.verbs import checked, judged, solved, with_remedies
+from ccopf_dsl.solve.warm import start_from
 from ccopf_dsl.solve.workers import ExpandedStudy, workers_for
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from ccopf_dsl.formulate.exports.matrices import Form, Matrices
+    from ccopf_dsl.present.comparison import Comparison
 
 TOLERANCE = 1e-5
 
@@ -69,6 +71,7 @@ class Study(Description):
         cluster: Any = None,
         workers: int | None = None,
         remedies: bool | Iterable[str] = False,
+        start: "Result | None" = None,
     ) -> "Result":
         """The cheapest secure dispatch found or, failing that, the one of least violation.
 
@@ -79,8 +82,11 @@ class Study(Description):
 
         `remedies` gives each outage that fails or loses load its mildest cure: one switching action, else the least
         redispatch, else the least shedding. A list such as ["open:5", "close", "shed"] allows only those actions.
+        `start` is the result of a similar study, from whose base state the search begins.
         """
         refuse([*option_faults(tolerance, time_limit, certify), *place_faults(workers, cluster)])
+        if not isinstance(start, Answer | None):
+            raise InputError(f"solve: start is {start!r:.60}; give the result of a similar study")
         allowed = Allowed.of(self.network, remedies)
         with budget_of(math.inf if time_limit is None else time_limit) as budget:
             optimiser = Optimiser(usable_backend(backend), budget, tolerance)
@@ -93,7 +99,8 @@ class Study(Description):
             expanded = ExpandedStudy(self)
             need_data(expanded.grid, expanded.base)
             with workers_for(expanded, cluster, workers, budget) as pool:
-                return _worded(with_remedies(Run(pool, optimiser), allowed, solved, certify))
+                run = Run(pool, optimiser, start=start_from(expanded.grid, start) if start else None)
+                return _worded(with_remedies(run, allowed, solved, certify))
 
     def check(
         self,
@@ -160,6 +167,14 @@ class Result(Answer):
         if not isinstance(most, int) or most < 1:
             raise InputError(f"explain: most is {most!r}; give a whole number of outages, 1 or more")
         return explanation(self, most)
+
+    def compare(self, other: "Result") -> "Comparison":
+        """What differs in `other`: as text, and as tables: `figures`, `states`, `generators`, `branches`, `buses`."""
+        from ccopf_dsl.present.comparison import Comparison
+
+        if not isinstance(other, Answer):
+            raise InputError(f"compare: {other!r:.60} is no result; give what `solve` or `check` returns")
+        return Comparison(self, other)
 
     def state_table(self) -> "pd.DataFrame":
         """One row for each state, by name: verdict, cost, violation, largest moves, and what is lost."""

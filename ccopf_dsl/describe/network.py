@@ -94,6 +94,21 @@ class Network(Value):
         """A copy with one generator or several changed: `grid.with_generators(4, cost=PVBattery(beta=40))`."""
         return self._with(self.tables.generators, ids, changes)
 
+    def with_added(self, *elements: Bus | Branch | Generator | DCLine) -> Self:
+        """A copy with more elements, each with a new id: `grid.with_added(Generator("farm", bus=9, p_max=40))`."""
+        refuse(
+            f"with_added: {one!r:.60} is no element; give a Bus, Branch, Generator or DCLine, or use with_load_added"
+            for one in elements
+            if not isinstance(one, Bus | Branch | Generator | DCLine)
+        )
+        new = {name: [one for one in elements if isinstance(one, kind)] for name, (_, kind) in _KINDS.items()}
+        return self.replace(**{name: [*getattr(self, name), *added] for name, added in new.items()})
+
+    def with_load_added(self, bus: Id, p: float, q: float = 0.0) -> Self:
+        """A copy with `p` MW and `q` MVAr more load at a bus."""
+        refuse(need_numbers("with_load_added", p=p, q=q))
+        return self.with_buses(bus, p_load=self.bus(bus).p_load + p, q_load=self.bus(bus).q_load + q)
+
     def with_load_scaled(self, factor: float) -> Self:
         """A copy with every active and reactive load, and the generation that it is net of, multiplied by `factor`."""
         refuse(need_numbers("with_load_scaled", 0, factor=factor))

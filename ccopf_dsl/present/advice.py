@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 
 from ccopf_dsl.describe.values import listed
-from ccopf_dsl.present import objective, remedies, shedding
+from ccopf_dsl.present import causes, objective, remedies, shedding
 from ccopf_dsl.present.wording import (
     binding_text,
     failing_states,
@@ -27,6 +27,7 @@ def next_steps(result: Answer) -> list[str]:
     if result.status in (Status.SECURE, Status.INSECURE) and (states := shedding.shedding_states(result)):
         shed = f"{shedding.where_text(result, states[0])}, {shedding.when_text(result, states[0])}"
         steps.append(f"Shed load counts as no violation, so review it: {shed}.")
+    steps += causes.advice(result)
     if cured := remedies.tally(result):
         steps.append(f"Review the remedies. {cured}")
     if result.status == Status.SECURE:

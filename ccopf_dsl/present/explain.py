@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from ccopf_dsl.present import objective, remedies, summary, wording
+from ccopf_dsl.present import causes, objective, remedies, summary, wording
 from ccopf_dsl.present.advice import next_steps
 from ccopf_dsl.present.layout import Text, columns, joined, section
 from ccopf_dsl.results.answer import Answer
@@ -44,6 +44,7 @@ def _findings(result: Answer, most: int) -> list[list[str]]:
     ranked = [line for k, state in enumerate(failing[:most], 1) for line in _outage(result, k, state, before)]
     return [
         summary.verdict(result),
+        causes.listing(result),
         summary.base_violations(result, most),
         section("Failing outages, the worst first", ranked, len(failing) - most),
         remedies.listing(result, most),

@@ -40,10 +40,13 @@ class Names:
         lost = [*map(self.branch, outage.branches), *map(self.generator, outage.generators)]
         return listed([*lost, *map(self.bus, outage.buses), *(f"DC line {id}" for id in outage.dc_lines)], 3)
 
+    def element(self, one: Violation) -> str:
+        noun = one.element.removesuffix(f" {one.id}")
+        return getattr(self, noun)(one.id) if noun in ("bus", "branch", "generator") else one.element
+
     def violation(self, one: Violation) -> str:
         """Such as "line 336 (EASTOVER to CAMDEN 138 kV) is at 114% of 320 MVA"."""
-        noun = one.element.removesuffix(f" {one.id}")
-        element = getattr(self, noun)(one.id) if noun in ("bus", "branch", "generator") else one.element
+        element = self.element(one)
         if one.kind in ("flow", "current") and one.limit > 0:
             return f"{element} is at {percent(100 * one.value / one.limit)} of {number(one.limit)} {one.unit}"
         if one.kind in ("vm_min", "vm_max"):

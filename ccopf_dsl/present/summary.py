@@ -5,7 +5,7 @@ from heapq import nlargest
 import attrs
 
 from ccopf_dsl.describe.description import Description
-from ccopf_dsl.present import controls, objective, remedies, shedding, wording
+from ccopf_dsl.present import causes, controls, objective, remedies, shedding, wording
 from ccopf_dsl.present.layout import Text, columns, joined, section
 from ccopf_dsl.present.verdict import certainty_text, headline, price_text
 from ccopf_dsl.results.answer import Answer, Status
@@ -51,6 +51,10 @@ def verdict(result: Answer) -> list[str]:
         )
     if total := result.total_violation:
         facts.append(("Total violation", f"{wording.number(total)} p.u. after outages"))
+    if cause := causes.main_cause(result):
+        facts.append(("Main cause", cause))
+    if result.status != Status.SECURE and (first := next(causes.advice(result), "")):
+        facts.append(("Advice", first))
     if cured := remedies.tally(result):
         facts.append(("Remedies", cured))
     if result.status != Status.FAILED:

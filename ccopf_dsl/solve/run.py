@@ -139,6 +139,9 @@ class Run:
     corrective_steps: dict[int, Point] | None = None
     """Once corrective settings are put on their steps: the points whose nearest steps some states take."""
 
+    start: Point | None = None
+    """The base state of a similar study."""
+
     yielding: dict[str, Mask] | None = None
     """Which of the base state's priced limits may be passed so far, if not all."""
     voltages: Range | None = None

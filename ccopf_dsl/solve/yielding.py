@@ -19,7 +19,8 @@ def plain_opf(run: Run) -> Attempt:
     sizes = {"rating": len(grid.tap), "balance": grid.size}
     firm = {name: np.zeros(size, bool) for name, size in sizes.items() if name in grid.prices}
     if not (firm and grid.study.weight(None)):
-        return optimiser.run(run.form([run.base()]))
+        warm = None if run.start is None else optimiser.run(run.form([run.base(run.start)]))
+        return warm if warm and warm.converged else optimiser.run(run.form([run.base()]))
     found = None
     if run.is_one_large_study:
         run.yielding = firm

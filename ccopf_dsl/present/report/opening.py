@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ccopf_dsl.present import objective, shedding, wording
+from ccopf_dsl.present import causes, objective, shedding, wording
 from ccopf_dsl.present.advice import next_steps
 from ccopf_dsl.present.verdict import certainty_text, headline, price_text
 from ccopf_dsl.results.answer import Answer, Status
@@ -36,7 +36,7 @@ class Opening:
             self.scope += [wording.counted(outages, "outage"), type(result.study.coupling).__name__]
         self.scope += ["power flow check"] if wording.is_check(result) else [] if outages else ["plain OPF"]
         self.scope += [] if result.study.objective == "cost" else [objective.aim(result.study)]
-        self.headline = headline(result)
+        self.headline = f"{headline(result)} {causes.main_cause(result)}".strip()
         self.reason = "" if wording.is_check(result) else result.reason
         self.certainty = "" if result.status == Status.FAILED else certainty_text(result)
         self.tiles = list(_tiles(result))

@@ -22,8 +22,8 @@ from ccopf_dsl.solve.optimiser import Optimiser
 from ccopf_dsl.solve.remedies.finding import Cure, Finding, Trouble
 from ccopf_dsl.verify.check import Verifier
 
-# What a p.u. of each counts as, in p.u. of redispatch.
-_VOLTAGE, _REACTIVE, _SHED, _VIOLATION = 0.02, 0.002, 1e3, 1e6
+# What a p.u. of each counts as, in p.u. of redispatch. Cheaper voltages would all move, only to shift the losses.
+_VOLTAGE, _REACTIVE, _SHED, _VIOLATION = 0.3, 0.02, 1e3, 1e6
 
 
 class Redispatcher:

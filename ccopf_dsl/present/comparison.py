@@ -1,0 +1,113 @@
+"""Two results side by side."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from attrs import frozen
+
+from ccopf_dsl.present.layout import columns, joined, section
+from ccopf_dsl.present.wording import failing_states, number
+from ccopf_dsl.results.answer import Answer
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_ROWS = 5
+_FIGURES = {
+    "cost": "cost ($/h)",
+    "objective": "objective",
+    "generation": "generation (MW)",
+    "shed_load": "shed load (MW)",
+    "worst_loading": "highest loading (%)",
+    "lowest_voltage": "lowest voltage (p.u.)",
+    "failing": "failing outages",
+    "lost_load": "most load lost (MW)",
+}
+
+
+def key_figures(result: Answer) -> dict[str, float]:
+    """Of the base state, but for the last two; NaN for those that the result lacks."""
+    base, figures = result.base, dict[str, float | None].fromkeys(_FIGURES)
+    if base.solved:
+        at, generators = base.operating, len(result.study.network.generators)
+        figures |= {"cost": result.cost, "objective": result.objective, "generation": float(at.p[:generators].sum())}
+        figures |= {"shed_load": base.shed_load, "worst_loading": base.worst_loading}
+        figures["lowest_voltage"] = float(np.nanmin(at.vm))
+    if checked := [state for state in result.states if state.verdict != "skipped"][1:]:
+        figures |= {"failing": len(failing_states(result)), "lost_load": max(state.lost_load for state in checked)}
+    return {name: math.nan if value is None else value for name, value in figures.items()}
+
+
+@frozen(repr=False)
+class Comparison:
+    """What differs between two results. Each table has `before` and `after`, empty where a result lacks that row."""
+
+    before: Answer
+    after: Answer
+
+    @property
+    def figures(self) -> "pd.DataFrame":
+        """Cost, objective, the base state's generation, shedding, loading and voltage, and what outages do."""
+        import pandas as pd
+
+        return _changes(*(pd.Series(key_figures(one)) for one in (self.before, self.after)))
+
+    @property
+    def generators(self) -> "pd.DataFrame":
+        """Each output in the base state, in MW, the largest `change` first."""
+        return self._elements("generators", "p")
+
+    @property
+    def buses(self) -> "pd.DataFrame":
+        """The same for voltages, in p.u."""
+        return self._elements("buses", "vm")
+
+    @property
+    def branches(self) -> "pd.DataFrame":
+        """The same for the MW that enter each branch at its from end."""
+        return self._elements("branches", "p_from")
+
+    @property
+    def states(self) -> "pd.DataFrame":
+        """The states whose verdict differs."""
+        import pandas as pd
+
+        old, new = ({state.name: str(state.verdict) for state in one.states} for one in (self.before, self.after))
+        rows = [(name, old.get(name, ""), new.get(name, "")) for name in old | new if old.get(name) != new.get(name)]
+        return pd.DataFrame(rows, columns=["state", "before", "after"]).set_index("state")
+
+    def _elements(self, table: str, column: str) -> "pd.DataFrame":
+        import pandas as pd
+
+        bases = self.before.base, self.after.base
+        frame = _changes(*(getattr(one, table)[column] if one.solved else pd.Series(dtype=float) for one in bases))
+        return frame.sort_values("change", key=abs, ascending=False, na_position="first", kind="stable")
+
+    def __repr__(self) -> str:
+        head, states = ("", "before", "after", "change"), self.states
+        figures = [(_FIGURES[name], *_cells(*row)) for name, *row in self.figures.dropna(how="all").itertuples()]
+        parts = [["Results", *columns([head, ("status", self.before.status, self.after.status, ""), *figures], "<>>>")]]
+        rows: list[tuple[object, ...]] = list(states[:_MOST_ROWS].itertuples())
+        parts.append(section("Verdicts that differ", columns(rows, "<<<"), len(states) - len(rows)))
+        for title, noun, frame, least in (
+            ("Outputs that differ most (MW)", "generator", self.generators, 5e-3),
+            ("Flows that differ most (MW)", "branch", self.branches, 5e-3),
+            ("Voltages that differ most (p.u.)", "bus", self.buses, 5e-5),
+        ):
+            moved = frame[~(frame["change"].abs() < least)].dropna(how="all")
+            rows = [(f"{noun} {id}", *_cells(*row)) for id, *row in moved[:_MOST_ROWS].itertuples()]
+            parts.append(section(title, columns(rows, "<>>>"), len(moved) - len(rows)))
+        return str(joined(parts))
+
+
+def _changes(before: "pd.Series[float]", after: "pd.Series[float]") -> "pd.DataFrame":
+    import pandas as pd
+
+    frame = pd.concat({"before": before, "after": after}, axis=1, sort=False)
+    return frame.assign(change=frame["after"] - frame["before"])
+
+
+def _cells(*values: float) -> list[str]:
+    cells = ["-" if math.isnan(value) else number(round(value, 4)) for value in values]
+    return [*cells[:2], "+" * (round(values[2], 4) > 0) + cells[2]]
