@@ -1,9 +1,9 @@
 """Plots of results. Each returns its matplotlib figure, and draws on `ax` if you give one."""
 
-from ccopf_dsl.present.plots.day import day
 from ccopf_dsl.present.plots.diagram import network
 from ccopf_dsl.present.plots.profiles import dispatch, loading, voltages
 from ccopf_dsl.present.plots.rankings import costs, severity
 from ccopf_dsl.present.plots.settings import controls, shedding
+from ccopf_dsl.present.schedule.plot import day
 
 __all__ = ["controls", "costs", "day", "dispatch", "loading", "network", "severity", "shedding", "voltages"]

@@ -22,8 +22,8 @@ _MOST_ROWS = 200
 
 
 def page(result: ScheduleAnswer) -> str:
-    from ccopf_dsl.present.plots.day import PANELS
     from ccopf_dsl.present.report.figures import drawn
+    from ccopf_dsl.present.schedule.plot import PANELS
 
     figures = Figures(result)
     plots = {name: partial(panel, figures) for name, panel in PANELS.items() if result.storage or name != "energy"}
