@@ -164,6 +164,10 @@ class Grid:
         edges = np.cumsum([len(values) for values in self._leverages])[:-1]
         return Point.of(dict(zip(self.quantities, np.split(vector, edges), strict=True)))
 
+    @property
+    def has_corrective_steps(self) -> bool:
+        return any(one.corrective and one.stepped.any() for one in self.settings)
+
     @cached_property
     def leverage(self) -> Floats:
         """For each entry of a `vector`, the power that one p.u. of it moves where it is a set-point."""

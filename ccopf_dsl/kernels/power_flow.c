@@ -10,12 +10,12 @@ static const double LARGEST_ANGLE_STEP = 1.5, LARGEST_VOLTAGE_STEP = 0.3, SHORTE
 static const double MARGIN = 1e-8;      /* by which a bus must be past a limit to switch */
 static const double SETTLED = 3e-9;     /* the error that may be left in a voltage */
 static const double GOOD_RATE = 0.04;   /* factors are used again while each step leaves at most this of the mismatch */
-static const double ROUGHLY = 0.1;      /* the mismatch, in p.u., at which it is worth looking for buses to switch */
 
 /* From `live` on, arrays have a row for each state. */
 typedef struct {
     int64_t units;
     const int64_t *unit_bus;
+    const double *roughly;    /* the mismatch at which it is worth looking for buses to switch */
     const double *tolerance, *q_min, *q_max;
     const bool *live, *slack, *anchor, *switching;
     const int64_t *island;
@@ -200,7 +200,7 @@ static int newton(Flow *f, int switchings) {
     for (int iteration = 0; iteration < ITERATIONS; iteration++) {
         // Near a collapse, a small mismatch still leaves a large error.
         bool met = f->worst <= 1 && (error < SETTLED || f->worst < 0.02);
-        if (eager && (met || (iteration && size < ROUGHLY)) && switch_buses(f, met ? MARGIN : larger(MARGIN, size / 100), false)) {
+        if (eager && (met || (iteration && size < *f->r->roughly)) && switch_buses(f, met ? MARGIN : larger(MARGIN, size / 100), false)) {
             if (!switchings--) return UNDECIDED;
             size = evaluate(f), stale = true;
         } else if (met) {

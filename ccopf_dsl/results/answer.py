@@ -95,8 +95,8 @@ class Answer:
     @property
     def contingency_penalties(self) -> dict[str, float]:
         """The same by state, the costliest first, for those that add anything."""
-        pairs = zip(self.study.contingencies, self.states[1:], strict=True)
-        paid = {state.name: self.study.weight(outage) * state.penalty for outage, state in pairs if state.penalty}
+        weight, outages = self.study.weight, self.study.contingencies
+        paid = {one.name: weight(outages[k]) * one.penalty for k, one in enumerate(self.states[1:]) if one.penalty}
         return dict(sorted(paid.items(), key=lambda pair: -pair[1]))
 
     @property

@@ -43,7 +43,7 @@ def best_response(
         # Moves could not keep the ties, and a solver takes long to find that it cannot either.
         options = evolve(options, softness=evolve(LOOSE, balance=None))
     found = _optimised(optimiser, expanded, base, options)
-    if on_steps and found.point is not None and any(one.corrective and one.stepped.any() for one in grid.settings):
+    if on_steps and found.point is not None and grid.has_corrective_steps:
         options = evolve(options, start=found.point, active_set=active_set_at(grid, state, base, found.point))
         stepped = []
         for pinned in _roundings(grid, found.point):

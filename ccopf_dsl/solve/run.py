@@ -317,6 +317,8 @@ class Run:
             if flow.settled or not is_steady(system, state, other, 2 * self.tolerance):
                 continue
             own = measured(system, state, base, other, self.tolerance)
+            # Its corrective settings were pinned to the nearest steps, and others may do better.
+            own = evolve(own, optimised=own.optimised and not (self.on_steps and system.grid.has_corrective_steps))
             if determined_by_flow(system.grid, state) and (untied := attempt.untied(state.name)) > self.tolerance / 2:
                 own = evolve(own, untied=untied, passes=False, strain=own.violation + TIE_WEIGHT * untied)
             # The power flow is the one that others can repeat, so it stands unless it missed the solver's point.
@@ -378,7 +380,7 @@ def _flows(
     fresh = [k for k, moving in work if moving and not rough and k in fresh and not found[k].settled]
     fresh = [k for k in fresh if fits_rows(grid, states[k]) and not determined_by_flow(grid, states[k])]
     found |= each(corrected, fresh, on_steps=False, negligible=negligible)
-    if on_steps and any(one.corrective and one.stepped.any() for one in grid.settings):
+    if on_steps and grid.has_corrective_steps:
         found |= each(on_nearest_steps, [k for k in fresh if found[k].point and not found[k].by_flow])
     if priced:
         found = {k: within_limits(flows, states[k], one, tolerance) for k, one in found.items()}

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from properties.outside import judge
+from properties.twins import another_base
 
 from ccopf_dsl import (
     Branch,
@@ -224,3 +225,41 @@ def test_switching_that_comes_full_circle_finds_the_state_that_solve_secured():
     result = study.check()
     assert result.states[1].solved
     judge(result)
+
+
+def test_which_steady_state_switching_reaches_does_not_depend_on_the_base_mva():
+    """At its least reactive output, the one unit that is left has a second steady state at 1.25 p.u."""
+    network = Network(
+        buses=[
+            Bus(1, p_load=56.0, q_load=22.0, reference=True, vm=1.03),
+            Bus(2, p_load=34.0, q_load=21.0),
+            Bus(3, p_load=24.0, q_load=6.0, b_shunt=12.0),
+            Bus(4, p_load=43.0, q_load=4.0),
+            Bus(5, p_load=46.0, q_load=10.0),
+            Bus(6, q_load=10.0),
+            Bus(7, p_load=16.0, q_load=7.0),
+            Bus(8, p_load=7.0, q_load=3.0, g_shunt=1.0, b_shunt=-2.0),
+            Bus(9, p_load=50.0, q_load=16.0, g_shunt=2.0, b_shunt=-14.0),
+        ],
+        branches=[
+            Branch(1, 2, 1, x=0.14),
+            Branch(2, 1, 3, x=0.19, b=0.08),
+            Branch(3, 2, 4, x=0.04),
+            Branch(4, 2, 5, x=0.24),
+            Branch(5, 6, 3, r=0.01, x=0.18, b=0.02, tap=0.99),
+            Branch(6, 7, 4, r=0.08, x=0.05, b=0.06, shift=-5.0),
+            Branch(7, 8, 3, x=0.23, b=0.06),
+            Branch(8, 3, 9, r=0.02, x=0.16, b=0.06),
+            Branch(9, 7, 6, r=0.03, x=0.17, b=0.06),
+            Branch(10, 7, 2, r=0.07, x=0.02, b=0.04, g_from=0.01, b_from=0.01, g_to=0.02, b_to=0.02),
+        ],
+        generators=[
+            Generator(1, 1, p_min=61.78, p_max=261.79, q_min=87.15, q_max=91.16, p=161.78, q=89.15, vm=1.03),
+            Generator(
+                2, 4, p_min=120.7, p_max=124.7, q_min=3.0, q_max=7.0, p=122.7, q=5.0, vm=0.97, holds_voltage=False
+            ),
+        ],
+    )
+    study = Study(network, Outage(generator=2), SameDispatch(voltage="switch"))
+    twins = [another_base(study, lambda _, factor=factor: factor)[0] for factor in (0.3, 1, 2, 7)]
+    assert len({twin.check().states[1].verdict for twin in twins}) == 1

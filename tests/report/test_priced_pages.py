@@ -50,7 +50,11 @@ def test_a_plot_with_nothing_to_show_says_so():
     ("sample", "opening", "below"),
     [
         (shed_twice, ["It sheds 100 MW", "for shed load"], ["100 MW at bus 2", 'aria-label="Shed load"']),
-        (priced_in_base, ["What breaks in the base state", "(priced)"], ["priced violations</td>", "Priced limits"]),
+        (
+            priced_in_base,
+            ["What breaks in the base state", "(priced)"],
+            ["priced violations in the base state</td>", "Priced limits"],
+        ),
         (hosting, ["greatest output(1)", "objective above"], ["Gain (MW)", "Price (MW per MW)", "Proof by"]),
         (tapped, ["least losses", "Without steps"], ["0.9 to 1.1", "tap (3), on steps"]),
         (corrected, ["secure"], ["shift of branch 1 moves from", 'aria-label="Controls, outage branch:3"']),

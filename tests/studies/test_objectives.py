@@ -231,9 +231,9 @@ def test_shedding_that_the_study_forbids_is_caught(monkeypatch):
     study = Study(pair(), LINE, shedding=Shedding(50, "after"))
     real = conclusion.Run.__init__
 
-    def lax(self, workers, optimiser):
+    def lax(self, workers, optimiser, **more):
         workers.expanded.base.limits["shed"].upper[:] = [0, 1]
-        real(self, workers, optimiser)
+        real(self, workers, optimiser, **more)
 
     monkeypatch.setattr(conclusion.Run, "__init__", lax)
     assert [violation.kind for violation in study.solve().base.violations] == ["shed_max"]

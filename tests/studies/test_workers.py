@@ -34,7 +34,7 @@ def noted(real):
 def refused(self, reason):
     raise AssertionError(reason)
 
-launch.forked, launch.fresh, run._BATCH = noted(launch.forked), noted(launch.fresh), 4000
+launch.forked, launch.fresh, run.BATCH = noted(launch.forked), noted(launch.fresh), 4000
 processes.Processes.ready, workers.Workers._warn = True, refused
 study = survivable("case500_goc", coupling=Own())
 study = study.replace(

@@ -14,6 +14,9 @@ from ccopf_dsl.kernels import Struct, call
 from ccopf_dsl.solve.powerflow.regulation import Regulation, split
 from ccopf_dsl.solve.powerflow.system import System
 
+_ROUGHLY = 5e-4
+"""In p.u. of voltage, so that the order in which buses switch does not depend on the base MVA."""
+
 
 class Outcome(IntEnum):
     SOLVED = 0
@@ -52,6 +55,7 @@ def power_flows(system: System, regulation: Sequence[Regulation], allowed: float
     given = Struct(
         units=len(grid.unit_bus),
         unit_bus=grid.unit_bus.astype(np.int64),
+        roughly=np.array([_ROUGHLY * np.median(system.stiffness)]),
         tolerance=np.maximum(system.tolerance[system.elimination.bus], allowed),
         q_min=grid.q_min,
         q_max=grid.q_max,

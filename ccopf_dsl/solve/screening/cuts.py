@@ -16,7 +16,7 @@ from ccopf_dsl.expand.states import State
 from ccopf_dsl.formulate.form import Label
 from ccopf_dsl.formulate.requirements.cuts import Cuts, FreeMoves
 from ccopf_dsl.solve.loading import FAMILIES, family_of, family_starts, movable
-from ccopf_dsl.solve.responses import Response
+from ccopf_dsl.solve.responses import Response, determined_by_flow
 from ccopf_dsl.solve.run import Proposal, Run
 from ccopf_dsl.solve.screening.rows import Chosen, Detail, Rows, state_rows
 from ccopf_dsl.solve.tuning import BATCH, MOVE_TERMS, NEAR, ROW_TERMS, TIE_WEIGHT
@@ -117,8 +117,10 @@ def linearised(
 
     A state in `counts` counts that many times.
     """
-    grid = run.expanded.grid
-    limits: dict[int, list[int]] = defaultdict(list, {k: [] for k in counts if k in responses and responses[k].cost})
+    grid, states = run.expanded.grid, run.expanded.states
+    # A state that pays for its moves passes no limit, and still pulls on the base state.
+    paying = (k for k, one in responses.items() if one.cost and not determined_by_flow(grid, states[k]))
+    limits: dict[int, list[int]] = defaultdict(list, {k: [] for k in paying})
     for k, limit in sorted(keys):
         limits[k].append(limit)
     work = [(k, responses[k].point, np.array(limits[k], int)) for k in limits if responses[k].point is not None]
