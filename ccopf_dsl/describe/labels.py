@@ -7,6 +7,8 @@ from datetime import date, datetime, timedelta
 from itertools import pairwise
 from typing import NamedTuple
 
+from ccopf_dsl.describe.timestamps import is_timestamp, spelled
+
 _DATE = r"(?P<a>\d{1,4})[-./](?P<b>\d{1,2})[-./](?P<c>\d{1,4})\.?"
 _CLOCK = r"(?P<hour>\d{1,2})(?:[:.h](?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?|(?= ?[ap]\.?m))"
 _HALF = r"(?: ?(?P<half>[ap])\.?m\.?)?"
@@ -16,6 +18,7 @@ _MOMENT = re.compile(rf"(?:{_DATE}(?:[ t,]+|$))?(?:{_CLOCK}{_HALF}{_ZONE}(?![\d.
 _NUMBERED = re.compile(r"(\D*?)(-?\d{1,12}(?:[.,]\d+)?)(\D*)")
 _HOUR, _DAY = 3600, 86400
 _CHANGE_MONTHS = (3, 4, 9, 10, 11)
+_TOTALS = ("total", "totals", "sum", "mean", "average", "summe", "gesamt")
 
 
 class Spacing(NamedTuple):
@@ -35,25 +38,51 @@ class _Moment(NamedTuple):
 
 def spacing(labels: Sequence[str], hours: float | None) -> Spacing:
     """The periods' length: `hours`, with which the labels must agree, or else what they show. Names show nothing."""
+    if labels and labels[-1].casefold().rstrip(":") in _TOTALS:
+        return Spacing(1.0, [(len(labels) - 1, f"{labels[-1]!r} is no period; delete the row")], [])
     numbered = [_NUMBERED.fullmatch(label) for label in labels]
     alike = len({(match[1], match[3]) for match in numbered if match}) == 1
     if alike and all(numbered):
-        return _of_numbers(labels, [float(match[2].replace(",", ".")) for match in numbered if match], hours)
-    # A date may begin with the day or with the month; fewer faults, or else shorter steps, tell which.
-    readings = [[_moment(label, day_first) for label in labels] for day_first in (True, False)]
-    if whole := [[one for one in moments if one] for moments in readings if all(moments)]:
-        return min(
-            (_of_times(labels, moments, hours) for moments in whole), key=lambda one: (len(one.faults), one.hours)
-        )
-    kinds: list[Sequence[object]] = [*readings, numbered * alike]
+        numbers = [float(match[2].replace(",", ".")) for match in numbered if match]
+        counted = _of_numbers(labels, numbers, hours)
+        timed = any(map(is_timestamp, labels)) and (len(labels[0]) > 4 or numbers[1:2] != [numbers[0] + 1])
+        if not timed and not counted.faults:
+            return counted
+        # The hours of a day on which the clocks change are numbered with a gap or a repeat.
+        of_a_day = len(labels) in (23, 25) and all(number in range(26) for number in numbers)
+        clocked = _of_dates(labels, [f"{number:.0f}:00" for number in numbers] if of_a_day else labels, hours)
+        return clocked if clocked and (timed or not clocked.faults) else counted
+    if clocked := _of_dates(labels, labels, hours):
+        return clocked
+    kinds: list[Sequence[object]] = [*_readings(labels), numbered * alike]
     best = max(([one is not None for one in parsed] for parsed in kinds), key=sum)
     if 2 * sum(best) <= len(labels):
-        return Spacing(hours or 1.0, [], [])
+        return _of_names(labels, hours)
     like = next(label for label, one in zip(labels, best, strict=True) if one)
     odd = [k for k, one in enumerate(best) if not one]
     return Spacing(
         1.0, [(k, f"{labels[k]!r} is no label like {like!r}; correct it, or delete the row") for k in odd], []
     )
+
+
+def _of_names(labels: Sequence[str], hours: float | None) -> Spacing:
+    if hours is not None or len(labels) == 1:
+        return Spacing(hours or 1.0, [], [])
+    if all(re.search(r"\d:\d\d", label) for label in labels):
+        return Spacing(1.0, [(0, f"{labels[0]!r} is in no known form; write 2026-06-01 18:00, or give hours")], [])
+    return Spacing(1.0, [], [f"labels such as {labels[0]!r} show no length, so each period lasts 1 h; else give hours"])
+
+
+def _readings(labels: Sequence[str]) -> list[list[_Moment | None]]:
+    plain = list(map(spelled, labels))
+    return [[_moment(label, day_first) for label in plain] for day_first in (True, False)]
+
+
+def _of_dates(labels: Sequence[str], texts: Sequence[str], hours: float | None) -> Spacing | None:
+    """A date may begin with the day or with the month; fewer faults, or else shorter steps, tell which."""
+    whole = ([one for one in moments if one] for moments in _readings(texts) if all(moments))
+    found = (_of_times(labels, moments, hours) for moments in whole)
+    return min(found, key=lambda one: (len(one.faults), one.hours), default=None)
 
 
 def _moment(label: str, day_first: bool) -> _Moment | None:
@@ -103,7 +132,7 @@ def _apart(first: _Moment, second: _Moment, zoned: bool) -> float:
     if first.day and second.day:
         step += _DAY * (second.day - first.day).days
         return step - ((second.offset or 0) - (first.offset or 0)) * zoned
-    return step + _DAY * (step < -_HOUR)
+    return step + _DAY * (step <= -_DAY / 2)  # A shorter way back is a row out of order, and not midnight.
 
 
 def _clocks_change(moments: Sequence[_Moment], k: int, shift: float, covered: float) -> bool:

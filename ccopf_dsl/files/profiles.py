@@ -4,7 +4,8 @@ import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, pairwise
+from os import PathLike
 from typing import Any
 
 from ccopf_dsl.describe.profile import Column, Origin, Profile
@@ -23,7 +24,9 @@ _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,3})?", re.IGNORECAS
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:[^{mark}\d]\d*)?") for mark in ",."}
 _LABEL = ("period", "label", "timestamp", "datetime")
 _DATE = ("date", "day", "datum", "fecha", "data")
-_TIME = ("time", "hour", "zeit", "uhrzeit", "heure", "hora", "ora")
+_TIME = ("time", "hour", "hour ending", "he", "zeit", "uhrzeit", "stunde", "heure", "hora", "ora")
+_ENDS = (("from", "to"), ("start", "end"), ("von", "bis"))
+_MIDNIGHT = re.compile(r"[ T]0?0:00(?::00)?$")
 _SECONDS = re.compile(r"(?<=\d:\d\d):00(?=$|[-+])")
 
 
@@ -31,8 +34,13 @@ def as_profile(given: Any) -> Profile:
     """From the path of a .csv or .xlsx file, a DataFrame, or columns by name."""
     if isinstance(given, Profile):
         return given
-    if isinstance(given, Mapping) or hasattr(given, "to_csv"):
+    records = isinstance(given, list) and all(isinstance(row, Mapping) for row in given)
+    if isinstance(given, Mapping) or hasattr(given, "to_csv") or records:
         return _from_frame(given)
+    if not isinstance(given, str | bytes | PathLike):
+        raise InputError(
+            f"the profile is {given!r:.60}; give a file's path, a DataFrame, or columns such as {{'load': [0.8, 1.0]}}"
+        )
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         workbook = as_path(given).suffix.lower() in (".xlsx", ".xlsm", ".xls", ".ods")
@@ -77,6 +85,9 @@ def _from_frame(given: Any) -> Profile:
         frame = pd.DataFrame(given)
     except (ValueError, TypeError) as error:
         raise InputError(f"the profile is no table ({error}); give each column a value for each period") from None
+    index = frame.index.tolist()
+    if len(_labels([str(name) for name in frame.index.names])) == frame.index.nlevels == 2:
+        frame = frame.reset_index(allow_duplicates=True)
     header = [clean(str(name)) for name in frame.columns]
     cells = [["" if pd.isna(cell) is True else clean(str(cell)) for cell in row] for row in frame.astype(object).values]
     counted = frame.index.name is None and frame.index.dtype.kind in "iu"
@@ -88,7 +99,6 @@ def _from_frame(given: Any) -> Profile:
         raise InputError(
             f"the profile's columns are {shorten(', '.join(header[1:])) or 'none'}; give any of {_COLUMNS}"
         )
-    index = frame.index.tolist()
     profile = _from_rows(
         "the profile", [(-1, header), *enumerate(cells)], lambda k: f"row {index[k]}" if k >= 0 else ""
     )
@@ -121,8 +131,8 @@ def _from_rows(source: str, rows: Sequence[Row], place: Callable[[int], str]) ->
     if len(columns) > 2 and not columns[0][0] and not _column(columns[1][0]) and columns[0][1:3] == ("0", "1"):
         del columns[0]  # The row numbers that pandas writes.
     own = [columns.pop(k) for k in reversed(_labels([column[0] for column in columns]))][::-1]
-    if len(own) == 2 and all(cell.isdigit() for cell in own[1][1:]):
-        own[1] = (own[1][0], *(f"{hour:0>2}:00" for hour in own[1][1:]))
+    if len(own) == 2:
+        own = _joined(*own)
     counted = [("", *map(str, range(1, len(rows))))]
     heading, *labels = (" ".join(parts).strip() for parts in zip(*own or counted, strict=True))
     origin = Origin(source, tuple(place(line) for line, _ in rows), shorten(heading))
@@ -137,7 +147,7 @@ def _from_rows(source: str, rows: Sequence[Row], place: Callable[[int], str]) ->
         read.append(Column(kind, element, tuple(value or 0.0 for value in values)))
         for k in (k for k, value in enumerate(values) if value is None):
             fault = f"has {shorten(cells[k])!r}, which is no number" if cells[k] else "has no value"
-            faults.append(f"{origin.cell(k, read[-1].name)}: {shorten(labels[k])} {fault}; give a number")
+            faults.append(f"{origin.cell(k, read[-1].name)}: {shorten(labels[k]) or 'the row'} {fault}; give a number")
     refuse(faults)
     unclear = [cell for cell in every if not decimal and _GROUPED[","].fullmatch(cell) and "." not in cell][:1]
     notices = (
@@ -146,11 +156,21 @@ def _from_rows(source: str, rows: Sequence[Row], place: Callable[[int], str]) ->
     return Profile(tuple(labels), tuple(read), origin, tuple(notices))
 
 
+def _joined(first: tuple[str, ...], second: tuple[str, ...]) -> list[tuple[str, ...]]:
+    """The parts of each label. A start needs no end, and a spreadsheet's date has a time of its own, at midnight."""
+    if first[0].lower() not in _DATE:
+        return [first]
+    if all(cell.isdigit() for cell in second[1:]):
+        second = (second[0], *(f"{hour:0>2}:00" for hour in second[1:]))
+    return [tuple(_MIDNIGHT.sub("", cell) for cell in first), second]
+
+
 def _labels(headings: Sequence[str]) -> list[int]:
-    """The label's columns: a date beside a time; one that is named so; or else the first, if it is no other."""
+    """The label's columns: a date and a time, or a start and an end; one that is named so; or else the first."""
     words = [heading.lower() for heading in headings]
-    if pairs := [[k, k + 1] for k in range(len(words) - 1) if words[k] in _DATE and words[k + 1] in _TIME]:
-        return pairs[0]
+    for k, pair in enumerate(pairwise(words)):
+        if (pair[0] in _DATE and pair[1] in _TIME) or pair in _ENDS:
+            return [k, k + 1]
     named = [k for k, word in enumerate(words) if word in (*_LABEL, *_DATE, *_TIME)]
     return named[:1] or [0] * bool(words and not words[0].startswith(("load", "gen")))
 

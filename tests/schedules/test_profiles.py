@@ -85,6 +85,24 @@ def test_workbooks_and_frames_read_the_same(tmp_path):
         (["0,25", "0,5", "0,75"], None, 0.25),
         (["HE01", "HE02"], None, 1),
         (["1 AM", "2 AM"], None, 1),
+        (["31-May-26 23:45", "01-Jun-26 00:00"], None, 0.25),
+        (["Sun, May 31, 2026 11:30 PM", "Mon, June 1, 2026 12:00 AM"], None, 0.5),
+        (["Mon 23:45", "Tue 00:00"], None, 0.25),
+        (["Mo 01.06.2026 00:00", "Mo 01.06.2026 00:15"], None, 0.25),
+        (["20260601T0030", "20260601T0100"], None, 0.5),
+        ([202606010030, 202606010100], None, 0.5),
+        ([20260630, 20260701], None, 24),
+        (["0000", "0030", "0100"], None, 0.5),
+        (["0004", "0005", "0006"], None, 1),
+        (["00.15", "00.30", "00.45"], None, 0.25),
+        (["0.30", "0.45", "1.00"], None, 0.25),
+        (["0.25", "0.50", "0.75"], None, 0.25),
+        ([46174, 46174.04167, 46174.08333], None, 1),
+        ([35000, 35001], 0.25, 0.25),
+        (["00-03", "03-06"], None, 3),
+        (["0h", "3h"], None, 3),
+        (pd.to_timedelta(["23:45:00", "24:00:00"]), None, 0.25),
+        (["06/01 00:00", "06/01 00:15"], 0.25, 0.25),
     ],
 )
 def test_labels_give_the_length_of_a_period(labels, given, hours):
@@ -96,6 +114,8 @@ def test_labels_give_the_length_of_a_period(labels, given, hours):
     [
         HOURS[:2] + HOURS[3:],
         HOURS[:3] + HOURS[2:],
+        [1, 2, *range(4, 25)],
+        ["HE1", "HE2", *(f"HE{hour}" for hour in range(2, 25))],
         [*HOURS[:2], "02:00 A", "02:00 B", *HOURS[3:]],
         [f"29.03.2026 {hour}" for hour in HOURS[:1] + HOURS[2:]],
         [f"2026-11-01 {hour}" for hour in HOURS[:2] + HOURS[1:]],
@@ -106,6 +126,27 @@ def test_a_day_of_23_or_25_hours(labels):
     schedule = labelled(labels)
     (notice,) = schedule.doubts()
     assert f"that day has {len(labels) * schedule.period_hours:g} hours" in notice
+
+
+def test_names_show_no_length():
+    assert "each period lasts 1 h" in next(labelled(["night", "peak"]).doubts())
+    assert not list(labelled(["night", "peak"], 12).doubts())
+
+
+def test_labels_in_two_columns():
+    days, load = pd.to_datetime(["2026-06-01"] * 2), {"load": [1, 1]}
+    for profile, hours in [
+        ({"date": days, "time": ["00:00", "00:15"], **load}, 0.25),
+        ({"Date": days, "Hour Ending": [2, 4], **load}, 2),
+        (pd.DataFrame({"date": days, "hour": [2, 4], **load}).set_index(["date", "hour"]), 2),
+        ([{"from": "0:00", "to": "0:30", "load": 1}, {"from": "0:30", "to": "1:00", "load": 1}], 0.5),
+    ]:
+        assert Schedule(STUDY, profile).period_hours == hours
+
+
+def test_bare_numbers_are_no_profile():
+    with pytest.raises(InputError, match=r"the profile is \[0.8, 1\]; give .* columns such as"):
+        Schedule(STUDY, [0.8, 1])
 
 
 def test_offsets_need_no_guess():
@@ -138,7 +179,11 @@ def test_offsets_need_no_guess():
         ("t,load\n0:00,1\n2:00,1\n1:00,1\n3:00,1", None, "line 4, column t: '1:00' does not follow '2:00'"),
         ("t,load\n0:00,1\n0:15,1", 1, "line 3, column t: '0:15' is 0.25 h after '0:00', but hours is 1"),
         ("t,load\n0,1\n15,1", None, "line 3, column t: '15' is 15 after '0', in no known unit"),
-        ("t,load\n0:00,1\n1:00,1\nTotal,2", 1, "line 4, column t: 'Total' is no label like '0:00'"),
+        ("t,load\n0:00,1\n1:00,1\nTotal,2", 1, "line 4, column t: 'Total' is no period"),
+        ("t,load\nday,1\nnight,1\nSum,2", 1, "line 4, column t: 'Sum' is no period"),
+        ("t,load\n0:00,1\n1:00,1\nlate,2", 1, "line 4, column t: 'late' is no label like '0:00'"),
+        ("t,load\n6:00,1\n4:00,1", None, "line 3, column t: '4:00' does not follow '6:00'"),
+        ("t,load\n06/01 0:00,1\n06/01 0:15,1", None, "line 2, column t: '06/01 0:00' is in no known form"),
     ],
 )
 def test_a_fault_names_its_cell(tmp_path, text, hours, message):
