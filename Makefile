@@ -3,7 +3,7 @@ VENV := .venv
 LOWEST := .venv-lowest
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-lowest lint bench test-browser test-matpower
+.PHONY: demo test test-lowest lint reference bench test-browser test-matpower
 
 demo: $(VENV)/installed
 	$(BIN)/python scenarios/paper.py out
@@ -21,6 +21,9 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+reference: $(VENV)/installed-dev
+	$(BIN)/python docs/write_reference.py
 
 # Needs Chromium or Chrome.
 test-browser: $(VENV)/installed-dev

@@ -14,7 +14,7 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from ccopf_dsl.arrays import Floats
-from ccopf_dsl.errors import BackendError, InputError, refuse
+from ccopf_dsl.errors import BackendError, InputError, install_line, refuse
 from ccopf_dsl.formulate.quadratic.qcqp import Qcqp, Terms
 from ccopf_dsl.solve.backend import Backend, Budget, Solution
 
@@ -50,7 +50,7 @@ class Gurobi(Backend):
 
     def missing(self) -> str | None:
         if importlib.util.find_spec("gurobipy") is None:
-            return 'gurobipy is not installed; pip install "ccopf-dsl[gurobi]", or use backend="extended"'
+            return f'gurobipy is not installed; {install_line("gurobi")}, or use backend="extended"'
         import gurobipy
 
         if gurobipy.gurobi.version() < (13,):

@@ -10,7 +10,7 @@ import numpy as np
 from attrs import field, frozen
 
 from ccopf_dsl.arrays import Floats, Ints
-from ccopf_dsl.errors import BackendError
+from ccopf_dsl.errors import BackendError, install_line
 from ccopf_dsl.formulate.nlp import Nlp
 from ccopf_dsl.solve.backend import Backend, Budget, Solution
 
@@ -73,7 +73,7 @@ class Ipopt(Backend):
             if not (isinstance(error, ModuleNotFoundError) and error.name == "cyipopt"):
                 reason = " ".join(str(error).split())
                 return f'cyipopt cannot be loaded ({reason}); reinstall it, or use backend="extended"'
-            return 'needs cyipopt: pip install "ccopf-dsl[ipopt-wheels]", or "ccopf-dsl[ipopt]" if you have Ipopt'
+            return f'needs cyipopt; {install_line("ipopt-wheels")}, or ".[ipopt]" if you have Ipopt'
         return None
 
     def describe(self) -> str:

@@ -14,7 +14,7 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from ccopf_dsl.describe.values import suggestion
-from ccopf_dsl.errors import BackendError, InputError, refuse
+from ccopf_dsl.errors import BackendError, InputError, install_line, refuse
 from ccopf_dsl.formulate.exports.pyomo_model import Translation, pyomo_missing
 from ccopf_dsl.formulate.quadratic.qcqp import Name, Qcqp
 from ccopf_dsl.solve.backend import Backend, Budget, Solution
@@ -175,9 +175,9 @@ class Pyomo(Backend):
 
         name = self.solver.partition(":")[0]
         if name in _SCIP and name not in SolverFactory:
-            return f'Pyomo {version("pyomo")} has no {name}; pip install --upgrade "ccopf-dsl[pyomo]"'
+            return f"Pyomo {version('pyomo')} has no {name}; pip install --upgrade pyomo"
         if name in _SCIP:
-            return 'PySCIPOpt is not installed, or is too old; pip install --upgrade "ccopf-dsl[pyomo]"'
+            return f"PySCIPOpt is not installed, or is too old; {install_line('pyomo')}"
         if name not in SolverFactory:
             fit = [known for known in SolverFactory if _family(known) and not _UNFIT.fullmatch(known)]
             return (

@@ -1,5 +1,7 @@
 """The errors that a user can mend. The command line prints them and exits with status 2."""
 
+import inspect
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -44,6 +46,19 @@ class BackendError(CcopfError):
 
 class Notice(UserWarning):
     """Something that a reader assumed or left out, where its result has no `notices` to say so."""
+
+
+def notify(message: str) -> None:
+    """Warn with a `Notice`, at the line of the user's own code that led here."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("ccopf_dsl."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, Notice, stacklevel=level)
+
+
+def install_line(extra: str) -> str:
+    """By path, since the package's name would fetch whatever an index holds under it."""
+    return f'in the clone of ccopf-dsl, run: pip install ".[{extra}]"'
 
 
 def refuse(findings: Iterable[str | Finding]) -> None:

@@ -109,6 +109,7 @@ class ScheduleResult(ScheduleAnswer):
         return found[0]
 
     def store(self, id: Id) -> StoreResult:
+        """The store's `p`, `q` and `energy` in each period, its `value` at the nodal prices, and what it `saved`."""
         for store in self.storage:
             if store.id == id:
                 return store

@@ -73,7 +73,7 @@ class Study(Description):
         remedies: bool | Iterable[str] = False,
         start: "Result | None" = None,
     ) -> "Result":
-        """The cheapest secure dispatch found or, failing that, the one of least violation.
+        """The best secure dispatch found, by default the cheapest; or, failing that, the one of least violation.
 
         After `time_limit` seconds, or Ctrl-C, the best point so far is checked and returned. `certify`
         adds a bound from the "soc" or "sdp" relaxation. `tolerance` is that of the check, in p.u.

@@ -1,4 +1,4 @@
-"""How far from the global optimum can an answer be? Needs `pip install 'ccopf-dsl[certify]'`."""
+"""How far from the global optimum can an answer be? Needs `pip install ".[certify]"`."""
 
 from ccopf_dsl import Outage, Study, cases
 

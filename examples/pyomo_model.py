@@ -1,4 +1,4 @@
-"""Add a constraint that the language lacks, in Pyomo. Needs `pip install 'ccopf-dsl[pyomo]'`."""
+"""Add a constraint that the language lacks, in Pyomo. Needs `pip install ".[pyomo]"`."""
 
 import pyomo.environ as pyo
 

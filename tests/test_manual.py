@@ -3,25 +3,31 @@
 import inspect
 import re
 import runpy
+import shutil
 import sys
 from pathlib import Path
 
 import pytest
 
+import ccopf_dsl
+from ccopf_dsl.cli.arguments import parser
 from ccopf_dsl.formulate import problem
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = sorted(set(ROOT.glob("examples/*.py")) - set(ROOT.glob("examples/test_*")))
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+# The recipes have tests of their own.
+WITH_CODE = [page for page in PAGES if BLOCK.search(page.read_text("utf-8")) and page.name != "recipes.md"]
 
 
 def named(path):
     return path.name
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=named)
+@pytest.mark.parametrize("page", WITH_CODE, ids=named)
 def test_python_blocks_run(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "scenarios", tmp_path / "scenarios")
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
     for block in BLOCK.finditer(text):
@@ -31,11 +37,43 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
     assert len(namespace) > 2
 
 
+def prose(page):
+    return re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.DOTALL | re.MULTILINE)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=named)
 def test_links_lead_somewhere(page):
-    prose = re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.DOTALL | re.MULTILINE)
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = page.parent / path if path else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_the_reference_has_every_public_name_and_is_current():
+    writer = runpy.run_path(str(ROOT / "docs/write_reference.py"))
+    listed = {name.split(".")[0] for names in writer["TOPICS"].values() for name in names.split()}
+    assert listed == set(ccopf_dsl.__all__)
+    assert (ROOT / "docs/reference.md").read_text("utf-8") == writer["page"](), "run: make reference"
+
+
+@pytest.mark.parametrize("command", ["solve", "check", "schedule", "compare", "export"])
+def test_every_flag_is_in_the_manual(command, capsys):
+    with pytest.raises(SystemExit):
+        parser().parse_args([command, "--help"])
+    flags = set(re.findall(r"^  (--[\w-]+)", capsys.readouterr().out, re.MULTILINE))
+    manual = "".join((ROOT / "docs" / name).read_text("utf-8") for name in ("command-line.md", "schedules.md"))
+    assert flags and flags <= set(re.findall(r"--[\w-]+", manual))
+
+
+def test_nothing_installs_the_project_by_its_name():
+    folders = ("ccopf_dsl", "backends", "examples", "scenarios")
+    texts = [*PAGES, *(path for folder in folders for path in (ROOT / folder).rglob("*.py"))]
+    assert [path for path in texts if re.search(r"pip install[^\n]{0,12}ccopf", path.read_text("utf-8"))] == []
 
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=named)

@@ -344,7 +344,9 @@ def test_hypothesis_is_optional():
         "try: import ccopf_dsl.testing\n"
         "except ImportError as error: print(error)",
     )
-    assert run.stdout == 'ccopf_dsl.testing needs hypothesis: pip install "ccopf-dsl[testing]"\n', run.stderr
+    assert (
+        run.stdout == 'ccopf_dsl.testing needs hypothesis; in the clone of ccopf-dsl, run: pip install ".[testing]"\n'
+    ), run.stderr
 
 
 def test_the_example_test_file_passes():

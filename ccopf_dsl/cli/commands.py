@@ -9,7 +9,7 @@ from typing import Any
 from ccopf_dsl.cli import console
 from ccopf_dsl.cli.case import described_study
 from ccopf_dsl.cli.outputs import STANDARD_OUTPUT, admit, admit_outputs, write_outputs
-from ccopf_dsl.errors import BackendError, InputError, refuse
+from ccopf_dsl.errors import BackendError, InputError, install_line, refuse
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.files.output import write_atomically
 from ccopf_dsl.files.text import as_path
@@ -175,7 +175,7 @@ def _readiness(missing: str | None) -> tuple[str, str]:
 def _dask_missing() -> str | None:
     from importlib.util import find_spec
 
-    return None if find_spec("distributed") else 'needs Dask: pip install "ccopf-dsl[dask]"'
+    return None if find_spec("distributed") else f"needs Dask; {install_line('dask')}"
 
 
 COMMANDS: dict[str, Callable[[Namespace], int]] = {

@@ -25,6 +25,7 @@ class LoadChange(Value):
 
     @property
     def label(self) -> str:
+        """Its part of an outage's name, such as "load:4*1.2" for a factor."""
         return _label("load", self, self.p, self.q)
 
 
@@ -45,6 +46,7 @@ class ShuntChange(Value):
 
     @property
     def label(self) -> str:
+        """Its part of an outage's name, such as "shunt:9" for its loss."""
         return _label("shunt", self, self.g, self.b)
 
 

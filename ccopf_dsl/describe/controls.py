@@ -49,9 +49,11 @@ class Control(Value):
     unit: ClassVar[str] = "p.u."
 
     def settings(self, network: Network) -> Settings:
+        """The elements that it acts on, with their ranges and steps."""
         raise NotImplementedError(f"{type(self).__name__} must define settings(network)")
 
     def block(self, network: Network) -> Adjusts:
+        """For the model: which parameter of the AC equations a setting moves."""
         raise NotImplementedError(f"{type(self).__name__} must define block(network)")
 
     def apply(self, circuit: dict[str, Floats], rows: Ints, values: Floats) -> None:

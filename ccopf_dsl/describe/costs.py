@@ -35,6 +35,7 @@ class Thermal(_Smooth):
 
     @property
     def coefficients(self) -> tuple[float, ...]:  # type: ignore[override]
+        """Of the polynomial, the highest order first."""
         return (self.alpha, self.beta, self.gamma)
 
 
@@ -51,6 +52,7 @@ class PVBattery(_Smooth):
 
     @property
     def coefficients(self) -> tuple[float, ...]:  # type: ignore[override]
+        """Of the polynomial, the highest order first."""
         return (self.alpha, -self.beta, self.gamma)
 
     @classmethod

@@ -141,7 +141,10 @@ def flow(*branches: Any, end: Literal["from", "to"] = "from") -> Expression:
 
 @frozen
 class Limit(Value):
-    """Bounds on an expression, in "all" states or the "base" state alone."""
+    """Bounds on an expression, in "all" states or the "base" state alone.
+
+    Comparing an expression makes one too: `output(1, 2) <= 160`, or `abs(flow(3) + flow(4)) <= 120`.
+    """
 
     expression: Expression
     at_least: float = field(default=-math.inf, kw_only=True)
@@ -167,14 +170,17 @@ class Limit(Value):
 
     @property
     def label(self) -> str:
+        """What results call it: its name, or else its formula."""
         low = f"{self.at_least:g} <= " if math.isfinite(self.at_least) else ""
         high = f" <= {self.at_most:g}" if math.isfinite(self.at_most) else ""
         return self.name or f"{low}{self.expression!r}{high}"
 
     def named(self, name: str) -> Self:
+        """A copy that results call by this name."""
         return self.replace(name=name)
 
     def base_only(self) -> Self:
+        """A copy that lapses after an outage."""
         return self.replace(states="base")
 
     def findings(self, network: Network) -> Iterator[str]:

@@ -110,6 +110,7 @@ class Coupling(Value):
         return False
 
     def ties(self, after: Aftermath) -> Sequence[Tie]:
+        """What holds in this state. Every rule defines it."""
         raise NotImplementedError(f"{type(self).__name__} must define ties(after)")
 
     def findings(self, network: Network) -> Iterator[str]:

@@ -20,7 +20,7 @@ def read_network(
     droops: FilePath | None = None,
     constant_power_factor: bool = False,
 ) -> Network:
-    """Read a `.m`, `.mat`, `.raw` or pandapower `.json` file, a PYPOWER dictionary or a pandapower network.
+    """Read a `.m`, `.mat`, `.raw`, `.rawx` or pandapower `.json` file, a PYPOWER dictionary or a pandapower network.
 
     A folder is a scenario of the GO Competition, with its costs and participation factors.
 

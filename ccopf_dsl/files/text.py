@@ -3,11 +3,10 @@
 import codecs
 import os
 import stat
-import warnings
 from pathlib import Path
 from typing import TypeAlias
 
-from ccopf_dsl.errors import InputError, Notice
+from ccopf_dsl.errors import InputError, notify
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
@@ -67,7 +66,7 @@ def read_text(path: FilePath, notices: list[str] | None = None) -> str:
         text = _decode_windows(data)
         guess = f"{path}: the text is not UTF-8 and was read as Windows-1252; if names look wrong, save it as UTF-8"
         if notices is None:
-            warnings.warn(guess, Notice, stacklevel=2)
+            notify(guess)
         else:
             notices.append(guess)
     # DOS editors end a file with Ctrl-Z, and a file saved twice may have two marks.

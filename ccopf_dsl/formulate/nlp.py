@@ -26,13 +26,17 @@ class Nlp(Protocol):
     jacobian_pattern: tuple[Ints, Ints]
     hessian_pattern: tuple[Ints, Ints]
 
-    def objective(self, x: Floats) -> float: ...
+    def objective(self, x: Floats) -> float:
+        """The value to minimise."""
 
-    def gradient(self, x: Floats) -> Floats: ...
+    def gradient(self, x: Floats) -> Floats:
+        """Of the objective, as a dense array."""
 
-    def constraints(self, x: Floats) -> Floats: ...
+    def constraints(self, x: Floats) -> Floats:
+        """The value of each row."""
 
-    def jacobian(self, x: Floats) -> Floats: ...
+    def jacobian(self, x: Floats) -> Floats:
+        """The rows' derivatives, in the order of `jacobian_pattern`."""
 
     def hessian(self, x: Floats, multipliers: Floats, weight: float) -> Floats:
         """The second derivatives of weight × objective(x) + multipliers · constraints(x)."""

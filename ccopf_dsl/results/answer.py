@@ -17,10 +17,12 @@ from ccopf_dsl.results.state import StateResult
 
 
 class Status(StrEnum):
+    """What the check found of a whole result. Each equals its text: `result.status == "secure"`."""
+
     SECURE = "secure"
     """Every solved state passed the check."""
     INSECURE = "insecure"
-    """The base state passed, and some outage did not."""
+    """The base state passed and some outage did not, or a priced limit is broken."""
     INFEASIBLE = "infeasible"
     """No base state within limits was found."""
     FAILED = "failed"
@@ -60,13 +62,14 @@ class Answer:
     """The base state, then the contingencies in the order asked."""
     prices: Prices | None = field(default=None, repr=False)
     binding: tuple[Binding, ...] = field(default=(), repr=False)
-    """The limits that the dispatch rests against, the dearest first. Empty if limits had to be broken."""
+    """The limits that the dispatch rests against, the highest shadow price first. Empty if limits had to be broken."""
     study: Description = field(repr=False)
     edition: int = field(default=2, repr=False)
     """Of the rules for who balances, who holds a voltage and which side of a split lives. Old files have 1."""
 
     @property
     def base(self) -> StateResult:
+        """The state with no outage."""
         return self.states[0]
 
     def state(self, which: str | Outage) -> StateResult:

@@ -33,6 +33,7 @@ class ScheduleAnswer:
     periods: tuple[Answer, ...] = field(repr=False)
     """The result of each period's study, with its cost in $/h."""
     storage: tuple[StoreResult, ...] = field(repr=False)
+    """The same as `store(id)`, for every store."""
     bound: float | None = None
     """No secure schedule has a better objective."""
     proven: bool = False
@@ -60,6 +61,7 @@ class ScheduleAnswer:
 
     @property
     def objective(self) -> float | None:
+        """Over all periods, in the objective's unit times hours."""
         return self.total([period.objective for period in self.periods])
 
     @property

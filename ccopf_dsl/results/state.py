@@ -72,7 +72,7 @@ class StateResult(CheckedState):
 
     @property
     def storage(self) -> "pd.DataFrame":
-        """The same for the stores, in a period of a schedule."""
+        """Like `generators`, for the stores in a period of a schedule."""
         return self._frames.generators(self, self.operating, scheduled=True)
 
     @property

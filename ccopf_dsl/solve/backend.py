@@ -26,14 +26,17 @@ class Budget:
     whole: "Budget | None" = None
 
     def elapsed(self) -> float:
+        """The seconds since it started."""
         return time.perf_counter() - self.started
 
     def left(self) -> float:
+        """The seconds that remain: none after Ctrl-C."""
         if self.whole is not None and self.whole.interrupted:
             self.interrupted = True
         return 0.0 if self.interrupted else max(self.seconds - self.elapsed(), 0.0)
 
     def spent(self) -> bool:
+        """Whether the solver must stop now."""
         return self.left() <= 0
 
     def share(self, fraction: float) -> "Budget":
@@ -77,6 +80,7 @@ class Backend:
 
     @property
     def name(self) -> str:
+        """What results call it: by default its class's name, in lower case."""
         return type(self).__name__.lower()
 
     @property

@@ -47,7 +47,7 @@ def nodal_prices(form: ExtensiveForm, duals: dict[str, Floats]) -> Complexes:
 
 
 def binding_limits(attempt: Attempt, duals: dict[str, Floats]) -> list[Binding]:
-    """The dearest first, compared per unit."""
+    """The highest shadow price first, compared per unit."""
     form, gaps = attempt.form, attempt.form.gaps(attempt.x)
     # An interior point leaves multiplier × gap small everywhere; at a binding limit it is the gap that is small.
     scale = max(float(abs(duals[form.buses.name]).max()), float(abs(form.base_costs[1]).min()), 1e-9)

@@ -2,7 +2,7 @@
 
 from importlib.util import find_spec
 
-from ccopf_dsl.errors import BackendError
+from ccopf_dsl.errors import BackendError, install_line
 
 
 class MissingPackageError(BackendError, ModuleNotFoundError):
@@ -10,4 +10,4 @@ class MissingPackageError(BackendError, ModuleNotFoundError):
 
 
 if find_spec("hypothesis") is None:
-    raise MissingPackageError('ccopf_dsl.testing needs hypothesis: pip install "ccopf-dsl[testing]"')
+    raise MissingPackageError(f"ccopf_dsl.testing needs hypothesis; {install_line('testing')}")

@@ -25,11 +25,16 @@ from ccopf_dsl.verify.violation import Violation, total_violation
 
 
 class Verdict(StrEnum):
+    """What the check found of one state. Each equals its text."""
+
     SECURE = "secure"
+    """It obeys the AC equations, every limit and the coupling rule."""
     VIOLATED = "violated"
+    """It has `violations`."""
     COLLAPSED = "collapsed"
     """No steady state was found."""
     SKIPPED = "skipped"
+    """Not solved: the study skips it, or there is no base state to start from."""
 
 
 class Move(NamedTuple):
@@ -57,6 +62,7 @@ class CheckedState:
     dead_buses: tuple[Id, ...] = ()
     lost_generators: tuple[Id, ...] = ()
     lost_load: float = 0.0
+    """The MW of load at buses that the outage cuts off. It is no violation."""
     lost_generation: float = 0.0
     """What goes dead with the buses that are cut off, in MW as it was in the base state."""
     shed_load: float = 0.0
@@ -74,6 +80,7 @@ class CheckedState:
 
     @property
     def solved(self) -> bool:
+        """Whether it has a steady state, and so voltages, outputs and flows."""
         return self.verdict in (Verdict.SECURE, Verdict.VIOLATED)
 
     @property

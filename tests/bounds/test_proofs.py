@@ -80,5 +80,5 @@ def test_a_budget_that_ends_during_the_solve_gives_no_bound(stack):
 def test_a_missing_solver_names_the_extra(monkeypatch):
     assert certify.missing("soc") is None
     monkeypatch.setattr(certify, "find_spec", lambda name: None)
-    with pytest.raises(BackendError, match=r"pip install 'ccopf-dsl\[certify\]'"):
+    with pytest.raises(BackendError, match=r'pip install "\.\[certify\]"'):
         Study(thermal()).solve(certify="soc")

@@ -148,7 +148,7 @@ def test_a_missing_package_or_licence_is_one_line(tmp_path):
     code = "from ccopf_backends.gurobi import Gurobi; print(Gurobi().missing())"
     (tmp_path / "gurobi.lic").write_text("TYPE=NODE\nKEY=BROKEN\n")
     for said, words in (
-        (run("import sys; sys.modules['gurobipy'] = None; " + code), "ccopf-dsl[gurobi]"),
+        (run("import sys; sys.modules['gurobipy'] = None; " + code), 'pip install ".[gurobi]"'),
         (run(code, GRB_LICENSE_FILE=str(tmp_path / "gurobi.lic")), "no usable licence"),
     ):
         assert words in said and said.count("\n") == 1

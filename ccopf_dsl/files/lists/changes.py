@@ -1,12 +1,11 @@
 """MATPOWER change tables, where every change takes an element out of service."""
 
-import warnings
 from typing import Any
 
 from ccopf_dsl.describe.elements import Branch, Generator
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage, is_in_service
-from ccopf_dsl.errors import InputError, Notice
+from ccopf_dsl.errors import InputError, notify
 from ccopf_dsl.files.lists.collect import Collector
 from ccopf_dsl.files.lookup import at
 from ccopf_dsl.files.matpower.case import Case
@@ -42,7 +41,7 @@ def read_change_table(path: FilePath, network: Network, *, skip_invalid: bool = 
     if idle:
         lines = ", ".join(map(str, idle[:10])) + (f" and {len(idle) - 10} more" if idle[10:] else "")
         message = f"changes to elements that are already out of service are left out (line {lines})"
-        warnings.warn(at(path, None, message), Notice, stacklevel=2)
+        notify(at(path, None, message))
     return collector.outages()
 
 

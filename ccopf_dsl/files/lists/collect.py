@@ -1,6 +1,5 @@
 """Gathers the rows of a list into outages, and the faults of all of them into one error."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -8,7 +7,7 @@ from ccopf_dsl.describe.elements import Branch, Generator
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage, is_in_service
 from ccopf_dsl.describe.values import Id
-from ccopf_dsl.errors import MOST_FINDINGS, InputError, Notice, refuse
+from ccopf_dsl.errors import MOST_FINDINGS, InputError, notify, refuse
 from ccopf_dsl.files.lookup import refuse_unfit
 from ccopf_dsl.files.text import shorten
 
@@ -67,7 +66,7 @@ class Collector:
         if not self._groups:
             raise InputError([*skipped, f"{self._source}: the list holds no outage; add one, or leave the list out"])
         for notice in skipped:
-            warnings.warn(notice, Notice, stacklevel=2)
+            notify(notice)
         return tuple(
             Outage(
                 branch=[id for noun, id in group if noun == "branch"],

@@ -3,7 +3,6 @@
 import difflib
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from functools import cached_property
@@ -14,7 +13,7 @@ from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.describe.values import Id
-from ccopf_dsl.errors import Finding, InputError, Notice, refuse
+from ccopf_dsl.errors import Finding, InputError, notify, refuse
 from ccopf_dsl.files.lists.collect import Collector
 from ccopf_dsl.files.lookup import Lookup
 from ccopf_dsl.files.text import shorten
@@ -87,9 +86,9 @@ def read_rows(
             collector.add(given.get("contingency", ""), finder.elements(given))
     outages = collector.outages()
     if start:
-        warnings.warn(f"{source}: the text above {unit} {rows[start][0]} is read as a title", Notice, stacklevel=2)
+        notify(f"{source}: the text above {unit} {rows[start][0]} is read as a title")
     if unread := [heading for heading, column in zip(header, columns, strict=True) if heading and not column]:
-        warnings.warn(f"{source}: these columns are not read: {shorten(', '.join(unread), 200)}", Notice, stacklevel=2)
+        notify(f"{source}: these columns are not read: {shorten(', '.join(unread), 200)}")
     return outages
 
 

@@ -1,6 +1,5 @@
 """A network as MATPOWER's tables, with the same physics in MATPOWER wherever it can be had."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.describe.topology import Topology
 from ccopf_dsl.describe.values import listed
-from ccopf_dsl.errors import Notice
+from ccopf_dsl.errors import notify
 from ccopf_dsl.files.matpower.case import Case
 from ccopf_dsl.files.matpower.columns import COLUMNS, INPUT_WIDTH, NETWORK_TABLE, NONE, PQ, PV, REF
 from ccopf_dsl.files.matpower.costs import cost_table
@@ -136,7 +135,7 @@ def _generators(network: Network, numbers: Ints) -> Floats:
     vm = np.where(remote, network.tables.buses["vm"][at], generators["vm"])
     if ids := [generators.ids[row] for row in np.flatnonzero(remote & holding)]:
         message = f"generator {listed(ids)} regulates a remote bus, but in MATPOWER it will hold its own"
-        warnings.warn(message, Notice, stacklevel=2)
+        notify(message)
     held[at[holding]] = vm[holding]
     curves = np.array([_curve(generator) for generator in network.generators], dtype=float).reshape(-1, len(CURVE))
     return _assemble(
@@ -166,7 +165,7 @@ def _curve(generator: Generator) -> tuple[float, ...]:
         if curve is None:
             return 0, 1, -_BAND, _BAND, ratio - _BAND, ratio + _BAND
         message = f"generator {generator.id} has a capability curve, so MATPOWER will not fix its power factor"
-        warnings.warn(message, Notice, stacklevel=2)
+        notify(message)
     if curve is None:
         return (0,) * len(CURVE)
     low, high = sorted([(curve.p1, curve.q1_min, curve.q1_max), (curve.p2, curve.q2_min, curve.q2_max)])

@@ -1,7 +1,6 @@
 """The way back: the cells of a net that differ from a network's set-points, controls and loads."""
 
 import math
-import warnings
 from collections import defaultdict
 from typing import Any
 
@@ -10,7 +9,7 @@ import attrs
 from ccopf_dsl.describe.elements import Branch, Bus, DCLine, Generator
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.values import Id, listed
-from ccopf_dsl.errors import InputError, Notice, refuse
+from ccopf_dsl.errors import InputError, notify, refuse
 from ccopf_dsl.files.pandapower.convert import drafted, network_of
 from ccopf_dsl.files.pandapower.draft import Changer
 from ccopf_dsl.files.pandapower.injections import constant_part, unevenly_dependent
@@ -75,7 +74,7 @@ class _Writer:
         for line in network.dc_lines:
             self._dc_line(line, self.rows[str(line.id)])
         for notice in self.remarks.notices:
-            warnings.warn(notice, Notice, stacklevel=5)
+            notify(notice)
 
     def _has_part(self, load: Row, kind: str) -> bool:
         return bool(constant_part(self.draft, load, 1 + 1j, kind))

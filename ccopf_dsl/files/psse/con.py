@@ -1,7 +1,6 @@
 """A PSS/E .con file as outages."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -10,7 +9,7 @@ from attrs import define, field
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.values import Id
-from ccopf_dsl.errors import MOST_FINDINGS, InputError, Notice, refuse
+from ccopf_dsl.errors import MOST_FINDINGS, InputError, notify, refuse
 from ccopf_dsl.files.lookup import WholeFileError, at, refuse_unfit
 from ccopf_dsl.files.psse.automatic import ORDERS, Equipment
 from ccopf_dsl.files.psse.events import Events
@@ -156,7 +155,7 @@ class _Reader:
             cause = "no contingency in the file takes out anything that is in service"
             raise InputError([*passed, at(self._path, None, cause)])
         for notice in [*passed, *(at(self._path, None, notice) for notice in self._remarks.notices)]:
-            warnings.warn(notice, Notice, stacklevel=3)
+            notify(notice)
 
     @property
     def _faults(self) -> int:

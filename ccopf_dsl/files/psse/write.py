@@ -1,6 +1,5 @@
 """A dispatch, with its controls, in a copy of the .raw or .rawx file that its network came from."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.values import Id, listed
-from ccopf_dsl.errors import InputError, Notice, refuse
+from ccopf_dsl.errors import InputError, notify, refuse
 from ccopf_dsl.files.output import write_atomically
 from ccopf_dsl.files.psse.copy import Copy
 from ccopf_dsl.files.psse.draft import Draft
@@ -44,7 +43,7 @@ def write_raw(network: Network, path: FilePath, original: FilePath) -> None:
     remarks = list(_differences(network, drafted(File(path, copy.lines())).network()))
     write_atomically(path, copy.content())
     for remark in remarks:
-        warnings.warn(f"{path}: {remark}", Notice, stacklevel=3)
+        notify(f"{path}: {remark}")
 
 
 def _set(copy: Copy, record: Record, old: object, new: object, **fields: str) -> None:

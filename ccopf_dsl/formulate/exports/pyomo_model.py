@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ccopf_dsl.arrays import Floats
-from ccopf_dsl.errors import BackendError
+from ccopf_dsl.errors import BackendError, install_line
 from ccopf_dsl.formulate.quadratic.qcqp import Name, Qcqp, Terms
 
 # A row without variables is a fact about the data, which holds or not to within rounding.
@@ -16,7 +16,7 @@ _ROUNDING = 1e-8
 
 
 def pyomo_missing() -> str | None:
-    return None if importlib.util.find_spec("pyomo") else 'Pyomo is not installed; pip install "ccopf-dsl[pyomo]"'
+    return None if importlib.util.find_spec("pyomo") else f"Pyomo is not installed; {install_line('pyomo')}"
 
 
 class Translation:

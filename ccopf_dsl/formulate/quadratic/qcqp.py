@@ -106,6 +106,7 @@ class Qcqp:
     row_names: tuple[Name, ...]
 
     def objective(self, x: Floats) -> float:
+        """The value to minimise."""
         return float(self.cost(x)[0])
 
     def violation(self, x: Floats) -> float:

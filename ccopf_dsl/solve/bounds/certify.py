@@ -6,6 +6,7 @@ from typing import Literal
 
 from attrs import frozen
 
+from ccopf_dsl.errors import install_line
 from ccopf_dsl.formulate.form import ExtensiveForm
 from ccopf_dsl.formulate.relaxation.cones import NoRelaxation
 from ccopf_dsl.formulate.relaxation.program import relax
@@ -29,7 +30,7 @@ class Certificate:
 def missing(kind: str) -> str | None:
     """What must be installed first, and how, in one line; None when ready."""
     if find_spec("clarabel") is None:
-        return f"the {kind.upper()} bound needs the conic solver Clarabel; run: pip install 'ccopf-dsl[certify]'"
+        return f"the {kind.upper()} bound needs the conic solver Clarabel; {install_line('certify')}"
     return None
 
 

@@ -6,7 +6,7 @@ from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any
 
-from ccopf_dsl.errors import BackendError
+from ccopf_dsl.errors import BackendError, install_line
 from ccopf_dsl.solve.pools.pool import WorkerDiedError
 
 
@@ -58,7 +58,7 @@ def _client(cluster: Any) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise BackendError('a cluster needs Dask; pip install "ccopf-dsl[dask]"') from None
+        raise BackendError(f"a cluster needs Dask; {install_line('dask')}") from None
     if isinstance(cluster, Client):
         if cluster.status == "closed":
             raise BackendError("the Dask client is closed; give a running scheduler's address, or a Client")
