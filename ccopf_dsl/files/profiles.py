@@ -37,7 +37,7 @@ def as_profile(given: Any) -> Profile:
     records = isinstance(given, list) and all(isinstance(row, Mapping) for row in given)
     if isinstance(given, Mapping) or hasattr(given, "to_csv") or records:
         return _from_frame(given)
-    if not isinstance(given, str | bytes | PathLike):
+    if not isinstance(given, str | PathLike):
         raise InputError(
             f"the profile is {given!r:.60}; give a file's path, a DataFrame, or columns such as {{'load': [0.8, 1.0]}}"
         )
