@@ -1,12 +1,13 @@
 """Nodal prices and binding limits, from the multipliers of the last optimisation."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 from attrs import evolve
 
-from ccopf_dsl.arrays import Complexes, Floats
+from ccopf_dsl.arrays import Complexes, Floats, Ints
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.formulate.form import BOUNDS, NONE, ExtensiveForm, Label
 from ccopf_dsl.results.prices import Binding
@@ -51,18 +52,44 @@ def binding_limits(attempt: Attempt, duals: dict[str, Floats]) -> list[Binding]:
     form, gaps = attempt.form, attempt.form.gaps(attempt.x)
     # An interior point leaves multiplier × gap small everywhere; at a binding limit it is the gap that is small.
     scale = max(float(abs(duals[form.buses.name]).max()), float(abs(form.base_costs[1]).min()), 1e-9)
-    found = []
+    found: list[tuple[float, Binding]] = []
+    offsets: defaultdict[tuple[str, str], float] = defaultdict(float)
     for label, block, index in form.constraints:
         if label.family.kind and label.state:
             multiplier, gap = duals[block][index], abs(gaps[block][index])
+            sign = _signs(form, label, index, multiplier) if block == BOUNDS else np.ones(len(index))
             for k in np.flatnonzero((abs(multiplier) / scale > np.maximum(gap, NOISE)) & (gap < 1e-3)).tolist():
-                found += [(abs(multiplier[k]), one) for one in _named(form.grid, label, k, float(multiplier[k]))]
+                for one in _named(form.grid, label, k, float(sign[k] * multiplier[k])):
+                    if sign[k] > 0:
+                        found.append((abs(multiplier[k]), one))
+                    else:
+                        offsets[one.kind, one.element] += one.shadow_price
     merged: dict[Binding, float] = {}
-    for _, one in sorted(found, key=lambda pair: -pair[0]):
+    for _, one in sorted(_netted(found, offsets), key=lambda pair: -pair[0]):
         # The two ends of a branch, or the two sides of a soft limit, are one limit to the user.
         key = one._replace(shadow_price=0.0)
         merged[key] = merged.get(key, 0.0) + one.shadow_price
     return [key._replace(shadow_price=price) for key, price in merged.items()]
+
+
+def _signs(form: ExtensiveForm, label: Label, columns: Ints, multiplier: Floats) -> Floats:
+    """−1 where a unit that has stopped at one limit is fixed there, and its multiplier has the other limit's sign."""
+    if label.family.table != "units" or label.family.name not in ("p", "q"):
+        return np.ones(len(columns))
+    lower, upper = (side[label.elements] for side in form.grid.normal[label.family.name])
+    fixed = (form.lower[columns] == form.upper[columns]) & (lower < upper)
+    return np.where(fixed & (form.lower[columns] == np.where(multiplier > 0, lower, upper)), -1.0, 1.0)
+
+
+def _netted(
+    found: list[tuple[float, Binding]], offsets: defaultdict[tuple[str, str], float]
+) -> Iterator[tuple[float, Binding]]:
+    """Easing a limit moves a unit that has stopped there too, so that loss comes off the gain in other states."""
+    for size, one in sorted(found, key=lambda pair: -pair[0]):
+        left = max(one.shadow_price - offsets[one.kind, one.element], 0.0)
+        offsets[one.kind, one.element] -= one.shadow_price - left
+        if left:
+            yield size * left / one.shadow_price, one._replace(shadow_price=left)
 
 
 def _named(grid: Grid, label: Label, k: int, multiplier: float) -> Iterator[Binding]:

@@ -4,7 +4,7 @@ import pytest
 from ccopf_backends.gurobi import Gurobi
 from public_cases import pglib
 
-from ccopf_dsl import Outage, Redispatch, Study, cases, flow, n_minus_1, output, voltage
+from ccopf_dsl import Automatic, Outage, Redispatch, Study, cases, flow, n_minus_1, output, voltage
 from ccopf_dsl.solve import tuning
 
 CASE14, CASE5 = cases.ieee14(), pglib("case5_pjm")
@@ -96,3 +96,16 @@ def test_a_limit_may_apply_to_the_base_state_alone():
     result = Study(CASE14, Outage(branch=2), limits=[(flow(1) <= 100).base_only()]).solve()
     assert result.status == "secure"
     assert result.base.branches.p_from[1] <= 100.001 < result.states[1].branches.p_from[1]
+
+
+def test_a_unit_that_has_stopped_binds_at_the_limit_where_it_is():
+    """Generator 4 idles, and has no share of the fall in losses after branch 9 is lost."""
+    grid = CASE14.with_branches([11, 12, 13], rating=25)
+    study = Study(grid, n_minus_1(grid, "all"), Automatic(), unsecurable="set-aside")
+    result = study.solve()
+    assert result.base.generators.p[4] == pytest.approx(0, abs=1e-4)
+    for limit in (limit for limit in result.binding if limit.kind[:2] in ("p_", "q_")):
+        unit = result.state(limit.state).generators.loc[limit.id]
+        assert unit[limit.kind[0]] == pytest.approx(unit[limit.kind], abs=0.1)
+    eased = study.replace(network=grid.with_generators(4, p_min=-0.1)).solve()
+    assert shadow_price(result, "p_min", 4) == pytest.approx((result.cost - eased.cost) / 0.1, rel=0.05)
