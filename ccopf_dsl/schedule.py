@@ -33,7 +33,7 @@ def _profile(given: Any) -> Profile:
     return as_profile(given)
 
 
-@frozen
+@frozen(repr=False)
 class Schedule(ScheduleDescription):
     """A `study` in each period of a `profile`, linked by the generators' ramps and by `storage`.
 
@@ -86,14 +86,14 @@ class Schedule(ScheduleDescription):
         return self.replace(storage=[none if one is store else one for one in self.stores])
 
 
-@frozen(kw_only=True, unsafe_hash=False)
+@frozen(kw_only=True, unsafe_hash=False, repr=False)
 class Period(Result):
     """The result of one period's study, in which each store is a `scheduled` unit."""
 
     name: str
 
 
-@frozen(kw_only=True, unsafe_hash=False)
+@frozen(kw_only=True, unsafe_hash=False, repr=False)
 class ScheduleResult(ScheduleAnswer):
     """The checked answer to a schedule, with the ways to show and store it."""
 

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 TOLERANCE = 1e-5
 
 
-@frozen
+@frozen(repr=False)
 class Study(Description):
     """A network, the `contingencies` that it must survive, and the `coupling` rule that holds after each.
 
@@ -147,7 +147,7 @@ class Study(Description):
         return study_matrices(Grid.of(self, own_base=True), form)
 
 
-@frozen(kw_only=True, unsafe_hash=False)
+@frozen(kw_only=True, unsafe_hash=False, repr=False)
 class Result(Answer):
     """The checked answer to a study, with the ways to show and store it."""
 

@@ -72,9 +72,10 @@ def described_study(options: Namespace, schedules: list[Schedule] | None = None)
         study = read_monitored(options.monitor, study, **reading)
     additions.tell_unused(options, study)
     if options.subsystems and not (options.monitor or any(path.lower().endswith(".con") for path in lists)):
-        console.notice(f"{options.subsystems} goes unused; it belongs with a .con file or with --monitor")
+        console.notice(f"{as_path(options.subsystems).name} goes unused; it belongs with a .con file or with --monitor")
     if factors and not any(map(_takes_factors, [study.coupling, *map(study.rule, study.contingencies)])):
-        console.notice(f"the factors in {factors[0]} go unused; use --coupling same-dispatch:balance=participation")
+        file = as_path(factors[0]).name
+        console.notice(f"the factors in {file} go unused; use --coupling same-dispatch:balance=participation")
     return study, inputs
 
 

@@ -17,6 +17,7 @@ from ccopf_dsl.present import objective
 from ccopf_dsl.present.explain import account
 from ccopf_dsl.present.layout import columns, joined, section
 from ccopf_dsl.present.shedding import shed_text
+from ccopf_dsl.present.wording import excess_text
 from ccopf_dsl.results.answer import Status
 from ccopf_dsl.solve.registry import BrokenBackendError, backend_names, named_backend, starting
 from ccopf_dsl.study import Result
@@ -90,13 +91,13 @@ def _compared(result: Result) -> dict[str, str]:
         row[f"objective ({unit})"] = figure(result.objective)
     if any(one.step.any() for one in study.controlled()):
         row[f"continuous ({unit})"] = figure(result.continuous_objective)
-    violation = result.total_violation if result.status in (Status.SECURE, Status.INSECURE) else None
+    beyond = excess_text(result.states) if result.status in (Status.SECURE, Status.INSECURE) else "-"
     remarks = shed_text(result), result.reason or "proven: no secure dispatch exists" * result.proven
     return row | {
         "cost ($/h)": figure(result.cost, ".2f"),
         f"bound ({unit})": figure(result.bound),
         "gap (%)": figure(None if result.gap is None else 100 * result.gap, ".3f"),
-        "violation (p.u.)": figure(violation, ".4g"),
+        "beyond limits": beyond or "none",
         "seconds": f"{result.seconds:.2f}",
         "": "; ".join(filter(None, remarks)),
     }

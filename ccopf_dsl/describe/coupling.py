@@ -145,7 +145,7 @@ class SameVoltages(Coupling):
 
     def doubts(self) -> Iterator[str]:
         if self.tolerance > 0.3 or self.buses == ():
-            yield f"{self!r} ties nothing; the tolerance is in p.u., and buses=None means all"
+            yield f"{self!r} restricts nothing; the tolerance is in p.u., and buses=None means all"
 
     def advice(self) -> Iterator[str]:
         wider = max(10 * self.tolerance, 1e-4)

@@ -12,12 +12,13 @@ from ccopf_dsl.describe.changes import ShuntChange
 from ccopf_dsl.describe.controls import BUILT_IN, Control, Controlled, controlled
 from ccopf_dsl.describe.controls import findings as control_findings
 from ccopf_dsl.describe.coupling import SameDispatch
+from ccopf_dsl.describe.display import MOST_ROWS, given, html_table
 from ccopf_dsl.describe.limits import Expression, Limit
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.objectives import NAMED, Goal, Objective, Penalty, Shedding
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.ties import Coupling
-from ccopf_dsl.describe.values import Value, as_tuple, is_number, need_choice, need_numbers
+from ccopf_dsl.describe.values import Value, as_tuple, is_number, listed, need_choice, need_numbers
 from ccopf_dsl.errors import refuse
 
 MOST_OVERLOAD = 1e-3
@@ -28,7 +29,7 @@ def _flattened(given: Any) -> tuple[Any, ...]:
     return tuple(one for group in as_tuple(given) for one in as_tuple(group))
 
 
-@frozen
+@frozen(repr=False)
 class Description(Value):
     network: Network
     contingencies: tuple[Outage, ...] = field(default=(), converter=_flattened)
@@ -49,6 +50,20 @@ class Description(Value):
     def __attrs_post_init__(self) -> None:
         misplaced = [*self._misplaced()]
         refuse(dict.fromkeys([*self._settings(), *(misplaced or self._against_network())]))
+
+    def __repr__(self) -> str:
+        options = "".join(f", {name}={text}" for name, text in self._options().items())
+        count = len(self.contingencies)
+        return f"<{type(self).__name__} of {self.network.name!r}: {count:,} outage{'s' * (count != 1)}{options}>"
+
+    def _repr_html_(self) -> str:
+        outages = listed([outage.label for outage in self.contingencies], MOST_ROWS) or "none"
+        return html_table("Study", (), [("network", self.network), ("outages", outages), *self._options().items()])
+
+    def _options(self) -> dict[str, str]:
+        """Those that are not the default."""
+        texts = {name: repr(own) for name, own in given(self).items() if name not in ("network", "contingencies")}
+        return {name: text if len(text) <= 80 else f"{text[:77]}..." for name, text in texts.items()}
 
     def rule(self, outage: Outage) -> Coupling:
         """The coupling rule that applies after `outage`."""

@@ -21,7 +21,7 @@ def _range(given: Any) -> Any:
     return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else given
 
 
-@frozen
+@frozen(repr=False)
 class Bus(Value):
     """A bus with its load and shunt.
 
@@ -58,7 +58,7 @@ class Bus(Value):
     name: str = field(default="", kw_only=True)
 
 
-@frozen
+@frozen(repr=False)
 class Branch(Value):
     """A line or transformer: an ideal transformer at the from end, then a π section.
 
@@ -117,7 +117,7 @@ class Capability(Value):
     q2_max: float
 
 
-@frozen
+@frozen(repr=False)
 class Generator(Value):
     """A generator, or with negative output a dispatchable load.
 
@@ -160,7 +160,7 @@ class Generator(Value):
     name: str = field(default="", kw_only=True)
 
 
-@frozen
+@frozen(repr=False)
 class DCLine(Value):
     """A DC line: it takes P at the from bus and delivers P − loss0 − loss1 × P at the to bus.
 

@@ -10,6 +10,7 @@ from attrs import field, frozen
 
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe import validation
+from ccopf_dsl.describe.display import values_table
 from ccopf_dsl.describe.elements import Branch, Bus, DCLine, Generator
 from ccopf_dsl.describe.inventory import Inventory
 from ccopf_dsl.describe.storage import Storage
@@ -72,6 +73,9 @@ class Network(Value):
     def __repr__(self) -> str:
         counts = ", ".join(f"{len(table)} {table.name}" for table in self.tables if len(table))
         return f"<Network {self.name!r}: {counts}>"
+
+    def _repr_html_(self) -> str:
+        return "".join(values_table(f"{self.name}, {table.name}", table.elements) for table in self.tables)
 
     def bus(self, id: Id) -> Bus:
         """The bus with this id."""

@@ -8,6 +8,7 @@ from attrs import field, frozen
 
 from ccopf_dsl.describe.costs import Thermal
 from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.display import html_table, values_table
 from ccopf_dsl.describe.elements import Generator
 from ccopf_dsl.describe.labels import Spacing, spacing
 from ccopf_dsl.describe.profile import Profile
@@ -16,7 +17,7 @@ from ccopf_dsl.describe.values import Id, Value, as_tuple, is_number, listed, ne
 from ccopf_dsl.errors import refuse
 
 
-@frozen
+@frozen(repr=False)
 class ScheduleDescription(Value):
     study: Description
     profile: Profile
@@ -26,6 +27,14 @@ class ScheduleDescription(Value):
 
     def __attrs_post_init__(self) -> None:
         refuse([*self._misplaced()] or [*self._of_profile(), *self._of_stores()])
+
+    def __repr__(self) -> str:
+        stores = f", stores {listed([store.id for store in self.stores])}" * bool(self.stores)
+        return f"<Schedule of {self.study!r}: {len(self.profile):,} periods of {self.period_hours:g} h{stores}>"
+
+    def _repr_html_(self) -> str:
+        rows = [("study", self.study), ("profile", self.profile), ("hours", self.period_hours)]
+        return html_table("Schedule", (), rows) + values_table("Stores", self.stores)
 
     @property
     def period_hours(self) -> float:

@@ -12,7 +12,7 @@ from ccopf_dsl.errors import refuse
 _OPTIONAL = ("charge_power", "final", "backup_minutes")
 
 
-@frozen
+@frozen(repr=False)
 class Storage(Value):
     """A battery of `energy` MWh that discharges at up to `power` MW, and charges at as much or at `charge_power`.
 

@@ -8,6 +8,7 @@ from typing import Any, Self, TypeAlias
 
 import attrs
 
+from ccopf_dsl.describe.display import call_text
 from ccopf_dsl.errors import refuse
 
 Id: TypeAlias = int | str
@@ -17,6 +18,9 @@ class Value:
     """An immutable value whose variants are copies."""
 
     __slots__ = ()
+
+    def __repr__(self) -> str:
+        return call_text(self)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with the given fields changed, validated like a new value."""

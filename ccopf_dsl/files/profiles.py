@@ -14,7 +14,7 @@ from ccopf_dsl.errors import InputError, refuse
 from ccopf_dsl.files.lists.delimited import MOST_CHARACTERS, SEPARATORS, text_rows
 from ccopf_dsl.files.lists.rows import MOST_TITLE_ROWS, Row, clean
 from ccopf_dsl.files.lists.workbook import read_sheets
-from ccopf_dsl.files.text import FilePath, as_path, read_text, shorten
+from ccopf_dsl.files.text import FilePath, as_path, briefly, read_text, shorten
 
 _COLUMNS = "load (a factor), load:BUS (MW) and gen:ID (available MW)"
 _NO_HEADER = f"there is no header; name the columns: a label, then any of {_COLUMNS}"
@@ -45,7 +45,8 @@ def as_profile(given: Any) -> Profile:
         warnings.simplefilter("always")
         workbook = as_path(given).suffix.lower() in (".xlsx", ".xlsm", ".xls", ".ods")
         profile = _from_workbook(given) if workbook else _from_text(given)
-    return profile.replace(notices=(*profile.notices, *(str(warning.message) for warning in said)))
+    notices = (*profile.notices, *(str(warning.message) for warning in said))
+    return profile.replace(notices=tuple(briefly(given, notice) for notice in notices))
 
 
 def _from_text(path: FilePath) -> Profile:

@@ -31,6 +31,12 @@ def as_path(path: FilePath) -> Path:
     return Path(os.path.expanduser(os.fsdecode(path)))  # noqa: PTH111 (Path's own raises for an unknown user)
 
 
+def briefly(path: FilePath, notice: str) -> str:
+    """A notice that starts with `path`, without the folders: it goes into results and reports that others read."""
+    file = str(path).partition(", sheet ")[0]
+    return (Path(file).name or file) + notice.removeprefix(file) if notice.startswith(file) else notice
+
+
 def read_bytes(path: FilePath) -> bytes:
     """The content of a file of at most `MOST_BYTES`."""
     file = as_path(path)
@@ -64,7 +70,8 @@ def read_text(path: FilePath, notices: list[str] | None = None) -> str:
             cause = f"byte {error.start + 1} is not {error.encoding.upper()}, as the file's start is"
             raise InputError(f"{path}: {cause}; save it again as UTF-8") from None
         text = _decode_windows(data)
-        guess = f"{path}: the text is not UTF-8 and was read as Windows-1252; if names look wrong, save it as UTF-8"
+        guess = "the text is not UTF-8 and was read as Windows-1252; if names look wrong, save it as UTF-8"
+        guess = briefly(path, f"{path}: {guess}")
         if notices is None:
             notify(guess)
         else:

@@ -1,35 +1,51 @@
 """What to do next."""
 
+import math
 import re
 from collections.abc import Iterator
 
+from ccopf_dsl.describe.coupling import Automatic, SameDispatch, SameVoltages
 from ccopf_dsl.describe.values import listed
 from ccopf_dsl.present import causes, objective, remedies, shedding
+from ccopf_dsl.present.names import Names
 from ccopf_dsl.present.wording import (
     binding_text,
     failing_states,
-    failure_text,
     is_check,
-    loss_text,
+    is_nearest,
+    losing_states,
+    marked_text,
     number,
     ranked_binding,
     unpriced_first,
-    violation_text,
 )
 from ccopf_dsl.results.answer import Answer, Status
+from ccopf_dsl.results.state import Verdict
+
+SHED = (
+    "To see how much load cannot be served, add --shedding price=1000,when=before "
+    '(in Python, shedding=Shedding(1000, "before")).'
+)
+_CERTIFY = 'add --certify soc (in Python, certify="soc")'
+_WORTH_SAVING = 1e-3
+"""Of the cost."""
 
 
 def next_steps(result: Answer) -> list[str]:
     """What an engineer can do with this answer, the most useful first."""
     steps = []
     if result.stopped:
-        steps.append("Give the run more time: it was cut short, so a better dispatch may exist.")
+        longer = max(math.ceil(3 * result.seconds), 10)
+        flag = f", such as --time-limit {longer} (in Python, time_limit={longer})" * (result.stopped == "time limit")
+        steps.append(f"The run was cut short, so a better dispatch may exist: give it more time{flag}.")
     if result.status in (Status.SECURE, Status.INSECURE) and (states := shedding.shedding_states(result)):
         shed = f"{shedding.where_text(result, states[0])}, {shedding.when_text(result, states[0])}"
         steps.append(f"Shed load counts as no violation, so review it: {shed}.")
     steps += causes.advice(result)
     if cured := remedies.tally(result):
         steps.append(f"Review the remedies. {cured}")
+    elif result.base.solved and not is_nearest(result):
+        steps += _seek_remedies(result)
     if result.status == Status.SECURE:
         steps += _after_secure(result)
     elif is_check(result):
@@ -39,9 +55,9 @@ def next_steps(result: Answer) -> list[str]:
     elif result.status == Status.INFEASIBLE:
         steps += _after_infeasible(result)
     elif not steps:
-        steps.append("Try another backend, and run `check` to see whether the case's own set-points have a power flow.")
-    if not cured and result.base.solved and any(not objective.only_priced(result, s) for s in failing_states(result)):
-        steps.append("For the mildest cure of each failing outage, add --remedies (in Python, remedies=True).")
+        steps.append(
+            "Try a backend from `ccopf backends`, and run `check` to see whether the set-points have a power flow."
+        )
     return [re.sub(r"p\.u\.\.$", "p.u.", step) for step in steps]
 
 
@@ -53,12 +69,9 @@ def _after_secure(result: Answer) -> Iterator[str]:
     if limits := ranked_binding(result):
         goal = "lower the cost" if study.objective == "cost" else "improve the objective"
         yield f"To {goal}, start here: {binding_text(result, limits[0])}."
-    if cutting := [state for state in result.states if state.solved and state.lost_load > 0]:
-        worst = max(cutting, key=lambda state: state.lost_load)
-        yield f"Lost load counts as no violation, so review it: {worst.name} {loss_text(worst)}."
     if result.bound is None and _can_be_certified(result):
         what = "cost" if objective.is_only_cost(study) else "objective"
-        yield f"To learn how far the {what} can be from the global optimum, certify it (soc or sdp)."
+        yield f"To learn how far the {what} can be from the global optimum, {_CERTIFY}."
 
 
 def _can_be_certified(result: Answer) -> bool:
@@ -66,31 +79,32 @@ def _can_be_certified(result: Answer) -> bool:
 
 
 def _after_check(result: Answer) -> Iterator[str]:
-    if result.base.violations:
-        yield f"Mend the base state first: {failure_text(result, result.base)}."
-    elif failing := failing_states(result):
-        yield f"Start with the worst outage, {failing[0].name}: {failure_text(result, failing[0])}."
-    yield "Run `solve` to look for set-points that do better."
+    """No dispatch feeds a bus that has no source left."""
+    if result.base.verdict != Verdict.SECURE or any(not state.starved_buses for state in failing_states(result)):
+        yield "Run `solve` in place of `check` to look for set-points that do better."
 
 
 def _after_insecure(result: Answer) -> Iterator[str]:
-    every = failing_states(result)
-    failing = [state for state in every if not objective.only_priced(result, state)]
-    hopeless = [state for state in failing if state.alone in ("not securable", "proven not securable")]
+    study = result.study
+    failing = [state for state in failing_states(result) if not objective.only_priced(result, state)]
+    hopeless = [state.name for state in failing if state.alone in ("not securable", "proven not securable")]
     conflicting = [state.name for state in failing if state.alone == "securable"]
     if hopeless:
-        names = listed([state.name for state in hopeless])
+        names = f"{'outages' if hopeless[1:] else 'outage'} {listed(hopeless)}"
         yield f"Plan a reinforcement or a remedial action for {names}: no dispatch found is enough, even alone."
-    if violated := [state for state in hopeless if state.solved] or [state for state in failing if state.solved]:
-        yield f"Start with {violated[0].name}, after which {violation_text(unpriced_first(result, violated[0])[0])}."
+        if study.unsecurable == "keep" and (result.price_of_security or 0) > _WORTH_SAVING * abs(result.cost or 0):
+            yield (
+                "To stop paying for outages that fail anyway, add --unsecurable set-aside "
+                '(in Python, unsecurable="set-aside").'
+            )
     if conflicting:
         names = f"each of {listed(conflicting)}" if conflicting[1:] else conflicting[0]
         yield f"Decide which outages matter most: {names} can be secured alone, but at the expense of others."
     yield from _priced(result)
-    if every:
-        yield from _looser_study(result, {unpriced_first(result, state)[0].kind for state in every if state.violations})
-    if not result.proven and result.bound is None and _can_be_certified(result):
-        yield "To try for a proof that no secure dispatch exists, certify the study (soc or sdp)."
+    if failing:
+        yield from _looser_rule(result, bool(conflicting))
+    if failing and not result.proven and result.bound is None and _can_be_certified(result):
+        yield f"To try for a proof that no secure dispatch exists, {_CERTIFY}."
 
 
 def _priced(result: Answer) -> Iterator[str]:
@@ -102,31 +116,32 @@ def _priced(result: Answer) -> Iterator[str]:
         key=lambda pair: pair[0],
     )
     if paid > 0:
-        where = "the base state" if state is result.base else state.name
-        worst = next(one for one in state.violations if objective.is_priced(result, state, one))
+        where = "the base state" if state is result.base else Names(result.study).state(state.name)
         cost = objective.amount(result.study, paid)
-        yield f"Review the priced violations: {where} pays most, {cost} by its weight, as {violation_text(worst)}."
+        yield f"Review the priced violations: {where} pays most, {cost} by its weight."
         yield "To learn whether those limits can be kept, raise their price or solve without the penalty."
 
 
-def _looser_study(result: Answer, kinds: set[str]) -> Iterator[str]:
-    study, allowed = result.study, []
-    if kinds & {"flow", "current"} and study.emergency_rating == 1:
-        allowed.append("emergency ratings")
-    if kinds & {"vm_min", "vm_max"} and not study.emergency_voltage:
-        allowed.append("an emergency voltage band")
-    if kinds & {"q_min", "q_max"} and getattr(study.coupling, "voltage", None) == "hold":
-        allowed.append("voltages that give way at a reactive limit (voltage=switch)")
-    if kinds & {"p_min", "p_max"} and getattr(study.coupling, "balance", None) == "reference":
-        allowed.append("balancing by all generators (balance=capacity)")
-    if hasattr(study.coupling, "tolerance"):
-        allowed.append("a wider voltage tolerance")
-    if hasattr(study.coupling, "balance"):
-        allowed.append("redispatch")
-    if len(study.corrective) < len(study.controls):
-        allowed.append("corrective controls")
-    if allowed:
-        yield f"If your operating rules allow it after an outage, study {', or '.join(allowed)}."
+def _looser_rule(result: Answer, conflict: bool) -> Iterator[str]:
+    """Moves after an outage resolve a conflict between outages, which each want another dispatch before it."""
+    study, rule = result.study, result.study.coupling
+    if isinstance(rule, SameVoltages) and rule.tolerance < 0.01:
+        yield (
+            "If voltages may move after an outage, try --coupling same-voltages:tolerance=0.01 in place of your rule "
+            "(in Python, coupling=SameVoltages(tolerance=0.01))."
+        )
+    limited = all(math.isfinite(unit.p_max) for unit in study.network.generators if unit.in_service)
+    if conflict and limited and isinstance(rule, SameDispatch | Automatic) and not any(causes.advice(result)):
+        instead = " in place of your rule" * (rule != SameDispatch())
+        yield (
+            f"If generators may move by 10% of their capacity after an outage, try --coupling redispatch:share=0.1"
+            f"{instead} (in Python, coupling=Redispatch(share=0.1))."
+        )
+    named = [one for one in study.controls if isinstance(one, str)]
+    if set(named) - set(study.corrective):
+        yield (
+            f"If controls may move after an outage, add --corrective {','.join(named)} (in Python, corrective={named})."
+        )
 
 
 def _after_infeasible(result: Answer) -> Iterator[str]:
@@ -136,9 +151,19 @@ def _after_infeasible(result: Answer) -> Iterator[str]:
     shed = result.study.shedding
     if load > capacity and not (shed and shed.when != "after"):
         yield f"Add generation or shed load: the load is {number(load)} MW, and the capacity {number(capacity)} MW."
+    if not shed and load > 0:
+        yield SHED
     if result.base.violations:
-        worst = unpriced_first(result, result.base)[0]
-        yield f"Check the data where the nearest point is worst: {violation_text(worst)}."
-    if not result.proven:
-        proof = ", or certify the study (soc or sdp) for a proof that no dispatch exists"
-        yield f"Try another backend{proof * _can_be_certified(result)}."
+        worst = marked_text(result, result.base, unpriced_first(result, result.base)[0])
+        yield f"Check the data where the nearest point is worst: {worst}."
+    if not result.proven and _can_be_certified(result):
+        yield f"To try for a proof that no dispatch exists, {_CERTIFY}."
+
+
+def _seek_remedies(result: Answer) -> Iterator[str]:
+    """Only a branch that is open can restore lost load."""
+    flag, branches = "add --remedies (in Python, remedies=True)", result.study.network.tables.branches
+    if any(not (objective.only_priced(result, state) or state.starved_buses) for state in failing_states(result)):
+        yield f"For the mildest cure of each failing outage, {flag}."
+    elif losing_states(result) and not branches.flags("in_service").all():
+        yield f"To find the ties that restore lost load, {flag}."

@@ -43,18 +43,24 @@ def main_cause(result: Answer) -> str:
     text = f"{counts[cause]:,} of the {total:,} failures {'are' if cause.startswith('only') else 'have'} {cause}"
     if cause == INHERITED:
         reactive = sum(_CAUSES.get(one.kind) == REACTIVE for one in result.base.violations)
-        text += f"; {reactive:,} of those {len(result.base.violations):,} are reactive limits" * bool(reactive)
+        if 2 * reactive > len(result.base.violations):
+            text += f", {'mostly ' * (reactive < len(result.base.violations))}reactive limits of generators"
     return f"{text}."
 
 
-def listing(result: Answer) -> list[str]:
-    groups, names, rows = grouped(result), Names(result.study.network), []
+def rows(result: Answer) -> list[tuple[str, str]]:
+    """How many outages have each cause, and the elements that it is mostly about."""
+    groups, names, found = grouped(result), Names(result.study), []
     for cause, members in groups.items():
         blamed = Counter(element for _, own in members for element in dict.fromkeys(one.element for one in own))
         examples = {one.element: one for _, own in members for one in own}
         most = [f"{names.element(examples[element])} in {count:,}" for element, count in blamed.most_common(2)]
-        rows.append((f"{len(members):,}", cause + f": {', '.join(most)}" * bool(most)))
-    return section("Failing outages by cause", columns(rows, "><") if sum(map(len, groups.values())) > _FEW else [])
+        found.append((f"{len(members):,}", cause + f": {', '.join(most)}" * bool(most)))
+    return found if sum(map(len, groups.values())) > _FEW else []
+
+
+def listing(result: Answer) -> list[str]:
+    return section("Failing outages by cause", columns(rows(result), "><"))
 
 
 def advice(result: Answer) -> Iterator[str]:
@@ -64,7 +70,9 @@ def advice(result: Answer) -> Iterator[str]:
         holds, alone = rule.voltage == "hold", rule.balance == "reference"
         helped = {REACTIVE: holds, ACTIVE: alone, UNITS: holds and alone}
         count = sum(len(groups.get(cause, ())) for cause in helped if helped[cause])
-        paste = "try --coupling automatic (in Python, coupling=Automatic())."
+        # The command line joins two rules, so that both would hold.
+        instead = " in place of your rule" * (rule != SameDispatch())
+        paste = f"try --coupling automatic{instead} (in Python, coupling=Automatic())."
         why = "Real regulators give way at a reactive limit, and governors share an imbalance"
         if (
             holds

@@ -1,12 +1,15 @@
 """Two results side by side."""
 
 import math
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 from attrs import frozen
 
+from ccopf_dsl.describe.display import html_table
 from ccopf_dsl.present.layout import columns, joined, section
+from ccopf_dsl.present.names import Names
 from ccopf_dsl.present.wording import failing_states, number
 from ccopf_dsl.results.answer import Answer
 
@@ -85,20 +88,36 @@ class Comparison:
         return frame.sort_values("change", key=abs, ascending=False, na_position="first", kind="stable")
 
     def __repr__(self) -> str:
+        parts = []
+        for title, head, rows, count in self._parts():
+            lines = columns([head, *rows], "<" + ">" * (len(head) - 1)) if rows else []
+            parts.append(section(title, lines, count - len(rows)))
+        return str(joined(parts))
+
+    def _repr_html_(self) -> str:
+        return "".join(html_table(*part) for part in self._parts())
+
+    def _parts(self) -> Iterator[tuple[str, Sequence[str], Sequence[Sequence[object]], int]]:
+        """Each title, with its headings, its first rows, and the number of rows in all."""
         head, states = ("", "before", "after", "change"), self.states
         figures = [(_FIGURES[name], *_cells(*row)) for name, *row in self.figures.dropna(how="all").itertuples()]
-        parts = [["Results", *columns([head, ("status", self.before.status, self.after.status, ""), *figures], "<>>>")]]
-        rows: list[tuple[object, ...]] = list(states[:_MOST_ROWS].itertuples())
-        parts.append(section("Verdicts that differ", columns(rows, "<<<"), len(states) - len(rows)))
-        for title, noun, frame, least in (
-            ("Outputs that differ most (MW)", "generator", self.generators, 5e-3),
-            ("Flows that differ most (MW)", "branch", self.branches, 5e-3),
-            ("Voltages that differ most (p.u.)", "bus", self.buses, 5e-5),
+        yield "Results", head, [("status", self.before.status, self.after.status, ""), *figures], 0
+        verdicts = [
+            (Names((self.after if new else self.before).study).state(name), old, new)
+            for name, old, new in states[:_MOST_ROWS].itertuples()
+        ]
+        yield "Verdicts that differ", head[:3], verdicts, len(states)
+        for title, noun, table, least in (
+            ("Outputs that differ most (MW)", "generator", "generators", 5e-3),
+            ("Flows that differ most (MW)", "branch", "branches", 5e-3),
+            ("Voltages that differ most (p.u.)", "bus", "buses", 5e-5),
         ):
+            frame, rows = getattr(self, table), []
             moved = frame[~(frame["change"].abs() < least)].dropna(how="all")
-            rows = [(f"{noun} {id}", *_cells(*row)) for id, *row in moved[:_MOST_ROWS].itertuples()]
-            parts.append(section(title, columns(rows, "<>>>"), len(moved) - len(rows)))
-        return str(joined(parts))
+            for id, *row in moved[:_MOST_ROWS].itertuples():
+                study = (self.after if id in getattr(self.after.study.network.tables, table) else self.before).study
+                rows.append((getattr(Names(study), noun)(id), *_cells(*row)))
+            yield title, head, rows, len(moved)
 
 
 def _changes(before: "pd.Series[float]", after: "pd.Series[float]") -> "pd.DataFrame":

@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping
 
-from ccopf_dsl.present import causes, objective, remedies, summary, wording
+from ccopf_dsl.present import causes, fixes, objective, remedies, summary, wording
 from ccopf_dsl.present.advice import next_steps
 from ccopf_dsl.present.layout import Text, columns, joined, section
+from ccopf_dsl.present.names import Names
 from ccopf_dsl.results.answer import Answer
 from ccopf_dsl.results.state import StateResult
 from ccopf_dsl.verify.violation import Violation
@@ -13,7 +14,6 @@ _Limit = tuple[str, str]
 
 MOST_OUTAGES = 10
 _MOST_VIOLATIONS = 3
-_MOST_LIMITS = 5
 
 _GROUPS = {
     "proven not securable": "proven impossible to secure, even alone",
@@ -39,57 +39,47 @@ def account(result: Answer) -> Text:
 
 def _findings(result: Answer, most: int) -> list[list[str]]:
     failing = wording.failing_states(result)
-    optimised = not wording.is_check(result)
+    optimised, names = not wording.is_check(result), Names(result.study)
     before = {(one.element, one.kind): one for one in result.base.violations}
-    ranked = [line for k, state in enumerate(failing[:most], 1) for line in _outage(result, k, state, before)]
+    ranked = [line for k, state in enumerate(failing[:most], 1) for line in _outage(result, names, k, state, before)]
     return [
         summary.verdict(result),
+        fixes.listing(result),
         causes.listing(result),
         summary.base_violations(result, most),
         section("Failing outages, the worst first", ranked, len(failing) - most),
         remedies.listing(result, most),
         summary.costliest(result, most),
         _groups(result, failing) if optimised and len(failing) > 1 else [],
-        _recurring(failing, before),
         summary.shed_load(result, most),
         summary.binding(result, max(most // 2, 1)),
     ]
 
 
-def _outage(result: Answer, rank: int, state: StateResult, before: Mapping[_Limit, Violation]) -> list[str]:
+def _outage(
+    result: Answer, names: Names, rank: int, state: StateResult, before: Mapping[_Limit, Violation]
+) -> list[str]:
     """Where the base state breaks limits already, what the outage adds comes first."""
-    severity = f"{wording.number(sum(v.per_unit for v in state.violations))} p.u." if state.solved else "collapsed"
     told = not wording.is_check(result) or objective.only_priced(result, state)
-    title = f"{rank:>3}. {state.name} ({severity})" + (f": {wording.alone_text(result, state)}" if told else "")
+    title = f"{rank:>3}. {names.state(state.name)}" + (f": {wording.alone_text(result, state)}" if told else "")
     pairs = [(one, before.get((one.element, one.kind))) for one in state.violations]
     pairs.sort(key=lambda pair: (pair[1].per_unit if pair[1] else 0) - pair[0].per_unit)
     pairs.sort(key=lambda pair: objective.is_priced(result, state, pair[0]))
     lines = [
-        wording.marked_text(result, state, one) + (f" ({wording.number(old.amount)} before the outage)" if old else "")
+        wording.marked_text(result, state, one, names)
+        + (f" ({wording.level_text(old)} before the outage)" if old else "")
         for one, old in pairs[:_MOST_VIOLATIONS]
     ]
     if (more := len(state.violations) - len(lines)) > 0:
         lines.append(f"... and {wording.counted(more, 'more violation')}")
-    return [title, *(f"       {line}" for line in lines or [wording.collapse_text(state)])]
+    return [title, *(f"       {line}" for line in lines or [f"collapsed: {wording.collapse_text(state)}"])]
 
 
 def _groups(result: Answer, failing: list[StateResult]) -> list[str]:
     kinds = {state.name: "priced" if objective.only_priced(result, state) else state.alone for state in failing}
     groups = {words: [name for name in kinds if kinds[name] == kind] for kind, words in _GROUPS.items()}
     rows = [(f"{len(names):,}", f"{words}: {wording.listed(names)}") for words, names in groups.items() if names]
-    return section("Each failing outage by itself", columns(rows, "><"))
-
-
-def _recurring(failing: list[StateResult], before: Mapping[_Limit, Violation]) -> list[str]:
-    """One weak element often explains hundreds of failing outages."""
-    often = [
-        (count, worst) for count, worst, _ in wording.recurring(failing) if (worst.element, worst.kind) not in before
-    ]
-    rows = []
-    for count, worst in often[:_MOST_LIMITS]:
-        name = f"{worst.element}, {wording.limit_name(worst.kind)}"
-        rows.append((name, f"{count:,} outages", f"by up to {wording.number(worst.amount)} {worst.unit}"))
-    return section("Limits that outages break most often", columns(rows, "<><"), len(often) - len(rows))
+    return section("If each were the only outage", columns(rows, "><"))
 
 
 def _next_steps(result: Answer) -> list[str]:

@@ -1,67 +1,76 @@
-"""Elements, outages and violations as an operator would name them."""
+"""Elements and outages as an operator would name them."""
 
 from functools import cached_property
 
-from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.values import Id, listed
-from ccopf_dsl.present.wording import number, violation_text
+from ccopf_dsl.results.prices import Binding
 from ccopf_dsl.verify.violation import Violation
 
 
 class Names:
-    def __init__(self, network: Network) -> None:
-        self.network = network
+    def __init__(self, study: Description) -> None:
+        self._study, self._network = study, study.network
 
     @cached_property
     def _transformers(self) -> set[Id]:
-        return set(self.network.transformers)
+        return set(self._network.transformers)
+
+    @cached_property
+    def _outages(self) -> dict[str, Outage]:
+        return {outage.label: outage for outage in self._study.contingencies}
 
     def bus(self, id: Id) -> str:
         """Such as "bus 7 (CAMDEN 138 kV)"."""
-        bus = self.network.bus(id)
-        return f"bus {id}{_aside(f'{_own(bus.name, id)} {_level(bus.base_kv)}')}"
+        return _aside(*self._bus(id))
 
     def branch(self, id: Id) -> str:
         """Such as "line 336 (EASTOVER to CAMDEN 138 kV)"."""
-        branch = self.network.branch(id)
-        ends, noun = (branch.from_bus, branch.to_bus), "transformer" if id in self._transformers else "line"
-        where = f"{' to '.join(map(self._place, ends))} {_level(*(self.network.bus(end).base_kv for end in ends))}"
-        return f"{noun} {id}{_aside(_own(branch.name, id), where)}"
+        return _aside(*self._branch(id))
 
     def generator(self, id: Id) -> str:
         """Such as "generator 3 (at EASTOVER 13.8 kV)"."""
-        unit = self.network.generator(id)
-        where = f"at {self._place(unit.bus)} {_level(self.network.bus(unit.bus).base_kv)}"
-        return f"generator {id}{_aside(_own(unit.name, id), where)}"
+        return _aside(*self._generator(id))
 
-    def lost(self, outage: Outage) -> str:
-        """What an outage takes out; empty if it only closes or changes something."""
-        lost = [*map(self.branch, outage.branches), *map(self.generator, outage.generators)]
-        return listed([*lost, *map(self.bus, outage.buses), *(f"DC line {id}" for id in outage.dc_lines)], 3)
+    def element(self, one: Violation | Binding) -> str:
+        noun, tables = one.element.removesuffix(f" {one.id}"), self._network.tables
+        table = {"bus": tables.buses, "branch": tables.branches, "generator": tables.generators}.get(noun)
+        return getattr(self, noun)(one.id) if table is not None and one.id in table else one.element
 
-    def element(self, one: Violation) -> str:
-        noun = one.element.removesuffix(f" {one.id}")
-        return getattr(self, noun)(one.id) if noun in ("bus", "branch", "generator") else one.element
+    def lost(self, state: str) -> str:
+        """What an outage takes out, such as "generator 3 at EASTOVER 13.8 kV"; empty if that is nothing."""
+        return listed([_inline(*one) for one in self._lost(state)], 2)
 
-    def violation(self, one: Violation) -> str:
-        """Such as "line 336 (EASTOVER to CAMDEN 138 kV) is at 114% of 320 MVA"."""
-        element = self.element(one)
-        if one.kind in ("flow", "current") and one.limit > 0:
-            return f"{element} is at {percent(100 * one.value / one.limit)} of {number(one.limit)} {one.unit}"
-        if one.kind in ("vm_min", "vm_max"):
-            side = "below" if one.kind == "vm_min" else "above"
-            digits = 3 if one.amount > 1e-3 else 5
-            return f"{element} is at {one.value:.{digits}f} p.u., {side} {number(one.limit)}"
-        return violation_text(one._replace(element=element))
+    def state(self, name: str) -> str:
+        """Such as "outage 594 (generator 3 at EASTOVER 13.8 kV)" and "branch:5 (EASTOVER to CAMDEN 138 kV)"."""
+        if len(lost := self._lost(name)) == 1 and not self._outages[name].name:
+            return _aside(name, lost[0][1])
+        return _aside(f"outage {name}" if name.isdecimal() else name, self.lost(name))
+
+    def _lost(self, state: str) -> list[tuple[str, str]]:
+        if (outage := self._outages.get(state)) is None:
+            return []
+        lost = [*map(self._branch, outage.branches), *map(self._generator, outage.generators)]
+        return [*lost, *map(self._bus, outage.buses), *((f"DC line {id}", "") for id in outage.dc_lines)]
+
+    def _bus(self, id: Id) -> tuple[str, str]:
+        bus = self._network.bus(id)
+        return f"bus {id}", _at_level(_own(bus.name, id), bus.base_kv)
+
+    def _branch(self, id: Id) -> tuple[str, str]:
+        branch = self._network.branch(id)
+        ends, noun = (branch.from_bus, branch.to_bus), "transformer" if id in self._transformers else "line"
+        where = _at_level(" to ".join(map(self._place, ends)), *(self._network.bus(end).base_kv for end in ends))
+        return f"{noun} {id}", ", ".join(filter(None, [_own(branch.name, id), where]))
+
+    def _generator(self, id: Id) -> tuple[str, str]:
+        unit = self._network.generator(id)
+        where = _at_level(f"at {self._place(unit.bus)}", self._network.bus(unit.bus).base_kv)
+        return f"generator {id}", " ".join(filter(None, [_own(unit.name, id), where]))
 
     def _place(self, id: Id) -> str:
-        return _own(self.network.bus(id).name, id) or f"bus {id}"
-
-
-def percent(value: float) -> str:
-    """With decimals only where a loading would otherwise read as its rating."""
-    return f"{value:.0f}%" if abs(value - 100) >= 1 else f"{round(value, 2):g}%"
+        return _own(self._network.bus(id).name, id) or f"bus {id}"
 
 
 def _own(name: str, id: Id) -> str:
@@ -69,11 +78,16 @@ def _own(name: str, id: Id) -> str:
     return "" if name.strip().isdecimal() or name.strip() == str(id) else " ".join(name.split())
 
 
-def _level(*kv: float) -> str:
+def _at_level(place: str, *kv: float) -> str:
     """Cases without base voltages give 0 or 1."""
-    return f"{'/'.join(f'{one:g}' for one in dict.fromkeys(kv))} kV" if min(kv) > 0 and set(kv) != {1} else ""
+    if min(kv) <= 0 or set(kv) == {1}:
+        return place
+    return f"{place}{',' * place[-1:].isdigit()} {'/'.join(f'{one:g}' for one in dict.fromkeys(kv))} kV".lstrip()
 
 
-def _aside(*parts: str) -> str:
-    text = ", ".join(part.strip() for part in parts if part.strip())
-    return f" ({text})" if text else ""
+def _aside(what: str, where: str) -> str:
+    return f"{what} ({where})" if where else what
+
+
+def _inline(what: str, where: str) -> str:
+    return f"{what}{',' * (not where.startswith('at '))} {where}" if where else what

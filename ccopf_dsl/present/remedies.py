@@ -9,8 +9,8 @@ from attrs import evolve
 
 from ccopf_dsl.present import wording
 from ccopf_dsl.present.layout import section
-from ccopf_dsl.present.names import Names, percent
-from ccopf_dsl.present.wording import counted, number
+from ccopf_dsl.present.names import Names
+from ccopf_dsl.present.numbers import counted, number, percent
 from ccopf_dsl.results.answer import Answer
 from ccopf_dsl.results.state import Action, Remedy, StateResult, Verdict
 
@@ -28,7 +28,7 @@ class Story(NamedTuple):
 
 def worded(result: Answer) -> Answer:
     """With each remedy's `text`."""
-    names = Names(result.study.network)
+    names = Names(result.study)
     states = (
         evolve(state, remedy=evolve(state.remedy, text=_sentence(names, state, state.remedy)))
         if state.remedy
@@ -90,15 +90,17 @@ def sought(result: Answer) -> list[StateResult]:
 
 
 def stories(result: Answer, states: Sequence[StateResult]) -> Iterator[Story]:
-    names, outages = Names(result.study.network), {outage.label: outage for outage in result.study.contingencies}
+    names = Names(result.study)
     for state in states:
         more = len(state.violations) - 1
         trouble = [] if state.solved else [wording.collapse_text(state)]
-        trouble += [names.violation(one) for one in wording.unpriced_first(result, state)[:1]]
+        trouble += [wording.marked_text(result, state, one, names) for one in wording.unpriced_first(result, state)[:1]]
         trouble += [counted(more, "more limit is", "more limits are") + " broken"] * (more > 0)
         trouble += [f"{number(state.lost_load)} MW of load is cut off"] * (state.lost_load > 0)
-        advice = state.remedy.text if state.remedy else f"No remedy was found. Tried: {'; '.join(state.tried)}."
-        yield Story(state, names.lost(outages[state.name]), "; ".join(trouble), advice)
+        tried = "; ".join(state.tried)
+        none = f"No remedy{tried.removeprefix('nothing')}." if tried.startswith("nothing") else ""
+        advice = state.remedy.text if state.remedy else none or f"No remedy was found. Tried: {tried}."
+        yield Story(state, names.lost(state.name), "; ".join(trouble), advice)
 
 
 def tally(result: Answer) -> str:
@@ -107,10 +109,9 @@ def tally(result: Answer) -> str:
     if failing := [state for state in states if state.verdict != Verdict.SECURE]:
         kinds = Counter[str](state.remedy.kind for state in failing if state.remedy)
         ways = [f"{kinds[kind]:,} {words}" for kind, words in _KINDS.items() if kind in kinds]
+        verb = "has" if 1 in (kinds.total(), len(failing)) else "have"
         share = f"{kinds.total():,} of {counted(len(failing), 'failing outage')}"
-        sentences.append(
-            f"{share} {'has' if kinds.total() == 1 else 'have'} a remedy{f': {_and(ways)}' if ways else ''}."
-        )
+        sentences.append(f"{share} {verb} a remedy{f': {_and(ways)}' if ways else ''}.")
     if losing := [state for state in states if state.lost_load > 0]:
         restored = sum(state.remedy is not None and state.remedy.lost_load < state.lost_load for state in losing)
         sentences.append(f"Closing a branch restores lost load after {restored:,} of {counted(len(losing), 'outage')}.")
@@ -118,7 +119,7 @@ def tally(result: Answer) -> str:
 
 
 def listing(result: Answer, most: int = 5) -> list[str]:
-    states, lines = sought(result), []
-    for state, lost, trouble, advice in stories(result, states[:most]):
-        lines += [f"  {state.name}{f', the loss of {lost}' * bool(lost)}: {trouble}", f"    {advice}"]
+    states, names, lines = sought(result), Names(result.study), []
+    for state, _, trouble, advice in stories(result, states[:most]):
+        lines += [f"  {names.state(state.name)}: {trouble}", f"    {advice}"]
     return section("Remedies", lines, len(states) - most, "; see remedy_table(), or remedies.csv from --tables")

@@ -4,6 +4,7 @@ import numpy as np
 
 from ccopf_dsl.describe.network import per_unit_mva
 from ccopf_dsl.describe.values import Id, listed
+from ccopf_dsl.present.names import Names
 from ccopf_dsl.present.wording import counted, number
 from ccopf_dsl.results.answer import Answer
 from ccopf_dsl.results.state import StateResult
@@ -35,7 +36,8 @@ def when_text(result: Answer, state: StateResult) -> str:
 
 def where_text(result: Answer, state: StateResult) -> str:
     """Such as "12 MW at bus 14, 3.5 MW at bus 9"."""
-    return listed([f"{number(mw)} MW at bus {id}" for id, mw in by_bus(result, state)], 3)
+    named = Names(result.study).bus
+    return listed([f"{number(mw)} MW at {named(id)}" for id, mw in by_bus(result, state)], 3)
 
 
 def shed_text(result: Answer) -> str:

@@ -5,8 +5,10 @@ from heapq import nlargest
 import attrs
 
 from ccopf_dsl.describe.description import Description
-from ccopf_dsl.present import causes, controls, objective, remedies, shedding, wording
+from ccopf_dsl.present import causes, controls, fixes, objective, remedies, shedding, wording
 from ccopf_dsl.present.layout import Text, columns, joined, section
+from ccopf_dsl.present.names import Names
+from ccopf_dsl.present.numbers import percent
 from ccopf_dsl.present.verdict import certainty_text, headline, price_text
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.state import Move, StateResult, Verdict
@@ -18,7 +20,7 @@ _MOST_LINES = 5
 def summary(result: Answer) -> Text:
     parts = [
         verdict,
-        base_violations,
+        fixes.listing,
         _worst_outages,
         remedies.listing,
         costliest,
@@ -41,16 +43,18 @@ def verdict(result: Answer) -> list[str]:
     nearest = " at the nearest point" * wording.is_nearest(result)
     if result.objective is not None and not objective.is_only_cost(result.study):
         facts.append(("Objective", objective.objective_text(result) + nearest))
+    price, secure = price_text(result), result.status == Status.SECURE
     if result.cost is not None:
-        facts.append(("Cost", wording.money(result.cost) + nearest))
+        beside = f", {price}" if price and not secure and not price.startswith("none") else ""
+        facts.append(("Cost", wording.money(result.cost) + nearest + beside))
     if continuous := objective.steps_text(result):
         facts.append(("Without steps", continuous))
-    if price := price_text(result):
-        facts.append(
-            ("Price of security", price if result.status == Status.SECURE else f"{price}; it does not buy security")
-        )
-    if total := result.total_violation:
-        facts.append(("Total violation", f"{wording.number(total)} p.u. after outages"))
+    if price and secure:
+        facts.append(("Price of security", price))
+    if total := wording.excess_text([result.base]):
+        facts.append(("Beyond limits", total + (nearest or " in the base state")))
+    elif total := wording.excess_text(result.states[1:]):
+        facts.append(("Beyond limits", total + ", summed over the outages" * (len(result.states) > 2)))
     if cause := causes.main_cause(result):
         facts.append(("Main cause", cause))
     if result.status != Status.SECURE and (first := next(causes.advice(result), "")):
@@ -88,15 +92,16 @@ def base_violations(result: Answer, most: int = _MOST_LINES) -> list[str]:
 
 
 def _worst_outages(result: Answer) -> list[str]:
-    failing = wording.failing_states(result)
-    rows = [(state.name, wording.failure_text(result, state)) for state in failing[:_MOST_LINES]]
-    return section("Failing outages, the worst first", columns(rows, "<<"), len(failing) - len(rows), "; see explain()")
+    failing, names = wording.failing_states(result), Names(result.study)
+    lines = [f"  {names.state(state.name)}: {wording.failure_text(result, state)}" for state in failing[:_MOST_LINES]]
+    return section("Failing outages, the worst first", lines, len(failing) - len(lines), "; see explain()")
 
 
 def costliest(result: Answer, most: int = _MOST_LINES) -> list[str]:
     study, total = result.study, result.contingency_penalty
     paid = [pair for pair in result.contingency_penalties.items() if float(objective.figure(study, pair[1]))]
-    rows = [(name, objective.amount(study, value), f"{value / total:.1%}") for name, value in paid[:most]]
+    named = Names(study).state
+    rows = [(named(name), objective.amount(study, value), f"{value / total:.1%}") for name, value in paid[:most]]
     return section("Outages that add most to the objective", columns(rows, "<>>"), len(paid) - len(rows))
 
 
@@ -114,10 +119,12 @@ def dispatch(result: Answer) -> list[str]:
     running = [row for row, unit in enumerate(generators.elements) if unit.in_service]
     shown = sorted(nlargest(_MOST_ROWS, running, key=lambda row: abs(at.p[row])))
     rows: list[tuple[object, ...]] = [("generator", "bus", "P (MW)", "Q (MVAr)", "|V| (p.u.)")]
+    names = Names(result.study)
     for row in shown:
         unit = generators.elements[row]
         vm = at.vm[buses.position[unit.bus]]
-        rows.append((unit.id, unit.bus, f"{at.p[row]:z.2f}", f"{at.q[row]:z.2f}", f"{vm:.4f}" if vm > 0 else "dead"))
+        powers = f"{at.p[row]:z.2f}", f"{at.q[row]:z.2f}"
+        rows.append((unit.id, names.bus(unit.bus).removeprefix("bus "), *powers, f"{vm:.4f}" if vm > 0 else "dead"))
     title = f"Dispatch: {at.p[: len(generators)].sum():z.2f} MW in all"
     return section(title, columns(rows, "<<>>>"), len(running) - len(shown), ", with smaller outputs")
 
@@ -163,9 +170,11 @@ def states(result: Answer) -> list[str]:
         failing = wording.failing_states(result)
         title += ", the worst first" if failing else ", the largest moves first"
         shown = [*failing, *moving][:_MOST_ROWS]
-    header = ("state", "verdict", "cost ($/h)", "largest move in P", "largest move in |V|")
+    header = ("state", "verdict", "cost ($/h)", "highest loading", "largest move in P", "largest move in |V|")
     rows = [header, *map(_state_row, [result.base, *shown])]
-    return section(title, columns(rows, "<<><<"), len(outages) - len(shown))
+    if not any(row[3] for row in rows[1:]):
+        rows = [row[:3] + row[4:] for row in rows]
+    return section(title, columns(rows, f"<<{'>' * (len(rows[0]) - 4)}<<"), len(outages) - len(shown))
 
 
 def _state_row(state: StateResult) -> tuple[str, ...]:
@@ -174,6 +183,7 @@ def _state_row(state: StateResult) -> tuple[str, ...]:
         state.name,
         state.verdict,
         "" if state.cost is None else f"{state.cost:z.2f}",
+        "" if state.worst_loading is None else percent(state.worst_loading),
         "" if p is None else f"{p.amount:+.2f} MW, generator {p.id}" if abs(p.amount) >= 0.005 else "none",
         "" if vm is None else f"{vm.amount:+.4f} p.u., bus {vm.id}" if abs(vm.amount) >= 5e-5 else "none",
     )
@@ -187,8 +197,9 @@ def losses(result: Answer) -> list[str]:
         if (not stars.issuperset(state.dead_buses) or state.load_change < -1e-9) and state.verdict != Verdict.SKIPPED
     ]
     worst = nlargest(_MOST_LINES, cutting, key=lambda state: (state.lost_load, len(state.lost_generators)))
-    rows = [(state.name, wording.loss_text(state)) for state in worst]
-    return section("Lost load and generators", columns(rows, "<<"), len(cutting) - len(rows))
+    names = Names(result.study)
+    lines = [f"  {names.state(state.name)} {wording.loss_text(state)}" for state in worst]
+    return section("Lost load and generators", lines, len(cutting) - len(lines))
 
 
 def notices(result: Answer) -> list[str]:

@@ -4,14 +4,15 @@ import csv
 import io
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ccopf_dsl.errors import Notice
 from ccopf_dsl.files.output import write_atomically
 from ccopf_dsl.present import controls, objective, remedies, shedding
-from ccopf_dsl.present.wording import failing_states, plain
+from ccopf_dsl.present.names import Names
+from ccopf_dsl.present.wording import excess_by_unit, failing_states, plain
 from ccopf_dsl.results.answer import Answer
 from ccopf_dsl.results.frames import setting_column
 from ccopf_dsl.results.state import MOST_STORED, StateResult
@@ -28,9 +29,9 @@ _UNITS = {
     "p.u.": "vm vm_min vm_max total_violation largest_vm_move per_unit tolerance",
     "degrees": "va angle",
     "MW": "p p_min p_max p_load p_from p_to lost_load lost_generation largest_p_move shed shed_load load_change "
-    "redispatch restored_load",
-    "MVAr": "q q_min q_max q_load q_from q_to",
-    "MVA": "rating",
+    "redispatch restored_load excess_p",
+    "MVAr": "q q_min q_max q_load q_from q_to excess_q",
+    "MVA": "rating overload",
     "%": "loading worst_loading",
     "$/h": "cost bound plain_cost price_of_security objective continuous_objective penalty",
     "$/MWh": "price",
@@ -57,20 +58,26 @@ class Rows(NamedTuple):
 def state_rows(result: Answer) -> Rows:
     names = "state verdict cost total_violation violations alone largest_p_move moved_generator largest_vm_move "
     names += "moved_bus lost_load lost_generators dead_buses branches_out generators_out lost_generation "
-    names += "starved_buses shed_load penalty weight dc_lines_out branches_closed load_change"
-    return Rows(names.split(), map(_state_row, result.states, objective.weights(result)))
+    names += "starved_buses shed_load penalty weight dc_lines_out branches_closed load_change "
+    names += "worst_loading overload excess_p excess_q outage"
+    return Rows(names.split(), map(partial(_state_row, Names(result.study)), result.states, objective.weights(result)))
 
 
-def _state_row(state: StateResult, weight: float) -> tuple[Any, ...]:
+def _state_row(names: Names, state: StateResult, weight: float) -> tuple[Any, ...]:
     (generator, p), (bus, vm) = state.largest_p_move or (None, None), state.largest_vm_move or (None, None)
     total = state.total_violation if state.solved else None
     verdict = state.name, str(state.verdict), state.cost, total, len(state.violations), state.alone
     out = state.lost_generators, state.dead_buses, state.branches_out, state.generators_out
     rest = state.shed_load, state.penalty, weight, state.dc_lines_out, state.branches_closed, state.load_change
-    return *verdict, p, generator, vm, bus, state.lost_load, *out, state.lost_generation, state.starved_buses, *rest
+    totals = excess_by_unit(state.violations)
+    beyond = state.worst_loading, *(totals[unit] if state.solved else None for unit in ("MVA", "MW", "MVAr"))
+    losses = state.lost_load, *out, state.lost_generation, state.starved_buses
+    return *verdict, p, generator, vm, bus, *losses, *rest, *beyond, names.lost(state.name)
 
 
 def violation_rows(result: Answer) -> Rows:
+    names, elements = Names(result.study), {v.element: v for state in result.states for v in state.violations}
+    named = {element: names.element(one) for element, one in elements.items()}
     rows = (
         (
             state.name,
@@ -83,16 +90,22 @@ def violation_rows(result: Answer) -> Rows:
             v.unit,
             v.per_unit,
             objective.is_priced(result, state, v),
+            100 * v.value / v.limit if v.kind in ("flow", "current") and v.limit > 0 else None,
+            named[v.element],
         )
         for state in result.states
         for v in state.violations
     )
-    return Rows(("state", "kind", "element", "id", "amount", "value", "limit", "unit", "per_unit", "priced"), rows)
+    columns = "state kind element id amount value limit unit per_unit priced loading name"
+    return Rows(columns.split(), rows)
 
 
 def binding_rows(result: Answer) -> Rows:
-    rows = ((one.state, one.kind, one.element, one.id, one.shadow_price, one.unit) for one in result.binding)
-    return Rows(("state", "kind", "element", "id", "shadow_price", "unit"), rows)
+    named = Names(result.study).element
+    rows = (
+        (one.state, one.kind, one.element, one.id, one.shadow_price, one.unit, named(one)) for one in result.binding
+    )
+    return Rows(("state", "kind", "element", "id", "shadow_price", "unit", "name"), rows)
 
 
 def control_rows(result: Answer) -> Rows:

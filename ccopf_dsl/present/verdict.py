@@ -5,15 +5,22 @@ import math
 from ccopf_dsl.present import objective
 from ccopf_dsl.present.controls import corrective_moves
 from ccopf_dsl.present.shedding import shed_text, shedding_states
-from ccopf_dsl.present.wording import counted, failing_states, is_check, money
+from ccopf_dsl.present.wording import counted, failing_states, is_check, losing_states, money, number
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.state import Verdict
 
 
 def headline(result: Answer) -> str:
-    """What the status means here, and whether load is shed. It does not repeat the status."""
+    """What the status means here, and whether load is lost or shed. It does not repeat the status."""
     shed = shed_text(result)
-    return _meaning(result) + (f" It {shed}." if shed else "")
+    return _meaning(result) + _lost_text(result) + (f" It {shed}." if shed else "")
+
+
+def _lost_text(result: Answer) -> str:
+    if not (losing := losing_states(result)):
+        return ""
+    most = f"{'up to ' * (len(losing) > 1)}{number(losing[0].lost_load)} MW"
+    return f" {counted(len(losing), 'outage cuts', 'outages cut')} off {most} of load."
 
 
 def _meaning(result: Answer) -> str:
@@ -84,6 +91,11 @@ def certainty_text(result: Answer) -> str:
     return f"The search was local: a secure dispatch is not ruled out.{floor}"
 
 
+def share_text(extra: float, plain_cost: float) -> str:
+    """Empty where the plain OPF costs so little that a percentage would mean nothing."""
+    return f"{extra / plain_cost:z.2%}" if plain_cost > 0 and abs(extra) <= 3 * plain_cost else ""
+
+
 def price_text(result: Answer) -> str:
     """The cost beside the plain OPF's, as in "256.61 $/h (4.78%) above the plain OPF's 5371.50 $/h"; or empty."""
     extra, plain_cost = result.price_of_security, result.plain_cost
@@ -91,6 +103,6 @@ def price_text(result: Answer) -> str:
         return ""
     if abs(extra) < 0.005:
         return "none in generation" if objective.pays(result) else "none, since the plain OPF costs the same"
-    share = f" ({100 * abs(extra / plain_cost):.2f}%)" if plain_cost else ""
+    share = f" ({share})" if (share := share_text(abs(extra), plain_cost)) else ""
     text = f"{money(abs(extra))}{share} {'above' if extra > 0 else 'below'} the plain OPF's {money(plain_cost)}"
     return text + ", in generation alone" * objective.pays(result)

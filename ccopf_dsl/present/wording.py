@@ -5,10 +5,15 @@ They hold users' names as given: escape them for a page, and pass them through `
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from ccopf_dsl.describe.values import listed as listed
 from ccopf_dsl.present import objective
+from ccopf_dsl.present.names import Names
+from ccopf_dsl.present.numbers import counted as counted
+from ccopf_dsl.present.numbers import money as money
+from ccopf_dsl.present.numbers import number as number
+from ccopf_dsl.present.numbers import percent
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.prices import Binding
 from ccopf_dsl.results.state import StateResult, Verdict
@@ -58,20 +63,6 @@ def plain(text: object) -> str:
     return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], str(text))
 
 
-def number(value: float) -> str:
-    """About four significant digits, with no exponent for large values."""
-    return f"{value:.1f}".removesuffix(".0") if abs(value) >= 100 else f"{value + 0.0:.4g}"
-
-
-def money(cost: float) -> str:
-    return f"{round(cost, 2) + 0.0:.2f} $/h"
-
-
-def counted(count: int, noun: str, plural: str = "") -> str:
-    """Such as "1 outage" and "2,294 outages"."""
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
-
-
 def limit_name(kind: str) -> str:
     """The words for the `kind` of a violation or a binding limit."""
     control, _, side = kind.rpartition("_")
@@ -79,9 +70,14 @@ def limit_name(kind: str) -> str:
 
 
 def violation_text(violation: Violation) -> str:
-    """Such as "branch 5 is 6.2 MVA above its rating of 25 MVA"."""
+    """Such as "branch 5 is at 125% of 25 MVA" and "generator 2 is 4 MW above its maximum output of 40 MW"."""
     kind, element, unit = violation.kind, violation.element, violation.unit
     amount = f"{number(violation.amount)} {unit}"
+    if kind in ("flow", "current") and violation.limit > 0:
+        return f"{element} is at {level_text(violation)} of {number(violation.limit)} {unit}"
+    if kind in ("vm_min", "vm_max"):
+        side = "below" if kind == "vm_min" else "above"
+        return f"{element} is at {level_text(violation)}, {side} its limit of {number(violation.limit)}"
     if kind in EQUATIONS or kind in ("coupling", "capability", "power_factor", "ramp"):
         return f"{element} breaks its {limit_name(kind)} by {amount}"
     below = kind.endswith("_min") or ((kind == "limit" or kind.endswith("_step")) and violation.value < violation.limit)
@@ -89,9 +85,35 @@ def violation_text(violation: Violation) -> str:
     return f"{element} is {amount} {side} its {limit_name(kind)} of {number(violation.limit)} {unit}"
 
 
-def marked_text(result: Answer, state: StateResult, violation: Violation) -> str:
-    """The violation, and whether it has a price."""
-    return violation_text(violation) + " (priced)" * objective.is_priced(result, state, violation)
+def level_text(violation: Violation) -> str:
+    """How bad it is, in a few letters: "125%" of a rating, a voltage of "0.931 p.u.", or else "4 MW over"."""
+    if violation.kind in ("flow", "current") and violation.limit > 0:
+        return percent(100 * violation.value / violation.limit)
+    if violation.kind in ("vm_min", "vm_max"):
+        return f"{violation.value:.{3 if violation.amount > 1e-3 else 5}f} p.u."
+    return f"{number(violation.amount)} {violation.unit} {'under' if violation.value < violation.limit else 'over'}"
+
+
+def marked_text(result: Answer, state: StateResult, violation: Violation, names: Names | None = None) -> str:
+    """The violation with its element's name, and whether it has a price."""
+    named = violation._replace(element=(names or Names(result.study)).element(violation))
+    return violation_text(named) + " (priced)" * objective.is_priced(result, state, violation)
+
+
+def excess_by_unit(violations: Iterable[Violation]) -> dict[str, float]:
+    """What `total_violation` adds up, apart for each unit."""
+    totals = dict.fromkeys(("MVA", "MW", "MVAr"), 0.0)
+    for one in violations:
+        if one.kind not in EQUATIONS and one.kind != "coupling":
+            unit = "MVA" if one.kind == "current" else one.unit
+            totals[unit] = totals.get(unit, 0.0) + one.amount
+    return totals
+
+
+def excess_text(states: Iterable[StateResult]) -> str:
+    """Their sum beyond limits, such as "45 MVA, 310 MVAr, 0.03 p.u."; or empty."""
+    totals = excess_by_unit(one for state in states for one in state.violations)
+    return ", ".join(f"{number(total)} {unit}" for unit, total in totals.items() if total)
 
 
 def unpriced_first(result: Answer, state: StateResult) -> list[Violation]:
@@ -102,12 +124,13 @@ def unpriced_first(result: Answer, state: StateResult) -> list[Violation]:
 
 
 def binding_text(result: Answer, binding: Binding) -> str:
-    """Such as "branch 5 is at its rating after branch:2; easing it saves 3.1 $/h per MVA"."""
-    where = "in the base state" if binding.state == "base" else f"after {binding.state}"
+    """Such as "line 5 (A to B) is at its rating after branch:2 (A to C); easing it saves 3.1 $/h per MVA"."""
+    names = Names(result.study)
+    where = "in the base state" if binding.state == "base" else f"after {names.state(binding.state)}"
     verb = "is held by" if binding.kind in ("coupling", "power_factor") else "is at"
     effect = "gains" if objective.is_maximised(result.study) else "saves"
     saving = f"{effect} {number(binding.shadow_price)} {objective.unit(result.study)} per {per_unit(binding)}"
-    return f"{binding.element} {verb} its {limit_name(binding.kind)} {where}; easing it {saving}"
+    return f"{names.element(binding)} {verb} its {limit_name(binding.kind)} {where}; easing it {saving}"
 
 
 def per_unit(binding: Binding) -> str:
@@ -121,16 +144,20 @@ def alone_text(result: Answer, state: StateResult) -> str:
     return _ALONE[state.alone]
 
 
+def buses_text(ids: Sequence[object]) -> str:
+    return f"{'buses' if ids[1:] else 'bus'} {listed(ids)}"
+
+
 def collapse_text(state: StateResult) -> str:
     if state.starved_buses:
-        return f"nothing can feed bus {listed(state.starved_buses)} and hold its voltage"
+        return f"no source is left that can hold the voltage of {buses_text(state.starved_buses)}"
     return "no steady state was found"
 
 
 def failure_text(result: Answer, state: StateResult) -> str:
     """The worst that happens in a failing state."""
     if not state.violations:
-        return f"collapsed: {collapse_text(state)}"
+        return collapse_text(state)
     more, worst = len(state.violations) - 1, unpriced_first(result, state)[0]
     return marked_text(result, state, worst) + (f", and {counted(more, 'more violation')}" if more else "")
 
@@ -147,7 +174,7 @@ def loss_text(state: StateResult) -> str:
     elif units:
         lost.append(units)
     losing = f", losing {' and '.join(lost)}" if lost else ""
-    return f"cuts off bus {listed(state.dead_buses)}{losing}" + f"; {changed}" * bool(changed)
+    return f"cuts off {buses_text(state.dead_buses)}{losing}" + f"; {changed}" * bool(changed)
 
 
 def failing_states(result: Answer) -> list[StateResult]:
@@ -158,6 +185,12 @@ def failing_states(result: Answer) -> list[StateResult]:
         return state.solved, objective.only_priced(result, state), -sum(v.per_unit for v in state.violations)
 
     return sorted(failing, key=rank)
+
+
+def losing_states(result: Answer) -> list[StateResult]:
+    """The outages that cut load off, the most first."""
+    losing = (state for state in result.states[1:] if state.lost_load > 0 and state.verdict != Verdict.SKIPPED)
+    return sorted(losing, key=lambda state: -state.lost_load)
 
 
 def recurring(states: Sequence[StateResult]) -> list[tuple[int, Violation, str]]:
@@ -171,15 +204,15 @@ def recurring(states: Sequence[StateResult]) -> list[tuple[int, Violation, str]]
 
 
 def ranked_binding(result: Answer) -> list[Binding]:
-    """Equipment before ties, and last a generator's or the shedding's minimum, which nobody would pay to ease.
+    """Equipment before the coupling rule, and last the minimum of an output or of shedding, which nobody would ease.
 
     Where security has a price worth naming, the limits after an outage come first.
     """
-    dear = (result.price_of_security or 0) > 1e-4 * abs(result.cost or 0)
+    costly = (result.price_of_security or 0) > 1e-4 * abs(result.cost or 0)
 
     def rank(limit: Binding) -> tuple[bool, ...]:
         in_base = limit.state == "base"
-        return limit.kind == "shed_min", in_base and limit.kind == "p_min", limit.kind == "coupling", dear and in_base
+        return limit.kind == "shed_min", in_base and limit.kind == "p_min", limit.kind == "coupling", costly and in_base
 
     return sorted(result.binding, key=rank)
 

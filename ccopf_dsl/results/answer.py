@@ -3,17 +3,17 @@
 from enum import StrEnum
 from typing import Literal
 
-from attrs import field, frozen
+from attrs import frozen
 
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import Network
-from ccopf_dsl.describe.objectives import sign_of
+from ccopf_dsl.describe.objectives import sign_of, unit_of
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.values import listed
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.results.dispatch import dispatched
 from ccopf_dsl.results.prices import Binding, Prices
-from ccopf_dsl.results.state import StateResult
+from ccopf_dsl.results.state import StateResult, Verdict
 
 
 class Status(StrEnum):
@@ -29,7 +29,7 @@ class Status(StrEnum):
     """The solver stopped with no usable point."""
 
 
-@frozen(kw_only=True, unsafe_hash=False)
+@frozen(kw_only=True, unsafe_hash=False, repr=False)
 class Answer:
     """The facts of a result, all decided. `ccopf_dsl.Result` adds the ways to show and store them."""
 
@@ -58,14 +58,29 @@ class Answer:
     """Why the run failed or was cut short; otherwise empty."""
     stopped: Literal["time limit", "interrupted"] | None = None
     notices: tuple[str, ...] = ()
-    states: tuple[StateResult, ...] = field(repr=False)
+    states: tuple[StateResult, ...]
     """The base state, then the contingencies in the order asked."""
-    prices: Prices | None = field(default=None, repr=False)
-    binding: tuple[Binding, ...] = field(default=(), repr=False)
+    prices: Prices | None = None
+    binding: tuple[Binding, ...] = ()
     """The limits that the dispatch rests against, the highest shadow price first. Empty if limits had to be broken."""
-    study: Description = field(repr=False)
-    edition: int = field(default=2, repr=False)
+    study: Description
+    edition: int = 2
     """Of the rules for who balances, who holds a voltage and which side of a split lives. Old files have 1."""
+
+    def __repr__(self) -> str:
+        facts = [f"{self.cost:z.2f} $/h"] if self.cost is not None else []
+        if self.objective is not None and self.study.objective != "cost":
+            facts.append(f"objective {self.objective:.6g} {unit_of(self.study.objective)}")
+        if outages := [state for state in self.states[1:] if state.verdict != Verdict.SKIPPED]:
+            facts.append(
+                f"{sum(state.verdict != Verdict.SECURE for state in outages):,} of {len(outages):,} outages fail"
+            )
+        for what, amounts in (
+            ("cut off", (s.lost_load for s in outages)),
+            ("shed", (s.shed_load for s in self.states)),
+        ):
+            facts += [f"up to {most:.4g} MW {what}"] if (most := max(amounts, default=0.0)) > self.tolerance else []
+        return f"<{type(self).__name__} of {self.study.network.name!r}: {', '.join([self.status, *facts])}>"
 
     @property
     def base(self) -> StateResult:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from attrs import field, frozen
 
 from ccopf_dsl.arrays import Floats
@@ -9,12 +10,15 @@ from ccopf_dsl.describe.values import Id
 from ccopf_dsl.verify.operating import ARRAY
 
 
-@frozen(unsafe_hash=False)
+@frozen(unsafe_hash=False, repr=False)
 class Prices:
     """The cost of one more MW ($/MWh) and one more MVAr ($/MVArh) of load at each bus; NaN if dead."""
 
     p: Floats = field(**ARRAY)
     q: Floats = field(**ARRAY)
+
+    def __repr__(self) -> str:
+        return f"<Prices at {len(self.p):,} buses: p from {np.nanmin(self.p):z.4g} to {np.nanmax(self.p):z.4g}>"
 
 
 class Binding(NamedTuple):

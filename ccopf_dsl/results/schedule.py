@@ -6,13 +6,14 @@ from typing import Literal
 from attrs import field, frozen
 
 from ccopf_dsl.arrays import Floats
+from ccopf_dsl.describe.display import html_table
 from ccopf_dsl.describe.schedule import ScheduleDescription
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.verify.operating import ARRAY
 
 
-@frozen(kw_only=True, unsafe_hash=False)
+@frozen(kw_only=True, unsafe_hash=False, repr=False)
 class StoreResult:
     """One store, with a value for each period: MW and MVAr, positive when it injects, and MWh at the period's end."""
 
@@ -25,14 +26,26 @@ class StoreResult:
     saved: float | None = None
     """With `savings=True`: by how much the objective is worse without this store, if that schedule is secure too."""
 
+    def __repr__(self) -> str:
+        ranges = (
+            f"{self.p.min():z.4g} to {self.p.max():z.4g} MW, {self.energy.min():z.4g} to {self.energy.max():z.4g} MWh"
+        )
+        return f"<Store {self.id!r}: {ranges}>"
 
-@frozen(kw_only=True, unsafe_hash=False)
+    def _repr_html_(self) -> str:
+        rows = zip(range(len(self.p)), *(one.round(4).tolist() for one in (self.p, self.q, self.energy)), strict=True)
+        return html_table(
+            f"Store {self.id}", ("period", "P (MW)", "Q (MVAr)", "energy (MWh)"), [*rows][:48], len(self.p)
+        )
+
+
+@frozen(kw_only=True, unsafe_hash=False, repr=False)
 class ScheduleAnswer:
     """The facts of a schedule's result. Costs, objectives and bounds are sums over the periods, times their hours."""
 
-    periods: tuple[Answer, ...] = field(repr=False)
+    periods: tuple[Answer, ...]
     """The result of each period's study, with its cost in $/h."""
-    storage: tuple[StoreResult, ...] = field(repr=False)
+    storage: tuple[StoreResult, ...]
     """The same as `store(id)`, for every store."""
     bound: float | None = None
     """No secure schedule has a better objective."""
@@ -47,7 +60,13 @@ class ScheduleAnswer:
     """Why the run failed or was cut short; otherwise empty."""
     stopped: Literal["time limit", "interrupted"] | None = None
     notices: tuple[str, ...] = ()
-    schedule: ScheduleDescription = field(repr=False)
+    schedule: ScheduleDescription
+
+    def __repr__(self) -> str:
+        secure = sum(period.status == Status.SECURE for period in self.periods)
+        cost = "" if self.cost is None else f", {self.cost:z.2f} $"
+        periods = f"{secure:,} of {len(self.periods):,} periods secure"
+        return f"<{type(self).__name__} of {self.schedule.study.network.name!r}: {self.status}{cost}, {periods}>"
 
     @property
     def status(self) -> Status:

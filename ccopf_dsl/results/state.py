@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
 from attrs import field, frozen
 
+from ccopf_dsl.describe.display import MOST_ROWS, html_table
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.results.frames import Frames
@@ -40,19 +41,37 @@ class Action(NamedTuple):
     after: float = 0.0
 
 
-@frozen(kw_only=True, unsafe_hash=False)
+@frozen(kw_only=True, unsafe_hash=False, repr=False)
 class StateResult(CheckedState):
     """The base state, or the state after one contingency."""
 
     alone: Alone | None = None
     """For a failing outage: whether some dispatch survives it by itself. None if that was not tried."""
-    remedy: "Remedy | None" = field(default=None, repr=False)
+    remedy: "Remedy | None" = None
     """With `remedies`: the mildest cure found for an outage that fails or loses load."""
-    tried: tuple[str, ...] = field(default=(), repr=False)
+    tried: tuple[str, ...] = ()
     """What was tried in vain: before the remedy, or in place of one."""
-    stored: Operating | None = field(default=None, repr=False)
+    stored: Operating | None = None
     """None if the state has no point, or if a large result leaves it to a power flow to find again."""
-    _frames: Frames = field(eq=False, repr=False)
+    _frames: Frames = field(eq=False)
+
+    def __repr__(self) -> str:
+        count = len(self.violations)
+        facts = [self.verdict, *[f"{count:,} violation{'s' * (count > 1)}"] * bool(count)]
+        facts += [f"highest loading {self.worst_loading:.1f}%"] if self.worst_loading else []
+        facts += [
+            f"{mw:.4g} MW {what}" for what, mw in (("cut off", self.lost_load), ("shed", self.shed_load)) if mw > 1e-6
+        ]
+        return f"<State {self.name!r}: {', '.join(facts)}>"
+
+    def _repr_html_(self) -> str:
+        rows = ((one.element, one.kind, one.value, one.limit, one.unit) for one in self.violations[:MOST_ROWS])
+        facts = [("verdict", self.verdict), ("cost ($/h)", self.cost), ("highest loading (%)", self.worst_loading)]
+        facts += [("load cut off (MW)", self.lost_load or None), ("load shed (MW)", self.shed_load or None)]
+        cure = [("remedy", self.remedy.text)] if self.remedy else []
+        return html_table(
+            f"State {self.name}", (), [row for row in (*facts, *cure) if row[1] is not None]
+        ) + html_table("Violations", ("element", "kind", "value", "limit", "unit"), rows, len(self.violations))
 
     @property
     def operating(self) -> Operating:
@@ -105,6 +124,10 @@ class Remedy(StateResult):
 
     def __repr__(self) -> str:
         return f"<Remedy for {self.name}: {self.text}>"
+
+    def _repr_html_(self) -> str:
+        rows = (one[:2] if one.action in ("open", "close") else one for one in self.actions[:MOST_ROWS])
+        return html_table(f"Remedy for {self.name}", Action._fields, rows, len(self.actions))
 
     @property
     def redispatch(self) -> float:

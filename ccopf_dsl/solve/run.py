@@ -287,12 +287,12 @@ class Run:
         for k in positions:
             if budget.spent() or (response := next(found, None)) is None:
                 optimiser.notices.append(
-                    "time ran out before every best response was found; an outage shown as failing may pass"
+                    "time ran out before every corrective move was found; an outage shown as failing may pass"
                 )
                 break
             better[k] = response
             optimiser.solvers[optimiser.backend.name] = None
-            budget.report(f"best responses: {len(better)} of {len(positions)} outages")
+            budget.report(f"corrective moves: {len(better)} of {len(positions)} outages")
         return better
 
     def needing_corrective_solve(self, responses: Mapping[int, Response]) -> list[int]:

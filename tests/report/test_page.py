@@ -50,7 +50,7 @@ def text_of(result, folder):
 def test_a_secure_page_opens_with_cost_price_and_binding_limits(page):
     opening = words(page("secure").read_text("utf-8")).partition("A closer look")[0]
     assert re.search(
-        r"secure .* Cost 5,862\.9\d .* Price of security 491\.4\d .* What to do next .* What binds", opening
+        r"secure .* Cost 5,862\.9\d .* Price of security 491\.4\d .* What binds .* What to do next", opening
     )
 
 
@@ -59,7 +59,7 @@ def test_page_and_terminal_give_the_same_steps(name, page, request):
     steps = request.getfixturevalue(name).explain().partition("What to do next\n")[2].splitlines()
     text = words(page(name).read_text("utf-8"))
     assert steps
-    assert all(step.removeprefix("  - ") in text for step in steps)
+    assert all(re.sub("[ `]", "", step.removeprefix("  - ")) in text.replace(" ", "") for step in steps)
 
 
 def test_a_loaded_result_gives_the_same_page_in_any_style(secure, page, tmp_path):
@@ -72,7 +72,7 @@ def test_a_loaded_result_gives_the_same_page_in_any_style(secure, page, tmp_path
 def test_thousands_of_outages_are_counted(page):
     text = words(page("large").read_text("utf-8"))
     assert "fails 2,000 of 2,000 outages" in text
-    assert "branch:1000a violated branch 1000b is 5 MVA above its rating of 6 MVA" in text
+    assert "loss of line 1000a, bus 0 to bus 1000 line 1000b (bus 0 to bus 1000) is at 183% of 6 MVA" in text
     assert "1,950 more are not shown: 1,950 violated" in text
     assert page("large").stat().st_size < 1_000_000
 
@@ -83,7 +83,7 @@ def test_a_check_without_costs_with_collapsed_and_skipped_states(feeder, tmp_pat
     for part in (
         "the case has no costs",
         "1 collapsed, 1 skipped",
-        "branch:a collapsed no steady state",
+        "branch:a collapsed loss of line a, bus source to bus town no steady state",
         "branch:spur skipped",
     ):
         assert part in text
@@ -124,7 +124,8 @@ def test_a_page_fits_and_needs_nothing_else(name, size, page, browser):
 @pytest.mark.browser
 def test_the_first_screen_says_what_to_do(name, size, page, browser):
     browser.open(page(name), *size)
-    assert 0 < browser.value("document.querySelector('.steps li').getBoundingClientRect().bottom") < size[1]
+    for selector in [".findings li"] if size == PHONE else [".findings li:last-child", ".steps li"]:
+        assert 0 < browser.value(f"document.querySelector('{selector}').getBoundingClientRect().bottom") < size[1]
 
 
 @pytest.mark.browser

@@ -52,7 +52,7 @@ def test_a_plot_with_nothing_to_show_says_so():
         (shed_twice, ["It sheds 100 MW", "for shed load"], ["100 MW at bus 2", 'aria-label="Shed load"']),
         (
             priced_in_base,
-            ["What breaks in the base state", "(priced)"],
+            ["What to fix first", "(priced)</b> in the base state"],
             ["priced violations in the base state</td>", "Priced limits"],
         ),
         (hosting, ["greatest output(1)", "objective above"], ["Gain (MW)", "Price (MW per MW)", "Proof by"]),

@@ -54,7 +54,7 @@ def test_a_plain_study_mentions_none_of_it():
 def test_priced_violations_get_their_own_words_and_advice():
     text = priced().explain()
     assert text.startswith("insecure: The best dispatch found fails the outage, by priced limits only.")
-    assert "branch 2 is 40 MVA above its rating of 60 MVA (priced)" in text
+    assert "line 2 (bus 1 to bus 2) is at 167% of 60 MVA (priced)" in text
     assert figures(text, "Objective") == approx([1100, 1000, 100], abs=0.01)
     assert "raise their price" in text
     assert not re.search("certify|reinforcement|not tried", text)
@@ -77,7 +77,7 @@ def test_a_price_does_not_reach_the_base_state_without_its_weight():
 def test_an_unpriced_violation_comes_before_a_larger_priced_one():
     grid = pair(x=0.001).with_generators(1, p=100)
     result = Study(grid, LINE, limits=[output(1) <= 99], penalty=Penalty(flow=5)).check()
-    assert re.search(r"branch:1 +limit .* is 1 MW above its bound of 99 MW, and 1 more", result.summary())
+    assert re.search(r"branch:1 .*: limit .* is 1 MW above its bound of 99 MW, and 1 more", result.summary())
     assert "priced limits only" not in result.summary()
 
 
@@ -148,5 +148,5 @@ def test_a_collapse_names_the_buses_without_a_source():
         generators=[Generator(1, 1)],
     )
     result = Study(grid, [Outage(generator=1)]).check()
-    assert "collapsed: nothing can feed bus 1, 2 and hold its voltage" in result.summary()
+    assert "no source is left that can hold the voltage of buses 1, 2" in result.summary()
     assert result.state_table().starved_buses.tolist() == [(), (1, 2)]

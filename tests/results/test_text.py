@@ -12,13 +12,13 @@ def test_the_summary_of_a_secure_result():
     text = str(secured())
     assert text.startswith("secure: ")
     assert re.search(r"Price of security +800\.\d\d \$/h \(80\.0\d%\) above the plain OPF's 1000\.00", text)
-    assert re.search(r"branch 2 is at its rating after branch:1; easing it saves 20 \$/h per MVA", text)
+    assert re.search(r"line 2 \(bus 1 to bus 2\) is at its rating after branch:1 .*saves 20 \$/h per MVA", text)
     assert re.search(r"\n  2 +2 +40\.00 ", text)
     assert repr(secured().summary()) == text
 
 
 @pytest.mark.parametrize("sample", [secured, overloaded, short_of_power, odd])
-def test_only_a_bound_earns_proven(sample):
+def test_only_a_bound_is_called_proven(sample):
     assert "proven" not in (sample().summary() + sample().explain()).lower()
     assert "local" in verdict.certainty_text(sample())
 
@@ -33,8 +33,8 @@ def test_a_bound_and_a_proof_are_told():
 def test_an_explanation_ranks_collapse_first_and_names_the_limit():
     text = odd().explain()
     assert "fails 2 of 4 outages, 1 with no steady state" in text
-    assert "1. branch:4 (collapsed)" in text
-    assert re.search(r"2\. branch:1 .*\n +branch a\+b is [\d.]+ MVA above its rating of 90 MVA", text)
+    assert re.search(r"1\. branch:4 \(bus 2 to bus 4\).*\n +collapsed", text)
+    assert re.search(r"2\. branch:1 .*\n +line a\+b \(bus inf to bus 2\) is at 1\d\d% of 90 MVA", text)
     assert re.search(r"cuts off bus é, losing 5 MW of load and [\d.]+ MW of generation \(generator 2\)", text)
     assert "... and 1 more" in odd().explain(most=1)
     with pytest.raises(InputError, match="most is 0"):
@@ -69,7 +69,7 @@ def test_a_check_claims_no_search():
 
 def test_a_check_tells_what_an_outage_adds_to_a_broken_base_state():
     text = Study(pair(rating=40), [Outage(branch=1)]).check().explain()
-    assert re.search(r"branch 2 is 60\S* MVA above its rating of 40 MVA \(10\S* before the outage\)", text)
+    assert re.search(r"line 2 \(bus 1 to bus 2\) is at 250% of 40 MVA \(125% before the outage\)", text)
 
 
 def test_thousands_of_outages_stay_short():
@@ -89,7 +89,7 @@ def test_names_cannot_steer_the_terminal():
 @pytest.mark.parametrize(
     ("kind", "value", "limit", "words"),
     [
-        ("vm_min", 0.9, 0.95, "x is 0.05 p.u. below its minimum voltage of 0.95 p.u."),
+        ("vm_min", 0.9, 0.95, "x is at 0.900 p.u., below its limit of 0.95"),
         ("limit", 0.9, 0.95, "x is 0.05 p.u. below its bound of 0.95 p.u."),
         ("limit", 1.0, 0.95, "x is 0.05 p.u. above its bound of 0.95 p.u."),
         ("coupling", -0.05, 0.0, "x breaks its coupling rule by 0.05 p.u."),

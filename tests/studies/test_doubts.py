@@ -32,7 +32,7 @@ DENTED = PiecewiseLinear([(0, 0), (50, 2000), (80, 2100)])
         ({"emergency_rating": "B"}, "no branch has a rating B"),
         ({"emergency_voltage": 5}, "give 0.05"),
         ({"coupling": Redispatch(share=10) & SameVoltages(0.1)}, "give share=0.1"),
-        ({"coupling": SameVoltages(buses=[])}, "ties nothing"),
+        ({"coupling": SameVoltages(buses=[])}, "restricts nothing"),
         ({"network": GRID.with_generators(3, cost=DENTED)}, "generator 3: the piecewise cost is not convex"),
     ],
 )

@@ -109,7 +109,7 @@ def test_only_the_allowed_actions(rule):
     assert cured(pair(), ["redispatch:2"], rule).states[1].remedy.generators.p[2] == approx(30, abs=0.01)
     assert cured(pair(), "shed:2", rule).states[1].remedy.shed_load == approx(30, abs=0.01)
     result = cured(pair(), ["switch"], rule)
-    assert result.states[1].remedy is None and "No remedy was found. Tried: nothing, since" in result.summary()
+    assert result.states[1].remedy is None and "No remedy, since none of the allowed" in result.summary()
 
 
 @pytest.mark.parametrize(

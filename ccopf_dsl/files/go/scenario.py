@@ -10,7 +10,7 @@ from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.files.go.folder import scenario_files
 from ccopf_dsl.files.go.network import read_scored_raw
 from ccopf_dsl.files.psse import read_con, read_inl, read_rop
-from ccopf_dsl.files.text import FilePath
+from ccopf_dsl.files.text import FilePath, briefly
 
 _PRICE = PiecewiseLinear([(0, 0), (2, 2_000), (52, 252_000), (53, 1_252_000)])
 
@@ -35,7 +35,7 @@ def problem(folder: FilePath) -> dict[str, Any]:
         "ratings and the balance of buses may be broken at its prices, and the objective is its score"
     )
     return {
-        "network": network.replace(notices=[said, *network.notices]),
+        "network": network.replace(notices=[briefly(folder, said), *network.notices]),
         "contingencies": [outage.replace(weight=0.5 / len(outages)) for outage in outages],
         "coupling": SameDispatch(balance="participation", voltage="switch", areas="affected"),
         "flow_limit": "mixed",

@@ -11,7 +11,7 @@ from ccopf_dsl.files.lookup import at
 from ccopf_dsl.files.matpower.case import Case
 from ccopf_dsl.files.matpower.columns import CHANGES, COLUMNS
 from ccopf_dsl.files.matpower.read import run_file
-from ccopf_dsl.files.text import FilePath
+from ccopf_dsl.files.text import FilePath, briefly
 
 _WIDTH = CHANGES["CT_NEWVAL"]
 _STATUS = {
@@ -41,7 +41,7 @@ def read_change_table(path: FilePath, network: Network, *, skip_invalid: bool = 
     if idle:
         lines = ", ".join(map(str, idle[:10])) + (f" and {len(idle) - 10} more" if idle[10:] else "")
         message = f"changes to elements that are already out of service are left out (line {lines})"
-        notify(at(path, None, message))
+        notify(briefly(path, at(path, None, message)))
     return collector.outages()
 
 

@@ -9,7 +9,7 @@ from ccopf_dsl.describe.outages import Outage, is_in_service
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import MOST_FINDINGS, InputError, notify, refuse
 from ccopf_dsl.files.lookup import refuse_unfit
-from ccopf_dsl.files.text import shorten
+from ccopf_dsl.files.text import briefly, shorten
 
 
 class Collector:
@@ -66,7 +66,7 @@ class Collector:
         if not self._groups:
             raise InputError([*skipped, f"{self._source}: the list holds no outage; add one, or leave the list out"])
         for notice in skipped:
-            notify(notice)
+            notify(briefly(self._source, notice))
         return tuple(
             Outage(
                 branch=[id for noun, id in group if noun == "branch"],

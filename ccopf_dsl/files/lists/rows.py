@@ -16,7 +16,7 @@ from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import Finding, InputError, notify, refuse
 from ccopf_dsl.files.lists.collect import Collector
 from ccopf_dsl.files.lookup import Lookup
-from ccopf_dsl.files.text import shorten
+from ccopf_dsl.files.text import briefly, shorten
 
 Row: TypeAlias = tuple[int, list[str]]
 """A line number, and cells that have been through `clean`."""
@@ -86,9 +86,9 @@ def read_rows(
             collector.add(given.get("contingency", ""), finder.elements(given))
     outages = collector.outages()
     if start:
-        notify(f"{source}: the text above {unit} {rows[start][0]} is read as a title")
+        notify(briefly(source, f"{source}: the text above {unit} {rows[start][0]} is read as a title"))
     if unread := [heading for heading, column in zip(header, columns, strict=True) if heading and not column]:
-        notify(f"{source}: these columns are not read: {shorten(', '.join(unread), 200)}")
+        notify(briefly(source, f"{source}: these columns are not read: {shorten(', '.join(unread), 200)}"))
     return outages
 
 

@@ -11,7 +11,7 @@ from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.errors import InputError, notify
 from ccopf_dsl.files.lists.rows import MOST_ROWS, NO_HEADER, Row, clean, find_header, read_rows
-from ccopf_dsl.files.text import FilePath, read_bytes, shorten
+from ccopf_dsl.files.text import FilePath, briefly, read_bytes, shorten
 
 MOST_UNPACKED = 64 * 2**20
 MOST_CELLS = 5_000_000
@@ -39,7 +39,7 @@ def read_xlsx(path: FilePath, network: Network, *, skip_invalid: bool = False) -
     outages = read_rows(_place(path, lists[0]), sheets[lists[0]], network, unit="row", skip=skip_invalid)
     if unread := [title for title, rows in sheets.items() if rows and title != lists[0]]:
         message = f"{path}: only sheet {shorten(lists[0])} is read, and not {shorten(', '.join(unread), 200)}"
-        notify(message)
+        notify(briefly(path, message))
     return outages
 
 

@@ -14,7 +14,7 @@ from ccopf_dsl.files.matpower.columns import NETWORK_TABLE
 from ccopf_dsl.files.matpower.elements import KINDS, Fields, read_fields
 from ccopf_dsl.files.matpower.extras import apply_extras
 from ccopf_dsl.files.matpower.loads import load_notices
-from ccopf_dsl.files.text import shorten
+from ccopf_dsl.files.text import briefly, shorten
 
 REQUIRED = ("baseMVA", "bus", "gen", "branch")
 _READ = {*REQUIRED, "version", "gencost", "dcline", "dclinecost", "ccopf", *(f"{table}_name" for table in KINDS)}
@@ -42,7 +42,9 @@ def build(case: Case, name: str) -> Network:
             **elements,
             base_mva=base.item() if base.size == 1 else 100,
             name=name,
-            notices=case.notices + load_notices(case.source, elements["generators"]),
+            notices=[
+                briefly(case.source, one) for one in case.notices + load_notices(case.source, elements["generators"])
+            ],
         )
     except InputError as error:
         lines = {NETWORK_TABLE[table]: case.lines.get(table, ()) for table in KINDS}

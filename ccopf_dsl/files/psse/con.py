@@ -24,7 +24,7 @@ from ccopf_dsl.files.psse.statements import (
 )
 from ccopf_dsl.files.psse.subsystems import Subsystems
 from ccopf_dsl.files.remarks import Remarks
-from ccopf_dsl.files.text import FilePath, shorten
+from ccopf_dsl.files.text import FilePath, briefly, shorten
 
 _BARE_NAME = re.compile(r"[\s,;]*+[^\s,;]++[\s,;]*+(.*)")
 _COMMENT = re.compile(r"(?:^|\s)(?:/|@!)|/[*/]")
@@ -155,7 +155,7 @@ class _Reader:
             cause = "no contingency in the file takes out anything that is in service"
             raise InputError([*passed, at(self._path, None, cause)])
         for notice in [*passed, *(at(self._path, None, notice) for notice in self._remarks.notices)]:
-            notify(notice)
+            notify(briefly(self._path, notice))
 
     @property
     def _faults(self) -> int:

@@ -26,7 +26,7 @@ from ccopf_dsl.files.psse.statements import (
 )
 from ccopf_dsl.files.psse.subsystems import SCOPE, Subsystems
 from ccopf_dsl.files.remarks import Remarks
-from ccopf_dsl.files.text import FilePath, shorten
+from ccopf_dsl.files.text import FilePath, briefly, shorten
 
 _ALL = pattern(r"MONITOR ALL (?:BRANCHES|LINES)")
 _WITHIN = pattern(rf"MONITOR (BRANCH|LINE|TIE)(?:ES|S)? {WHERE}")
@@ -59,8 +59,8 @@ def read_mon(
     if not (reader.monitored or reader.watched.any() or reader.interfaces):
         raise InputError([*findings, at(path, None, "the file monitors nothing, so no limit would count")])
     changed, limits = reader.network(), list(reader.limits())
-    notices = [*network.notices, *findings, *(at(path, None, notice) for notice in reader.remarks.notices)]
-    return changed.replace(notices=notices), limits
+    notices = [*findings, *(at(path, None, notice) for notice in reader.remarks.notices)]
+    return changed.replace(notices=[*network.notices, *(briefly(path, one) for one in notices)]), limits
 
 
 class _Reader:

@@ -18,7 +18,7 @@ from ccopf_dsl.files.psse.records import File, Record
 from ccopf_dsl.files.psse.saved import add_unmodelled, fit_star_points
 from ccopf_dsl.files.psse.sections import split
 from ccopf_dsl.files.psse.shunts import Bank, common_step
-from ccopf_dsl.files.text import FilePath
+from ccopf_dsl.files.text import FilePath, briefly
 
 
 def read_raw(path: FilePath) -> Network:
@@ -31,7 +31,9 @@ def read_raw(path: FilePath) -> Network:
     if (started := with_fitting_angles(network)) is network:
         return network
     notice = at(path, None, "the saved angles do not fit the phase shifts, so those of a DC power flow replace them")
-    return started.replace(notices=[*network.notices, notice], inventory=evolve(network.inventory, solved=False))
+    return started.replace(
+        notices=[*network.notices, briefly(path, notice)], inventory=evolve(network.inventory, solved=False)
+    )
 
 
 @np.errstate(all="ignore")

@@ -8,7 +8,7 @@ from typing import NoReturn, TypeAlias
 from ccopf_dsl.errors import InputError, refuse
 from ccopf_dsl.files.lookup import at
 from ccopf_dsl.files.remarks import Remarks
-from ccopf_dsl.files.text import FilePath, read_text, shorten
+from ccopf_dsl.files.text import FilePath, briefly, read_text, shorten
 
 Layout: TypeAlias = Mapping[str, int]
 
@@ -200,4 +200,4 @@ class File:
 
     @property
     def notices(self) -> list[str]:
-        return [*self._guesses, *(at(self.path, None, notice) for notice in self._remarks.notices)]
+        return [*self._guesses, *(briefly(self.path, at(self.path, None, notice)) for notice in self._remarks.notices)]

@@ -14,7 +14,7 @@ from ccopf_dsl.files.psse.draft import Draft
 from ccopf_dsl.files.psse.raw import drafted
 from ccopf_dsl.files.psse.records import File, Record
 from ccopf_dsl.files.psse.shunts import Bank, combinations
-from ccopf_dsl.files.text import FilePath
+from ccopf_dsl.files.text import FilePath, briefly
 
 _SAME = 1e-9
 _PLACES = {"buses": ("id",), "branches": ("id", "from_bus", "to_bus"), "generators": ("id", "bus"), "dc_lines": ("id",)}
@@ -43,7 +43,7 @@ def write_raw(network: Network, path: FilePath, original: FilePath) -> None:
     remarks = list(_differences(network, drafted(File(path, copy.lines())).network()))
     write_atomically(path, copy.content())
     for remark in remarks:
-        notify(f"{path}: {remark}")
+        notify(briefly(path, f"{path}: {remark}"))
 
 
 def _set(copy: Copy, record: Record, old: object, new: object, **fields: str) -> None:

@@ -20,7 +20,7 @@ def extended_case(extended: ExtendedNetwork, name: str = "extended") -> str:
         f"{extended.network.name}, written by ccopf-dsl. Solve it with runopf.",
         "The tables hold one copy of the network for each state, in this order; only the first has costs:",
         *(f"    {state}" for state in extended.states),
-        "l <= A * [Va; Vm; Pg; Qg] <= u, in radians and per unit, holds the ties and linear limits. See A_name.",
+        "l <= A * [Va; Vm; Pg; Qg] <= u, in radians and per unit, holds the coupling and linear limits. See A_name.",
         *([f"High-impedance tie lines at the end of mpc.branch: {extended.tie_lines}."] if extended.tie_lines else []),
         *extended.network.notices,
     ]

@@ -79,7 +79,7 @@ def _states(grid: Grid) -> list[State]:
         for row in metered
     ]
     findings += [
-        f"outage {state.name}: MATPOWER's linear constraints cannot hold a tie that changes at a limit; "
+        f"outage {state.name}: MATPOWER's linear constraints cannot hold a rule that changes at a limit; "
         "use balance=reference, and voltage=hold or voltage=free"
         for state in states[1:]
         if state.tied.piecewise

@@ -91,14 +91,14 @@ class _Elimination:
             yield "a rating in MVA is not quadratic in voltages; give the study flow_limit='current'"
         for k in np.flatnonzero(self.on_magnitude & (np.diff(form.rows.matrix.indptr) > 1)):
             if naming.rows[k].kind == "tie_vm":
-                yield "voltages tied within a tolerance are not quadratic in voltages; use SameVoltages(tolerance=0)"
+                yield "voltages held within a tolerance are not quadratic in voltages; use SameVoltages(tolerance=0)"
             else:
                 yield f"the limit {naming.rows[k].element} is not quadratic in voltages; bound each voltage on its own"
         for k in np.flatnonzero(is_wide(*self.phasors.angle_ranges()))[:1]:
             yield f"{naming.angles[k]} is not quadratic in voltages; give two angle limits at most 180° apart"
         for k in np.flatnonzero(self.lead == _SEVERAL)[:1]:
             yield (
-                f"the generators at bus {self.bus_names[k].element} differ in cost or ties, and voltages give only "
+                f"the generators at bus {self.bus_names[k].element} differ in cost or coupling, and voltages give only "
                 "their total; merge them, or use to_pyomo(), which takes any study"
             )
 

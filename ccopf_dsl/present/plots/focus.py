@@ -14,13 +14,13 @@ def need_result(result: object) -> None:
 
 
 def ranked(result: Answer) -> list[StateResult]:
-    """The outages, most severe first; those that pass go by their dearest binding limit, then their voltage move."""
-    dearest: dict[str, int] = {}
+    """The outages, most severe first; those that pass go by the highest shadow price, then their voltage move."""
+    places: dict[str, int] = {}
     for place, limit in enumerate(ranked_binding(result)):
         if limit.kind != "coupling":
-            dearest.setdefault(limit.state, place)
+            places.setdefault(limit.state, place)
     passing = [state for state in result.states[1:] if state.verdict == Verdict.SECURE]
-    passing.sort(key=lambda state: (dearest.get(state.name, len(result.binding)), -voltage_move(state)))
+    passing.sort(key=lambda state: (places.get(state.name, len(result.binding)), -voltage_move(state)))
     return [*failing_states(result), *passing, *(s for s in result.states[1:] if s.verdict == Verdict.SKIPPED)]
 
 

@@ -16,7 +16,7 @@ from ccopf_dsl.present import objective
 from ccopf_dsl.present.plots import style
 from ccopf_dsl.present.plots.focus import need_result, ranked, voltage_move
 from ccopf_dsl.present.shedding import shedding_states
-from ccopf_dsl.present.wording import unpriced_first
+from ccopf_dsl.present.wording import level_text, unpriced_first
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.state import StateResult, Verdict
 from ccopf_dsl.verify.violation import EQUATIONS
@@ -36,11 +36,18 @@ _VERDICTS: dict[str, style.Look] = {
     Verdict.VIOLATED: {"color": style.RED},
     Verdict.SECURE: {"color": style.BLUE},
 }
-_DEAREST: style.Look = {"marker": "D", "markersize": 5, "color": style.INK, "mec": "white", "mew": 0.6, "linestyle": ""}
+_COSTLIEST: style.Look = {
+    "marker": "D",
+    "markersize": 5,
+    "color": style.INK,
+    "mec": "white",
+    "mew": 0.6,
+    "linestyle": "",
+}
 
 
 def severity(result: Answer, *, ax: Axes | None = None) -> Figure:
-    """The 12 worst outages: those that collapse, then by total violation, each with its worst element.
+    """The 12 worst outages: those that collapse, then by severity, each with its worst violation.
 
     If every outage passes, they are ranked by how far they move a voltage.
     """
@@ -62,10 +69,9 @@ def severity(result: Answer, *, ax: Axes | None = None) -> Figure:
     style.name_rows(ax, [state.name for state in shown])
     ax.set_xlim(0, 1.85 * longest)
     ax.locator_params(axis="x", nbins=5)
-    what = "total violation (p.u.) and worst element" if failing else "largest change in |V| (p.u.) and its bus"
-    if failing and not max(lengths):
-        ax.set_xticks([])
-        what = ""
+    what = "severity, and the worst violation" if failing else "largest change in |V| (p.u.) and its bus"
+    if failing:
+        ax.set_xticks([])  # Severity adds up powers and voltages, so it has no unit that a reader could use.
     style.frame(ax, x=what, y=f"top {len(shown)} of {len(among):,}" if len(shown) < len(among) else "", grid="x")
     keys = [Patch(label=verdict, **_VERDICTS[verdict]) for verdict in dict.fromkeys(kinds)]
     title = f"Outages that fail: {len(failing):,} of {len(outages):,}" if failing else "No outage fails"
@@ -82,8 +88,8 @@ def _cause(result: Answer, state: StateResult) -> str:
     if state.verdict == Verdict.COLLAPSED:
         return "collapsed"
     if state.violations:
-        others = len(state.violations) - 1
-        return style.short(unpriced_first(result, state)[0].element, 14) + (f", {others:,} more" if others else "")
+        worst = unpriced_first(result, state)[0]
+        return f"{style.short(worst.element.replace('generator', 'gen', 1), 14)}: {level_text(worst)}"
     return f"bus {style.short(state.largest_vm_move.id, 12)}" if state.largest_vm_move else ""
 
 
@@ -95,7 +101,7 @@ def costs(
 ) -> Figure:
     """The cost of each result, from `{label: result}`, or in groups from `{group: {series: result}}`.
 
-    A bar is the base state's cost, and a diamond that of the dearest state after an outage.
+    A bar is the base state's cost, and a diamond that of the costliest state after an outage.
     A result that is not secure, or sheds load, says so. With `quantity="objective"` a bar is the whole objective.
     """
     refuse(need_choice("costs", "quantity", quantity, ("cost", "objective")))
@@ -131,7 +137,7 @@ def costs(
         for name, (colour, hatch) in looks.items()
         if name != ""
     ]
-    keys += [Line2D([], [], label="after an outage", **_DEAREST)] if moved else []
+    keys += [Line2D([], [], label="after an outage", **_COSTLIEST)] if moved else []
     return style.finish(ax, f"{quantity.capitalize()} of the dispatch", keys)
 
 
@@ -158,5 +164,5 @@ def _label_cost(ax: Axes, result: Answer, quantity: str, y: float) -> bool:
     after = [state.cost for state in result.states[1:] if state.cost is not None and quantity == "cost"]
     if after:
         ax.plot([result.cost or 0, max(after)], [y, y], color=style.INK, linewidth=0.7)
-        ax.plot(max(after), y, zorder=4, **_DEAREST)
+        ax.plot(max(after), y, zorder=4, **_COSTLIEST)
     return bool(after)

@@ -1,5 +1,6 @@
 """A result as HTML: a self-contained page, or its opening alone for a notebook."""
 
+import re
 from functools import cache
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -13,6 +14,9 @@ from ccopf_dsl.results.answer import Answer
 
 # With every list cut short too, this bounds the size of a page whatever its names are.
 _MOST_LETTERS = 1000
+_CODE = re.compile(
+    r"(`[a-z ]+`|(?<= )--[a-z-]+(?: [^ (]+)?(?= \(in Python| in place)|(?<=\(in Python, ).*?(?=\)(?: |\.$)))"
+)
 
 
 def page(result: Answer) -> str:
@@ -37,8 +41,16 @@ def environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["printable"] = _printable
+    environment.filters["with_code"] = _with_code
     return environment
+
+
+def _with_code(step: str) -> Markup:
+    """What can be pasted stands out."""
+    parts = _CODE.split(_printable(step))
+    return Markup().join(
+        Markup("<code>{}</code>").format(one.strip("`")) if k % 2 else one for k, one in enumerate(parts)
+    )
 
 
 def _printable(value: object) -> str:

@@ -4,10 +4,12 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ccopf_dsl.present import controls, objective, remedies, shedding, wording
+from ccopf_dsl.present import causes, controls, objective, remedies, shedding, wording
+from ccopf_dsl.present.names import Names
+from ccopf_dsl.present.numbers import percent
 from ccopf_dsl.present.plots.focus import ranked
 from ccopf_dsl.results.answer import Answer
-from ccopf_dsl.results.state import Move, StateResult, Verdict
+from ccopf_dsl.results.state import StateResult, Verdict
 
 _MOST_OUTAGES = 50
 _MOST_ROWS = 20
@@ -26,6 +28,7 @@ class Listing(NamedTuple):
 def details(result: Answer) -> list[Listing]:
     parts = (
         _objective,
+        _causes,
         _base_violations,
         _remedies,
         _shed,
@@ -98,59 +101,73 @@ def _moves(result: Answer) -> Listing:
 
 def _base_violations(result: Answer) -> Listing:
     found = wording.unpriced_first(result, result.base)
-    rows = [
-        ([wording.marked_text(result, result.base, one)], wording.number(one.per_unit)) for one in found[:_MOST_ROWS]
-    ]
-    columns = {"Violation": "prose", "Excess (p.u.)": "number"}
-    return Listing("Violations in the base state", "The worst first.", columns, rows, _rest(len(found)))
+    rows = [([wording.marked_text(result, result.base, one)],) for one in found[:_MOST_ROWS]]
+    return Listing("Violations in the base state", "The worst first.", {"Violation": "prose"}, rows, _rest(len(found)))
+
+
+def _causes(result: Answer) -> Listing:
+    rows = [(count, [text]) for count, text in causes.rows(result)]
+    note = "With the elements that take part most often."
+    return Listing("Failing outages by cause", note, {"Outages": "name", "Cause": "prose"}, rows)
 
 
 def _recurring(result: Answer) -> Listing:
-    often, rows = wording.recurring(result.states[1:]), []
-    for count, worst, name in often[:_MOST_ROWS]:
-        excess = f"{wording.number(worst.amount)} {worst.unit}"
-        rows.append((worst.element, wording.limit_name(worst.kind), f"{count:,}", excess, name))
-    columns = {"Element": "name", "Limit": "word", "Outages": "number", "Worst excess": "number", "After": "word"}
-    note = "One weak element often explains many failing outages."
+    before, names = {(one.element, one.kind) for one in result.base.violations}, Names(result.study)
+    often = [each for each in wording.recurring(result.states[1:]) if (each[1].element, each[1].kind) not in before]
+    rows = [
+        ([names.element(one)], wording.limit_name(one.kind), f"{count:,}", wording.level_text(one), [names.state(name)])
+        for count, one, name in often[:_MOST_ROWS]
+    ]
+    columns = {"Element": "prose", "Limit": "word", "Outages": "number", "At worst": "number", "After": "prose"}
+    note = "Of those that the base state keeps." if before else "One weak element often explains many failing outages."
     return Listing("Limits that break most often", note, columns, rows, _rest(len(often)))
 
 
 def _binding(result: Answer) -> Listing:
+    names = Names(result.study)
     rows = [
-        (b.element, wording.limit_name(b.kind), b.state, wording.number(b.shadow_price), wording.per_unit(b))
+        (
+            [names.element(b)],
+            wording.limit_name(b.kind),
+            [names.state(b.state)],
+            wording.number(b.shadow_price),
+            wording.per_unit(b),
+        )
         for b in wording.ranked_binding(result)[:_MOST_ROWS]
     ]
     noun, verb = ("Gain", "gain") if objective.is_maximised(result.study) else ("Saving", "save")
     heading = f"{noun} ({objective.unit(result.study)})"
-    columns = {"Element": "name", "Limit": "word", "State": "word", heading: "number", "Per": "word"}
+    columns = {"Element": "prose", "Limit": "word", "State": "prose", heading: "number", "Per": "word"}
     note = f"What easing each limit would {verb}, for a small step."
     return Listing("Binding limits", note, columns, rows, _rest(len(result.binding)))
 
 
 def _outages(result: Answer) -> Listing:
     states, shed = ranked(result), {state.name for state in shedding.shedding_states(result)}
+    names = Names(result.study)
     rows = [
         (
             state.name,
             state.verdict,
-            [*_story(result, state), *[f"sheds {wording.number(state.shed_load)} MW"] * (state.name in shed)],
+            [*_story(result, names, state), *[f"sheds {wording.number(state.shed_load)} MW"] * (state.name in shed)],
             "" if state.cost is None else f"{state.cost:z,.2f}",
-            _move(state.largest_p_move, 2, "MW, gen"),
-            _move(state.largest_vm_move, 4, "p.u., bus"),
+            "" if state.worst_loading is None else percent(state.worst_loading),
         )
         for state in states[:_MOST_OUTAGES]
     ]
     hidden = Counter(state.verdict for state in states[_MOST_OUTAGES:])
     counts = ", ".join(f"{count:,} {verdict}" for verdict, count in hidden.items())
     columns = {"Outage": "name", "Verdict": "state", "What happens": "prose", "Cost ($/h)": "number"}
-    columns |= {"Largest ΔP": "number", "Largest Δ|V|": "number"}
+    columns |= {"Highest loading": "number"}
     rest = f"{hidden.total():,} more are not shown: {counts}." if hidden else ""
     return Listing("Outages", "The most severe first.", columns, rows, rest)
 
 
-def _story(result: Answer, state: StateResult) -> Iterator[str]:
+def _story(result: Answer, names: Names, state: StateResult) -> Iterator[str]:
+    if lost := names.lost(state.name):
+        yield f"loss of {lost}"
     for violation in wording.unpriced_first(result, state)[:_MOST_VIOLATIONS]:
-        yield wording.marked_text(result, state, violation)
+        yield wording.marked_text(result, state, violation, names)
     if (more := len(state.violations) - _MOST_VIOLATIONS) > 0:
         yield f"and {wording.counted(more, 'smaller violation')}"
     if state.verdict == Verdict.COLLAPSED:
@@ -158,24 +175,19 @@ def _story(result: Answer, state: StateResult) -> Iterator[str]:
     if state.alone is not None or objective.only_priced(result, state):
         yield wording.alone_text(result, state)
     limits = (limit for limit in result.binding if limit.state == state.name and limit.kind != "coupling")
-    if elements := list(dict.fromkeys(limit.element for limit in limits)):
+    if elements := list(dict.fromkeys(map(names.element, limits))):
         yield f"at a limit: {wording.listed(elements, 3)}"
     if loss := wording.loss_text(state):
         yield loss
-
-
-def _move(move: Move | None, digits: int, words: str) -> str:
-    if move is None:
-        return ""
-    return f"{move.amount:+.{digits}f} {words} {move.id}" if round(move.amount, digits) else "none"
 
 
 def _losses(result: Answer) -> Listing:
     cutting = [s for s in result.states if s.lost_load or s.lost_generators or s.lost_generation]
     cutting = [state for state in cutting if state.verdict != Verdict.SKIPPED]
     cutting.sort(key=lambda state: (state.lost_load, len(state.lost_generators)), reverse=True)
-    rows = [(state.name, [wording.loss_text(state)]) for state in cutting[:_MOST_ROWS]]
-    columns = {"Outage": "name", "What is lost": "prose"}
+    names = Names(result.study)
+    rows = [([names.state(state.name)], [wording.loss_text(state)]) for state in cutting[:_MOST_ROWS]]
+    columns = {"Outage": "prose", "What is lost": "prose"}
     note = "Load that an outage cuts off counts as no violation."
     return Listing("Lost load and generators", note, columns, rows, _rest(len(cutting)))
 
@@ -185,13 +197,13 @@ def _dispatch(result: Answer) -> Listing:
     columns |= dict.fromkeys(["P (MW)", "Pmax (MW)", "Q (MVAr)", "|V| (p.u.)"], "number")
     if not result.base.solved:
         return Listing("Dispatch", "", columns, [])
-    units, buses = result.base.generators.query("running"), result.base.buses
+    names, units, buses = Names(result.study), result.base.generators.query("running"), result.base.buses
     units, count = units.assign(size=units["p"].abs()), len(units)
     shown = units if count <= _MOST_ROWS else units.nlargest(_MOST_ROWS, "size")
     rows = [
         [
             f"generator {id}",
-            bus,
+            names.bus(bus).removeprefix("bus "),
             f"{p:z,.2f}",
             f"{p_max:z,.2f}".replace("inf", "none"),
             f"{q:z,.2f}",

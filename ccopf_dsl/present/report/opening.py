@@ -1,16 +1,17 @@
 """The first screen: the verdict, the key figures, what to do next, and what breaks or binds."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ccopf_dsl.present import causes, objective, shedding, wording
+from ccopf_dsl.present import causes, fixes, objective, shedding, wording
 from ccopf_dsl.present.advice import next_steps
-from ccopf_dsl.present.verdict import certainty_text, headline, price_text
+from ccopf_dsl.present.numbers import percent
+from ccopf_dsl.present.verdict import certainty_text, headline, price_text, share_text
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.state import Verdict
 
-_MOST_FINDINGS = 4
+_MOST_FINDINGS = fixes.MOST
 
 
 class Tile(NamedTuple):
@@ -22,8 +23,8 @@ class Tile(NamedTuple):
 
 class Findings(NamedTuple):
     title: str
-    lines: list[tuple[str, str]]
-    """A state's name, if the sentence does not give it, and the sentence."""
+    lines: Sequence[tuple[str, str]]
+    """The start of each sentence, which stands out, and its rest."""
     more: str = ""
 
 
@@ -36,7 +37,7 @@ class Opening:
             self.scope += [wording.counted(outages, "outage"), type(result.study.coupling).__name__]
         self.scope += ["power flow check"] if wording.is_check(result) else [] if outages else ["plain OPF"]
         self.scope += [] if result.study.objective == "cost" else [objective.aim(result.study)]
-        self.headline = f"{headline(result)} {causes.main_cause(result)}".strip()
+        self.headline, self.cause = headline(result), causes.main_cause(result)
         self.reason = "" if wording.is_check(result) else result.reason
         self.certainty = "" if result.status == Status.FAILED else certainty_text(result)
         self.tiles = list(_tiles(result))
@@ -55,18 +56,20 @@ def _tiles(result: Answer) -> Iterator[Tile]:
         nearest = wording.is_nearest(result)
         note = f"plain OPF: {plain:z,.2f}" if compared else "at the nearest point" if nearest else "of the base state"
         yield Tile("Cost", f"{result.cost:z,.2f}", "$/h", note)
-    if compared and extra is not None and not objective.pays(result):
-        label = "Price of security" if result.status == Status.SECURE else "Paid so far"
-        yield Tile(label, f"{extra:z,.2f}", "$/h", f"{extra / abs(plain):+z.2%} on plain OPF" if plain else "")
-    verdicts = Counter(state.verdict for state in result.states[1:])
+    if compared and extra is not None and result.status == Status.SECURE and not objective.pays(result):
+        share = share_text(extra, plain or 0.0)
+        yield Tile("Price of security", f"{extra:z,.2f}", "$/h", f"{share} of the plain OPF's cost" * bool(share))
+    verdicts, losing = Counter(state.verdict for state in result.states[1:]), wording.losing_states(result)
     if checked := verdicts.total() - verdicts[Verdict.SKIPPED]:
         others = [f"{verdicts[v]:,} {v}" for v in Verdict if verdicts[v] and v != Verdict.SECURE]
-        yield Tile(
-            "Outages passed", f"{verdicts[Verdict.SECURE]:,}", f"of {checked:,}", ", ".join(others) or "none fails"
-        )
-    if result.total_violation:
-        yield Tile("Total violation", wording.number(result.total_violation), "p.u.", "over all outages")
-    else:
+        yield Tile("Outages within limits", f"{verdicts[Verdict.SECURE]:,}", f"of {checked:,}", ", ".join(others))
+    if losing:
+        note = f"the worst of {len(losing):,} outages" if losing[1:] else f"after {losing[0].name}"
+        yield Tile("Load cut off", wording.number(losing[0].lost_load), "MW", note)
+    if (worst := max(result.states, key=lambda state: state.worst_loading or 0)).worst_loading:
+        note = "in the base state" if worst is result.base else "after the worst outage"
+        yield Tile("Highest loading", percent(worst.worst_loading), note=note)
+    elif not losing:
         generated = result.base.operating.p[: len(result.study.network.generators)].sum()
         yield Tile("Generation", f"{generated:z,.1f}", "MW", "in the base state")
 
@@ -88,16 +91,9 @@ def _objective_tiles(result: Answer) -> Iterator[Tile]:
 
 
 def _findings(result: Answer) -> Findings | None:
-    failing = wording.failing_states(result)
-    # What the base state pays for matters less than an outage that breaks a limit without a price.
-    worse = objective.only_priced(result, result.base) and failing and not objective.only_priced(result, failing[0])
-    if not worse and (found := wording.unpriced_first(result, result.base)):
-        title = "What the nearest point breaks" if wording.is_nearest(result) else "What breaks in the base state"
-        lines = [("", wording.marked_text(result, result.base, one)) for one in found[:_MOST_FINDINGS]]
-        return Findings(title, lines, _more(len(found), "more violation"))
-    if failing:
-        lines = [(state.name, wording.failure_text(result, state)) for state in failing[:_MOST_FINDINGS]]
-        return Findings("What breaks", lines, _more(len(failing), "more failing outage"))
+    items, note = fixes.fixes(result)
+    if items:
+        return Findings(fixes.TITLE, items, note)
     if limits := wording.ranked_binding(result):
         lines = [("", wording.binding_text(result, limit)) for limit in limits[:_MOST_FINDINGS]]
         return Findings("What binds", lines, _more(len(limits), "more binding limit"))

@@ -7,7 +7,8 @@ from types import SimpleNamespace
 from attrs import evolve
 
 from ccopf_dsl.describe.values import listed
-from ccopf_dsl.present import objective
+from ccopf_dsl.present import fixes, objective
+from ccopf_dsl.present.numbers import number
 from ccopf_dsl.present.report import environment
 from ccopf_dsl.present.report.listings import Listing
 from ccopf_dsl.present.report.opening import Findings, Tile
@@ -17,7 +18,6 @@ from ccopf_dsl.present.schedule.figures import Figures
 from ccopf_dsl.results.answer import Status
 from ccopf_dsl.results.schedule import ScheduleAnswer
 
-_MOST_FINDINGS = 4
 _MOST_ROWS = 200
 
 
@@ -41,7 +41,7 @@ def fragment(result: ScheduleAnswer) -> str:
 
 def _opening(result: ScheduleAnswer) -> SimpleNamespace:
     failures = wording.failures(result)
-    lines = [(name, f"fails at {when}; {what}") for name, when, what in failures[:_MOST_FINDINGS]]
+    lines = [(name, f" fails at {when}; {what}") for name, when, what in failures[: fixes.MOST]]
     more = f"and {len(failures) - len(lines):,} more" * (len(failures) > len(lines))
     return SimpleNamespace(
         name=result.schedule.study.network.name,
@@ -49,11 +49,12 @@ def _opening(result: ScheduleAnswer) -> SimpleNamespace:
         notices=result.notices,
         scope=wording.scope(result),
         headline=wording.headline(result),
+        cause="",
         reason=result.reason,
         certainty="" if result.status == Status.FAILED else wording.certainty(result),
         tiles=list(_tiles(result)),
         steps=wording.next_steps(result),
-        findings=Findings("What breaks", lines, more) if lines else None,
+        findings=Findings(fixes.TITLE, lines, more) if lines else None,
     )
 
 
@@ -65,6 +66,9 @@ def _tiles(result: ScheduleAnswer) -> Iterator[Tile]:
     if result.cost is not None:
         yield Tile("Cost", f"{result.cost:z,.2f}", "$", span)
     yield Tile("Secure periods", f"{sum(one.status == Status.SECURE for one in result.periods):,}", f"of {count:,}")
+    losing, most = wording.lost_load(result)
+    if losing:
+        yield Tile("Load cut off", number(most), "MW", "after the worst outage, in its worst period")
     values = [store.value for store in result.storage]
     if values and None not in values:
         yield Tile("Stores save", objective.figure(study, sum(filter(None, values)), ","), unit, "at the nodal prices")

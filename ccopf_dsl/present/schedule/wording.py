@@ -6,7 +6,9 @@ from itertools import groupby
 
 import numpy as np
 
-from ccopf_dsl.present import objective, wording
+from ccopf_dsl.present import causes, objective, wording
+from ccopf_dsl.present.advice import SHED
+from ccopf_dsl.present.names import Names
 from ccopf_dsl.present.schedule.figures import Figures
 from ccopf_dsl.present.wording import counted, listed, number
 from ccopf_dsl.results.answer import Answer, Status
@@ -51,7 +53,18 @@ def headline(result: ScheduleAnswer) -> str:
         faults = [f"{_FAULTS[status]} at {spans(result, own)}" for status, own in at.items() if own]
         failing = count - statuses.count(Status.SECURE)
         text = f"The best schedule found fails in {failing:,} of {counted(count, 'period')}: it {', and '.join(faults)}"
-    return f"{text}.{_shed_text(result)}"
+    return f"{text}.{_lost_text(result)}{_shed_text(result)}"
+
+
+def lost_load(result: ScheduleAnswer) -> tuple[int, float]:
+    """How many outages ever cut load off, and the most MW."""
+    losing = [state for period in result.periods for state in wording.losing_states(period)]
+    return len({state.name for state in losing}), max((state.lost_load for state in losing), default=0.0)
+
+
+def _lost_text(result: ScheduleAnswer) -> str:
+    count, most = lost_load(result)
+    return f" {counted(count, 'outage cuts', 'outages cut')} off up to {number(most)} MW of load." * bool(count)
 
 
 def _shed_text(result: ScheduleAnswer) -> str:
@@ -84,22 +97,26 @@ def failures(result: ScheduleAnswer) -> list[tuple[str, str, str]]:
         for state in (*base, *wording.failing_states(period)):
             severity = sum(one.per_unit for one in state.violations) if state.solved else np.inf
             found[state.name].append((severity, t, state))
-    rows = []
+    rows, names = [], Names(result.schedule.study)
     for name in sorted(found, key=lambda name: (name != "base", -max(one[0] for one in found[name]))):
         _, t, state = max(found[name], key=lambda one: one[0])
         text = wording.failure_text(result.periods[t], state)
         text += f"; {wording.alone_text(result.periods[t], state)}" * (state.alone is not None)
-        rows.append((name, spans(result, [one[1] for one in found[name]]), f"at {result.names[t]}, {text}"))
+        rows.append(
+            (names.state(name), spans(result, [one[1] for one in found[name]]), f"at {result.names[t]}, {text}")
+        )
     return rows
 
 
 def losses(result: ScheduleAnswer) -> list[tuple[str, str]]:
     """The outages that cut buses off, each in the period where it loses the most load; the worst first."""
-    rows = []
+    rows, names = [], Names(result.schedule.study)
     for states in zip(*(period.states[1:] for period in result.periods), strict=True):
         t, state = max(enumerate(states), key=lambda pair: (pair[1].lost_load, pair[1].lost_generation))
         if state.dead_buses and state.verdict != Verdict.SKIPPED:
-            rows.append((-state.lost_load, state.name, f"{wording.loss_text(state)}, at {result.names[t]}"))
+            rows.append(
+                (-state.lost_load, names.state(state.name), f"{wording.loss_text(state)}, at {result.names[t]}")
+            )
     return [row[1:] for row in sorted(rows)]
 
 
@@ -122,16 +139,16 @@ def scope(result: ScheduleAnswer) -> list[str]:
 def next_steps(result: ScheduleAnswer) -> list[str]:
     steps = []
     if result.stopped:
-        steps.append("give it more time, or solve fewer periods")
+        steps.append("The run was cut short: give it more time, or solve fewer periods.")
     if failing := [
         t for t, period in enumerate(result.periods) if period.status in (Status.INSECURE, Status.INFEASIBLE)
     ]:
         t = max(failing, key=lambda t: _severity(result.periods[t]))
-        steps.append(
-            f"the worst period is {result.names[t]}: in Python, result.periods[{t}].explain() says what to try"
-        )
+        worst = f"the worst period, {result.names[t]}"
+        steps += [f"In {worst}: {step[0].lower()}{step[1:]}" for step in causes.advice(result.periods[t])]
+        steps.append(f"Look into {worst} (in Python, result.periods[{t}].explain()).")
     if result.status == Status.INFEASIBLE and not result.schedule.study.shedding:
-        steps.append("to see how much load cannot be served, add --shedding price=1000,when=before")
+        steps.append(SHED)
     return steps
 
 

@@ -70,7 +70,7 @@ class Descent:
                 continue
             surprise = self._merit(self._current) - hoped
             gain = self._merit(best) - self._merit(self._current) if best and not was_rough else np.inf
-            _log.debug("all outages: objective %.3f, %.3f more than hoped", self._current.objective, surprise)
+            _log.debug("all outages: objective %.3f, %.3f more than predicted", self._current.objective, surprise)
             best = self._current if best is None or self._current.beats(best) else best
             stale = 0 if gain > worth else stale + 1
             if abs(surprise) < worth and gain > -worth:
@@ -121,7 +121,7 @@ class Descent:
                 break
             self._round += 1
             before = self._merit(current, master.counts)
-            budget.report(f"round {self._round}: objective about {before:.6g}, {len(master.rows)} limits in play")
+            budget.report(f"round {self._round}: objective about {before:.6g}, {len(master.rows)} limits enforced")
             if (step := master.step(current, self._price, self._proximal)) is None:
                 self._proximal, stale = max(10 * self._proximal, 1e-4 * self._price), stale + PATIENCE
                 continue
@@ -130,7 +130,7 @@ class Descent:
             gain = before - self._merit(step.trial, master.counts)
             news = master.heed(step.trial)
             _log.debug(
-                "%.1f s, %d states, %d rows and %d more, damping %.1e: from %.3f, %.3f gained of %.3f hoped",
+                "%.1f s, %d states, %d rows and %d more, damping %.1e: from %.3f, %.3f gained of %.3f predicted",
                 *(budget.elapsed(), len(master.counts), len(step.keys), news, self._proximal, before, gain, hoped),
             )
             if gain > 0:

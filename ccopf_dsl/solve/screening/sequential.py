@@ -97,7 +97,7 @@ class Sequential:
         for number in range(1, MOST_ROUNDS):
             if budget.spent() or stopping.out_of_patience:
                 return
-            budget.report(f"round {number}: {len(current.failing)} outages fail, {len(master.rows)} limits in play")
+            budget.report(f"round {number}: {len(current.failing)} outages fail, {len(master.rows)} limits enforced")
             if master.cost_weight and master.promote(current):
                 self._watched.update(master.whole)
                 stopping.stale = 0
