@@ -79,7 +79,7 @@ def _groups(result: Answer, failing: list[StateResult]) -> list[str]:
     kinds = {state.name: "priced" if objective.only_priced(result, state) else state.alone for state in failing}
     groups = {words: [name for name in kinds if kinds[name] == kind] for kind, words in _GROUPS.items()}
     rows = [(f"{len(names):,}", f"{words}: {wording.listed(names)}") for words, names in groups.items() if names]
-    return section("If each were the only outage", columns(rows, "><"))
+    return section("If each were the only outage", columns(rows, "><") if rows[1:] else [])
 
 
 def _next_steps(result: Answer) -> list[str]:

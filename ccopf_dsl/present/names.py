@@ -75,7 +75,8 @@ class Names:
 
 def _own(name: str, id: Id) -> str:
     """A name that says more than the id."""
-    return "" if name.strip().isdecimal() or name.strip() == str(id) else " ".join(name.split())
+    text = " ".join(str(name or "").split())
+    return "" if text.isdecimal() or text == str(id) else text
 
 
 def _at_level(place: str, *kv: float) -> str:

@@ -109,7 +109,7 @@ def test_severity_puts_a_collapse_first_and_leaves_out_what_passes(feeder):
         Study(feeder.with_branches("b", x=1, rating=6).with_branches("a", rating=99.5), n_minus_1(feeder)).check()
     )
     assert rows(figure) == ["branch:a", "branch:b"]
-    assert notes(figure) == ["collapsed", "branch a: 101%"]
+    assert notes(figure) == ["collapsed", "branch a: 100.51%"]
     assert figure.axes[0].get_title("left") == "Outages that fail: 2 of 3"
 
 
