@@ -52,7 +52,7 @@ def _sentence(names: Names, state: StateResult, remedy: Remedy) -> str:
         if remedy.worst_loading
         else "lowest voltage is then"
     )
-    return f"{text[0].upper()}{text[1:]}. The {after} {np.nanmin(remedy.operating.vm):.3f} p.u."
+    return f"{text[0].upper()}{text[1:].removesuffix('.')}. The {after} {np.nanmin(remedy.operating.vm):.3f} p.u."
 
 
 def _steps(names: Names, actions: Sequence[Action]) -> str:

@@ -54,7 +54,8 @@ def verdict(result: Answer) -> list[str]:
     if total := wording.excess_text([result.base]):
         facts.append(("Beyond limits", total + (nearest or " in the base state")))
     elif total := wording.excess_text(result.states[1:]):
-        facts.append(("Beyond limits", total + ", summed over the outages" * (len(result.states) > 2)))
+        several = sum(bool(state.violations) for state in result.states) > 1
+        facts.append(("Beyond limits", total + ", summed over the outages" * several))
     if cause := causes.main_cause(result):
         facts.append(("Main cause", cause))
     if result.status != Status.SECURE and (first := next(causes.advice(result), "")):

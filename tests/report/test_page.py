@@ -73,7 +73,7 @@ def test_thousands_of_outages_are_counted(page):
     text = words(page("large").read_text("utf-8"))
     assert "fails 2,000 of 2,000 outages" in text
     assert "loss of line 1000a, bus 0 to bus 1000 line 1000b (bus 0 to bus 1000) is at 183% of 6 MVA" in text
-    assert "1,950 more are not shown: 1,950 violated" in text
+    assert "1,980 more are not shown: 1,980 violated" in text
     assert page("large").stat().st_size < 1_000_000
 
 

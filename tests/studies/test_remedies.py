@@ -161,6 +161,7 @@ def test_pypower_confirms_the_actions_as_listed():
     result = study.check(remedies=True)
     failing = [state for state in result.states if state.verdict in ("violated", "collapsed")]
     assert {state.remedy.kind for state in failing if state.remedy} == {"switch", "redispatch", "shed"}
+    assert ".. The" not in result.explain(100)
     for remedy in (state.remedy for state in failing if state.remedy and not state.generators_out):
         grid, buses = study.network.with_branches(remedy.branches_out, in_service=False), remedy.buses
         for action, id, before, after in remedy.actions:

@@ -14,13 +14,15 @@ def need_result(result: object) -> None:
 
 
 def ranked(result: Answer) -> list[StateResult]:
-    """The outages, most severe first; those that pass go by the highest shadow price, then their voltage move."""
+    """The outages, most severe first; those that pass go by shadow price, lost load and then voltage move."""
     places: dict[str, int] = {}
     for place, limit in enumerate(ranked_binding(result)):
         if limit.kind != "coupling":
             places.setdefault(limit.state, place)
     passing = [state for state in result.states[1:] if state.verdict == Verdict.SECURE]
-    passing.sort(key=lambda state: (places.get(state.name, len(result.binding)), -voltage_move(state)))
+    passing.sort(
+        key=lambda state: (places.get(state.name, len(result.binding)), -state.lost_load, -voltage_move(state))
+    )
     return [*failing_states(result), *passing, *(s for s in result.states[1:] if s.verdict == Verdict.SKIPPED)]
 
 

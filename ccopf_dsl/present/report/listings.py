@@ -11,7 +11,6 @@ from ccopf_dsl.present.plots.focus import ranked
 from ccopf_dsl.results.answer import Answer
 from ccopf_dsl.results.state import StateResult, Verdict
 
-_MOST_OUTAGES = 50
 _MOST_ROWS = 20
 _MOST_VIOLATIONS = 3
 
@@ -153,9 +152,9 @@ def _outages(result: Answer) -> Listing:
             "" if state.cost is None else f"{state.cost:z,.2f}",
             "" if state.worst_loading is None else percent(state.worst_loading),
         )
-        for state in states[:_MOST_OUTAGES]
+        for state in states[:_MOST_ROWS]
     ]
-    hidden = Counter(state.verdict for state in states[_MOST_OUTAGES:])
+    hidden = Counter(state.verdict for state in states[_MOST_ROWS:])
     counts = ", ".join(f"{count:,} {verdict}" for verdict, count in hidden.items())
     columns = {"Outage": "name", "Verdict": "state", "What happens": "prose", "Cost ($/h)": "number"}
     columns |= {"Highest loading": "number"}

@@ -80,8 +80,8 @@ def _tiles(result: ScheduleAnswer) -> Iterator[Tile]:
 
 
 def _listings(result: ScheduleAnswer) -> Iterator[Listing]:
-    failures = [(name, when, [what]) for name, when, what in wording.failures(result)]
-    kinds = {"State": "name", "Periods": "name", "At its worst": "prose"}
+    failures = [([name], when, [what]) for name, when, what in wording.failures(result)]
+    kinds = {"State": "prose", "Periods": "word", "At its worst": "prose"}
     yield _cut(Listing("What fails", "The worst first.", kinds, failures))
     for title, note, cells in (
         ("Stores", "At nodal prices a store saves its output times the price at its bus.", listings.stores(result)),
@@ -93,9 +93,9 @@ def _listings(result: ScheduleAnswer) -> Iterator[Listing]:
             for one in cells
         }
         yield _cut(Listing(title, note, kinds, list(zip(*cells.values(), strict=True))))
-    losses = [(name, [text]) for name, text in wording.losses(result)]
+    losses = [([name], [text]) for name, text in wording.losses(result)]
     yield _cut(
-        Listing("Lost load and generators", "Each in its worst period.", {"Outage": "name", "Effect": "prose"}, losses)
+        Listing("Lost load and generators", "Each in its worst period.", {"Outage": "prose", "Effect": "prose"}, losses)
     )
 
 
