@@ -1,9 +1,13 @@
 """The numerical kernels against dense linear algebra and SciPy, and how they are built."""
 
+import shutil
+import sys
+
 import numpy as np
 import pytest
 from scipy import optimize, sparse
 
+from ccopf_dsl import kernels
 from ccopf_dsl.kernels import build
 from ccopf_dsl.kernels.ldl import Ldl
 from ccopf_dsl.solve.least_excess import least_excess
@@ -43,3 +47,13 @@ def test_without_a_compiler_the_installer_asks_for_one_and_the_build_says_why(tm
     with pytest.raises(OSError, match="no-such-cc"):
         build.compiled_into(tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_clone_without_a_compiler_loads_the_installed_library(tmp_path, monkeypatch):
+    installed = tmp_path / "ccopf_dsl" / "kernels"
+    installed.mkdir(parents=True)
+    copy = shutil.copy(kernels._library()._name, installed)
+    monkeypatch.setattr(kernels, "FOLDER", tmp_path)
+    monkeypatch.setattr(build, "_compilers", list)
+    monkeypatch.setattr(sys, "path", [str(tmp_path)])
+    assert kernels._library.__wrapped__()._name == copy

@@ -1,7 +1,9 @@
 """The inner loops that are written in C, and the way to call them."""
 
 import ctypes
+import sys
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -39,10 +41,12 @@ def _word(value: Any) -> int:
 @cache
 def _library() -> ctypes.CDLL:
     """pip builds it on installing. Only a checkout whose sources have changed since has to do so here."""
-    path = FOLDER / library_name()
+    # Python that starts in a clone imports the clone, while pip put the library with its own copy.
+    name, folders = library_name(), [FOLDER, *(Path(entry, "ccopf_dsl", "kernels") for entry in sys.path)]
+    path = next((folder / name for folder in folders if (folder / name).exists()), None)
     try:
-        return ctypes.CDLL(str(path if path.exists() else compiled_into(FOLDER)))
+        return ctypes.CDLL(str(path or compiled_into(FOLDER)))
     except OSError as error:
         raise BackendError(
-            f'the compiled power flow is missing ({error}); install ccopf-dsl again, or first pip install "{ZIG}"'
+            f'the compiled power flow is missing ({error}); in the clone, run: pip install . "{ZIG}"'
         ) from None

@@ -241,6 +241,10 @@ def test_a_pandapower_store_is_a_storage():
     result = Schedule(Study(network), {"load": [0.2, 1]}).solve()
     assert result.store("storage_0").p == pytest.approx([-2, 2], abs=1e-4)
     assert list(result.dispatch_table()) == ["ext_grid_0"]
+    net.storage.controllable = False
+    fixed = Schedule(Study(read_network(net)), {"load": [1]}).solve()
+    assert not fixed.storage
+    assert "stores that are not controllable are part of the load" in str(fixed)
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,9 @@ def ratings(draft: Draft, row: Row, full_load: float) -> dict[str, Any]:
         limit = row.number(column) / 100 * full_load
         if limit == 0 or not limit < 1e10:
             return inf
-        draft.source.note("pandapower limits current, not MVA; set the flow limit to current to do the same", row.id)
+        draft.source.note(
+            'pandapower limits current, not MVA; so does --flow-limit current, or flow_limit="current"', row.id
+        )
         return limit
 
     if not row.has("max_loading_percent"):

@@ -52,6 +52,8 @@ def add_power(draft: Draft, row: Row) -> None:
         admittance = constant_part(draft, row, drawn, "z")
         draft.add_shunt(bus, admittance)
         draft.add_load(bus, drawn - admittance)
+        if row.table == "storage":
+            draft.source.note("stores that are not controllable are part of the load, in a schedule too", row.id)
     if row.on and constant_part(draft, row, drawn, "i"):
         draft.source.note("constant-current load is read as constant power, at 1 p.u.", row.id)
     if row.on and row.flag("controllable") and constant_part(draft, row, drawn, "z"):

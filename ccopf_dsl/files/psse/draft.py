@@ -101,7 +101,8 @@ class Draft:
         given = [record.number(f"RATE{k}", 0.0) for k in (1, 2, 3)]
         limits = [inf if mva == 0 or mva >= 1e10 else mva for mva in given]
         if min(limits) < inf and self.case.header.number(unit_field, 0.0) > 0:
-            self.file.note("ratings are currents; set the flow limit to current to read them so", f"{unit_field} > 0")
+            way = '--flow-limit current, or flow_limit="current",'
+            self.file.note(f"ratings are currents; {way} reads them so", f"{unit_field} > 0")
         return dict(zip(("rating", "rating_b", "rating_c"), limits, strict=True))
 
     def saved_vm(self, bus: Id) -> float:
