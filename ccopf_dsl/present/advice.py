@@ -90,7 +90,7 @@ def _after_insecure(result: Answer) -> Iterator[str]:
     hopeless = [state.name for state in failing if state.alone in ("not securable", "proven not securable")]
     conflicting = [state.name for state in failing if state.alone == "securable"]
     if hopeless:
-        names = f"{'outages' if hopeless[1:] else 'outage'} {listed(hopeless)}"
+        names = _outages(hopeless)
         yield f"Plan a reinforcement or a remedial action for {names}: no dispatch found is enough, even alone."
         if study.unsecurable == "keep" and (result.price_of_security or 0) > _WORTH_SAVING * abs(result.cost or 0):
             yield (
@@ -98,13 +98,18 @@ def _after_insecure(result: Answer) -> Iterator[str]:
                 '(in Python, unsecurable="set-aside").'
             )
     if conflicting:
-        names = f"each of {listed(conflicting)}" if conflicting[1:] else conflicting[0]
+        names = "each of " * (len(conflicting) > 1) + _outages(conflicting)
         yield f"Decide which outages matter most: {names} can be secured alone, but at the expense of others."
     yield from _priced(result)
     if failing:
         yield from _looser_rule(result, bool(conflicting))
     if failing and not result.proven and result.bound is None and _can_be_certified(result):
         yield f"To try for a proof that no secure dispatch exists, {_CERTIFY}."
+
+
+def _outages(names: list[str]) -> str:
+    """Bare numbers need their noun."""
+    return f"outage{'s' * (len(names) > 1)} " * names[0].isdecimal() + listed(names)
 
 
 def _priced(result: Answer) -> Iterator[str]:
@@ -125,13 +130,14 @@ def _priced(result: Answer) -> Iterator[str]:
 def _looser_rule(result: Answer, conflict: bool) -> Iterator[str]:
     """Moves after an outage resolve a conflict between outages, which each want another dispatch before it."""
     study, rule = result.study, result.study.coupling
-    if isinstance(rule, SameVoltages) and rule.tolerance < 0.01:
+    if isinstance(rule, SameVoltages) and rule.tolerance < 0.01 and rule.buses is None:
+        wider = f"tolerance={max(10 * rule.tolerance, 1e-4):g}"
         yield (
-            "If voltages may move after an outage, try --coupling same-voltages:tolerance=0.01 in place of your rule "
-            "(in Python, coupling=SameVoltages(tolerance=0.01))."
+            f"If voltages may move more after an outage, try --coupling same-voltages:{wider} in place of your rule "
+            f"(in Python, coupling=SameVoltages({wider}))."
         )
     limited = all(math.isfinite(unit.p_max) for unit in study.network.generators if unit.in_service)
-    if conflict and limited and isinstance(rule, SameDispatch | Automatic) and not any(causes.advice(result)):
+    if conflict and limited and isinstance(rule, SameDispatch | Automatic) and not any(causes.rule_advice(result)):
         instead = " in place of your rule" * (rule != SameDispatch())
         yield (
             f"If generators may move by 10% of their capacity after an outage, try --coupling redispatch:share=0.1"

@@ -54,7 +54,9 @@ def rows(result: Answer) -> list[tuple[str, str]]:
     for cause, members in groups.items():
         blamed = Counter(element for _, own in members for element in dict.fromkeys(one.element for one in own))
         examples = {one.element: one for _, own in members for one in own}
-        most = [f"{names.element(examples[element])} in {count:,}" for element, count in blamed.most_common(2)]
+        most = [
+            f"{names.element(examples[element])} in {count:,}" for element, count in blamed.most_common(2) if count > 1
+        ]
         found.append((f"{len(members):,}", cause + f": {', '.join(most)}" * bool(most)))
     return found if sum(map(len, groups.values())) > _FEW else []
 
@@ -65,8 +67,14 @@ def listing(result: Answer) -> list[str]:
 
 def advice(result: Answer) -> Iterator[str]:
     """Flags and arguments to paste, each only where some failures have the cause that it removes."""
-    study, groups = result.study, grouped(result)
-    if isinstance(rule := study.coupling, SameDispatch):
+    yield from rule_advice(result)
+    if not result.base.violations:
+        yield from _limit_advice(result)
+
+
+def rule_advice(result: Answer) -> Iterator[str]:
+    if isinstance(rule := result.study.coupling, SameDispatch):
+        groups = grouped(result)
         holds, alone = rule.voltage == "hold", rule.balance == "reference"
         helped = {REACTIVE: holds, ACTIVE: alone, UNITS: holds and alone}
         count = sum(len(groups.get(cause, ())) for cause in helped if helped[cause])
@@ -82,8 +90,10 @@ def advice(result: Answer) -> Iterator[str]:
             yield f"Generators pass their reactive limits before any outage. {why}: {paste}"
         elif count:
             yield f"Only generators' limits fail in {wording.counted(count, 'outage')}. {why}: {paste}"
-    if result.base.violations:
-        return
+
+
+def _limit_advice(result: Answer) -> Iterator[str]:
+    study, groups = result.study, grouped(result)
     worst = {
         cause: [own for state, own in groups.get(cause, ()) if not objective.only_priced(result, state)]
         for cause in (OVERLOADS, VOLTAGES)

@@ -48,8 +48,8 @@ def fixes(result: Answer) -> Fixes:
     limits = limits[: room - len(base)]
     items = [*base, *collapses, *(_limit(result, names, each) for each in limits), *losses][:MOST]
     involved = len({state.name for each in limits for _, state in each}) + len(collapsed)
-    share = "all" if involved == len(failing) else f"{involved:,} of"
-    note = f"These take part in {share} the {len(failing):,} failures."
+    share = "all" if involved == len(failing) else f"{involved:,} of the"
+    note = f"These take part in {share} {len(failing):,} failures."
     return Fixes(items, note if len(failing) > MOST and not base else "")
 
 

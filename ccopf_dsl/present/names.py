@@ -4,7 +4,7 @@ from functools import cached_property
 
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.outages import Outage
-from ccopf_dsl.describe.values import Id, listed
+from ccopf_dsl.describe.values import Id
 from ccopf_dsl.results.prices import Binding
 from ccopf_dsl.verify.violation import Violation
 
@@ -40,12 +40,12 @@ class Names:
 
     def lost(self, state: str) -> str:
         """What an outage takes out, such as "generator 3 at EASTOVER 13.8 kV"; empty if that is nothing."""
-        return listed([_inline(*one) for one in self._lost(state)], 2)
+        return _first([_inline(*one) for one in self._lost(state)])
 
     def state(self, name: str) -> str:
         """Such as "outage 594 (generator 3 at EASTOVER 13.8 kV)" and "branch:5 (EASTOVER to CAMDEN 138 kV)"."""
-        if len(lost := self._lost(name)) == 1 and not self._outages[name].name:
-            return _aside(name, lost[0][1])
+        if name in self._outages and not self._outages[name].name:
+            return _aside(name, _first([where for _, where in self._lost(name) if where]))
         return _aside(f"outage {name}" if name.isdecimal() else name, self.lost(name))
 
     def _lost(self, state: str) -> list[tuple[str, str]]:
@@ -84,6 +84,10 @@ def _at_level(place: str, *kv: float) -> str:
     if min(kv) <= 0 or set(kv) == {1}:
         return place
     return f"{place}{',' * place[-1:].isdigit()} {'/'.join(f'{one:g}' for one in dict.fromkeys(kv))} kV".lstrip()
+
+
+def _first(parts: list[str]) -> str:
+    return "; ".join(parts[:2]) + f"; {len(parts) - 2:,} more" * (len(parts) > 2)
 
 
 def _aside(what: str, where: str) -> str:

@@ -55,6 +55,11 @@ def test_elements_and_outages_have_names_ends_and_levels():
     assert list(towns().violation_table().loading) == approx([125, 125], abs=0.01)
 
 
+def test_an_outage_of_several_elements_lists_their_ends():
+    text = Study(TOWNS, Outage(branch=[1, 3])).check().summary()
+    assert "branch:1+branch:3 (EASTOVER to CAMDEN 2, 138 kV; CAMDEN 2 to MILL 138/13.8 kV)" in text
+
+
 def test_totals_keep_their_units_apart():
     assert re.search(r"Beyond limits +40 MVA, summed over the outages", towns().summary())
     short = Study(TOWNS.with_generators(1, p_max=90), Outage(branch=1)).check()
