@@ -9,7 +9,7 @@ print(result.explain(most=3))
 
 # The same facts as data. `alone` tells an outage that no dispatch survives from one that conflicts with others.
 failing = result.state_table().query("verdict != 'secure'")
-print(failing[["verdict", "total_violation", "alone"]])
+print(failing[["verdict", "worst_loading", "alone"]])
 print(result.violation_table().groupby(["element", "kind", "unit"])["amount"].max())
 
 # Variants are copies, so each remedy is one line.
@@ -22,4 +22,4 @@ remedies = {
 }
 for name, variant in remedies.items():
     answer = variant.solve()
-    print(f"{name}: {answer.status}, {answer.cost:.2f} $/h, total violation {answer.total_violation:.3f} p.u.")
+    print(f"{name}: {answer.status}, {answer.cost:.2f} $/h, overloads of {answer.state_table().overload.sum():.1f} MVA")
