@@ -15,6 +15,7 @@ from ccopf_dsl.solve.screening.stopping import Stopping
 from ccopf_dsl.solve.tuning import (
     COST_GAIN,
     LEAST_DAMPING,
+    MOST_KEPT,
     MOST_ROUNDS,
     NEAR,
     PATIENCE,
@@ -94,6 +95,9 @@ class Sequential:
         master, damping, budget = self.master, self._damping, self.run.optimiser.budget
         current, stopping = self.best, Stopping(self.run.tolerance, self._gain)
         damping.restart()
+        if self.run.expanded.grid.size * len(current.responses) > MOST_KEPT * self.run.periods:
+            # One pass over so many outages takes longer than all the rounds.
+            current = self._narrowed(current, set())
         for number in range(1, MOST_ROUNDS):
             if budget.spent() or stopping.out_of_patience:
                 return

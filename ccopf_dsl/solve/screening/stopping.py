@@ -41,7 +41,7 @@ class Stopping:
     def near_collapse(self, step: Step, after: float, damping: float) -> list[int]:
         """The states whose rows mislead, however short the step. `damping` is relative to the price of violation."""
         error = step.errors.sum()
-        if damping <= 3 or error <= max(self.gain * after, self.tolerance):
+        if damping <= 3 or not after or error <= self.gain * after:
             return []
         by_state = np.bincount([k for k, _ in step.keys], step.errors)
         return np.flatnonzero(by_state > 0.1 * error).tolist() or [int(by_state.argmax())]
