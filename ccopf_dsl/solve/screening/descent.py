@@ -16,7 +16,7 @@ from ccopf_dsl.solve.run import Candidate, Run
 from ccopf_dsl.solve.screening.headroom import with_headroom
 from ccopf_dsl.solve.screening.master import Master, Step
 from ccopf_dsl.solve.screening.stand_ins import StandIns
-from ccopf_dsl.solve.tuning import COST_GAIN, MOST_KEPT, MOST_ROUNDS, PATIENCE
+from ccopf_dsl.solve.tuning import COST_GAIN, MOST_KEPT, MOST_ROUNDS, PATIENCE, WHOLE_BUSES
 
 _WORTH_A_ROUND, _WORTH_A_PASS, _WORTH_AN_OPTIMISATION = 2 * COST_GAIN, 10 * COST_GAIN, 500 * COST_GAIN
 """As shares of the objective."""
@@ -104,6 +104,8 @@ class Descent:
         master.rows = {key: idle for key, idle in master.rows.items() if key[0] in master.counts}
         watched = current.only(sorted(master.counts))
         dear = {k: one for k, one in watched.responses.items() if one.cost > _WORTH_AN_OPTIMISATION * self._scale}
+        # On a very large network that can take minutes, so it waits until the rounds have done what they can.
+        dear = {} if self._rough and run.expanded.grid.size > WHOLE_BUSES else dear
         if better := run.improved(current.point, dear, run.needing_corrective_solve(dear)):
             self._current = run.candidate(current.attempt, current.responses | better)
         return self._current.only(watched.responses)
