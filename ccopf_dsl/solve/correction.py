@@ -70,7 +70,14 @@ class _Search:
     enough: float = 0.0
     """What a gain in its cost must be to be worth a step."""
     watched: Ints = field(factory=lambda: np.zeros(0, int))
-    """Limits that an earlier step passed."""
+    """Limits that an earlier step passed, the latest first."""
+
+    def watch(self, trial: Response) -> bool:
+        """Whether the trial passes limits that are worth a row and had none. A wild one passes thousands."""
+        known = np.r_[self.watched, np.setdiff1d(_worst(self.best), self.watched)]
+        fresh = np.setdiff1d(_worst(trial), known)
+        self.watched = np.r_[fresh, known][: 2 * _MOST_ROWS]
+        return 0 < len(fresh) < _MOST_ROWS
 
     @property
     def done(self) -> bool:
@@ -108,13 +115,12 @@ def corrected(
             one.hoped = hoped / one.length
             if trial.point is None and "balance" in flows.system.grid.prices:
                 # No row warns of a collapse, but a shorter step shows the voltages that fall on the way there.
-                one.length /= 2
+                one.length, one.damping = one.length / 2, 6 * one.damping
                 going += [one] * (one.length > _SHORTEST)
                 continue
             before, one.length = _merit(flows, one.state, one.best), min(2 * one.length, 1.0)
             gain = before - _merit(flows, one.state, trial)
-            news = len(np.setdiff1d(trial.limits, np.r_[one.watched, one.best.limits]))
-            one.watched, one.caution = np.union1d(one.watched, np.r_[one.best.limits, trial.limits]), one.caution / 3
+            news, one.caution = one.watch(trial) and gain > -3 * hoped, one.caution / 3
             one.damping *= 1 / 3 if gain > 0.7 * hoped else 1 if gain > 0.25 * hoped or news else 6 if gain > 0 else 20
             one.best = trial if gain > 0 or trial.settled else one.best
             if not one.done and one.damping < _MOST_DAMPING:
@@ -151,6 +157,10 @@ def price_of_strain(grid: Grid, state: State) -> float:
     return VIOLATION_PRICES["balance" in grid.prices] * highest_price(grid, state) or 1.0
 
 
+def _worst(response: Response) -> Ints:
+    return response.limits[np.argsort(-response.excess, kind="stable")][:_MOST_ROWS]
+
+
 def _merit(flows: OutageFlows, state: State, response: Response) -> float:
     return (
         np.inf
@@ -168,8 +178,7 @@ def _groups(flows: OutageFlows, searches: Sequence[_Search], on_steps: bool) -> 
     for one in searches:
         assert one.best.point is not None
         moves = Moves.of(grid, one.state, flows.point, one.best.point, on_steps=on_steps)
-        worst = one.best.limits[np.argsort(-one.best.excess, kind="stable")][:_MOST_ROWS]
-        limits = rows_for(flows, one.state, moves, np.r_[worst, one.watched])
+        limits = rows_for(flows, one.state, moves, np.r_[_worst(one.best), one.watched])
         if "balance" in grid.prices:
             # With no limit in play, the row of the lowest voltage still lets the mismatch go.
             group.append((one, moves, limits if len(limits) else np.array([np.nanargmin(moves.point.vm)])))
@@ -220,13 +229,14 @@ def _step(
     family, now = family_of(grid, limits), np.maximum(np.maximum(value - upper, lower - value), 0)
     margin = np.minimum(tolerance / 2 + one.caution * np.minimum(now, NEAR), (upper - lower) / 4)
     # A row for each side that is within reach, and for each kink of its price.
-    parts = []
+    parts, paying = [], 0.0
     for sign, excess, other in ((1, value - upper, lower - value), (-1, lower - value, value - upper)):
         for number in np.unique(family).tolist():
             at = np.flatnonzero((family == number) & np.isfinite(excess) & ((excess >= other) | (excess > -2 * NEAR)))
             tariff, weight = grid.prices.get(FAMILIES[number]), grid.study.weight(one.state.outage) / scale
             for kink, rise in zip(tariff.kinks, tariff.rises * weight, strict=True) if tariff else [(0.0, 1.0)]:
                 if rise and len(at):
+                    paying = max(paying, rise * bool(tariff and (excess[at] > kink).any()))
                     parts.append(
                         (
                             sign * slopes[at],
@@ -254,7 +264,9 @@ def _step(
         return np.zeros(count), 0.0
     slopes, excess, weights, margin = map(np.concatenate, zip(*parts, strict=True))
     slopes, price, of, sign = slopes[:, of[free]] * sign[free], price[free], of[free], sign[free]
-    damping = one.damping * min(weights.min(), price[price > 0].min(initial=1)) * leverage[of] ** 2
+    # A high price must not send what costs nothing to the ends of its range, for the sake of a slight slope.
+    cheapest = min(weights.min(), price[price > 0].min(initial=1))
+    damping = one.damping * np.where(price > 0, cheapest, max(cheapest, paying)) * leverage[of] ** 2
     step = least_excess(slopes, excess + margin, weights, price, damping, least[free], most[free])
     gain = weights @ (np.maximum(excess, 0) - np.maximum(excess + slopes @ step, 0)) - price @ step
     return np.bincount(of, sign * step, count), float(gain)
