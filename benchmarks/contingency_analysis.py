@@ -9,11 +9,10 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 
 import numpy as np
-from lightsim2grid.algorithm import AlgorithmType
-from lightsim2grid.contingencyAnalysis import ContingencyAnalysisCPP
-from lightsim2grid.network import init_from_matpower
 from pglib import CASES
 from scale import LARGE, LISTS, row
 
@@ -33,6 +32,10 @@ def least_seconds(work: Callable[[], object]) -> float:
 
 
 def lightsim_seconds(network: Network, branches: list[int]) -> float:
+    from lightsim2grid.algorithm import AlgorithmType
+    from lightsim2grid.contingencyAnalysis import ContingencyAnalysisCPP
+    from lightsim2grid.network import init_from_matpower
+
     fields = case_fields(network)
     tables = {name: np.array(fields[name], float) for name in ("bus", "gen", "branch")}
     with warnings.catch_warnings(action="ignore"):
@@ -63,7 +66,9 @@ def main(*names: str) -> None:
             for rule in (SameDispatch(), Automatic())
         ]
         ours = [least_seconds(study.check) for study in studies]
-        peer = lightsim_seconds(network, [int(outage.branches[0]) for outage in outages])
+        # Its libraries start threads, after which this process could no longer fork its workers as a script does.
+        with ProcessPoolExecutor(1, get_context("spawn")) as apart:
+            peer = apart.submit(lightsim_seconds, network, [int(outage.branches[0]) for outage in outages]).result()
         for study, seconds in zip(studies, ours, strict=True):
             work = f"`check()` {name}, {len(outages)} outages, `{type(study.coupling).__name__}`"
             row(work, f"{seconds:.2f} s", f"lightsim2grid: {peer:.2f} s", f"{seconds / peer:.2f}")
