@@ -74,8 +74,8 @@ class _Search:
 
     def watch(self, trial: Response) -> bool:
         """Whether the trial passes limits that are worth a row and had none. A wild one passes thousands."""
-        known = np.r_[self.watched, np.setdiff1d(_worst(self.best), self.watched)]
-        fresh = np.setdiff1d(_worst(trial), known)
+        known = np.r_[self.watched, np.setdiff1d(self.best.worst(_MOST_ROWS).limits, self.watched)]
+        fresh = np.setdiff1d(trial.worst(_MOST_ROWS).limits, known)
         self.watched = np.r_[fresh, known][: 2 * _MOST_ROWS]
         return 0 < len(fresh) < _MOST_ROWS
 
@@ -157,10 +157,6 @@ def price_of_strain(grid: Grid, state: State) -> float:
     return VIOLATION_PRICES["balance" in grid.prices] * highest_price(grid, state) or 1.0
 
 
-def _worst(response: Response) -> Ints:
-    return response.limits[np.argsort(-response.excess, kind="stable")][:_MOST_ROWS]
-
-
 def _merit(flows: OutageFlows, state: State, response: Response) -> float:
     return (
         np.inf
@@ -178,7 +174,7 @@ def _groups(flows: OutageFlows, searches: Sequence[_Search], on_steps: bool) -> 
     for one in searches:
         assert one.best.point is not None
         moves = Moves.of(grid, one.state, flows.point, one.best.point, on_steps=on_steps)
-        limits = rows_for(flows, one.state, moves, np.r_[_worst(one.best), one.watched])
+        limits = rows_for(flows, one.state, moves, np.r_[one.best.worst(_MOST_ROWS).limits, one.watched])
         if "balance" in grid.prices:
             # With no limit in play, the row of the lowest voltage still lets the mismatch go.
             group.append((one, moves, limits if len(limits) else np.array([np.nanargmin(moves.point.vm)])))

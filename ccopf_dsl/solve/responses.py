@@ -49,6 +49,11 @@ class Response:
         """Whether this state asks nothing of the base state."""
         return self.passes and not self.cost
 
+    def worst(self, count: int) -> "Response":
+        """With only the limits that are passed furthest, the worst first."""
+        kept = np.argsort(-self.excess, kind="stable")[:count]
+        return evolve(self, limits=self.limits[kept], excess=self.excess[kept], priced=self.priced[kept])
+
     def is_milder(self, other: "Response") -> bool:
         return self.point is not None and self.strain < other.strain
 

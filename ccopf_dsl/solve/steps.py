@@ -32,7 +32,7 @@ def on_steps(run: Run, continuous: Candidate, search: Search) -> Candidate | Non
         if tries:
             current, pins = tries[-1] if tries[-1][0].beats(tries[0][0]) else tries[0]
     complete = not any((one.stepped & np.isnan(pins[one.name])).any() for one in settings)
-    corrective = any(one.corrective and one.stepped.any() for one in settings)
+    corrective = run.expanded.grid.has_corrective_steps
     dived = (_finished(run, current, pins, search) if corrective else current) if complete else None
     if dived is not None and (best is None or dived.beats(best)):
         best, pinned = dived, pins

@@ -23,6 +23,7 @@ from ccopf_dsl.solve.tuning import BATCH, MOVE_TERMS, NEAR, ROW_TERMS, TIE_WEIGH
 from ccopf_dsl.solve.workers import ExpandedStudy
 
 _MOST_WITH_MOVES = 20
+"""A state with moves has dense rows, and mending its worst limits mends most of the others."""
 
 T = TypeVar("T")
 Key = tuple[int, int]
@@ -90,7 +91,7 @@ def worst_per_limit(responses: Mapping[int, Response], known: Iterable[Key], mos
     """
     if not responses:
         return []
-    responses = {k: one if one.by_flow else _worst_limits(one) for k, one in responses.items()}
+    responses = {k: one if one.by_flow else one.worst(_MOST_WITH_MOVES) for k, one in responses.items()}
     counts = [len(response.limits) for response in responses.values()]
     state, limit = np.repeat(list(responses), counts), np.concatenate([one.limits for one in responses.values()])
     excess = np.concatenate([response.excess for response in responses.values()])
@@ -102,12 +103,6 @@ def worst_per_limit(responses: Mapping[int, Response], known: Iterable[Key], mos
     chosen = order[(np.arange(len(order)) - np.searchsorted(limit[order], limit[order]) < most) | priced[order]]
     chosen = chosen[np.argsort(-excess[chosen], kind="stable")]
     return list(zip(state[chosen].tolist(), limit[chosen].tolist(), strict=True))
-
-
-def _worst_limits(response: Response) -> Response:
-    """A state with moves has dense rows, and mending its worst limits mends most of the others."""
-    kept = np.argsort(-response.excess, kind="stable")[:_MOST_WITH_MOVES]
-    return evolve(response, limits=response.limits[kept], excess=response.excess[kept], priced=response.priced[kept])
 
 
 def linearised(
