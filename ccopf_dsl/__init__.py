@@ -9,6 +9,7 @@ from ccopf_dsl.describe.costs import PiecewiseLinear, Polynomial, PVBattery, The
 from ccopf_dsl.describe.coupling import Automatic, Redispatch, SameDispatch, SamePhasors, SameVoltages
 from ccopf_dsl.describe.elements import Branch, Bus, Capability, DCLine, Generator
 from ccopf_dsl.describe.limits import Limit, flow, output, reactive_output, voltage
+from ccopf_dsl.describe.loads import Load
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.objectives import Penalty, Shedding, maximize, minimize
 from ccopf_dsl.describe.outages import Outage, n_minus_1
@@ -34,6 +35,7 @@ __all__ = [
     "Generator",
     "InputError",
     "Limit",
+    "Load",
     "LoadChange",
     "Network",
     "Notice",

@@ -12,21 +12,25 @@ from ccopf_dsl.errors import refuse
 class LoadChange(Value):
     """The bus's load becomes `factor` times itself, plus `p` MW and `q` MVAr. `LoadChange(4, 0)` is its loss.
 
-    Generation that the load is net of, `p_embedded`, stays.
+    The factor applies to every part of every load there, or of the one whose id is `load`. What is added is of
+    constant power. Embedded generation stays, unless it is the `load` that is named.
     """
 
     bus: Id = field(converter=plain_id)
     factor: float = 1.0
     p: float = field(default=0.0, kw_only=True)
     q: float = field(default=0.0, kw_only=True)
+    load: Id | None = field(default=None, kw_only=True, converter=plain_id)
 
     def __attrs_post_init__(self) -> None:
         refuse(_malformed(self, p=self.p, q=self.q))
+        if not (self.load is None or is_id(self.load)):
+            refuse([f"LoadChange: load is {self.load!r}; give the id of one of the bus's loads, or None for all"])
 
     @property
     def label(self) -> str:
-        """Its part of an outage's name, such as "load:4*1.2" for a factor."""
-        return _label("load", self, self.p, self.q)
+        """Its part of an outage's name, such as "load:4*1.2" for a factor, or "load:4#A" for one load."""
+        return _label(f"load:{self.bus}" + f"#{self.load}" * (self.load is not None), self, self.p, self.q)
 
 
 @frozen
@@ -47,7 +51,7 @@ class ShuntChange(Value):
     @property
     def label(self) -> str:
         """Its part of an outage's name, such as "shunt:9" for its loss."""
-        return _label("shunt", self, self.g, self.b)
+        return _label(f"shunt:{self.bus}", self, self.g, self.b)
 
 
 def _malformed(change: LoadChange | ShuntChange, **added: float) -> Iterator[str]:
@@ -60,7 +64,7 @@ def _malformed(change: LoadChange | ShuntChange, **added: float) -> Iterator[str
         yield f"{owner}: nothing changes at bus {change.bus}; give a factor, 0 for a loss, or {' or '.join(added)}"
 
 
-def _label(noun: str, change: LoadChange | ShuntChange, mw: float, mvar: float) -> str:
+def _label(subject: str, change: LoadChange | ShuntChange, mw: float, mvar: float) -> str:
     """As `--outage` spells it: "load:4" for a loss, "load:4*1.5", "shunt:9-10MVAr"."""
     added = f"{mw:+g}MW" * bool(mw) + f"{mvar:+g}MVAr" * bool(mvar)
-    return f"{noun}:{change.bus}" + f"*{change.factor:g}" * (change.factor != (1 if added else 0)) + added
+    return subject + f"*{change.factor:g}" * (change.factor != (1 if added else 0)) + added

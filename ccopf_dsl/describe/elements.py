@@ -4,13 +4,15 @@ An infinite limit is no limit. Elements are validated by the `Network` that hold
 """
 
 from collections.abc import Iterable
-from math import inf
-from typing import Any
+from math import inf, isclose
+from typing import Any, Self
 
 from attrs import field, frozen
 
 from ccopf_dsl.describe.costs import Cost
-from ccopf_dsl.describe.values import Id, Value, plain_id
+from ccopf_dsl.describe.loads import Load, nominal, resized, totals
+from ccopf_dsl.describe.values import Id, Value, as_tuple, is_number, need_numbers, plain_id
+from ccopf_dsl.errors import refuse
 
 
 def _rating(mva: float | None) -> float:
@@ -26,9 +28,15 @@ class Bus(Value):
     """A bus with its load and shunt.
 
     The shunt draws `g_shunt` MW and injects `b_shunt` MVAr at 1 p.u. `vm` and `va` are the case's own
-    voltage: a starting point, and at a reference bus the fixed angle. `p_load` is net of `p_embedded`,
-    the MW of fixed generation at the bus; the two are told apart only when load is lost or shed. The control
+    voltage: a starting point, and at a reference bus the fixed angle. The control
     "shunts" sets the whole `b_shunt` within `shunt_range`, in steps of `shunt_step` from its low end.
+
+    `p_load` is net of `p_embedded`, the MW of generation that is not dispatched, which no load factor touches.
+    Give either these sums, or individual `loads`, which may depend on the voltage. The sums then follow from the
+    loads, at 1 p.u., and a copy with another sum has its loads scaled in proportion.
+
+    A bus with a `busbar` is a section that closed switches join to that other bus, which holds the elements of both.
+    The outage of any section takes out the whole busbar.
 
     `emergency_vm_min` and `emergency_vm_max` apply after an outage. Where one is None, that is the normal
     limit, widened by the study's `emergency_voltage`.
@@ -39,6 +47,8 @@ class Bus(Value):
     p_load: float = field(default=0.0, kw_only=True)
     q_load: float = field(default=0.0, kw_only=True)
     p_embedded: float = field(default=0.0, kw_only=True)
+    loads: tuple[Load, ...] = field(default=(), kw_only=True, converter=as_tuple)
+    busbar: Id | None = field(default=None, kw_only=True, converter=plain_id)
     g_shunt: float = field(default=0.0, kw_only=True)
     b_shunt: float = field(default=0.0, kw_only=True)
     shunt_range: tuple[float, float] | None = field(default=None, kw_only=True, converter=_range)
@@ -56,6 +66,39 @@ class Bus(Value):
     star_point: bool = field(default=False, kw_only=True)
     in_service: bool = field(default=True, kw_only=True)
     name: str = field(default="", kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        if not self.loads:
+            return
+        owner, example = f"bus {self.id}", "give values such as Load(p=8, q=3, p_impedance=2)"
+        refuse(f"{owner}: loads holds {one!r}; {example}" for one in self.loads if not isinstance(one, Load))
+        for name, total in totals(self.loads).items():
+            given = getattr(self, name)
+            if given == 0:
+                object.__setattr__(self, name, total)
+            elif not (is_number(given) and isclose(given, total, abs_tol=1e-9)):
+                refuse([f"{owner} has {name} {given!r}, and its loads add up to {total:g}; give only the loads"])
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with the given fields changed, validated like a new value."""
+        sums = {name: changes.get(name, getattr(self, name)) for name in totals(())}
+        if "loads" in changes and (self.loads or changes["loads"]):
+            changes = totals(()) | changes
+        elif self.loads and not sums.keys().isdisjoint(changes):
+            refuse(need_numbers(f"bus {self.id}", **sums))
+            refuse(need_numbers(f"bus {self.id}", 0, p_embedded=sums["p_embedded"]))
+            generation = complex(-sums["p_embedded"], nominal(self.loads, embedded=True).imag)
+            loads = resized(self.loads, generation, embedded=True)
+            changes["loads"] = resized(loads, complex(sums["p_load"], sums["q_load"]) - generation)
+        return Value.replace(self, **changes)
+
+    @property
+    def all_loads(self) -> tuple[Load, ...]:
+        """Its `loads`, or else its sums as a load of constant power and its embedded generation."""
+        if self.loads:
+            return self.loads
+        both = Load(p=self.p_load + self.p_embedded, q=self.q_load), Load(p=0.0 - self.p_embedded, embedded=True)
+        return tuple(load for load in both if load.nominal)
 
 
 @frozen(repr=False)

@@ -27,11 +27,24 @@ def _buses(table: Table) -> Iterator[Finding]:
     yield from _finite(table, "p_load", "q_load", "g_shunt", "b_shunt", "vm", "va", "base_kv", "reference")
     yield from _finite(table, "p_embedded")
     yield from _each(table, table["p_embedded"] < 0, "has p_embedded {0.p_embedded}; give MW, 0 or more")
+    yield from _sections(table)
     yield from _range(table, "vm_min", "vm_max")
     yield from _control(table, "shunt")
     on = table.flags("in_service")
     yield from _each(table, on & (table["vm_max"] <= 0), "has vm_max {0.vm_max}; give a limit above 0 p.u.")
     yield from _emergency_voltages(table)
+
+
+def _sections(table: Table) -> Iterator[Finding]:
+    joined, busbar = np.array([bus is not None for bus in table.values("busbar")], bool), table.linked("busbar", table)
+    has = "has busbar {0.busbar!r}, which"
+    yield from _each(table, joined & (busbar < 0), f"{has} is not in the bus table")
+    yield from _each(table, (busbar >= 0) & joined[busbar], f"{has} is itself a section; give that bus's busbar")
+    for row, loads in enumerate(table.values("loads")):
+        for load in loads:
+            if load.section is not None and not (load.section in table and busbar[table.position[load.section]] == row):
+                cause = f"has a load at section {load.section!r}; give a bus whose busbar is {table.ids[row]!r}"
+                yield Finding(f"bus {table.ids[row]} {cause}", table.name, row)
 
 
 def _emergency_voltages(table: Table) -> Iterator[Finding]:

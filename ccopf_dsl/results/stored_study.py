@@ -16,6 +16,7 @@ from ccopf_dsl.describe.coupling import Automatic, Redispatch, SameDispatch, Sam
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.elements import Branch, Bus, Capability, DCLine, Generator
 from ccopf_dsl.describe.limits import Expression, Limit, Term
+from ccopf_dsl.describe.loads import Load
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.objectives import Goal, Penalty, Shedding
 from ccopf_dsl.describe.outages import Outage
@@ -86,7 +87,7 @@ class OwnControl(Control):
 
 
 _RULES = (Automatic, SameDispatch, SameVoltages, SamePhasors, Redispatch, AllOf, OwnRule)
-_PARTS = (Thermal, PVBattery, Polynomial, PiecewiseLinear, Capability, Outage, Limit, Expression, Term)
+_PARTS = (Thermal, PVBattery, Polynomial, PiecewiseLinear, Capability, Load, Outage, Limit, Expression, Term)
 _EVENTS = (LoadChange, ShuntChange)
 _AIMS = (Goal, Shedding, Penalty, OwnControl)
 _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_RULES, *_PARTS, *_EVENTS, *_AIMS)}
