@@ -50,8 +50,8 @@ def described_study(options: Namespace, schedules: list[Schedule] | None = None)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", Notice)
         asked = _each(findings, [partial(_asked, flag, value, network, reading) for flag, value in options.outages])
-    if said:
-        network = network.replace(notices=[*network.notices, *(str(warning.message) for warning in said)])
+    if notices := [str(warning.message) for warning in said if issubclass(warning.category, Notice)]:
+        network = network.replace(notices=[*network.notices, *notices])
     couplings = _each(findings, [partial(spelling.rule, text, network) for text, _ in rules])
     changes: dict[str, Any] = {name: value for name in _SETTINGS if (value := getattr(options, name)) is not None}
     changes["contingencies"] = _merged([("script", study.contingencies), *asked])

@@ -35,6 +35,14 @@ def notice(text: object) -> None:
         tell(f"notice: {text}")
 
 
+def warned(message: object, category: type[Warning]) -> None:
+    """A library's warning says nothing of the study. NumPy's overflows in a diverging power flow are even expected."""
+    if issubclass(category, Notice):
+        notice(message)
+    elif not issubclass(category, RuntimeWarning | DeprecationWarning | FutureWarning):
+        tell(f"{category.__name__}: {message}")
+
+
 def refusal(error: CcopfError) -> None:
     if isinstance(error, InputError):
         error = InputError([plain(finding.message) for finding in error.findings])
@@ -44,11 +52,11 @@ def refusal(error: CcopfError) -> None:
 
 @contextlib.contextmanager
 def notices_shown() -> Iterator[None]:
-    """Warnings become notices, without the line of source that Python would add."""
+    """Our own warnings become notices, without the line of source that Python would add."""
     _told.clear()
     with warnings.catch_warnings():
         warnings.simplefilter("always", Notice)
-        warnings.showwarning = lambda message, *_, **__: notice(message)
+        warnings.showwarning = lambda message, category, *_, **__: warned(message, category)
         yield
 
 

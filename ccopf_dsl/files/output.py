@@ -36,7 +36,7 @@ def write_atomically(path: FilePath, data: str | bytes | Iterable[bytes]) -> Non
         else:
             _replace(Path(os.path.realpath(file)), pieces)
     except OSError as error:
-        raise InputError(f"{file}: the file cannot be written ({error.strerror}); choose another place") from None
+        raise _unwritable(file, error) from None
 
 
 def is_stream(file: Path) -> bool:
@@ -74,7 +74,41 @@ def _descriptor(file: Path) -> re.Match[str] | None:
     return None
 
 
+def write_together(files: Iterable[tuple[Path, str]], outdated: Iterable[Path] = ()) -> None:
+    """Replace a set of text files, and remove `outdated` ones, so that old and new files are never there at once.
+
+    All are drafted before any is touched. The first file goes first and comes last, so it shows that a set is whole.
+    """
+    drafts: dict[Path, Path] = {}
+    file = Path()
+    try:
+        for file, text in files:
+            if is_stream(file) or (file.exists() and not file.is_file()):
+                write_atomically(file, text)
+            else:
+                target = Path(os.path.realpath(file))
+                drafts[_drafted(target, [text.encode("utf-8", "backslashreplace")])] = target
+        for file in (*drafts.values(), *outdated):
+            file.unlink(missing_ok=True)
+        for draft, file in reversed(drafts.items()):
+            draft.replace(file)
+    except OSError as error:
+        raise _unwritable(file, error) from None
+    finally:
+        for draft in drafts:
+            _discard(draft)
+
+
 def _replace(target: Path, pieces: Iterable[bytes]) -> None:
+    draft = _drafted(target, pieces)
+    try:
+        draft.replace(target)
+    finally:
+        _discard(draft)
+
+
+def _drafted(target: Path, pieces: Iterable[bytes]) -> Path:
+    """A hidden file beside the target, with its permissions and the new content."""
     if not target.parent.exists():
         target.parent.mkdir(parents=True, exist_ok=True)
     if target.exists():
@@ -87,11 +121,19 @@ def _replace(target: Path, pieces: Iterable[bytes]) -> None:
             stream.writelines(pieces)
             stream.flush()
             os.fsync(stream.fileno())
-        draft.replace(target)
     except BaseException:
-        with contextlib.suppress(OSError):
-            draft.unlink()
+        _discard(draft)
         raise
+    return draft
+
+
+def _discard(draft: Path) -> None:
+    with contextlib.suppress(OSError):
+        draft.unlink()
+
+
+def _unwritable(file: Path, error: OSError) -> InputError:
+    return InputError(f"{file}: the file cannot be written ({error.strerror}); choose another place")
 
 
 def refuse_overwrite(outputs: Iterable[FilePath | None], inputs: Iterable[FilePath | None]) -> None:

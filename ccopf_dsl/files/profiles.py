@@ -10,7 +10,7 @@ from typing import Any
 
 from ccopf_dsl.describe.profile import Column, Origin, Profile
 from ccopf_dsl.describe.values import suggestion
-from ccopf_dsl.errors import InputError, refuse
+from ccopf_dsl.errors import InputError, Notice, refuse
 from ccopf_dsl.files.lists.delimited import MOST_CHARACTERS, SEPARATORS, text_rows
 from ccopf_dsl.files.lists.rows import MOST_TITLE_ROWS, Row, clean
 from ccopf_dsl.files.lists.workbook import read_sheets
@@ -45,7 +45,7 @@ def as_profile(given: Any) -> Profile:
         warnings.simplefilter("always")
         workbook = as_path(given).suffix.lower() in (".xlsx", ".xlsm", ".xls", ".ods")
         profile = _from_workbook(given) if workbook else _from_text(given)
-    notices = (*profile.notices, *(str(warning.message) for warning in said))
+    notices = (*profile.notices, *(str(one.message) for one in said if issubclass(one.category, Notice)))
     return profile.replace(notices=tuple(briefly(given, notice) for notice in notices))
 
 

@@ -1,6 +1,7 @@
 """The checked answer to a study."""
 
 from enum import StrEnum
+from functools import cached_property
 from typing import Literal
 
 from attrs import frozen
@@ -59,7 +60,7 @@ class Answer:
     stopped: Literal["time limit", "interrupted"] | None = None
     notices: tuple[str, ...] = ()
     states: tuple[StateResult, ...]
-    """The base state, then the contingencies in the order asked."""
+    """The base state, then the contingencies in the order asked. Each state comes after its `parent`."""
     prices: Prices | None = None
     binding: tuple[Binding, ...] = ()
     """The limits that the dispatch rests against, the highest shadow price first. Empty if limits had to be broken."""
@@ -90,10 +91,26 @@ class Answer:
     def state(self, which: str | Outage) -> StateResult:
         """The state with this name, such as "branch:5", or the one after this outage."""
         name = which.label if isinstance(which, Outage) else which
+        if not isinstance(name, str) or name not in self._by_name:
+            raise InputError(f"there is no state {name!r}; the states are {listed(list(self._by_name))}")
+        return self._by_name[name]
+
+    @cached_property
+    def _by_name(self) -> dict[str, StateResult]:
+        return {state.name: state for state in self.states}
+
+    @cached_property
+    def _weights(self) -> dict[str | None, float]:
+        """A state that is no outage of the study has its parent's weight."""
+        weights: dict[str | None, float] = {None: self.study.weight(None)}
+        weights |= {outage.label: self.study.weight(outage) for outage in self.study.contingencies}
         for state in self.states:
-            if state.name == name:
-                return state
-        raise InputError(f"there is no state {name!r}; the states are {listed([state.name for state in self.states])}")
+            weights.setdefault(state.name, weights[state.parent])
+        return weights
+
+    def weight(self, state: str) -> float:
+        """How much the shed load and priced violations of the state with this name count in the objective."""
+        return self._weights[self.state(state).name]
 
     @property
     def total_violation(self) -> float:
@@ -113,8 +130,7 @@ class Answer:
     @property
     def contingency_penalties(self) -> dict[str, float]:
         """The same by state, the costliest first, for those that add anything."""
-        weight, outages = self.study.weight, self.study.contingencies
-        paid = {one.name: weight(outages[k]) * one.penalty for k, one in enumerate(self.states[1:]) if one.penalty}
+        paid = {one.name: self._weights[one.name] * one.penalty for one in self.states[1:] if one.penalty}
         return dict(sorted(paid.items(), key=lambda pair: -pair[1]))
 
     @property

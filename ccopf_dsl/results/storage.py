@@ -3,9 +3,9 @@
 import json
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from ccopf_dsl.results.prices import Binding, Prices
 from ccopf_dsl.results.state import ACTS_ON, MOST_STORED, Action, Move, Remedy, StateResult, Verdict
 from ccopf_dsl.results.stored_study import restored_number, restored_study, stored, stored_study, without_own_rules
 from ccopf_dsl.verify.operating import Operating
+from ccopf_dsl.verify.shortfall import Shortfall
 from ccopf_dsl.verify.violation import Violation
 
 FORMAT = "ccopf-result/1"
@@ -83,13 +84,15 @@ def json_list(values: Floats) -> list[float | None]:
 
 def _state(state: StateResult, network: Network, controlled: list[Controlled], large: bool) -> str:
     data = {
-        key: getattr(state, key) for key in ("name", "verdict", "cost", *_STATE_IDS, *_LOSSES, "worst_loading", "alone")
+        key: getattr(state, key)
+        for key in ("name", "parent", "verdict", "cost", *_STATE_IDS, *_LOSSES, "worst_loading", "alone")
     }
     data |= {key: value for key in _EVENTS if (value := getattr(state, key))}
     data |= {key: (move := getattr(state, key)) and move._asdict() for key in _MOVES}
+    data |= {"shortfall": state.shortfall._asdict()} if state.shortfall else {}
     if state.stored is not None:
         data |= _arrays(state.stored, network) | _settings(state.stored, network, controlled)
-    elif not state.solved and (not large or state.name == "base"):
+    elif not state.solved and (not large or state.parent is None):
         data |= _arrays(_unknown(state, network), network)
     if isinstance(state, Remedy):
         data |= {"kind": state.kind, "text": state.text, "actions": [one._asdict() for one in state.actions]}
@@ -198,8 +201,7 @@ def parsed(text: str | bytes, source: str, wanted: str, build: Callable[[dict[st
 def restored(data: dict[str, Any], study: Description, repeater: Repeater) -> Answer:
     data = data if "edition" in data else with_later_keys(data)
     network, states = study.network, data["states"]
-    if [state["name"] for state in states] != ["base", *(outage.label for outage in study.contingencies)]:
-        raise ValueError("its states are not those of its study")
+    _need_tree(states, study)
     facts = {key: checked_value(data, key, kinds) for key, kinds in _RESULT.items()}
     given, controlled = data["prices"], study.controlled()
     prices = None if given is None else Prices(*(checked_array(given, key, len(network.buses)) for key in "pq"))
@@ -222,6 +224,19 @@ def restored(data: dict[str, Any], study: Description, repeater: Repeater) -> An
     )
 
 
+def _need_tree(states: list[dict[str, Any]], study: Description) -> None:
+    """The base state comes first, and its children are the study's outages. Every other state follows its parent."""
+    root, *others = states
+    first = [state["name"] for state in others if state.get("parent", "base") == "base"]
+    if [root["name"], root.get("parent"), *first] != ["base", None, *(outage.label for outage in study.contingencies)]:
+        raise ValueError("its states are not those of its study")
+    known = {"base"}
+    for state in others:
+        if state.get("parent", "base") not in known or state["name"] in known:
+            raise ValueError(f"state {state['name']} is there twice, or does not follow its parent")
+        known.add(state["name"])
+
+
 def _restored_state(
     data: dict[str, Any], controlled: list[Controlled], frames: Frames, kind: type[StateResult] = StateResult
 ) -> StateResult:
@@ -233,6 +248,9 @@ def _restored_state(
     facts |= {key: checked_values(data, key, _ID) for key in _EVENTS[:2] if key in data}
     facts |= {key: checked_value(data, key, (float,)) for key in _EVENTS[2:] if key in data}
     facts |= {"tried": checked_values(data, "tried", (str,))} if "tried" in data else {}
+    facts |= {"shortfall": _record(Shortfall, data["shortfall"])} if "shortfall" in data else {}
+    # Older files hold only a base state and its outages.
+    facts["parent"] = data.get("parent", None if data["name"] == "base" else "base")
     if kind is Remedy:
         facts |= _actions(data, frames.study.network)
     elif data.get("remedy") is not None:
@@ -298,8 +316,12 @@ def checked_array(data: dict[str, Any], key: str, size: int) -> Floats:
 
 
 def _record(kind: Any, data: dict[str, Any]) -> Any:
-    types = kind.__annotations__
-    return kind(*[checked_value(data, key, _ID if key == "id" else (types[key],)) for key in kind._fields])
+    return kind(*[checked_value(data, key, types) for key, types in _field_types(kind)])
+
+
+@cache
+def _field_types(kind: Any) -> list[tuple[str, tuple[type, ...]]]:
+    return [(key, get_args(hint) or (hint,)) for key, hint in kind.__annotations__.items()]
 
 
 def checked_value(data: dict[str, Any], key: str, kinds: tuple[type, ...]) -> Any:

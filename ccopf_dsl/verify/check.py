@@ -20,6 +20,7 @@ from ccopf_dsl.verify.islands import Energised, Islands
 from ccopf_dsl.verify.limits import LimitCheck
 from ccopf_dsl.verify.operating import Operating
 from ccopf_dsl.verify.settings import setting_violations
+from ccopf_dsl.verify.shortfall import Shortfall, shortfall
 from ccopf_dsl.verify.ties import TieCheck, stated_ties
 from ccopf_dsl.verify.violation import Violation, total_violation
 
@@ -38,7 +39,7 @@ class Verdict(StrEnum):
 
 
 class Move(NamedTuple):
-    """A change from the base state, in MW at a generator or in p.u. at a bus."""
+    """A change from the parent state, in MW at a generator or in p.u. at a bus."""
 
     id: Id
     amount: float
@@ -47,6 +48,8 @@ class Move(NamedTuple):
 @frozen(kw_only=True, unsafe_hash=False)
 class CheckedState:
     name: str
+    parent: str | None = None
+    """The name of the state that this one follows; None for the base state."""
     verdict: Verdict
     branches_out: tuple[Id, ...] = ()
     generators_out: tuple[Id, ...] = ()
@@ -73,6 +76,8 @@ class CheckedState:
     """The buses that balance in place of a reference bus with no generator that can."""
     starved_buses: tuple[Id, ...] = ()
     """Those that nothing can balance or hold the voltage of, so that the state has no steady state."""
+    shortfall: Shortfall | None = None
+    """Where the units that may move cannot cover the outage. A collapsed state counts the losses as they were."""
     largest_p_move: Move | None = None
     largest_vm_move: Move | None = None
     worst_loading: float | None = None
@@ -108,6 +113,8 @@ class Verifier:
         skipped = before is None or (self.study.islands == "skip" and self._cuts_off(outage, state))
         checked = self._checked(outage, state, before, None if skipped or state.starved.any() else at)
         checked = evolve(checked, verdict=Verdict.SKIPPED) if skipped else checked
+        if before is not None and not skipped and not state.starved.any():
+            checked = self._with_shortfall(checked, outage, state, before, at)
         if outage.buses or outage.dc_lines or outage.closes or outage.changes:
             checked = self._with_events(checked, outage, state)
         if state.live is base.live or not (dead := base.live & ~state.live).any():
@@ -125,6 +132,20 @@ class Verifier:
             lost_load=float(load.sum() - shed - outputs[outputs < 0].sum()),
             lost_generation=float((load - buses["p_load"][dead]).sum() + outputs[outputs > 0].sum()),
         )
+
+    def _with_shortfall(
+        self, checked: CheckedState, outage: Outage, state: Energised, before: Operating, at: Operating | None
+    ) -> CheckedState:
+        if at is not None and not any(one.unit == "MW" for one in checked.violations):
+            return checked
+        circuit, point = self.circuit.under(outage), before if at is None else at
+        # With no steady state, the voltages before the outage stand in, and so do the branches within each island.
+        closed = self.islands.closed(None if at is None else outage, state.live)
+        closed &= state.island[circuit.f] == state.island[circuit.t]
+        injected = np.bincount(circuit.unit_bus, point.p, len(state.live))
+        drawn = circuit.flows(point, state.live, closed).mismatch.real + injected
+        found = shortfall(circuit, state, self._stated(outage, state), before, drawn, self._gauge.allowed("MW"))
+        return evolve(checked, shortfall=found)
 
     def _cuts_off(self, outage: Outage, state: Energised) -> bool:
         """Whether a bus goes dead that is real, and that the outage does not name."""
@@ -154,6 +175,7 @@ class Verifier:
         circuit, (buses, _, generators, _) = self.circuit.under(outage), self.circuit.tables
         checked = CheckedState(
             name=outage.label if outage else "base",
+            parent="base" if outage else None,
             verdict=Verdict.COLLAPSED,
             branches_out=outage.branches if outage else (),
             generators_out=outage.generators if outage else (),
