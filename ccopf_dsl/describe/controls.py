@@ -1,12 +1,13 @@
 """Equipment whose setting is optimised: tap changers, phase shifters, switched shunts, and users' own."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 
 from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.describe.inventory import Applied
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.values import Id, Value, as_ids, need_choice
 from ccopf_dsl.errors import refuse
@@ -20,7 +21,8 @@ PARAMETERS: dict[str, str] = {"tap": "branches", "shift": "branches", "x": "bran
 class Settings:
     """The elements that a control acts on. Each figure is one for all, or one for each, in the control's unit.
 
-    `given` is the setting in the case as it stands. Steps count from `low`; 0 is no step.
+    `given` is the setting in the case as it stands. Steps count from `low`; 0 is no step. An element with unequal
+    steps has a tuple of their sizes as its `step`.
     """
 
     ids: tuple[Id, ...] = field(converter=as_ids)
@@ -72,7 +74,7 @@ class _Ranged(Control):
         ranges = table.values(f"{self.name}_range")
         rows = np.flatnonzero(table.flags("in_service") & np.array([span is not None for span in ranges], bool))
         low, high = np.array([ranges[row] for row in rows], float).reshape(-1, 2).T
-        steps = np.nan_to_num(table[f"{self.name}_step"][rows])
+        steps = [getattr(table.elements[row], f"{self.name}_step") or 0.0 for row in rows]
         return Settings([table.ids[row] for row in rows], low, high, table[self.parameter][rows], steps)
 
     def block(self, network: Network) -> Adjusts:
@@ -111,13 +113,66 @@ class Controlled(NamedTuple):
     high: Floats
     given: Floats
     step: Floats
+    """Where steps are unequal, the smallest."""
+    unequal: dict[int, tuple[float, ...]]
+    """The sizes of such steps, by the element's place in `ids`."""
 
 
 def controlled(network: Network, control: Control, *, corrective: bool, steps: bool) -> Controlled:
+    control = _resumed(network, control)
     settings = control.settings(network)
     rows = getattr(network.tables, control.table).rows(settings.ids)
-    figures = (settings.low, settings.high, settings.given, settings.step if steps else 0.0)
-    return Controlled(control, corrective, settings.ids, rows, *(_each(one, len(rows)) for one in figures))
+    step, unequal = settings.step if steps else 0.0, {}
+    if isinstance(step, list | tuple):
+        unequal = {k: tuple(map(float, sizes)) for k, sizes in enumerate(step) if np.ndim(sizes)}
+        step = [np.min(unequal[k]) if k in unequal else size for k, size in enumerate(step)]
+        if unequal and len(step) != len(rows):
+            raise ValueError("unequal steps are given for each element")
+    figures = (_each(one, len(rows)) for one in (settings.low, settings.high, settings.given, step))
+    return Controlled(control, corrective, settings.ids, rows, *figures, unequal)  # type: ignore[call-arg, arg-type]
+
+
+class _Resumed(Control):
+    """A user's control on a dispatched network, which already has the effect of the control's last settings.
+
+    The control is shown the network without that effect, so that its range counts from the same point as before.
+    """
+
+    def __init__(self, control: Control, network: Network, applied: Mapping[Id, Applied]) -> None:
+        self.name, self.table, self.unit = control.name, control.table, control.unit  # type: ignore[misc]
+        self._control, self._applied = control, applied
+        elements = [
+            one.replace(**{last.parameter: last.before}) if (last := applied.get(one.id)) else one
+            for one in getattr(network, control.table)
+        ]
+        self._network = network.replace(**{control.table: elements})
+
+    def settings(self, network: Network) -> Settings:
+        own = self._control.settings(self._network)
+        pairs = zip(own.ids, _each(own.given, len(own.ids)), strict=True)
+        return evolve(own, given=[self._applied[id].setting if id in self._applied else given for id, given in pairs])
+
+    def block(self, network: Network) -> Adjusts:
+        return self._control.block(self._network)
+
+    def apply(self, circuit: dict[str, Floats], rows: Ints, values: Floats) -> None:
+        position = getattr(self._network.tables, self.table).position
+        for id, last in self._applied.items():
+            circuit[last.parameter][position[id]] = last.before
+        self._control.apply(circuit, rows, values)
+
+
+def _resumed(network: Network, control: Control) -> Control:
+    if not (recorded := network.inventory.applied.get(control.name)):
+        return control
+    table = getattr(network.tables, control.table)
+    # A parameter that was changed since the dispatch is new data.
+    applied = {
+        id: recorded[id]
+        for id in control.settings(network).ids
+        if id in recorded and id in table and table[recorded[id].parameter][table.position[id]] == recorded[id].after
+    }
+    return _Resumed(control, network, applied) if applied else control
 
 
 def findings(network: Network, chosen: Sequence[Any], corrective: Sequence[Any]) -> Iterator[str]:

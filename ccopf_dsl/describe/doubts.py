@@ -23,7 +23,8 @@ def doubts(study: Description) -> Iterator[str]:
         return
     rating, branches = study.emergency_rating, study.network.tables.branches
     if isinstance(rating, str):
-        if not np.isfinite(branches[f"rating_{rating.lower()}"]).any():
+        field = f"rating_{rating.lower()}"
+        if not np.isfinite(branches[field]).any() and all(getattr(limit, field) is None for limit in study.limits):
             yield f"no branch has a rating {rating}, so the normal ratings apply after an outage"
     elif not 1 <= rating <= 5:
         yield f"ratings after an outage are {rating:g} times the normal ones; for 120%, give the factor 1.2"

@@ -30,6 +30,7 @@ class Bus(Value):
     The shunt draws `g_shunt` MW and injects `b_shunt` MVAr at 1 p.u. `vm` and `va` are the case's own
     voltage: a starting point, and at a reference bus the fixed angle. The control
     "shunts" sets the whole `b_shunt` within `shunt_range`, in steps of `shunt_step` from its low end.
+    Unequal steps are a tuple of their sizes, from the low end up.
 
     `p_load` is net of `p_embedded`, the MW of generation that is not dispatched, which no load factor touches.
     Give either these sums, or individual `loads`, which may depend on the voltage. The sums then follow from the
@@ -52,7 +53,7 @@ class Bus(Value):
     g_shunt: float = field(default=0.0, kw_only=True)
     b_shunt: float = field(default=0.0, kw_only=True)
     shunt_range: tuple[float, float] | None = field(default=None, kw_only=True, converter=_range)
-    shunt_step: float | None = field(default=None, kw_only=True)
+    shunt_step: float | tuple[float, ...] | None = field(default=None, kw_only=True, converter=_range)
     vm_min: float = field(default=0.9, kw_only=True)
     vm_max: float = field(default=1.1, kw_only=True)
     emergency_vm_min: float | None = field(default=None, kw_only=True)
@@ -114,8 +115,8 @@ class Branch(Value):
     when an outage closes it.
 
     The controls "taps" and "shifts" move within `tap_range` and `shift_range`, in steps from the low end if a
-    step is given. `transformer` marks one that its ratio, shift and base voltages do not give away, and `line` one
-    that is none, although it joins two base voltages.
+    step, or a tuple of unequal ones, is given. `transformer` marks one that its ratio, shift and base voltages do not
+    give away, and `line` one that is none, although it joins two base voltages.
     """
 
     id: Id = field(converter=plain_id)
@@ -127,9 +128,9 @@ class Branch(Value):
     tap: float = field(default=1.0, kw_only=True)
     shift: float = field(default=0.0, kw_only=True)
     tap_range: tuple[float, float] | None = field(default=None, kw_only=True, converter=_range)
-    tap_step: float | None = field(default=None, kw_only=True)
+    tap_step: float | tuple[float, ...] | None = field(default=None, kw_only=True, converter=_range)
     shift_range: tuple[float, float] | None = field(default=None, kw_only=True, converter=_range)
-    shift_step: float | None = field(default=None, kw_only=True)
+    shift_step: float | tuple[float, ...] | None = field(default=None, kw_only=True, converter=_range)
     transformer: bool = field(default=False, kw_only=True)
     line: bool = field(default=False, kw_only=True)
     rating: float = field(default=inf, kw_only=True, converter=_rating)

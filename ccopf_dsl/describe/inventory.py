@@ -26,11 +26,22 @@ class MultiSectionLine(NamedTuple):
     buses: tuple[Id, ...]
 
 
+class Applied(NamedTuple):
+    """A `setting` of a user's control, which took an element's `parameter` from `before` to `after`."""
+
+    setting: float
+    parameter: str
+    before: float
+    after: float
+
+
 @frozen(repr=False)
 class Inventory:
     """`owners` is by bus, and `machine_mva`, each machine's own base, by generator.
 
     `solved` says that the buses' voltages are a solution that the file saved, with which `check` compares its own.
+    `applied` is what users' controls did to a dispatched network, by the control's name and the element's id.
+    `overridden` is what a .rop, .inl or .mon file set, by table, field and id. A copy of the .raw file leaves that out.
     """
 
     parts: tuple[Part, ...] = ()
@@ -38,3 +49,5 @@ class Inventory:
     owners: Mapping[Id, int] = field(factory=dict)
     machine_mva: Mapping[Id, float] = field(factory=dict)
     solved: bool = False
+    applied: Mapping[str, Mapping[Id, Applied]] = field(factory=dict)
+    overridden: Mapping[tuple[str, str], Mapping[Id, object]] = field(factory=dict)

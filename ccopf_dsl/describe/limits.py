@@ -19,6 +19,8 @@ _SPELLING = {
     "p_from": "flow({!r})",
     "p_to": "flow({!r}, end='to')",
 }
+# The fields of a limit that apply after an outage, each with its least value.
+_AFTER_OUTAGE = {"emergency_at_least": -math.inf, "emergency_at_most": -math.inf, "rating_b": 0.0, "rating_c": 0.0}
 
 
 @frozen
@@ -144,6 +146,10 @@ class Limit(Value):
     """Bounds on an expression, in "all" states or the "base" state alone.
 
     Comparing an expression makes one too: `output(1, 2) <= 160`, or `abs(flow(3) + flow(4)) <= 120`.
+
+    `emergency_at_least` and `emergency_at_most` replace those bounds after an outage. An interface may instead have
+    a `rating_b` and a `rating_c`, as a branch has: after an outage, the one that the study's `emergency_rating`
+    names bounds the expression in both directions.
     """
 
     expression: Expression
@@ -151,6 +157,10 @@ class Limit(Value):
     at_most: float = field(default=math.inf, kw_only=True)
     states: Literal["all", "base"] = field(default="all", kw_only=True)
     name: str = field(default="", kw_only=True)
+    emergency_at_least: float | None = field(default=None, kw_only=True)
+    emergency_at_most: float | None = field(default=None, kw_only=True)
+    rating_b: float | None = field(default=None, kw_only=True)
+    rating_c: float | None = field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.expression, Expression):
@@ -163,6 +173,25 @@ class Limit(Value):
             raise InputError(f"{owner}: it has no bound; give at_least or at_most")
         if self.at_least > self.at_most:
             raise InputError(f"{owner}: at_least {self.at_least} is above at_most {self.at_most}; swap them")
+        for name, least in _AFTER_OUTAGE.items():
+            if (bound := getattr(self, name)) is not None:
+                refuse(need_numbers(owner, least, **{name: bound}))
+                if self.states == "base":
+                    raise InputError(f"{owner}: it lapses after an outage, so {name} never applies; leave one out")
+        for low, high in map(self.bounds, (1.0, "B", "C")):
+            if low > high:
+                raise InputError(f"{owner}: after an outage it runs from {low} down to {high}; correct one bound")
+
+    def bounds(self, emergency_rating: str | float | None = None) -> tuple[float, float]:
+        """The lower and upper bound: in the base state or, given the study's `emergency_rating`, after an outage."""
+        if emergency_rating is None:
+            return self.at_least, self.at_most
+        rating = self.rating_b if emergency_rating == "B" else self.rating_c if emergency_rating == "C" else None
+        low, high = (self.at_least, self.at_most) if rating is None else (-rating, rating)
+        return (
+            low if self.emergency_at_least is None else self.emergency_at_least,
+            high if self.emergency_at_most is None else self.emergency_at_most,
+        )
 
     def __bool__(self) -> bool:
         # Python would read `a <= x <= b` as `(a <= x) and (x <= b)`, and silently keep one side.
@@ -181,7 +210,7 @@ class Limit(Value):
 
     def base_only(self) -> Self:
         """A copy that lapses after an outage."""
-        return self.replace(states="base")
+        return self.replace(states="base", **dict.fromkeys(_AFTER_OUTAGE))
 
     def findings(self, network: Network) -> Iterator[str]:
         return self.expression.findings(f"limit {self.label}", network)

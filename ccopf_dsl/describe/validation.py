@@ -9,7 +9,7 @@ from ccopf_dsl.arrays import Mask
 from ccopf_dsl.describe.costs import Cost
 from ccopf_dsl.describe.elements import Capability
 from ccopf_dsl.describe.table import Table
-from ccopf_dsl.describe.values import is_id, is_number
+from ccopf_dsl.describe.values import as_tuple, is_id, is_number
 from ccopf_dsl.errors import Finding
 
 
@@ -170,9 +170,10 @@ def _control(table: Table, name: str, above: float = -np.inf) -> Iterator[Findin
     yield from _each(table, ranged & np.isnan(low), f"{has}; give two finite numbers as (low, high), or None")
     yield from _each(table, low > high, f"{has}, which is crossed; give the low end first")
     yield from _each(table, low <= above, f"{has}; give ratios above {above:g}")
-    stepped, step = np.array([step is not None for step in steps], bool), table[f"{name}_step"]
+    stepped = np.array([step is not None for step in steps], bool)
+    usable = np.array([bool(sizes) and all(is_number(s) and s > 0 for s in sizes) for sizes in map(as_tuple, steps)])
     has = f"has {name}_step {{0.{name}_step!r}}"
-    yield from _each(table, stepped & ~((step > 0) & np.isfinite(step)), f"{has}; give a number above 0, or None")
+    yield from _each(table, stepped & ~usable, f"{has}; give a number above 0, or None; unequal steps are a tuple")
     yield from _each(table, stepped & ~ranged, f"{has} and no {name}_range; give both")
 
 

@@ -31,6 +31,7 @@ class LinearLimits:
     scale: Floats
     """Users' units per p.u."""
     base_only: Mask
+    emergency_only: Mask
     physical: Mask
     """Equations, which no search for the least violation may relax."""
     own: Mask
@@ -51,7 +52,8 @@ class LinearLimits:
         if not len(self):
             return self.own
         stopped = (abs(self.p) + abs(self.q)) @ ~running > 0
-        applies: Mask = ~(self.own & stopped) & ~(abs(self.vm) @ ~live > 0) & (base | ~self.base_only)
+        elsewhere = self.emergency_only if base else self.base_only
+        applies: Mask = ~(self.own & stopped) & ~(abs(self.vm) @ ~live > 0) & ~elsewhere
         return applies
 
 
@@ -63,16 +65,17 @@ class _Row(NamedTuple):
     lower: float
     upper: float
     base_only: bool = False
+    emergency_only: bool = False
 
 
 def linear_limits(study: Description, mva: float) -> LinearLimits:
     network = study.network
-    return _matrices(network, [*_users(network, study.limits), *_generators(network), *_dc_lines(network)], mva)
+    return _matrices(network, [*_users(study, study.limits), *_generators(network), *_dc_lines(network)], mva)
 
 
 def linear_form(study: Description, expression: Expression, mva: float) -> LinearLimits:
     """One row, whose value × its scale is the expression's."""
-    return _matrices(study.network, list(_users(study.network, [expression <= 0])), mva)
+    return _matrices(study.network, list(_users(study, [expression <= 0])), mva)
 
 
 def _matrices(network: Network, rows: list[_Row], mva: float) -> LinearLimits:
@@ -94,6 +97,7 @@ def _matrices(network: Network, rows: list[_Row], mva: float) -> LinearLimits:
         upper=np.array([row.upper for row in rows]) / scale,
         scale=scale,
         base_only=np.array([row.base_only for row in rows], bool),
+        emergency_only=np.array([row.emergency_only for row in rows], bool),
         physical=np.array([row.kind == "dc_loss" for row in rows], bool),
         own=np.array([row.kind != "limit" for row in rows], bool),
         kinds=[row.kind for row in rows],
@@ -102,8 +106,9 @@ def _matrices(network: Network, rows: list[_Row], mva: float) -> LinearLimits:
     )
 
 
-def _users(network: Network, limits: Sequence[Limit]) -> Iterator[_Row]:
-    buses, branches, generators, _ = network.tables
+def _users(study: Description, limits: Sequence[Limit]) -> Iterator[_Row]:
+    """A limit with other bounds after an outage is two rows."""
+    buses, branches, generators, _ = study.network.tables
     places = {
         "p": ("p", generators, 0),
         "q": ("q", generators, 0),
@@ -117,7 +122,10 @@ def _users(network: Network, limits: Sequence[Limit]) -> Iterator[_Row]:
             quantity, table, offset = places[term.measure]
             terms.append((quantity, offset + table.position[term.element], term.factor))
         element, unit = ("limit", limit.label), limit.expression.unit
-        yield _Row("limit", element, unit, terms, limit.at_least, limit.at_most, limit.states == "base")
+        before, after = limit.bounds(), limit.bounds(study.emergency_rating)
+        yield _Row("limit", element, unit, terms, *before, base_only=limit.states == "base" or after != before)
+        if after != before:
+            yield _Row("limit", element, unit, terms, *after, emergency_only=True)
 
 
 def _generators(network: Network) -> Iterator[_Row]:

@@ -4,6 +4,8 @@ Whatever handles a state as a whole goes through these lists, so a control adds 
 """
 
 from collections.abc import Iterator, Mapping
+from functools import cached_property
+from itertools import zip_longest
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -85,7 +87,25 @@ class Setting(Quantity):
             position = (self.in_users_units(values)[one.rows] - one.low) / step
             counts = np.round(position) + np.array([0 * step, np.sign(position - np.round(position))])
             steps[:, one.rows] = one.low + step * np.clip(counts, 0, np.floor((one.high - one.low) / step + 1e-9))
+            if one.unequal:
+                rows, positions = one.rows[list(one.unequal)], self._unequal_positions
+                value, each = self.in_users_units(values)[rows], np.arange(len(rows))
+                nearest = abs(positions - value[:, None]).argmin(axis=1)
+                side = np.sign(np.nan_to_num(value - positions[each, nearest])).astype(int)
+                around = positions[each, np.clip([nearest, nearest + side], 0, positions.shape[1] - 1)]
+                steps[:, rows] = np.where(np.isnan(value), np.nan, around)
         return self.in_per_unit(steps[0]), self.in_per_unit(steps[1])
+
+    @cached_property
+    def _unequal_positions(self) -> Floats:
+        """A row of rising positions for each element with unequal steps, padded with its last one in range."""
+        one = self.control
+        assert one is not None
+        sizes = np.array(list(zip_longest(*one.unequal.values(), fillvalue=0.0))).T
+        low, high = one.low[list(one.unequal), None], one.high[list(one.unequal), None]
+        positions = low + np.cumsum(np.c_[0 * low, sizes], axis=1)
+        within: Floats = np.where(positions <= high + 1e-9 * (high - low), np.minimum(positions, high), low)
+        return np.maximum.accumulate(within, axis=1)
 
 
 @frozen(eq=False)

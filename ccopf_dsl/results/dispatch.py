@@ -3,7 +3,9 @@
 import numpy as np
 from attrs import evolve
 
+from ccopf_dsl.describe.controls import BUILT_IN
 from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.inventory import Applied
 from ccopf_dsl.describe.network import Network, consumption, per_unit_mva
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.verify.circuit import Circuit
@@ -15,7 +17,7 @@ _CRUMB = 1e-6
 
 def dispatched(study: Description, at: Operating) -> Network:
     """Dead buses, and whatever is out of service, keep the figures that they had."""
-    network = _with_settings(study, at)
+    network = _with_record_of_settings(study, at, _with_settings(study, at))
     ids, live = network.tables.buses.ids, np.flatnonzero(np.isfinite(at.vm)).tolist()
     vm, va = ({ids[row]: float(values[row]) for row in live} for values in (at.vm, at.va))
     held: dict[Id | None, float] = dict(vm.items())
@@ -35,6 +37,21 @@ def dispatched(study: Description, at: Operating) -> Network:
             for k, line in enumerate(network.dc_lines, first_end)
         ],
     )
+
+
+def _with_record_of_settings(study: Description, at: Operating, network: Network) -> Network:
+    """A user's control may count from the parameter's own value, so a later study needs what that value was."""
+    applied = dict(network.inventory.applied)
+    for one in (one for one in study.controlled() if one.control not in BUILT_IN.values()):
+        name, parameter = one.control.name, one.control.block(study.network).parameter
+        old, new = (getattr(each.tables, one.control.table)[parameter][one.rows] for each in (study.network, network))
+        earlier, settings = applied.get(name, {}), at.controls.get(name, one.given)
+        applied[name] = dict(earlier) | {
+            id: Applied(setting, parameter, last.before if last and last.after == before else before, after)
+            for id, setting, before, after in zip(one.ids, settings.tolist(), old.tolist(), new.tolist(), strict=True)
+            for last in [earlier.get(id)]
+        }
+    return network.replace(inventory=evolve(network.inventory, applied=applied)) if applied else network
 
 
 def _with_settings(study: Description, at: Operating) -> Network:

@@ -57,15 +57,17 @@ class OwnControl(Control):
     unit: str  # type: ignore[misc]
     ids: tuple[Id, ...]
     parameter: Any
-    figures: tuple[tuple[float, ...], ...]
+    figures: tuple[tuple[Any, ...], ...]
     """The low, high, given, step, offset and slope of each element."""
 
     @classmethod
     def of(cls, control: Control, network: Network) -> "OwnControl":
-        one, block = controlled(network, control, corrective=False, steps=True), control.block(network)
+        one = controlled(network, control, corrective=False, steps=True)
+        block = one.control.block(network)
         figures = np.broadcast_arrays(one.low, one.high, one.given, one.step, block.offset, block.slope)
-        listed = tuple(tuple(values.astype(float).tolist()) for values in figures)
-        return cls(repr(control), control.name, control.table, control.unit, one.ids, block.parameter, listed)
+        listed = [tuple(values.astype(float).tolist()) for values in figures]
+        listed[3] = tuple(one.unequal.get(k, step) for k, step in enumerate(listed[3]))
+        return cls(repr(control), control.name, control.table, control.unit, one.ids, block.parameter, tuple(listed))
 
     def settings(self, network: Network) -> Settings:
         return Settings(self.ids, *self.figures[:4])

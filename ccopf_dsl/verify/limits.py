@@ -79,7 +79,8 @@ class LimitCheck:
             if (after and limit.states == "base") or not live[buses].all():
                 continue
             value = evaluated(self._circuit, expression, at, flows)
-            edge = min(max(value, limit.at_least), limit.at_most)
+            low, high = limit.bounds(self._circuit.study.emergency_rating if after else None)
+            edge = min(max(value, low), high)
             if not (excess := abs(value - edge)) <= self._gauge.allowed(unit):
                 per_unit = excess / self._gauge.scale(unit)
                 yield Violation(

@@ -51,5 +51,9 @@ def _control(
     # The case's own setting is one that the equipment has, whatever its steps say.
     stepped = (one.step > 0) & ~(abs(value - one.given) <= gauge.allowed(unit))
     nearest = one.low + one.step * np.round((value - one.low) / np.where(stepped, one.step, 1))
+    for k in np.flatnonzero(stepped & chosen[one.rows]).tolist() if one.unequal else ():
+        if k in one.unequal:
+            positions = one.low[k] + np.cumsum([0.0, *one.unequal[k]])
+            nearest[k] = positions[abs(positions - value[k]).argmin()]
     off = spread(np.where(stepped, abs(value - nearest), 0))
     yield from gauge.past(f"{name}_step", table, chosen, off, spread(value), spread(nearest), unit)

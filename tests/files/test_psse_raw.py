@@ -147,7 +147,7 @@ def test_machines(read):
     grid = read(raw(bus="1,'A',230,3,1,1,1,1.07\n2,'B',230,2", generator=machines, branch="1,2,'1',0,0.1"))
     assert grid.generator(1).vm == 1.05 and grid.generator(1).regulated_bus is None and noticed(grid, "swing bus")
     wind = grid.generator(2)
-    assert (wind.q, wind.q_min, wind.q_max) == approx((-30, -30, -30)) and not wind.holds_voltage
+    assert (wind.q, wind.q_per_p) == approx((-30, -0.75)) and not wind.holds_voltage
 
 
 @pytest.mark.parametrize(("mode", "order"), [(1, 510), (1, -500), (2, 1000)])

@@ -6,12 +6,24 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
+from ccopf_dsl.describe.elements import Branch
 from ccopf_dsl.describe.inventory import Part
 from ccopf_dsl.describe.outages import Outage, is_in_service
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError, refuse
 from ccopf_dsl.files.psse.amounts import Amounts
-from ccopf_dsl.files.psse.statements import BUS, CIRCUIT, LABEL, NUMBER, Finder, number, pattern, plain, unquoted
+from ccopf_dsl.files.psse.statements import (
+    BUS,
+    CIRCUIT,
+    LABEL,
+    NUMBER,
+    Finder,
+    number,
+    pattern,
+    plain,
+    series_injection,
+    unquoted,
+)
 from ccopf_dsl.files.text import shorten
 
 _OPEN = "OPEN|TRIP|DISCONNECT|REMOVE"
@@ -67,13 +79,18 @@ class Events:
         branches, between = self._finder.circuit(list(buses_and_circuit[:3]), buses_and_circuit[3])
         if verb.upper() not in ("CLOSE", "ADD"):
             self._switched("bus", [self._network.bus(id) for id in between])
-        return self._switched("branch", branches, verb)
+        return self._branches(branches, verb)
+
+    def _branches(self, branches: list[Branch], verb: str = "OPEN") -> bool:
+        """A unified power flow controller stops whether its branch opens or, as a bypass, closes."""
+        lines = [line for branch in branches for line in series_injection(self._network, branch)]
+        return self._switched("dc_line", lines) | self._switched("branch", branches, verb)
 
     def _winding(self, verb: str, first: str, second: str, third: str, circuit: str | None) -> bool:
         return self._switched("branch", self._finder.circuit([first, second, third], circuit)[0][:1], verb)
 
     def _named_branch(self, verb: str, name: str) -> bool:
-        return self._switched("branch", self._called("branches", "branch", name), verb)
+        return self._branches(self._called("branches", "branch", name), verb)
 
     def _unit(self, unit: str, bus: str) -> bool:
         return self._switched("generator", [self._finder.lookup.generator(self._finder.bus(bus), unquoted(unit, "1"))])
@@ -93,7 +110,7 @@ class Events:
         series = [one for one in self._network.branches if plain(one.name) == plain(one.circuit) == wanted]
         if not (wanted and (units or series)):
             raise InputError(f"the network has no FACTS device {shorten(name)}")
-        return self._switched("generator", units) | self._switched("branch", series)
+        return self._switched("generator", units) | self._branches(series)
 
     def _called(self, table: str, noun: str, name: str) -> list[Any]:
         """The one element of this name or, among those that have none, of this id."""

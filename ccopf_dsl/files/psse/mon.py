@@ -21,6 +21,7 @@ from ccopf_dsl.files.psse.statements import (
     Statement,
     number,
     pattern,
+    series_injection,
     statements,
     unquoted,
 )
@@ -33,10 +34,11 @@ _WITHIN = pattern(rf"MONITOR (BRANCH|LINE|TIE)(?:ES|S)? {WHERE}")
 _ONE = pattern(rf"(?:MONITOR (?:BRANCH|LINE) )?FROM {BUS} TO {BUS}(?: TO {BUS})?{CIRCUIT}")
 _BARE = pattern(rf"{LABEL} {LABEL}()(?: {LABEL})?")
 _LIST = pattern(r"(?:MONITOR )?(?:BRANCHES|LINES)")
-_INTERFACE = pattern(rf"(?:MONITOR )?INTERFACE {LABEL}(?: RATINGS? {NUMBER}(?: {NUMBER})*(?: MW)?)?")
+_INTERFACE = pattern(rf"(?:MONITOR )?INTERFACE {LABEL}(?: RATINGS?((?: {NUMBER})+)(?: MW)?)?")
 _VOLTAGE = pattern(rf"MONITOR VOLTAGE (RANGE|LIMITS?|DEVIATION) (?:ALL BUSES|{SCOPE})(?: {NUMBER}(?: {NUMBER})?)?")
 _EXAMPLES = "MONITOR BRANCHES IN SUBSYSTEM 'NORTH' or MONITOR VOLTAGE RANGE AREA 1 0.95 1.05"
-_UNRATED = dict.fromkeys(("rating", "rating_b", "rating_c", "emergency_rating"))
+_RATINGS = ("rating", "rating_b", "rating_c")
+_UNRATED = dict.fromkeys((*_RATINGS, "emergency_rating"))
 _HIGHEST = 2.0
 
 
@@ -71,8 +73,8 @@ class _Reader:
         self.monitored: set[Id] = set()
         self.watched = np.zeros(len(network.buses), bool)
         self._range = np.full((2, len(network.buses)), np.nan)
-        self.interfaces: dict[str, tuple[float | None, list[tuple[Branch, Id]]]] = {}
-        """The rating of each, and its branches with the bus that the flow leaves."""
+        self.interfaces: dict[str, tuple[list[float], list[tuple[Branch, Id]]]] = {}
+        """The ratings of each, and its branches with the bus that the flow leaves."""
         self._block: str | None = None
         """The name of the interface whose branches are being listed; empty within a plain list."""
 
@@ -91,9 +93,12 @@ class _Reader:
             self._block = ""
         elif match := _INTERFACE.fullmatch(text):
             self._block = name = unquoted(match[1], "interface")
-            if name in self.interfaces or (match[2] and number(match[2]) <= 0):
+            ratings = list(map(number, (match[2] or "").split()))
+            if name in self.interfaces or min(ratings, default=0) < 0 or ratings[:1] == [0]:
                 raise InputError("give each interface its own name, and a rating above 0")
-            self.interfaces[name] = (number(match[2]) if match[2] else None), []
+            self.interfaces[name] = ratings, []
+            if any(ratings[3:]):
+                self.remarks.add("an interface's ratings after the third are left out", name)
         elif match := _ONE.fullmatch(text) or (_BARE.fullmatch(text) if self._block is not None else None):
             branches = self._finder.circuit(list(match.groups()[:3]), match[4])[0]
             if self._block in self.interfaces:
@@ -143,13 +148,21 @@ class _Reader:
         return bus.replace(vm_min=vm_min, vm_max=vm_max, emergency_vm_min=low, emergency_vm_max=high)
 
     def limits(self) -> Iterator[Limit]:
-        """Without a rating of its own, an interface has the sum of its branches'."""
-        for name, (rating, branches) in self.interfaces.items():
-            most = rating or sum(branch.rating for branch, _ in branches)
+        """Without ratings of its own, an interface has the sums of its branches'."""
+        for name, (given, branches) in self.interfaces.items():
+            sums = [sum(_rating(branch, field) for branch, _ in branches) for field in _RATINGS]
+            most, *emergency = [*given, 0, 0][:3] if given else sums
             if not branches or most == inf:
                 self.remarks.add("interfaces without branches or without a rating are left out", name)
                 continue
+            if any(series_injection(self._network, branch) for branch, _ in branches):
+                self.remarks.add("interfaces do not count the power of a unified power flow controller", name)
             flows = (flow(one.id, end="from" if one.from_bus == bus else "to") for one, bus in branches)
-            yield Limit(
-                Expression([term for one in flows for term in one.terms]), at_least=-most, at_most=most, name=name
-            )
+            total = Expression([term for one in flows for term in one.terms])
+            b, c = (None if rating in (0, most) else rating for rating in emergency)
+            yield Limit(total, at_least=-most, at_most=most, rating_b=b, rating_c=c, name=name)
+
+
+def _rating(branch: Branch, field: str) -> float:
+    own: float = getattr(branch, field)
+    return branch.rating if own == inf else own

@@ -17,7 +17,7 @@ from ccopf_dsl.files.psse.rawx import is_rawx, split_rawx
 from ccopf_dsl.files.psse.records import File, Record
 from ccopf_dsl.files.psse.saved import add_unmodelled, fit_star_points
 from ccopf_dsl.files.psse.sections import split
-from ccopf_dsl.files.psse.shunts import Bank, common_step
+from ccopf_dsl.files.psse.shunts import Bank, step_sizes
 from ccopf_dsl.files.text import FilePath, briefly
 
 
@@ -143,9 +143,9 @@ def _add_shunt_ranges(draft: Draft) -> None:
     for bus, banks in draft.banks.items():
         fixed = draft.buses[bus]["b_shunt"] - sum(bank.saved for bank in banks)
         span = fixed + sum(bank.low for bank in banks), fixed + sum(bank.high for bank in banks)
-        draft.buses[bus] |= {"shunt_range": span, "shunt_step": (step := common_step(banks))}
+        draft.buses[bus] |= {"shunt_range": span, "shunt_step": (step := step_sizes(banks))}
         if step is None and all(bank.record.whole("MODSW", 1) != 2 for bank in banks):
-            draft.file.note("switched shunts with uneven steps have a continuous range", banks[0].record)
+            draft.file.note("switched shunts with hundreds of positions have a continuous range", banks[0].record)
 
 
 def _line(draft: Draft, record: Record) -> None:

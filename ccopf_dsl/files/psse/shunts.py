@@ -59,16 +59,9 @@ def combinations(choices: Sequence[list[float] | None]) -> dict[float, tuple[flo
     return totals
 
 
-def common_step(banks: list[Bank]) -> float | None:
-    """The finest even step from end to end that the banks can all make, if it passes through 0 and the saved value."""
+def step_sizes(banks: list[Bank]) -> float | tuple[float, ...] | None:
+    """From each total that the banks can make to the next: one size if all are equal, None if they are continuous."""
     if (totals := combinations([bank.positions for bank in banks])) is None:
         return None
-    reached = np.array(sorted(totals))
-    span, saved = reached[-1] - reached[0], sum(bank.saved for bank in banks)
-    needed = reached[(reached == 0) | np.isclose(reached, saved)] - reached[0]
-    for step in reached[1:50] - reached[0]:
-        counts = np.r_[reached - reached[0], span, needed] / step
-        on_step = np.isclose(counts, counts.round(), rtol=0, atol=1e-4)
-        if on_step[len(reached) :].all() and on_step[: len(reached)].sum() == round(span / step) + 1:
-            return round(float(step), _DIGITS) or None
-    return None
+    sizes = tuple(np.diff(sorted(totals)).round(_DIGITS).tolist())
+    return sizes if len(set(sizes)) > 1 else next(iter(sizes), None)

@@ -5,6 +5,7 @@ from math import inf, sqrt
 from typing import Any
 
 from ccopf_dsl.describe.costs import Thermal
+from ccopf_dsl.describe.elements import Capability
 from ccopf_dsl.files.psse.dc_lines import q_per_p
 from ccopf_dsl.files.psse.draft import SAME_VOLTAGE, Draft
 from ccopf_dsl.files.psse.records import Record
@@ -18,13 +19,18 @@ def add_generator(draft: Draft, record: Record) -> None:
     p, q = record.number("PG", 0.0), record.number("QG", 0.0)
     p_min, p_max = record.number("PB", -9999.0), record.number("PT", 9999.0)
     q_min, q_max = record.number("QB", -9999.0), record.number("QT", 9999.0)
-    mode = record.code("WMOD", range(5), 0)
-    if mode in (2, 3):
-        at_factor = p * q_per_p(record, "WPF")
-        q_min, q_max = (-abs(at_factor), abs(at_factor)) if mode == 2 else (at_factor, at_factor)
-        q = q if mode == 2 else at_factor
+    mode, tied = record.code("WMOD", range(5), 0), dict[str, Any]()
+    if mode == 2:
+        ratio = abs(q_per_p(record, "WPF"))
+        q_min, q_max = -abs(p) * ratio, abs(p) * ratio
+        # Below its saved output the range narrows. Above it, voltage control needs limits that stay put.
+        if p > 0 and p_min >= 0 and ratio:
+            tied["capability"] = Capability(0.0, 1.0, 0.0, 0.0, -ratio, ratio)
         if on:
-            draft.file.note("machines with a power factor have the reactive limits of their saved output", record)
+            draft.file.note("machines of WMOD 2 have at most the reactive range of their saved output", record)
+    elif mode == 3:
+        tied["q_per_p"] = ratio = q_per_p(record, "WPF")
+        q, q_min, q_max = p * ratio, -inf, inf
     elif mode == 4:
         q_min = q_max = q
     if on and p_max < p_min == 0:
@@ -36,7 +42,7 @@ def add_generator(draft: Draft, record: Record) -> None:
     if record.text("DROOPNAME").upper() in draft.droops:
         draft.file.note("machines under a voltage droop control hold their own bus at its saved voltage", record)
         regulation = {"vm": draft.saved_vm(bus)}
-    limits = {"p_min": p_min, "p_max": p_max, "q_min": q_min, "q_max": q_max}
+    limits = {"p_min": p_min, "p_max": p_max, "q_min": q_min, "q_max": q_max} | tied
     unit = record.text("ID", "1")
     draft.add_generator(record, bus, unit=unit, p=p, q=q, holds_voltage=holds, in_service=on, **limits, **regulation)
 

@@ -8,7 +8,7 @@ from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
-from ccopf_dsl.describe.elements import Branch
+from ccopf_dsl.describe.elements import Branch, DCLine
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.values import Id, listed
 from ccopf_dsl.errors import InputError
@@ -79,6 +79,14 @@ def number(word: str) -> float:
 
 def plain(name: str) -> str:
     return " ".join(name.casefold().split())
+
+
+def series_injection(network: Network, branch: Branch) -> list[DCLine]:
+    """The DC line that carries the power of a unified power flow controller, whose bypass this branch is."""
+    if not branch.name or branch.name != branch.circuit:
+        return []
+    place = branch.name, branch.from_bus, branch.to_bus
+    return [line for line in network.dc_lines if (line.name, line.from_bus, line.to_bus) == place]
 
 
 class Finder:
