@@ -1,9 +1,11 @@
 PYTHON ?= python3
 VENV := .venv
 LOWEST := .venv-lowest
+OLDEST_PYTHON ?= /usr/bin/python3
+OLDEST := .venv-oldest
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-lowest lint reference bench test-browser test-matpower
+.PHONY: demo test test-lowest test-readers lint reference bench test-browser test-matpower
 
 demo: $(VENV)/installed
 	$(BIN)/python scenarios/paper.py out
@@ -15,6 +17,10 @@ test: lint
 # The same tests, with the oldest version of each library that pyproject.toml allows.
 test-lowest: $(LOWEST)/installed
 	$(LOWEST)/bin/pytest -n auto --dist loadfile -m "not browser"
+
+# The readers of text files, on Debian 12's Python 3.11.2: regular expressions changed within 3.11.
+test-readers: $(OLDEST)/installed
+	$(OLDEST)/bin/pytest $(addprefix tests/files/test_,patterns.py con.py psse_*.py matlab.py lists.py)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -52,4 +58,9 @@ $(VENV)/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 $(LOWEST)/installed: pyproject.toml constraints-lowest.txt
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/python -m pip install --quiet --constraint constraints-lowest.txt --editable ".[dev]"
+	touch $@
+
+$(OLDEST)/installed: pyproject.toml constraints.txt
+	$(OLDEST_PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --quiet --constraint constraints.txt --editable ".[testing]"
 	touch $@

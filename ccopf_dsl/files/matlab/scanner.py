@@ -15,20 +15,22 @@ MOST_SINGLE_ROWS = 1_000_000
 """Those that are read one by one: with a comment, commas or a name, or several to a line."""
 MOST_NUMBERS = 30_000_000
 
+# Python 3.11.0 to 3.11.4 match possessive groups wrongly. A plain group takes memory for each repeat, so it is bounded.
 _TOKEN = re.compile(
-    r"""(?P<space>(?:[^\S\n]++|\.\.\.[^\n]*+\n?|[%\#][^\n]*+)*+)
-    (?:(?P<number>(?:[0-9]++(?:\.(?![*/^']|\.\.)[0-9]*+)?|\.[0-9]++)(?:[eEdD][-+]?[0-9]++)?+)(?!\w|\.[0-9])
+    r"""(?P<space>[^\S\n]*+(?:\.\.\.[^\n]*+\n?[^\S\n]*+){0,100000}(?:[%\#][^\n]*+)?)
+    (?:(?P<number>(?:[0-9]++(?:\.(?![*/^']|\.\.)[0-9]*+)?|\.[0-9]++)(?:[eEdD][-+]?[0-9]++)?)(?!\w|\.[0-9])
       |(?P<name>[A-Za-z][A-Za-z0-9_]*+)
       |(?P<symbol>\.[*/^']|[=~!<>]=|&&|\|\||[-+*/^<>=&|~!:;,.()\[\]{}'"\n])
       |(?P<other>[\w.]++|.)
       |(?P<stop>\Z))""",
     re.VERBOSE,
 )
-_STRINGS = {quote: re.compile(f"((?:[^{quote}\n]++|{quote}{quote})*+){quote}") for quote in "'\""}
+_STRING_BODY = r"([^'\n]*+(?:''[^'\n]*+){0,100000})'(?!')"
+_STRINGS = {quote: re.compile(_STRING_BODY.replace("'", quote)) for quote in "'\""}
 _ROW_END = r"(?:;?[ \t]*+(?:[%#][^\n]*+)?(\n)|;|(?=[\]}]))"
 _NUMBER_ROW = re.compile(r"([-+0-9.eE \t,InfNa]{0,1000000}+)" + _ROW_END)
-_NUMBER_LINES = re.compile(r"(?:[ \t]*+[-+0-9.][-+0-9.eE \t]{0,2000}+;?[ \t]*+\n){8,4096}+")
-_NAME_ROW = re.compile(r"[ \t]*+'((?:[^'\n]++|'')*+)'[ \t]*+" + _ROW_END)
+_NUMBER_LINES = re.compile(r"(?:[ \t]*+[-+0-9.][-+0-9.eE \t]{0,2000}+;?[ \t]*+\n){8,4096}")
+_NAME_ROW = re.compile(rf"[ \t]*+'{_STRING_BODY}[ \t]*+{_ROW_END}")
 _UNPLAIN = re.compile(r"^[ \t]*+,|,[ \t]*+,|[InfNa](?<!\bI)(?<!\bIn)(?<!\bInf)(?<!\bN)(?<!\bNa)(?<!\bNaN)")
 _BLOCK_MARK = re.compile(r"^[ \t]*+[%#]([{}])[ \t]*+$", re.MULTILINE)
 

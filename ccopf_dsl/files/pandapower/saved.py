@@ -16,7 +16,7 @@ from ccopf_dsl.files.pandapower.legacy import new_column
 from ccopf_dsl.files.pandapower.source import Cells, Source
 
 MOST_NESTING = 64
-_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_STRING = re.compile(r'"[^"]*"?')
 
 
 def decode(text: str, file: str) -> Source:
@@ -89,7 +89,8 @@ def _net(whole: Any, file: str) -> dict[str, Any]:
 
 
 def _parse(text: str, where: str) -> Any:
-    bare = np.frombuffer(_STRING.sub("", text).encode(errors="replace"), np.uint8)
+    unescaped = text.replace("\\\\", "").replace('\\"', "")
+    bare = np.frombuffer(_STRING.sub("", unescaped).encode(errors="replace"), np.uint8)
     brackets = bare[np.isin(bare, list(b"[]{}"))]
     if np.where(np.isin(brackets, list(b"[{")), 1, -1).cumsum().max(initial=0) > MOST_NESTING:
         raise InputError(f"{where}: the JSON is nested more than {MOST_NESTING} deep, which no network is")

@@ -19,8 +19,8 @@ MOST_LINES = 500_000
 _MOST_CHARACTERS, _LONGEST_LINE = 16 * 2**20, 2000
 
 # A quote closes only before a separator, so that a name may hold an apostrophe.
-_QUOTED = r"""'(?:[^']|'(?=[^\s,;/]))*+'|"[^"]*+\""""
-_WORD = re.compile(rf"""{_QUOTED}|(?:/|@!).*|(?:(?!/[*/])[^\s,;])++""")
+_QUOTED = r"""'[^']*+(?:'(?=[^\s,;/])[^']*+)*'(?![^\s,;/])|"[^"]*+\""""
+_WORD = re.compile(rf"""{_QUOTED}|(?:/|@!).*|(?:[^\s,;/]++|/(?![*/]))+""")
 
 LABEL = rf"""({_QUOTED}|\S++)"""
 BUS = rf"(?:BUS )?{LABEL}"
