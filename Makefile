@@ -20,7 +20,7 @@ test-lowest: $(LOWEST)/installed
 
 # The readers of text files, on Debian 12's Python 3.11.2: regular expressions changed within 3.11.
 test-readers: $(OLDEST)/installed
-	$(OLDEST)/bin/pytest $(addprefix tests/files/test_,patterns.py con.py psse_*.py matlab.py lists.py)
+	$(OLDEST)/bin/pytest $(addprefix tests/files/test_,patterns.py con.py psse_raw.py psse_lists.py psse_equipment.py matlab.py lists.py)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
