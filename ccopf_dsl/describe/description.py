@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from attrs import field, frozen
 
-from ccopf_dsl.arrays import Mask
+from ccopf_dsl.arrays import Floats, Mask
 from ccopf_dsl.describe.changes import ShuntChange
 from ccopf_dsl.describe.controls import BUILT_IN, Control, Controlled, controlled
 from ccopf_dsl.describe.controls import findings as control_findings
@@ -86,6 +86,13 @@ class Description(Value):
         if self.flow_limit == "mixed":
             current[branches.rows(self.network.transformers)] = False
         return current
+
+    def current_scale(self) -> Floats:
+        """What each branch's flow is multiplied by before it meets its rating: a row for each of the two ends."""
+        branches = self.network.tables.branches
+        if self.flow_limit != "current":
+            return np.ones((2, len(branches)))
+        return np.array(branches.values("current_scale"), float).reshape(-1, 2).T
 
     def controlled(self) -> list[Controlled]:
         """Each control with its elements and their ranges."""

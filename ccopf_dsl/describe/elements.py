@@ -114,6 +114,11 @@ class Branch(Value):
     at one end, `idle_shunts` are the MW and MVAr that the shunts of its from bus and its to bus hold for it; they go
     when an outage closes it.
 
+    Under `flow_limit="current"`, the currents at the from end and the to end count `current_scale` times against the
+    ratings. For a transformer that is the winding's rated kV over its bus's base kV; 0 leaves an end unlimited.
+    With `parallel` above 1 the branch stands for that many like circuits, and its figures are those of all together.
+    `Outage(circuit=)` takes out one of them.
+
     The controls "taps" and "shifts" move within `tap_range` and `shift_range`, in steps from the low end if a
     step, or a tuple of unequal ones, is given. `transformer` marks one that its ratio, shift and base voltages do not
     give away, and `line` one that is none, although it joins two base voltages.
@@ -144,6 +149,8 @@ class Branch(Value):
     g_to: float = field(default=0.0, kw_only=True)
     b_to: float = field(default=0.0, kw_only=True)
     idle_shunts: tuple[float, float, float, float] | None = field(default=None, kw_only=True, converter=_range)
+    current_scale: tuple[float, float] = field(default=(1.0, 1.0), kw_only=True, converter=_range)
+    parallel: int = field(default=1, kw_only=True)
     in_service: bool = field(default=True, kw_only=True)
     circuit: str = field(default="", kw_only=True)
     name: str = field(default="", kw_only=True)

@@ -78,6 +78,10 @@ def _branches(table: Table, buses: Table) -> Iterator[Finding]:
         for one in table.values("idle_shunts")
     )
     yield from _each(table, ~np.fromiter(idle, bool), "has idle_shunts {0.idle_shunts!r}; give four numbers, or None")
+    usable = np.fromiter(map(_is_scale, table.values("current_scale")), bool)
+    yield from _each(table, ~usable, "has current_scale {0.current_scale!r}; give two factors, 0 or more")
+    whole = np.isfinite(table["parallel"]) & (table["parallel"] >= 1) & (table["parallel"] == table["parallel"].round())
+    yield from _each(table, ~whole, "has parallel {0.parallel!r}; give the number of its circuits, 1 or more")
     own = np.array([value is not None for value in table.values("emergency_rating")], bool)
     message = "has emergency_rating {0.emergency_rating!r}; give MVA above 0, or None for the study's"
     yield from _each(table, own & ~(table["emergency_rating"] > 0), message)
@@ -115,6 +119,10 @@ def _dc_lines(table: Table, buses: Table) -> Iterator[Finding]:
         yield from _range(table, f"{quantity}_min", f"{quantity}_max")
     yield from _each(table, table["loss1"] >= 1, "has loss1 {0.loss1}; give a fraction below 1")
     yield from _costs(table, "cost")
+
+
+def _is_scale(scale: object) -> bool:
+    return scale == (1, 1) or (type(scale) is tuple and len(scale) == 2 and all(is_number(f) and f >= 0 for f in scale))
 
 
 def _is_charge(energy: object) -> bool:
