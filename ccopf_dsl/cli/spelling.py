@@ -10,6 +10,7 @@ from attrs import fields
 
 from ccopf_dsl.describe.changes import LoadChange, ShuntChange
 from ccopf_dsl.describe.coupling import Automatic, Redispatch, SameDispatch, SamePhasors, SameVoltages
+from ccopf_dsl.describe.demand import loads_at
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.table import Table
@@ -60,12 +61,14 @@ def outage(text: str, network: Network) -> Outage:
 
 
 def _change(word: str, text: str, buses: Table) -> LoadChange | ShuntChange:
-    """A bus alone loses its load or shunt."""
+    """A bus alone loses its load or shunt. "4#A" is the load with the id A at bus 4."""
     match = None if text in buses else _CHANGE.fullmatch(text.strip())
     id, factor, mw, mvar = match.groups() if match else (text, None, None, None)
+    id, _, name = id.partition("#") if word == "load" and id not in buses else (id, "", "")
     bus, times = element_id(id, buses), float(factor or bool(mw or mvar))
     if word == "load":
-        return LoadChange(bus, times, p=float(mw or 0), q=float(mvar or 0))
+        ids = {str(load.id): load.id for load in loads_at(buses, bus)} if bus in buses else {}
+        return LoadChange(bus, times, p=float(mw or 0), q=float(mvar or 0), load=ids.get(name, name) if name else None)
     return ShuntChange(bus, times, g=float(mw or 0), b=float(mvar or 0))
 
 

@@ -10,6 +10,8 @@ from attrs import field, frozen
 
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe import validation
+from ccopf_dsl.describe.demand import holders, with_more_load
+from ccopf_dsl.describe.demand import with_scaled_load as with_scaled_load
 from ccopf_dsl.describe.display import values_table
 from ccopf_dsl.describe.elements import Branch, Bus, DCLine, Generator
 from ccopf_dsl.describe.inventory import Inventory
@@ -112,14 +114,25 @@ class Network(Value):
         return self.replace(**{name: [*getattr(self, name), *added] for name, added in new.items()})
 
     def with_load_added(self, bus: Id, p: float, q: float = 0.0) -> Self:
-        """A copy with `p` MW and `q` MVAr more load at a bus."""
+        """A copy with `p` MW and `q` MVAr more load at a bus, of constant power."""
         refuse(need_numbers("with_load_added", p=p, q=q))
-        return self.with_buses(bus, p_load=self.bus(bus).p_load + p, q_load=self.bus(bus).q_load + q)
+        buses, id = list(self.buses), self.bus(bus).id
+        row = holders(self.tables.buses, id)[-1]
+        buses[row] = with_more_load(buses[row], id, p, q)
+        return self.replace(buses=buses)
 
-    def with_load_scaled(self, factor: float) -> Self:
-        """A copy with every active and reactive load, and the generation that it is net of, multiplied by `factor`."""
-        refuse(need_numbers("with_load_scaled", 0, factor=factor))
-        return self.replace(buses=[with_scaled_load(bus, factor) for bus in self.buses])
+    def with_load_scaled(self, factor: float, *, embedded: float | None = None) -> Self:
+        """A copy with every load, active and reactive, multiplied by `factor`.
+
+        Generation that is not dispatched is multiplied by `embedded`. By default it stays, and a notice says so.
+        """
+        times = 1.0 if embedded is None else embedded
+        refuse(need_numbers("with_load_scaled", 0, factor=factor, embedded=times))
+        notices = list(self.notices)
+        if factor != 1 and embedded is None:
+            notices += unscaled_generation(self, "with_load_scaled", "give embedded= to scale it")
+        buses = [with_scaled_load(bus, factor, times) for bus in self.buses]
+        return self.replace(buses=buses, notices=dict.fromkeys(notices))
 
     @property
     def transformers(self) -> list[Id]:
@@ -167,8 +180,12 @@ class Network(Value):
         return self.replace(**{table.name: elements})
 
 
-def with_scaled_load(bus: Bus, factor: float) -> Bus:
-    return bus.replace(p_load=bus.p_load * factor, q_load=bus.q_load * factor, p_embedded=bus.p_embedded * factor)
+def unscaled_generation(network: Network, cause: str, way_out: str) -> list[str]:
+    """The notice that a load factor leaves embedded generation alone, if the network has any."""
+    held = [bus for bus in network.buses if bus.in_service and (bus.p_embedded or bus.loads)]
+    at = [bus for bus in held if any(load.embedded and load.nominal for load in bus.all_loads)]
+    amount = f"{sum(bus.p_embedded for bus in at):g} MW at bus {listed([bus.id for bus in at])}"
+    return [f"{cause} scales loads, and not the generation that is not dispatched ({amount}); {way_out}"] if at else []
 
 
 def consumption(network: Network) -> Floats:

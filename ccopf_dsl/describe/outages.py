@@ -8,11 +8,12 @@ import numpy as np
 from attrs import field, fields, frozen
 
 from ccopf_dsl.describe.changes import LoadChange, ShuntChange
+from ccopf_dsl.describe.demand import loads_at
 from ccopf_dsl.describe.elements import Branch, Bus, DCLine, Generator
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.ties import Coupling
 from ccopf_dsl.describe.topology import Topology
-from ccopf_dsl.describe.values import Id, Value, as_ids, as_tuple, is_id, is_number, need_choice
+from ccopf_dsl.describe.values import Id, Value, as_ids, as_tuple, is_id, is_number, listed, need_choice
 from ccopf_dsl.errors import refuse
 
 # Each field of ids, with its table and its word in a label.
@@ -29,8 +30,8 @@ _IDS = {
 class Outage(Value):
     """One contingency: `Outage(branch=5)`, `Outage(generator=2)`, `Outage(branch=[5, 10], name="tower")`.
 
-    A `bus` goes out with all that is attached to it. `close` is an open branch that closes, such as a feeder's tie,
-    and `change` a `LoadChange` or `ShuntChange`. Each takes one or several.
+    A `bus` goes out with all that is attached to it, and with the other sections of its busbar. `close` is an open
+    branch that closes, such as a feeder's tie, and `change` a `LoadChange` or `ShuntChange`. Each takes one or several.
 
     `coupling` replaces the study's rule for this contingency alone. Its shed load and priced violations count
     `weight` times in the objective: by default 1 over the number of outages.
@@ -93,15 +94,19 @@ class Outage(Value):
             yield f"outage {self.label}: coupling is {self.coupling!r}; give a rule, such as SameDispatch()"
         if self.weight is not None and not (is_number(self.weight) and self.weight > 0):
             yield f"outage {self.label}: weight is {self.weight!r}; give a number above 0"
-        listed = {
+        named = {
             "branch": self.branches + self.closes,
             "generator": self.generators,
             "bus": self.buses,
             "DC line": self.dc_lines,
-            "the load at bus": [one.bus for one in self.changes if isinstance(one, LoadChange)],
+            "the load at bus": [
+                one.bus if one.load is None else f"{one.bus}#{one.load}"
+                for one in self.changes
+                if isinstance(one, LoadChange)
+            ],
             "the shunt at bus": [one.bus for one in self.changes if isinstance(one, ShuntChange)],
         }
-        for noun, ids in listed.items():
+        for noun, ids in named.items():
             yield from (f"Outage: {noun} is {id!r}; give its id, a whole number or text" for id in ids if not is_id(id))
             for id, count in Counter(filter(is_id, ids)).items() if len(ids) > 1 else ():
                 if count > 1:
@@ -123,13 +128,18 @@ class Outage(Value):
                 yield from network.tables.buses.unknown(owner, [change.bus])
             elif not (bus := network.bus(change.bus)).in_service:
                 yield f"{owner}: bus {bus.id} is out of service, so nothing changes there; remove it from the list"
-            elif not any(_amounts(bus, change)):
+            elif isinstance(change, LoadChange) and change.load is not None:
+                if change.load not in (ids := [load.id for load in loads_at(network.tables.buses, bus.id)]):
+                    known = listed([repr(id) for id in dict.fromkeys(ids) if id != ""]) or "none with an id"
+                    yield f"{owner}: bus {bus.id} has no load {change.load!r}; it has {known}"
+            elif not any(_amounts(network, bus, change)):
                 yield f"{owner}: bus {bus.id} has no {change.label.partition(':')[0]}; remove it from the list"
 
 
-def _amounts(bus: Bus, change: LoadChange | ShuntChange) -> tuple[object, ...]:
+def _amounts(network: Network, bus: Bus, change: LoadChange | ShuntChange) -> tuple[object, ...]:
     if isinstance(change, LoadChange):
-        return bus.p_load + bus.p_embedded, bus.q_load, change.p, change.q
+        own = (load for load in loads_at(network.tables.buses, bus.id) if not load.embedded)
+        return change.p, change.q, *(part for load in own for part in load.parts)
     return bus.g_shunt, bus.b_shunt, bus.shunt_range, change.g, change.b
 
 
@@ -162,11 +172,16 @@ def unclosable(network: Network, branch: Branch) -> Iterator[str]:
 
 
 def switched_together(network: Network) -> list[tuple[Id, ...]]:
-    """The closed branches, each alone, but with those of a three-winding transformer together."""
+    """The closed branches, each alone, but with those of a three-winding transformer together.
+
+    The link from a busbar to one of its sections is left out: it stands for closed switches, and carries nothing.
+    """
     topology, star, ids = Topology.of(network), network.tables.buses.flags("star_point"), network.tables.branches.ids
     piece = np.select([star[topology.f], star[topology.t]], [topology.f, topology.t], -1 - np.arange(len(ids)))
     together = defaultdict(list)
-    for row, key in zip(np.flatnonzero(topology.closed).tolist(), piece[topology.closed].tolist(), strict=True):
+    busbar = network.tables.buses.linked("busbar", network.tables.buses)
+    real = topology.closed & (busbar[topology.t] != topology.f)
+    for row, key in zip(np.flatnonzero(real).tolist(), piece[real].tolist(), strict=True):
         together[key].append(ids[row])
     return list(map(tuple, together.values()))
 

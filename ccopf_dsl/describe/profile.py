@@ -5,18 +5,21 @@ from typing import NamedTuple
 
 from attrs import field, frozen
 
-from ccopf_dsl.describe.network import Network, with_scaled_load
+from ccopf_dsl.describe.demand import holders, loads_at, with_more_load, with_scaled_load
+from ccopf_dsl.describe.loads import nominal
+from ccopf_dsl.describe.network import Network, unscaled_generation
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.describe.values import Id, Value, is_number, listed
 
 _LARGEST_FACTOR = 10
+_NO_LOAD = 1e-12  # MW
 
 
 class Column(NamedTuple):
     kind: str
-    """Either "load" or "gen"."""
+    """"load", "gen", or "embedded" for the factor on generation that is not dispatched."""
     element: str
-    """The id of a bus or a generator, as text; empty for the factor on every load."""
+    """The id of a bus or a generator, as text; empty for a factor."""
     values: tuple[float, ...]
 
     @property
@@ -60,13 +63,15 @@ class Profile(Value):
 
     def applied(self, network: Network, period: int) -> Network:
         """The network in this period. A bus with a column of its own keeps its power factor."""
-        buses, generators = list(network.buses), list(network.generators)
-        for factor in (column.values[period] for column in self.columns if not column.element):
-            buses = [with_scaled_load(bus, factor) for bus in buses]
-        for id, values in self.by_element("load", network).items():
-            row, bus, mw = network.tables.buses.position[id], network.bus(id), values[period]
-            q_load = bus.q_load * mw / whole if (whole := bus.p_load + bus.p_embedded) else buses[row].q_load
-            buses[row] = buses[row].replace(p_load=mw - buses[row].p_embedded, q_load=q_load)
+        table, generators = network.tables.buses, list(network.generators)
+        factors = {"load": 1.0, "embedded": 1.0} | {c.kind: c.values[period] for c in self.columns if not c.element}
+        wanted = {id: values[period] for id, values in self.by_element("load", network).items()}
+        given = {id: nominal(loads_at(table, id), embedded=False).real for id in wanted}
+        own = {id: mw / given[id] for id, mw in wanted.items() if abs(given[id]) > _NO_LOAD}
+        buses = [with_scaled_load(bus, factors["load"], factors["embedded"], unless=own) for bus in network.buses]
+        for id in (id for id in wanted if id not in own):
+            row = holders(table, id)[-1]
+            buses[row] = with_more_load(buses[row], id, wanted[id], 0.0)
         for id, values in self.by_element("gen", network).items():
             row, unit, mw = network.tables.generators.position[id], network.generator(id), values[period]
             generators[row] = unit.replace(p_min=min(unit.p_min, mw), p_max=mw)
@@ -96,8 +101,11 @@ class Profile(Value):
     def doubts(self, network: Network) -> Iterator[str]:
         yield from self.notices
         for column in self.columns:
-            if not column.element and max(column.values) > _LARGEST_FACTOR:
+            if column.name == "load" and max(column.values) > _LARGEST_FACTOR:
                 yield f"the column load is a factor, and reaches {max(column.values):g}; for MW at a bus, use load:BUS"
+        factors = {column.kind: column.values for column in self.columns if not column.element}
+        if "embedded" not in factors and any(factor != 1 for factor in factors.get("load", ())):
+            yield from unscaled_generation(network, "the column load", "a column embedded is the factor on that")
         for id, values in self.by_element("gen", network).items():
             if not (unit := network.generator(id)).in_service:
                 yield f"generator {id} is out of service, so its profile goes unused"

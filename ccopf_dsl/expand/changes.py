@@ -6,20 +6,23 @@ import numpy as np
 from attrs import frozen
 
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
-from ccopf_dsl.describe.changes import LoadChange
+from ccopf_dsl.describe.changes import ShuntChange
+from ccopf_dsl.describe.demand import changed_loads, load_parts
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.expand.grid import Grid
 
 
 class Demand(NamedTuple):
-    """What each bus draws in one state, as the fields of `Grid` with these names do in the base state."""
+    """What each bus draws in one state. Column k of `loads` and `embedded` is proportional to |V| to the power k."""
 
-    load: Complexes
-    relief: Complexes
+    loads: Complexes
+    embedded: Complexes
+    """What is neither scaled nor shed with the loads."""
     shunt: Complexes
-    """With nothing of a susceptance that is `controlled`: that adds to it."""
+    """Without the susceptance where that is `controlled`: the control's setting adds to it."""
     controlled: Mask
     sheddable: Floats
+    """The active power of the loads at 1 p.u., which is what shedding is measured in."""
 
     @classmethod
     def of(cls, grid: Grid) -> "Demand":
@@ -27,7 +30,17 @@ class Demand(NamedTuple):
         for setting in grid.settings:
             controlled |= setting.adjustable if setting.parameter == "b_shunt" else False
         shunt = np.where(controlled, grid.shunt.real, grid.shunt)
-        return cls(grid.load, grid.relief, shunt, controlled, grid.consumption)
+        return cls(*grid.load_parts, shunt, controlled, grid.consumption)
+
+    @property
+    def net(self) -> Complexes:
+        """The loads and the embedded generation together, in the same three columns."""
+        return self.loads + self.embedded
+
+    @property
+    def relief(self) -> Complexes:
+        """How much of each column goes with each p.u. that is shed."""
+        return self.loads / np.where(self.sheddable > 0, self.sheddable, np.inf)[:, None]
 
 
 @frozen(eq=False)
@@ -43,26 +56,24 @@ class Changes:
         """`live` are the buses that stay energised."""
         before = Demand.of(grid)
         buses, branches, topology = grid.study.network.tables.buses, grid.study.network.tables.branches, grid.topology
-        (load, _, shunt, controlled, sheddable), mva = (part.copy() for part in before), grid.base_mva
-        for change in outage.changes:
+        after, mva = Demand(*(part.copy() for part in before)), grid.base_mva
+        shunt, changed = after.shunt, changed_loads(buses, outage.changes)
+        at_loads, (loads, embedded) = np.array([*changed], int), load_parts(changed.values())
+        after.loads[at_loads], after.embedded[at_loads], left = loads / mva, embedded / mva, loads.real.sum(axis=1)
+        after.sheddable[at_loads] = np.where((before.sheddable[at_loads] > 0) & (left > 1e-9), left / mva, 0.0)
+        for change in (one for one in outage.changes if isinstance(one, ShuntChange)):
             at = buses.position[change.bus]
-            if isinstance(change, LoadChange):
-                embedded = buses["p_embedded"][at] / mva
-                load[at] = change.factor * (load[at] + embedded) - embedded + complex(change.p, change.q) / mva
-                left = load[at].real + embedded
-                sheddable[at] = left if sheddable[at] > 0 and left * mva > 1e-9 else 0.0
-            else:
-                shunt[at] = change.factor * shunt[at] + complex(change.g, change.b) / mva
-                controlled[at] &= change.factor != 0
+            shunt[at] = change.factor * shunt[at] + complex(change.g, change.b) / mva
+            after.controlled[at] &= change.factor != 0
         closing = branches.rows(outage.closes)
         closing = closing[live[topology.f[closing]] & live[topology.t[closing]]]
         for k in closing:
             g_from, b_from, g_to, b_to = branches.elements[k].idle_shunts or (0, 0, 0, 0)
             shunt[topology.f[k]] -= complex(g_from, b_from) / mva
             shunt[topology.t[k]] -= complex(g_to, b_to) / mva
-        relief = 1 + 1j * load.imag / np.where(sheddable > 0, sheddable, np.inf)
-        rows = np.flatnonzero((load != before.load) | (shunt != before.shunt) | (controlled != before.controlled))
-        return cls(closing, rows, Demand(*(part[rows] for part in (load, relief, shunt, controlled, sheddable))))
+        differs = ((new != old).reshape(grid.size, -1).any(axis=1) for new, old in zip(after, before, strict=True))
+        rows = np.flatnonzero(np.any([*differs], axis=0))
+        return cls(closing, rows, Demand(*(part[rows] for part in after)))
 
     def __bool__(self) -> bool:
         return bool(len(self.closing) or len(self.buses))

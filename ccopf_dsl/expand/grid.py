@@ -10,6 +10,7 @@ import numpy as np
 from attrs import frozen
 
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
+from ccopf_dsl.describe.demand import load_parts
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import consumption, per_unit_mva
 from ccopf_dsl.describe.regulation import Routes
@@ -29,6 +30,7 @@ class Grid:
     topology: Topology
 
     load: Complexes
+    """What each bus's loads draw at 1 p.u., net of its embedded generation."""
     shunt: Complexes
     """Each bus's admittance to ground."""
 
@@ -113,9 +115,10 @@ class Grid:
         return Objective.of(self.study, self.base_mva)
 
     @cached_property
-    def relief(self) -> Complexes:
-        """The load that goes with each p.u. of active power shed."""
-        return 1 + 1j * self.load.imag / np.where(self.consumption > 0, self.consumption, np.inf)
+    def load_parts(self) -> tuple[Complexes, Complexes]:
+        """The `load` in two: the loads, and embedded generation. Column k is proportional to |V| to the power k."""
+        own, embedded = load_parts(self.study.network.buses)
+        return own / self.base_mva, embedded / self.base_mva
 
     @cached_property
     def consumption(self) -> Floats:

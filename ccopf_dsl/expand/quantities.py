@@ -12,8 +12,8 @@ import numpy as np
 from attrs import field, frozen
 
 from ccopf_dsl.arrays import Floats, Mask
-from ccopf_dsl.describe.changes import LoadChange
 from ccopf_dsl.describe.controls import Controlled
+from ccopf_dsl.describe.demand import changed_loads
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import consumption
 
@@ -143,12 +143,12 @@ def quantities(study: Description, mva: float) -> Iterator[Quantity]:
 
 
 def _least_left(study: Description) -> Floats:
-    """The MW that each bus may shed before an outage: that stays shed, so no outage may leave less, but for none."""
-    load = consumption(study.network)
-    least, position = load.copy(), study.network.tables.buses.position
-    for change in (one for outage in study.contingencies for one in outage.changes if isinstance(one, LoadChange)):
-        if (left := change.factor * load[at := position[change.bus]] + change.p) > 1e-9:
-            least[at] = min(least[at], left)
+    """The MW that each bus may shed before an outage. That stays shed, so it must fit in what any outage leaves."""
+    least = consumption(study.network)
+    for outage in study.contingencies:
+        for row, bus in changed_loads(study.network.tables.buses, outage.changes).items():
+            if (left := bus.p_load + bus.p_embedded) > 1e-9:  # A load that is lost whole sets no limit.
+                least[row] = min(least[row], left)
     return least
 
 

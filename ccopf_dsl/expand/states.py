@@ -6,6 +6,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from ccopf_dsl.arrays import Ints, Mask
+from ccopf_dsl.describe.demand import whole_busbars
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.ties import Aftermath, Coupling
 from ccopf_dsl.expand.changes import Changes, Demand
@@ -113,7 +114,7 @@ def _altered(grid: Grid, roles: Roles, base: State, outage: Outage) -> State:
     """The state after an outage that does more than take out branches and generators."""
     study, topology, tables, before = grid.study, grid.topology, grid.study.network.tables, base.energised
     named, available = np.zeros(grid.size, bool), before.running.copy()
-    named[tables.buses.rows(outage.buses)] = True
+    named[whole_busbars(tables.buses, outage.buses)] = True
     available[tables.generators.rows(outage.generators)] = False
     available &= ~named[grid.unit_bus]
     from_ends, to_ends = grid.dc_ends

@@ -18,7 +18,7 @@ from ccopf_dsl.files.text import FilePath, as_path, briefly, read_text, shorten
 
 _COLUMNS = "load (a factor), load:BUS (MW) and gen:ID (available MW)"
 _NO_HEADER = f"there is no header; name the columns: a label, then any of {_COLUMNS}"
-_HEADING = re.compile(r"(load)(?: ?factor)?(?: ?[(\[](?:p\.?u\.?|factor|-)[)\]])?", re.IGNORECASE)
+_HEADING = re.compile(r"(load|embedded)(?: ?factor)?(?: ?[(\[](?:p\.?u\.?|factor|-)[)\]])?", re.IGNORECASE)
 _OF_ELEMENT = re.compile(r"(load|gen)(?:erator)? ?: ?(.+?)(?: ?[(\[]MW[)\]])?", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,3})?", re.IGNORECASE)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:[^{mark}\d]\d*)?") for mark in ",."}
@@ -113,7 +113,7 @@ def _plain_time(label: str) -> str:
 def _column(heading: str) -> tuple[str, str] | None:
     if match := _OF_ELEMENT.fullmatch(heading):
         return match[1].lower(), match[2]
-    return ("load", "") if _HEADING.fullmatch(heading) else None
+    return (match[1].lower(), "") if (match := _HEADING.fullmatch(heading)) else None
 
 
 def _header(rows: Sequence[Row]) -> tuple[int, int]:
@@ -173,7 +173,7 @@ def _labels(headings: Sequence[str]) -> list[int]:
         if (pair[0] in _DATE and pair[1] in _TIME) or pair in _ENDS:
             return [k, k + 1]
     named = [k for k, word in enumerate(words) if word in (*_LABEL, *_DATE, *_TIME)]
-    return named[:1] or [0] * bool(words and not words[0].startswith(("load", "gen")))
+    return named[:1] or [0] * bool(words and not words[0].startswith(("load", "gen", "embedded")))
 
 
 def _unknown(origin: Origin, column: Sequence[str]) -> Iterator[str]:

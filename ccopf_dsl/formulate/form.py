@@ -14,6 +14,7 @@ from ccopf_dsl.arrays import Floats, Ints
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Family, Point
 from ccopf_dsl.expand.states import State
+from ccopf_dsl.formulate.blocks.auxiliary import Products
 from ccopf_dsl.formulate.blocks.balance import Meters, PowerBalance
 from ccopf_dsl.formulate.blocks.block import Block
 from ccopf_dsl.formulate.blocks.linear import AngleLimits, LinearRows
@@ -23,7 +24,7 @@ from ccopf_dsl.formulate.blocks.ratings import Discs, Ratings
 from ccopf_dsl.formulate.branches import Ends
 from ccopf_dsl.formulate.options import StateOptions
 
-BLOCKS: tuple[type[Block], ...] = (PowerBalance, Meters, Ratings, Discs, AngleLimits, LinearRows)
+BLOCKS: tuple[type[Block], ...] = (Products, PowerBalance, Meters, Ratings, Discs, AngleLimits, LinearRows)
 BOUNDS = "bounds"
 """In place of a block's name: the bounds of columns."""
 

@@ -35,7 +35,7 @@ typedef struct {
 /* In file order. */
 typedef struct {
     const int64_t *near;
-    const Pair *yff, *yft, *shunt, *load;
+    const Pair *yff, *yft, *shunt, *load, *current;
 } Circuit;
 
 /* A row for each state. The branches that state k opens are opened[first_opened[k] : first_opened[k + 1]]. */
@@ -71,5 +71,7 @@ bool factor(Equations *e);
 void solve(const Equations *e, Pair *right);
 void solve_transposed(const Equations *e, Pair *right);
 
-/* What a bus sends into its branches and its shunt. */
-static inline Pair sent(const Equations *e, int i) { return conjugate(e->own[i]) * (e->x[i][1] * e->x[i][1]) + e->sum[i]; }
+/* What a bus sends into its branches, its shunt and its load of constant current. */
+static inline Pair sent(const Equations *e, int i) {
+    return (conjugate(e->own[i]) * e->x[i][1] + e->circuit->current[e->pattern->bus[i]]) * e->x[i][1] + e->sum[i];
+}

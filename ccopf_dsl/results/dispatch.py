@@ -4,6 +4,7 @@ import numpy as np
 from attrs import evolve
 
 from ccopf_dsl.describe.controls import BUILT_IN
+from ccopf_dsl.describe.demand import with_scaled_load
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.inventory import Applied
 from ccopf_dsl.describe.network import Network, consumption, per_unit_mva
@@ -57,14 +58,14 @@ def _with_record_of_settings(study: Description, at: Operating, network: Network
 def _with_settings(study: Description, at: Operating) -> Network:
     network = study.network
     elements = {table.name: list(table.elements) for table in network.tables[:2]}
-    for name, values in Circuit(study).fields(at).items():
+    for name, values in (circuit := Circuit(study)).fields(at).items():
         table = network.tables.buses if hasattr(network.buses[0], name) else network.tables.branches
         for row in np.flatnonzero(values != table[name]).tolist():
             elements[table.name][row] = evolve(elements[table.name][row], **{name: float(values[row])})
     if len(at.shed):
         # Powers are judged against the total load, so crumbs of it would leave the check no tolerance.
-        whole = consumption(network)
-        for row in np.flatnonzero((at.shed > whole / 2) & (whole - at.shed < _CRUMB * per_unit_mva(network))).tolist():
-            bus = elements["buses"][row]
-            elements["buses"][row] = evolve(bus, p_load=0.0 - bus.p_embedded, q_load=0.0)
+        whole, share = consumption(network), circuit.served_share(at)
+        share[(at.shed > whole / 2) & (whole - at.shed < _CRUMB * per_unit_mva(network))] = 0
+        for row in np.flatnonzero(share != 1).tolist():
+            elements["buses"][row] = with_scaled_load(elements["buses"][row], float(share[row]))
     return network.replace(**elements) if study.controls or study.shedding else network

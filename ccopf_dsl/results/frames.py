@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ccopf_dsl.describe.controls import Control
+from ccopf_dsl.describe.demand import changed_loads
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.table import Table
@@ -44,16 +45,28 @@ class Frames:
         return {outage.label: outage for outage in self.study.contingencies if outage.changes or outage.closes}
 
     def buses(self, state: CheckedState, at: Operating) -> "pd.DataFrame":
-        buses, live, after = self.tables.buses, np.isfinite(at.vm), state.name != "base"
+        buses, after = self.tables.buses, state.name != "base"
         prices = {"price": self.prices.p, "q_price": self.prices.q} if self.prices and not after else {}
         vm_min, vm_max = self.circuit.voltage_limits(after=after)
-        served = self.circuit.under(self._outages.get(state.name)).fields(at)
-        loads = {name: served[name] * live for name in ("p_load", "q_load")} | (
-            {"shed": at.shed} if len(at.shed) else {}
-        )
+        loads = self._loads(self._outages.get(state.name), at)
         return _frame(
             buses, vm=at.vm, va=at.va, vm_min=vm_min, vm_max=vm_max, **loads, **prices, **self._set(buses, at)
         )
+
+    def _loads(self, outage: Outage | None, at: Operating) -> dict[str, Any]:
+        buses, circuit, live = self.tables.buses, self.circuit.under(outage), np.isfinite(at.vm)
+        served, shed = np.where(live, circuit.served(at), 0), at.shed.copy()
+        # A busbar's first bus holds the loads of all its sections, and the table shows each where it is connected.
+        changed, share = changed_loads(buses, outage.changes if outage else ()), circuit.served_share(at)
+        busbar = buses.linked("busbar", buses)
+        for row in np.unique(busbar[busbar >= 0]).tolist():
+            for load in changed.get(row, buses.elements[row]).loads if live[row] else ():
+                if load.section is not None:
+                    kept, ends = 1.0 if load.embedded else share[row], [row, buses.position[load.section]]
+                    served[ends] += np.array([-1, 1]) * kept * np.dot(load.parts, at.vm[row] ** np.arange(3))
+                    if len(shed):
+                        shed[ends] += np.array([-1, 1]) * (1 - kept) * load.nominal.real
+        return {"p_load": served.real, "q_load": served.imag} | ({"shed": shed} if len(shed) else {})
 
     def generators(self, state: CheckedState, at: Operating, *, scheduled: bool = False) -> "pd.DataFrame":
         generators = self.tables.generators

@@ -9,6 +9,8 @@ from typing import Any
 
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.elements import Generator
+from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.profile import Profile
 
 _HAIR = 1e-9  # MW or MVAr
 
@@ -48,3 +50,11 @@ def as_first_solved(study: Description, states: Sequence[dict[str, Any]]) -> Des
 def _versatile(unit: Generator) -> Generator:
     p_max = max(unit.p_max, max(unit.p_min, 0) + _HAIR)
     return unit.replace(p_max=p_max, q_max=max(unit.q_max, unit.q_min + _HAIR), holds_voltage=True)
+
+
+def with_scaled_generation(profile: Profile, network: Network) -> Profile:
+    """For a schedule that was stored when the column load scaled embedded generation too: the same in two columns."""
+    if not network.tables.buses["p_embedded"].any():
+        return profile
+    factors = (column._replace(kind="embedded") for column in profile.columns if column.name == "load")
+    return profile.replace(columns=(*profile.columns, *factors))

@@ -10,6 +10,7 @@ from ccopf_dsl.describe.profile import Column, Profile
 from ccopf_dsl.describe.schedule import ScheduleDescription
 from ccopf_dsl.describe.storage import Storage
 from ccopf_dsl.results import storage
+from ccopf_dsl.results.migration import with_scaled_generation
 from ccopf_dsl.results.schedule import ScheduleAnswer, StoreResult
 from ccopf_dsl.results.storage import Repeater, checked_array, checked_value, checked_values, json_list, json_members
 from ccopf_dsl.results.stored_study import restored_number, restored_study, stored, stored_study
@@ -38,6 +39,7 @@ def to_json(result: ScheduleAnswer) -> str:
         "hours": stored(schedule.hours),
         "backup_minutes": stored(schedule.backup_minutes),
         "profile": {"labels": schedule.profile.labels, "columns": [one._asdict() for one in schedule.profile.columns]},
+        "load_scales_embedded": False,
         "storage": [stored(asdict(store)) for store in schedule.storage],
         "study": stored_study(schedule.study),
     }
@@ -64,9 +66,10 @@ def _schedule(data: dict[str, Any], kind: type[ScheduleDescription], study: type
         for one in data["storage"]
     ]
     profile = Profile(checked_values(data["profile"], "labels", (str,)), columns)
-    return kind(
-        restored_study(data["study"], study), profile, stores, data["hours"], backup_minutes=data["backup_minutes"]
-    )
+    described = restored_study(data["study"], study)
+    if data.get("load_scales_embedded", True):
+        profile = with_scaled_generation(profile, described.network)
+    return kind(described, profile, stores, data["hours"], backup_minutes=data["backup_minutes"])
 
 
 def _result(data: dict[str, Any], schedule: ScheduleDescription, repeater: Repeater) -> ScheduleAnswer:

@@ -8,6 +8,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from ccopf_dsl.arrays import Floats, Mask
+from ccopf_dsl.describe.demand import whole_busbars
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.table import Table
@@ -151,12 +152,12 @@ class Verifier:
         """Whether a bus goes dead that is real, and that the outage does not name."""
         buses = self.circuit.tables.buses
         dead = self.islands.base.live & ~state.live & ~buses.flags("star_point")
-        dead[buses.rows(outage.buses)] = False
+        dead[whole_busbars(buses, outage.buses)] = False
         return bool(dead.any())
 
     def _with_events(self, checked: CheckedState, outage: Outage, state: Energised) -> CheckedState:
         circuit, (buses, branches, *_) = self.circuit, self.circuit.tables
-        named = buses.rows(outage.buses)
+        named = whole_busbars(buses, outage.buses)
         attached = self.islands.closed(None, self.islands.base.live) & (
             np.isin(circuit.f, named) | np.isin(circuit.t, named)
         )

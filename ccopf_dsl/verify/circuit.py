@@ -9,7 +9,8 @@ import numpy as np
 from attrs import frozen
 
 from ccopf_dsl.arrays import Complexes, Floats, Mask
-from ccopf_dsl.describe.changes import LoadChange
+from ccopf_dsl.describe.changes import ShuntChange
+from ccopf_dsl.describe.demand import changed_loads, load_parts
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import consumption
 from ccopf_dsl.describe.outages import Outage
@@ -57,44 +58,50 @@ class Circuit:
         self._fields = {name: branches[name] for name in _BRANCH_FIELDS} | {name: buses[name] for name in _BUS_FIELDS}
         self._as_given = _admittances(self._fields, study.network.base_mva)
         self._outage: Outage | None = None
+        self._loads, self._embedded = load_parts(study.network.buses)
+        self._depends_on_voltage = bool(self._loads[:, 1:].any() or self._embedded[:, 1:].any())
 
     def under(self, outage: Outage | None) -> "Circuit":
         """With the loads and shunts that an outage leaves."""
         if outage is None or not (outage.changes or outage.closes):
             return self
         other = copy(self)
-        other._outage, other.consumption = outage, self.consumption.copy()
-        for change in (one for one in outage.changes if isinstance(one, LoadChange)):
-            bus = self.study.network.bus(change.bus)
-            left = (bus.p_load + bus.p_embedded) * change.factor + change.p
-            other.consumption[self.tables.buses.position[bus.id]] = left if left > 1e-9 else 0.0
+        other._outage, changed = outage, changed_loads(self.tables.buses, outage.changes)
+        other._loads, other._embedded, rows = self._loads.copy(), self._embedded.copy(), list(changed)
+        other._loads[rows], other._embedded[rows] = load_parts(changed.values())
+        other.consumption, left = self.consumption.copy(), other._loads[rows].real.sum(axis=1)
+        other.consumption[rows] = np.where(left > 1e-9, left, 0.0)
         return other
 
+    def served_share(self, at: Operating) -> Floats:
+        """The share of each bus's loads that is not shed."""
+        if not len(at.shed):
+            return np.ones(len(self.consumption))
+        return 1 - np.divide(at.shed, self.consumption, out=np.zeros(len(at.shed)), where=self.consumption > 0)
+
+    def served(self, at: Operating) -> Complexes:
+        """The MVA that each bus's loads draw at its voltage, net of embedded generation; NaN at a dead bus."""
+        power, current, impedance = (self._loads * self.served_share(at)[:, None] + self._embedded).T
+        drawn: Complexes = power + current * at.vm + impedance * at.vm**2
+        return drawn
+
     def fields(self, at: Operating) -> dict[str, Floats]:
-        """The circuit's figures at these settings of its controls, and with this load shed."""
-        if not self.controlled and not len(at.shed) and self._outage is None:
+        """The circuit's figures at these settings of its controls. For the loads, see `served`."""
+        if not self.controlled and self._outage is None:
             return self._fields
         fields = {name: values.copy() for name, values in self._fields.items()}
         for one in self.controlled:
             one.control.apply(fields, one.rows, at.controls.get(one.control.name, one.given))
         if self._outage is not None:
             self._change(fields, self._outage, at)
-        if len(at.shed):
-            share = np.divide(at.shed, self.consumption, out=np.zeros(len(at.shed)), where=self.consumption > 0)
-            fields["p_load"] -= at.shed
-            fields["q_load"] *= 1 - share
         return fields
 
     def _change(self, fields: dict[str, Floats], outage: Outage, at: Operating) -> None:
         buses, branches = self.tables.buses, self.tables.branches
-        for change in outage.changes:
+        for change in (one for one in outage.changes if isinstance(one, ShuntChange)):
             row = buses.position[change.bus]
-            if isinstance(change, LoadChange):
-                added = {"p_load": change.p + (change.factor - 1) * buses["p_embedded"][row], "q_load": change.q}
-            else:
-                added = {"g_shunt": change.g, "b_shunt": change.b}
-            for name, amount in added.items():
-                fields[name][row] = fields[name][row] * change.factor + amount
+            for name, added in (("g_shunt", change.g), ("b_shunt", change.b)):
+                fields[name][row] = fields[name][row] * change.factor + added
         for row in branches.rows(outage.closes):
             ends = [self.f[row], self.t[row]]
             if (idle := branches.elements[row].idle_shunts) and np.isfinite(at.vm[ends]).all():
@@ -136,8 +143,11 @@ class Circuit:
         s_from[opened] = s_to[opened] = 0
 
         mismatch, squared = np.empty(len(vm), complex), vm * vm
-        mismatch.real = given["p_load"] + given["g_shunt"] * squared - np.bincount(self.unit_bus, at.p, len(vm))
-        mismatch.imag = given["q_load"] - given["b_shunt"] * squared - np.bincount(self.unit_bus, at.q, len(vm))
+        p_load, q_load = given["p_load"], given["q_load"]
+        if self._depends_on_voltage or len(at.shed) or self._outage is not None:
+            p_load, q_load = (served := self.served(at)).real, served.imag
+        mismatch.real = p_load + given["g_shunt"] * squared - np.bincount(self.unit_bus, at.p, len(vm))
+        mismatch.imag = q_load - given["b_shunt"] * squared - np.bincount(self.unit_bus, at.q, len(vm))
         np.add.at(mismatch, f, s_from)
         np.add.at(mismatch, t, s_to)
         mismatch[~live] = 0

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from ccopf_dsl.arrays import Floats, Ints, Mask
+from ccopf_dsl.describe.demand import whole_busbars
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.verify.circuit import Circuit
 
@@ -110,12 +111,12 @@ class Islands:
         """After the loss of a bus or a DC line, or a closing: no short cuts, and islands may join."""
         circuit, base, (buses, _, generators, lines) = self._circuit, self.base, self._circuit.tables
         live, running = base.live.copy(), base.running.copy()
-        live[buses.rows(outage.buses)] = False
+        live[whole_busbars(buses, outage.buses)] = False
         running[np.r_[generators.rows(outage.generators), circuit.sending[lines.rows(outage.dc_lines)]]] = False
         running, closed = self._running(running, live), self.closed(outage, live)
         joined, kept = self._components(closed | self._closed), circuit.study.islands == "keep"
         island = joined if kept else self._components(closed)
-        hit = np.r_[circuit.f[closed != self._closed], buses.rows(outage.buses)]
+        hit = np.r_[circuit.f[closed != self._closed], whole_busbars(buses, outage.buses)]
         for one in np.unique(joined[hit]):
             members = base.live & (joined == one)
             live[members] &= np.isin(island[members], self._surviving(island, members, running))

@@ -22,13 +22,13 @@ def objective(verifier: Verifier, states: Sequence[CheckedState], at: Operating)
 
 def _of_base_state(verifier: Verifier, state: CheckedState, at: Operating) -> float | None:
     circuit, intact, goal = verifier.circuit, verifier.islands.base, verifier.study.objective
-    buses, _, generators, _ = circuit.tables
+    generators = circuit.tables.generators
     outputs = at.p[: len(generators)]
     if isinstance(goal, Goal):
         flows = circuit.flows(at, intact.live, verifier.islands.closed(None, intact.live))
         return evaluated(circuit, goal.expression, at, flows)
     if goal == "losses":
-        return float(outputs.sum() - buses["p_load"][intact.live].sum() + state.shed_load)
+        return float(outputs.sum() - circuit.served(at).real[intact.live].sum())
     if goal == "change":
         return float(abs(outputs - generators["p"])[intact.running[: len(generators)]].sum())
     return state.cost

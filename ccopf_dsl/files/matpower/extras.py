@@ -4,6 +4,7 @@
     labels.TABLE.FIELD     a column of ids, circuits or units
     exact.TABLE.FIELD      rows of (row, what the table reads as, the network's own value)
 
+A bus's `loads` are one row of cells: for each load its id, section, whether it is embedded, and its six parts.
 An exact value applies only while the table still reads as it did, so an edit to the tables wins.
 """
 
@@ -14,8 +15,10 @@ import attrs
 import numpy as np
 
 from ccopf_dsl.describe.costs import PiecewiseLinear, Polynomial, PVBattery, Thermal
-from ccopf_dsl.describe.elements import Capability
+from ccopf_dsl.describe.elements import Bus, Capability
+from ccopf_dsl.describe.loads import ACTIVE, REACTIVE, Load, totals
 from ccopf_dsl.describe.network import Network
+from ccopf_dsl.errors import InputError
 from ccopf_dsl.files.matpower.case import Case
 from ccopf_dsl.files.matpower.columns import NETWORK_TABLE
 from ccopf_dsl.files.matpower.elements import KINDS, Fields
@@ -24,6 +27,7 @@ from ccopf_dsl.files.text import shorten
 _LABELS = ("id", "circuit", "unit")
 _BUS_FIELDS = ("bus", "from_bus", "to_bus")
 _RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (Thermal, PVBattery, Capability)}
+_LOAD_FIELDS = ("id", "section", "embedded", *ACTIVE, *REACTIVE)
 _WAY_OUT = "write the case again, or delete the lines that set mpc.ccopf"
 
 
@@ -57,7 +61,8 @@ def apply_extras(case: Case, read: Mapping[str, Fields]) -> None:
             read[table][field] = _labels(field, rows, len(read[table]["id"]))
         for table, field, rows in _parts(extras, "exact"):
             _restore(case, table, field, rows, read[table])
-    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        _fit_loads(read["bus"])
+    except (ArithmeticError, AttributeError, InputError, LookupError, TypeError, ValueError) as error:
         cause = shorten(str(error), 100) if type(error) is ValueError else "it is damaged"
         case.refuse("ccopf", 0, f"mpc.ccopf does not fit the case: {cause}; {_WAY_OUT}")
         return
@@ -94,15 +99,25 @@ def _restore(case: Case, table: str, field: str, rows: list[Any], fields: Fields
     for cells in rows:
         number, written, exact = map(_decode, cells)
         row = range(count).index(int(number) - 1)
-        if field == "regulated_bus" and isinstance(exact, float):
+        if field in ("regulated_bus", "busbar") and isinstance(exact, float):
             exact = int(exact)
         if values[row] == written:
             values[row] = bool(exact) if isinstance(values[row], bool) else exact
-        elif field in ("g_shunt", "b_shunt"):
-            values[row] += exact - written  # The table's value still includes the shunts of branch ends.
+        elif field in ("g_shunt", "b_shunt", "p_load", "q_load"):
+            # The table's shunt still includes those of branch ends, and the constant-impedance part of the load.
+            values[row] += exact - written
         else:
             edited[row] = True
     case.notice_rows(table, edited, f"{field} was edited, so its value in mpc.ccopf is not used")
+
+
+def _fit_loads(buses: Fields) -> None:
+    """Where PD or QD was edited, scale the bus's individual loads to the new sum."""
+    for row, loads in enumerate(buses.get("loads", ())):
+        if loads:
+            sums = {name: buses[name][row] if name in buses else 0.0 for name in totals(())}
+            if not np.allclose([*sums.values()], [*totals(loads).values()], rtol=1e-9, atol=1e-9):
+                buses["loads"][row] = Bus(buses["id"][row], loads=loads).replace(**sums).loads
 
 
 def _table(rows: Sequence[Sequence[Any]]) -> Any:
@@ -116,6 +131,8 @@ def _encode(value: Any) -> Any:
         return np.zeros((0, 0))
     if isinstance(value, int) and abs(value) > 2**53:
         return [["int", str(value)]]
+    if isinstance(value, tuple) and all(isinstance(one, Load) for one in value):
+        return [["loads", *(_encode(getattr(one, name)) for one in value for name in _LOAD_FIELDS)]]
     if isinstance(value, tuple):
         return [["range", np.array([value], dtype=float)]]
     if attrs.has(type(value)):
@@ -128,6 +145,9 @@ def _decode(cell: Any) -> Any:
         return cell
     if cell.dtype != object:
         return float(cell.item()) if cell.size else None
+    if cell.flat[0] == "loads":
+        cells = [_decode(one) for one in cell.flat[1:]]
+        return tuple(_load(cells[k : k + len(_LOAD_FIELDS)]) for k in range(0, len(cells), len(_LOAD_FIELDS)))
     kind, content = cell.flat
     if kind == "int":
         return int(content)
@@ -137,3 +157,9 @@ def _decode(cell: Any) -> Any:
     if kind == "PiecewiseLinear":
         return PiecewiseLinear(zip(numbers[::2], numbers[1::2], strict=True))
     return Polynomial(numbers) if kind == "Polynomial" else _RECORDS[kind](*numbers)
+
+
+def _load(cells: list[Any]) -> Load:
+    fields = dict(zip(_LOAD_FIELDS, cells, strict=True))
+    ids = {name: int(fields[name]) for name in ("id", "section") if isinstance(fields[name], float)}
+    return Load(**fields | ids | {"embedded": bool(fields["embedded"])})

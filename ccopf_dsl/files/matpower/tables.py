@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ccopf_dsl.arrays import Floats, Ints, Mask
+from ccopf_dsl.describe.demand import load_parts
 from ccopf_dsl.describe.elements import Generator
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.table import Table
@@ -75,6 +76,12 @@ def _buses(network: Network, numbers: Ints) -> Floats:
         at_from = np.bincount(topology.f, np.where(topology.closed, inside_tap, 0), len(buses))
         at_to = np.bincount(topology.t, np.where(topology.closed, branches[f"{part}_to"], 0), len(buses))
         shunts[column] = buses[f"{part}_shunt"] + (at_from + at_to) * network.base_mva
+    # It has no voltage-dependent loads either, but their constant-impedance part is a shunt.
+    _, current, impedance = np.add(*load_parts(network.buses)).T
+    shunts = {"GS": shunts["GS"] + impedance.real, "BS": shunts["BS"] - impedance.imag}
+    shunts |= {"PD": buses["p_load"] - impedance.real, "QD": buses["q_load"] - impedance.imag}
+    if at := [buses.ids[row] for row in np.flatnonzero(current)]:
+        notify(f"bus {listed(at)}: MATPOWER takes constant-current load as constant power; mpc.ccopf keeps its law")
     area, zone = (np.nan_to_num(buses[field]).round().clip(-(2**53), 2**53) for field in ("area", "zone"))
     return _assemble(
         "bus", buses, BUS_I=numbers, BUS_TYPE=_bus_types(network, topology), BUS_AREA=area, ZONE=zone, **shunts

@@ -84,6 +84,10 @@ def _states(grid: Grid) -> list[State]:
         for state in states[1:]
         if state.tied.piecewise
     ][:1]
+    findings += [
+        f"bus {grid.element('buses', int(row))[1]}: a MATPOWER case cannot hold a constant-current load; export to .lp"
+        for row in np.flatnonzero(base.demand(grid).net[:, 1] * base.energised.live)[:1]
+    ]
     if grid.study.flow_limit == "mixed":
         findings.append("a MATPOWER case cannot hold flow_limit='mixed'; choose mva or current, or export to .lp")
     refuse(findings)
@@ -139,12 +143,15 @@ class _Copies:
             set() if floating else set(state.energised.slack_buses.tolist()) - set(state.energised.further_slack_buses)
         )
         demand, mva = state.demand(self.grid), self.grid.base_mva
+        # The copy holds sums alone. The constant-impedance part of a load is a shunt to MATPOWER.
+        loads, shunts = (demand.net[:, 0] * mva).tolist(), ((demand.shunt + demand.net[:, 2].conj()) * mva).tolist()
         changed = set() if state.changes is None else set(state.changes.buses.tolist())
         for at, bus in enumerate(self.network.buses):
-            if at in changed:
-                load, shunt = complex(demand.load[at]) * mva, complex(demand.shunt[at]) * mva
-                bus = bus.replace(p_load=load.real, q_load=load.imag, g_shunt=shunt.real, b_shunt=shunt.imag)
+            if at in changed or bus.loads:
+                load, shunt = loads[at], shunts[at]
+                bus = bus.replace(loads=(), p_load=load.real, q_load=load.imag, g_shunt=shunt.real, b_shunt=shunt.imag)
             yield bus.replace(
+                busbar=None,
                 id=self.number[k][at],
                 vm_min=float(bounds.lower[at]),
                 vm_max=float(bounds.upper[at]),

@@ -87,6 +87,11 @@ class _Elimination:
             ids = list(dict.fromkeys(map(str, curved)))
             shown = ", ".join(ids[:8]) + (f" and {len(ids) - 8} more" if len(ids) > 8 else "")
             yield f"the cost of generator {shown} is not linear; give it as Thermal(beta=..., gamma=...)"
+        for column in np.intersect1d(form.buses.vm, np.r_[form.buses.p.indices, form.buses.q.indices])[:1]:
+            yield (
+                f"bus {naming.columns[column].element} draws a constant current, which is not quadratic in voltages; "
+                "use to_pyomo(), which takes it"
+            )
         if not form.ratings.of_current.all():
             yield "a rating in MVA is not quadratic in voltages; give the study flow_limit='current'"
         for k in np.flatnonzero(self.on_magnitude & (np.diff(form.rows.matrix.indptr) > 1)):

@@ -65,6 +65,7 @@ class Equations:
     def constraints(self) -> list[Block]:
         return [
             *self._power_balance(),
+            *self._products(),
             *self._magnitudes(),
             *self._shared_angles(),
             *self._adjustable_branches(),
@@ -98,6 +99,11 @@ class Equations:
             block(net.real, -load.real, -load.real, renamed(self.naming.buses, at, "p_balance")),
             block(net.imag, -load.imag, -load.imag, renamed(self.naming.buses, at, "q_balance")),
         ]
+
+    def _products(self) -> list[Block]:
+        products, x = self.form.blocks["products"], self.column
+        error = product(x[products.first], x[products.second]) - affine(x[products.column])
+        return [block(error, 0.0, 0.0, renamed(self.naming.columns, products.column, "{}_definition"))]
 
     def _magnitudes(self) -> list[Block]:
         """e² + f² is the square of |V| where that is explicit. If not, it is bounded, or equals the base state's."""

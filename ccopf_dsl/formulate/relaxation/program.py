@@ -3,6 +3,7 @@
 from typing import Literal
 
 import numpy as np
+from attrs import evolve
 from scipy import sparse
 
 from ccopf_dsl.arrays import Floats, Ints, Sparse
@@ -29,6 +30,11 @@ def relax(form: ExtensiveForm, kind: Literal["soc", "sdp"]) -> ConeProgram:
     for group in cliques:
         graph = graph.joining(*(group[:, side].ravel() for side in np.triu_indices(group.shape[1], 1)))
 
+    # A cost on |V|², as in the losses beside a constant-impedance load, is linear in the relaxation's own variables.
+    vm, costs = np.unique(form.buses.vm), form.costs.copy()
+    on_squares, costs[2, vm] = costs[2, vm], 0.0
+    form = evolve(form, costs=costs)
+
     sheet = Sheet(len(form.lower) + Products.count(graph) + len(irregular(form)))
     _columns(sheet, form)
     products = Products(sheet, form, graph, amplified=kind == "soc")
@@ -40,8 +46,10 @@ def relax(form: ExtensiveForm, kind: Literal["soc", "sdp"]) -> ConeProgram:
     _network(products, form)
     sectors.limit(products)
     _linear_rows(products, form)
+    _mccormick(sheet, form)
     _derive_bounds(sheet, form)
     price, curvature = convex_cost(sheet, form)
+    price[products.square[vm]] += on_squares
     constraints = sheet.joined("zero", "nonnegative", "second_order", "semidefinite")
     box = sheet.lower, sheet.upper, sheet.least, sheet.most
     return ConeProgram(float(form.costs[0].sum()), price, curvature, *constraints, *box)
@@ -63,6 +71,7 @@ def _balance(sheet: Sheet, form: ExtensiveForm, supply: Sparse, drawn: Sparse, l
     """
     alone = np.bincount(supply.indices, minlength=len(form.lower)) == 1
     free = alone & (supply.sum(axis=0) == 1) & ~form.costs[1:].any(axis=0) & (abs(form.rows.matrix).sum(axis=0) == 0)
+    free[form.buses.vm] = False
     rows = sheet.widened(supply @ sparse.diags_array(1.0 * ~free)) - drawn
     least, most = (supply @ np.where(free, side, 0.0) for side in (form.lower, form.upper))
     balanced = form.buses.balanced
@@ -97,10 +106,11 @@ def _network(products: Products, form: ExtensiveForm) -> None:
 
 
 def _linear_rows(products: Products, form: ExtensiveForm) -> None:
-    """The form's rows. A column |V| that they name lies between √(|V|²) and that curve's chord."""
+    """The form's rows. A column |V| in them or in the balance lies between √(|V|²) and that curve's chord."""
     sheet, rows = products.sheet, form.rows.matrix
     sheet.between(sheet.widened(rows), form.rows.lower, form.rows.upper)
-    named = np.intersect1d(form.buses.vm, rows.indices)
+    used = rows.indices, form.buses.p.indices, form.buses.q.indices, form.blocks["products"].second
+    named = np.intersect1d(form.buses.vm, np.concatenate(used))
     vm, square = sheet.pick(named), sheet.pick(products.square[named])
     low, high = sheet.lower[named], sheet.upper[named]
     sheet.second_order([square, square, 2 * vm], [1.0, -1.0, 0.0])
@@ -119,6 +129,20 @@ def _squared_differences(products: Products, matrix: Sparse, limit: Floats, magn
     products.sheet.between(
         pick(square[left], a**2) - pick(square[right], b**2) - pick(right, 2 * b * limit), upper=limit**2
     )
+
+
+def _mccormick(sheet: Sheet, form: ExtensiveForm) -> None:
+    """The McCormick envelope of each product of two columns. No factor is ever negative."""
+    block = form.blocks["products"]
+    for bound in (sheet.least, sheet.least, sheet.most, sheet.most):  # Twice each, for the products of products.
+        bound[block.column] = bound[block.first].clip(0) * bound[block.second]
+    for a, b, side in (
+        (sheet.least, sheet.least, 1), (sheet.most, sheet.most, 1),
+        (sheet.least, sheet.most, -1), (sheet.most, sheet.least, -1),
+    ):  # fmt: skip
+        x, y = a[block.first], b[block.second]
+        beyond = sheet.pick(block.column) - sheet.pick(block.first, y) - sheet.pick(block.second, x)
+        sheet.between(side * beyond, lower=-side * x * y)
 
 
 def _derive_bounds(sheet: Sheet, form: ExtensiveForm) -> None:

@@ -8,6 +8,7 @@ from ccopf_dsl.formulate.builder import ModelBuilder, spread
 from ccopf_dsl.formulate.form import NONE, Label, StateVariables
 from ccopf_dsl.formulate.options import StateOptions
 from ccopf_dsl.formulate.requirements.links import shares_column
+from ccopf_dsl.formulate.requirements.loads import load_terms
 
 
 def variables(model: ModelBuilder, options: StateOptions, parent: StateVariables | None) -> StateVariables:
@@ -58,15 +59,15 @@ def power_balance(model: ModelBuilder, state: StateVariables) -> None:
     for setting in (one for one in grid.settings if one.parameter == "b_shunt"):
         susceptance = np.maximum(susceptance, np.where(demand.controlled, state[setting.name], NONE))
     soft = model.soft(state.state, "balance", state.options.softness.balance)
-    fields = {"load": demand.load, "shunt": demand.shunt, "susceptance": susceptance}
+    fields = {"load": demand.net[:, 0], "shunt": demand.shunt + demand.net[:, 2].conj(), "susceptance": susceptance}
     fields["balanced"] = ~_repeated(model, state)
     buses = model.constrain(PowerBalance, None, **{name: values[live] for name, values in fields.items()})
 
-    shed = state.columns.get("shed", np.full(grid.size, NONE))
+    terms = list(load_terms(model, state, demand))
     for name, part in (("p", np.real), ("q", np.imag)):
         model.enter(name, state.bus[grid.unit_bus[energised.running]], state[name][energised.running], 1.0)
-        if (shed != NONE).any():
-            model.enter(name, state.bus[shed != NONE], shed[shed != NONE], part(demand.relief[shed != NONE]))
+        for at, columns, drawn in terms:
+            model.enter(name, state.bus[at], columns, -part(drawn))
         for sign in (1.0, -1.0) if soft else ():
             label = state.label(grid.families["balance"], np.flatnonzero(live))
             yields = state.options.yields("balance", label.elements)

@@ -14,19 +14,29 @@ from ccopf_dsl.expand.states import State
 from ccopf_dsl.formulate.builder import ModelBuilder, Terms
 from ccopf_dsl.formulate.form import NONE, StateVariables
 from ccopf_dsl.formulate.requirements.limits import linear_terms
+from ccopf_dsl.formulate.requirements.loads import load_terms
 
 
 def base_objective(model: ModelBuilder, base: StateVariables) -> None:
-    grid, objective, outputs = model.grid, model.grid.objective, np.r_[base["p"], base["q"]]
+    objective, outputs = model.grid.objective, np.r_[base["p"], base["q"]]
     output, degree, coefficient = objective.terms[outputs[objective.terms[:, 0].astype(int)] != NONE].T
     model.cost(outputs[output.astype(int)], coefficient, degree.astype(int))
     _piecewise(model, base)
     if (expression := objective.expression) is not None:
         for _, columns, factors in linear_terms(model, base, expression, np.zeros(1, int)):
             model.cost(columns[columns != NONE], (factors * expression.scale)[columns != NONE])
-    model.cost(np.zeros(1, int), objective.per_load * grid.load.real[base.bus != NONE].sum(), 0)
-    if "shed" in base.columns:
-        model.cost(base["shed"][base["shed"] != NONE], -objective.per_load)
+    if objective.per_load:
+        _load_served(model, base, objective.per_load)
+
+
+def _load_served(model: ModelBuilder, base: StateVariables, price: float) -> None:
+    """Losses are the generation less the load, as that is at the base state's voltages and after shedding."""
+    demand, live = base.state.demand(model.grid), base.bus != NONE
+    constant, _, impedance = demand.net.real.T
+    model.cost(np.zeros(1, int), price * constant[live].sum(), 0)
+    model.cost(base["vm"][live], price * impedance[live], 2)
+    for _, columns, drawn in load_terms(model, base, demand):
+        model.cost(columns, price * drawn.real)
 
 
 def shed_load(model: ModelBuilder, state: StateVariables) -> None:

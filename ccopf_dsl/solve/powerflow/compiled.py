@@ -126,7 +126,14 @@ def _arguments(
     afar = regulation and (system.grid.regulated_bus != system.grid.unit_bus).any()
     return (
         system.elimination.struct,
-        Struct(near=ends.near.astype(np.int64), yff=ends.yff, yft=ends.yft, shunt=system.shunt, load=system.load),
+        Struct(
+            near=ends.near.astype(np.int64),
+            yff=ends.yff,
+            yft=ends.yft,
+            shunt=system.shunt,
+            load=system.load,
+            current=system.current,
+        ),
         Struct(
             count=len(states),
             first_opened=np.cumsum([0, *map(len, opened)], dtype=np.int64),

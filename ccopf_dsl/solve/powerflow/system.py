@@ -9,6 +9,7 @@ from copy import copy
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
@@ -36,7 +37,7 @@ class System:
     def __init__(self, grid: Grid) -> None:
         self.grid, self._given, self._settings = grid, Branches.of(grid), b""
         self._demand, self._changes, self._point = Demand.of(grid), None, None
-        self._set(self._given, grid.shunt, grid.load)
+        self._set(self._given, grid.shunt, self._demand.net)
         n, ends = grid.size, self.ends
         # Next to a tiny impedance, rounding alone leaves more mismatch than elsewhere.
         self.tolerance: Floats = np.tile(np.maximum(_MISMATCH, _ROUNDING * self.stiffness), 2)
@@ -83,7 +84,7 @@ class System:
         return other
 
     def _adjust(self) -> None:
-        branches, demand, shunt, load = self._given, self._demand, self._demand.shunt, self._demand.load
+        branches, demand, shunt, load = self._given, self._demand, self._demand.shunt, self._demand.net
         for setting in self.grid.settings:
             values, at = setting.given if self._point is None else self._point[setting.name], setting.adjustable
             if setting.table == "branches":
@@ -91,7 +92,7 @@ class System:
             elif setting.parameter == "b_shunt":
                 shunt = np.where(at & demand.controlled, shunt + 1j * values, shunt)
             else:
-                load = load - demand.relief * values * (demand.sheddable > 0)
+                load = load - demand.relief * values[:, None]
         self._set(branches, shunt, load)
 
     def by_setting(self, setting: Setting, vm: Floats, va: Floats, opened: Ints) -> tuple[Complexes, Complexes]:
@@ -103,11 +104,13 @@ class System:
         elif setting.parameter == "b_shunt":
             buses = -1j * vm**2 * (setting.adjustable & self._demand.controlled)
         else:
-            buses = -self._demand.relief * (self._demand.sheddable > 0)
+            buses = -polyval(vm, self._demand.relief.T, tensor=False)
         return ends, buses
 
     def _set(self, branches: Branches, shunt: Complexes, load: Complexes) -> None:
-        self.branches, self.ends, self.shunt, self.load = branches, branches.ends(), shunt, load
+        """A bus draws self.load + self.current·|V| + conj(self.shunt)·|V|². `load` has a column for each term."""
+        self.branches, self.ends, self.shunt = branches, branches.ends(), shunt + load[:, 2].conj()
+        self.load, self.current = load[:, 0].copy(), load[:, 1].copy()
 
     @property
     def stiffness(self) -> Floats:
@@ -126,7 +129,11 @@ class System:
 
     def drawn(self, flows: EndFlows, vm: Floats) -> Complexes:
         """The power that each bus sends into its branches, shunt and load."""
-        return self._per_bus(flows.power()) + self.shunt.conj() * vm**2 + self.load
+        return self._per_bus(flows.power()) + (self.shunt.conj() * vm + self.current) * vm + self.load
+
+    def by_magnitude(self, vm: Floats) -> Complexes:
+        """The derivative of what each bus's shunt and load draw, by its voltage. Buses run along the last axis."""
+        return 2 * self.shunt.conj() * vm + self.current
 
     def factor(self, flows: EndFlows, vm: Floats, fixed: Mask, plants: Plants) -> "Factor":
         """The Jacobian's factors, with a column of the identity at each fixed slot.
@@ -134,7 +141,7 @@ class System:
         The column of a bus that `plants` regulate from afar has their weights, in their own rows.
         Raises RuntimeError if it is singular.
         """
-        jacobian, shunt = flows.jacobian(), 2 * self.shunt.conj() * vm
+        jacobian, shunt = flows.jacobian(), self.by_magnitude(vm)
         values = self._pattern.add(jacobian.real, jacobian.imag, shunt.real, shunt.imag, np.zeros(len(self.rank)))
         values[fixed[self.order][self._column]] = 0
         values[self._diagonal[self.rank[fixed]]] = 1
