@@ -1,5 +1,6 @@
 """The numerical kernels against dense linear algebra and SciPy, and how they are built."""
 
+import platform
 import shutil
 import sys
 
@@ -47,6 +48,13 @@ def test_without_a_compiler_the_installer_asks_for_one_and_the_build_says_why(tm
     with pytest.raises(OSError, match="no-such-cc"):
         build.compiled_into(tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def test_each_platform_has_a_library_of_its_own(monkeypatch):
+    here = build.library_name()
+    assert sys.platform in here and platform.machine().lower() in here
+    monkeypatch.setattr(platform, "machine", lambda: "riscv64")
+    assert build.library_name() != here
 
 
 def test_a_clone_without_a_compiler_loads_the_installed_library(tmp_path, monkeypatch):

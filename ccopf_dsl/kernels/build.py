@@ -1,9 +1,11 @@
 """Compiles the kernels. The installer runs this file by itself, so it imports nothing from the package."""
 
 import os
+import platform
 import shlex
 import subprocess
 import sys
+import sysconfig
 import tempfile
 import zlib
 from collections.abc import Iterator
@@ -15,9 +17,12 @@ ZIG = "ziglang>=0.13"
 
 
 def library_name() -> str:
-    """It changes with the sources, so that a checkout never loads an outdated library."""
+    """It changes with the sources and the platform, so that a checkout never loads an outdated or foreign library."""
     stamp = zlib.crc32(b"".join(file.read_bytes() for file in sorted(FOLDER.glob("*.[ch]"))))
-    return f"kernels-{stamp:08x}.{'dll' if sys.platform == 'win32' else 'so'}"
+    # One macOS Python runs on two kinds of processor, and Linux has two C libraries.
+    parts = sys.platform, sysconfig.get_config_var("MULTIARCH") or sysconfig.get_platform(), platform.machine()
+    tag = "-".join(dict.fromkeys(word for part in parts for word in part.lower().split("-") if word))
+    return f"kernels-{tag}-{stamp:08x}.{'dll' if sys.platform == 'win32' else 'so'}"
 
 
 def has_compiler() -> bool:

@@ -1,5 +1,6 @@
-"""Ctrl-C and the progress line of a long run."""
+"""Ctrl-C, SIGTERM and the progress line of a long run."""
 
+import math
 import shutil
 import signal
 import sys
@@ -7,32 +8,46 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from ccopf_dsl.solve.backend import Budget
+from ccopf_dsl.solve.pools.machine import is_child
 
 _QUIET_SECONDS = 1.0
 _REDRAW_SECONDS = 0.1
+_REPEAT_SECONDS = 1.0
+"""`timeout` sends SIGTERM to its command and again to the process group. Two so close together count as one."""
 
 
 @contextmanager
 def budget_of(seconds: float) -> Iterator[Budget]:
-    """A budget that the first Ctrl-C ends; a second one interrupts as usual. A terminal sees its progress."""
-    budget = Budget(seconds)
+    """A budget that the first Ctrl-C or SIGTERM ends; a second raises KeyboardInterrupt. A terminal sees its progress.
+
+    A signal that the program handles for itself is left alone.
+    """
+    budget, first = Budget(seconds), math.inf
     clear = _show_progress(budget) if sys.stderr is not None and sys.stderr.isatty() else None
-    ours = threading.current_thread() is threading.main_thread()
-    ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    defaults: dict[int, Any] = {signal.SIGINT: signal.default_int_handler}
+    # A pool ends its workers with SIGTERM, and would wait for ever for one that lived on.
+    if not is_child():
+        defaults[signal.SIGTERM] = signal.SIG_DFL
+    in_main = threading.current_thread() is threading.main_thread()
+    ours = [number for number, default in defaults.items() if in_main and signal.getsignal(number) is default]
 
-    def stop(*_: object) -> None:
-        budget.interrupted = True
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+    def stop(number: int, _: object) -> None:
+        nonlocal first
+        now = time.monotonic()
+        if now - first >= (_REPEAT_SECONDS if number == signal.SIGTERM else 0):
+            raise KeyboardInterrupt
+        budget.interrupted, first = True, min(first, now)
 
-    if ours:
-        signal.signal(signal.SIGINT, stop)
+    for number in ours:
+        signal.signal(number, stop)
     try:
         yield budget
     finally:
-        if ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+        for number in ours:
+            signal.signal(number, defaults[number])
         if clear:
             clear()
 

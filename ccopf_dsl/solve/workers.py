@@ -4,8 +4,6 @@ The work is cut into the same pieces either way, so the answer is the same.
 """
 
 import logging
-import os
-import sys
 import threading
 import time
 from collections import deque
@@ -17,12 +15,12 @@ from typing import Any, TypeAlias, TypeVar
 from threadpoolctl import threadpool_limits
 
 from ccopf_dsl.describe.description import Description
-from ccopf_dsl.errors import BackendError
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import base_state, outage_states
 from ccopf_dsl.solve.backend import Budget
-from ccopf_dsl.solve.pools.pool import Pool, WorkerDiedError
+from ccopf_dsl.solve.pools.machine import cores
+from ccopf_dsl.solve.pools.pool import Pool
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.powerflow.system import System
 from ccopf_dsl.solve.tuning import EXTENSIVE_SIZE, SMALL_NETWORK
@@ -81,7 +79,7 @@ class Workers:
     """Runs task(expanded, point, piece) for each piece: in `count` processes, by default one for each core.
 
     With a count of 1 it all runs in this process, and there is nothing to close. This process also does whatever a
-    pool cannot: while that starts, when it is silent, and when a task cannot be sent or fails there.
+    pool cannot: while that starts, when it is silent or a worker dies, and when a task cannot be sent or fails there.
     """
 
     def __init__(
@@ -155,8 +153,6 @@ class Workers:
                 return False
             wait([future], _POLL_SECONDS)
         error = CancelledError() if future.cancelled() else future.exception()
-        if isinstance(error, WorkerDiedError):
-            raise BackendError("a worker process died, perhaps for lack of memory; try fewer workers or outages")
         if error is None:
             self._heard = time.perf_counter()
         else:
@@ -169,14 +165,6 @@ class Workers:
             level = logging.WARNING if self._on_cluster else logging.INFO
             _log.log(level, "this process is doing work that its workers did not (%s)", reason)
         self._warned = True
-
-
-def cores() -> int:
-    """A worker of the user's own pool has its share of the machine already."""
-    multiprocessing = sys.modules.get("multiprocessing")
-    if multiprocessing and multiprocessing.current_process().daemon:
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 _limiting_blas = threading.Lock()

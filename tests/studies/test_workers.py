@@ -1,20 +1,26 @@
 """The outage work on this machine's cores."""
 
+import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing.pool import ThreadPool
 from pathlib import Path
 
 import pytest
 from public_cases import pglib
 
-from ccopf_dsl import BackendError, InputError, Outage, SameDispatch, Study, cases
+from ccopf_dsl import InputError, Outage, Result, SameDispatch, Study, cases, write_network
 from ccopf_dsl.cli import main
 from ccopf_dsl.solve import workers
 from ccopf_dsl.solve.backend import Budget
+from ccopf_dsl.solve.interrupts import budget_of
 from ccopf_dsl.solve.pools import launch, processes
+from ccopf_dsl.solve.pools.machine import cores
 from ccopf_dsl.solve.workers import ExpandedStudy, Workers
 
 # It has no `__main__` guard, and a rule that only it defines.
@@ -118,10 +124,98 @@ def test_a_spent_budget_abandons_endless_work_and_later_work_is_still_done(pool,
     assert list(two.map(lambda _, __, piece: piece, None, range(5))) == list(range(5))
 
 
-def test_a_worker_that_dies_is_reported(pool):
-    here = os.getpid()
-    with pytest.raises(BackendError, match="worker process died"):
-        list(pool().map(lambda *_: os.getpid() == here or os._exit(1), None, range(4)))
+@pytest.mark.parametrize("fatal", [{1}, set(range(8))])
+def test_the_work_of_a_worker_that_dies_is_done_again(pool, caplog, fatal):
+    here, two = os.getpid(), pool(waited_for=False)
+    while len(places(two, range(8)) - {here}) < 2:
+        time.sleep(0.05)
+
+    def task(_, __, piece):
+        return os._exit(1) if piece in fatal and os.getpid() != here else piece
+
+    assert list(two.map(task, None, range(8))) == list(range(8))
+    assert (here in places(two)) == (len(fatal) > 1)
+    assert "a worker process died" in caplog.text
+
+
+TERMINATED = """
+import os, signal, sys
+from ccopf_dsl.cli import main
+from ccopf_dsl.solve.pools.processes import Processes
+
+def submit(*given, real=Processes.submit):
+    Processes.submit, future = real, real(*given)
+    # As `timeout` does it.
+    os.kill(os.getpid(), signal.SIGTERM)
+    os.killpg(0, signal.SIGTERM)
+    return future
+
+Processes.submit = submit
+sys.exit(main())
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGTERM")
+def test_sigterm_gives_the_best_point_so_far_and_leaves_no_process(tmp_path):
+    write_network(pglib("case500_goc"), tmp_path / "case.m")
+    command = ["solve", "case.m", "--n-1", "branches", "--workers", "2", "--json", "r.json"]
+    options = {"cwd": tmp_path, "stdout": subprocess.PIPE, "text": True, "start_new_session": True}
+    with subprocess.Popen([sys.executable, "-c", TERMINATED, *command], **options) as run:
+        assert "interrupted" in run.communicate()[0]
+    result = Result.load(tmp_path / "r.json")
+    assert (run.returncode, result.stopped, result.base.verdict) == (1, "interrupted", "secure")
+    with pytest.raises(ProcessLookupError):
+        os.killpg(run.pid, 0)
+
+
+def test_ctrl_c_after_sigterm_interrupts_and_the_handlers_come_back():
+    with pytest.raises(KeyboardInterrupt), budget_of(9) as budget:
+        signal.raise_signal(signal.SIGTERM)
+        assert budget.spent()
+        signal.raise_signal(signal.SIGINT)
+    assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+
+
+@pytest.fixture
+def eight_cores(monkeypatch):
+    monkeypatch.delenv("PYTEST_XDIST_WORKER", raising=False)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "expected"),
+    [
+        ("0::/", {"cpu.max": "max 100000"}, 8),
+        ("0::/", {"cpu.max": "50000 100000"}, 1),
+        ("0::/", {"cpu.max": "6400000 100000"}, 8),
+        ("0::/pod/job", {"pod/cpu.max": "250000 100000", "pod/job/cpu.max": "max 100000"}, 3),
+        (
+            "3:cpuset:/\n2:cpu,cpuacct:/docker/1",
+            {"cpu/cpu.cfs_quota_us": "400000", "cpu/cpu.cfs_period_us": "100000"},
+            4,
+        ),
+        ("2:cpu:/a\n0::/", {"cpu/a/cpu.cfs_quota_us": "-1", "cpu/a/cpu.cfs_period_us": "100000"}, 8),
+    ],
+)
+def test_the_default_number_of_workers_keeps_to_a_quota(tmp_path, eight_cores, groups, files, expected):
+    for name, text in {"../../../proc/self/cgroup": groups, **files}.items():
+        file = (tmp_path / "sys/fs/cgroup" / name).resolve()
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(text + "\n")
+    assert cores(tmp_path) == expected
+
+
+def test_a_worker_of_another_pool_starts_no_workers(tmp_path, eight_cores, monkeypatch):
+    assert cores(tmp_path) == 8
+    for kind in (
+        ThreadPoolExecutor,
+        ThreadPool,
+        lambda n: ProcessPoolExecutor(n, multiprocessing.get_context("spawn")),
+    ):
+        with kind(1) as outer:
+            assert list(outer.map(cores, [tmp_path])) == [1]
+    monkeypatch.setenv("PYTEST_XDIST_WORKER", "gw0")
+    assert cores(tmp_path) == 1
 
 
 def test_a_worker_ends_with_its_parents_pipe():

@@ -7,7 +7,6 @@ from contextlib import suppress
 from typing import Any
 
 from ccopf_dsl.errors import BackendError, install_line
-from ccopf_dsl.solve.pools.pool import WorkerDiedError
 
 
 class Cluster:
@@ -36,12 +35,7 @@ class Cluster:
         return future
 
     async def _fetched(self, remote: Any) -> Any:
-        from distributed import KilledWorker
-
-        try:
-            return await self._client.gather(remote, asynchronous=True)
-        except KilledWorker:
-            raise WorkerDiedError from None
+        return await self._client.gather(remote, asynchronous=True)
 
     def abandon(self) -> None:
         """Dask cannot stop a task that has begun. An optimisation there ends at the time limit by itself."""

@@ -34,8 +34,9 @@ def forked(shared: Any, siblings: Sequence[Process]) -> Process:
         raise
     if pid == 0:
         try:
-            # Ctrl-C reaches every process of the terminal, and is the parent's to handle.
+            # Ctrl-C and SIGTERM often go to the whole process group, and are the parent's to handle.
             signal.signal(signal.SIGINT, signal.SIG_IGN)
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)
             os.close(requests)
             os.close(answers)
             for sibling in siblings:

@@ -5,10 +5,6 @@ from concurrent.futures import Future
 from typing import Any, Protocol
 
 
-class WorkerDiedError(Exception):
-    """Work that took its process down is not tried again in the user's own."""
-
-
 class Pool(Protocol):
     patience: float
     """Seconds without an answer, after which this process does the work itself."""

@@ -13,13 +13,14 @@ from typing import Any
 from ccopf_dsl.solve.pools import launch
 from ccopf_dsl.solve.pools.child import READY, receive, send
 from ccopf_dsl.solve.pools.forking import may_fork
-from ccopf_dsl.solve.pools.pool import WorkerDiedError
 
 _log = logging.getLogger(__name__)
 
 
 class Processes:
-    """They start with the first work, and again after `abandon`. If none can start, the pool is never ready."""
+    """They start with the first work, and again after `abandon`. One that dies is not replaced, since the usual cause
+    is a lack of memory. With none left, the pool is not ready.
+    """
 
     patience = math.inf
 
@@ -45,6 +46,7 @@ class Processes:
         return future
 
     def close(self) -> None:
+        self._serving.clear()
         for process in self._processes:
             self._jobs.put(None)
             process.kill()
@@ -85,23 +87,27 @@ class Processes:
                     return
                 self._serving.add(process)
                 for future, call in iter(jobs.get, None):
-                    if future.set_running_or_notify_cancel():
-                        self._ask(process, future, call)
+                    if future.set_running_or_notify_cancel() and not self._ask(process, future, call):
+                        return
             finally:
                 self._serving.discard(process)
 
-    def _ask(self, process: launch.Process, future: Future[Any], call: Any) -> None:
+    def _ask(self, process: launch.Process, future: Future[Any], call: Any) -> bool:
+        """Settles the future, and returns whether the worker is still alive."""
+        alive = True
         try:
             request = self._dumps(call)
-            try:
-                send(process.requests, request)
-                answer = receive(process.answers)
-            except (OSError, EOFError):
-                raise WorkerDiedError from None
+            alive = False
+            send(process.requests, request)
+            answer = receive(process.answers)
+            alive = True
             done, value = pickle.loads(answer)
             if not done:
                 raise RuntimeError(value)
         except Exception as error:
+            if not alive and process in self._serving:  # Otherwise `close` ended it.
+                _log.warning("a worker process died, perhaps for lack of memory; its work is done again")
             future.set_exception(error)
         else:
             future.set_result(value)
+        return alive

@@ -16,7 +16,8 @@ from ccopf_dsl.describe.schedule import ScheduleDescription
 from ccopf_dsl.expand.links import Links
 from ccopf_dsl.expand.quantities import Point, Range
 from ccopf_dsl.expand.states import State
-from ccopf_dsl.solve.workers import ExpandedStudy, Task, Workers, cores
+from ccopf_dsl.solve.pools.machine import cores
+from ccopf_dsl.solve.workers import ExpandedStudy, Task, Workers
 
 T = TypeVar("T")
 _NO_POINT = Point.of(dict.fromkeys(("vm", "va", "p", "q"), np.zeros(0)))
