@@ -12,6 +12,8 @@ from ccopf_dsl.describe.changes import ShuntChange
 from ccopf_dsl.describe.controls import BUILT_IN, Control, Controlled, controlled
 from ccopf_dsl.describe.controls import findings as control_findings
 from ccopf_dsl.describe.coupling import SameDispatch
+from ccopf_dsl.describe.devices import Device
+from ccopf_dsl.describe.devices import findings as device_findings
 from ccopf_dsl.describe.display import MOST_ROWS, given, html_table
 from ccopf_dsl.describe.limits import Expression, Limit
 from ccopf_dsl.describe.network import Network
@@ -46,6 +48,7 @@ class Description(Value):
     steps: bool = field(default=True, kw_only=True)
     shedding: Shedding | None = field(default=None, kw_only=True)
     penalty: Penalty | None = field(default=None, kw_only=True)
+    devices: tuple[Device, ...] = field(default=(), converter=as_tuple, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         misplaced = [*self._misplaced()]
@@ -94,6 +97,10 @@ class Description(Value):
             return np.ones((2, len(branches)))
         return np.array(branches.values("current_scale"), float).reshape(-1, 2).T
 
+    def stops_device(self, outage: Outage) -> bool:
+        """Whether it takes out the generator that a device belongs to."""
+        return any(device.generator in outage.generators for device in self.devices)
+
     def controlled(self) -> list[Controlled]:
         """Each control with its elements and their ranges."""
         chosen = ((BUILT_IN[one] if isinstance(one, str) else one, one in self.corrective) for one in self.controls)
@@ -107,6 +114,7 @@ class Description(Value):
             ("limits", self.limits, Limit, "output(2) <= 100"),
             ("shedding", [self.shedding], Shedding | None, "Shedding(price=1000)"),
             ("penalty", [self.penalty], Penalty | None, "Penalty(flow=5000)"),
+            ("devices", self.devices, Device, "one of your own subclass of ccopf_dsl.extend.Device"),
             ("steps", [self.steps], bool, "False"),
         ):
             for value in values:
@@ -135,6 +143,7 @@ class Description(Value):
             yield from part.findings(self.network)
         yield from control_findings(self.network, self.controls, self.corrective)
         yield from self._scaled_controls()
+        yield from device_findings(self.network, self.devices)
         if isinstance(self.objective, Goal):
             yield from self.objective.expression.findings(f"objective {self.objective!r}", self.network)
         for label, count in Counter(outage.label for outage in self.contingencies).items():

@@ -9,6 +9,7 @@ from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
 from ccopf_dsl.describe.changes import ShuntChange
 from ccopf_dsl.describe.demand import changed_loads, load_parts
 from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.expand.devices import DeviceTerms
 from ccopf_dsl.expand.grid import Grid
 
 
@@ -23,6 +24,10 @@ class Demand(NamedTuple):
     controlled: Mask
     sheddable: Floats
     """The active power of the loads at 1 p.u., which is what shedding is measured in."""
+    devices: Complexes
+    slopes: Complexes
+    curvatures: Complexes
+    """The polynomial of `DeviceTerms`, and what each of its corners adds."""
 
     @classmethod
     def of(cls, grid: Grid) -> "Demand":
@@ -30,12 +35,13 @@ class Demand(NamedTuple):
         for setting in grid.settings:
             controlled |= setting.adjustable if setting.parameter == "b_shunt" else False
         shunt = np.where(controlled, grid.shunt.real, grid.shunt)
-        return cls(*grid.load_parts, shunt, controlled, grid.consumption)
+        polynomial, _, slopes, curvatures = grid.devices
+        return cls(*grid.load_parts, shunt, controlled, grid.consumption, polynomial, slopes, curvatures)
 
     @property
     def net(self) -> Complexes:
-        """The loads and the embedded generation together, in the same three columns."""
-        return self.loads + self.embedded
+        """The loads, the embedded generation and the devices below their first corner, in the same three columns."""
+        return self.loads + self.embedded + self.devices
 
     @property
     def relief(self) -> Complexes:
@@ -65,6 +71,9 @@ class Changes:
             at = buses.position[change.bus]
             shunt[at] = change.factor * shunt[at] + complex(change.g, change.b) / mva
             after.controlled[at] &= change.factor != 0
+        if grid.study.stops_device(outage):
+            terms = DeviceTerms.of(grid.study, mva, outage.generators)
+            after = after._replace(devices=terms.polynomial, slopes=terms.slopes, curvatures=terms.curvatures)
         closing = branches.rows(outage.closes)
         closing = closing[live[topology.f[closing]] & live[topology.t[closing]]]
         for k in closing:

@@ -17,6 +17,7 @@ from ccopf_dsl.describe.regulation import Routes
 from ccopf_dsl.describe.start import angles_fit, dc_angles
 from ccopf_dsl.describe.topology import Topology
 from ccopf_dsl.describe.values import Id
+from ccopf_dsl.expand.devices import DeviceTerms
 from ccopf_dsl.expand.linear import LinearLimits, linear_limits
 from ccopf_dsl.expand.objective import Objective, Price, prices
 from ccopf_dsl.expand.quantities import Family, Point, Quantity, Range, Setting, limit_families, quantities
@@ -119,6 +120,10 @@ class Grid:
         """The `load` in two: the loads, and embedded generation. Column k is proportional to |V| to the power k."""
         own, embedded = load_parts(self.study.network.buses)
         return own / self.base_mva, embedded / self.base_mva
+
+    @cached_property
+    def devices(self) -> DeviceTerms:
+        return DeviceTerms.of(self.study, self.base_mva)
 
     @cached_property
     def consumption(self) -> Floats:

@@ -79,7 +79,7 @@ def outage_states(grid: Grid, base: State, outages: Iterable[Outage] | None = No
     bridges = topology.bridges() if study.contingencies else topology.closed
     known: dict[tuple[int, bytes, frozenset[int], bytes], tuple[EnergisedTopology, Ties]] = {}
     for outage in study.contingencies if outages is None else outages:
-        if outage.buses or outage.dc_lines or outage.closes or outage.changes:
+        if outage.buses or outage.dc_lines or outage.closes or outage.changes or study.stops_device(outage):
             yield _altered(grid, roles, base, outage)
             continue
         opened, stopped = tables.branches.rows(outage.branches), tables.generators.rows(outage.generators)

@@ -95,7 +95,7 @@ static void set_jacobian(Equations *e) {
     memset(e->blocks + p->buses, 0, 2 * p->entries * sizeof(Block));
     for (int i = 0; i < p->buses; i++) {
         Pair unknown = e->unknown[i];
-        Pair by_vm = 2 * conjugate(e->own[i]) * e->x[i][1] + e->sum[i] / e->x[i][1] + e->circuit->current[p->bus[i]];
+        Pair by_vm = 2 * conjugate(e->own[i]) * e->x[i][1] + e->sum[i] / e->x[i][1] + voltage_dependent(e, i, true);
         e->blocks[i] = (Block){unknown[0] ? times_j(e->sum[i]) : (Pair){1, 0}, unknown[1] ? by_vm : (Pair){0, 0}};
     }
     for (int i = 0; i < p->buses; i++) e->blocks[e->link[i]].by_vm[1] += e->part[i];

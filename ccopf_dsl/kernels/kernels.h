@@ -36,6 +36,10 @@ typedef struct {
 typedef struct {
     const int64_t *near;
     const Pair *yff, *yft, *shunt, *load, *current;
+    int64_t corners; /* of devices' curves: past `vm`, a bus draws slope × d + curvature × d² more */
+    const int64_t *bus;
+    const double *vm;
+    const Pair *slope, *curvature;
 } Circuit;
 
 /* A row for each state. The branches that state k opens are opened[first_opened[k] : first_opened[k + 1]]. */
@@ -71,7 +75,19 @@ bool factor(Equations *e);
 void solve(const Equations *e, Pair *right);
 void solve_transposed(const Equations *e, Pair *right);
 
-/* What a bus sends into its branches, its shunt and its load of constant current. */
+/* What a bus draws for its load of constant current and its devices, or the derivative of that by its voltage. */
+static inline Pair voltage_dependent(const Equations *e, int i, bool derivative) {
+    const Circuit *c = e->circuit;
+    Pair sum = c->current[e->pattern->bus[i]] * (derivative ? 1 : e->x[i][1]);
+    for (int64_t k = 0; k < c->corners; k++) {
+        double d = e->x[i][1] - c->vm[k];
+        if (c->bus[k] == e->pattern->bus[i] && d > 0)
+            sum += derivative ? c->slope[k] + 2 * d * c->curvature[k] : (c->slope[k] + d * c->curvature[k]) * d;
+    }
+    return sum;
+}
+
+/* What a bus sends into its branches, its shunt and the above. */
 static inline Pair sent(const Equations *e, int i) {
-    return (conjugate(e->own[i]) * e->x[i][1] + e->circuit->current[e->pattern->bus[i]]) * e->x[i][1] + e->sum[i];
+    return conjugate(e->own[i]) * (e->x[i][1] * e->x[i][1]) + e->sum[i] + voltage_dependent(e, i, false);
 }

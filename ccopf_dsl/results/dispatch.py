@@ -8,7 +8,7 @@ from ccopf_dsl.describe.demand import with_scaled_load
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.inventory import Applied
 from ccopf_dsl.describe.network import Network, consumption, per_unit_mva
-from ccopf_dsl.describe.values import Id
+from ccopf_dsl.describe.values import Id, listed
 from ccopf_dsl.verify.circuit import Circuit
 from ccopf_dsl.verify.operating import Operating
 
@@ -19,6 +19,10 @@ _CRUMB = 1e-6
 def dispatched(study: Description, at: Operating) -> Network:
     """Dead buses, and whatever is out of service, keep the figures that they had."""
     network = _with_record_of_settings(study, at, _with_settings(study, at))
+    if study.devices:
+        names = listed([device.name for device in study.devices])
+        notice = f"these set-points count on the device {names}, which belongs to the study and not to the network"
+        network = network.replace(notices=dict.fromkeys([*network.notices, notice]))
     ids, live = network.tables.buses.ids, np.flatnonzero(np.isfinite(at.vm)).tolist()
     vm, va = ({ids[row]: float(values[row]) for row in live} for values in (at.vm, at.va))
     held: dict[Id | None, float] = dict(vm.items())

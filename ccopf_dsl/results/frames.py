@@ -13,7 +13,7 @@ from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.results.prices import Prices
 from ccopf_dsl.verify.check import CheckedState
-from ccopf_dsl.verify.circuit import Circuit
+from ccopf_dsl.verify.circuit import Circuit, Injection
 from ccopf_dsl.verify.operating import Operating
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ class Frames:
 
     @cached_property
     def _outages(self) -> dict[str, Outage]:
-        return {outage.label: outage for outage in self.study.contingencies if outage.changes or outage.closes}
+        return {outage.label: outage for outage in self.study.contingencies}
 
     def buses(self, state: CheckedState, at: Operating) -> "pd.DataFrame":
         buses, after = self.tables.buses, state.name != "base"
@@ -112,6 +112,9 @@ class Frames:
             q_from=at.q[sending],
             q_to=at.q[receiving],
         )
+
+    def injections(self, state: CheckedState, at: Operating) -> list[Injection]:
+        return list(self.circuit.under(self._outages.get(state.name)).injections(at))
 
     def controls(self, at: Operating) -> "pd.DataFrame":
         import pandas as pd

@@ -11,6 +11,7 @@ from ccopf_dsl.results.frames import Frames
 from ccopf_dsl.verify.check import CheckedState
 from ccopf_dsl.verify.check import Move as Move
 from ccopf_dsl.verify.check import Verdict as Verdict
+from ccopf_dsl.verify.circuit import Injection
 from ccopf_dsl.verify.operating import Operating
 
 if TYPE_CHECKING:
@@ -103,6 +104,18 @@ class StateResult(CheckedState):
     def controls(self) -> "pd.DataFrame":
         """By control and element id: the setting, the case's own, the range, and their unit."""
         return self._frames.controls(self.operating)
+
+    @property
+    def devices(self) -> "pd.DataFrame":
+        """By device name: bus, running, vm (p.u.), and the p (MW) and q (MVAr) that it injects."""
+        import pandas as pd
+
+        return pd.DataFrame(self.injections, columns=Injection._fields).set_index("name")
+
+    @property
+    def injections(self) -> list[Injection]:
+        """The rows of `devices`."""
+        return self._frames.injections(self, self.operating)
 
     @property
     def dc_lines(self) -> "pd.DataFrame":

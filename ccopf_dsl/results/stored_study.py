@@ -14,6 +14,7 @@ from ccopf_dsl.describe.controls import Adjusts, Control, Settings, controlled
 from ccopf_dsl.describe.costs import PiecewiseLinear, Polynomial, PVBattery, Thermal
 from ccopf_dsl.describe.coupling import Automatic, Redispatch, SameDispatch, SamePhasors, SameVoltages
 from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.devices import Curve, Device
 from ccopf_dsl.describe.elements import Branch, Bus, Capability, DCLine, Generator
 from ccopf_dsl.describe.limits import Expression, Limit, Term
 from ccopf_dsl.describe.loads import Load
@@ -88,10 +89,36 @@ class OwnControl(Control):
         return hash(self.description)
 
 
+@frozen(eq=False, repr=False)
+class OwnDevice(Device):
+    """Stands for a user's own device, by its block on the study's network. It equals that device."""
+
+    description: str
+    name: str
+    bus: Id
+    generator: Id | None
+    curve: Curve
+
+    def block(self, network: Network) -> Curve:
+        return self.curve
+
+    def injection(self, network: Network, vm: float) -> complex:
+        return self.curve(vm)
+
+    def __repr__(self) -> str:
+        return self.description
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Device) and repr(other) == self.description
+
+    def __hash__(self) -> int:
+        return hash(self.description)
+
+
 _RULES = (Automatic, SameDispatch, SameVoltages, SamePhasors, Redispatch, AllOf, OwnRule)
 _PARTS = (Thermal, PVBattery, Polynomial, PiecewiseLinear, Capability, Load, Outage, Limit, Expression, Term)
 _EVENTS = (LoadChange, ShuntChange)
-_AIMS = (Goal, Shedding, Penalty, OwnControl)
+_AIMS = (Goal, Shedding, Penalty, OwnControl, OwnDevice, Curve)
 _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_RULES, *_PARTS, *_EVENTS, *_AIMS)}
 _ELEMENTS: dict[str, Any] = {"buses": Bus, "branches": Branch, "generators": Generator, "dc_lines": DCLine}
 _NOT_FINITE = {"inf": math.inf, "-inf": -math.inf, "nan": math.nan}
@@ -107,6 +134,7 @@ def stored_study(study: Description) -> dict[str, Any]:
     given = {f.name: getattr(study, f.name) for f in fields(Description) if f.name != "network"}
     for name in ("controls", "corrective"):
         given[name] = [one if isinstance(one, str) else OwnControl.of(one, network) for one in given[name]]
+    given["devices"] = [OwnDevice(repr(d), d.name, d.bus, d.generator, d.block(network)) for d in study.devices]
     settings = stored(given)
     return settings | {"network": whole | tables}
 

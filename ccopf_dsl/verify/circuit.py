@@ -3,7 +3,10 @@
 Nothing here comes from a formulation, so a mistake in one cannot hide itself.
 """
 
+from collections.abc import Iterator
 from copy import copy
+from math import isfinite
+from typing import NamedTuple
 
 import numpy as np
 from attrs import frozen
@@ -15,6 +18,7 @@ from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import consumption
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.regulation import Routes
+from ccopf_dsl.describe.values import Id
 from ccopf_dsl.verify.operating import Operating
 
 _BRANCH_FIELDS = ("r", "x", "b", "tap", "shift", "g_from", "b_from", "g_to", "b_to")
@@ -32,6 +36,17 @@ class Flows:
     angle: Floats
     mismatch: Complexes
     """Power that each bus draws beyond what its units inject."""
+
+
+class Injection(NamedTuple):
+    """A device in one state: the voltage of its bus, and the MW and MVAr that it injects."""
+
+    name: str
+    bus: Id
+    running: bool
+    vm: float
+    p: float
+    q: float
 
 
 class Circuit:
@@ -62,8 +77,8 @@ class Circuit:
         self._depends_on_voltage = bool(self._loads[:, 1:].any() or self._embedded[:, 1:].any())
 
     def under(self, outage: Outage | None) -> "Circuit":
-        """With the loads and shunts that an outage leaves."""
-        if outage is None or not (outage.changes or outage.closes):
+        """With the loads, shunts and devices that an outage leaves."""
+        if outage is None or not (outage.changes or outage.closes or self.study.stops_device(outage)):
             return self
         other = copy(self)
         other._outage, changed = outage, changed_loads(self.tables.buses, outage.changes)
@@ -84,6 +99,15 @@ class Circuit:
         power, current, impedance = (self._loads * self.served_share(at)[:, None] + self._embedded).T
         drawn: Complexes = power + current * at.vm + impedance * at.vm**2
         return drawn
+
+    def injections(self, at: Operating) -> Iterator[Injection]:
+        """What each device does, by its own clause."""
+        network, stopped = self.study.network, self._outage.generators if self._outage else ()
+        for device in self.study.devices:
+            vm, unit = float(at.vm[self.tables.buses.position[device.bus]]), device.generator
+            running = isfinite(vm) and (unit is None or (network.generator(unit).in_service and unit not in stopped))
+            mva = complex(device.injection(network, vm)) if running else 0j
+            yield Injection(device.name, device.bus, bool(running), vm, mva.real, mva.imag)
 
     def fields(self, at: Operating) -> dict[str, Floats]:
         """The circuit's figures at these settings of its controls. For the loads, see `served`."""
@@ -148,6 +172,8 @@ class Circuit:
             p_load, q_load = (served := self.served(at)).real, served.imag
         mismatch.real = p_load + given["g_shunt"] * squared - np.bincount(self.unit_bus, at.p, len(vm))
         mismatch.imag = q_load - given["b_shunt"] * squared - np.bincount(self.unit_bus, at.q, len(vm))
+        for one in self.injections(at):
+            mismatch[self.tables.buses.position[one.bus]] -= complex(one.p, one.q)
         np.add.at(mismatch, f, s_from)
         np.add.at(mismatch, t, s_to)
         mismatch[~live] = 0

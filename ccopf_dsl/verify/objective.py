@@ -28,7 +28,8 @@ def _of_base_state(verifier: Verifier, state: CheckedState, at: Operating) -> fl
         flows = circuit.flows(at, intact.live, verifier.islands.closed(None, intact.live))
         return evaluated(circuit, goal.expression, at, flows)
     if goal == "losses":
-        return float(outputs.sum() - circuit.served(at).real[intact.live].sum())
+        generation = outputs.sum() + sum(one.p for one in circuit.injections(at))
+        return float(generation - circuit.served(at).real[intact.live].sum())
     if goal == "change":
         return float(abs(outputs - generators["p"])[intact.running[: len(generators)]].sum())
     return state.cost

@@ -133,6 +133,8 @@ def _arguments(
             shunt=system.shunt,
             load=system.load,
             current=system.current,
+            corners=len(system.curves.bus),
+            **system.curves._asdict(),
         ),
         Struct(
             count=len(states),

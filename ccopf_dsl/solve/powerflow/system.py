@@ -6,7 +6,7 @@ reference, a held magnitude, and both at a dead bus.
 """
 
 from copy import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
@@ -26,6 +26,15 @@ from ccopf_dsl.solve.powerflow.elimination import Elimination
 _MISMATCH, _ROUNDING = 1e-9, 4e-15
 # Keeping to the diagonal keeps the sparsity that the ordering was chosen for.
 _PIVOTING: dict[str, Any] = {"diag_pivot_thresh": 1e-3, "options": {"SymmetricMode": True}}
+
+
+class Curves(NamedTuple):
+    """The corners of devices' curves. At each, its `bus` draws slope·d + curvature·d², with d = max(|V| − vm, 0)."""
+
+    bus: Ints
+    vm: Floats
+    slope: Complexes
+    curvature: Complexes
 
 
 class System:
@@ -108,9 +117,15 @@ class System:
         return ends, buses
 
     def _set(self, branches: Branches, shunt: Complexes, load: Complexes) -> None:
-        """A bus draws self.load + self.current·|V| + conj(self.shunt)·|V|². `load` has a column for each term."""
+        """A bus draws self.load + self.current·|V| + conj(self.shunt)·|V|², and its `curves`.
+
+        `load` has a column for each of the three powers of |V|.
+        """
         self.branches, self.ends, self.shunt = branches, branches.ends(), shunt + load[:, 2].conj()
         self.load, self.current = load[:, 0].copy(), load[:, 1].copy()
+        slopes, curvatures = self._demand.slopes, self._demand.curvatures
+        at = np.nonzero((slopes != 0) | (curvatures != 0))
+        self.curves = Curves(at[0].astype(np.int64), self.grid.devices.corners[at], slopes[at], curvatures[at])
 
     @property
     def stiffness(self) -> Floats:
@@ -128,12 +143,20 @@ class System:
         return flows
 
     def drawn(self, flows: EndFlows, vm: Floats) -> Complexes:
-        """The power that each bus sends into its branches, shunt and load."""
-        return self._per_bus(flows.power()) + (self.shunt.conj() * vm + self.current) * vm + self.load
+        """The power that each bus sends into its branches, shunt, load and devices."""
+        drawn = self._per_bus(flows.power()) + (self.shunt.conj() * vm + self.current) * vm + self.load
+        bus, corner, slope, curvature = self.curves
+        past = np.maximum(vm[bus] - corner, 0)
+        np.add.at(drawn, bus, (slope + curvature * past) * past)
+        return drawn
 
     def by_magnitude(self, vm: Floats) -> Complexes:
-        """The derivative of what each bus's shunt and load draw, by its voltage. Buses run along the last axis."""
-        return 2 * self.shunt.conj() * vm + self.current
+        """The derivative by its voltage of what each bus's shunt, load and devices draw. Buses are the last axis."""
+        derivative = 2 * self.shunt.conj() * vm + self.current
+        bus, corner, slope, curvature = self.curves
+        past = vm[..., bus] - corner
+        np.add.at(derivative, (..., bus), (slope + 2 * curvature * past) * (past > 0))
+        return derivative
 
     def factor(self, flows: EndFlows, vm: Floats, fixed: Mask, plants: Plants) -> "Factor":
         """The Jacobian's factors, with a column of the identity at each fixed slot.

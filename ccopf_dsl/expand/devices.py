@@ -1,0 +1,41 @@
+"""The curves of a study's devices, summed by bus and per unit."""
+
+from collections import defaultdict
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from ccopf_dsl.arrays import Complexes, Floats
+from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.values import Id
+
+
+class DeviceTerms(NamedTuple):
+    """A bus's devices draw a polynomial in |V|, plus slope·d + curvature·d² for each of their corners.
+
+    Here d = max(|V| − corner, 0). Each array has a row for each bus, filled up with zeros.
+    """
+
+    polynomial: Complexes
+    """Column k is the factor on |V| to the power k."""
+    corners: Floats
+    slopes: Complexes
+    curvatures: Complexes
+
+    @classmethod
+    def of(cls, study: Description, mva: float, stopped: Collection[Id] = ()) -> "DeviceTerms":
+        """The devices of `stopped` generators draw nothing. Their corners keep their places."""
+        network, size = study.network, len(study.network.buses)
+        polynomial, bends = np.zeros((size, 3), complex), defaultdict(list)
+        for device in study.devices:
+            curve, row, unit = device.block(network), network.tables.buses.position[device.bus], device.generator
+            runs = unit is None or (network.generator(unit).in_service and unit not in stopped)
+            pieces = -curve.coefficients / mva * runs
+            polynomial[row] += pieces[0]
+            for vm, (_, b, c) in zip(curve.corners, np.diff(pieces, axis=0), strict=True):
+                bends[row].append((vm, b + 2 * c * vm, c))
+        table = np.zeros((size, max(map(len, bends.values()), default=0), 3), complex)
+        for row, own in bends.items():
+            table[row, : len(own)] = np.reshape(own, (-1, 3))
+        return cls(polynomial, table[..., 0].real, table[..., 1], table[..., 2])
