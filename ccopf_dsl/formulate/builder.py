@@ -14,7 +14,17 @@ from ccopf_dsl.formulate.blocks.block import Block
 from ccopf_dsl.formulate.blocks.linear import LinearRows
 from ccopf_dsl.formulate.blocks.network import AcNetwork
 from ccopf_dsl.formulate.branches import Branches
-from ccopf_dsl.formulate.form import BLOCKS, BOUNDS, NONE, Constraints, ExtensiveForm, Label, StateVariables, Variables
+from ccopf_dsl.formulate.form import (
+    BLOCKS,
+    BOUNDS,
+    NONE,
+    Constraints,
+    ExtensiveForm,
+    Label,
+    LimitSlopes,
+    StateVariables,
+    Variables,
+)
 
 Terms = list[tuple[Ints, Ints, Floats | float]]
 """Entries of new rows, as (row, column, factor). An entry in column NONE is left out."""
@@ -37,6 +47,7 @@ class ModelBuilder:
         # Each state takes those of the branches that are closed in it.
         self.grid, self.branches = grid, Branches.of(grid, np.ones(len(grid.tap), bool))
         self.states: list[StateVariables] = []
+        self.limit_slopes: list[LimitSlopes] = []
         self.cost_weight, self._violation_price = cost_weight, violation_price
         # Rows: lower bound, upper bound, start. The array doubles as it fills.
         self._columns, self.size = np.zeros((3, 256)), 0
@@ -179,6 +190,7 @@ class ModelBuilder:
             blocks=blocks,
             variables=tuple(self._variables),
             constraints=tuple(self._constraints),
+            limit_slopes=tuple(self.limit_slopes),
         )
 
     def _network(self) -> AcNetwork:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from attrs import field, frozen
 
-from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.arrays import Floats, Ints, Sparse
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Family, Point
 from ccopf_dsl.expand.states import State
@@ -53,6 +53,18 @@ class Constraints(NamedTuple):
     label: Label
     block: str
     positions: Ints
+
+
+class LimitSlopes(NamedTuple):
+    """How the values of some constraints depend on limits other than their own. Only shadow prices need this.
+
+    `slopes` has a row for each constraint, and three columns for each entry of `Grid.vector`: first come all the lower
+    limits, then the upper limits, then the logarithms of the units' weights in sharing an imbalance.
+    """
+
+    block: str
+    positions: Ints
+    slopes: Sparse
 
 
 @frozen(eq=False)
@@ -110,6 +122,9 @@ class ExtensiveForm:
     blocks: dict[str, Any]
     variables: tuple[Variables, ...]
     constraints: tuple[Constraints, ...]
+    limit_slopes: tuple[LimitSlopes, ...] = ()
+    proximal: Floats | None = None
+    """The part of `costs` that only keeps a step short, if any. Prices leave it out."""
     allowance: Floats | None = None
     """If given, an answer x may be allowance · x short of the optimum."""
     parts: tuple["ExtensiveForm", ...] = ()

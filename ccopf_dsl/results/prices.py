@@ -22,9 +22,13 @@ class Prices:
 
 
 class Binding(NamedTuple):
-    """A limit that the dispatch rests against. Easing it by one `unit` saves `shadow_price` $/h."""
+    """A limit that the dispatch rests against. Easing it by one `unit` saves `shadow_price` $/h.
+
+    Each limit is listed once, and is eased in every state. A branch that binds together with another may save 0 alone.
+    """
 
     state: str
+    """The state in which the limit matters most."""
     kind: str
     """As in `Violation`."""
     element: str

@@ -2,43 +2,63 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 from attrs import evolve
+from scipy import sparse
 
-from ccopf_dsl.arrays import Complexes, Floats, Ints
+from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask, Sparse
 from ccopf_dsl.expand.grid import Grid
-from ccopf_dsl.formulate.form import BOUNDS, NONE, ExtensiveForm, Label
+from ccopf_dsl.expand.quantities import Family
+from ccopf_dsl.formulate.blocks.network import AcPoint
+from ccopf_dsl.formulate.form import BOUNDS, NONE, ExtensiveForm
 from ccopf_dsl.results.prices import Binding
 from ccopf_dsl.solve.backend import Budget
+from ccopf_dsl.solve.degeneracy import least_savings, null_space
+from ccopf_dsl.solve.easing import effects
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
-from ccopf_dsl.solve.tuning import NOISE
+
+# In p.u. A constraint this near its end is active whatever its multiplier; with a large multiplier, up to the second.
+_ACTIVE, _NEARLY_ACTIVE = 2e-5, 1e-3
+# As a share of the dearest nodal price: an interior point leaves multipliers of this size on any constraint.
+_NEGLIGIBLE = 1e-6
+# As a share of the objective: two solves that differ by less have found the same optimum.
+_SAME_OPTIMUM = 1e-4
 
 
 def with_duals(optimiser: Optimiser, attempt: Attempt) -> Attempt | None:
-    """The attempt with multipliers. If its backend gave none, the built-in one finds them at the same optimum."""
+    """The attempt with multipliers that are fit to be prices. If need be, the built-in backend solves it once more."""
     form, budget = attempt.form, optimiser.budget
     # An outage can pin a unit to its limit, as when it cuts off all the load. Any multiplier would then fit.
     shrunk = {one.state.name for one in form.states if (one.bus != NONE).sum() < (form.states[0].bus != NONE).sum()}
-    if attempt.duals is not None and not shrunk:
+    damped = form.proximal is not None and _pulls(form, form.proximal, attempt.x)
+    if attempt.duals is not None and not shrunk and not damped:
         return attempt
     room = np.zeros(len(attempt.x))
     for label, columns in form.variables:
         if label.state in shrunk and label.family.table == "units" and label.family.name in form.grid.quantities:
             room[columns] = 10 * optimiser.tolerance
     room[form.lower == form.upper] = 0
-    eased = evolve(form, lower=form.lower - room, upper=form.upper + room, start=attempt.x, warm=True)
+    eased = evolve(form, lower=form.lower - room, upper=form.upper + room, start=attempt.x, warm=True, allowance=None)
+    if form.proximal is not None:
+        eased = evolve(eased, costs=form.costs - form.proximal, proximal=None)
     if budget.interrupted or math.isfinite(budget.seconds):
         # The search may have used up the time, and this takes only a few steps.
         budget = Budget(max(budget.left(), 2.0))
     again = evolve(optimiser.built_in(), budget=budget).run(eased)
     if again.duals is not None:
         # It is the same optimum if the objective has moved by no more than the room is worth.
-        allowed = 1e-4 * (1 + abs(attempt.objective)) + abs(again.duals[BOUNDS]) @ room
-        if abs(again.objective - attempt.objective) <= allowed:
+        allowed = _SAME_OPTIMUM * (1 + abs(attempt.objective)) + abs(again.duals[BOUNDS]) @ room
+        if abs(again.objective - eased.objective(attempt.x)) <= allowed:
             return again
     return attempt if attempt.duals is not None else None
+
+
+def _pulls(form: ExtensiveForm, proximal: Floats, x: Floats) -> bool:
+    """Whether the slope of the proximal term is large enough to show in a price."""
+    return bool(abs(proximal[1] + 2 * proximal[2] * x).max() > 1e-4 * abs(form.base_costs[1]).max())
 
 
 def nodal_prices(form: ExtensiveForm, duals: dict[str, Floats]) -> Complexes:
@@ -48,58 +68,134 @@ def nodal_prices(form: ExtensiveForm, duals: dict[str, Floats]) -> Complexes:
 
 
 def binding_limits(attempt: Attempt, duals: dict[str, Floats]) -> list[Binding]:
-    """The highest shadow price first, compared per unit."""
-    form, gaps = attempt.form, attempt.form.gaps(attempt.x)
-    # An interior point leaves multiplier × gap small everywhere; at a binding limit it is the gap that is small.
-    scale = max(float(abs(duals[form.buses.name]).max()), float(abs(form.base_costs[1]).min()), 1e-9)
-    found: list[tuple[float, Binding]] = []
-    offsets: defaultdict[tuple[str, str], float] = defaultdict(float)
-    for label, block, index in form.constraints:
-        if label.family.kind and label.state:
-            multiplier, gap = duals[block][index], abs(gaps[block][index])
-            sign = _signs(form, label, index, multiplier) if block == BOUNDS else np.ones(len(index))
-            for k in np.flatnonzero((abs(multiplier) / scale > np.maximum(gap, NOISE)) & (gap < 1e-3)).tolist():
-                for one in _named(form.grid, label, k, float(sign[k] * multiplier[k])):
-                    if sign[k] > 0:
-                        found.append((abs(multiplier[k]), one))
-                    else:
-                        offsets[one.kind, one.element] += one.shadow_price
-    merged: dict[Binding, float] = {}
-    for _, one in sorted(_netted(found, offsets), key=lambda pair: -pair[0]):
-        # The two ends of a branch, or the two sides of a soft limit, are one limit to the user.
-        key = one._replace(shadow_price=0.0)
-        merged[key] = merged.get(key, 0.0) + one.shadow_price
-    return [key._replace(shadow_price=price) for key, price in merged.items()]
+    """Each limit once, with what easing it in every state saves. The highest price comes first, compared per unit."""
+    form = attempt.form
+    costs = abs(form.base_costs[1])
+    scale = max(float(abs(duals[form.buses.name]).max()), float(costs[costs > 0].min()) if costs.any() else 1e-9)
+    active = _Active.of(form, attempt.x, duals, scale)
+    limits, slopes, states = _limits(form, attempt.x, active)
+    multipliers, found = active.multipliers, []
+    offered = np.maximum(multipliers, 0) @ slopes[1] + np.minimum(multipliers, 0) @ slopes[0]
+    listed = [k for k in np.flatnonzero(offered > _NEGLIGIBLE * scale).tolist() if k in states]
+    if not listed:
+        return []
+    lower, upper = (side[:, listed] for side in slopes)
+    measured = ~active.sides.all(axis=0) | (np.diff(lower.indptr) + np.diff(upper.indptr) > 0)
+    null = null_space(active.gradients, active.of_constraints[BOUNDS].nnz, measured)
+    savings = least_savings(null, multipliers[measured], active.sides[:, measured], (lower[measured], upper[measured]))
+    savings[savings < np.maximum(1e-3 * offered[listed], _NEGLIGIBLE * scale)] = 0
+    for at in np.argsort(-savings, kind="stable").tolist():
+        limit = limits[listed[at]]
+        # Two branches that bind together save nothing alone, and still set the cost.
+        if savings[at] or limit.family.name == "rating":
+            found.append(_binding(form.grid, limit, states[listed[at]], float(savings[at])))
+    return [one for one in found if one.kind != "dc_loss"]
 
 
-def _signs(form: ExtensiveForm, label: Label, columns: Ints, multiplier: Floats) -> Floats:
-    """−1 where a unit that has stopped at one limit is fixed there, and its multiplier has the other limit's sign."""
-    if label.family.table != "units" or label.family.name not in ("p", "q"):
-        return np.ones(len(columns))
-    lower, upper = (side[label.elements] for side in form.grid.normal[label.family.name])
-    fixed = (form.lower[columns] == form.upper[columns]) & (lower < upper)
-    return np.where(fixed & (form.lower[columns] == np.where(multiplier > 0, lower, upper)), -1.0, 1.0)
+class _Limit(NamedTuple):
+    family: Family
+    position: int
+    side: int
 
 
-def _netted(
-    found: list[tuple[float, Binding]], offsets: defaultdict[tuple[str, str], float]
-) -> Iterator[tuple[float, Binding]]:
-    """Easing a limit moves a unit that has stopped there too, so that loss comes off the gain in other states."""
-    for size, one in sorted(found, key=lambda pair: -pair[0]):
-        left = max(one.shadow_price - offsets[one.kind, one.element], 0.0)
-        offsets[one.kind, one.element] -= one.shadow_price - left
-        if left:
-            yield size * left / one.shadow_price, one._replace(shadow_price=left)
+class _Active(NamedTuple):
+    """The rows and bounds that are at one of their ends. Each is scaled so that its multiplier is a price per p.u."""
+
+    gradients: Sparse
+    multipliers: Floats
+    sides: Mask
+    """Whether each is at its lower end, and whether at its upper end."""
+    of_constraints: dict[str, Sparse]
+    """By block, a matrix that marks the rows of each constraint."""
+
+    @classmethod
+    def of(cls, form: ExtensiveForm, x: Floats, duals: dict[str, Floats], scale: float) -> "_Active":
+        at, each = AcPoint(form.network, x), np.arange(len(x))
+        parts: list[tuple[str, Ints, Floats, Sparse]] = [
+            (BOUNDS, each, np.array([x - form.lower, form.upper - x]), sparse.eye_array(len(x), format="csr"))
+        ]
+        for block in form.used_blocks():
+            values, entries = block.values(at), (np.broadcast_arrays(*one) for one in block.jacobian(at))
+            rows, columns, slopes = (
+                np.concatenate([one.ravel() for one in part]) for part in zip(*entries, strict=True)
+            )
+            jacobian = sparse.csr_array((slopes / block.per_limit(at)[rows], (rows, columns)), (len(values), len(x)))
+            parts.append(
+                (block.name, block.constraint, np.array([values - block.lower, block.upper - values]), jacobian)
+            )
+        gradients, multipliers, sides, places, count, free = [], [], [], {}, 0, np.ones(len(x))
+        for name, constraint, gaps, jacobian in parts:
+            dual = duals[name].real[constraint]
+            # A row that barely depends on the free variables is further from its end than its gap says.
+            length = np.sqrt(jacobian**2 @ free)
+            length = np.where(length > 0, np.minimum(length, 1), 1)
+            pushes, gaps = np.array([-dual, dual]) * length, gaps / length
+            # An interior point leaves multiplier × gap small everywhere; at a binding limit, the gap is small.
+            ends = (gaps < _ACTIVE) | (gaps.sum(axis=0) == 0) | ((pushes / scale > gaps) & (gaps < _NEARLY_ACTIVE))
+            # The two ends of a branch have one multiplier between them.
+            carries, rows = (ends & (pushes > 0)).any(axis=0), np.flatnonzero(ends.any(axis=0))
+            multipliers.append((dual * carries / np.maximum(np.bincount(constraint, carries), 1)[constraint])[rows])
+            gradients.append(jacobian[rows])
+            free[rows if name == BOUNDS else []] = 0
+            sides.append(ends[:, rows])
+            places[name], count = (constraint[rows], count + np.arange(len(rows))), count + len(rows)
+        marks = {
+            name: sparse.csr_array((np.ones(len(place[0])), place), (len(duals[name]), count))
+            for name, place in places.items()
+        }
+        return cls(sparse.vstack(gradients, format="csr"), np.concatenate(multipliers), np.hstack(sides), marks)
 
 
-def _named(grid: Grid, label: Label, k: int, multiplier: float) -> Iterator[Binding]:
-    family, position = label.family, int(label.elements[k])
+def _limits(
+    form: ExtensiveForm, x: Floats, active: _Active
+) -> tuple[list[_Limit], tuple[Sparse, Sparse], dict[int, str]]:
+    """The limits that move active rows, and how far each moves their lower and their upper ends.
+
+    Last, for each limit that has been reached, the state in which it saves most.
+    """
+    numbers: dict[Hashable, int] = {}
+    limits: list[_Limit] = []
+    entries: list[tuple[Ints, Ints, Floats, Floats]] = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0))]
+    saved: defaultdict[tuple[int, str], float] = defaultdict(float)
+    priced = {name: np.diff(marks.indptr) > 0 for name, marks in active.of_constraints.items()}
+    # A limit that is passed at a price is reported as a violation, and does not bind in that state.
+    passed = {name: np.zeros_like(mask) for name, mask in priced.items()}
+    for block in (one for one in form.used_blocks() if "excess" in one.given):
+        passed[block.name] = np.append(x, 0)[block.given["excess"]] > 5 * _ACTIVE
+    for effect in effects(form, x, priced):
+        (state, family, elements), marks = effect.limits, active.of_constraints[effect.block]
+        which, rows = marks[effect.positions].nonzero()
+        lower, upper = (
+            np.broadcast_to(slope, len(elements))[which] * side[rows]
+            for slope, side in zip((effect.lower, effect.upper), active.sides, strict=True)
+        )
+        moved = np.flatnonzero((lower != 0) | (upper != 0))
+        rows, lower, upper, columns = rows[moved], lower[moved], upper[moved], []
+        gains = active.multipliers[rows] * np.where(active.multipliers[rows] > 0, upper, lower)
+        reached = effect.holds & ~passed[effect.block][effect.positions[which[moved]]]
+        for position, gain, holds in zip(elements[which[moved]].tolist(), gains.tolist(), reached, strict=True):
+            key: Hashable = family.name, position, effect.side
+            if family.table == "linear":
+                # One such limit may take several rows, and both of its ends are eased together.
+                key = form.grid.linear.kinds[position], form.grid.linear.elements[position]
+            columns.append(numbers.setdefault(key, len(limits)))
+            if columns[-1] == len(limits):
+                limits.append(_Limit(family, position, effect.side))
+            if holds:
+                saved[columns[-1], state] += gain
+        entries.append((rows, np.array(columns, int), lower, upper))
+    rows, numbered, *ends = map(np.concatenate, zip(*entries, strict=True))
+    lowers, uppers = (sparse.csr_array((end, (rows, numbered)), (len(active.multipliers), len(limits))) for end in ends)
+    return limits, (lowers, uppers), dict(sorted(saved, key=saved.__getitem__))
+
+
+def _binding(grid: Grid, limit: _Limit, state: str, saving: float) -> Binding:
+    family, position, side = limit
     if family.table == "linear":
         linear = grid.linear
         kind, unit, per_unit = linear.kinds[position], linear.units[position], 1 / linear.scale[position]
     else:
         per_unit = family.per_unit[position] if np.ndim(family.per_unit) else family.per_unit
-        kind, unit = family.kind.format("max" if multiplier * per_unit > 0 else "min"), family.unit
-    if kind != "dc_loss":
-        ids, names = grid.names[family.table]
-        yield Binding(label.state, kind, names[position], float(abs(multiplier * per_unit)), unit, ids[position])
+        kind, unit = family.kind.format("max" if side * per_unit > 0 else "min"), family.unit
+    ids, names = grid.names[family.table]
+    return Binding(state, kind, names[position], float(saving * abs(per_unit)), unit, ids[position])

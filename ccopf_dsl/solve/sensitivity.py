@@ -47,6 +47,8 @@ class Piece(NamedTuple):
     """Each unit's part of a further imbalance; none where moves have to cover it."""
     follows: Mask
     """The units whose output changes as it does in the base state."""
+    stopped: Ints
+    """Of P and then of Q: +1 where a unit has stopped at its upper limit, and −1 at its lower limit."""
 
     @classmethod
     def of(cls, around: OutageFlows, state: State, point: Point, moves: Moves | None) -> "Piece":
@@ -62,11 +64,16 @@ class Piece(NamedTuple):
             part = 0 * part
         elif part.sum() > 1:
             part /= np.maximum(grid.per_bus(part), 1)[grid.unit_bus]
+        stopped = np.zeros(2 * len(follows), int)
         if (active_set := active_set_at(grid, state, around.point, point)) is not None:
+            stopped = np.r_[
+                active_set.output * (abs(active_set.output) == 1),
+                active_set.voltage[grid.unit_bus] * regulation.holding,
+            ]
             regulation, follows = at_limits(regulation, active_set.voltage), follows & (abs(active_set.output) != 1)
         follows_q = regulation.holding | (energised.running & ~energised.pv_units)
         holding = regulation.holding if moves is None else regulation.holding & moves.holding
-        return cls(evolve(regulation, scheduled=point, holding=holding), part, np.r_[follows, follows_q])
+        return cls(evolve(regulation, scheduled=point, holding=holding), part, np.r_[follows, follows_q], stopped)
 
 
 class Sensitivity:
@@ -101,12 +108,12 @@ class Sensitivity:
         buses = np.r_[topology.f, topology.t]
         at_buses = sparse.csr_array((np.ones(len(buses)), (buses, np.arange(len(buses)))), shape=(n, len(buses)))
         by_x[:, n:] -= (at_buses @ self._slopes[:, 1:].reshape(len(by_x), -1).T).T
-        by_x[:, n:] -= self._weighted(2 * self.system.shunt.conj() * self.vm[self.of])
+        by_x[:, n:] -= self._weighted(self.system.by_magnitude(self.vm[self.of]))
         settings = [direct - terms for direct, terms in map(self._by_setting, range(len(self.system.grid.settings)))]
         return np.hstack([by_x, self._by_units, *settings])
 
-    def by_base(self, most_branches: int) -> Sparse:
-        """In `Grid.vector` of the base state, while each state keeps its moves."""
+    def by_base_and_limits(self, most_branches: int) -> tuple[Sparse, Sparse]:
+        """In `Grid.vector` of the base state, while each state keeps its moves; and as in `LimitSlopes`."""
         around, grid, n = self.around, self.system.grid, self.system.grid.size
         base = branch_slopes(around.system, [around.base], stacked([around.point]), 0 * self.of, self.adjoint)
         angle, v_from, v_to = (base - self._slopes).transpose(1, 0, 2)
@@ -120,7 +127,7 @@ class Sensitivity:
 
         by_x, vm = self._by_x.copy(), np.nan_to_num(around.point.vm, nan=1.0)
         by_x[self._rows["tie_vm"], n + self._position[self._rows["tie_vm"]]] = 0
-        shunt = 2 * (around.system.shunt.conj() * vm - self.system.shunt.conj() * self.vm[self.of])
+        shunt = around.system.by_magnitude(vm) - self.system.by_magnitude(self.vm[self.of])
         by_x[:, n:] += _above(self._weighted(shunt), floor / _VOLTAGE_PER_FLOW)
         stays = np.tile(around.base.energised.running, 2) & ~np.array([piece.follows for piece in self.pieces])[self.of]
         by_outputs = self._by_outputs * ~stays - _above((self._by_units - self._by_outputs) * stays, floor)
@@ -136,7 +143,23 @@ class Sensitivity:
         own = np.divmod(np.flatnonzero(dense), dense.shape[1])
         rows, columns = np.r_[own[0], np.tile(r, 4)], np.r_[own[1], self.system.end_indices[:, b].ravel()]
         entries = np.concatenate([dense[own], angle[r, b], -angle[r, b], v_from[r, b], v_to[r, b]])
-        return sparse.csr_array((entries, (rows, columns)), shape=dense.shape)
+        return sparse.csr_array((entries, (rows, columns)), shape=dense.shape), self._by_limits(
+            self._by_outputs - by_outputs, floor
+        )
+
+    def _by_limits(self, by_fixed_outputs: Floats, floor: Floats) -> Sparse:
+        """A unit that has stopped follows its limit in place of its base output. The others follow their weights."""
+        grid, stopped = self.system.grid, np.array([piece.stopped for piece in self.pieces])[self.of]
+        size, first, units = len(grid.leverage), 2 * grid.size, len(grid.unit_bus)
+        row, output = np.nonzero(by_fixed_outputs * stopped)
+        shares = np.array([state.tied.weight > 0 for state in self.states]) & np.array(
+            [piece.follows[:units] for piece in self.pieces]
+        )
+        by_weight = self._by_units[:, :units] * ((self.loading.at.p - self.around.point.p) * shares)[self.of]
+        sharing, unit = np.nonzero(abs(by_weight) > floor[:, None] * abs(grid.p_max))
+        columns = first + np.r_[output + size * (stopped[row, output] > 0), unit + 2 * size]
+        entries = np.r_[by_fixed_outputs[row, output], by_weight[sharing, unit]]
+        return sparse.csr_array((entries, (np.r_[row, sharing], columns)), shape=(len(self.of), 3 * size))
 
     @cached_property
     def _slopes(self) -> Floats:

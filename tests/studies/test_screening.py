@@ -101,7 +101,10 @@ def test_rows_match_finite_differences(rule, flow_limit, monkeypatch):
         piece = sensitivity.Piece.of(around, state, points[0], None)
         rated = family_of(scene.grid, limits) == FAMILIES.index("rating")
         along, across = (
-            sensitivity.Sensitivity(around, scene.system, [piece], 0 * limits, limits, turned).by_base(100) @ moved
+            sensitivity.Sensitivity(around, scene.system, [piece], 0 * limits, limits, turned).by_base_and_limits(100)[
+                0
+            ]
+            @ moved
             for turned in (np.zeros(len(limits), bool), rated)
         )
         estimate = np.where(rated, np.hypot(before + along, across), before + along)

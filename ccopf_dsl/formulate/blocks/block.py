@@ -43,6 +43,10 @@ class Block:
     def complete(self, at: AcPoint) -> None:
         """Set the block's own variables in `at.x` so that its rows hold."""
 
+    def per_limit(self, at: AcPoint) -> Floats:
+        """How much each row's value falls when its limit rises by 1 p.u."""
+        return np.ones(len(self.lower))
+
     def duals(self, at: AcPoint, multipliers: Floats) -> Floats:
         """For each constraint, in $/h per p.u. and positive at an upper limit."""
         return multipliers

@@ -105,8 +105,11 @@ class Ratings(_Moduli):
     def constraint(self) -> Ints:
         return np.tile(np.arange(len(self.branch)), 2)
 
+    def per_limit(self, at: AcPoint) -> Floats:
+        return self._levels(at)[0] ** 2
+
     def duals(self, at: AcPoint, multipliers: Floats) -> Floats:
-        return (multipliers * self._levels(at)[0] ** 2).reshape(2, -1).sum(axis=0)
+        return (multipliers * self.per_limit(at)).reshape(2, -1).sum(axis=0)
 
     def gaps(self, at: AcPoint) -> Floats:
         return super().gaps(at).reshape(2, -1).min(axis=0)

@@ -9,7 +9,7 @@ from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask, Sparse
 from ccopf_dsl.formulate.blocks.linear import LinearRows
 from ccopf_dsl.formulate.blocks.ratings import Discs
 from ccopf_dsl.formulate.builder import ModelBuilder, Soft, Terms
-from ccopf_dsl.formulate.form import NONE, ExtensiveForm, Label, StateVariables
+from ccopf_dsl.formulate.form import BOUNDS, NONE, ExtensiveForm, Label, LimitSlopes, StateVariables
 
 
 class FreeMoves(NamedTuple):
@@ -50,12 +50,14 @@ class Cuts:
     """That of the cut's state where its limit has a price, and otherwise 0."""
     moves: FreeMoves
     ids: Ints
-    """These stay the same from one form to the next."""
+    """These stay the same from one form to the next. The bits above the lowest 32 number the state, as for moves."""
+    by_limits: Sparse
+    """As in `LimitSlopes`. A unit that has stopped at a limit gives more when that limit is eased."""
 
 
 def add_cuts(model: ModelBuilder, base: StateVariables, cuts: Cuts) -> None:
     columns, excess = np.concatenate(list(base.columns.values())), _excess(model, cuts)
-    columns = np.r_[columns, _moves(model, columns, cuts.moves)]
+    columns = np.r_[columns, _moves(model, columns, cuts)]
     plain, discs = np.flatnonzero(~cuts.disc), np.flatnonzero(cuts.disc)
     entries, offset = cuts.jacobian[plain].tocoo(), cuts.offset[plain].real
     terms: Terms = [(entries.row, columns[entries.col], entries.data.real)]
@@ -73,7 +75,9 @@ def add_cuts(model: ModelBuilder, base: StateVariables, cuts: Cuts) -> None:
 
     # Cuts go in together for speed; only now does each get its own label.
     for block, chosen, places in ((Discs.name, discs, index), *((LinearRows.name, plain, side) for side in rows)):
-        for cut, place in zip(chosen[places != NONE].tolist(), places[places != NONE].tolist(), strict=True):
+        present, positions = chosen[places != NONE], places[places != NONE]
+        model.limit_slopes.append(LimitSlopes(block, positions, cuts.by_limits[present]))
+        for cut, place in zip(present.tolist(), positions.tolist(), strict=True):
             model.name(cuts.labels[cut], block, np.full(len(cuts.labels[cut].elements), place))
 
 
@@ -82,8 +86,8 @@ def move_columns(form: ExtensiveForm) -> list[Ints]:
     return [columns for label, columns in form.variables if label.family.name == "move" and not label.state]
 
 
-def _moves(model: ModelBuilder, base: Ints, moves: FreeMoves) -> Ints:
-    each = np.arange(len(moves.at))
+def _moves(model: ModelBuilder, base: Ints, cuts: Cuts) -> Ints:
+    moves, each = cuts.moves, np.arange(len(cuts.moves.at))
     columns = model.variables(_unnamed(model, moves.ids).called("move"), moves.now, moves.least, moves.most)
     model.cost(columns, moves.price, base=False)
     soft, start = np.flatnonzero(moves.soft), model.start[base[moves.at]] + moves.now
@@ -91,8 +95,25 @@ def _moves(model: ModelBuilder, base: Ints, moves: FreeMoves) -> Ints:
     model.cost(past, moves.fine[soft], base=False)
     model.start[past] = abs(start - np.clip(start, moves.lower, moves.upper))[soft]
     terms: Terms = [(each, base[moves.at], 1.0), (each, columns, 1.0), (soft, past, -moves.soft[soft])]
-    model.rows(_unnamed(model, moves.ids).called("move"), terms, moves.lower, moves.upper)
+    rows = model.rows(_unnamed(model, moves.ids).called("move"), terms, moves.lower, moves.upper)[0]
+    _name_moves(model, cuts, columns, rows)
     return columns
+
+
+def _name_moves(model: ModelBuilder, cuts: Cuts, columns: Ints, rows: Ints) -> None:
+    """A move's row holds its set-point's own limits, and its bounds are the range that the coupling rule allows."""
+    grid, moves = model.grid, cuts.moves
+    names = dict(zip((cuts.ids >> 32).tolist(), (label.state for label in cuts.labels), strict=True))
+    entries = grid.point(np.arange(len(grid.leverage), dtype=float))
+    # A priced mismatch of power is a move too, but of no set-point.
+    named = np.isin(moves.ids >> 32, list(names)) & (moves.ids % 2**32 == moves.at)
+    for name, quantity in grid.quantities.items():
+        own = np.flatnonzero(np.isin(moves.at, entries[name]) & named)
+        for at in np.split(own, np.flatnonzero(np.diff(moves.ids[own] >> 32)) + 1) if len(own) else ():
+            label = Label(names[int(moves.ids[at[0]] >> 32)], quantity, moves.at[at] - int(entries[name][0]))
+            model.name(label.at(rows[at] != NONE), LinearRows.name, rows[at][rows[at] != NONE])
+            if name in ("vm", "p", "q"):
+                model.name(label._replace(family=quantity.called(f"tie_{name}", "coupling")), BOUNDS, columns[at])
 
 
 def _excess(model: ModelBuilder, cuts: Cuts) -> Ints:

@@ -167,7 +167,20 @@ def _assembled(
     far = (np.maximum(above, below) > 2 * NEAR * scale) & ~disc
     lower, upper = np.where(far & (below > above), -np.inf, lower), np.where(far & (below < above), np.inf, upper)
     ids = np.array([(k << 32) + limit for k, limit in kept], int)
-    cuts = Cuts(jacobian, values - jacobian @ here, lower, upper, disc, np.array(group, int), labels, weight, free, ids)
+    by_limits = sparse.csr_array(sparse.vstack([one.by_limits for one in pieces]))
+    cuts = Cuts(
+        jacobian,
+        values - jacobian @ here,
+        lower,
+        upper,
+        disc,
+        np.array(group, int),
+        labels,
+        weight,
+        free,
+        ids,
+        by_limits,
+    )
     return Linearisation(grid, kept, cuts, margin, moves)
 
 

@@ -53,6 +53,7 @@ class Rows(NamedTuple):
     sides: Floats
     """Each limit's value, its lower end and its upper end."""
     by_base: Sparse
+    by_limits: Sparse
     by_moves: list[Sparse]
     """A block for each state."""
     moves: dict[int, Chosen]
@@ -97,7 +98,7 @@ def _rows(
     chunks = np.array_split(np.arange(len(of)), min(-(-len(of) * system.grid.size // (2 * BATCH)), len(of)))
     parts = [_complex(detail, flows, system, pieces, of[rows], limit[rows], at) for rows in chunks]
     regular, sides, slopes = (np.concatenate([part[k] for part in parts]) for k in range(3))
-    by_base = sparse.vstack([part[3] for part in parts], format="csr")[regular]
+    by_base, by_limits = (sparse.vstack([part[k] for part in parts], format="csr")[regular] for k in (3, 4))
     of, limit, sides, slopes = of[regular], limit[regular], sides[regular], slopes[regular]
 
     first, blocks, chosen, staying = np.searchsorted(of, np.arange(len(pieces) + 1)), [], {}, []
@@ -116,17 +117,19 @@ def _rows(
         chosen[positions[number]] = Chosen(own, free, tranches)
         own_slopes[:, free] = 0
         row, move = np.nonzero(own_slopes * own.stays)
-        staying.append((own_slopes[row, move], rows.start + row, own.at[move]))
+        staying.append((own_slopes[row, move], rows.start + row, own.at[move], own.soft[move]))
     if staying:
-        values, row, column = map(np.concatenate, zip(*staying, strict=True))
+        values, row, column, side = map(np.concatenate, zip(*staying, strict=True))
         by_base = by_base - sparse.csr_array((values, (row, column)), shape=by_base.shape)
+        place = row, column + by_base.shape[1] * (side > 0)
+        by_limits = by_limits + sparse.csr_array((values.real * (side != 0), place), shape=by_limits.shape)
     keys = list(zip(np.array(positions)[of].tolist(), limit.tolist(), strict=True))
-    return Rows(keys, sides.T, by_base, blocks or [sparse.coo_array((len(of), 0))], chosen)
+    return Rows(keys, sides.T, by_base, by_limits, blocks or [sparse.coo_array((len(of), 0))], chosen)
 
 
 def _complex(
     detail: Detail, flows: OutageFlows, system: System, pieces: list[Piece], of: Ints, limits: Ints, at: Ints
-) -> tuple[Floats, Floats, Complexes, Sparse]:
+) -> tuple[Floats, Floats, Complexes, Sparse, Sparse]:
     """A rating's row is complex, turned so that its flow is real. Each state's moves are `at` these entries.
 
     Where the balance has a price, the slopes by the moves are followed by those by a mismatch in each slot.
@@ -140,7 +143,8 @@ def _complex(
     if "balance" in system.grid.prices:
         slopes = np.c_[slopes, rows.adjoint]
     sides = np.c_[rows.value, rows.lower, rows.upper][~across]
-    return rows.regular[~across], sides, join @ slopes, join @ rows.by_base(detail.most_branches)
+    by_base, by_limits = rows.by_base_and_limits(detail.most_branches)
+    return rows.regular[~across], sides, join @ slopes, join @ by_base, by_limits[~across]
 
 
 def _telling(flows: OutageFlows, moves: Moves, slopes: Complexes, limits: Ints, most: int) -> Ints:

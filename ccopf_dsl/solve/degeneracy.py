@@ -1,0 +1,103 @@
+"""Shadow prices where multipliers are not unique.
+
+If the gradients of the active constraints are linearly dependent, as for two equal lines in parallel, a whole set of
+multipliers fits the optimum, and a solver returns one from its middle. Easing a limit saves the least that any of
+them says (Gauvin's theorem). That is a small linear program over the null space of the gradients.
+"""
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from ccopf_dsl.arrays import Floats, Mask, Sparse
+
+# A combination of gradients that is shorter than this counts as zero: no ordinary step could tell them apart.
+_DEPENDENT = 1e-5
+# Rounding errors in the null space would add up along an unbounded ray, so multipliers grow by at most this factor.
+_MOST_GROWTH = 10.0
+
+
+def null_space(gradients: Sparse, bounds: int, measured: Mask) -> Sparse:
+    """A sparse basis of the changes of multipliers that leave their sum of gradients as it is, on the `measured` rows.
+
+    The first rows are those of `bounds`. A row on bounded variables alone is the commonest case, and needs no solve.
+    """
+    each, by_bounds = np.arange(gradients.shape[0]), gradients @ gradients[:bounds].T
+    implied = (each >= bounds) & (np.diff(by_bounds.indptr) == np.diff(gradients.indptr)) & measured
+    direct = sparse.vstack([-by_bounds[implied].T, sparse.eye_array(len(each), format="csr")[bounds:, implied]], "csr")
+    rest = _probed(gradients[~implied], measured[~implied])
+    placed = sparse.eye_array(int(measured.sum()), format="csc")[:, ~implied[measured]] @ rest
+    return sparse.csr_array(sparse.hstack([direct[measured], placed]))
+
+
+def _probed(gradients: Sparse, measured: Mask) -> Sparse:
+    """Solving with a slightly regularised KKT matrix keeps a vector of the null space, and all but removes others."""
+    (rows, columns), count = gradients.shape, int(measured.sum())
+    regularised = sparse.diags_array(-(_DEPENDENT**2) * np.where(measured, 1.0, 1e-4))
+    kkt = sparse.block_array([[sparse.eye_array(columns), gradients.T], [gradients, regularised]], format="csc")
+    factor, at = splu(kkt), columns + np.flatnonzero(measured)
+
+    def filtered(vectors: Floats) -> Floats:
+        right = np.zeros((columns + rows, vectors.shape[1]), order="F")
+        right[at] = -(_DEPENDENT**2) * vectors
+        return np.asarray(factor.solve(right)[at])
+
+    random, probes = np.random.default_rng(0), np.zeros((count, 0))
+    while True:
+        probes = np.c_[probes, filtered(random.standard_normal((count, max(probes.shape[1], 8))))]
+        basis, sizes, _ = np.linalg.svd(probes, full_matrices=False)
+        if probes.shape[1] >= count or sizes[-4] < 0.05:
+            break
+    basis = basis[:, sizes > 0.02]
+    kept, vectors = np.linalg.eigh(basis.T @ (again := filtered(basis)))
+    null = again @ vectors[:, kept > 0.5]
+    if null.shape[1]:
+        # With an identity matrix in its pivot rows, each vector involves only one group of dependent constraints.
+        pivots = linalg.qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]]
+        null = np.linalg.solve(null[pivots].T, null.T).T
+    return sparse.csr_array(null * (abs(null) > _DEPENDENT))
+
+
+def least_savings(null: Sparse, multipliers: Floats, active: Mask, slopes: tuple[Sparse, Sparse]) -> Floats:
+    """For each limit, the least saving over the multipliers + any vector of the `null` space.
+
+    `active` and `slopes` are for the lower and for the upper ends of the constraints. A slope is how far that end
+    rises when a limit, its column, is eased. A multiplier is negative only at an active lower end, and so on.
+    """
+    parts = np.maximum(-multipliers, 0), np.maximum(multipliers, 0)
+    savings: Floats = parts[1] @ slopes[1] - parts[0] @ slopes[0]
+    upper = np.where(multipliers == 0, active[1], multipliers > 0)
+    trend = (null.T @ (slopes[1] * upper[:, None] + slopes[0] * ~upper[:, None])).tocoo()
+    group = connected_components(abs(null).T @ abs(null), directed=False)[1]
+    changing = abs(trend.data) > 10 * _DEPENDENT
+    pairs = np.unique(np.c_[group[trend.row[changing]], trend.col[changing]], axis=0)
+    if not len(pairs):
+        return savings
+
+    # One program holds a copy of a group for each limit that it changes. Its variables are the negative parts of the
+    # multipliers, their positive parts, and the position in the null space.
+    matrices, right, costs, bounds, owners = [], [], [], [], []
+    for number in np.unique(pairs[:, 0]).tolist():
+        vectors, limits = null[:, np.flatnonzero(group == number)], pairs[pairs[:, 0] == number, 1]
+        rows = np.flatnonzero(np.diff(vectors.indptr))
+        same, most = sparse.eye_array(len(rows)), _MOST_GROWTH * abs(multipliers[rows]).max()
+        matrix, none = sparse.hstack([-same, same, -vectors[rows]]), np.zeros(vectors.shape[1])
+        ends = np.c_[
+            np.r_[np.zeros(2 * len(rows)), none - most],
+            np.r_[np.where(active[:, rows], np.inf, 0).ravel(), none + most],
+        ]
+        lower, higher = (side[rows][:, limits].toarray().T for side in slopes)
+        savings[limits] -= higher @ parts[1][rows] - lower @ parts[0][rows]
+        matrices += [matrix] * len(limits)
+        right += [multipliers[rows]] * len(limits)
+        bounds += [ends] * len(limits)
+        costs.append(np.c_[-lower, higher, np.zeros((len(limits), len(none)))].ravel())
+        owners.append(np.repeat(limits, len(ends)))
+    from scipy.optimize import linprog
+
+    cost = np.concatenate(costs)
+    found = linprog(cost, A_eq=sparse.block_diag(matrices), b_eq=np.concatenate(right), bounds=np.vstack(bounds))
+    if found.x is None:
+        return np.asarray(parts[1] @ slopes[1] - parts[0] @ slopes[0])
+    return savings + np.bincount(np.concatenate(owners), cost * found.x, len(savings))
