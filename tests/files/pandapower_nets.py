@@ -45,6 +45,23 @@ def small_net():
     return copy.deepcopy(_template())
 
 
+@cache
+def _feeder():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 4, [110, 20, 20, 20], min_vm_pu=0.85, max_vm_pu=1.1)
+    pp.create_ext_grid(net, 0, min_p_mw=-90, max_p_mw=90, min_q_mvar=-90, max_q_mvar=90)
+    pp.create_poly_cost(net, 0, "ext_grid", 50)
+    pp.create_transformer_from_parameters(net, 0, 1, 25, 110, 20, 0.3, 11, 12, 0.1, max_loading_percent=100)
+    pp.create_lines_from_parameters(net, [1, 2], [2, 3], [3, 6], 0.2, 0.13, 230, 0.4, max_loading_percent=100)
+    pp.create_loads(net, [1, 2, 3], [6, 4.5, 3], [2, 1.2, 1.4])
+    return net
+
+
+def feeder():
+    """A grid at 50 $/MWh at bus 0, a transformer to bus 1, and lines on to buses 2 and 3. All three have a load."""
+    return copy.deepcopy(_feeder())
+
+
 def change(net, table, **cells):
     for column, value in cells.items():
         net[table][column] = value
@@ -84,6 +101,10 @@ ADDITIONS = {
     "controllable load": lambda net: pp.create_load(net, 30, 5, 2, controllable=True),
     "asymmetric": lambda net: pp.create_asymmetric_sgen(net, 30, 1, 2, 3, 0.1, 0.2, 0.3),
     "impedance load": lambda net: change(net, "load", const_z_p_percent=60.0, const_z_q_percent=30.0),
+    "current load": lambda net: change(net, "load", const_i_p_percent=30.0, const_i_q_percent=70.0),
+    "open coupler": lambda net: pp.create_switch(net, 20, 21, "b", closed=False),
+    "rated coupler": lambda net: pp.create_switch(net, 20, 21, "b", in_ka=0.4),
+    "idle dcline": lambda net: pp.create_dcline(net, 11, 21, 0, 2, 0.1, 1.02, 1.01),
     "dcline": lambda net: pp.create_dcline(net, 11, 21, 6, 2, 0.1, 1.02, 1.01),
     "reversed dcline": lambda net: pp.create_dcline(net, 11, 21, -6, 2, 0.1, 1.02, 1.01),
     "svc": lambda net: pp.create_svc(net, 11, 100, -300, 1.0, 140, controllable=False),

@@ -206,11 +206,11 @@ def test_what_cannot_be_modelled_is_named(net):
 
 
 def test_what_is_approximated_is_named(net):
-    net.load.loc[2, "const_i_p_percent"] = 50.0
+    pp.create_load(net, 30, 1, const_i_p_percent=50.0, controllable=True)
     pp.control.DiscreteTapControl(net, 0, 0.99, 1.01)
     pp.set_user_pf_options(net, distributed_slack=True)
     grid = read_network(net)
-    assert noticed(grid, "constant-current", "load_2")
+    assert noticed(grid, "read as constant power", "load_3")
     assert noticed(grid, "controllers are not run")
     assert noticed(grid, "distributed_slack")
 

@@ -1,6 +1,7 @@
 """Controls from a pandapower net, and the way back: `runpp` on the net that is handed back repeats the base state."""
 
 import copy
+import warnings
 
 import numpy as np
 import pandapower as pp
@@ -9,8 +10,22 @@ import pytest
 from files.pandapower_nets import ADDITIONS, change, noticed, old_net, small_net, unshift
 from pytest import approx
 
-from ccopf_dsl import InputError, Notice, Result, Shedding, Study, read_network, write_network
+from ccopf_dsl import (
+    Branch,
+    Bus,
+    Generator,
+    InputError,
+    Load,
+    Notice,
+    Result,
+    Shedding,
+    Study,
+    Thermal,
+    read_network,
+    write_network,
+)
 from ccopf_dsl.cli import main
+from ccopf_dsl.files.pandapower import to_pandapower
 
 LIMITS = {"min_p_mw": 0.0, "max_p_mw": 8.0, "min_q_mvar": -3.0, "max_q_mvar": 3.0, "controllable": True}
 
@@ -159,3 +174,81 @@ def test_another_net_is_refused(net, tmp_path):
         result.to_pandapower(net)
     with pytest.raises(InputError, match="give it as original="):
         write_network(result.dispatched_network(), tmp_path / "a.json")
+
+
+@pytest.fixture(params=["net", "file"])
+def written(request, tmp_path):
+    """Writes a network back, and gives the net that pandapower then has, with the notices."""
+
+    def write(grid, net):
+        with warnings.catch_warnings(record=True, action="always") as said:
+            if request.param == "net":
+                back = to_pandapower(grid, net)
+            else:
+                pp.to_json(net, str(tmp_path / "net.json"))
+                write_network(grid, tmp_path / "out.json", original=tmp_path / "net.json")
+        back = back if request.param == "net" else pp.from_json(str(tmp_path / "out.json"))
+        return back, [str(one.message) for one in said if one.category is Notice]
+
+    return write
+
+
+def test_an_unchanged_network_changes_nothing(net, written):
+    for name in ("fused buses", "open line", "open coupler", "xward", "motor", "storage", "idle dcline", "shunt"):
+        ADDITIONS[name](net)
+    back, notices = written(read_network(net), net)
+    assert notices == [] and read_network(back) == read_network(net)
+
+
+def test_changed_limits_go_back(net, written):
+    change(net, "line", max_loading_percent=90.0)
+    pp.create_gen(net, 21, 1, **LIMITS)
+    pp.create_load(net, 20, 1, **LIMITS)
+    pp.create_switch(net, 20, 21, "b", z_ohm=1.0)
+    grid = read_network(net).with_branches("line_7", rating=None).with_branches(["line_8", "switch_0"], rating=5)
+    grid = grid.with_branches("trafo_0", rating=60, emergency_rating=100).with_buses(
+        21, vm_max=1.03, emergency_vm_min=0.8
+    )
+    grid = grid.with_generators("gen_0", p_max=4, q_min=-np.inf).with_generators(["load_3", "ext_grid_0"], p_min=-5)
+    back, notices = written(grid, net)
+    assert notices == []
+    assert list(back.line.max_loading_percent) == approx([np.nan, 500 / (3**0.5 * 20 * 0.4)], nan_ok=True)
+    assert (back.trafo.max_loading_percent[0], back.trafo.max_loading_percent_nminus1[0]) == approx((75, 125))
+    assert (back.bus.max_vm_pu[21], back.bus.min_vm_nminus1_pu[21]) == (1.03, 0.8)
+    assert (back.gen.max_p_mw[0], back.load.max_p_mw[3], back.ext_grid.min_p_mw[0]) == (4, 5, -5)
+    assert back.switch.in_ka[0] == approx(5 / 3**0.5 / 20) and np.isnan(back.gen.min_q_mvar[0])
+
+
+def test_changed_loads_go_back(net, written):
+    for name in ("motor", "ward", "sgen", "fused buses"):
+        ADDITIONS[name](net)
+    pp.create_load(net, 32, 2, 1)
+    net.load.loc[0, "const_z_p_percent"] = 60.0
+    grid = read_network(net).with_load_scaled(0.5).with_buses(20, loads=[Load(p=1, p_current=2, q_impedance=1)])
+    back, notices = written(grid, net)
+    assert [notice[-18:] for notice in notices] == ["(load 4 at bus 20)"]
+    assert list(back.load.p_mw[:4]) == approx(list(net.load.p_mw / 2)) and back.sgen.equals(net.sgen)
+    assert_repeats(Study(grid).check(), back)
+
+
+def test_switching_and_added_generators_go_back(net, written):
+    ADDITIONS["open coupler"](net)
+    grid = read_network(net).with_branches("switch_0", in_service=True).with_branches("line_8", in_service=False)
+    grid = grid.with_added(
+        Generator("wind", 30, p=2, q=1, p_max=3, holds_voltage=False), Generator(7, 11, p=4, vm=1.01)
+    )
+    grid = grid.with_branches("line_7", x=grid.branch("line_7").x / 2)
+    back, notices = written(grid, net)
+    assert len(notices) == 1 and notices[0].endswith("(wind as sgen_0, 7 as gen_0)")
+    assert_repeats(Study(grid).check(), back)
+
+
+def test_what_cannot_go_back_is_named(net, written):
+    grid = read_network(net).with_generators("ext_grid_0", cost=Thermal(beta=9), ramp=2)
+    grid = grid.with_branches("trafo3w_0_mv", rating=10).with_branches("trafo_0", x=0.5, angle_max=20)
+    grid = grid.with_added(Bus(99, p_load=1), Branch("spur", 21, 99, x=0.1))
+    _, notices = written(grid, net)
+    expected = [("added elements", "bus 99, branch spur"), ("'s rating,", "trafo3w_0_mv")]
+    expected += [("'s x,", "trafo_0"), ("angle_max", "trafo_0"), ("cost", "ext_grid_0"), ("ramp", "ext_grid_0")]
+    assert len(notices) == len(expected)
+    assert all(any(what in notice and where in notice for notice in notices) for what, where in expected)

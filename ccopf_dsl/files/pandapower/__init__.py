@@ -10,7 +10,8 @@ from ccopf_dsl.errors import InputError
 from ccopf_dsl.files.lookup import located
 from ccopf_dsl.files.output import write_atomically
 from ccopf_dsl.files.pandapower.convert import drafted, network_of, source_of
-from ccopf_dsl.files.pandapower.dispatch import edits
+from ccopf_dsl.files.pandapower.dispatch import edits_for
+from ccopf_dsl.files.pandapower.readback import announce
 from ccopf_dsl.files.pandapower.saved import decode, edited, is_fraction
 from ccopf_dsl.files.pandapower.source import Source
 from ccopf_dsl.files.text import FilePath, as_path, read_text
@@ -37,34 +38,41 @@ def read_pandapower_json(path: FilePath) -> Network:
 
 
 def to_pandapower(network: Network, net: Any) -> Any:
-    """A copy of the `pandapowerNet` that `network` came from, with its set-points, controls and loads."""
+    """A copy of the `pandapowerNet` that `network` came from, with its changes. A `Notice` names any that it lacks."""
     import pandas as pd
 
-    changes, net = edits(_source(net), network), copy.deepcopy(net)
-    for table, rows in changes.cells.items():
+    edits, net = edits_for(_source(net), network), copy.deepcopy(net)
+    for table, rows in edits.cells.items():
         frame = net[table]
         for index, cells in rows.items():
             if index not in frame.index:
-                filled = {column: 0.0 for column in frame.columns if column.startswith("const_")} | cells
+                filled = {column: 0.0 for column in frame.columns if column.startswith("const_")}
+                filled |= {column: False for column, kind in frame.dtypes.items() if kind.kind == "b"}
+                filled |= {column: value for column, value in cells.items() if column in frame or value is not False}
                 new = pd.DataFrame([filled], index=[index])
                 types = {column: kind for column, kind in frame.dtypes.items() if column in filled}
-                frame = pd.concat([frame, new.astype(types)]) if len(frame) else new.reindex(columns=frame.columns)
+                columns = list(dict.fromkeys([*frame.columns, *filled]))
+                frame = pd.concat([frame, new.astype(types)]) if len(frame) else new.reindex(columns=columns)
                 continue
             for column, value in cells.items():
-                if column in frame and is_fraction(value) and frame[column].dtype.kind != "f":
+                if column in frame and (value is None or is_fraction(value)) and frame[column].dtype.kind != "f":
                     frame[column] = frame[column].astype(float)
-                frame.loc[index, column] = value
+                frame.loc[index, column] = float("nan") if value is None else value
         net[table] = frame
+    announce(edits, network, _source(net))
     return net
 
 
 def write_pandapower_json(network: Network, path: FilePath, original: FilePath) -> None:
-    """Write a copy of the file that `network` came from, with its set-points, controls and loads."""
+    """Write a copy of the file that `network` came from, with its changes. A `Notice` names any that it lacks."""
     text = read_text(original, [])
     source = decode(text, str(original))
     with _in_file(original):
-        changes = edits(source, network)
-    write_atomically(path, edited(text, changes.cells, old=source.old))
+        edits = edits_for(source, network)
+    text = edited(text, edits.cells, old=source.old)
+    with _in_file(path):
+        announce(edits, network, decode(text, str(path)))
+    write_atomically(path, text)
 
 
 def _source(net: Any) -> Source:

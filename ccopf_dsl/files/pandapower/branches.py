@@ -2,15 +2,17 @@
 
 import math
 from math import inf
-from typing import Any
 
 from ccopf_dsl.describe.elements import Branch
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.files.pandapower.draft import Draft
+from ccopf_dsl.files.pandapower.ratings import circuits, ratings, switch_rating
 from ccopf_dsl.files.pandapower.source import Row
 
 # A fused bus carries nothing and so draws no current: any reactance gives it exactly its busbar's voltage.
 _FUSED_X = 0.01
+# Per unit of the base MVA, or of the total load if that is less. Less would let rounding errors reach the tolerance.
+_IDEAL_SWITCH_X = 1e-7
 
 
 def attach(draft: Draft, branch: Branch, from_open: bool = False, to_open: bool = False) -> None:
@@ -42,47 +44,40 @@ def attach(draft: Draft, branch: Branch, from_open: bool = False, to_open: bool 
         draft.source.note(f"branches {how} are out of service, and what they draw is a shunt at the bus", branch.id)
 
 
-def ratings(draft: Draft, row: Row, full_load: float) -> dict[str, Any]:
-    """The limits in MVA. As in pandapower's OPF, there is none without `max_loading_percent`."""
-
-    def mva(column: str) -> float:
-        limit = row.number(column) / 100 * full_load
-        if limit == 0 or not limit < 1e10:
-            return inf
-        draft.source.note(
-            'pandapower limits current, not MVA; so does --flow-limit current, or flow_limit="current"', row.id
-        )
-        return limit
-
-    if not row.has("max_loading_percent"):
-        draft.source.note("branches without max_loading_percent have no flow limit", row.id)
-    # pandapower's contingency analysis has both spellings.
-    after = next((mva(c) for c in ("max_loading_percent_nminus1", "max_loading_nminus1_percent") if row.has(c)), None)
-    return {"rating": mva("max_loading_percent") if row.has("max_loading_percent") else inf, "emergency_rating": after}
-
-
 def add_line(draft: Draft, row: Row) -> None:
     f, t = draft.bus(row, "from_bus"), draft.bus(row, "to_bus")
     km, parallel, ohms = row.number("length_km"), row.positive("parallel", 1.0), _ohms(draft, f)
     hertz = draft.source.settings.number("f_hz", 50.0)
     conductance = row.number("g_us_per_km", 0.0) * 1e-6 * km * parallel * ohms
-    full_load = math.sqrt(3) * draft.kv(f) * row.number("max_i_ka", inf) * row.number("df", 1.0) * parallel
+    kiloamperes = row.number("max_i_ka", inf) * row.number("df", 1.0) * parallel
+    full_load = math.sqrt(3) * min(draft.kv(f), draft.kv(t)) * kiloamperes
+    # pandapower holds a line's switch against the larger of the currents at the line's two ends.
+    switches = draft.switches.get(row.id, [])
     line = Branch(
         row.id,
         f,
         t,
-        r=row.number("r_ohm_per_km") * km / parallel / ohms,
+        r=row.number("r_ohm_per_km") * _warming(draft, row) * km / parallel / ohms,
         x=row.number("x_ohm_per_km") * km / parallel / ohms,
         b=2 * math.pi * hertz * row.number("c_nf_per_km") * 1e-9 * km * parallel * ohms,
         g_from=conductance / 2,
         g_to=conductance / 2,
         in_service=row.on,
         name=row.name,
-        **ratings(draft, row, full_load),
+        parallel=circuits(draft, row),
+        **ratings(draft, row, row.id, full_load, (1.0, 1.0), (switches, switches)),
     )
     # pandapower keeps a line energised when the bus at its other end is out of service.
     ends = (draft.is_open(row, column) or not draft.live(bus) for column, bus in (("from_bus", f), ("to_bus", t)))
     attach(draft, line, *ends)
+
+
+def _warming(draft: Draft, line: Row) -> float:
+    """The factor by which a line's temperature raises its resistance."""
+    if not draft.source.options.flag("consider_line_temperature"):
+        return 1.0
+    alpha = line.number("alpha", 0.0 if "alpha" in line.cells else 4e-3)
+    return 1 + alpha * (line.number("temperature_degree_celsius", 20.0) - 20)
 
 
 def add_impedance(draft: Draft, row: Row) -> None:
@@ -124,15 +119,27 @@ def thyristor_susceptance(row: Row, degrees: float) -> float:
 
 
 def add_switches(draft: Draft) -> None:
-    """Switches with an impedance, and the ties that give each fused bus the voltage of its busbar."""
-    rx = draft.source.options.number("switch_rx_ratio", 2.0)
+    """The bus-bus switches that are branches, and the ties that give each fused bus the voltage of its busbar."""
+    load = sum(max(load.nominal.real, 0) for fields in draft.buses.values() for load in fields["loads"])
+    ideal = _IDEAL_SWITCH_X * draft.source.mva / min(load or inf, draft.source.mva)
     for row in draft.couplers:
-        ohms = row.number("z_ohm") * complex(rx, 1) / math.hypot(rx, 1)
-        add_series(draft, row, draft.bus(row), draft.bus(row, "element"), ohms, row.flag("closed", True))
+        _add_coupler(draft, row, ideal)
     for bus, busbar in draft.busbar.items():
         draft.branches.append(Branch(f"fused_{bus}", busbar, bus, x=_FUSED_X))
         remark = "buses behind closed switches hang on a branch fused_N, with their elements at the busbar's first bus"
         draft.source.note(remark, f"{bus} at {busbar}")
+
+
+def _add_coupler(draft: Draft, row: Row, ideal_x: float) -> None:
+    f, t, closed = draft.bus(row), draft.bus(row, "element"), row.flag("closed", True)
+    rx, ohms = draft.source.options.number("switch_rx_ratio", 2.0), row.number("z_ohm", 0.0)
+    z = ohms * complex(rx, 1) / math.hypot(rx, 1) / _ohms(draft, f) if ohms > 0 else 1j * ideal_x
+    rating = switch_rating(draft, row)
+    if closed and ohms <= 0 and f == t:
+        draft.source.note("in_ka is not checked where closed switches without one bypass the switch", row.id)
+    elif closed and ohms <= 0:
+        draft.source.note("closed bus-bus switches with an in_ka are branches of next to no impedance", row.id)
+    attach(draft, Branch(row.id, f, t, r=z.real, x=z.imag, rating=rating, in_service=closed, name=row.name))
 
 
 def add_series(draft: Draft, row: Row, f: Id, t: Id, ohms: complex, on: bool) -> None:

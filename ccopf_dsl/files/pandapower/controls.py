@@ -117,6 +117,7 @@ def _turned(branch: Branch) -> Branch:
         b_from=branch.b_to / square,
         g_to=branch.g_from / square,
         b_to=branch.b_from / square,
+        current_scale=branch.current_scale[::-1],
     )
 
 

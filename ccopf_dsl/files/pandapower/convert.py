@@ -1,12 +1,13 @@
 """From a net's tables to a network."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from functools import partial
 
 from ccopf_dsl.describe.elements import Bus
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.start import with_start
+from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError, refuse
 from ccopf_dsl.files.pandapower import branches, injections, legacy, transformers
 from ccopf_dsl.files.pandapower.controls import add_shunt_ranges
@@ -41,13 +42,14 @@ _REFUSED = {
 TABLES = ("bus", "switch", "poly_cost", "pwl_cost", *legacy.COST_TABLES, *_ELEMENTS)
 # Stored power-flow options that would change pandapower's answer, with the value that this reader assumes.
 _ASSUMED = {
+    "ac": True,
     "calculate_voltage_angles": True,
-    "consider_line_temperature": False,
     "distributed_slack": False,
     "enforce_p_lims": False,
     "enforce_q_lims": False,
     "neglect_open_switch_branches": False,
     "tdpf": False,
+    "trafo_loading": "current",
 }
 
 
@@ -59,9 +61,9 @@ def source_of(tables: Tables, settings: Cells) -> Source:
     return source
 
 
-def drafted(source: Source) -> Draft:
+def drafted(source: Source, unfused: Container[Id] = ()) -> Draft:
     _check_indices(source)
-    draft = Draft(source)
+    draft = Draft(source, unfused)
     for table, add in _ELEMENTS.items():
         source.each(table, partial(add, draft))
     branches.add_switches(draft)

@@ -1,201 +1,161 @@
-"""The way back: the cells of a net that differ from a network's set-points, controls and loads."""
+"""The way back: the cells of a net that differ from a network's set-points and controls."""
 
 import math
-from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
-
-import attrs
 
 from ccopf_dsl.describe.elements import Branch, Bus, DCLine, Generator
 from ccopf_dsl.describe.network import Network
-from ccopf_dsl.describe.values import Id, listed
-from ccopf_dsl.errors import InputError, notify, refuse
-from ccopf_dsl.files.pandapower.convert import drafted, network_of
+from ccopf_dsl.describe.table import Table
+from ccopf_dsl.describe.values import listed
+from ccopf_dsl.errors import InputError, refuse
+from ccopf_dsl.files.pandapower import equipment
 from ccopf_dsl.files.pandapower.draft import Changer
-from ccopf_dsl.files.pandapower.injections import constant_part, unevenly_dependent
-from ccopf_dsl.files.pandapower.source import Cells, Row, Source
-from ccopf_dsl.files.remarks import Remarks
+from ccopf_dsl.files.pandapower.edits import Edits, close
+from ccopf_dsl.files.pandapower.injections import depends_on_voltage, is_reversed, unevenly_dependent
+from ccopf_dsl.files.pandapower.loads import set_power, write_loads
+from ccopf_dsl.files.pandapower.source import Row, Source
 
-# What a power flow depends on, and no dispatch changes.
-_KEPT = {
-    "buses": ("g_shunt", "in_service"),
-    "branches": ("from_bus", "to_bus", "r", "x", "b", "g_from", "b_from", "g_to", "b_to", "in_service"),
-    "generators": ("bus", "in_service"),
-    "dc_lines": ("from_bus", "to_bus", "loss0", "loss1", "in_service"),
-}
 _VOLTAGE = {"ext_grid": "vm_pu", "gen": "vm_pu", "xward": "vm_pu", "svc": "set_vm_pu"}
 
 
-@attrs.define
-class Edits:
-    """By table and index. An index that the table does not have is a new row."""
+def edits_for(source: Source, network: Network) -> Edits:
+    """What puts `network`, which came from this net, into it."""
+    edits = Edits(source)
+    saved = edits.saved.tables
+    # The network in a stored result may lack the branches of switches.
+    refuse(
+        f"{ours.noun} {listed(odd)} is not in both the network and the net; give the net that was read"
+        for ours, theirs in zip(network.tables, saved, strict=True)
+        if (odd := [id for id in theirs.ids if id not in ours and not str(id).startswith("switch_")])
+    )
+    _note_where_runpp_differs(edits)
+    for bus, before in _pairs(network.tables.buses, saved.buses):
+        equipment.write_bus(edits, bus, before)
+        write_loads(edits, bus, before)
+        _shunt(edits, bus, before)
+    for branch, before in _pairs(network.tables.branches, saved.branches):
+        equipment.write_branch(edits, network, branch, before)
+        _changers(edits, branch, before)
+    for unit, before in _pairs(network.tables.generators, saved.generators):
+        equipment.write_unit_limits(edits, unit, before, edits.rows[unit.id])
+        _unit(edits, network, unit, edits.rows[unit.id])
+    for unit in network.generators:
+        if unit.id not in saved.generators and unit.bus in saved.buses:
+            equipment.add_unit(edits, unit)
+    _slacks(edits, network)
+    for line, _ in _pairs(network.tables.dc_lines, saved.dc_lines):
+        _dc_line(edits, line, edits.rows[line.id])
+    return edits
 
-    cells: dict[str, dict[int, Cells]] = attrs.field(factory=lambda: defaultdict(lambda: defaultdict(dict)))
 
-    def set(self, row: Row, column: str, value: Any) -> None:
-        if not (row.has(column) and _close(row.number(column), value)):
-            self.cells[row.table][row.index][column] = value
+def _pairs(ours: Table, saved: Table) -> Iterator[tuple[Any, Any]]:
+    return ((one, saved.elements[saved.position[one.id]]) for one in ours.elements if one.id in saved)
 
 
-def edits(source: Source, network: Network) -> Edits:
-    """What puts `network`, which came from this net, into it. What cannot go in is said in a `Notice`."""
-    return _Writer(source, network).edits
+def _note_where_runpp_differs(edits: Edits) -> None:
+    for row in edits.draft.source.rows("load"):
+        if row.on and row.flag("controllable") and depends_on_voltage(edits.draft, row):
+            edits.remarks.add("runpp will differ, since these loads were read as constant power", row.id)
+    for id in unevenly_dependent(edits.draft):
+        remark = "runpp will differ, since it gives a whole bus its loads' mean dependence on voltage"
+        edits.remarks.add(remark, str(id))
 
 
-def _close(a: Any, b: Any) -> bool:
-    return a == b or (not isinstance(a, str) and not isinstance(b, str) and math.isclose(a, b, abs_tol=1e-10))
+def _unit(edits: Edits, network: Network, unit: Generator, row: Row) -> None:
+    if row.table in _VOLTAGE:
+        edits.set(row, _VOLTAGE[row.table], unit.vm)
+    if row.table == "ext_grid" and unit.in_service and network.bus(unit.bus).in_service:
+        edits.set(row, "va_degree", network.bus(unit.bus).va)
+    elif row.table == "gen":
+        set_power(edits, row, p_mw=unit.p)
+    elif row.table in ("sgen", "load", "storage"):
+        sign = 1 if row.table == "sgen" else -1
+        set_power(edits, row, p_mw=sign * unit.p, q_mvar=sign * unit.q)
 
 
-class _Writer:
-    def __init__(self, source: Source, network: Network) -> None:
-        self.draft, self.network = drafted(source), network
-        self.saved, self.edits, self.remarks = network_of(self.draft, network.name), Edits(), Remarks()
-        self.rows = {row.id: row for rows in source.tables.values() for row in rows}
-        self.loads: dict[Id, list[Row]] = defaultdict(list)
-        for row in source.rows("load"):
-            if row.on and not row.flag("controllable"):
-                self.loads[self.draft.bus(row)].append(row)
-            if row.on and (self._has_part(row, "i") or (row.flag("controllable") and self._has_part(row, "z"))):
-                self.remarks.add("runpp will differ, since these loads were read as constant power", row.id)
-        for id in unevenly_dependent(self.draft):
-            self.remarks.add(
-                "runpp will differ, since it gives a whole bus its loads' mean dependence on voltage", str(id)
-            )
-        self._compare()
-        for bus in network.buses:
-            self._load(bus, self.saved.bus(bus.id))
-            self._shunt(bus, self.saved.bus(bus.id))
-        for branch in network.branches:
-            self._changers(branch, self.saved.branch(branch.id))
-        for unit in network.generators:
-            if unit.in_service and network.bus(unit.bus).in_service:
-                self._unit(unit, self.rows[str(unit.id)])
-        self._slacks()
-        for line in network.dc_lines:
-            self._dc_line(line, self.rows[str(line.id)])
-        for notice in self.remarks.notices:
-            notify(notice)
+def _slacks(edits: Edits, network: Network) -> None:
+    """pandapower holds every slack gen at an angle of 0, where `solve` fixes one angle in each island."""
+    pairs = _pairs(network.tables.generators, edits.saved.tables.generators)
+    units = [(saved.bus, edits.rows[unit.id]) for unit, saved in pairs if unit.in_service]
+    grids = {bus for bus, row in units if row.table == "ext_grid"}
+    slacks = [(bus, row) for bus, row in units if row.table == "gen" and row.flag("slack")]
+    held = grids | {bus for bus, _ in slacks if close(network.bus(bus).va, 0.0)}
+    island = edits.draft.groups([(b.from_bus, b.to_bus) for b in edits.saved.branches if b.in_service])
+    for bus, row in slacks:
+        if bus not in held and any(island[bus] == island[other] for other in held):
+            edits.set(row, "slack", False)
+            edits.remarks.add("slack gens whose angle was optimised are no longer slack", row.id)
+            edits.explained.add((bus, "reference"))
 
-    def _has_part(self, load: Row, kind: str) -> bool:
-        return bool(constant_part(self.draft, load, 1 + 1j, kind))
 
-    def _compare(self) -> None:
-        pairs = list(zip(self.network.tables, self.saved.tables, strict=True))
-        refuse(
-            f"{ours.noun} {listed(odd)} is not in both the network and the net; give the net that was read"
-            for ours, theirs in pairs
-            if (odd := sorted(set(ours.ids) ^ set(theirs.ids), key=str))
-        )
-        for ours, theirs in pairs:
-            for element in ours.elements:
-                saved = theirs.elements[theirs.position[element.id]]
-                if not all(_close(getattr(element, field), getattr(saved, field)) for field in _KEPT[ours.name]):
-                    remark = "runpp will differ, since changes of impedance or service are not written"
-                    self.remarks.add(remark, f"{ours.noun} {element.id}")
+def _dc_line(edits: Edits, line: DCLine, row: Row) -> None:
+    start, end, sign = ("to", "from", -1) if is_reversed(row) else ("from", "to", 1)
+    # The sign says at which end the losses are, so an idle line keeps it.
+    if not close(abs(row.number("p_mw")), line.p):
+        edits.set(row, "p_mw", max(line.p, 1e-12) * sign)
+    cells = {
+        f"vm_{start}_pu": line.vm_from,
+        f"vm_{end}_pu": line.vm_to,
+        "max_p_mw": line.p_max,
+        f"min_q_{start}_mvar": line.q_from_min,
+        f"max_q_{start}_mvar": line.q_from_max,
+        f"min_q_{end}_mvar": line.q_to_min,
+        f"max_q_{end}_mvar": line.q_to_max,
+    }
+    for column, value in cells.items():
+        edits.set(row, column, value)
+    if line.in_service != row.on:
+        edits.set(row, "in_service", bool(line.in_service))
 
-    def _unit(self, unit: Generator, row: Row) -> None:
-        if row.table in _VOLTAGE:
-            self.edits.set(row, _VOLTAGE[row.table], unit.vm)
-        if row.table == "ext_grid":
-            self.edits.set(row, "va_degree", self.network.bus(unit.bus).va)
-        elif row.table == "gen":
-            self._power(row, p_mw=unit.p)
-        elif row.table in ("sgen", "load", "storage"):
-            sign = 1 if row.table == "sgen" else -1
-            self._power(row, p_mw=sign * unit.p + 0.0, q_mvar=sign * unit.q + 0.0)
 
-    def _power(self, row: Row, **powers: float) -> None:
-        if not (scaling := row.number("scaling", 1.0)):
-            if not any(powers.values()):
-                return
-            self.edits.set(row, "scaling", scaling := 1.0)
-            self.remarks.add("a scaling of 0 becomes 1, so that the element can run", row.id)
-        for column, power in powers.items():
-            self.edits.set(row, column, power / scaling)
+def _shunt(edits: Edits, bus: Bus, saved: Bus) -> None:
+    left, mw = bus.b_shunt - saved.b_shunt, bus.g_shunt - saved.g_shunt
+    banks = edits.draft.banks.get(bus.id, [])
+    # Banks are switched off before others are switched on, so that none cancels another.
+    for bank in sorted(banks, key=lambda bank: bank.mvar * left):
+        now = bank.row.number("step", 1.0)
+        step = _tidy(min(max(now + left / bank.mvar, bank.low), bank.high))
+        step = round(step) if bank.row.flag("step_dependency_table") else step
+        if abs(left) > 1e-9:
+            edits.set(bank.row, "step", step)
+            left -= (step - now) * bank.mvar
+    if abs(left) > 1e-6 * max((abs(bank.mvar) for bank in banks), default=1e-2) or abs(mw) > 1e-9:
+        cells = {"vn_kv": saved.base_kv, "step": 1, "max_step": 1, "step_dependency_table": False}
+        index = edits.add("shunt", bus.id, p_mw=mw, q_mvar=-left, **cells)
+        remark = "where no shunt of the net can take a change, a fixed one is added, and the range is not written"
+        edits.remarks.add(remark, f"shunt {index} at bus {bus.id}")
+        edits.explained |= {(bus.id, "shunt_range"), (bus.id, "shunt_step")}
 
-    def _slacks(self) -> None:
-        """pandapower holds every slack gen at an angle of 0, where `solve` fixes one angle in each island."""
-        units = [(unit, self.rows[str(unit.id)]) for unit in self.network.generators if unit.in_service]
-        grids = {unit.bus for unit, row in units if row.table == "ext_grid"}
-        slacks = [(unit.bus, row) for unit, row in units if row.table == "gen" and row.flag("slack")]
-        held = grids | {bus for bus, _ in slacks if _close(self.network.bus(bus).va, 0.0)}
-        island = self.draft.groups([(b.from_bus, b.to_bus) for b in self.saved.branches if b.in_service])
-        for bus, row in slacks:
-            if bus not in held and any(island[bus] == island[other] for other in held):
-                self.edits.set(row, "slack", False)
-                self.remarks.add("slack gens whose angle was optimised are no longer slack", row.id)
 
-    def _dc_line(self, line: DCLine, row: Row) -> None:
-        forward = row.number("p_mw") >= 0
-        if line.in_service:
-            # The sign says at which end the losses are, so an idle line keeps it.
-            self.edits.set(row, "p_mw", max(line.p, 1e-12) * (1 if forward else -1))
-            self.edits.set(row, "vm_from_pu" if forward else "vm_to_pu", line.vm_from)
-            self.edits.set(row, "vm_to_pu" if forward else "vm_from_pu", line.vm_to)
-
-    def _load(self, bus: Bus, saved: Bus) -> None:
-        """Shed load, or any other change, is shared by the bus's loads according to their size."""
-        change = complex(bus.p_load - saved.p_load, bus.q_load - saved.q_load)
-        if abs(change) < 1e-9:
-            return
-        rows = [row for row in self.loads[bus.id] if row.number("scaling", 1.0) and not self._has_part(row, "z")]
-        if not rows:
-            self._add("load", bus.id, p_mw=change.real, q_mvar=change.imag, scaling=1.0, controllable=False)
-        for column, amount in (("p_mw", change.real), ("q_mvar", change.imag)):
-            sizes = [abs(row.number(column, 0.0) * row.number("scaling", 1.0)) for row in rows]
-            for row, size in zip(rows, sizes, strict=True):
-                share = size / sum(sizes) if any(sizes) else 1 / len(rows)
-                self.edits.set(row, column, row.number(column, 0.0) + amount * share / row.number("scaling", 1.0))
-
-    def _shunt(self, bus: Bus, saved: Bus) -> None:
-        left = bus.b_shunt - saved.b_shunt
-        # Banks are switched off before others are switched on, so that none cancels another.
-        for bank in sorted(self.draft.banks.get(bus.id, ()), key=lambda bank: bank.mvar * left):
-            now = bank.row.number("step", 1.0)
-            step = _tidy(min(max(now + left / bank.mvar, bank.low), bank.high))
-            step = round(step) if bank.row.flag("step_dependency_table") else step
-            if abs(left) > 1e-9:
-                self.edits.set(bank.row, "step", step)
-                left -= (step - now) * bank.mvar
-        if abs(left) > 1e-6 * (saved.shunt_step or 1e-2):
-            cells = {"vn_kv": saved.base_kv, "step": 1, "max_step": 1, "step_dependency_table": False}
-            self._add("shunt", bus.id, p_mw=0.0, q_mvar=-left, **cells)
-
-    def _add(self, table: str, bus: Id, **cells: Any) -> None:
-        if isinstance(bus, str):
-            raise InputError(
-                f"bus {bus} is inside an element of the net, so it cannot take a {table}; leave it as it is"
-            )
-        taken = [*(row.index for row in self.draft.source.rows(table)), *self.edits.cells[table]]
-        index = max(taken, default=-1) + 1
-        self.edits.cells[table][index] = {"name": "dispatch", "bus": bus, "in_service": True, **cells}
-        self.remarks.add(
-            f"where no {table} of the net can take a change, one is added", f"{table} {index} at bus {bus}"
-        )
-
-    def _changers(self, branch: Branch, saved: Branch) -> None:
-        for field in ("tap", "shift"):
-            if _close(wanted := getattr(branch, field), getattr(saved, field)):
-                continue
-            changer = self.draft.changers.get((branch.id, field))
-            if changer and (position := _position(changer, wanted)) is not None:
-                self.edits.set(changer.row, changer.column, position)
-            else:
-                self._rewind(branch, saved, field)
-
-    def _rewind(self, branch: Branch, saved: Branch, field: str) -> None:
-        """Without a changer that can get there, the transformer's own ratio or shift is the setting."""
-        row = self.rows.get(str(branch.id))
-        if row is None or row.table != "trafo" or self.draft.bus(row, "hv_bus") != saved.from_bus:
-            raise InputError(
-                f"branch {branch.id} has {field} {getattr(branch, field):g}, and no tap changer in the net that gives "
-                "it; give the net one, or leave the branch without a range"
-            )
-        if field == "tap":
-            self.edits.set(row, "vn_hv_kv", row.number("vn_hv_kv") * branch.tap / saved.tap)
+def _changers(edits: Edits, branch: Branch, saved: Branch) -> None:
+    for field in ("tap", "shift"):
+        if close(wanted := getattr(branch, field), getattr(saved, field)):
+            continue
+        changer = edits.draft.changers.get((branch.id, field))
+        if changer and (position := _position(changer, wanted)) is not None:
+            edits.set(changer.row, changer.column, position)
         else:
-            self.edits.set(row, "shift_degree", row.number("shift_degree", 0.0) + branch.shift - saved.shift)
-        self.remarks.add("where no tap changer gives the setting, vn_hv_kv or shift_degree does", row.id)
+            _rewind(edits, branch, saved, field)
+
+
+def _rewind(edits: Edits, branch: Branch, saved: Branch, field: str) -> None:
+    """Without a changer that can get there, the transformer's own ratio or shift is the setting."""
+    row = edits.rows.get(branch.id)
+    if row is None or row.table != "trafo" or edits.draft.bus(row, "hv_bus") != saved.from_bus:
+        raise InputError(
+            f"branch {branch.id} has {field} {getattr(branch, field):g}, and no tap changer in the net that gives "
+            "it; give the net one, or leave the branch without a range"
+        )
+    if field == "tap":
+        edits.set(row, "vn_hv_kv", row.number("vn_hv_kv") * branch.tap / saved.tap)
+    else:
+        edits.set(row, "shift_degree", row.number("shift_degree", 0.0) + branch.shift - saved.shift)
+    remark = "a range of your own is not written; where no tap changer gives the setting, vn_hv_kv or shift_degree does"
+    edits.remarks.add(remark, row.id)
+    edits.explained |= {(branch.id, f"{field}_range"), (branch.id, f"{field}_step")}
+    if branch.rating == math.inf:
+        edits.explained.add((branch.id, "current_scale"))
 
 
 def _position(changer: Changer, wanted: float) -> float | None:

@@ -1,10 +1,12 @@
-"""Whatever draws or injects power: fixed ones add to their bus, controllable ones become generators."""
+"""Whatever draws or injects power: fixed ones are the loads of their bus, controllable ones become generators."""
 
 import math
 from collections import defaultdict
 from functools import partial
 from math import inf
 from typing import Any
+
+import numpy as np
 
 from ccopf_dsl.describe.costs import Thermal
 from ccopf_dsl.describe.elements import DCLine, Generator
@@ -49,14 +51,10 @@ def add_power(draft: Draft, row: Row) -> None:
         energy = _energy(draft, row, limits) if row.table == "storage" else None
         _add_unit(draft, row, bus, p=-drawn.real, q=-drawn.imag, holds_voltage=False, energy=energy, **limits)
     elif row.on:
-        admittance = constant_part(draft, row, drawn, "z")
-        draft.add_shunt(bus, admittance)
-        draft.add_load(bus, drawn - admittance)
+        draft.add_load(row, drawn, *(constant_part(draft, row, drawn, kind) for kind in "iz"))
         if row.table == "storage":
             draft.source.note("stores that are not controllable are part of the load, in a schedule too", row.id)
-    if row.on and constant_part(draft, row, drawn, "i"):
-        draft.source.note("constant-current load is read as constant power, at 1 p.u.", row.id)
-    if row.on and row.flag("controllable") and constant_part(draft, row, drawn, "z"):
+    if row.on and row.flag("controllable") and depends_on_voltage(draft, row):
         draft.source.note("controllable load is read as constant power", row.id)
 
 
@@ -65,7 +63,7 @@ def add_phases(draft: Draft, row: Row) -> None:
     if row.on:
         total = sum(complex(row.number(f"p_{phase}_mw"), row.number(f"q_{phase}_mvar")) for phase in "abc")
         sign = -1 if row.table == "asymmetric_sgen" else 1
-        draft.add_load(draft.bus(row), sign * total * row.number("scaling", 1.0))
+        draft.add_load(row, sign * total * row.number("scaling", 1.0))
         draft.source.note("asymmetric elements are read as the sum of their phases", row.id)
 
 
@@ -75,7 +73,7 @@ def add_motor(draft: Draft, row: Row) -> None:
         p, factor = shaft / row.positive("efficiency_percent", 100.0), row.positive("cos_phi")
         if factor > 1:
             row.fault(f"has cos_phi {factor:g}; give at most 1")
-        draft.add_load(draft.bus(row), complex(p, abs(p) * math.tan(math.acos(min(factor, 1)))))
+        draft.add_load(row, complex(p, abs(p) * math.tan(math.acos(min(factor, 1)))))
 
 
 def add_shunt(draft: Draft, row: Row) -> None:
@@ -95,8 +93,8 @@ def _drawn_by_shunt(draft: Draft, row: Row) -> complex:
 
 def add_ward(draft: Draft, row: Row) -> None:
     if row.on:
-        draft.add_load(draft.bus(row), complex(row.number("ps_mw"), row.number("qs_mvar")))
-        draft.add_shunt(draft.bus(row), complex(row.number("pz_mw"), row.number("qz_mvar")))
+        impedance = complex(row.number("pz_mw"), row.number("qz_mvar"))
+        draft.add_load(row, complex(row.number("ps_mw"), row.number("qs_mvar")) + impedance, impedance=impedance)
 
 
 def add_extended_ward(draft: Draft, row: Row) -> None:
@@ -106,6 +104,8 @@ def add_extended_ward(draft: Draft, row: Row) -> None:
     draft.buses[inner].update(vm_min=vm, vm_max=vm)
     add_series(draft, row, bus, inner, complex(row.number("r_ohm"), row.number("x_ohm")), row.on)
     _add_unit(draft, row, inner, vm=vm, p_max=0.0, cost=Thermal())
+    if row.on and row.number("slack_weight", 0.0):
+        draft.source.note("an xward takes no share of an imbalance, whatever its slack_weight", row.id)
 
 
 def add_compensator(draft: Draft, row: Row) -> None:
@@ -127,9 +127,14 @@ def add_compensator(draft: Draft, row: Row) -> None:
 def add_dc_line(draft: Draft, row: Row) -> None:
     p = row.number("p_mw")
     # Losses are counted from the sending end, and pandapower's OPF keeps the direction of the set-point.
-    start, end = ("from", "to") if p >= 0 else ("to", "from")
-    if p < 0:
-        draft.source.note("DC lines with negative p_mw are turned round", row.id)
+    start, end = ("to", "from") if is_reversed(row) else ("from", "to")
+    if is_reversed(row):
+        remark = "DC lines whose p_mw is 0 or negative are turned round: as in pandapower, they send from their to_bus"
+        draft.source.note(remark, row.id)
+    if row.on and (row.number("loss_percent", 0.0) or row.number("loss_mw", 0.0)):
+        draft.source.note("DC lines have the losses of runpp, from which those of runopp differ a little", row.id)
+    if row.on and row.number("min_p_mw", 0.0):
+        draft.source.note("as in pandapower, a DC line's min_p_mw is not applied", row.id)
     line = DCLine(
         row.id,
         draft.bus(row, f"{start}_bus"),
@@ -151,6 +156,10 @@ def add_dc_line(draft: Draft, row: Row) -> None:
     draft.dc_lines.append(line)
 
 
+def is_reversed(dc_line: Row) -> bool:
+    return dc_line.number("p_mw") <= 0
+
+
 def _add_unit(draft: Draft, row: Row, bus: Id, **fields: Any) -> None:
     draft.generators.append(Generator(row.id, bus, in_service=row.on, name=row.name, **fields))
 
@@ -162,15 +171,28 @@ def _hold(draft: Draft, row: Row, bus: Id, vm: float) -> None:
 
 def _limits(draft: Draft, row: Row) -> dict[str, float]:
     """The limits on injection. Loads and storage state theirs on what they draw."""
-    if row.flag("reactive_capability_curve"):
-        draft.source.note("reactive capability curves are left out, for min_q_mvar and max_q_mvar", row.id)
     limits: dict[str, float] = {}
     for quantity, unit in (("p", "mw"), ("q", "mvar")):
         low, high = row.number(f"min_{quantity}_{unit}", -inf), row.number(f"max_{quantity}_{unit}", inf)
         if row.table in ("load", "storage"):
             low, high = -high, -low
         limits |= {f"{quantity}_min": low, f"{quantity}_max": high}
-    return limits
+    return limits | (_on_capability_curve(draft, row) if row.flag("reactive_capability_curve") else {})
+
+
+def _on_capability_curve(draft: Draft, row: Row) -> dict[str, float]:
+    curve = row.number("id_q_capability_characteristic", math.nan)
+    points = sorted(
+        (point.number("p_mw"), point.number("q_min_mvar"), point.number("q_max_mvar"))
+        for point in draft.source.rows("q_capability_curve_table")
+        if point.number("id_q_capability_curve") == curve
+    )
+    if not points:
+        draft.source.note("without points in q_capability_curve_table, min_q_mvar and max_q_mvar apply", row.id)
+        return {}
+    draft.source.note("as in pandapower, a reactive capability curve is read at p_mw, whatever the output", row.id)
+    p, low, high = zip(*points, strict=True)
+    return {name: float(np.interp(row.number("p_mw"), p, q)) for name, q in (("q_min", low), ("q_max", high))}
 
 
 def _energy(draft: Draft, row: Row, limits: dict[str, float]) -> tuple[float, float] | None:
@@ -198,6 +220,10 @@ def constant_part(draft: Draft, row: Row, power: complex, kind: str) -> complex:
     return complex(power.real * p, power.imag * q) / 100
 
 
+def depends_on_voltage(draft: Draft, row: Row) -> bool:
+    return any(constant_part(draft, row, 1 + 1j, kind) for kind in "zi")
+
+
 def unevenly_dependent(draft: Draft) -> list[Id]:
     """The buses at which not everything depends on the voltage alike. `runpp` gives it all the loads' mean share."""
     shares: dict[Id, set[tuple[complex, ...]]] = defaultdict(set)
@@ -206,6 +232,6 @@ def unevenly_dependent(draft: Draft) -> list[Id]:
         if row.on:
             shares[draft.bus(row)].add(tuple(constant_part(draft, row, 1 + 1j, kind) for kind in "zi"))
 
-    for table in ("load", "sgen", "storage", "motor", "ward", "xward"):
+    for table in ("load", "sgen", "storage", "motor", "ward", "xward", "asymmetric_load", "asymmetric_sgen"):
         draft.source.each(table, add)
     return [bus for bus, found in shares.items() if len(found) > 1]

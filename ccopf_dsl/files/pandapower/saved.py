@@ -59,20 +59,33 @@ def edited(text: str, changes: Mapping[str, Mapping[int, Cells]], *, old: bool) 
             for column, value in cells.items():
                 name, factor = own.get(column, (column, 1))
                 if name not in columns:
-                    continue
-                value = value / factor if factor != 1 else value
+                    if old or value is False:
+                        continue
+                    columns.append(name)
+                    _add_column(frame, name, by_rows)
+                value = value / factor if factor != 1 and value is not None else value
                 if by_rows:
                     frame["data"][place[index]][columns.index(name)] = value
                 else:
                     frame[name][str(index)] = value
                 types = saved.get("dtype")
-                if is_fraction(value) and isinstance(types, dict) and "int" in str(types.get(name)).lower():
+                needs_float = value is None or is_fraction(value)
+                if needs_float and isinstance(types, dict) and "int" in str(types.get(name)).lower():
                     types[name] = "float64"
         if packed:
             saved["_object"] = json.dumps(frame, separators=(",", ":"))
     if net is not whole and isinstance(whole["_object"], str):
         whole["_object"] = json.dumps(net)
     return json.dumps(whole, indent=2)
+
+
+def _add_column(frame: dict[str, Any], name: str, by_rows: bool) -> None:
+    if not by_rows:
+        frame[name] = {}
+        return
+    frame["columns"].append(name)
+    for row in frame["data"]:
+        row.append(None)
 
 
 def is_fraction(value: object) -> bool:

@@ -3,14 +3,16 @@
 import cmath
 import math
 from functools import partial
+from typing import Any
 
 from attrs import define
 
 from ccopf_dsl.describe.elements import Branch
 from ccopf_dsl.describe.values import Id
-from ccopf_dsl.files.pandapower.branches import attach, ratings
+from ccopf_dsl.files.pandapower.branches import attach
 from ccopf_dsl.files.pandapower.controls import with_ranges
 from ccopf_dsl.files.pandapower.draft import Draft
+from ccopf_dsl.files.pandapower.ratings import circuits, ratings
 from ccopf_dsl.files.pandapower.source import Row
 from ccopf_dsl.files.pandapower.splines import with_spline_impedance
 
@@ -56,8 +58,16 @@ def _two_windings(draft: Draft, row: Row) -> Branch:
     for changer, table in (("tap", step), ("tap2", None)):
         if (side := row.text(f"{changer}_side")) in ("hv", "lv"):
             windings.tap(side, _tap_factor(draft, row, changer, table))
-    full_load = mva * row.number("df", 1.0) * parallel
-    return _branch(draft, row, row.id, draft.bus(row, "hv_bus"), draft.bus(row, "lv_bus"), windings, full_load)
+    limits = _ratings(draft, row, row.id, mva * row.number("df", 1.0) * parallel, ("hv", "lv"))
+    f, t = draft.bus(row, "hv_bus"), draft.bus(row, "lv_bus")
+    return _branch(draft, row, row.id, f, t, windings, parallel=circuits(draft, row), **limits)
+
+
+def _ratings(draft: Draft, row: Row, id: str, full_load: float, sides: tuple[str, str]) -> dict[str, Any]:
+    """A winding's rated current goes by its own rated voltage, not by its bus's. A star point, "", has none."""
+    f, t = (row.positive(f"vn_{side}_kv") / draft.kv(draft.bus(row, f"{side}_bus")) if side else 0.0 for side in sides)
+    at_from, at_to = (draft.switches_at(row, f"{side}_bus") if side else [] for side in sides)
+    return ratings(draft, row, id, full_load, (f, t), (at_from, at_to))
 
 
 def add_three_windings(draft: Draft, row: Row) -> None:
@@ -92,7 +102,8 @@ def _arm(draft: Draft, side: str, row: Row) -> Branch:
         _tap_winding(draft, row, windings, side, step)
     bus = draft.bus(row, f"{side}_bus")
     f, t = (bus, row.id) if side == "hv" else (row.id, bus)
-    return _branch(draft, row, f"{row.id}_{side}", f, t, windings, mva[k])
+    limits = _ratings(draft, row, id := f"{row.id}_{side}", mva[k], (side, "") if side == "hv" else ("", side))
+    return _branch(draft, row, id, f, t, windings, **limits)
 
 
 def _core_side(draft: Draft, row: Row) -> str:
@@ -166,7 +177,7 @@ def _core(row: Row, mva: float) -> complex:
     return complex(loss, -math.sqrt(max(drawn * drawn - loss * loss, 0)))
 
 
-def _branch(draft: Draft, row: Row, id: str, f: Id, t: Id, windings: _Windings, full_load: float) -> Branch:
+def _branch(draft: Draft, row: Row, id: str, f: Id, t: Id, windings: _Windings, **fields: Any) -> Branch:
     scale = (windings.lv_kv / draft.kv(t)) ** 2 * draft.source.mva
     z, y = windings.z * scale, windings.y / scale
     y_from = y_to = y / 2
@@ -190,5 +201,5 @@ def _branch(draft: Draft, row: Row, id: str, f: Id, t: Id, windings: _Windings, 
         b_to=y_to.imag,
         in_service=row.on,
         name=row.name,
-        **ratings(draft, row, full_load),
+        **fields,
     )

@@ -1,0 +1,48 @@
+"""The cells and rows that are to change in a copy of a net, and the notices that go with them."""
+
+import math
+from collections import defaultdict
+from typing import Any
+
+from ccopf_dsl.describe.values import Id
+from ccopf_dsl.errors import InputError
+from ccopf_dsl.files.pandapower.convert import drafted, network_of
+from ccopf_dsl.files.pandapower.source import Cells, Row, Source
+from ccopf_dsl.files.remarks import Remarks
+
+
+class Edits:
+    """`saved` is the network that the net reads as, and `rows` has the net's elements by their ids."""
+
+    def __init__(self, source: Source) -> None:
+        self.draft, self.remarks = drafted(source), Remarks()
+        self.saved = network_of(self.draft, "net")
+        self.rows: dict[Id, Row] = {row.id: row for rows in source.tables.values() for row in rows}
+        self.cells: dict[str, dict[int, Cells]] = defaultdict(lambda: defaultdict(dict))
+        """By table and index. An index that the table does not have is a new row."""
+        self.renamed: dict[Id, Id] = {}
+        """For each generator that gets a new row, the id that it reads back with."""
+        self.explained: set[tuple[Id, str]] = set()
+        """The fields, by element, of which a notice says already that they are not written."""
+
+    def set(self, row: Row, column: str, value: float | None) -> None:
+        """An infinite limit is written as none."""
+        if value is None or math.isinf(value):
+            if row.has(column):
+                self.cells[row.table][row.index][column] = None
+        elif not (row.has(column) and close(row.number(column), value)):
+            self.cells[row.table][row.index][column] = value
+
+    def add(self, table: str, bus: Id, **cells: Any) -> int:
+        """Add a row at a bus, and give its index."""
+        if isinstance(bus, str):
+            raise InputError(
+                f"bus {bus} is inside an element of the net, so it cannot take a {table}; leave it as it is"
+            )
+        index: int = max([*self.draft.source.by_index(table), *self.cells[table]], default=-1) + 1  # type: ignore[assignment]
+        self.cells[table][index] = {"name": "dispatch", "bus": bus, "in_service": True, **cells}
+        return index
+
+
+def close(a: float, b: float) -> bool:
+    return math.isclose(a, b, abs_tol=1e-10)
