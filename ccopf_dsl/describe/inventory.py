@@ -9,7 +9,7 @@ from ccopf_dsl.describe.values import Id
 
 
 class Part(NamedTuple):
-    """One of the loads or shunts that a bus sums, in MVA: `load` as P + jQ, and `shunt` as G + jB."""
+    """A load or a shunt of the file, in service or not, in MVA: `load` as P + jQ, and `shunt` as G + jB."""
 
     kind: Literal["load", "shunt", "switched shunt"]
     bus: Id

@@ -49,11 +49,12 @@ def read(save, grid):
 @pytest.mark.parametrize(
     ("events", "expected"),
     [
-        ("REMOVE LOAD A FROM BUS 4", {"change": LoadChange(4, p=-40, q=-10)}),
+        ("REMOVE LOAD A FROM BUS 4", {"change": LoadChange(4, 0, load="A")}),
         ("REMOVE LOAD A FROM BUS 4\nTRIP LOAD 'b ' FROM BUS 4", {"change": LoadChange(4, 0)}),
         ("REMOVE LOAD FROM BUS 4", {"change": LoadChange(4, 0)}),
         ("ADD LOAD C TO BUS 4", {"change": LoadChange(4, p=7, q=1)}),
-        ("REMOVE LOAD 1 FROM BUS 3", {"change": [LoadChange(3, 0), ShuntChange(3, g=-2, b=1)]}),
+        ("REMOVE LOAD 1 FROM BUS 3", {"change": LoadChange(3, 0)}),
+        ("DECREASE BUS 3 LOAD BY 3 MW", {"change": LoadChange(3, 0.75)}),
         ("INCREASE BUS 4 LOAD BY 50 PERCENT", {"change": LoadChange(4, 1.5)}),
         ("SET BUS 4 LOAD TO 25%", {"change": LoadChange(4, 0.25)}),
         ("SET BUS 4 LOAD TO 0 MW", {"change": LoadChange(4, 0)}),
@@ -82,8 +83,14 @@ def test_events(read, events, expected):
 
 
 def test_a_load_that_was_scaled_goes_out_scaled(read, grid):
-    (outage,) = read("CONTINGENCY x\nREMOVE LOAD A FROM BUS 4\nEND", grid.with_load_scaled(2))
-    assert outage.changes == (LoadChange(4, p=-80, q=-20),)
+    outages = read("CONTINGENCY x\nREMOVE LOAD A FROM BUS 4\nEND")
+    before, after = Study(grid.with_load_scaled(2), outages).check().states
+    assert (before.buses.p_load[4], after.buses.p_load[4]) == approx((160, 80))
+
+
+def test_a_load_that_is_added_is_scaled_like_the_others(read, grid):
+    (outage,) = read("CONTINGENCY x\nADD LOAD C TO BUS 4\nEND", grid.with_load_scaled(2))
+    assert outage.changes == (LoadChange(4, p=14, q=2),)
 
 
 def test_a_case_without_lists_has_one_load_and_one_shunt_at_a_bus(read):

@@ -8,7 +8,7 @@ import pytest
 from files.psse_samples import NINE_RATINGS, full, raw
 from pytest import approx
 
-from ccopf_dsl import InputError, Study, read_network
+from ccopf_dsl import InputError, Load, Study, read_network
 
 
 @pytest.fixture
@@ -127,9 +127,12 @@ def test_a_long_complex_correction_table_by_angle(read):
 def test_load_parts(read):
     loads = "2,'1',1,1,1,10,4,20,2,5,-3,1,1,0,6,1,1\n2,'2',1,1,1,0,0,0,0,0,0,1,1,0,50,50,0"
     grid = read(raw(34, bus="1,'A',230,3\n2,'B',230,1,1,1,1,0.95", load=loads))
-    bus = grid.bus(2)
-    assert (bus.p_load, bus.q_load, bus.g_shunt, bus.b_shunt) == approx((10 + 19 - 6, 4 + 1.9 - 1, 5, -3))
-    assert noticed(grid, "constant-current") and noticed(grid, "distributed generation")
+    assert grid.bus(2).loads == (
+        Load("1", p=10, q=4, p_current=20, q_current=2, p_impedance=5, q_impedance=3),
+        Load("1 DGEN", p=-6, q=-1, embedded=True),
+        Load("2"),
+    )
+    assert (grid.bus(2).g_shunt, grid.bus(2).b_shunt) == (0, 0)
 
 
 def test_switching_devices_and_jumpers(read):

@@ -257,8 +257,8 @@ def test_ratios_go_back_in_the_files_units_and_banks_onto_their_steps(read, tmp_
 
 def test_what_the_copy_cannot_hold_is_said(read, tmp_path):
     grid, paths = read(solved()), {"path": tmp_path / "copy.raw", "original": tmp_path / "grid.raw"}
-    with pytest.warns(Notice, match="branch 1 reads back with another x"):
-        write_network(grid.with_branches(1, x=0.2), **paths)
+    with pytest.warns(Notice, match="branch 1 reads back with another angle_max"):
+        write_network(grid.with_branches(1, angle_max=30), **paths)
     with pytest.raises(InputError, match="the shunt of bus 2 has changed, but the file has no shunt"):
         write_network(grid.with_buses(2, b_shunt=5), **paths)
     with pytest.raises(InputError, match="its branches are not those of the network"):

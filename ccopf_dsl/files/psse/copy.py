@@ -22,11 +22,13 @@ class Copy:
         self._lines: dict[Record, dict[int, str]] = defaultdict(dict)
         self._tables: dict[Table, dict[int, dict[str, str]]] = defaultdict(lambda: defaultdict(dict))
 
-    def set(self, record: Record, field: str, value: float) -> None:
-        text = re.sub(r"(?<=\d)0+$", "", f"{round(value, 8) + 0.0:.8f}")
+    def set(self, record: Record, field: str, value: float, decimals: int = 8) -> None:
+        """With no `decimals` it is a whole number. A field that this version of the format lacks is not set."""
+        text = f"{round(value, decimals) + 0.0:.{decimals}f}"
+        text = re.sub(r"(?<=\d)0+$", "", text) if decimals else text
         if isinstance(record, Row):
-            self._tables[record.table][record.start][f"{field}{record.suffix}".lower()] = text
-        else:
+            self._tables[record.table][record.start][record.column(field)] = text
+        elif field in record.layout:
             self._lines[record][record.layout[field]] = text
 
     def lines(self) -> list[str]:

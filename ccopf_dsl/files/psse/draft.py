@@ -4,14 +4,15 @@ import cmath
 from collections import defaultdict
 from functools import cached_property
 from math import inf, radians
-from typing import Any
+from typing import Any, NamedTuple
 
 from ccopf_dsl.describe.elements import Branch, Bus, DCLine, Generator
 from ccopf_dsl.describe.inventory import Inventory, MultiSectionLine, Part
+from ccopf_dsl.describe.loads import ACTIVE, REACTIVE, Load
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError
-from ccopf_dsl.files.psse.records import File, Record
+from ccopf_dsl.files.psse.records import File, Record, as_number
 from ccopf_dsl.files.psse.sections import Case
 from ccopf_dsl.files.psse.shunts import Bank
 from ccopf_dsl.files.text import as_path
@@ -20,6 +21,17 @@ from ccopf_dsl.files.text import as_path
 _JUMPER_X = 1e-5
 SAME_VOLTAGE = 1e-4
 """Saved voltages have four or five decimals."""
+_FURTHER_RATINGS = [f"RATE{k}" for k in range(4, 13)]
+
+
+class Transformer(NamedTuple):
+    """Its first two records, its branches, and the factors that turn the file's impedances into theirs."""
+
+    head: Record
+    tests: Record
+    branches: list[Id]
+    pair_factors: list[complex]
+    arm_factors: list[complex]
 
 
 class Draft:
@@ -43,8 +55,11 @@ class Draft:
         """The ends of DC lines that hold their own bus's voltage, by line and "from" or "to"."""
         self.adjustments: dict[tuple[frozenset[int], str], Record] = {}
         """Before version 28, the controls of transformers, by their buses and circuit."""
-        self.unmodelled: set[int] = set()
-        """The buses of devices whose power only the saved voltages give."""
+        self.unmodelled: dict[Id, list[str]] = defaultdict(list)
+        """By bus: the devices whose power only the saved voltages give."""
+        self.loads: dict[Id, list[tuple[Load, Record | None]]] = defaultdict(list)
+        """By bus: each load, with its record if that states its power."""
+        self.transformers: list[Transformer] = []
         self.parts: list[Part] = []
         self.multi_section_lines: list[MultiSectionLine] = []
         self.owners: dict[Id, int] = {}
@@ -67,7 +82,7 @@ class Draft:
         if number in self.buses:
             record.fault(f"number {number} is listed twice; give each bus its own")
             return
-        self.buses[number] = fields | dict.fromkeys(("p_load", "q_load", "p_embedded", "g_shunt", "b_shunt"), 0.0)
+        self.buses[number] = fields | dict.fromkeys(("g_shunt", "b_shunt"), 0.0)
         self.highest_bus = max(self.highest_bus, number)
         self.records["buses"].append(record)
 
@@ -75,8 +90,15 @@ class Draft:
         for field, amount in amounts.items():
             self.buses[bus][field] += amount
 
-    def add_load(self, bus: int, mva: complex) -> None:
-        self.add_to_bus(bus, p_load=mva.real, q_load=mva.imag, p_embedded=max(-mva.real, 0.0))
+    def add_load(self, record: Record | None, bus: Id, id: str, *parts: complex, embedded: bool = False) -> None:
+        """`parts` are the MVA of constant power, current and impedance. A load that gives power is generation."""
+        fields: dict[str, Any] = {}
+        for mva, p, q in zip(parts, ACTIVE, REACTIVE, strict=False):
+            fields |= {p: mva.real + 0.0, q: mva.imag + 0.0}
+        if not cmath.isfinite(total := sum(parts, 0j)):
+            raise OverflowError
+        mw = total.real
+        self.loads[bus].append((Load(id, embedded=mw < 0 or (embedded and mw == 0), **fields), record))
 
     def add_branch(self, record: Record, f: int, t: int, z: complex, **fields: Any) -> None:
         # The arm of a star may be zero but for rounding.
@@ -100,6 +122,8 @@ class Draft:
         """The first three ratings. The header's `unit_field` says whether they are currents."""
         given = [record.number(f"RATE{k}", 0.0) for k in (1, 2, 3)]
         limits = [inf if mva == 0 or mva >= 1e10 else mva for mva in given]
+        if "RATE4" in record.layout and any(as_number(record.raw(name) or "0") for name in _FURTHER_RATINGS):
+            self.file.note("ratings 4 to 12 are left out; to use one, put it among the first three", record)
         if min(limits) < inf and self.case.header.number(unit_field, 0.0) > 0:
             way = '--flow-limit current, or flow_limit="current",'
             self.file.note(f"ratings are currents; {way} reads them so", f"{unit_field} > 0")
@@ -121,7 +145,10 @@ class Draft:
     def network(self) -> Network:
         try:
             network = Network(
-                buses=[Bus(number, **fields) for number, fields in self.buses.items()],
+                buses=[
+                    Bus(number, loads=[load for load, _ in self.loads.get(number, ())], **fields)
+                    for number, fields in self.buses.items()
+                ],
                 branches=self.branches,
                 generators=self.generators,
                 dc_lines=self.dc_lines,

@@ -11,7 +11,7 @@ from ccopf_dsl.describe.inventory import Part
 from ccopf_dsl.describe.outages import Outage, is_in_service
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError, refuse
-from ccopf_dsl.files.psse.amounts import Amounts
+from ccopf_dsl.files.psse.amounts import GNE, INDUCTION, MULTI_TERMINAL, Amounts, devices
 from ccopf_dsl.files.psse.statements import (
     BUS,
     CIRCUIT,
@@ -32,6 +32,7 @@ _WHAT = r"(?:(ACTIVE|REACTIVE) )?(LOAD|SHUNT)"
 _AMOUNT = rf"{NUMBER} ?(MW|MVAR|PERCENT|%)"
 _SIGNS = {"SET": 0, "INCREASE": 1, "RAISE": 1, "CHANGE": 1, "ALTER": 1, "MODIFY": 1, "DECREASE": -1, "REDUCE": -1}
 _PARTS = {"LOAD": "load", "SHUNT": "shunt", "SWSHUNT": "switched shunt"}
+_DEVICES = {"MULTITERMDC": MULTI_TERMINAL, "GNE": GNE, "INDUCTIONMACHINE": INDUCTION}
 _EXAMPLES = "OPEN BRANCH FROM BUS 1 TO BUS 2 CIRCUIT 1, REMOVE UNIT 1 FROM BUS 3 or SET BUS 4 LOAD TO 10 MW"
 
 
@@ -99,7 +100,30 @@ class Events:
         bus = self._finder.bus(word)
         self._switched("branch", self._finder.branches_at[bus])
         self._switched("generator", self._finder.lookup.generators(bus))
+        for device in (one for one in self._devices if one.startswith(MULTI_TERMINAL) and bus in self._devices[one]):
+            self._stop(device, [other for other in self._devices[device] if other != bus])
         return self._switched("bus", [self._network.bus(bus)])
+
+    @cached_property
+    def _devices(self) -> dict[str, list[Id]]:
+        """The buses of each device that was read as loads."""
+        found = defaultdict(list)
+        for bus in self._network.buses:
+            for device in dict.fromkeys(one for load in bus.loads for one in devices(load)):
+                found[device].append(bus.id)
+        return dict(found)
+
+    def _device(self, word: str, name: str, bus: str | None = None) -> bool:
+        kind, at = _DEVICES[word.upper()], None if bus is None else self._finder.bus(bus)
+        for device, buses in self._devices.items():
+            if plain(device) == plain(f"{kind} {unquoted(name)}") and (at is None or at in buses):
+                return self._stop(device, buses if at is None else [at])
+        raise InputError(f"no {kind} {shorten(name)} carries power {f'at bus {at}' if bus else 'in the network'}")
+
+    def _stop(self, device: str, buses: list[Id]) -> bool:
+        for bus in buses:
+            self._amounts_at(bus).stop(device)
+        return any(self._network.bus(bus).in_service for bus in buses)
 
     def _dc_line(self, name: str) -> bool:
         return self._switched("dc_line", self._called("dc_lines", "DC line", name))
@@ -128,7 +152,10 @@ class Events:
         return parts
 
     def _at(self, word: str) -> Amounts:
-        bus = self._network.bus(self._finder.bus(word))
+        return self._amounts_at(self._finder.bus(word))
+
+    def _amounts_at(self, id: Id) -> Amounts:
+        bus = self._network.bus(id)
         if not bus.in_service:
             return Amounts(bus, self._parts[bus.id] if self._network.inventory.parts else None)
         if bus.id not in self._amounts:
@@ -188,6 +215,8 @@ _FORMS: list[tuple[re.Pattern[str], Callable[..., bool]]] = [
         (rf"(?:{_OPEN}) BUS {LABEL}", Events._bus),
         (rf"(?:{_OPEN}|BLOCK) (?:TWOTERMDC|VSCDC|DCLINE) {LABEL}", Events._dc_line),
         (rf"(?:{_OPEN}|BLOCK) FACTS {LABEL}", Events._facts),
+        (rf"(?:{_OPEN}|BLOCK) (MULTITERMDC|GNE) {LABEL}", Events._device),
+        (rf"(?:{_OPEN}) (INDUCTIONMACHINE) {LABEL} (?:FROM|AT) {BUS}", Events._device),
         (rf"{_SWITCH} ({'|'.join(_PARTS)})(?: {LABEL})? (?:FROM|AT|TO) {BUS}", Events._part),
         (rf"({'|'.join(_SIGNS)}) BUS {LABEL} {_WHAT} (TO|BY) {_AMOUNT}", Events._change),
         (rf"MOVE {_AMOUNT} {_WHAT} FROM {BUS} TO {BUS}", Events._move),

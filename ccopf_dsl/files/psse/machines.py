@@ -3,6 +3,8 @@
 import math
 from typing import Any, TypeAlias
 
+from attrs import evolve, fields
+
 from ccopf_dsl.describe.elements import Generator
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.values import Id
@@ -25,7 +27,19 @@ def opened(path: FilePath) -> File:
 def changed(file: File, network: Network, changes: Changes) -> Network:
     file.refuse_faults()
     generators = [unit.replace(**changes.get(unit.id, {})) for unit in network.generators]
-    return network.replace(generators=generators, notices=[*network.notices, *file.notices])
+    return overriding(network, generators=generators, notices=file.notices)
+
+
+def overriding(network: Network, *, notices: list[str], **tables: list[Any]) -> Network:
+    """The network with a companion file's changes, which are marked so that a copy of the .raw file leaves them out."""
+    overridden = {key: dict(values) for key, values in network.inventory.overridden.items()}
+    for table, elements in tables.items():
+        for old, new in zip(getattr(network, table), elements, strict=True):
+            for name in (one.name for one in fields(type(new))) if old is not new else ():
+                if getattr(old, name) != getattr(new, name):
+                    overridden.setdefault((table, name), {})[new.id] = getattr(new, name)
+    inventory = evolve(network.inventory, overridden=overridden)
+    return network.replace(**tables, inventory=inventory, notices=[*network.notices, *notices])
 
 
 def listed_generator(lookup: Lookup, record: Record, bus: str, unit: str, seen: set[Id]) -> Generator | None:

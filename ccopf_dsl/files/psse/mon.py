@@ -12,6 +12,7 @@ from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import MOST_FINDINGS, InputError, refuse
 from ccopf_dsl.files.lookup import WholeFileError, at, refuse_unfit
 from ccopf_dsl.files.psse.automatic import WHERE, Equipment
+from ccopf_dsl.files.psse.machines import overriding
 from ccopf_dsl.files.psse.statements import (
     BUS,
     CIRCUIT,
@@ -60,9 +61,9 @@ def read_mon(
     refuse([] if skip_invalid else findings)
     if not (reader.monitored or reader.watched.any() or reader.interfaces):
         raise InputError([*findings, at(path, None, "the file monitors nothing, so no limit would count")])
-    changed, limits = reader.network(), list(reader.limits())
+    (buses, branches), limits = reader.elements(), list(reader.limits())
     notices = [*findings, *(at(path, None, notice) for notice in reader.remarks.notices)]
-    return changed.replace(notices=[*network.notices, *(briefly(path, one) for one in notices)]), limits
+    return overriding(network, buses=buses, branches=branches, notices=[briefly(path, one) for one in notices]), limits
 
 
 class _Reader:
@@ -122,14 +123,14 @@ class _Reader:
             self._range[:, buses] = [[low], [high]]
         self.watched |= buses
 
-    def network(self) -> Network:
+    def elements(self) -> tuple[list[Bus], list[Branch]]:
         # A branch that is open now counts once an outage closes it.
         branches = [
             one if one.id in self.monitored or not one.in_service else self._unrated(one)
             for one in self._network.branches
         ]
         ranges = zip(self._network.buses, self.watched.tolist(), *self._range.tolist(), strict=True)
-        return self._network.replace(branches=branches, buses=[self._bus(*each) for each in ranges])
+        return [self._bus(*each) for each in ranges], branches
 
     def _unrated(self, branch: Branch) -> Branch:
         if min(branch.rating, branch.rating_b, branch.rating_c, branch.emergency_rating or inf) == inf:

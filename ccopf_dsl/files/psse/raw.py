@@ -12,13 +12,18 @@ from ccopf_dsl.describe.start import with_fitting_angles
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.files.lookup import at
 from ccopf_dsl.files.psse import dc_lines, sources, transformers
+from ccopf_dsl.files.psse.amounts import GENERATION, GNE, INDUCTION, MULTI_TERMINAL
 from ccopf_dsl.files.psse.draft import Draft
 from ccopf_dsl.files.psse.rawx import is_rawx, split_rawx
-from ccopf_dsl.files.psse.records import File, Record
+from ccopf_dsl.files.psse.records import File, Record, as_number
 from ccopf_dsl.files.psse.saved import add_unmodelled, fit_star_points
 from ccopf_dsl.files.psse.sections import split
 from ccopf_dsl.files.psse.shunts import Bank, step_sizes
 from ccopf_dsl.files.text import FilePath, briefly
+
+_BANKS_KEPT = (
+    "switched shunts stay at their initial value, unless the study's controls move them; VSWLO and VSWHI are no limits"
+)
 
 
 def read_raw(path: FilePath) -> Network:
@@ -98,28 +103,29 @@ def _bus(draft: Draft, record: Record) -> None:
     if "GL" in record.layout and (shunt := complex(record.number("GL", 0.0), record.number("BL", 0.0))):
         draft.parts.append(Part("shunt", number, "1", True, shunt=shunt))
         draft.add_to_bus(number, g_shunt=shunt.real, b_shunt=shunt.imag)
-    if "PL" in record.layout:
+    if "PL" in record.layout and (record.number("PL", 0.0) or record.number("QL", 0.0)):
         _load(draft, record)
 
 
 def _load(draft: Draft, record: Record) -> None:
-    bus = draft.bus(record, "I")
+    bus, id = draft.bus(record, "I"), record.text("ID", "1")
     power, current, admittance, generation = (
         complex(record.number(p, 0.0), record.number(q, 0.0))
         for p, q in (("PL", "QL"), ("IP", "IQ"), ("YP", "YQ"), ("DGENP", "DGENQ"))
     )
-    net = power + current * draft.saved_vm(bus) - (generation if generation and record.flag("DGENF", 0) else 0)
-    draft.parts.append(Part("load", bus, record.text("ID", "1"), record.flag("STATUS"), net, admittance))
+    generation *= bool(generation) and record.flag("DGENF", 0)
+    net = power + current * draft.saved_vm(bus) - generation
+    draft.parts.append(Part("load", bus, id, record.flag("STATUS"), net, admittance))
     if not record.flag("STATUS"):
         return
-    if current:
-        draft.file.note("constant-current load is read as constant power, at its bus's saved voltage", record)
-    if generation and record.flag("DGENF", 0):
-        draft.file.note("distributed generation is subtracted from its load", record)
-        draft.add_load(bus, -generation)
-    draft.add_load(bus, power + current * draft.saved_vm(bus))
     # Unlike QL and IQ, YQ is negative for an inductive load.
-    draft.add_to_bus(bus, g_shunt=admittance.real, b_shunt=admittance.imag)
+    draft.add_load(record, bus, id, power, current, admittance.conjugate())
+    if generation:
+        draft.add_load(record, bus, id + GENERATION, -generation, embedded=True)
+    if not as_number(record.raw("SCALE") or "1"):
+        draft.file.note("loads marked as fixed (SCALE 0) follow a load factor or a profile like any other", record)
+    if as_number(record.raw("INTRPT") or "0"):
+        draft.file.note("interruptible loads (INTRPT 1) are shed like any other, and only if the study sheds", record)
 
 
 def _fixed_shunt(draft: Draft, record: Record) -> None:
@@ -136,7 +142,7 @@ def _switched_shunt(draft: Draft, record: Record) -> None:
         draft.add_to_bus(bus, b_shunt=b)
         if bank := Bank.of(record):
             draft.banks[bus].append(bank)
-        draft.file.note("switched shunts stay at their initial value, unless the study's controls move them", record)
+        draft.file.note(_BANKS_KEPT, record)
 
 
 def _add_shunt_ranges(draft: Draft) -> None:
@@ -153,6 +159,8 @@ def _line(draft: Draft, record: Record) -> None:
     if record.number("RATIO", 0.0) or record.number("ANG", 0.0):
         transformers.add_tapped_line(draft, record)
         return
+    if record.number("BP", 0.0):
+        draft.file.note("branches marked as bypassed (BP) keep their impedance", record)
     rated = draft.rating_sets.get(name := record.text("RSETNAM").upper(), record)
     if name and rated is record:
         draft.file.note("switching devices whose rating set the file lacks have no rating", record)
@@ -184,33 +192,29 @@ def _droop(draft: Draft, record: Record) -> None:
 
 def _induction_machine(draft: Draft, record: Record) -> None:
     if record.flag("STAT"):
-        draft.add_load(draft.bus(record, "I"), record.number("PSET", 0.0))
-        _unmodelled(
-            draft,
-            record,
-            [draft.bus(record, "I")],
-            "induction machines",
-            "draw PSET, without their losses and reactive power",
-        )
+        bus = draft.bus(record, "I")
+        draft.add_load(None, bus, f"{INDUCTION} {record.text('ID', '1')}", record.number("PSET", 0.0) + 0j)
+        _unmodelled(draft, record, [bus], INDUCTION, "draw PSET, without their losses and reactive power")
 
 
-def _unmodelled(draft: Draft, record: Record, buses: list[int], devices: str, otherwise: str) -> None:
+def _unmodelled(draft: Draft, record: Record, buses: list[int], kind: str, otherwise: str) -> None:
     found = [bus for bus in buses if bus in draft.buses] if draft.solved else []
-    draft.unmodelled.update(found)
-    draft.file.note(
-        f"{devices} {'are loads of the power that the saved voltages give them' if found else otherwise}", record
-    )
+    for bus in found:
+        draft.unmodelled[bus].append(f"{kind} {record.text('ID', '1') if kind == INDUCTION else record.text('NAME')}")
+    loads = "are loads of the power that the saved voltages give them"
+    loads += "; where an outage cuts one terminal off, the others run on" * (len(found) > 1)
+    draft.file.note(f"{kind}s {loads if found else otherwise}", record)
 
 
 def _area(draft: Draft, record: Record) -> None:
-    if record.whole("ISW", 0) and record.number("PDES", 0.0):
+    if record.whole("ISW", 0) and (record.number("PDES", 0.0) or len(draft.case.sections["area"]) > 1):
         draft.file.note("area interchange is not held", record)
 
 
 def _multi_terminal(draft: Draft, record: Record, *parts: Record) -> None:
     if record.whole("MDC", 0):
         buses = [abs(part.whole("IB")) for part in parts if "IB" in part.layout]
-        _unmodelled(draft, record, buses, "multi-terminal DC lines", "are left out, with the power that they carry")
+        _unmodelled(draft, record, buses, MULTI_TERMINAL, "are left out, with the power that they carry")
 
 
 def _multi_section(draft: Draft, record: Record) -> None:
@@ -223,7 +227,7 @@ def _multi_section(draft: Draft, record: Record) -> None:
 def _user_model(draft: Draft, record: Record, status: Record, *values: Record) -> None:
     if status.flag("STATUS"):
         buses = [abs(record.whole(name, 0)) for name in record.layout if name.startswith("BUS")]
-        _unmodelled(draft, record, buses, "GNE devices", "are left out")
+        _unmodelled(draft, record, buses, GNE, "are left out")
 
 
 # In the order of reading: transformers need their correction tables.

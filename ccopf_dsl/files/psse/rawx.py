@@ -8,9 +8,11 @@ from collections.abc import Iterator
 from itertools import accumulate
 from typing import Any, NamedTuple
 
+from ccopf_dsl.files.psse.layouts import IMPEDANCES, converter, first_lines, vsc, winding
 from ccopf_dsl.files.psse.records import File, Layout, Record, as_number
 from ccopf_dsl.files.psse.sections import LEFT_OUT, Case, Element
 from ccopf_dsl.files.psse.versions import refuse_changes
+from ccopf_dsl.files.text import shorten
 
 _NOUNS = {
     "bus": "bus",
@@ -33,7 +35,13 @@ _NOUNS = {
     "gne": "GNE device",
     "indmach": "induction machine",
 }
-_READ = {*_NOUNS, "caseid", "ntermdcconv", "sub", "interface"}
+_READ = {*_NOUNS, "caseid", "ntermdcconv"}
+# Solver settings, names, bookkeeping, and the parts of a multi-terminal DC line, which has its own notice.
+_UNNEEDED = {"general", "gauss", "newton", "adjust", "tysl", "solver", "rating", "zone", "owner"}
+_UNNEEDED |= {"iatrans", "iatransfer", "ntermdcbus", "ntermdclink"}
+# The tables of devices that are approximated in any case, or whose fields are not fixed.
+_ANY_FIELDS = {"voltagedroop", "impcor", "gne", "indmach"}
+_FURTHER = {"transformer": ("123", winding), "twotermdc": ("RI", converter), "vscdc": ("12", vsc)}
 _RENAMED = {
     "I": "IBUS IAREA ITABLE",
     "J": "JBUS",
@@ -44,6 +52,9 @@ _RENAMED = {
     "B": "BPU",
     "STATUS": "STAT",
     "DGENF": "DGENM",
+    "NMETR": "NMET",
+    "METER": "MET",
+    "NOD": "NODE",
 }
 # Numbers stay as they are written, like the fields of a .raw file.
 _JSON = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
@@ -68,6 +79,14 @@ class Row(Record):
 
     def part(self, suffix: str) -> "Row":
         return Row(self.file, self.line, self.table, self.start, self.fields, suffix)
+
+    def column(self, field: str) -> str:
+        """The table's name for a field, or PSS/E's if the table lacks it."""
+        if field in self.layout:
+            return self.table.names[self.layout[field]].strip().lower()
+        if self.suffix and field.startswith("RATE"):
+            return f"wdg{self.suffix}{field}".lower()
+        return (_RENAMED.get(field, field) + self.suffix).replace("-", "_").lower()
 
 
 class Table:
@@ -118,10 +137,21 @@ def split_rawx(file: File) -> Case:
     for rows in sections["multi-terminal DC line"]:
         rows += converters.pop(rows[0].text("NAME"), [])
     sections["impedance correction table"] = _corrections(file, tables.get("impcor", []))
-    for key in ("sub", "interface"):
-        for row in tables.get(key, ()):
-            file.note(LEFT_OUT, row)
+    for key, rows_of_table in tables.items():
+        if rows_of_table and key in _NOUNS.keys() - _ANY_FIELDS:
+            _note_unknown_fields(key, rows_of_table[0])
     return Case(header, 36 if as_number(header.raw("REV")) >= 36 else 35, sections)
+
+
+def _note_unknown_fields(key: str, row: Row) -> None:
+    """A misspelt rating would otherwise be no limit, in silence."""
+    names = " ".join(first_lines(version).get(_NOUNS[key], "") for version in (35, 36)).split()
+    known = {row.layout.get(name) for name in [*names, *IMPEDANCES]}
+    suffixes, further = _FURTHER.get(key, ("", winding))
+    known |= {row.table.layout(suffix).get(name) for suffix in suffixes for name in further(35)}
+    for position, name in enumerate(row.table.names):
+        if position not in known:
+            row.file.note("fields that are not known are left out", f"{shorten(name)} in {key}")
 
 
 def _parts(row: Any, suffixes: str | list[str]) -> list[Record]:
@@ -145,6 +175,10 @@ def _tables(file: File) -> dict[str, list[Row]]:
         _JSON.decode(text)
         for name, start in _members(text, _members(text, text.index("{")).get("network")).items():
             if name not in _READ:
+                rows_at = _members(text, start).get("data")
+                if name not in _UNNEEDED and rows_at and _JSON.raw_decode(text, rows_at)[0]:
+                    known = name.startswith(("sub", "interface"))
+                    file.note(LEFT_OUT if known else "tables that are not known are left out", shorten(name))
                 continue
             if {"fields", "data"} <= (parts := _members(text, start)).keys():
                 names, data = (_JSON.raw_decode(text, parts[key])[0] for key in ("fields", "data"))

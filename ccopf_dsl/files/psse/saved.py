@@ -8,6 +8,7 @@ import numpy as np
 
 from ccopf_dsl.describe.elements import Branch
 from ccopf_dsl.describe.values import Id
+from ccopf_dsl.files.psse.amounts import AND
 from ccopf_dsl.files.psse.draft import SAME_VOLTAGE, Draft
 
 # Across less impedance than this, the rounding of two saved voltages hides the flow.
@@ -35,22 +36,25 @@ def add_unmodelled(draft: Draft) -> None:
         if math.hypot(branch.r, branch.x) < _JUMPER:
             joined[branch.from_bus].append(branch.to_bus)
             joined[branch.to_bus].append(branch.from_bus)
-    for bus in sorted(draft.unmodelled):
+    for bus in sorted(draft.unmodelled, key=int):
         waiting: list[Id] = [bus] if draft.buses[bus]["in_service"] else []
-        total = 0j
+        total, devices = 0j, list[str]()
         while waiting:
             if (one := waiting.pop()) in spare:
                 total += spare.pop(one)
                 waiting += joined[one]
-        draft.add_load(bus, total)
+                devices += draft.unmodelled.get(one, ())
+        if devices:
+            draft.add_load(None, bus, AND.join(dict.fromkeys(devices)), total)
 
 
 def _spare(draft: Draft) -> dict[Id, complex]:
     """The MVA that arrives at each bus at the saved voltages, and that nothing there takes."""
     spare: dict[Id, complex] = {
-        id: -complex(bus["p_load"], bus["q_load"]) - complex(bus["g_shunt"], -bus["b_shunt"]) * bus["vm"] * bus["vm"]
-        for id, bus in draft.buses.items()
+        id: -complex(bus["g_shunt"], -bus["b_shunt"]) * bus["vm"] * bus["vm"] for id, bus in draft.buses.items()
     }
+    for id, loads in draft.loads.items():
+        spare[id] -= sum(mva * draft.saved_vm(id) ** k for load, _ in loads for k, mva in enumerate(load.parts))
     for unit in draft.generators:
         spare[unit.bus] += complex(unit.p, unit.q) * unit.in_service
     for line in (line for line in draft.dc_lines if line.in_service):

@@ -170,7 +170,7 @@ def _converters(fields: Callable[[int], Layout]) -> Callable[[File, Record, int]
 _FURTHER_LINES: dict[str, Callable[[File, Record, int], Iterator[Record]]] = {
     "transformer": _windings,
     "two-terminal DC line": _converters(layouts.converter),
-    "VSC DC line": _converters(lambda version: layouts.VSC),
+    "VSC DC line": _converters(layouts.vsc),
     "impedance correction table": _correction_lines,
     "multi-terminal DC line": _multi_terminal_lines,
     "GNE device": _model_lines,

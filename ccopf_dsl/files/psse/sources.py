@@ -36,6 +36,8 @@ def add_generator(draft: Draft, record: Record) -> None:
     if on and p_max < p_min == 0:
         draft.file.note("machines with a PT below 0 and a PB of 0 run between the two, as loads", record)
         p_min, p_max = p_max, 0.0
+    if on and record.number("BASLOD", 0.0):
+        draft.file.note("base-load machines (BASLOD) move like any other; to hold one, narrow its PB and PT", record)
     if on and bus in draft.load_buses:
         draft.file.note("machines in service at a bus of type 1 inject their saved output", record)
     holds, regulation = mode < 3 and bus not in draft.load_buses, _regulation(draft, record, bus, "VS", "IREG")
@@ -84,6 +86,9 @@ def add_facts(draft: Draft, record: Record) -> None:
         return
     if unified:
         draft.file.note("unified power flow controllers are DC lines that deliver PDES and QDES", record)
+        draft.file.note(
+            "the limits of unified power flow controllers (TRMX, VTMN, VTMX, VSMX, IMX) are left out", record
+        )
         held = dict.fromkeys(("p", "p_min", "p_max"), arriving.real)
         held |= {
             "q_from_min": -drawn.imag,
@@ -95,7 +100,8 @@ def add_facts(draft: Draft, record: Record) -> None:
     elif mode not in (0, 2, 3):
         draft.file.note("series FACTS devices are bypassed, and control nothing", record)
     z = complex(record.number("SET1", 0.0), record.number("SET2", 0.0)) if mode == 3 else 0j
-    draft.add_branch(record, bus, end, z, circuit=name, name=name, in_service=mode > 0 and not unified)
+    rating, closed = abs(record.number("IMX", 0.0)) or inf, mode > 0 and not unified
+    draft.add_branch(record, bus, end, z, rating=rating, circuit=name, name=name, in_service=closed)
 
 
 def add_swing_sources(draft: Draft) -> None:

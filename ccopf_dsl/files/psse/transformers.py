@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from attrs import frozen
 
-from ccopf_dsl.files.psse.draft import Draft
+from ccopf_dsl.describe.values import Id
+from ccopf_dsl.files.psse.draft import Draft, Transformer
 from ccopf_dsl.files.psse.records import Record, as_number
 
 _PAIRS = ("1-2", "2-3", "3-1")
@@ -15,7 +16,10 @@ _PAIRS = ("1-2", "2-3", "3-1")
 _ONLY_OUT = (4, 2, 3)
 # A star point is no real bus: its limits only keep a solver in range.
 _STAR_LIMITS = {"vm_min": 0.5, "vm_max": 1.5}
-_KEPT = "transformers under automatic control keep their saved ratio and angle, unless the study's controls move them"
+_KEPT = (
+    "transformers under automatic control keep their saved ratio and angle, unless the study's controls move them; "
+    "VMI and VMA are no limits"
+)
 
 
 @frozen
@@ -42,7 +46,9 @@ def add_transformer(draft: Draft, head: Record, tests: Record, *lines: Record) -
         _add_star(draft, head, tests, windings)
         return
     first, second = windings
-    z = _impedance(draft, head, tests, "1-2") * _correction(draft, first, first) * second.ratio**2
+    factor = _correction(draft, first, first) * second.ratio**2
+    z = _impedance(draft, head, tests, "1-2") * factor
+    draft.transformers.append(Transformer(head, tests, [len(draft.branches) + 1], [1], [factor]))
     core = _magnetising(draft, head, tests, first)
     _add_arm(draft, head, first, second.bus, z, second.ratio, core, head.code("STAT", range(5)) in (1, 3))
 
@@ -69,10 +75,13 @@ def _add_star(draft: Draft, head: Record, tests: Record, windings: list[_Winding
     # Then every table goes by the one winding that is adjusted.
     leading = next((winding for winding in windings if winding.mode), None) if between_buses else None
     factors = [_correction(draft, winding, leading or winding) for winding in windings]
-    if between_buses:
-        pairs = [z * factor for z, factor in zip(pairs, factors, strict=True)]
+    ones: list[complex] = [1, 1, 1]
+    pair_factors, arm_factors = (factors, ones) if between_buses else (ones, factors)
+    pairs = [z * factor for z, factor in zip(pairs, pair_factors, strict=True)]
+    arms: list[Id] = [len(draft.branches) + k for k in (1, 2, 3)]
+    draft.transformers.append(Transformer(head, tests, arms, pair_factors, arm_factors))
     for k, winding in enumerate(windings):
-        z = (sum(pairs) / 2 - pairs[(k + 1) % 3]) * (1 if between_buses else factors[k])
+        z = (sum(pairs) / 2 - pairs[(k + 1) % 3]) * arm_factors[k]
         core = _magnetising(draft, head, tests, winding) if k == 0 else 0j
         _add_arm(draft, head, winding, star, z, 1.0, core, running[k])
 
@@ -106,6 +115,8 @@ def _control(draft: Draft, winding: _Winding, unit: float) -> dict[str, Any]:
     if winding.mode not in (1, 2, 3, 5):
         return {}
     record, shifts = winding.record, winding.mode > 2
+    if winding.mode == 5:
+        draft.file.note("a control that moves an asymmetric phase shifter (COD 5) leaves its ratio as it is", record)
     if shifts and not (record.raw("RMA") and record.raw("RMI")):
         return {}
     low, high = sorted(record.number(field, ratio * winding.unit) for field, ratio in (("RMI", 0.9), ("RMA", 1.1)))
@@ -195,6 +206,24 @@ def _impedance(draft: Draft, head: Record, tests: Record, pair: str) -> complex:
             tests.fault(f"has a load loss R{pair} above its impedance X{pair}; correct one of them, or CZ")
         x = math.copysign(math.sqrt(abs(x * x - r * r)), x)
     return complex(r, x) * draft.mva / own
+
+
+def stated_impedances(draft: Draft, unit: Transformer, arms: list[complex]) -> dict[str, float]:
+    """The way back: the fields that give its branches these impedances."""
+    bare = [z / factor for z, factor in zip(arms, unit.arm_factors, strict=True)]
+    pairs = bare if len(bare) == 1 else [bare[k] + bare[(k + 1) % 3] for k in range(3)]
+    code, fields = _code(draft, unit.head, "CZ", 3), dict[str, float]()
+    for pair, between, factor in zip(_PAIRS, pairs, unit.pair_factors, strict=False):
+        own = draft.mva if code == 1 else _own_mva(draft, unit.tests, pair)
+        z = between / factor * own / draft.mva
+        r, x = (z.real * 1e6 * own, math.copysign(abs(z), z.imag)) if code == 3 else (z.real, z.imag)
+        fields |= {f"R{pair}": r, f"X{pair}": x}
+    return fields
+
+
+def stated_status(running: list[bool]) -> int:
+    """The STAT of a transformer with these branches in service. One arm of a star is as good as none."""
+    return 1 if all(running) else _ONLY_OUT[running.index(False)] if sum(running) == 2 else 0
 
 
 def _magnetising(draft: Draft, head: Record, tests: Record, winding: _Winding) -> complex:

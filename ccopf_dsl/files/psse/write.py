@@ -1,34 +1,35 @@
-"""A dispatch, with its controls, in a copy of the .raw or .rawx file that its network came from."""
+"""A network in a copy of the .raw or .rawx file that it came from."""
 
-from collections import defaultdict
+import math
 from collections.abc import Iterator
+from typing import Any
 
-import numpy as np
-
+from ccopf_dsl.describe.elements import Branch, Bus, Generator
+from ccopf_dsl.describe.loads import ACTIVE, REACTIVE, nominal
 from ccopf_dsl.describe.network import Network
-from ccopf_dsl.describe.values import Id, listed
+from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError, notify, refuse
 from ccopf_dsl.files.output import write_atomically
+from ccopf_dsl.files.psse.amounts import GENERATION, devices
 from ccopf_dsl.files.psse.copy import Copy
-from ccopf_dsl.files.psse.draft import Draft
+from ccopf_dsl.files.psse.differences import differences
+from ccopf_dsl.files.psse.draft import Draft, Transformer
 from ccopf_dsl.files.psse.raw import drafted
 from ccopf_dsl.files.psse.records import File, Record
 from ccopf_dsl.files.psse.shunts import Bank, combinations
+from ccopf_dsl.files.psse.transformers import stated_impedances, stated_status
 from ccopf_dsl.files.text import FilePath, briefly
 
 _SAME = 1e-9
+_FINE = 12
+"""The decimals of an impedance or an admittance, which may be tiny."""
+_UNLIMITED = 9999.0
 _PLACES = {"buses": ("id",), "branches": ("id", "from_bus", "to_bus"), "generators": ("id", "bus"), "dc_lines": ("id",)}
-# What a power flow of the copy depends on.
-_CIRCUIT = {
-    "buses": ("p_load", "q_load", "g_shunt", "b_shunt", "in_service"),
-    "branches": ("r", "x", "b", "tap", "shift", "in_service"),
-    "generators": ("p", "in_service", "holds_voltage"),
-    "dc_lines": ("p", "q_from_min", "q_to_min", "in_service"),
-}
+_LOAD_FIELDS = dict(zip(ACTIVE + REACTIVE, ("PL", "IP", "YP", "QL", "IQ", "YQ"), strict=True))
 
 
 def write_raw(network: Network, path: FilePath, original: FilePath) -> None:
-    """Voltages, outputs, set-points, ratios, angles, shunts and loads become the network's, where they differ."""
+    """Fields become the network's where they differ. The copy is read again, and a notice names what still differs."""
     copy = Copy(original)
     draft = drafted(copy.file)
     saved = draft.network()
@@ -36,89 +37,182 @@ def write_raw(network: Network, path: FilePath, original: FilePath) -> None:
         if any(own.values(field) != its.values(field) for field in _PLACES[own.name]):
             cause = f"its {own.name.replace('dc_', 'DC ')} are not those of the network"
             raise InputError(f"{original}: {cause}; give the file that it was read from, or write a .m case")
-    _voltages(copy, draft, saved, network)
-    _sources(copy, draft, saved, network)
-    unplaced = [*_transformers(copy, draft, saved, network), *_loads_and_shunts(copy, draft, saved, network)]
+    network = _without_overrides(network, saved)
+    unplaced = list(_Writer(copy, draft, saved, network).write())
     refuse(f"{original}: {cause}; add one there, or write a .m case" for cause in unplaced)
-    remarks = list(_differences(network, drafted(File(path, copy.lines())).network()))
+    remarks = list(differences(network, drafted(File(path, copy.lines())).network()))
     write_atomically(path, copy.content())
     for remark in remarks:
         notify(briefly(path, f"{path}: {remark}"))
 
 
-def _set(copy: Copy, record: Record, old: object, new: object, **fields: str) -> None:
-    for attribute, field in fields.items():
-        if abs(getattr(new, attribute) - getattr(old, attribute)) > _SAME:
-            copy.set(record, field, getattr(new, attribute))
+def _without_overrides(network: Network, saved: Network) -> Network:
+    """What a .rop, .inl or .mon file set stays in that file: an unmonitored branch keeps its rating in the copy."""
+    tables = {}
+    for table, its in zip(network.tables, saved.tables, strict=True):
+        given = {field: values for (name, field), values in network.inventory.overridden.items() if name == table.name}
+        tables[table.name] = elements = list(table.elements)
+        for row, (new, old) in enumerate(zip(table.elements, its.elements, strict=True)) if given else ():
+            own = [field for field, values in given.items() if values.get(new.id, ...) == getattr(new, field)]
+            elements[row] = new.replace(**{field: getattr(old, field) for field in own})
+    return network.replace(**tables) if network.inventory.overridden else network
 
 
-def _voltages(copy: Copy, draft: Draft, saved: Network, network: Network) -> None:
-    for record, old, new in zip(draft.records["buses"], saved.buses, network.buses, strict=True):
-        if old.id in draft.star_points:
-            _set(copy, draft.star_points[old.id], old, new, vm="VMSTAR", va="ANSTAR")
-        else:
-            _set(copy, record, old, new, vm="VM", va="VA")
+def _changed(old: object, new: object, *names: str) -> bool:
+    pairs = ((getattr(old, name), getattr(new, name)) for name in names)
+    return any(a != b and not (isinstance(a, float) and isinstance(b, float) and abs(a - b) <= 1e-12) for a, b in pairs)
 
 
-def _sources(copy: Copy, draft: Draft, saved: Network, network: Network) -> None:
-    for record, old, new in zip(draft.records["generators"], saved.generators, network.generators, strict=True):
-        if record.noun == "the generator":
-            _set(copy, record, old, new, p="PG", q="QG")
-            if old.holds_voltage and record.text("DROOPNAME").upper() not in draft.droops:
-                _set(copy, record, old, new, vm="VS")
-        elif record.noun == "the FACTS device":
-            _set(copy, record, old, new, vm="VSET")
-    for (line, end), record in draft.converters.items():
-        row = saved.tables.dc_lines.position[line]
-        _set(copy, record, saved.dc_lines[row], network.dc_lines[row], **{f"vm_{end}": "ACSET"})
+class _Writer:
+    def __init__(self, copy: Copy, draft: Draft, saved: Network, network: Network) -> None:
+        self._copy, self._draft, self._saved, self._network = copy, draft, saved, network
+        self._shunts: dict[Id, list[Record]] = {}
+        for noun in ("switched shunt", "bus", "fixed shunt"):
+            for (record,) in draft.case.sections.get(noun, ()):
+                if record.flag("STAT") and record.flag("STATUS") and (noun != "bus" or "BL" in record.layout):
+                    self._shunts.setdefault(draft.bus(record, "I"), []).append(record)
 
+    def write(self) -> Iterator[str]:
+        """Yields each part of a dispatch that the file has no record for."""
+        for record, old, new in self._changes("buses"):
+            self._bus(record, old, new)
+            yield from self._loads(old, new)
+            yield from self._shunt(old, new)
+        for record, old, new in self._changes("generators"):
+            self._generator(record, old, new)
+        for record, old, new in self._changes("branches"):
+            yield from self._branch(record, old, new)
+        for unit in self._draft.transformers:
+            self._transformer(unit)
+        for record, old, new in self._changes("dc_lines"):
+            if old.in_service and not new.in_service and "MDC" in record.layout:
+                self._copy.set(record, "MDC", 0, 0)
+            for end in ("from", "to"):
+                if converter := self._draft.converters.get((old.id, end)):
+                    self._set(converter, old, new, **{f"vm_{end}": "ACSET"})
 
-def _transformers(copy: Copy, draft: Draft, saved: Network, network: Network) -> Iterator[str]:
-    for old, new in zip(saved.branches, network.branches, strict=True):
-        if old.id in draft.windings:
-            record, unit = draft.windings[old.id]
-            _set(copy, record, old, new, shift="ANG")
-            if abs(new.tap - old.tap) > _SAME:
-                copy.set(record, "RATIO" if "RATIO" in record.layout else "WINDV", new.tap * unit)
-        elif (new.tap, new.shift) != (old.tap, old.shift):
-            yield f"branch {old.id} has a ratio or a shift, but the file has no transformer to hold it"
+    def _changes(self, table: str) -> Iterator[tuple[Record, Any, Any]]:
+        rows = zip(self._draft.records[table], getattr(self._saved, table), getattr(self._network, table), strict=True)
+        return ((record, old, new) for record, old, new in rows if old != new)
 
+    def _set(self, record: Record, old: object, new: object, decimals: int = 8, **fields: str) -> None:
+        for name, field in fields.items():
+            if _changed(old, new, name):
+                value = getattr(new, name) or 0
+                unlimited = 0 if field.startswith("RATE") else math.copysign(_UNLIMITED, value)
+                self._copy.set(record, field, unlimited if math.isinf(value) else value, decimals)
 
-def _loads_and_shunts(copy: Copy, draft: Draft, saved: Network, network: Network) -> Iterator[str]:
-    loads, shunts = defaultdict[Id, list[Record]](list), dict[Id, tuple[Record, str]]()
-    for noun in ("bus", "load", "fixed shunt", "switched shunt"):
-        for (record,) in draft.case.sections.get(noun, ()):
-            if record.flag("STAT") and record.flag("STATUS"):
-                bus = draft.bus(record, "I")
-                loads[bus] += [record] * (noun == "load" or "PL" in record.layout)
-                if "shunt" in noun or "BL" in record.layout:
-                    shunts[bus] = record, "BINIT" if noun == "switched shunt" else "BL"
-    for old, new in zip(saved.buses, network.buses, strict=True):
-        for field, change in (("PL", new.p_load - old.p_load), ("QL", new.q_load - old.q_load)):
-            if abs(change) > _SAME and not loads[old.id]:
+    def _bus(self, record: Record, old: Bus, new: Bus) -> None:
+        if old.id in self._draft.star_points:
+            self._set(self._draft.star_points[old.id], old, new, vm="VMSTAR", va="ANSTAR")
+            return
+        self._set(record, old, new, vm="VM", va="VA", vm_min="NVLO", vm_max="NVHI")
+        self._set(record, old, new, 0, area="AREA", zone="ZONE")
+        for end, field in (("vm_min", "EVLO"), ("vm_max", "EVHI")):
+            own = getattr(new, f"emergency_{end}")
+            if _changed(old, new, end, f"emergency_{end}") and (own is not None or record.raw(field)):
+                self._copy.set(record, field, min(max(getattr(new, end) if own is None else own, 0), _UNLIMITED))
+        if _changed(old, new, "reference", "in_service"):
+            holds = any(unit.bus == new.id and unit.holds_voltage for unit in self._network.generators)
+            self._copy.set(record, "IDE", 4 if not new.in_service else 3 if new.reference else 1 + holds, 0)
+
+    def _loads(self, old: Bus, new: Bus) -> Iterator[str]:
+        """Each load goes to its own record, and whatever else the bus has gained or lost to its largest load."""
+        if not _changed(old, new, "loads", "p_load", "q_load"):
+            return
+        listed = [(load, record) for load, record in self._draft.loads.get(old.id, ()) if record]
+        wanted = [load for load in new.all_loads if not devices(load)]
+        written = [load for load, _ in listed]
+        if [load.id for load in wanted[: len(listed)]] == [load.id for load in written]:
+            written = wanted[: len(listed)]
+        if abs(rest := nominal(wanted) - nominal(written)) > _SAME:
+            own = [k for k, load in enumerate(written) if not str(load.id).endswith(GENERATION)]
+            if not own:
                 yield f"the load of bus {old.id} has changed, but the file has no load in service there"
-                break
-            if abs(change) > _SAME:
-                _spread(copy, loads[old.id], field, change)
+                return
+            largest = written[k := max(own, key=lambda k: written[k].nominal.real)]
+            written[k] = largest.replace(p=largest.p + rest.real, q=largest.q + rest.imag, embedded=False)
+        for (before, record), load in zip(listed, written, strict=True):
+            generation = str(load.id).endswith(GENERATION)
+            for name, field in ({"p": "DGENP", "q": "DGENQ"} if generation else _LOAD_FIELDS).items():
+                if _changed(before, load, name):
+                    self._copy.set(record, field, getattr(load, name) * (-1 if generation or field == "YQ" else 1))
+
+    def _shunt(self, old: Bus, new: Bus) -> Iterator[str]:
+        records = self._shunts.get(old.id, [])
+        record = records[-1] if records else None
+        if record and record.noun != "the switched shunt" and abs(change := new.g_shunt - old.g_shunt) > _SAME:
+            self._copy.set(record, "GL", record.number("GL", 0.0) + change)
         if abs(change := new.b_shunt - old.b_shunt) <= _SAME:
-            continue
-        if banks := draft.banks.get(int(old.id)):
-            _switch(copy, banks, change)
-        elif old.id in shunts:
-            record, field = shunts[old.id]
-            copy.set(record, field, record.number(field, 0.0) + change)
+            return
+        if banks := self._draft.banks.get(int(old.id)):
+            _switch(self._copy, banks, change)
+        elif records:
+            field = "BINIT" if records[0].noun == "the switched shunt" else "BL"
+            self._copy.set(records[0], field, records[0].number(field, 0.0) + change)
         else:
             yield f"the shunt of bus {old.id} has changed, but the file has no shunt in service there"
 
+    def _generator(self, record: Record, old: Generator, new: Generator) -> None:
+        if record.noun == "the FACTS device":
+            self._set(record, old, new, vm="VSET")
+        if record.noun != "the generator":
+            return
+        self._set(record, old, new, p="PG", q="QG", p_min="PB", p_max="PT", q_min="QB", q_max="QT")
+        self._set(record, old, new, 0, in_service="STAT", regulated_bus="IREG")
+        if old.holds_voltage and record.text("DROOPNAME").upper() not in self._draft.droops:
+            self._set(record, old, new, vm="VS")
+        if _changed(old, new, "q_share"):
+            self._copy.set(record, "RMPCT", 100 * new.q_share)
+        if _changed(old, new, "q_per_p"):
+            self._copy.set(record, "WMOD", 0 if new.q_per_p is None else 3, 0)
+            ratio = new.q_per_p or 0.0
+            self._copy.set(record, "WPF", math.copysign(1 / math.hypot(1, ratio), ratio), _FINE)
 
-def _spread(copy: Copy, loads: list[Record], field: str, change: float) -> None:
-    """Each load changes by the same factor. A negative one is generation, which is not shed."""
-    given = np.array([record.number(field, 0.0) for record in loads])
-    weight = np.maximum(given, 0) if field == "PL" and given.max() > 0 else given
-    weight = weight / weight.sum() if abs(weight.sum()) > _SAME else np.arange(len(loads)) == 0
-    for record, value, part in zip(loads, given, weight, strict=True):
-        if part:
-            copy.set(record, field, float(value + part * change))
+    def _branch(self, record: Record, old: Branch, new: Branch) -> Iterator[str]:
+        winding, unit = self._draft.windings.get(old.id, (record, 0.0))
+        if unit:
+            self._winding(winding, unit, old, new)
+        elif _changed(old, new, "tap", "shift"):
+            yield f"branch {old.id} has a ratio or a shift, but the file has no transformer to hold it"
+        if record.noun == "the FACTS device":
+            return
+        self._set(winding, old, new, rating="RATE1", rating_b="RATE2", rating_c="RATE3")
+        if record.noun != "the transformer":
+            self._set(record, old, new, 0, in_service="STAT")
+        if self._network.base_mva != self._saved.base_mva:
+            return
+        if record.noun == "the branch":
+            self._set(record, old, new, _FINE, r="R", x="X", b="B", g_from="GI", b_from="BI", g_to="GJ", b_to="BJ")
+        elif record.noun == "the switching device":
+            self._set(record, old, new, _FINE, x="X")
+
+    def _winding(self, record: Record, unit: float, old: Branch, new: Branch) -> None:
+        self._set(record, old, new, shift="ANG")
+        if _changed(old, new, "tap"):
+            self._copy.set(record, "RATIO" if "RATIO" in record.layout else "WINDV", new.tap * unit)
+        for name, scale in (("tap", unit), ("shift", 1.0)):
+            span, step = getattr(new, f"{name}_range"), getattr(new, f"{name}_step")
+            if span and getattr(old, f"{name}_range") and _changed(old, new, f"{name}_range", f"{name}_step"):
+                self._copy.set(record, "RMI", span[0] * scale)
+                self._copy.set(record, "RMA", span[1] * scale)
+                if isinstance(step, float | int):
+                    self._copy.set(record, "NTP", (span[1] - span[0]) / step + 1, 0)
+
+    def _transformer(self, unit: Transformer) -> None:
+        """The fields that its windings share."""
+        old, new = ([grid.branch(id) for id in unit.branches] for grid in (self._saved, self._network))
+        if any(_changed(*pair, "in_service") for pair in zip(old, new, strict=True)):
+            self._copy.set(unit.head, "STAT", stated_status([bool(arm.in_service) for arm in new]), 0)
+        if self._network.base_mva != self._saved.base_mva:
+            return
+        if any(_changed(*pair, "r", "x") for pair in zip(old, new, strict=True)):
+            for field, value in stated_impedances(self._draft, unit, [complex(arm.r, arm.x) for arm in new]).items():
+                self._copy.set(unit.tests, field, value, _FINE)
+        if _changed(old[0], new[0], "g_from", "b_from"):
+            self._copy.set(unit.head, "CM", 1, 0)
+            self._copy.set(unit.head, "MAG1", new[0].g_from / new[0].tap ** 2, _FINE)
+            self._copy.set(unit.head, "MAG2", new[0].b_from / new[0].tap ** 2, _FINE)
 
 
 def _switch(copy: Copy, banks: list[Bank], change: float) -> None:
@@ -134,15 +228,3 @@ def _switch(copy: Copy, banks: list[Bank], change: float) -> None:
     for bank, value in zip(banks, values, strict=True):
         if abs(value - bank.saved) > _SAME:
             copy.set(bank.record, "BINIT", value)
-
-
-def _differences(network: Network, copied: Network) -> Iterator[str]:
-    for own, its in zip(network.tables, copied.tables, strict=True):
-        least = 1e-8 if own.name == "branches" else 1e-4
-        differs = {name: ~np.isclose(own[name], its[name], rtol=1e-6, atol=least) for name in _CIRCUIT[own.name]}
-        if fields := [name for name, where in differs.items() if where.any()]:
-            ids = [own.ids[row] for row in np.flatnonzero(np.any(list(differs.values()), axis=0))]
-            yield (
-                f"{own.noun} {listed(ids)} reads back with another {' or '.join(fields)}, so the copy's power flow "
-                "differs: in the file that follows the voltage or the ratio, or it is no part of a dispatch"
-            )
