@@ -1,6 +1,7 @@
-"""What it takes to write a coupling rule, a control or a backend of your own."""
+"""What it takes to write a coupling rule, a control, a device or a backend of your own."""
 
 from ccopf_dsl.describe.controls import Adjusts, Control, Settings
+from ccopf_dsl.describe.devices import Curve, Device
 from ccopf_dsl.describe.ties import Aftermath, Coupling, Hold, HoldUntilLimit, Share, Tie
 from ccopf_dsl.formulate.nlp import Nlp
 from ccopf_dsl.formulate.quadratic.qcqp import Qcqp
@@ -13,6 +14,8 @@ __all__ = [
     "Budget",
     "Control",
     "Coupling",
+    "Curve",
+    "Device",
     "Hold",
     "HoldUntilLimit",
     "Nlp",

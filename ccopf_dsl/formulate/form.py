@@ -8,13 +8,13 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 
 from ccopf_dsl.arrays import Floats, Ints, Sparse
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Family, Point
 from ccopf_dsl.expand.states import State
-from ccopf_dsl.formulate.blocks.auxiliary import Products
+from ccopf_dsl.formulate.blocks.auxiliary import Hinges, Products
 from ccopf_dsl.formulate.blocks.balance import Meters, PowerBalance
 from ccopf_dsl.formulate.blocks.block import Block
 from ccopf_dsl.formulate.blocks.linear import AngleLimits, LinearRows
@@ -24,7 +24,7 @@ from ccopf_dsl.formulate.blocks.ratings import Discs, Ratings
 from ccopf_dsl.formulate.branches import Ends
 from ccopf_dsl.formulate.options import StateOptions
 
-BLOCKS: tuple[type[Block], ...] = (Products, PowerBalance, Meters, Ratings, Discs, AngleLimits, LinearRows)
+BLOCKS: tuple[type[Block], ...] = (Hinges, Products, PowerBalance, Meters, Ratings, Discs, AngleLimits, LinearRows)
 BOUNDS = "bounds"
 """In place of a block's name: the bounds of columns."""
 
@@ -160,6 +160,18 @@ class ExtensiveForm:
 
     def used_blocks(self) -> list[Block]:
         return [block for block in self.blocks.values() if len(block.lower)]
+
+    def in_injections(self) -> Ints:
+        """The columns that enter the power balance, themselves or through an auxiliary variable."""
+        auxiliary = self.blocks[Products.name].second, self.blocks[Hinges.name].vm
+        return np.concatenate([self.buses.p.indices, self.buses.q.indices, *auxiliary])
+
+    def with_exact_corners(self, x: Floats) -> "ExtensiveForm | None":
+        """The form to solve next if the answer x lies in a rounded corner of a device's curve, and otherwise None."""
+        hinges = self.blocks[Hinges.name].exact_near(x)
+        if hinges is None:
+            return None
+        return evolve(self, blocks=self.blocks | {Hinges.name: hinges}, start=x, warm=True)
 
     def objective(self, x: Floats) -> float:
         return _polynomial(self.costs, x)

@@ -122,7 +122,7 @@ class Coordinates:
         explicit = self._fixed | ~(magnitude | (phasors.by_va != NONE))
         explicit[phasors.vm[phasors.anchored | (not frugal)]] = explicit[self.allowed_vm] = True
         explicit[self.adjustable.shifts], explicit[magnitude & form.costs[1:].any(axis=0)] = False, True
-        explicit[np.r_[form.buses.p.indices, form.buses.q.indices, form.blocks["products"].second]] = True
+        explicit[form.in_injections()] = True
         lower, upper = phasors.angle_ranges()
         explicit[phasors.vm[phasors.compared[:, np.r_[np.flatnonzero(is_wide(lower, upper)), self.spanned]]]] = True
 

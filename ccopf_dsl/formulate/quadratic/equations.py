@@ -16,6 +16,8 @@ from ccopf_dsl.formulate.quadratic.quadratics import Quadratics, affine, constan
 
 # Two half-planes that meet at less than this angle, in radians, also let the opposite direction through.
 _SLIT = 0.01
+# Both factors of a hinge's product are small voltages, so the product must be scaled up for a solver's tolerance.
+_SHARP = 1e4
 
 Block = tuple[Quadratics, Floats, Floats, list[Name]]
 """Some rows, with their lower and upper bounds and their names."""
@@ -66,6 +68,7 @@ class Equations:
         return [
             *self._power_balance(),
             *self._products(),
+            *self._hinges(),
             *self._magnitudes(),
             *self._shared_angles(),
             *self._adjustable_branches(),
@@ -104,6 +107,17 @@ class Equations:
         products, x = self.form.blocks["products"], self.column
         error = product(x[products.first], x[products.second]) - affine(x[products.column])
         return [block(error, 0.0, 0.0, renamed(self.naming.columns, products.column, "{}_definition"))]
+
+    def _hinges(self) -> list[Block]:
+        """h = max(d, 0) is the complementarity condition h ≥ 0, h − d ≥ 0, h·(h − d) ≤ 0. It needs no rounding."""
+        hinges, names = self.form.blocks["hinges"], self.naming.columns
+        value = self.column[hinges.column]
+        rest = value - self.column[hinges.vm] + self._constants(hinges.corner)
+        return [
+            block(affine(value), 0.0, np.inf, renamed(names, hinges.column, "{}_above_zero")),
+            block(affine(rest), 0.0, np.inf, renamed(names, hinges.column, "{}_above_line")),
+            block(product(value, rest) * _SHARP, -np.inf, 0.0, renamed(names, hinges.column, "{}_on_either")),
+        ]
 
     def _magnitudes(self) -> list[Block]:
         """e² + f² is the square of |V| where that is explicit. If not, it is bounded, or equals the base state's."""

@@ -46,6 +46,7 @@ def relax(form: ExtensiveForm, kind: Literal["soc", "sdp"]) -> ConeProgram:
     _network(products, form)
     sectors.limit(products)
     _linear_rows(products, form)
+    _hinges(sheet, form)
     _mccormick(sheet, form)
     _derive_bounds(sheet, form)
     price, curvature = convex_cost(sheet, form)
@@ -109,8 +110,7 @@ def _linear_rows(products: Products, form: ExtensiveForm) -> None:
     """The form's rows. A column |V| in them or in the balance lies between √(|V|²) and that curve's chord."""
     sheet, rows = products.sheet, form.rows.matrix
     sheet.between(sheet.widened(rows), form.rows.lower, form.rows.upper)
-    used = rows.indices, form.buses.p.indices, form.buses.q.indices, form.blocks["products"].second
-    named = np.intersect1d(form.buses.vm, np.concatenate(used))
+    named = np.intersect1d(form.buses.vm, np.r_[rows.indices, form.in_injections()])
     vm, square = sheet.pick(named), sheet.pick(products.square[named])
     low, high = sheet.lower[named], sheet.upper[named]
     sheet.second_order([square, square, 2 * vm], [1.0, -1.0, 0.0])
@@ -129,6 +129,18 @@ def _squared_differences(products: Products, matrix: Sparse, limit: Floats, magn
     products.sheet.between(
         pick(square[left], a**2) - pick(square[right], b**2) - pick(right, 2 * b * limit), upper=limit**2
     )
+
+
+def _hinges(sheet: Sheet, form: ExtensiveForm) -> None:
+    """max(|V| − corner, 0) lies above its two straight pieces, and below its chord over the range of |V|."""
+    block = form.blocks["hinges"]
+    low, high, value, vm = sheet.lower[block.vm], sheet.upper[block.vm], sheet.pick(block.column), sheet.pick(block.vm)
+    least, most = np.maximum(low - block.corner, 0), np.maximum(high - block.corner, 0)
+    sheet.least[block.column], sheet.most[block.column] = least, most
+    slope = (most - least) / np.where(high > low, high - low, 1.0)
+    sheet.between(value, lower=0.0)
+    sheet.between(value - vm, lower=-block.corner)
+    sheet.between(value - times(slope, vm), upper=least - slope * low)
 
 
 def _mccormick(sheet: Sheet, form: ExtensiveForm) -> None:

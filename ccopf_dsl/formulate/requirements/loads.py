@@ -6,19 +6,25 @@ import numpy as np
 
 from ccopf_dsl.arrays import Complexes, Ints
 from ccopf_dsl.expand.changes import Demand
-from ccopf_dsl.formulate.blocks.auxiliary import Products
+from ccopf_dsl.formulate.blocks.auxiliary import Hinges, Products
 from ccopf_dsl.formulate.builder import ModelBuilder
 from ccopf_dsl.formulate.form import NONE, Label, StateVariables
 
+Terms = Iterator[tuple[Ints, Ints, Complexes]]
+"""Each is (buses, columns, factors): each of these buses draws factor × x[column] more."""
 
-def load_terms(model: ModelBuilder, state: StateVariables, demand: Demand) -> Iterator[tuple[Ints, Ints, Complexes]]:
-    """Linear terms as (buses, columns, factors): each bus draws factor × x[column] more."""
+
+def load_terms(model: ModelBuilder, state: StateVariables, demand: Demand) -> Terms:
     vm, current = state["vm"], demand.net[:, 1]
     if len(at := np.flatnonzero((vm != NONE) & (current != 0))):
         yield at, vm[at], current[at]
-    if "shed" not in state.columns:
-        return
-    # Shedding takes away a share of each part of the load, so it enters as shed, shed × |V| and shed × |V|².
+    if "shed" in state.columns:
+        yield from _shed(model, state, demand)
+    yield from _corners(model, state, demand)
+
+
+def _shed(model: ModelBuilder, state: StateVariables, demand: Demand) -> Terms:
+    """Shedding takes away a share of each part of the load, so it enters as shed, shed × |V| and shed × |V|²."""
     at, relief = np.flatnonzero(state["shed"] != NONE), demand.relief
     columns = state["shed"][at]
     yield at, columns, -relief[at, 0]
@@ -27,8 +33,23 @@ def load_terms(model: ModelBuilder, state: StateVariables, demand: Demand) -> It
         at, label = at[needed], state.label(model.grid.quantities["shed"], at[needed])
         if not len(at):
             return
-        columns = _product(model, label.called(name), columns[needed], vm[at])
+        columns = _product(model, label.called(name), columns[needed], state["vm"][at])
         yield at, columns, -relief[at, power]
+
+
+def _corners(model: ModelBuilder, state: StateVariables, demand: Demand) -> Terms:
+    """What devices draw beyond the corners of their curves."""
+    at, k = np.nonzero(((demand.slopes != 0) | (demand.curvatures != 0)) & (state["vm"] != NONE)[:, None])
+    if not len(at):
+        return
+    vm, corner = state["vm"][at], model.grid.devices.corners[at, k]
+    label = state.label(model.grid.quantities["vm"], at).called("{}_past_corner")
+    past = model.variables(label, np.maximum(model.start[vm] - corner, 0))
+    model.constrain(Hinges, None, column=past, vm=vm, corner=corner, side=0.0, confined=False)
+    yield at, past, demand.slopes[at, k]
+    bent = demand.curvatures[at, k] != 0
+    squares = _product(model, label.at(bent).called("{}_squared"), past[bent], past[bent])
+    yield at[bent], squares, demand.curvatures[at, k][bent]
 
 
 def _product(model: ModelBuilder, label: Label, first: Ints, second: Ints) -> Ints:
