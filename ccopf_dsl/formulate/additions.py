@@ -1,11 +1,14 @@
-"""What a study may hold beyond the least cost, by name, so that a bound or an export can refuse it."""
+"""Refusals for the bounds and exports that cannot express some of a study's options."""
 
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.errors import refuse
 
 
 def refuse_additions(study: Description, what: str, *, takes: tuple[str, ...] = ()) -> None:
-    """`what` can hold only those that it `takes`, of objective, controls, steps, shedding and penalty."""
+    """Raise an InputError for each option of the study that the bound or export called `what` cannot express.
+
+    `takes` names the options that it can express, out of objective, controls, steps, shedding and penalty.
+    """
     stepped = any(one.step.any() for one in study.controlled())
     present = {
         "objective": study.objective != "cost" and (f"the objective {study.objective!r}", "use objective='cost'"),

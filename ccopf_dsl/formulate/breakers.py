@@ -1,8 +1,8 @@
-"""New variables for the voltages across closed breakers, which cases model as tiny impedances.
+"""A change of variables for closed breakers, which cases model as branches of tiny impedance.
 
-With an admittance of 1e8, a flow is the ninth digit of two voltages, and a solver's regularisation drowns it. So
-along a tree of such branches each voltage becomes its neighbour's + |z| × a variable, which is as large as a flow.
-The problem stays the same.
+With an admittance of 1e8, a branch's flow depends on the ninth digit of two voltages, and a solver's regularisation
+swamps that difference. So along a spanning tree of such branches, each voltage is written as its neighbour's voltage
+plus |z| times a new variable, which is about as large as a flow. The problem itself does not change.
 """
 
 import numpy as np
@@ -13,11 +13,11 @@ from ccopf_dsl.arrays import Floats, Ints, Sparse
 from ccopf_dsl.formulate.pattern import Pattern
 from ccopf_dsl.formulate.polar import Polar
 
-_BREAKER = 2e6  # p.u. of admittance; up to here, solvers cope
+_BREAKER = 2e6  # Solvers cope with branch admittances up to this many p.u.
 
 
 def across_breakers(polar: Polar) -> "Polar | Breakers":
-    """The program itself, unless it has breakers."""
+    """The program in the new variables if it has breakers, and otherwise the program as it is."""
     ends, buses = polar.form.ends, polar.form.buses
     strength = abs(ends.yft)
     ends = ends[np.flatnonzero((strength > _BREAKER) & (abs(ends.yff + ends.yft) < 1e-6 * strength))]
@@ -28,7 +28,7 @@ def across_breakers(polar: Polar) -> "Polar | Breakers":
 
 
 class Breakers:
-    """The `Nlp` in y, where x = T·y. The bounds of a replaced variable become a row."""
+    """The `Nlp` in new variables y, where x = T·y. The bounds of each replaced variable become a constraint."""
 
     def __init__(self, polar: Polar, near: Ints, far: Ints, impedance: Floats) -> None:
         self._polar, self.warm, size = polar, polar.warm, len(polar.lower)
@@ -91,11 +91,15 @@ class Breakers:
 
 
 def _forest(near: Ints, far: Ints, impedance: Floats, fixed: Floats) -> tuple[Ints, Ints, Floats]:
-    """Each column that hangs on another, that one, and the impedance between them. Fixed columns are roots."""
+    """A spanning forest of the breakers, as (child variable, parent variable, impedance between them).
+
+    A fixed variable is always a root, so that it is never replaced.
+    """
     top = len(fixed)
     order = np.argsort(impedance, kind="stable")
     first = order[np.unique((near * top + far)[order], return_index=True)[1]]
-    # The tree takes the smallest impedances, and before them the links of fixed columns to one extra vertex.
+    # A minimum spanning tree takes the smallest impedances first. Every variable also has an edge to one extra vertex,
+    # which is cheapest for fixed variables, so that those become the roots.
     columns = np.unique(near)
     weight = np.r_[impedance[first], np.where(fixed[columns], impedance.min() / 2, 1.0)]
     links = np.r_[near[first], columns].astype(np.int32), np.r_[far[first], np.full(len(columns), top)].astype(np.int32)

@@ -1,4 +1,4 @@
-"""Carries multipliers from one form to a similar one, by what each variable and constraint stands for."""
+"""Warm starts: carries Lagrange multipliers from one form to a similar one, matching them by their labels."""
 
 import zlib
 from typing import NamedTuple
@@ -12,7 +12,10 @@ _MIXER = 1_000_003_000_039
 
 
 class Multipliers(NamedTuple):
-    """Of a polar program's rows and bounds, each with its sorted identities."""
+    """The multipliers of a polar program's constraints and of its variable bounds.
+
+    Each is a pair of arrays: sorted keys that identify the constraints or variables, and the multipliers in that order.
+    """
 
     rows: tuple[Ints, Floats]
     bounds: tuple[Ints, Floats]
@@ -23,7 +26,7 @@ class Multipliers(NamedTuple):
         return cls(*((ids[order], values[order]) for ids, values, order in pairs))
 
     def in_form(self, form: ExtensiveForm) -> tuple[Floats, Floats]:
-        """NaN for what is new."""
+        """The multipliers in the order of another form, with NaN for each constraint or variable that is new."""
         found = []
         for (known, values), ids in zip(self, _identities(form), strict=True):
             at = np.minimum(np.searchsorted(known, ids), len(known) - 1)
@@ -32,6 +35,7 @@ class Multipliers(NamedTuple):
 
 
 def _identities(form: ExtensiveForm) -> tuple[Ints, Ints]:
+    """A key for each constraint row and for each variable, which is the same in any form that has it."""
     columns = np.zeros(len(form.lower), np.int64)
     for label, at in form.variables:
         columns[at] = _of_label(label)
@@ -55,7 +59,7 @@ def _of_label(label: Label) -> Ints:
 
 
 def _distinct(ids: Ints) -> Ints:
-    """Equals, such as a branch's two ends or an element in two periods, are told apart by their order."""
+    """Make equal keys distinct by their order of appearance. A branch's two ends have equal keys, for example."""
     order, rank = np.argsort(ids, kind="stable"), np.empty(len(ids), np.int64)
     rank[order] = np.arange(len(ids)) - np.searchsorted(ids[order], ids[order])
     return ids * _MIXER + rank

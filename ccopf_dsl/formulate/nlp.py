@@ -20,9 +20,11 @@ class Nlp(Protocol):
     warm: bool
     """Whether `start` solves a nearby problem, so that a solver should stay close to it."""
     multipliers: tuple[Floats, Floats] | None
-    """That problem's, of the rows and the bounds and with the signs of a `Solution`, if known; NaN for what is new."""
+    """The nearby problem's multipliers of the rows and of the bounds, if known. They have the signs of a `Solution`,
+    and are NaN for rows and variables that are new.
+    """
     allowance: Floats | None
-    """If given, an answer x may be allowance · x short of the optimum."""
+    """If given, a solver may stop at a point x whose objective is within allowance · x of the optimum."""
     jacobian_pattern: tuple[Ints, Ints]
     hessian_pattern: tuple[Ints, Ints]
 
@@ -30,7 +32,7 @@ class Nlp(Protocol):
         """The value to minimise."""
 
     def gradient(self, x: Floats) -> Floats:
-        """Of the objective, as a dense array."""
+        """The gradient of the objective, as a dense array."""
 
     def constraints(self, x: Floats) -> Floats:
         """The value of each row."""

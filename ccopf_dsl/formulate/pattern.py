@@ -6,14 +6,14 @@ from ccopf_dsl.arrays import Floats, Ints
 
 
 class Pattern:
-    """Blocks of (rows, columns), whose repeated entries add up. `entries` is sorted by row, then column."""
+    """The union of several blocks of (rows, columns). `entries` lists each position once, by row and then by column."""
 
     def __init__(self, *blocks: tuple[Ints, Ints]) -> None:
         keys = np.concatenate([((rows.astype(np.int64) << 32) + columns).ravel() for rows, columns in blocks])
-        unique, self._slot = np.unique(keys, return_inverse=True)
+        unique, self._position = np.unique(keys, return_inverse=True)
         self.entries: tuple[Ints, Ints] = (unique >> 32, unique & 0xFFFFFFFF)
 
     def add(self, *blocks: Floats) -> Floats:
-        """The value of each entry, from one array per block."""
+        """The value at each of the `entries`, given one array of values for each block. Repeats add up."""
         values = np.concatenate([block.ravel() for block in blocks])
-        return np.bincount(self._slot, values, len(self.entries[0])).astype(float, copy=False)
+        return np.bincount(self._position, values, len(self.entries[0])).astype(float, copy=False)

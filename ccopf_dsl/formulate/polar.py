@@ -1,4 +1,4 @@
-"""The extensive form in polar coordinates, with exact sparse derivatives. It takes the blocks as they come."""
+"""The extensive form in polar coordinates, with exact sparse derivatives that each block supplies."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -55,11 +55,11 @@ class Polar:
         return self._hessian.add(*(entries.values for entries in self._second_order(self._at(x), multipliers, weight)))
 
     def columns(self, x: Floats) -> Floats:
-        """The form's columns at a point of this program."""
+        """The values of the form's variables at a point of this program."""
         return x
 
     def duals(self, x: Floats, row_multipliers: Floats, bound_multipliers: Floats) -> dict[str, Floats]:
-        """By block, in $/h per p.u. and positive at an upper limit."""
+        """The multipliers of each block, by its name. They are in $/h per p.u., and positive at an upper limit."""
         duals = {block.name: block.duals(self._at(x), row_multipliers[rows]) for block, rows in self._blocks}
         return duals | {BOUNDS: bound_multipliers}
 

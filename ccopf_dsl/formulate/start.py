@@ -1,7 +1,7 @@
-"""A starting point that trusts none of the case's set-points.
+"""A cold start, which uses none of the case's set-points.
 
-Across a phase shifter or an off-nominal tap of low impedance, a flat start drives flows that are
-hundreds of times the rating, and a solver spends most of its iterations recovering from that.
+Across a phase shifter or an off-nominal tap of low impedance, a flat start drives flows that are hundreds of times the
+rating, and a solver spends most of its iterations recovering from that.
 """
 
 import numpy as np
@@ -20,7 +20,10 @@ _WIDEST_ANGLE = 0.5
 
 
 def cold_start(form: ExtensiveForm) -> Floats:
-    """Every state at one point: outputs that cover the load, their DC power flow, and voltages that follow the taps."""
+    """The same starting point for every state.
+
+    Its outputs cover the load, its angles are their DC power flow, and its voltage magnitudes follow the tap ratios.
+    """
     if form.parts:
         x = np.concatenate([part.start if part.warm else cold_start(part) for part in form.parts])
         return np.r_[x, form.start[len(x) :]]
@@ -57,7 +60,10 @@ def _outputs(grid: Grid, state: State, own: Floats) -> Floats:
 
 
 def _magnitudes(grid: Grid, state: State) -> Floats:
-    """The least squares of the drops across branches, and of each voltage's distance from the middle of its range."""
+    """Voltage magnitudes from a least-squares fit.
+
+    The fit keeps the drop across each branch small, and each voltage near 1 p.u. and well inside its limits.
+    """
     (lower, upper), closed = state.limits["vm"], state.closed
     ends = np.c_[grid.topology.f[closed], grid.topology.t[closed]].ravel()
     entries = np.c_[1 / grid.tap[closed], np.full(len(ends) // 2, -1.0)].ravel()
@@ -68,6 +74,7 @@ def _magnitudes(grid: Grid, state: State) -> Floats:
 
 
 def _angles(grid: Grid, state: State, p: Floats, own: Floats) -> Floats:
+    """The angles of a DC power flow, scaled so that the loading adds `_WIDEST_ANGLE` at most across any branch."""
     energised, closed = state.energised, state.closed
     f, t = grid.topology.f[closed], grid.topology.t[closed]
     fixed = np.where(energised.live, np.nan, 0.0)

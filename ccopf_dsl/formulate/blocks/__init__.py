@@ -1,1 +1,1 @@
-"""Blocks of constraints. Each holds its rows of every state, with their bounds and their polar derivatives."""
+"""Blocks of constraints. A block holds one kind of constraint for all states, with its polar derivatives."""

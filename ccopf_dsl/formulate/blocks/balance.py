@@ -12,10 +12,12 @@ from ccopf_dsl.formulate.blocks.network import NONE, AcNetwork, AcPoint, EndHess
 
 
 class PowerBalance(Block):
-    """At each bus: the power into its branch ends + conj(shunt)·|V|² + load = p·x + j·q·x.
+    """At each bus: the power into its branch ends + conj(shunt)·|V|² + load = (p + j·q)·x.
 
-    `balanced` is false where that would only repeat the parent state's equation. A `susceptance` column adds to the
-    shunt. `mismatch` has the columns that take up what is lacking of P and what is over, and the same of Q.
+    The matrices `p` and `q` say which variables inject power at the bus. `balanced` is false at a bus whose equation
+    would only repeat that of the parent state, and is therefore left out. `susceptance` is the variable of a switched
+    shunt, which adds to `shunt`. `mismatch` marks the slack variables in `p` and `q`, which absorb a shortage or a
+    surplus when the balance is soft.
     """
 
     name = "balance"

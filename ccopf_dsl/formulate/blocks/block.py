@@ -1,4 +1,4 @@
-"""What every block of constraints offers."""
+"""The interface of a block of constraints."""
 
 from collections.abc import Iterable
 from typing import Any, ClassVar
@@ -10,24 +10,27 @@ from ccopf_dsl.formulate.blocks.network import AcPoint, EndHessian, Entries
 
 
 class Block:
-    """Constraints of one kind, as polar rows: lower ≤ values ≤ upper. A constraint may take more than one row.
+    """Constraints of one kind, written in polar coordinates as rows lower ≤ values ≤ upper.
 
-    A subclass is made from the network and its `fields`, which have an entry for each constraint.
+    One constraint may need several rows, as a rating does for the two ends of its branch. A subclass is constructed
+    from the network and from the arrays named in `fields`, each of which has one entry for each constraint.
     """
 
     name: ClassVar[str]
     fields: ClassVar[dict[str, Any]]
-    """The type of each array."""
+    """The name and the element type of each array."""
     matrices: ClassVar[tuple[str, ...]] = ()
-    """Further fields, with a row for each constraint and a column for each variable."""
+    """The names of sparse matrices that it also takes, with a row for each constraint and a column for each variable.
+    """
     given: dict[str, Any]
-    """The fields and matrices that it was made from. Whole numbers are columns, but for a `branch` and a `side`."""
+    """The arguments that it was constructed from. Integer arrays hold indices of variables, except `branch` and `side`.
+    """
     lower: Floats
     upper: Floats
 
     @property
     def constraint(self) -> Ints:
-        """The one that each row belongs to."""
+        """For each row, the constraint that it belongs to."""
         return np.arange(len(self.lower))
 
     def values(self, at: AcPoint) -> Floats:
@@ -37,7 +40,11 @@ class Block:
         raise NotImplementedError
 
     def hessian(self, at: AcPoint, multipliers: Floats, ends: EndHessian) -> Iterable[Entries]:
-        """Each pair of variables once, in either order. What comes through the ends' power is added to `ends`."""
+        """The second derivatives of multipliers · values, with each pair of variables listed once, in either order.
+
+        Terms in the power at branch ends are not returned. Their weights are added to `ends`, which differentiates them
+        once for all blocks.
+        """
         return ()
 
     def complete(self, at: AcPoint) -> None:
@@ -48,7 +55,7 @@ class Block:
         return np.ones(len(self.lower))
 
     def duals(self, at: AcPoint, multipliers: Floats) -> Floats:
-        """For each constraint, in $/h per p.u. and positive at an upper limit."""
+        """The multiplier of each constraint, in $/h per p.u. It is positive at an upper limit."""
         return multipliers
 
     def gaps(self, at: AcPoint) -> Floats:

@@ -11,9 +11,9 @@ from ccopf_dsl.formulate.blocks.network import NONE, AcNetwork, AcPoint, Entries
 
 
 class LinearRows(Block):
-    """lower ≤ matrix·x ≤ upper. A soft row has one side, and its `excess` column is in the matrix.
+    """lower ≤ matrix·x ≤ upper. A soft row is one-sided, and `excess` is its slack variable, which the matrix includes.
 
-    No row involves an angle, except those that screening adds.
+    Only the cuts that screening adds involve voltage angles.
     """
 
     name = "rows"
@@ -33,15 +33,16 @@ class LinearRows(Block):
 
     def complete(self, at: AcPoint) -> None:
         soft = self._excess != NONE
-        # Twice, since the excess over a kink of a price depends on the excess over the limit.
+        # Two passes are needed, because the slack of a later penalty segment depends on the slack of the limit itself.
         for _ in range(2 * soft.any()):
             np.maximum.at(at.x, self._excess[soft], at.x[self._excess[soft]] - LinearRows.gaps(self, at)[soft])
 
 
 class AngleLimits(LinearRows):
-    """least − x[excess] ≤ x[first] − x[second] ≤ most + x[excess], between two angles.
+    """least − x[excess] ≤ x[first] − x[second] ≤ most + x[excess], where both variables are voltage angles.
 
-    They are a block apart because other coordinates have no angles. A soft one takes a row for each side.
+    These limits have their own block because formulations without angle variables must rewrite them. A soft limit has
+    one row for each side.
     """
 
     name = "angles"

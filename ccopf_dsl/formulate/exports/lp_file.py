@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 
 from ccopf_dsl.formulate.quadratic.qcqp import Name, Qcqp, Terms
 
-# Readers allow 255 characters in a name, and some not many more in a line.
+# LP readers allow at most 255 characters in a name, and some allow little more than that in a line.
 _LONGEST_PART = 48
 _LINE = 200
 _SENSES = {"=": "=", "<": "<=", ">": ">="}
@@ -19,7 +19,7 @@ _HEADER = """\
 
 
 def lp_text(program: Qcqp) -> str:
-    """The whole file. Whatever LP does not allow in a name becomes "_", and names stay distinct."""
+    """The text of the file. Characters that LP forbids in a name become "_", and a suffix keeps names distinct."""
     x = _distinct(map(_spelled, program.names))
     sides = list(program.sides())
     ranged = Counter(k for k, *_ in sides)
@@ -28,10 +28,10 @@ def lp_text(program: Qcqp) -> str:
         for k, _, sense, _ in sides
     )
     cost = next(iter(program.cost))
-    # In the objective, and only there, LP halves what is in brackets.
+    # The LP format divides the quadratic terms of the objective by 2, so their factors are doubled here.
     objective = [*_sum(cost._replace(factor=[2 * factor for factor in cost.factor]), x)]
     objective += ["/ 2"] * bool(cost.factor)
-    # Gurobi reads a bare number there as the name of a variable, so the constant multiplies one that is fixed at 1.
+    # Gurobi reads a bare number in the objective as a name, so the constant multiplies a variable fixed at 1.
     objective[:0] = [f"{_signed(cost.constant)} Constant"] * bool(cost.constant)
     lines = [_HEADER, "Minimize", _wrapped("cost:", objective), "Subject To"]
     for name, (_, terms, sense, bound) in zip(row_names, sides, strict=True):

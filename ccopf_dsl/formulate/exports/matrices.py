@@ -104,7 +104,7 @@ def _matrices(functions: Functions, form: Form) -> list[Sparse]:
 
 
 def _tidy(matrix: Sparse) -> Sparse:
-    """In coordinates, which unlike compressed rows take no room for the many empty rows."""
+    """The matrix in COO format without zeros. Most rows are empty, and CSR would spend memory on each of them."""
     matrix = matrix.tocoo()
     matrix.sum_duplicates()
     matrix.eliminate_zeros()

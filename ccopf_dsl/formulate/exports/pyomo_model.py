@@ -11,7 +11,7 @@ from ccopf_dsl.arrays import Floats
 from ccopf_dsl.errors import BackendError, install_line
 from ccopf_dsl.formulate.quadratic.qcqp import Name, Qcqp, Terms
 
-# A row without variables is a fact about the data, which holds or not to within rounding.
+# A row without variables is a condition on the data alone. It counts as met to within this rounding error.
 _ROUNDING = 1e-8
 
 
@@ -20,7 +20,10 @@ def pyomo_missing() -> str | None:
 
 
 class Translation:
-    """`model` is the program. A variable whose kind is in `scales` is that many times the program's."""
+    """Builds `model`, the program in Pyomo.
+
+    `scales` changes units: a model's variable of such a kind is the program's variable times that factor.
+    """
 
     def __init__(self, program: Qcqp, title: str, scales: Mapping[str, float] | None = None) -> None:
         if reason := pyomo_missing():
@@ -43,7 +46,7 @@ class Translation:
         return np.array([variable.value for variable in self.x], float) / np.array(self._scales)
 
     def variable(self, name: Name, lower: float, upper: float, value: float) -> Any:
-        component, index = self.slot(name, self.pyomo.Var, dense=False)
+        component, index = self._indexed(name, self.pyomo.Var, dense=False)
         variable = component[index]
         variable.bounds = _finite(lower), _finite(upper)
         variable.set_value(float(value), skip_validation=True)
@@ -51,7 +54,7 @@ class Translation:
 
     def constraint(self, name: Name, terms: Terms, lower: float, upper: float) -> None:
         if terms.factor and -math.inf < lower < upper < math.inf:
-            # Some solvers take a range only on a linear row.
+            # Some solvers accept two-sided bounds only on linear rows, so a quadratic row becomes two constraints.
             self.constraint(name._replace(kind=f"{name.kind}_lower"), terms, lower, math.inf)
             self.constraint(name._replace(kind=f"{name.kind}_upper"), terms, -math.inf, upper)
             return
@@ -68,11 +71,11 @@ class Translation:
         )
 
     def put(self, name: Name, kind: Any, value: Any) -> None:
-        component, index = self.slot(name, kind)
+        component, index = self._indexed(name, kind)
         component[index] = value
 
-    def slot(self, name: Name, kind: Any, **options: Any) -> tuple[Any, tuple[Any, ...]]:
-        """The component for a name, made if it is new, and the name's index in it."""
+    def _indexed(self, name: Name, kind: Any, **options: Any) -> tuple[Any, tuple[Any, ...]]:
+        """The Pyomo component for this kind of name, created if it is new, and the name's index in that component."""
         index = (name.state, name.element, name.part) if name.part else (name.state, name.element)
         if self.model.component(name.kind) is None:
             self.model.add_component(name.kind, kind(self.pyomo.Set(dimen=len(index)), **options))

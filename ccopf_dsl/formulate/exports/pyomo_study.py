@@ -1,4 +1,4 @@
-"""A study as a Pyomo model for users to extend, and the way back from its values."""
+"""A study as a Pyomo model for users to extend, and the operating points that a solved model holds."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -38,7 +38,10 @@ def study_model(grid: Grid) -> Any:
 
 
 def model_points(grid: Grid, model: Any) -> list[Point]:
-    """Each state's point at the values of a model from `study_model`. Its ties are not taken on trust."""
+    """Each state's operating point, read from a solved model that `study_model` made.
+
+    Every state is read from its own variables, so the check notices if the user has removed a coupling constraint.
+    """
     if not hasattr(model, "component"):
         raise InputError(f"from_pyomo: {model!r} is not a Pyomo model; give the one that to_pyomo() returned")
     _admit(grid)
@@ -82,7 +85,7 @@ def _names(grid: Grid, variables: StateVariables, kind: str) -> Iterator[tuple[i
 
 
 def _spell_out(translation: Translation, program: Rectangular, scales: dict[str, float]) -> None:
-    """Give a variable to each quantity that the program holds as a constant, or as another state's."""
+    """Add a Pyomo variable for each quantity that the program fixes, or shares with another state, so users find it."""
     form, equations, known = program.form, program.equations, set(program.names)
     for variables in form.states:
         voltage = affine(equations.voltage[variables.bus[variables.bus != NONE]])

@@ -1,8 +1,11 @@
 """Branches and shunts whose parameters are variables, in rectangular coordinates.
 
-Such a branch gets variables for the voltage U behind its ideal transformer and for its currents, so that every product
-has two factors: V_from = t·U, conj(t)·I_from + I_to = y_from·U + y_to·V_to, and U − V_to = z·(y_to·V_to − I_to).
-A phase shift is a unit phasor, measured from the middle of its range. A switched shunt gets a variable for |V|².
+To keep every equation quadratic, such a branch gets auxiliary variables for its currents and for the voltage U behind
+its ideal transformer. With turns ratio t, the equations are V_from = t·U, conj(t)·I_from + I_to = y_from·U + y_to·V_to,
+and U − V_to = z·(y_to·V_to − I_to).
+
+A phase shift is a phasor of length 1, whose angle is measured from the middle of the shift's range. A switched shunt
+gets a variable for |V|².
 """
 
 from collections.abc import Iterator
@@ -26,7 +29,11 @@ class _Group(NamedTuple):
 
 
 class Adjustable:
-    """The further variables, in named groups. Each is complex but "square", and takes its real parts first."""
+    """The auxiliary variables and their equations.
+
+    The variables come in named groups. Each group but "square" is complex, and lists its real parts before its
+    imaginary parts.
+    """
 
     def __init__(self, form: ExtensiveForm, naming: Naming) -> None:
         self.form, self.at, self._naming = form, form.network.adjustable, naming
@@ -35,7 +42,7 @@ class Adjustable:
         self._shifted, self._series = np.flatnonzero(shift != NONE), np.flatnonzero(self._x != NONE)
         self._both = np.flatnonzero((shift != NONE) & (self._tap != NONE))
         self.shifts, self._turn_of = np.unique(shift[self._shifted], return_inverse=True)
-        """The columns that only their unit phasors stand for."""
+        """The form's phase-shift variables. The QCQP has a phasor in place of each."""
         self._middle = (form.lower[self.shifts] + form.upper[self.shifts]) / 2
         self.switched = np.flatnonzero(form.buses.susceptance != NONE)
 
@@ -62,7 +69,7 @@ class Adjustable:
         self.upper = np.concatenate([group.upper for group in self._groups.values()])
 
     def variables(self, columns: Floats) -> Floats:
-        """Their values at the form's columns."""
+        """The values of the auxiliary variables, given the values of the form's variables."""
         network, branches = self.form.network, self._branches
         voltage = columns[network.vm] * np.exp(1j * columns[network.va])
         current = (AcPoint(network, columns).power / np.where(voltage == 0, 1, voltage)[network.ends.near]).conj()
@@ -76,12 +83,15 @@ class Adjustable:
         return np.concatenate([*(np.r_[one.real, one.imag] for one in values), abs(voltage[self.switched]) ** 2])
 
     def angles(self, own: Floats) -> Floats:
-        """The value of each column in `shifts`, at these values of the further variables."""
+        """The phase shifts in radians, given the values of the auxiliary variables."""
         cosine, sine = own[: 2 * len(self.shifts)].reshape(2, -1)
         return self._middle + np.arctan2(sine, cosine)
 
     def currents(self, own: Sparse, voltage: Sparse) -> Sparse:
-        """Into the from end of each adjustable branch, then into its to end. `own` are the further variables' forms."""
+        """The current into the from end of each adjustable branch, and then into each to end.
+
+        `own` holds the auxiliary variables as affine functions.
+        """
         branches, far = self._branches, voltage[self._branches.t]
         series = scaled(
             (self._x == NONE) / (branches.r + 1j * branches.x + (self._x != NONE)), self._of(own, "inner") - far
@@ -92,11 +102,11 @@ class Adjustable:
         return sparse.vstack([self._of(own, "from"), into_to], format="csr")
 
     def reactive_power(self, own: Sparse, column: Sparse) -> Quadratics:
-        """What each switched shunt injects."""
+        """The reactive power that each switched shunt injects."""
         return product(column[self.form.buses.susceptance[self.switched]], self._of(own, "square"))
 
     def equations(self, own: Sparse, column: Sparse, voltage: Sparse) -> Iterator[tuple[Quadratics, list[Name]]]:
-        """Functions that are 0."""
+        """The equations that define the auxiliary variables, as functions that must be 0, with their names."""
         branches, each, width = self._branches, np.arange(len(self.at)), own.shape[1]
         unit, inner, far = self._of(own, "turn"), self._of(own, "inner"), voltage[branches.t]
         turn = self._placed(self._shifted, scaled(np.exp(1j * self._middle), unit)[self._turn_of])
@@ -108,7 +118,7 @@ class Adjustable:
         impedance = constants(branches.r + 0j, width) + 1j * column[self._x]
         shunted = scaled(branches.y_from, inner) + scaled(branches.y_to, far)
         ohm = affine(inner - far) - product(impedance, (scaled(branches.y_to, far) - into_to).conj())
-        # A drop in voltage is a flow once it is divided by the impedance.
+        # Dividing a voltage equation by the impedance turns its residual into a flow, like that of the other rows.
         strength = 1 / np.hypot(branches.r, branches.x).clip(1e-4, 1.0)
         for rows, which, kind in (
             (product(turn[self._both], column[self._tap[self._both]]) - affine(ratio[self._both]), self._both, "turns"),
@@ -134,7 +144,7 @@ class Adjustable:
         return rows if group == "square" else rows[: size // 2] + 1j * rows[size // 2 :]
 
     def _placed(self, which: Ints, forms: Sparse) -> Sparse:
-        """These forms at some of the adjustable branches, and 0 at the others."""
+        """One function for each adjustable branch: the given ones at the branches `which`, and 0 at the others."""
         where = which, np.arange(len(which))
         return sparse.csr_array((np.ones(len(which)), where), shape=(len(self.at), len(which))) @ forms
 

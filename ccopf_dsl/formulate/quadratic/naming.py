@@ -1,4 +1,4 @@
-"""What a form's columns and constraints are called, in the user's ids and state names."""
+"""Names for a form's variables and constraints, made of the user's ids and state names."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from ccopf_dsl.formulate.form import NONE, ExtensiveForm, Label
 from ccopf_dsl.formulate.quadratic.qcqp import Name
 
 _ENDS_OF_DC_LINES = {"from end of DC line": "_dc_from", "to end of DC line": "_dc_to"}
-# No row has the kind of a variable, or of the objective.
+# A row on one of these quantities gets another name, because a row and a variable must not share one.
 _ROWS = {"vm": "vm_band", "p": "p_range", "q": "q_range"}
 
 
@@ -20,7 +20,7 @@ def named(grid: Grid, kind: str, state: str, table: str, position: int) -> Name:
 
 
 def renamed(names: list[Name], which: Ints, kind: str) -> list[Name]:
-    """Some of the names, as another kind; "{}" in it stands for their own."""
+    """The names at `which`, with a new kind. "{}" in `kind` is replaced by the old kind."""
     return [Name(kind.format(name.kind), name.state, name.element) for name in map(names.__getitem__, which.tolist())]
 
 
@@ -36,7 +36,7 @@ class Naming:
         self.ratings = self._labelled(form.ratings.name, len(form.ratings.branch))
         self.angles = self._labelled(form.angles.name, len(form.angles.first))
         self.columns = [name for label, _ in form.variables for name in self._names(label)]
-        """A shared column is named after the state that has it first."""
+        """A variable that several states share is named after the first of them."""
 
     def _elements(self, kind: str, table: str) -> list[Name]:
         ids = getattr(self._form.grid.study.network.tables, table).ids

@@ -1,4 +1,4 @@
-"""The distinct complex voltages of a form, and the way between phasors and angles."""
+"""The distinct complex voltages of a form, and the recovery of angles from them."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ccopf_dsl.formulate.quadratic.qcqp import Name
 
 
 class Phasors:
-    """One phasor for each distinct pair of a |V| column and an angle column, the base state's first."""
+    """One phasor for each distinct pair of a magnitude variable and an angle variable. The base state's come first."""
 
     def __init__(self, form: ExtensiveForm) -> None:
         self.form = form
@@ -22,7 +22,8 @@ class Phasors:
         self.vm, self.va = vm[origin], va[origin]
         self.bus = origin % form.grid.size
         self.by_vm, self.by_va = self._first_with(self.vm), self._first_with(self.va)
-        """For each column, the first phasor that has it as its magnitude, or as its angle; else NONE."""
+        """For each variable, the first phasor that has it as its magnitude (`by_vm`) or its angle (`by_va`), or NONE.
+        """
         self.compared = self.by_va[np.array([form.angles.first, form.angles.second])]
         """The first and the second phasor of each angle limit."""
         self.anchored = form.lower[self.va] == form.upper[self.va]
@@ -34,13 +35,13 @@ class Phasors:
         return len(self.vm)
 
     def of(self, vm: Ints, va: Ints) -> Ints:
-        """The phasors with these columns."""
+        """The index of the phasor for each pair of a magnitude variable and an angle variable."""
         return self._rank[np.searchsorted(self._keys, self._key(vm, va))]
 
     def angle_ranges(self) -> tuple[Floats, Floats]:
-        """The ends of each angle limit, brought within half a turn of the angle at which its branch is idle.
+        """The bounds of each angle limit, clipped to within 180° of the angle at which its branch carries no current.
 
-        Phasors know an angle only up to whole turns, so this is what gives a one-sided limit a meaning.
+        A phasor fixes its angle only up to multiples of 360°, so a one-sided limit would otherwise mean nothing.
         """
         angles = self.form.angles
         idle = np.zeros(len(angles.first))
@@ -50,7 +51,7 @@ class Phasors:
         return np.maximum(angles.least, idle - np.pi), np.minimum(angles.most, idle + np.pi)
 
     def unwrapped(self, columns: Floats) -> Floats:
-        """The form's columns, with the whole turns that phasors lose restored to the angles."""
+        """The values of the form's variables, with multiples of 360° added to the angles to fit the branches."""
         states, topology = self.form.states, self.form.grid.topology
         closed = [np.flatnonzero(variables.branch != NONE) for variables in states]
         f, t = (
@@ -70,7 +71,10 @@ class Phasors:
 
 
 def unwrapped(grid: Grid, angles: Floats, fixed: Ints, branches: Ints, f: Ints, t: Ints) -> Floats:
-    """The angles, with whole turns added so that each branch, from angles[f] to angles[t], is nearest to idle."""
+    """Add multiples of 360° to the angles, so that the difference across each branch is nearest to its no-load value.
+
+    The angles at `fixed` stay. Each of the `branches` runs from angles[f] to angles[t].
+    """
     turns = np.round((_idle_angles(grid)[branches] - (angles[f] - angles[t])) / (2 * np.pi))
     if not turns.any():
         return angles

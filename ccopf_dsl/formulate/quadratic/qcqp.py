@@ -19,14 +19,14 @@ class Name(NamedTuple):
     state: str
     element: Id
     part: int = 0
-    """Counts from 1 where several share the rest of a name, as the segments of a cost do."""
+    """Numbers the names that are otherwise equal, such as the segments of a cost, from 1. It is 0 for a unique name."""
 
     def __str__(self) -> str:
         return f"{self.kind}[{self.state},{self.element}{f',{self.part}' if self.part else ''}]"
 
 
 def numbered(names: Iterable[Name]) -> tuple[Name, ...]:
-    """The names, with `part` set on all of a kind in which any repeats."""
+    """The names made unique: if any name of a kind repeats, every name of that kind gets a `part`."""
     given = list(names)
     repeating = {name.kind for name, count in Counter(given).items() if count > 1}
     seen: Counter[Name] = Counter()
@@ -116,7 +116,9 @@ class Qcqp:
         return float(excess.max(initial=0.0)) if np.isfinite(x).all() else np.inf
 
     def implied(self, x: Floats) -> Functions | None:
-        """Functions that are not negative at any feasible point. They tighten a global solver's relaxation near `x`."""
+        """Valid inequalities: functions that are ≥ 0 at every feasible point, to tighten a global solver's relaxation
+        near `x`.
+        """
         return None
 
     def sides(self) -> Iterator[tuple[int, Terms, str, float]]:

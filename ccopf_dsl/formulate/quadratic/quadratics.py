@@ -1,6 +1,7 @@
-"""Arithmetic on vectors of quadratic functions, so that a formulation can write its equations as they read.
+"""Arithmetic on vectors of quadratic functions, so that equations can be written as they are on paper.
 
-A *form* is a sparse matrix with one affine function in each row. Its last column is the constant term.
+In this module, an argument called `form` is a vector of affine functions: a sparse matrix with one function in each
+row, and the constant terms in its last column.
 """
 
 from collections.abc import Sequence
@@ -13,7 +14,8 @@ from scipy import sparse
 from ccopf_dsl.arrays import Complexes, Ints, Sparse
 from ccopf_dsl.formulate.quadratic.qcqp import Functions
 
-# What is left when terms cancel, relative to their size and outright. Solvers would take it for a real product.
+# A coefficient below these sizes, relative to its terms and absolute, is rounding error from terms that cancel. It is
+# dropped, since a solver would treat it as a real product.
 _ROUNDING, _NEGLIGIBLE = 1e-14, 1e-13
 
 
@@ -54,13 +56,13 @@ class Quadratics:
         return evolve(self, factor=self.factor.imag)
 
     def summed(self, into: Ints, size: int) -> "Quadratics":
-        """Function k added into function into[k] of `size` new ones, or left out where that is negative."""
+        """`size` sums of these functions. Function k goes into sum into[k], or into none if that index is negative."""
         row = into[self.row]
         kept = row >= 0
         return Quadratics(size, self.width, row[kept], self.first[kept], self.second[kept], self.factor[kept])
 
     def functions(self) -> Functions:
-        """These real functions, with like terms collected."""
+        """The same real functions as `Functions`, with like terms collected."""
         one = self.width - 1
         keys = np.array([self.row, np.minimum(self.first, self.second), np.maximum(self.first, self.second)])
         order = np.lexsort(keys[::-1])
@@ -85,7 +87,7 @@ def affine(form: Sparse) -> Quadratics:
 
 
 def product(left: Sparse, right: Sparse) -> Quadratics:
-    """Each function of one form times the conjugate of the same function of the other."""
+    """left[k] × conj(right[k]) for each k, where both are vectors of affine functions."""
     entries, right = left.tocoo(), right.tocsr()
     partners = np.diff(right.indptr)[entries.row]
     mine = np.repeat(np.arange(entries.nnz), partners)
@@ -101,7 +103,7 @@ def square(form: Sparse) -> Quadratics:
 
 
 def scaled(weights: Any, form: Sparse) -> Sparse:
-    """Each function of a form times its weight."""
+    """Each affine function multiplied by its own weight."""
     form = form.tocsr()
     data = form.data * np.repeat(np.broadcast_to(weights, form.shape[0]), np.diff(form.indptr))
     return sparse.csr_array((data, form.indices, form.indptr), shape=form.shape)

@@ -11,7 +11,9 @@ from ccopf_dsl.formulate.relaxation.products import Graph, Products
 
 @frozen(eq=False)
 class Sectors:
-    """lower ≤ x[first] − x[second] ≤ upper, once for each two columns of angles, the lower column first."""
+    """The limits lower ≤ x[first] − x[second] ≤ upper, merged into one for each pair of angle variables. first <
+    second.
+    """
 
     first: Ints
     second: Ints
@@ -26,12 +28,12 @@ class Sectors:
         lower, upper = np.full(len(columns), -np.inf), np.full(len(columns), np.inf)
         np.maximum.at(lower, at.ravel(), low)
         np.minimum.at(upper, at.ravel(), high)
-        # A range of a whole turn, or with one side open, allows every phasor.
+        # A range of 360° or more, or a one-sided one, does not restrict the phasors.
         narrow = upper - lower < 2 * np.pi
         return cls(columns[narrow, 0], columns[narrow, 1], lower[narrow], upper[narrow])
 
     def within(self, graph: Graph) -> Graph:
-        """The graph with a pair for each sector that no branch spans."""
+        """The graph, with a new pair of nodes for each limit whose two angles no branch joins."""
         bare = np.setdiff1d(np.arange(len(self.first)), self._spanning(graph)[1])
         node = np.zeros(graph.va.max() + 1, int)
         node[graph.va] = np.arange(len(graph.va))
@@ -51,12 +53,14 @@ class Sectors:
         high_a, high_b = sheet.most[graph.vm[a]], sheet.most[graph.vm[b]]
         convex, cos = half <= np.pi / 2, np.cos(half)
 
-        sheet.between(times(0.0, along[half < 0]), lower=1.0)  # Parallel branches whose limits exclude each other.
+        # If the limits of parallel branches exclude each other, 0 ≥ 1 makes the relaxation infeasible.
+        sheet.between(times(0.0, along[half < 0]), lower=1.0)
         sheet.between(along[~convex], lower=(cos * high_a * high_b)[~convex])
         for side in (1, -1):
             sheet.between((times(np.sin(half), along) + times(side * cos, aside))[convex], lower=0.0)
 
-        # The lifted nonlinear cuts. With the cone they give the convex hull, so the usual box on W adds nothing.
+        # These are the lifted nonlinear cuts. With the cone they give the convex hull, so the usual bounds on the real
+        # and imaginary parts of V·conj(V′) would add nothing.
         sum_a, sum_b, spread = low_a + high_a, low_b + high_b, high_a * high_b - low_a * low_b
         for edge_a, edge_b, sign in ((high_a, high_b, -1), (low_a, low_b, 1)):
             cut = times(sum_a * sum_b, along) - times(cos * edge_b * sum_b, square_a)
@@ -64,7 +68,7 @@ class Sectors:
             sheet.between(cut[convex], lower=(sign * cos * edge_a * edge_b * spread)[convex])
 
     def _spanning(self, graph: Graph) -> tuple[Ints, Ints]:
-        """The pairs that span a sector, and the sector of each."""
+        """The pairs of nodes that have an angle limit, and the index of each one's limit."""
         a, b, size = graph.va[graph.first], graph.va[graph.second], np.int64(graph.va.max() + 1)
         keys, wanted = self.first * size + self.second, np.minimum(a, b) * size + np.maximum(a, b)
         pair = np.flatnonzero(np.isin(wanted, keys))

@@ -7,12 +7,15 @@ import numpy as np
 from ccopf_dsl.arrays import Ints
 from ccopf_dsl.formulate.relaxation.cones import NoRelaxation
 
-# A clique's cone is a dense block of the solver's matrix; this many entries in all take about 1 GB.
+# Each clique adds a dense block to the solver's matrix. This many entries in all take about 1 GB.
 _MOST_ENTRIES = 20_000_000
 
 
 def cliques(first: Ints, second: Ints) -> list[Ints]:
-    """The maximal cliques left by eliminating nodes in order of least degree: for each size, one to a row."""
+    """The maximal cliques of a chordal extension, found by minimum-degree elimination.
+
+    There is one array for each size of clique, with the nodes of one clique in each row.
+    """
     neighbours: dict[int, set[int]] = {}
     for a, b in zip(first.tolist(), second.tolist(), strict=True):
         neighbours.setdefault(a, set()).add(b)

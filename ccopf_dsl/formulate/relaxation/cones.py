@@ -41,22 +41,28 @@ class ConeProgram:
     upper: Floats
     least: Floats
     most: Floats
-    """A tighter box that holds an optimum of the form. It would only slow a solver, but a proof needs it."""
+    """`least` and `most` are tighter bounds that still contain an optimum of the form. They would only slow the solver
+    down, but turning its dual solution into a proven bound needs them.
+    """
 
 
 class Sheet:
-    """Variables and constraints, as they are written. An *expression* is a sparse row of coefficients."""
+    """A cone program under construction. An *expression* is a sparse row with a coefficient for each variable."""
 
     def __init__(self, width: int) -> None:
         self.width, self.size = width, 0
         self.lower, self.upper = np.full(width, -np.inf), np.full(width, np.inf)
         self.least, self.most = self.lower.copy(), self.upper.copy()
         self.implied: list[tuple[Sparse, Floats]] = []
-        """Each is matrix·x ≤ limit, follows from the constraints, and serves only to derive bounds."""
+        """Redundant inequalities matrix·x ≤ limit. They are used to derive bounds on variables, and not given to the
+        solver.
+        """
         self._blocks: dict[tuple[Kind, int], list[tuple[Sparse, Floats]]] = defaultdict(list)
 
     def variables(self, least: Floats, most: Floats, *, imposed: bool) -> Ints:
-        """New variables within these bounds, which are either `imposed` or follow from the constraints."""
+        """Add variables with these bounds. The solver gets the bounds only if `imposed`; otherwise the constraints
+        imply them.
+        """
         columns = self.size + np.arange(len(least))
         self.size += len(least)
         self.least[columns], self.most[columns] = least, most
@@ -70,7 +76,7 @@ class Sheet:
         return sparse.csr_array((np.ones(count) * factor, columns, np.arange(count + 1)), shape=(count, self.width))
 
     def widened(self, rows: Sparse) -> Sparse:
-        """Expressions in the form's columns, which are the first variables."""
+        """Rows over the form's variables, padded with zeros to the width of the program, in which those come first."""
         return sparse.csr_array((rows.data, rows.indices, rows.indptr), shape=(rows.shape[0], self.width))
 
     def between(self, rows: Sparse, lower: Any = -np.inf, upper: Any = np.inf) -> None:
@@ -81,7 +87,7 @@ class Sheet:
         self._blocks["nonnegative", 1].append((-rows[below & ~equal], upper[below & ~equal]))
 
     def second_order(self, parts: list[Sparse], constants: list[Any]) -> None:
-        """In each row, the first of parts + constants is at least the norm of the others."""
+        """Add the cones y₀ ≥ ‖(y₁, y₂, …)‖, one for each row, where yₖ = parts[k]·x + constants[k]."""
         count = parts[0].shape[0]
         order = np.arange(count * len(parts)).reshape(len(parts), count).T.ravel()
         offset = np.concatenate([np.broadcast_to(constant, count) for constant in constants]).astype(float)

@@ -1,4 +1,4 @@
-"""A convex cost that is nowhere above the form's."""
+"""A convex underestimate of the form's cost."""
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -11,17 +11,20 @@ _PIECES = 256
 
 
 def irregular(form: ExtensiveForm) -> Ints:
-    """The columns whose cost is not a convex quadratic."""
+    """The variables whose cost is not a convex quadratic."""
     return np.flatnonzero((form.costs[2] < 0) | form.costs[3:].any(axis=0))
 
 
 def convex_cost(sheet: Sheet, form: ExtensiveForm) -> tuple[Floats, Floats]:
-    """The price and curvature of each variable. An irregular cost becomes a variable above its convex envelope."""
+    """The linear and the quadratic cost coefficient of each variable.
+
+    A cost that is not a convex quadratic is replaced by an epigraph variable above its convex envelope.
+    """
     price, curvature = np.pad(form.costs[1:3], ((0, 0), (0, sheet.width - len(form.lower))))
     for column in irregular(form):
         cost, low, high = Polynomial([0.0, *form.costs[1:, column]]), sheet.least[column], sheet.most[column]
         slopes, intercepts = _envelope(cost, low, high)
-        # Measured in p.u. at the steepest slope, the new variable is as large as the others.
+        # Dividing the cost by its steepest slope makes the new variable about as large as the others.
         scale = abs(slopes).max() or 1.0
         edges = (np.outer([low, high], slopes) + intercepts) / scale
         above = sheet.variables(np.array([edges.min() - 1]), np.array([edges.max() + 1]), imposed=False)

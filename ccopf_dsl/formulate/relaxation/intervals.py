@@ -1,4 +1,4 @@
-"""Bounds on variables that follow from linear constraints. A proof needs them where the data have none."""
+"""Interval propagation through linear constraints. A proven bound needs finite ranges, which the data may lack."""
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +17,7 @@ def inequalities(rows: Sparse, lower: Floats, upper: Floats) -> tuple[Sparse, Fl
 
 
 def propagate(matrix: Sparse, limit: Floats, least: Floats, most: Floats) -> tuple[Floats, Floats]:
-    """A box within the given one that holds every x with matrix·x ≤ limit."""
+    """Tighten the bounds least ≤ x ≤ most, without cutting off any x that has matrix·x ≤ limit."""
     entries = matrix.tocoo()
     row, column, factor = entries.row, entries.col, entries.data
     least, most, rising = least.copy(), most.copy(), factor > 0
@@ -32,7 +32,7 @@ def propagate(matrix: Sparse, limit: Floats, least: Floats, most: Floats) -> tup
 
 
 def highest_floor(matrix: Sparse, limit: Floats, least: Floats, most: Floats) -> Floats:
-    """For each variable, the most that any row of matrix·x ≤ limit can require of it within the box."""
+    """For each variable, the highest lower bound that a row of matrix·x ≤ limit can put on it within the bounds."""
     entries = matrix.tocoo()
     row, column, factor = entries.row, entries.col, entries.data
     others, rounding = _others(row, factor * np.where(factor > 0, most[column], least[column]), np.inf, limit)
@@ -42,7 +42,7 @@ def highest_floor(matrix: Sparse, limit: Floats, least: Floats, most: Floats) ->
 
 
 def _others(row: Ints, terms: Floats, infinity: float, limit: Floats) -> tuple[Floats, Floats]:
-    """For each term, the sum of the others in its row, and more than that sum's rounding error."""
+    """For each term: the sum of the other terms in its row, and an upper bound on that sum's rounding error."""
     infinite = np.isinf(terms)
     finite = np.where(infinite, 0.0, terms)
     others = np.where(np.bincount(row, infinite)[row] > infinite, infinity, np.bincount(row, finite)[row] - finite)

@@ -1,1 +1,1 @@
-"""What a state must obey, one physical requirement to a function. `problem.py` lists them."""
+"""The variables, constraints and costs of a state, with one function for each requirement. `problem.py` calls them."""

@@ -30,7 +30,7 @@ def base_objective(model: ModelBuilder, base: StateVariables) -> None:
 
 
 def _load_served(model: ModelBuilder, base: StateVariables, price: float) -> None:
-    """Losses are the generation less the load, as that is at the base state's voltages and after shedding."""
+    """Add price × the load that the base state serves, at its voltages and after shedding. Losses need this term."""
     demand, live = base.state.demand(model.grid), base.bus != NONE
     constant, _, impedance = demand.net.real.T
     model.cost(np.zeros(1, int), price * constant[live].sum(), 0)
@@ -40,7 +40,7 @@ def _load_served(model: ModelBuilder, base: StateVariables, price: float) -> Non
 
 
 def shed_load(model: ModelBuilder, state: StateVariables) -> None:
-    """What is shed before an outage stays shed. What is shed beyond that counts by the outage's weight."""
+    """Load shed before an outage stays shed after it. Further shedding is charged at the outage's weight."""
     if "shed" not in state.columns:
         return
     grid, parent, columns, price = model.grid, state.parent, state["shed"], model.grid.prices["shed"].rises[0]
@@ -57,7 +57,7 @@ def shed_load(model: ModelBuilder, state: StateVariables) -> None:
 
 
 def changes(model: ModelBuilder, state: StateVariables, now: Point, weights: Mapping[str, Floats]) -> None:
-    """Each p.u. by which a quantity differs from `now`, either way, costs its weight."""
+    """Charge weight × |value − now| for each quantity, by splitting the difference into a rise and a fall."""
     for name, weight in weights.items():
         at = np.flatnonzero((weight > 0) & (state[name] != NONE))
         label, each = state.label(model.grid.quantities[name], at), np.arange(len(at))
@@ -70,7 +70,10 @@ def changes(model: ModelBuilder, state: StateVariables, now: Point, weights: Map
 
 
 def _piecewise(model: ModelBuilder, base: StateVariables) -> None:
-    """A piecewise cost is a column above its lines. In p.u. at the steepest slope, it is as large as the others."""
+    """Each piecewise-linear cost is an epigraph variable that lies above all of its lines.
+
+    The variable is the cost divided by the steepest slope, so that it is about as large as a power in p.u.
+    """
     lines, outputs, family = model.grid.objective.lines, np.r_[base["p"], base["q"]], model.grid.quantities["p"]
     output, slope, intercept = lines[outputs[lines[:, 0].astype(int)] != NONE].T
     curves, curve = np.unique(output.astype(int), return_inverse=True)
