@@ -13,6 +13,7 @@ from ccopf_dsl.describe.values import Id, as_tuple, listed
 from ccopf_dsl.errors import InputError, refuse
 from ccopf_dsl.files.output import write_atomically
 from ccopf_dsl.files.text import FilePath, as_path
+from ccopf_dsl.present.shown import Shown
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.schedule import ScheduleAnswer, StoreResult
 from ccopf_dsl.results.storage import saved_bytes
@@ -94,7 +95,7 @@ class Period(Result):
 
 
 @frozen(kw_only=True, unsafe_hash=False, repr=False)
-class ScheduleResult(ScheduleAnswer):
+class ScheduleResult(ScheduleAnswer, Shown):
     """The checked answer to a schedule, with the ways to show and store it."""
 
     periods: tuple[Period, ...] = field(repr=False)
@@ -116,15 +117,6 @@ class ScheduleResult(ScheduleAnswer):
         raise InputError(
             f"there is no store {id!r}; the stores are {listed([one.id for one in self.storage]) or 'none'}"
         )
-
-    def summary(self) -> str:
-        """The answer in one screen: verdict, cost, what fails, the stores, curtailment and the periods."""
-        from ccopf_dsl.present.schedule.summary import summary
-
-        return summary(self)
-
-    def __str__(self) -> str:
-        return str(self.summary())
 
     def period_table(self) -> "pd.DataFrame":
         """One row for each period: status, cost, load, generation, storage, curtailment, price and worst loading."""
@@ -150,31 +142,6 @@ class ScheduleResult(ScheduleAnswer):
         """One row for each period and generator with a profile: the MW available, used and curtailed."""
         return self._table("curtailment")
 
-    def state_table(self) -> "pd.DataFrame":
-        """`Result.state_table` of every period."""
-        return self._table("states").set_index(["period", "state"])
-
-    def violation_table(self) -> "pd.DataFrame":
-        """`Result.violation_table` of every period. Ramps and stored energy are judged in the base state."""
-        return self._table("violations")
-
-    def write_tables(self, folder: FilePath) -> None:
-        """Write tidy CSV files into `folder`, with units in their headers."""
-        from ccopf_dsl.present.schedule.tables import write_tables
-
-        write_tables(self, as_path(folder))
-
-    def write_report(self, path: FilePath) -> None:
-        """Write one self-contained HTML page: the verdict, the plot of the day, and its tables."""
-        from ccopf_dsl.present.schedule.report import page
-
-        write_atomically(as_path(path), page(self))
-
-    def _repr_html_(self) -> str:
-        from ccopf_dsl.present.schedule.report import fragment
-
-        return fragment(self)
-
     def to_json(self) -> str:
         """The result and its schedule, in the format ccopf-schedule/1."""
         from ccopf_dsl.results.stored_schedule import to_json
@@ -194,11 +161,6 @@ class ScheduleResult(ScheduleAnswer):
     def load(path: FilePath) -> "ScheduleResult":
         """The result that `save` or `--json` wrote to this file."""
         return _loaded(saved_bytes(as_path(path)), str(path))
-
-    def _table(self, name: str) -> "pd.DataFrame":
-        from ccopf_dsl.present.schedule.tables import TABLES
-
-        return TABLES[name](self).frame()
 
     def _wide(self, table: str, element: str, value: str) -> "pd.DataFrame":
         import pandas as pd

@@ -16,6 +16,8 @@ from ccopf_dsl.files.output import write_atomically
 from ccopf_dsl.files.text import FilePath, as_path
 from ccopf_dsl.formulate.additions import refuse_additions
 from ccopf_dsl.formulate.requirements.objective import need_data
+from ccopf_dsl.present.shown import Shown
+from ccopf_dsl.present.threshold import Given, Threshold
 from ccopf_dsl.results.answer import Answer
 from ccopf_dsl.results.storage import from_json, load, to_json
 from ccopf_dsl.solve.backend import Backend, Budget
@@ -148,87 +150,24 @@ class Study(Description):
 
 
 @frozen(kw_only=True, unsafe_hash=False, repr=False)
-class Result(Answer):
+class Result(Answer, Shown):
     """The checked answer to a study, with the ways to show and store it."""
 
-    def summary(self) -> str:
-        """The answer in one screen: verdict, cost, what binds or breaks, dispatch and states."""
-        from ccopf_dsl.present.summary import summary
-
-        return summary(self)
-
-    def __str__(self) -> str:
-        return str(self.summary())
-
-    def explain(self, most: int = 10) -> str:
-        """The `most` worst outages with the limits that they break, what is proven, and what to do next."""
-        from ccopf_dsl.present.explain import explanation
-
-        if not isinstance(most, int) or most < 1:
-            raise InputError(f"explain: most is {most!r}; give a whole number of outages, 1 or more")
-        return explanation(self, most)
-
-    def compare(self, other: "Result") -> "Comparison":
+    def compare(self, other: "Result", *, threshold: Given = None) -> "Comparison":
         """What differs in `other`: as text, and as tables: `figures`, `states`, `generators`, `branches`, `buses`."""
         from ccopf_dsl.present.comparison import Comparison
 
         if not isinstance(other, Answer):
             raise InputError(f"compare: {other!r:.60} is no result; give what `solve` or `check` returns")
-        return Comparison(self, other)
+        return Comparison(self, other, Threshold.of(threshold))
 
-    def state_table(self) -> "pd.DataFrame":
-        """One row for each state, by name: verdict, cost, violation, largest moves, and what is lost."""
-        from ccopf_dsl.present.tables import state_rows
-
-        return state_rows(self).frame().set_index("state")
-
-    def violation_table(self) -> "pd.DataFrame":
-        """One row for each violation in each state, and whether it is `priced`."""
-        from ccopf_dsl.present.tables import violation_rows
-
-        return violation_rows(self).frame()
-
-    def binding_table(self) -> "pd.DataFrame":
-        """One row for each binding limit, with its shadow price in the objective's unit per `unit`."""
-        from ccopf_dsl.present.tables import binding_rows
-
-        return binding_rows(self).frame()
-
-    def control_table(self) -> "pd.DataFrame":
-        """One row for each setting in the base state, then one for each corrective move after an outage."""
-        from ccopf_dsl.present.tables import control_rows
-
-        return control_rows(self).frame()
-
-    def shed_table(self) -> "pd.DataFrame":
-        """The MW shed at each bus in the base state, and beyond that after each outage."""
-        from ccopf_dsl.present.tables import shed_rows
-
-        return shed_rows(self).frame()
-
-    def remedy_table(self) -> "pd.DataFrame":
+    def remedy_table(self, *, threshold: Given = None) -> "pd.DataFrame":
         """One row for each outage that a remedy was sought for: its kind and size, what to do, and what was tried."""
-        from ccopf_dsl.present.tables import remedy_rows
+        return self._table("remedies", threshold).set_index("state")
 
-        return remedy_rows(self).frame().set_index("state")
-
-    def action_table(self) -> "pd.DataFrame":
+    def action_table(self, *, threshold: Given = None) -> "pd.DataFrame":
         """One row for each step of each remedy, with the set-point or load before and after it."""
-        from ccopf_dsl.present.tables import action_rows
-
-        return action_rows(self).frame()
-
-    def write_tables(self, folder: FilePath) -> None:
-        """Write tidy CSV files into `folder`, with units in their headers."""
-        from ccopf_dsl.present.tables import write_tables
-
-        write_tables(self, as_path(folder))
-
-    def write_report(self, path: FilePath) -> None:
-        """Write one self-contained HTML page: the verdict, what to do next, plots, tables and settings."""
-        from ccopf_dsl.present.report import page
-
-        write_atomically(as_path(path), page(self))
+        return self._table("actions", threshold)
 
     def to_pandapower(self, net: Any) -> Any:
         """A copy of the pandapower `net` that the network was read from, at this dispatch and these controls."""
@@ -241,11 +180,6 @@ class Result(Answer):
         from ccopf_dsl.results.go_solution import write_go_solution
 
         write_go_solution(self, folder, scenario)
-
-    def _repr_html_(self) -> str:
-        from ccopf_dsl.present.report import fragment
-
-        return fragment(self)
 
     def to_json(self) -> str:
         """The result and its study, in the format ccopf-result/1."""

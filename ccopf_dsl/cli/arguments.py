@@ -2,11 +2,13 @@
 
 import argparse
 import math
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from ccopf_dsl.cli import console
 from ccopf_dsl.cli.spelling import RULES
 from ccopf_dsl.errors import InputError
+from ccopf_dsl.present.threshold import Threshold
 
 _EXIT = "exit status: 0 secure, 1 any other answer (outputs are still written), 2 bad input or an unusable backend"
 _EXAMPLES = f"""\
@@ -111,8 +113,10 @@ def parser() -> argparse.ArgumentParser:
 
     _add_schedule(command("schedule", "find the best schedule of many periods, with stores and ramps"))
 
-    run = _add_run(command("compare", "solve on every usable backend, side by side"), optimises=True)
+    compare = command("compare", "solve on every usable backend, side by side")
+    run = _add_run(compare, optimises=True)
     run.add_argument("--backend", metavar="NAME", action="append", help="only this backend (repeatable)")
+    _add_threshold(compare.add_argument_group("output").add_argument)
 
     export = command("export", "write the study for another solver").add_argument_group("output")
     export.add_argument("--to", metavar="FILE", action=_Once, required=True, help=".m (extended network) or .lp (QCQP)")
@@ -205,11 +209,17 @@ def _add_remedies(command: argparse.ArgumentParser) -> None:
     add("--actions", metavar="LIST", action="append", help=_ACTIONS)
 
 
+def _add_threshold(add: Callable[..., Any]) -> None:
+    purpose = "show only loadings from this % up, as in 105; or loading=105,worsening=2, to hide small changes too"
+    add("--threshold", metavar="PERCENT", type=_threshold, action=_Once, help=purpose.replace("%", "%%"))
+
+
 def _add_outputs(command: argparse.ArgumentParser, *, dispatch: bool = True) -> None:
     add = command.add_argument_group("output").add_argument
     add("--json", metavar="FILE", action=_Once, help="the whole result; - prints it in place of the summary")
     add("--report", metavar="FILE.html", action=_Once, help="one self-contained page")
     add("--tables", metavar="FOLDER", action=_Once, help="CSV tables")
+    _add_threshold(add)
     if not dispatch:
         command.set_defaults(dispatch=None, go_solution=None)
         return
@@ -230,6 +240,18 @@ def _number(text: str, wanted: str = "a number, such as 0.5") -> float:
     if math.isnan(number):
         raise argparse.ArgumentTypeError(f"got {text!r}, and needs {wanted}")
     return number
+
+
+def _threshold(text: str) -> Threshold:
+    parts = [part.rpartition("=") for part in text.replace("%", "").split(",")]
+    try:
+        named = {name.strip() or Threshold._fields[k]: float(value) for k, (name, _, value) in enumerate(parts)}
+        if len(named) == len(parts):
+            return Threshold.of(named)
+    except (ValueError, IndexError):
+        pass
+    wanted = "a loading in %, as in 105, or loading=105,worsening=2, and neither may be negative"
+    raise argparse.ArgumentTypeError(f"got {text!r}, and needs {wanted}")
 
 
 def _rating(text: str) -> str | float:

@@ -2,27 +2,31 @@
 
 import gc
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
 from ccopf_dsl.cli import console
 from ccopf_dsl.cli.case import described_study
 from ccopf_dsl.cli.outputs import STANDARD_OUTPUT, admit, admit_outputs, write_outputs
+from ccopf_dsl.cli.schedule import described_schedule
 from ccopf_dsl.errors import BackendError, InputError, install_line, refuse
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.files.output import write_atomically
 from ccopf_dsl.files.text import as_path
-from ccopf_dsl.present import objective
+from ccopf_dsl.present import objective, shortfall
 from ccopf_dsl.present.explain import account
 from ccopf_dsl.present.layout import columns, joined, section
+from ccopf_dsl.present.loadings import hidden_text
 from ccopf_dsl.present.shedding import shed_text
+from ccopf_dsl.present.view import View
 from ccopf_dsl.present.wording import excess_text
 from ccopf_dsl.results.answer import Status
+from ccopf_dsl.schedule import ScheduleResult
 from ccopf_dsl.solve.registry import BrokenBackendError, backend_names, named_backend, starting
 from ccopf_dsl.study import Result
 
-_RUN = ("time_limit", "certify", "tolerance", "cluster", "workers", "reactive_limits", "remedies")
+_RUN = ("time_limit", "certify", "tolerance", "cluster", "workers", "reactive_limits", "remedies", "savings")
 
 
 def _given(options: Namespace, *names: str) -> dict[str, Any]:
@@ -31,26 +35,32 @@ def _given(options: Namespace, *names: str) -> dict[str, Any]:
 
 def _solve_or_check(options: Namespace) -> int:
     study, inputs = described_study(options)
-    admit_outputs(options, inputs)
     if options.actions:
         options.remedies = [word for words in options.actions for word in words.split(",")]
-    for notice in study.network.notices:
+    return _answer(options, inputs, study.network.notices, study.solve if options.command == "solve" else study.check)
+
+
+def _schedule(options: Namespace) -> int:
+    schedule, inputs = described_schedule(options)
+    return _answer(options, inputs, [*schedule.study.network.notices, *schedule.doubts()], schedule.solve)
+
+
+def _answer(
+    options: Namespace, inputs: list[str], notices: Sequence[str], run: Callable[..., Result | ScheduleResult]
+) -> int:
+    admit_outputs(options, inputs)
+    for notice in notices:
         console.notice(notice)
-    result = (study.solve if options.command == "solve" else study.check)(**_given(options, "backend", *_RUN))
+    result = run(**_given(options, "backend", *_RUN))
     # The result stays until the end, and scanning its million objects for garbage would double the time to write it.
     gc.freeze()
     for notice in result.notices:
         console.notice(notice)
     unwritten = write_outputs(options, result)
-    console.show(result.to_json().rstrip() if options.json == STANDARD_OUTPUT else account(result))
+    printed = options.json == STANDARD_OUTPUT
+    console.show(result.to_json().rstrip() if printed else account(View(result, options.threshold)))
     refuse(unwritten)
     return 0 if result.status == Status.SECURE else 1
-
-
-def _schedule(options: Namespace) -> int:
-    from ccopf_dsl.cli.schedule import run
-
-    return run(options)
 
 
 def _compare(options: Namespace) -> int:
@@ -72,32 +82,41 @@ def _compare(options: Namespace) -> int:
             break
     if not results:
         raise BackendError("\n".join(f"{name}: {reason}" for name, reason in refusals))
-    rows = [_compared(result) for result in results]
+    views = [View(result, options.threshold) for result in results]
+    rows = list(map(_compared, views))
     table = columns([list(rows[0]), *(list(row.values()) for row in rows)], f"<<{'>' * (len(rows[0]) - 3)}<")
     title = "Results" if objective.is_only_cost(study) else f"Results, for the {objective.aim(study)}"
-    console.show(joined([section(title, table), section("Not run", columns(refusals, "<<"))]))
+    hidden = columns([(view.result.backend, text) for view in views if (text := hidden_text(view))], "<<")
+    console.show(
+        joined([section(title, table), section("Threshold", hidden), section("Not run", columns(refusals, "<<"))])
+    )
     return 0 if all(result.status == Status.SECURE for result in results) else 1
 
 
-def _compared(result: Result) -> dict[str, str]:
+def _compared(view: View) -> dict[str, str]:
     """One row, by heading."""
 
     def figure(value: float | None, form: str = "") -> str:
         return "-" if value is None else format(value, form) if form else objective.figure(study, value)
 
-    study, unit = result.study, objective.unit(result.study)
+    result, study, unit = view.worst.result, view.study, objective.unit(view.study)
     row = {"backend": result.backend, "status": result.status}
     if not objective.is_only_cost(study):
         row[f"objective ({unit})"] = figure(result.objective)
     if any(one.step.any() for one in study.controlled()):
         row[f"continuous ({unit})"] = figure(result.continuous_objective)
-    beyond = excess_text(result.states) if result.status in (Status.SECURE, Status.INSECURE) else "-"
-    remarks = shed_text(result), result.reason or "proven: no secure dispatch exists" * result.proven
+    beyond = (
+        excess_text(one for node in view.nodes for one in node.shown)
+        if result.status in (Status.SECURE, Status.INSECURE)
+        else "-"
+    )
+    short = shortfall.sentences(view).strip(" .").replace("After", "after")
+    remarks = short, shed_text(view), result.reason or "proven: no secure dispatch exists" * result.proven
     return row | {
         "cost ($/h)": figure(result.cost, ".2f"),
         f"bound ({unit})": figure(result.bound),
         "gap (%)": figure(None if result.gap is None else 100 * result.gap, ".3f"),
-        "beyond limits": beyond or "none",
+        "beyond limits": beyond or "none" + " shown" * view.threshold.given,
         "seconds": f"{result.seconds:.2f}",
         "": "; ".join(filter(None, remarks)),
     }

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import TextIO
 
 from ccopf_dsl.errors import CcopfError, InputError, Notice
-from ccopf_dsl.present.wording import plain
+from ccopf_dsl.present.layout import plain
 
 _told: set[str] = set()
 

@@ -5,6 +5,7 @@ import os
 import tempfile
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,14 +21,14 @@ from ccopf_dsl.solve.interrupts import budget_of
 STANDARD_OUTPUT = "-"
 
 
-def admit_outputs(options: Namespace, inputs: Sequence[str], tables: Sequence[str] = ()) -> None:
+def admit_outputs(options: Namespace, inputs: Sequence[str]) -> None:
     json = None if options.json == STANDARD_OUTPUT else options.json
     files = [as_path(path) for path in (json, options.report, options.dispatch) if path is not None]
     options.original = _original(options.dispatch, inputs) if options.dispatch else None
     if options.tables is not None:
-        from ccopf_dsl.present.tables import FILES
+        from ccopf_dsl.present.tables import file_names
 
-        files += [as_path(options.tables) / name for name in tables or FILES]
+        files += [as_path(options.tables) / name for name in file_names(schedule=options.command == "schedule")]
     if options.go_solution is not None:
         if not as_path(options.case).is_dir():
             raise InputError(
@@ -84,8 +85,8 @@ def write_outputs(options: Namespace, result: Any) -> list[str]:
             options.dispatch if options.dispatch and result.base.solved else None,
             lambda path: write_network(result.dispatched_network(), path, original=options.original),
         ),
-        (options.tables, result.write_tables),
-        (options.report, result.write_report),
+        (options.tables, partial(result.write_tables, threshold=options.threshold)),
+        (options.report, partial(result.write_report, threshold=options.threshold)),
         (options.go_solution, lambda path: result.write_go_solution(path, options.case)),
     ]
     findings = []

@@ -1,42 +1,21 @@
-"""`ccopf schedule`: its flags as a `Schedule`, and its outputs."""
+"""The `Schedule` that the flags of `ccopf schedule` describe."""
 
-import gc
 from argparse import Namespace
 from typing import Any
 
 from attrs import fields
 
-from ccopf_dsl.cli import console, spelling
+from ccopf_dsl.cli import spelling
 from ccopf_dsl.cli.case import described_study
-from ccopf_dsl.cli.outputs import STANDARD_OUTPUT, admit_outputs, write_outputs
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.storage import Storage
-from ccopf_dsl.errors import InputError, refuse
-from ccopf_dsl.present.schedule.summary import summary
-from ccopf_dsl.present.schedule.tables import FILES
-from ccopf_dsl.results.answer import Status
+from ccopf_dsl.errors import InputError
 from ccopf_dsl.schedule import Schedule
 
-_RUN = ("backend", "time_limit", "savings", "tolerance", "cluster", "workers")
 _SIDES = ("charge_efficiency", "discharge_efficiency")
 
 
-def run(options: Namespace) -> int:
-    schedule, inputs = _described(options)
-    admit_outputs(options, inputs, FILES)
-    for notice in (*schedule.study.network.notices, *schedule.doubts()):
-        console.notice(notice)
-    result = schedule.solve(**{name: value for name in _RUN if (value := getattr(options, name)) is not None})
-    gc.freeze()
-    for notice in result.notices:
-        console.notice(notice)
-    unwritten = write_outputs(options, result)
-    console.show(result.to_json().rstrip() if options.json == STANDARD_OUTPUT else summary(result, notices=False))
-    refuse(unwritten)
-    return 0 if result.status == Status.SECURE else 1
-
-
-def _described(options: Namespace) -> tuple[Schedule, list[str]]:
+def described_schedule(options: Namespace) -> tuple[Schedule, list[str]]:
     """Flags add to the `schedule` of a script, if it has one."""
     scripted: list[Schedule] = []
     study, inputs = described_study(options, scripted)

@@ -5,16 +5,17 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from ccopf_dsl.describe.coupling import SameDispatch
-from ccopf_dsl.present import objective, wording
+from ccopf_dsl.present import shortfall
 from ccopf_dsl.present.layout import columns, section
-from ccopf_dsl.present.names import Names
-from ccopf_dsl.results.answer import Answer
-from ccopf_dsl.results.state import StateResult
+from ccopf_dsl.present.numbers import counted
+from ccopf_dsl.present.view import Node, View
 from ccopf_dsl.verify.violation import Violation
 
 REACTIVE, ACTIVE = "only reactive limits of generators", "only active limits of generators"
 UNITS, OVERLOADS, VOLTAGES = "only active and reactive limits of generators", "only overloads", "only voltage limits"
 INHERITED, MIXED = "only limits that the base state breaks already", "limits of other or several kinds"
+CARRIED = "only limits that an earlier outage breaks already"
+UNCOVERED, COLLAPSED = "an imbalance that the units which may move cannot cover", "no steady state"
 _CAUSES = {"q_min": REACTIVE, "q_max": REACTIVE, "p_min": ACTIVE, "p_max": ACTIVE}
 _CAUSES |= {"flow": OVERLOADS, "current": OVERLOADS, "vm_min": VOLTAGES, "vm_max": VOLTAGES}
 _FEW = 3
@@ -23,79 +24,111 @@ _FEW = 3
 _MOST_RATING, _MOST_BAND = 1.3, 0.05
 
 
-def grouped(result: Answer) -> dict[str, list[tuple[StateResult, list[Violation]]]]:
-    """By cause, the most frequent first: each failing outage, and the limits that it adds to the base state's."""
-    before, groups = {(one.element, one.kind) for one in result.base.violations}, defaultdict(list)
-    for state in wording.failing_states(result):
-        own = [one for one in state.violations if (one.element, one.kind) not in before]
-        causes = {_CAUSES.get(one.kind, MIXED) for one in own} or {INHERITED if state.solved else "no steady state"}
-        cause = causes.pop() if len(causes) == 1 else UNITS if causes == {ACTIVE, REACTIVE} else MIXED
-        groups[cause].append((state, own))
+def grouped(view: View, *, shown: bool = False) -> dict[str, list[tuple[Node, list[Violation]]]]:
+    """By cause, the most frequent first: each failing outage, and the violations that it adds or makes worse."""
+    periods, groups = defaultdict(list), defaultdict(list)
+    for node in view.failures:
+        if node.listed or not shown:
+            periods[node.name].append(node)
+    for nodes in periods.values():
+        own = [one for node in nodes for one in (node.shown if shown else node.state.violations) if node.adds(one)]
+        groups[_cause(nodes, own)].append((nodes[0], own))
     return dict(sorted(groups.items(), key=lambda pair: -len(pair[1])))
 
 
-def main_cause(result: Answer) -> str:
+def _cause(nodes: list[Node], own: list[Violation]) -> str:
+    worst, causes = nodes[0], {_CAUSES.get(one.kind, MIXED) for one in own}
+    if any(node.state.shortfall for node in nodes):
+        return UNCOVERED
+    if not worst.state.solved:
+        return COLLAPSED
+    if not causes:
+        return INHERITED if worst.parent is worst.tree.base else CARRIED
+    return causes.pop() if len(causes) == 1 else UNITS if causes == {ACTIVE, REACTIVE} else MIXED
+
+
+def _in_base(view: View) -> list[Violation]:
+    return [one for tree in view.trees for one in tree.result.base.violations]
+
+
+def main_cause(view: View) -> str:
     """Such as "532 of the 548 failures are only reactive limits of generators."; empty if none is behind half."""
-    counts = {cause: len(members) for cause, members in grouped(result).items()}
+    counts = {cause: len(members) for cause, members in grouped(view).items()}
     cause, total = next(iter(counts), MIXED), sum(counts.values())
     if total <= _FEW or cause == MIXED or 2 * counts[cause] < total:
         return ""
     text = f"{counts[cause]:,} of the {total:,} failures {'are' if cause.startswith('only') else 'have'} {cause}"
     if cause == INHERITED:
-        reactive = sum(_CAUSES.get(one.kind) == REACTIVE for one in result.base.violations)
-        if 2 * reactive > len(result.base.violations):
-            text += f", {'mostly ' * (reactive < len(result.base.violations))}reactive limits of generators"
+        broken = _in_base(view)
+        reactive = sum(_CAUSES.get(one.kind) == REACTIVE for one in broken)
+        if 2 * reactive > len(broken):
+            text += f", {'mostly ' * (reactive < len(broken))}reactive limits of generators"
     return f"{text}."
 
 
-def rows(result: Answer) -> list[tuple[str, str]]:
+def rows(view: View) -> list[tuple[str, str]]:
     """How many outages have each cause, and the elements that it is mostly about."""
-    groups, names, found = grouped(result), Names(result.study), []
+    groups, found = grouped(view, shown=True), []
     for cause, members in groups.items():
         blamed = Counter(element for _, own in members for element in dict.fromkeys(one.element for one in own))
         examples = {one.element: one for _, own in members for one in own}
-        most = [
-            f"{names.element(examples[element])} in {count:,}" for element, count in blamed.most_common(2) if count > 1
-        ]
+        most = [f"{view.names.element(examples[name])} in {n:,}" for name, n in blamed.most_common(2) if n > 1]
         found.append((f"{len(members):,}", cause + f": {', '.join(most)}" * bool(most)))
     return found if sum(map(len, groups.values())) > _FEW else []
 
 
-def listing(result: Answer) -> list[str]:
-    return section("Failing outages by cause", columns(rows(result), "><"))
+def listing(view: View) -> list[str]:
+    return section("Failing outages by cause", columns(rows(view), "><"))
 
 
-def advice(result: Answer) -> Iterator[str]:
+def advice(view: View) -> list[str]:
     """Flags and arguments to paste, each only where some failures have the cause that it removes."""
-    yield from rule_advice(result)
-    if not result.base.violations:
-        yield from _limit_advice(result)
+    return [*shortfall.advice(view), *_rule_advice(view), *(() if _in_base(view) else _limit_advice(view))]
 
 
-def rule_advice(result: Answer) -> Iterator[str]:
-    if isinstance(rule := result.study.coupling, SameDispatch):
-        groups = grouped(result)
+def _rule_advice(view: View) -> Iterator[str]:
+    rule, (held, mw), found = view.study.coupling, shortfall.held_back(view), []
+    # The command line joins two rules, so that both would hold.
+    instead = " in place of your rule" * (rule != SameDispatch())
+    # Participation factors may leave out the very units that have the room.
+    if held and isinstance(rule, SameDispatch) and not view.study.network.tables.generators["participation"].any():
+        found.append(held)
+    elif held:
+        yield f"{held} Try --coupling redispatch:mw={mw}{instead} (in Python, coupling=Redispatch(mw={mw}))."
+    if isinstance(rule, SameDispatch):
+        groups = grouped(view)
         holds, alone = rule.voltage == "hold", rule.balance == "reference"
         helped = {REACTIVE: holds, ACTIVE: alone, UNITS: holds and alone}
-        count = sum(len(groups.get(cause, ())) for cause in helped if helped[cause])
-        # The command line joins two rules, so that both would hold.
-        instead = " in place of your rule" * (rule != SameDispatch())
-        paste = f"try --coupling automatic{instead} (in Python, coupling=Automatic())."
+        if holds and view.is_check and any(_CAUSES.get(one.kind) == REACTIVE for one in _in_base(view)):
+            found.append("Generators pass their reactive limits before any outage.")
+        elif count := sum(len(groups.get(cause, ())) for cause in helped if helped[cause]):
+            found.append(f"Only generators' limits fail in {counted(count, 'outage')}.")
+    if found:
         why = "Real regulators give way at a reactive limit, and governors share an imbalance"
-        if (
-            holds
-            and wording.is_check(result)
-            and any(_CAUSES.get(one.kind) == REACTIVE for one in result.base.violations)
-        ):
-            yield f"Generators pass their reactive limits before any outage. {why}: {paste}"
-        elif count:
-            yield f"Only generators' limits fail in {wording.counted(count, 'outage')}. {why}: {paste}"
+        yield f"{' '.join(found)} {why}: try --coupling automatic{instead} (in Python, coupling=Automatic())."
 
 
-def _limit_advice(result: Answer) -> Iterator[str]:
-    study, groups = result.study, grouped(result)
+def trifles(view: View) -> Iterator[str]:
+    """Where a limit that is broken already fills the lists."""
+    serious = {
+        node.name
+        for node in view.failures
+        if not node.state.solved or any(not node.before(v) or node.worsening(v) >= 1 for v in node.state.violations)
+    }
+    if not view.threshold.given and (count := len(view.failing) - len(serious)) > _FEW:
+        yield (
+            f"{count:,} failing outages add less than 1% to limits that are broken already. To list only the others, "
+            'add --threshold worsening=1 (in Python, threshold={"worsening": 1}).'
+        )
+
+
+def _limit_advice(view: View) -> Iterator[str]:
+    study, groups = view.study, grouped(view)
+    # An outage passes only if every violation goes, those that it takes from its parent too.
     worst = {
-        cause: [own for state, own in groups.get(cause, ()) if not objective.only_priced(result, state)]
+        cause: [
+            own for node, own in groups.get(cause, ()) if not (node.only_priced or (node.parent and node.parent.fails))
+        ]
         for cause in (OVERLOADS, VOLTAGES)
     }
     branches, buses = study.network.tables.branches, study.network.tables.buses
@@ -113,5 +146,5 @@ def _eased(name: str, needs: list[float], most: float, limits: str) -> Iterator[
         value = f"{math.ceil(100 * max(within)) / 100:g}"
         yield (
             f"If emergency {limits} are allowed, --emergency-{name} {value} (in Python, emergency_{name}={value}) "
-            f"lets {wording.counted(len(within), 'more outage')} pass at this dispatch."
+            f"lets {counted(len(within), 'more outage')} pass at this dispatch."
         )

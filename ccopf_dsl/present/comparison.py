@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 
 from ccopf_dsl.describe.display import html_table
+from ccopf_dsl.describe.network import per_unit_mva
 from ccopf_dsl.present.layout import columns, joined, section
 from ccopf_dsl.present.names import Names
-from ccopf_dsl.present.wording import failing_states, number
+from ccopf_dsl.present.numbers import counted, number
+from ccopf_dsl.present.threshold import Threshold
+from ccopf_dsl.present.view import View
 from ccopf_dsl.results.answer import Answer
 
 if TYPE_CHECKING:
@@ -38,7 +41,7 @@ def key_figures(result: Answer) -> dict[str, float]:
         figures |= {"shed_load": base.shed_load, "worst_loading": base.worst_loading}
         figures["lowest_voltage"] = float(np.nanmin(at.vm))
     if checked := [state for state in result.states if state.verdict != "skipped"][1:]:
-        figures |= {"failing": len(failing_states(result)), "lost_load": max(state.lost_load for state in checked)}
+        figures |= {"failing": len(View(result).failing), "lost_load": max(state.lost_load for state in checked)}
     return {name: math.nan if value is None else value for name, value in figures.items()}
 
 
@@ -48,6 +51,8 @@ class Comparison:
 
     before: Answer
     after: Answer
+    threshold: Threshold = field(factory=Threshold)
+    """What the text leaves out: outages with nothing to show, lightly loaded branches, and small changes."""
 
     @property
     def figures(self) -> "pd.DataFrame":
@@ -102,6 +107,10 @@ class Comparison:
         head, states = ("", "before", "after", "change"), self.states
         figures = [(_FIGURES[name], *_cells(*row)) for name, *row in self.figures.dropna(how="all").itertuples()]
         yield "Results", head, [("status", self.before.status, self.after.status, ""), *figures], 0
+        views = View(self.before, self.threshold), View(self.after, self.threshold)
+        faint = {node.name for view in views for node in view.nodes if node.fails}
+        faint -= {node.name for view in views for node in view.nodes if node.fails and node.listed}
+        states, hidden = states[~states.index.isin(faint)], int(states.index.isin(faint).sum())
         verdicts = [
             (Names((self.after if new else self.before).study).state(name), old, new)
             for name, old, new in states[:_MOST_ROWS].itertuples()
@@ -114,10 +123,30 @@ class Comparison:
         ):
             frame, rows = getattr(self, table), []
             moved = frame[~(frame["change"].abs() < least)].dropna(how="all")
+            faint_rows = moved.index.isin(self._faint(table, frame["change"].abs()))
+            moved, hidden = moved[~faint_rows], hidden + int(faint_rows.sum())
             for id, *row in moved[:_MOST_ROWS].itertuples():
                 study = (self.after if id in getattr(self.after.study.network.tables, table) else self.before).study
                 rows.append((getattr(Names(study), noun)(id), *_cells(*row)))
             yield title, head, rows, len(moved)
+        if self.threshold.given:
+            yield "Threshold", ("",), [(f"{self.threshold} hides {counted(hidden, 'difference')}",)], 1
+
+    def _faint(self, table: str, change: "pd.Series[float]") -> "pd.Index[Any]":
+        """The elements that do not reach the threshold."""
+        import pandas as pd
+
+        least, worsening = self.threshold
+        tables = [one.base.branches for one in (self.before, self.after) if one.base.solved]
+        if table != "branches" or not tables:
+            scale = 1 if table == "buses" else per_unit_mva(self.after.study.network)
+            return change.index[100 * change / scale < worsening]
+        loading, rating = (
+            pd.concat([one[name] for one in tables], axis=1).max(axis=1) for name in ("loading", "rating")
+        )
+        return loading.index[
+            (loading < least) | (100 * change[loading.index] / rating.replace(np.inf, np.nan) < worsening)
+        ]
 
 
 def _changes(before: "pd.Series[float]", after: "pd.Series[float]") -> "pd.DataFrame":

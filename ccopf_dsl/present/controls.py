@@ -1,4 +1,4 @@
-"""Where the controls stand: in the base state against the case's own, and after an outage against that."""
+"""Where the controls stand: in the base state against the case's own, and in any other against its parent."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -16,7 +16,7 @@ class Setting(NamedTuple):
     value: float
     given: float
     move: float
-    """From the case's own setting in the base state, and from the base state's after an outage."""
+    """From the case's own setting in the base state, and otherwise from the parent state's."""
     low: float
     high: float
     unit: str
@@ -58,16 +58,17 @@ def _settings(result: Answer, *, after: bool) -> Iterator[Setting]:
     study = result.study
     if not (result.base.solved and study.controls):
         return
-    controlled, base = study.controlled(), result.base.operating.controls
-    gauge = Gauge(study.network, result.tolerance)
+    controlled, gauge = study.controlled(), Gauge(study.network, result.tolerance)
     for state in result.states[1:] if after else [result.base]:
-        # A state that is left to a power flow keeps the base state's settings.
+        # A state that is left to a power flow keeps its parent's settings.
         if not state.solved or state.stored is None:
             continue
         for one in controlled:
             name, unit, noun = one.control.name, one.control.unit, getattr(study.network.tables, one.control.table).noun
             values = state.stored.controls[name]
-            moves = values - (base[name] if after else one.given)
+            moves = values - (
+                one.given if state.parent is None else result.state(state.parent).operating.controls[name]
+            )
             for k in (abs(moves) > gauge.allowed(unit)).nonzero()[0] if after else range(len(values)):
                 value, given, move, low, high = (
                     float(each[k]) for each in (values, one.given, moves, one.low, one.high)

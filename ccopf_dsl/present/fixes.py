@@ -5,12 +5,10 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ccopf_dsl.present import objective, wording
+from ccopf_dsl.present import shortfall, wording
 from ccopf_dsl.present.layout import section
-from ccopf_dsl.present.names import Names
 from ccopf_dsl.present.numbers import counted, number
-from ccopf_dsl.results.answer import Answer
-from ccopf_dsl.results.state import StateResult
+from ccopf_dsl.present.view import Node, View, is_overload, once
 from ccopf_dsl.verify.violation import Violation
 
 MOST = 5
@@ -19,7 +17,7 @@ _MOST_IN_BASE = 3
 
 _REACTIVE = ("generators", "reactive limits")
 
-_Breach = tuple[Violation, StateResult]
+_Breach = tuple[Violation, Node]
 
 
 class Fix(NamedTuple):
@@ -34,98 +32,107 @@ class Fixes(NamedTuple):
     """How much of the trouble they account for."""
 
 
-def fixes(result: Answer) -> Fixes:
-    """What the base state breaks, then collapses, then the limits behind most failures, then the most load lost."""
-    names, failing = Names(result.study), wording.failing_states(result)
-    base, collapsed = list(_in_base(result, names)), [state for state in failing if not state.solved]
-    collapses = [_collapse(result, names, collapsed)] if collapsed and result.base.solved else []
-    limits = _ranked_limits(result, failing)
-    losses = [_loss(names, state) for state in _unrestored(result)[:MOST]]
-    room = MOST - len(collapses) - bool(losses)
+def fixes(view: View) -> Fixes:
+    """Shortfalls, what the base state breaks, collapses, the limits behind most failures, and the most load lost."""
+    failing, uncovered = view.listed_failing, shortfall.sides(view)
+    shortfalls = [_shortfall(nodes) for nodes in uncovered]
+    collapsed = once(node for node in view.failures if not (node.state.solved or node.state.shortfall))
+    collapses = [_collapse(collapsed)] if collapsed else []
+    limits = _ranked_limits(view)
+    losses = [_loss(node) for node in _unrestored(view)[:MOST]]
+    room = MOST - len(shortfalls) - len(collapses) - bool(losses)
     # What the base state chose to pay for matters less than a limit without a price.
-    paid = objective.only_priced(result, result.base) and any(not objective.only_priced(result, s) for s in failing)
-    base = [] if paid else base[: min(_MOST_IN_BASE, room - 1) if limits else room]
+    paid = view.worst.base.only_priced and not all(node.only_priced for node in failing)
+    base = [] if paid else [*_in_base(view)][: max(min(_MOST_IN_BASE, room - 1), 1) if limits else room]
     limits = limits[: room - len(base)]
-    items = [*base, *collapses, *(_limit(result, names, each) for each in limits), *losses][:MOST]
-    involved = len({state.name for each in limits for _, state in each}) + len(collapsed)
+    items = [*shortfalls, *base, *collapses, *map(_limit, limits), *losses][:MOST]
+    groups = [collapsed, *uncovered, *([node for _, node in each] for each in limits)]
+    involved = len({node.name for nodes in groups for node in nodes})
     share = "all" if involved == len(failing) else f"{involved:,} of the"
-    note = f"These take part in {share} {len(failing):,} failures."
+    note = f"These take part in {share} {len(failing):,} failures{' shown' * view.threshold.given}."
     return Fixes(items, note if len(failing) > MOST and not base else "")
 
 
-def listing(result: Answer) -> list[str]:
-    items, note = fixes(result)
+def listing(view: View) -> list[str]:
+    items, note = fixes(view)
     lines = [f"  {k}. {what}{when}" for k, (what, when) in enumerate(items, 1)]
     return section(TITLE, lines + [f"  {note}"] * bool(lines and note))
 
 
-def _in_base(result: Answer, names: Names) -> Iterator[Fix]:
+def _shortfall(nodes: list[Node]) -> Fix:
+    worst, others = nodes[0], f", the worst of {len(nodes):,} outages" * (len(nodes) > 1)
+    return Fix(shortfall.brief(worst), f" {worst.when}{others}: {shortfall.detail(worst)}")
+
+
+def _in_base(view: View) -> Iterator[Fix]:
     """One for each kind of limit."""
-    found = wording.unpriced_first(result, result.base)
-    counts, worst = Counter(one.kind for one in found), {one.kind: one for one in reversed(found)}
-    where = "at the nearest point" if wording.is_nearest(result) else "in the base state"
+    counts, worst = Counter(one.kind for _, one in view.in_base), {pair[1].kind: pair for pair in view.in_base[::-1]}
     for kind, count in counts.items():
-        others = f", the worst of {count:,} such violations" * (count > 1)
-        yield Fix(wording.marked_text(result, result.base, worst[kind], names), f" {where}{others}")
+        node, one = worst[kind]
+        where = f"at the nearest point{node.tree.at}" if view.is_nearest else node.when
+        yield Fix(
+            wording.marked_text(node, one), f" {where}" + f", the worst of {count:,} such violations" * (count > 1)
+        )
 
 
-def _collapse(result: Answer, names: Names, states: list[StateResult]) -> Fix:
-    first, more = names.state(states[0].name), len(states) - 1
-    if not more and (dark := states[0].starved_buses):
-        load = f", with {number(states[0].lost_load)} MW of load" * (states[0].lost_load > 0)
-        return Fix(f"{first} leaves no source", f" for {wording.buses_text(dark)}{load}")
+def _collapse(nodes: list[Node]) -> Fix:
+    first, more = nodes[0], len(nodes) - 1
+    if not more and (dark := first.state.starved_buses):
+        load = f", with {number(first.state.lost_load)} MW of load" * (first.state.lost_load > 0)
+        return Fix(f"{first.label} leaves no source", f" for {wording.buses_text(dark)}{load}")
     if not more:
-        return Fix(f"{first} leaves no steady state", "")
-    others = wording.listed([state.name for state in states[1:]], 3)
-    return Fix(f"{len(states):,} outages leave no steady state", f": {first}, {others}")
+        return Fix(f"{first.label} leaves no steady state", "")
+    others = wording.listed([node.name for node in nodes[1:]], 3)
+    return Fix(f"{len(nodes):,} outages leave no steady state", f": {first.label}, {others}")
 
 
-def _ranked_limits(result: Answer, failing: list[StateResult]) -> list[list[_Breach]]:
-    """Each next limit is the one that most outages break of those not yet accounted for.
+def _ranked_limits(view: View) -> list[list[_Breach]]:
+    """Each next limit is the one that most outages break, or break further, of those not yet accounted for.
 
     So one weak area does not fill the list with its neighbouring buses. Generators' reactive limits count as
     one, and account for nothing else: they are broken beside almost any other trouble.
     """
-    before = {(one.element, one.kind) for one in result.base.violations}
     broken: dict[tuple[str, str], list[_Breach]] = defaultdict(list)
-    for state in failing:
-        for one in state.violations:
-            if (limit := (one.element, one.kind)) not in before:
-                broken[_REACTIVE if one.kind in ("q_min", "q_max") else limit].append((one, state))
-    states = {limit: {state.name for _, state in each} for limit, each in broken.items()}
+    for node in view.failures:
+        for one in filter(node.adds, node.shown):
+            # A shortfall tells already of the unit that is driven beyond its range.
+            if not (node.state.shortfall and one.unit == "MW" and one.kind != "limit"):
+                broken[_REACTIVE if one.kind in ("q_min", "q_max") else (one.element, one.kind)].append((one, node))
+    states = {limit: {node.name for _, node in each} for limit, each in broken.items()}
     size = {limit: sum(one.per_unit for one, _ in each) for limit, each in broken.items()}
-    free = {limit: not objective.is_priced(result, each[0][1], each[0][0]) for limit, each in broken.items()}
+    free = {limit: not each[0][1].is_priced(each[0][0]) for limit, each in broken.items()}
+    # Half of all outages worsen a limit that is broken already by a trifle, which must not hide their other troubles.
+    new = {limit: {node.name for one, node in each if node.before(one) is None} for limit, each in broken.items()}
     chosen: list[list[_Breach]] = []
     covered: set[str] = set()
     while states and len(chosen) < MOST:
         best = max(states, key=lambda limit: (free[limit], len(states[limit] - covered), size[limit]))
-        own = states.pop(best)
-        covered |= set() if best == _REACTIVE else own
+        del states[best]
+        covered |= set() if best == _REACTIVE else new[best]
         chosen.append(broken[best])
     return chosen
 
 
-def _limit(result: Answer, names: Names, breaches: list[_Breach]) -> Fix:
-    worst, state = max(breaches, key=lambda pair: pair[0].per_unit)
-    when = f" after {names.state(state.name)}"
+def _limit(breaches: list[_Breach]) -> Fix:
+    worst, node = max(breaches, key=lambda pair: pair[0].per_unit)
     outages, elements = len({one.name for _, one in breaches}), len({one.element for one, _ in breaches})
     if elements > 1:
         what = f"{elements:,} generators pass their reactive limits"
-        most = f"{names.element(worst)}, by {number(worst.amount)} {worst.unit}"
+        most = f"{node.tree.names.element(worst)}, by {number(worst.amount)} {worst.unit}"
         return Fix(what, f" after {counted(outages, 'outage')}; most of all {most}")
-    when += f", the worst of {outages:,} outages" * (outages > 1)
-    if worst.kind in ("flow", "current") and worst.limit > 0:
+    when = f" {node.when}" + f", the worst of {outages:,} outages" * (outages > 1)
+    if is_overload(worst):
         step = 10.0 ** (math.floor(math.log10(worst.value)) - 2)
         when += f"; it needs {number(step * math.ceil(worst.value / step))} {worst.unit}"
-    return Fix(wording.marked_text(result, state, worst, names), when)
+    return Fix(wording.marked_text(node, worst), when)
 
 
-def _unrestored(result: Answer) -> list[StateResult]:
+def _unrestored(view: View) -> list[Node]:
     """Those that collapse are told as such."""
-    losing = (state for state in wording.losing_states(result) if state.solved)
-    return [state for state in losing if state.remedy is None or state.remedy.lost_load > 0]
+    losing = (node for node in view.losing if node.state.solved)
+    return [node for node in losing if node.state.remedy is None or node.state.remedy.lost_load > 0]
 
 
-def _loss(names: Names, state: StateResult) -> Fix:
-    beyond = ", and no tie restores it all within limits" * bool(state.tried or state.remedy)
-    return Fix(f"{number(state.lost_load)} MW of load is cut off", f" by {names.state(state.name)}{beyond}")
+def _loss(node: Node) -> Fix:
+    beyond = ", and no tie restores it all within limits" * bool(node.state.tried or node.state.remedy)
+    return Fix(f"{number(node.state.lost_load)} MW of load is cut off", f" by {node.label}{beyond}")

@@ -1,8 +1,15 @@
 """Text for a terminal: aligned columns, and sections."""
 
+import re
 from collections.abc import Iterable, Sequence
 
-from ccopf_dsl.present.wording import plain
+# Control characters, line separators, the marks that reorder text, and lone surrogates.
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def plain(text: object) -> str:
+    """One line that a terminal shows as it is: whatever would steer it is spelled out, as in "\\x1b"."""
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], str(text))
 
 
 class Text(str):

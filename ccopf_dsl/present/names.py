@@ -44,12 +44,18 @@ class Names:
 
     def state(self, name: str) -> str:
         """Such as "outage 594 (generator 3 at EASTOVER 13.8 kV)" and "branch:5 (EASTOVER to CAMDEN 138 kV)"."""
-        if name in self._outages and not self._outages[name].name:
+        if (outage := self._last_outage(name)) and not outage.name:
             return _aside(name, _first([where for _, where in self._lost(name) if where]))
         return _aside(f"outage {name}" if name.isdecimal() else name, self.lost(name))
 
+    def _last_outage(self, path: str) -> Outage | None:
+        """That of the state "branch:5/branch:7" is branch:7. An outage's own name may hold a slash too."""
+        while path and path not in self._outages:
+            path = path.partition("/")[2]
+        return self._outages.get(path)
+
     def _lost(self, state: str) -> list[tuple[str, str]]:
-        if (outage := self._outages.get(state)) is None:
+        if (outage := self._last_outage(state)) is None:
             return []
         lost = [*map(self._branch, outage.branches), *map(self._generator, outage.generators)]
         return [*lost, *map(self._bus, outage.buses), *((f"DC line {id}", "") for id in outage.dc_lines)]

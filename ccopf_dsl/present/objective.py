@@ -42,8 +42,10 @@ def better(study: Description) -> str:
     return "cheaper" if study.objective == "cost" else "better"
 
 
-def unit(study: Description) -> str:
-    return unit_of(study.objective)
+def unit(study: Description, *, summed: bool = False) -> str:
+    """If `summed`, over a schedule's hours."""
+    own = unit_of(study.objective)
+    return own if not summed else "$" if own == "$/h" else f"{own}h" if own.startswith("M") else f"{own} h"
 
 
 def price_unit(study: Description, per: str) -> str:
@@ -60,19 +62,12 @@ def amount(study: Description, value: float) -> str:
     return f"{figure(study, value)} {unit(study)}"
 
 
-def weights(result: Answer) -> list[float]:
-    """Of each state's priced violations."""
-    study = result.study
-    outages = {outage.label: outage for outage in study.contingencies}
-    return [study.weight(outages.get(state.name)) for state in result.states]
-
-
 def parts(result: Answer) -> list[Part]:
     """They add up to the objective, so a price that is taken from a maximum is negative."""
     study, sign = result.study, sign_of(result.study.objective)
     if result.objective is None:
         return []
-    weighted, paid = list(zip(weights(result), result.states, strict=True)), []
+    weighted, paid = [(result.weight(state.name), state) for state in result.states], []
     if study.shedding:
         shed = result.base.shed_load + sum(weight * state.shed_load for weight, state in weighted[1:])
         paid.append(Part(SHED, sign * study.shedding.price * shed))
@@ -112,9 +107,11 @@ def steps_text(result: Answer) -> str:
 
 def is_priced(result: Answer, state: StateResult, violation: Violation) -> bool:
     study = result.study
-    return has_price(study.penalty, violation) and (state is not result.base or study.weight(None) > 0)
+    return has_price(study.penalty, violation) and (state.parent is not None or study.weight(None) > 0)
 
 
 def only_priced(result: Answer, state: StateResult) -> bool:
     """Whether the state breaks limits, and each of them has a price."""
-    return bool(state.violations) and all(is_priced(result, state, one) for one in state.violations)
+    return bool(result.study.penalty and state.violations) and all(
+        is_priced(result, state, one) for one in state.violations
+    )

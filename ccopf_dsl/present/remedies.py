@@ -1,16 +1,17 @@
 """Remedies in words."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from attrs import evolve
 
-from ccopf_dsl.present import wording
+from ccopf_dsl.present import shortfall, wording
 from ccopf_dsl.present.layout import section
 from ccopf_dsl.present.names import Names
 from ccopf_dsl.present.numbers import counted, number, percent
+from ccopf_dsl.present.view import Node, Tree, View
 from ccopf_dsl.results.answer import Answer
 from ccopf_dsl.results.state import Action, Remedy, StateResult, Verdict
 
@@ -81,31 +82,28 @@ def _and(parts: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
-def sought(result: Answer) -> list[StateResult]:
+def sought(tree: Tree) -> list[Node]:
     """The states that a remedy was sought for: the failing ones, the worst first, then by the load that they lose."""
-    if not any(state.remedy or state.tried for state in result.states):
-        return []
-    losing = sorted((one for one in result.states if one.verdict == Verdict.SECURE), key=lambda one: -one.lost_load)
-    return [state for state in (*wording.failing_states(result), *losing) if state.remedy or state.tried]
+    nodes = [node for node in tree.nodes.values() if node.state.remedy or node.state.tried]
+    nodes = [node for node in nodes if node.listed or node.state.lost_load > 0]
+    return sorted(nodes, key=lambda node: (not node.fails, node.severity, -node.state.lost_load))
 
 
-def stories(result: Answer, states: Sequence[StateResult]) -> Iterator[Story]:
-    names = Names(result.study)
-    for state in states:
-        more = len(state.violations) - 1
-        trouble = [] if state.solved else [wording.collapse_text(state)]
-        trouble += [wording.marked_text(result, state, one, names) for one in wording.unpriced_first(result, state)[:1]]
-        trouble += [counted(more, "more limit is", "more limits are") + " broken"] * (more > 0)
-        trouble += [f"{number(state.lost_load)} MW of load is cut off"] * (state.lost_load > 0)
-        tried = "; ".join(state.tried)
-        none = f"No remedy{tried.removeprefix('nothing')}." if tried.startswith("nothing") else ""
-        advice = state.remedy.text if state.remedy else none or f"No remedy was found. Tried: {tried}."
-        yield Story(state, names.lost(state.name), "; ".join(trouble), advice)
+def story(node: Node) -> Story:
+    state, more = node.state, len(node.shown) - 1
+    trouble = [shortfall.brief(node)] * bool(state.shortfall) + [wording.collapse_text(state)] * (not state.solved)
+    trouble += [wording.marked_text(node, one) for one in node.shown[:1]]
+    trouble += [counted(more, "more limit is", "more limits are") + " broken"] * (more > 0)
+    trouble += [f"{number(state.lost_load)} MW of load is cut off"] * (state.lost_load > 0)
+    tried = "; ".join(state.tried)
+    none = f"No remedy{tried.removeprefix('nothing')}." if tried.startswith("nothing") else ""
+    advice = state.remedy.text if state.remedy else none or f"No remedy was found. Tried: {tried}."
+    return Story(state, node.tree.names.lost(state.name), "; ".join(trouble), advice)
 
 
-def tally(result: Answer) -> str:
+def tally(view: View) -> str:
     """Such as "9 of 10 failing outages have a remedy: 3 by switching and 6 by redispatch."; or empty."""
-    states, sentences = sought(result), []
+    states, sentences = [node.state for node in view.outages if node.state.remedy or node.state.tried], []
     if failing := [state for state in states if state.verdict != Verdict.SECURE]:
         kinds = Counter[str](state.remedy.kind for state in failing if state.remedy)
         ways = [f"{kinds[kind]:,} {words}" for kind, words in _KINDS.items() if kind in kinds]
@@ -118,8 +116,9 @@ def tally(result: Answer) -> str:
     return " ".join(sentences)
 
 
-def listing(result: Answer, most: int = 5) -> list[str]:
-    states, names, lines = sought(result), Names(result.study), []
-    for state, _, trouble, advice in stories(result, states[:most]):
-        lines += [f"  {names.state(state.name)}: {trouble}", f"    {advice}"]
-    return section("Remedies", lines, len(states) - most, "; see remedy_table(), or remedies.csv from --tables")
+def listing(view: View, most: int = 5) -> list[str]:
+    nodes, lines = sought(view.worst), []
+    for node in nodes[:most]:
+        _, _, trouble, advice = story(node)
+        lines += [f"  {node.label}: {trouble}", f"    {advice}"]
+    return section("Remedies", lines, len(nodes) - most, "; see remedy_table(), or remedies.csv from --tables")

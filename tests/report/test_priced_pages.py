@@ -8,7 +8,12 @@ from pytest import approx
 from result_samples import MARKUP, overloaded, pair, secured
 
 from ccopf_dsl import InputError, Penalty, Study, plots
-from ccopf_dsl.present.report import page
+from ccopf_dsl.present import report
+from ccopf_dsl.present.view import View
+
+
+def page(result):
+    return report.page(View(result))
 
 
 def marks(figure):

@@ -57,7 +57,7 @@ def test_priced_violations_get_their_own_words_and_advice():
     assert "line 2 (bus 1 to bus 2) is at 167% of 60 MVA (priced)" in text
     assert figures(text, "Objective") == approx([1100, 1000, 100], abs=0.01)
     assert "raise their price" in text
-    assert not re.search("certify|reinforcement|not tried", text)
+    assert not re.search("certify|reinforcement|could not tell", text)
     assert priced().state_table().loc["branch:1", ["penalty", "weight"]].tolist() == approx([200, 0.5], abs=0.01)
 
 

@@ -1,9 +1,10 @@
 import csv
+from pathlib import Path
 
 import pytest
 from result_samples import FORMULA, MARKUP, odd, overloaded, pair, secured
 
-from ccopf_dsl import Notice, Outage, Study
+from ccopf_dsl import InputError, Notice, Outage, Schedule, Study
 from ccopf_dsl.present import tables
 
 
@@ -25,7 +26,7 @@ def test_overviews():
 
 def test_files_are_tidy_with_units_in_the_headers(tmp_path):
     odd().write_tables(tmp_path / "new")
-    assert sorted(file.name for file in (tmp_path / "new").iterdir()) == sorted(tables.FILES)
+    assert sorted(file.name for file in (tmp_path / "new").iterdir()) == sorted(tables.file_names(schedule=False))
     buses = rows(tmp_path / "new/buses.csv")
     assert [row["bus"] for row in buses] == ["inf", "2", "é", "4"] * 4
     assert [float(row["vm (p.u.)"]) for row in buses[:4]] == odd().base.buses.vm.tolist()
@@ -57,3 +58,57 @@ def test_a_result_with_no_point_has_tables_too(tmp_path):
     Study(pair(x=50)).check().write_tables(tmp_path)
     assert [row["verdict"] for row in rows(tmp_path / "states.csv")] == ["collapsed"]
     assert rows(tmp_path / "buses.csv") == []
+
+
+def day():
+    return Schedule(Study(pair(local=100), Outage(branch=1)), {"hour": ["a"], "load": [1]}).solve()
+
+
+def contents(folder):
+    return {file.name: file.read_bytes() for file in folder.iterdir()}
+
+
+def test_a_run_of_another_kind_leaves_nothing_behind_but_the_users_files(tmp_path):
+    runs = [odd(), day(), Study(pair(x=50)).check(), day()]
+    for k, result in enumerate(runs):
+        result.write_tables(tmp_path / "same")
+        result.write_tables(tmp_path / str(k))
+        assert contents(tmp_path / "same") == contents(tmp_path / str(k))
+    own = {"notes.txt": b"mine", "prices.csv": b"period,bus,price\na,1,30\n", "periods.csv": b"period,load\na,1\n"}
+    for name, content in own.items():
+        (tmp_path / "0" / name).write_bytes(content)
+    secured().write_tables(tmp_path / "0")
+    assert own.items() <= contents(tmp_path / "0").items()
+
+
+@pytest.mark.parametrize("step", ["open", "unlink", "replace"])
+def test_a_crash_at_any_point_leaves_files_of_one_run_only(tmp_path, monkeypatch, step):
+    """What the folder holds before each step is what a crash there would leave."""
+    old, new, folder, seen = day(), odd(), tmp_path / "out", []
+    old.write_tables(folder)
+    new.write_tables(tmp_path / "new")
+    runs, real = (contents(folder), contents(tmp_path / "new")), getattr(Path, step)
+
+    def watched(path, *arguments, **options):
+        with monkeypatch.context() as plain:
+            plain.setattr(Path, step, real)
+            seen.append({name: text for name, text in contents(folder).items() if not name.startswith(".")})
+        return real(path, *arguments, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, step, watched)
+        new.write_tables(folder)
+    assert len(seen) >= len(runs[1]) and contents(folder) == runs[1]
+    for files in seen:
+        assert any(files.items() <= run.items() for run in runs)
+        assert "summary.csv" not in files or files in runs
+
+
+def test_a_file_that_cannot_be_written_leaves_the_earlier_run_whole(tmp_path):
+    day().write_tables(tmp_path)
+    before = contents(tmp_path)
+    (tmp_path / "buses.csv").mkdir()
+    with pytest.raises(InputError, match=r"buses\.csv: this is a folder"):
+        odd().write_tables(tmp_path)
+    (tmp_path / "buses.csv").rmdir()
+    assert contents(tmp_path) == before

@@ -4,8 +4,21 @@ import pytest
 from attrs import evolve
 from result_samples import odd, odd_study, overloaded, pair, secured, short_of_power
 
-from ccopf_dsl import InputError, Outage, Study, Violation
-from ccopf_dsl.present import verdict, wording
+from ccopf_dsl import (
+    Automatic,
+    Branch,
+    Bus,
+    InputError,
+    Outage,
+    Redispatch,
+    Schedule,
+    Study,
+    Violation,
+    cases,
+    maximize,
+    output,
+)
+from ccopf_dsl.present import wording
 
 
 def test_the_summary_of_a_secure_result():
@@ -20,7 +33,7 @@ def test_the_summary_of_a_secure_result():
 @pytest.mark.parametrize("sample", [secured, overloaded, short_of_power, odd])
 def test_only_a_bound_is_called_proven(sample):
     assert "proven" not in (sample().summary() + sample().explain()).lower()
-    assert "local" in verdict.certainty_text(sample())
+    assert re.search("Certainty .*local", sample().summary())
 
 
 def test_a_bound_and_a_proof_are_told():
@@ -47,7 +60,7 @@ def test_an_explanation_ranks_collapse_first_and_names_the_limit():
         ("securable", "conflicts with other outages"),
         ("not securable", "no dispatch was found that secures it, even alone"),
         ("proven not securable", "proven: no dispatch secures it"),
-        (None, "not tried alone"),
+        (None, "could not tell whether any dispatch secures it"),
     ],
 )
 def test_an_outage_alone(alone, words):
@@ -97,3 +110,50 @@ def test_names_cannot_steer_the_terminal():
 )
 def test_a_violation_in_words(kind, value, limit, words):
     assert wording.violation_text(Violation(kind, "x", 0.05, "p.u.", 1, value, limit, 0.05)) == words
+
+
+def test_could_not_tell_is_neither_hopeless_nor_a_conflict(tmp_path):
+    result = Study(pair(local=10), Outage(branch=1)).solve()
+    result = evolve(result, states=(result.base, evolve(result.states[1], alone=None)))
+    result.write_report(tmp_path / "page.html")
+    result.write_tables(tmp_path)
+    files = [(tmp_path / name).read_text("utf-8") for name in ("page.html", "states.csv")]
+    for text in (result.summary(), result.explain(), result._repr_html_(), *files):
+        assert "could not tell" in text
+        assert not re.search("reinforcement|not securable|even alone|conflict|expense|set-aside", text)
+    assert "could not tell" not in result.study.check().explain()
+
+
+def test_the_first_screen_names_the_line_and_the_outage_that_set_the_cost():
+    words = r"What sets the cost\S* +line 2 \(bus 1 to bus 2\) is at its rating after branch:1 .* saves 20 \$/h per MVA"
+    assert re.search(words, secured().summary().split("\n\n")[0]) and re.search(words, secured()._repr_html_())
+    day = Schedule(secured().study, {"hour": ["night", "noon"], "load": [0.5, 1]}).solve()
+    assert re.search(words, str(day)) and "(bus 1 to bus 2) at noon; easing" in str(day)
+    assert "What sets" not in Study(pair()).solve().summary()
+
+
+def test_a_line_that_sets_the_cost_is_named_where_another_outage_fails():
+    """Line 4 is overloaded whatever the dispatch, so there may be no prices."""
+    grid = pair(local=100).with_added(Bus(3, p_load=10), *(Branch(k, 1, 3, x=0.01, rating=6) for k in (3, 4)))
+    result = Study(grid, [Outage(branch=3), Outage(branch=1)]).solve()
+    assert result.status == "insecure"
+    assert re.search(r"What sets the cost .*line 2 \(bus 1 to bus 2\) .*at its rating after branch:1", result.summary())
+
+
+def test_a_corrective_rule_s_largest_move_of_voltage_is_told():
+    study = Study(cases.ieee14(), [Outage(branch=10), Outage(branch=3)], Redispatch(share=0.2))
+    result = study.solve()
+    moves = {one.name: one.buses.vm - result.base.buses.vm for one in result.states[1:]}
+    name = max(moves, key=lambda name: moves[name].abs().max())
+    bus = moves[name].abs().idxmax()
+    assert re.search(
+        rf"moved +up to {re.escape(f'{moves[name][bus]:+.4f}')} p.u., at bus {bus} .*after {name}", str(result)
+    )
+    assert "Voltages moved" in result._repr_html_() and "moved" not in str(study.replace(coupling=Automatic()).solve())
+
+
+def test_another_objective_says_how_far_it_moved_the_dispatch():
+    grid = pair(local=30).with_generators(1, p=95).with_generators(2, p=5)
+    text = Study(grid, objective=maximize(output(2))).solve().summary()
+    assert re.search(r"Dispatch moved +50 MW in all from the case's own set-points, most at generator \d .*25 MW", text)
+    assert "Dispatch moved" not in Study(grid).solve().summary()

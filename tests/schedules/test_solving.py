@@ -171,7 +171,7 @@ def test_an_insecure_day_names_its_periods_and_outages():
     )
     assert result.period("18:00").state("branch:1").alone == "securable"
     assert "insecure: The best schedule found fails in 1 of 3 periods" in str(result)
-    assert "branch:1 (bus 1 to bus 2)  18:00" in str(result)
+    assert "branch:1 (bus 1 to bus 2) at 18:00" in str(result)
 
 
 @pytest.mark.parametrize("backend", ["extended", Gurobi(time_limit=0)], ids=str)

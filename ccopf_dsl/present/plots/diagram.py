@@ -12,11 +12,11 @@ from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.topology import Topology
 from ccopf_dsl.describe.values import Id
-from ccopf_dsl.present.objective import is_priced
 from ccopf_dsl.present.plots import style
-from ccopf_dsl.present.plots.focus import chosen
+from ccopf_dsl.present.plots.focus import chosen, unmarked, view_of
 from ccopf_dsl.present.plots.layout import layout, spaced
-from ccopf_dsl.present.wording import unpriced_first
+from ccopf_dsl.present.threshold import Given
+from ccopf_dsl.present.view import Node
 from ccopf_dsl.results.answer import Answer
 from ccopf_dsl.results.state import StateResult, Verdict
 from ccopf_dsl.verify.violation import EQUATIONS, Violation
@@ -77,16 +77,19 @@ class _Sheet:
         self.lines(ax, self.topology.f[rows], self.topology.t[rows], **look)
 
 
-def network(result: Answer, state: str | Outage | None = None, *, ax: Axes | None = None) -> Figure:
+def network(
+    result: Answer, state: str | Outage | None = None, *, ax: Axes | None = None, threshold: Given = None
+) -> Figure:
     """The network after an outage, by default the most severe: what is out, what is violated and what binds.
 
     The layout is a schematic, not a map. The outage and the worst few violations are named.
     """
-    after = chosen(result, state)
+    node = chosen(view_of(result, threshold), state)
+    after = node.state
     sheet, ax = _Sheet(result.study.network), style.axes(ax, 5.0)
-    _branches(ax, sheet, after)
+    _branches(ax, sheet, node)
     _buses(ax, sheet, after)
-    out, violated, binding = _outage(sheet, after), _violations(sheet, result, after), _binding(sheet, result, after)
+    out, violated, binding = _outage(sheet, after), _violations(sheet, node), _binding(sheet, result, after)
     _points(ax, [mark.at for mark in out], label="out", color=style.INK, zorder=7, **_OUT)
     _points(ax, [mark.at for mark in binding], label="binding", zorder=5, **_BINDING)
     style.mark_broken(ax, *_xy([mark.at for mark in violated]))
@@ -96,14 +99,14 @@ def network(result: Answer, state: str | Outage | None = None, *, ax: Axes | Non
     margin = 0.27 if callouts else 0.08
     ax.set(xlim=(-0.06, 1.06), ylim=(-margin, 1 + margin))
     ax.set_axis_off()
-    title = "Base state" if after is result.base else f"Outage {style.short(after.name, 28)}"
+    title = "Base state" if after.parent is None else f"Outage {style.short(after.name, 28)}"
     count = len(after.violations)
     verdict = f"{count:,} violation{'s' * (count != 1)}" if after.verdict == Verdict.VIOLATED else after.verdict
-    return style.finish(ax, f"{title}: {verdict}", columns=5)
+    return style.finish(ax, f"{title}: {verdict}{unmarked([node])}", columns=5)
 
 
-def _branches(ax: Axes, sheet: _Sheet, state: StateResult) -> None:
-    table, closed = sheet.tables.branches, sheet.topology.closed.copy()
+def _branches(ax: Axes, sheet: _Sheet, node: Node) -> None:
+    state, table, closed = node.state, sheet.tables.branches, sheet.topology.closed.copy()
     out = table.rows(state.branches_out)
     closed[out], closed[table.rows(state.branches_closed)] = False, True
     width = float(np.clip(14 / np.sqrt(len(sheet.z)), 0.3, 1.2))
@@ -112,7 +115,7 @@ def _branches(ax: Axes, sheet: _Sheet, state: StateResult) -> None:
     on[sheet.tables.dc_lines.rows(state.dc_lines_out)] = False
     sheet.lines(ax, sheet.dc_f[on], sheet.dc_t[on], color=style.GREEN, linestyle="-.", linewidth=1.2, label="DC")
     sheet.branches(ax, out, color=style.INK, linewidth=1.8, linestyle=(0, (1, 1.5)), zorder=3)
-    overloaded = table.rows(v.id for v in state.violations if v.element == f"branch {v.id}")
+    overloaded = table.rows(v.id for v in node.shown if v.element == f"branch {v.id}")
     sheet.branches(ax, overloaded, color=style.RED, linewidth=2.8, zorder=3)
 
 
@@ -145,10 +148,9 @@ def _outage(sheet: _Sheet, state: StateResult) -> list[_Mark]:
     return _marks(sheet, [*((f"{noun} {id}", id, "out") for noun, id in named), *closed], style.INK)
 
 
-def _violations(sheet: _Sheet, result: Answer, state: StateResult) -> list[_Mark]:
-    found = unpriced_first(result, state)
+def _violations(sheet: _Sheet, node: Node) -> list[_Mark]:
     return _marks(
-        sheet, [(v.element, v.id, _excess(v) + ", priced" * is_priced(result, state, v)) for v in found], style.RED
+        sheet, [(v.element, v.id, _excess(v) + ", priced" * node.is_priced(v)) for v in node.shown], style.RED
     )
 
 

@@ -8,27 +8,30 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.arrays import Floats, Ints, Mask
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.values import need_choice
 from ccopf_dsl.errors import refuse
 from ccopf_dsl.present.plots import style
-from ccopf_dsl.present.plots.focus import before_and_after, broken, chosen
+from ccopf_dsl.present.plots.focus import before_and_after, broken, chosen, hides, unmarked, view_of
+from ccopf_dsl.present.threshold import Given
+from ccopf_dsl.present.view import Node
 from ccopf_dsl.results.answer import Answer
-from ccopf_dsl.results.state import StateResult
 
 _NAMED_BUSES = 30
 _MOST_BARS = 12
 
 
-def voltages(result: Answer, state: str | Outage | None = None, *, ax: Axes | None = None) -> Figure:
+def voltages(
+    result: Answer, state: str | Outage | None = None, *, ax: Axes | None = None, threshold: Given = None
+) -> Figure:
     """Voltage magnitudes before and after an outage, by default the most severe, with their limits.
 
     Past 30 buses they are sorted by voltage, and the bus that moves most is named.
     """
-    after = chosen(result, state)
-    states = before_and_after(result, after)
-    tables, ax = [one.buses for one in states], style.axes(ax)
+    after = chosen(view_of(result, threshold), state)
+    states = before_and_after(after)
+    tables, ax = [one.state.buses for one in states], style.axes(ax)
     few = len(tables[0]) <= _NAMED_BUSES
     if not few:
         order = np.argsort(tables[0]["vm"].to_numpy(), kind="stable")[: tables[0]["vm"].count()]
@@ -56,9 +59,11 @@ def voltages(result: Answer, state: str | Outage | None = None, *, ax: Axes | No
         low, high = seen[np.isfinite(seen)].min(), seen[np.isfinite(seen)].max()
         ax.set_ylim(low - 0.05 * (high - low) - 1e-3, high + 0.05 * (high - low) + 1e-3)
         _name_largest_move(ax, ids.tolist(), vm[0], vm[-1])
-    style.frame(ax, x="bus" if few else f"{len(x):,} buses, by voltage in the base state", y="|V| (p.u.)")
+    order_by = "in the base state" if states[0].parent is None else "before the outage"
+    which = "bus" if few else f"{len(x):,} buses, by voltage {order_by}"
+    style.frame(ax, x=which + unmarked(states, "vm_min", "vm_max"), y="|V| (p.u.)")
     ax.ticklabel_format(axis="y", useOffset=False)
-    return style.finish(ax, _title("Voltages", result, after))
+    return style.finish(ax, _title("Voltages", after))
 
 
 def _voltage_limit(ax: Axes, limit: Floats, label: str) -> None:
@@ -84,16 +89,21 @@ def _name_largest_move(ax: Axes, ids: Sequence[object], before: Floats, after: F
 
 
 def dispatch(
-    result: Answer, state: str | Outage | None = None, *, quantity: Literal["p", "q"] = "p", ax: Axes | None = None
+    result: Answer,
+    state: str | Outage | None = None,
+    *,
+    quantity: Literal["p", "q"] = "p",
+    ax: Axes | None = None,
+    threshold: Given = None,
 ) -> Figure:
     """Active ("p") or reactive ("q") output before and after an outage, by default the most severe.
 
     Of more than 12 generators it shows those past a limit, then those that move most, then the largest.
     """
     refuse(need_choice("dispatch", "quantity", quantity, ("p", "q")))
-    after = chosen(result, state)
-    states = before_and_after(result, after)
-    tables, ax = [one.generators for one in states], style.axes(ax)
+    after = chosen(view_of(result, threshold), state)
+    states = before_and_after(after)
+    tables, ax = [one.state.generators for one in states], style.axes(ax)
     ids, limits = tables[0].index, [f"{quantity}_min", f"{quantity}_max"]
     output = np.array([table[quantity] for table in tables], float)
     bad = np.array([ids.isin(broken(one, "generator", *limits)) for one in states])
@@ -117,8 +127,8 @@ def dispatch(
     which = "most affected" if (bad.any(axis=0) | (moved > 0))[rows].all() else "most affected or largest"
     which = which if len(states) > 1 or bad.any() else "largest"
     some = "generator" if len(rows) == len(running) else f"the {len(rows)} {which} of {len(running):,} generators"
-    style.frame(ax, x=some, y="P (MW)" if quantity == "p" else "Q (MVAr)")
-    return style.finish(ax, _title("Dispatch" if quantity == "p" else "Reactive output", result, after))
+    style.frame(ax, x=some + unmarked(states, *limits), y="P (MW)" if quantity == "p" else "Q (MVAr)")
+    return style.finish(ax, _title("Dispatch" if quantity == "p" else "Reactive output", after))
 
 
 def _output_limits(ax: Axes, limits: Floats, largest: float) -> None:
@@ -130,20 +140,24 @@ def _output_limits(ax: Axes, limits: Floats, largest: float) -> None:
     ax.use_sticky_edges = False
 
 
-def loading(result: Answer, state: str | Outage | None = None, *, ax: Axes | None = None) -> Figure:
+def loading(
+    result: Answer, state: str | Outage | None = None, *, ax: Axes | None = None, threshold: Given = None
+) -> Figure:
     """The 12 most loaded branches before and after an outage, by default the most severe.
 
     Loading is a share of the normal rating. If no branch is rated, it shows flows in MVA.
     """
-    after = chosen(result, state)
-    states = before_and_after(result, after)
-    tables, ax = [one.branches for one in states], style.axes(ax, 4.2)
+    after = chosen(view_of(result, threshold), state)
+    states = before_and_after(after)
+    tables, ax = [one.state.branches for one in states], style.axes(ax, 4.2)
     ids, closed, out = tables[0].index, tables[0]["closed"].to_numpy(bool), ~tables[-1]["closed"].to_numpy(bool)
     ratings = np.array([table["rating"] for table in tables], float)
     rated = closed & np.isfinite(ratings).any(axis=0)
     own = _stress(tables, rated.any())
     bad = np.array([ids.isin(broken(one, "branch", "flow", "current")) for one in states])
-    among = np.flatnonzero(rated if rated.any() else closed)
+    among = every = np.flatnonzero(rated if rated.any() else closed)
+    if rated.any() and after.tree.threshold.given:
+        among = every[(_reaching(own, ratings, after) | out | bad.any(axis=0))[every]]
     rows = _first(among, np.where(out | bad[0], own.max(axis=0), own[-1]))
     # Against each state's own rating, an emergency rating would make a rising flow seem to fall.
     allowed = _shares_of_normal(ratings[:, rows])
@@ -164,8 +178,15 @@ def loading(result: Answer, state: str | Outage | None = None, *, ax: Axes | Non
     ax.margins(x=0.1)
     what = "loading (% of normal rating)" if rated.any() else "flow (MVA); no branch is rated"
     some = f", top {len(rows)} of {len(among):,}" if len(rows) < len(among) else " (buses)"
-    style.frame(ax, x=what, y=f"branch{some}", grid="x")
-    return style.finish(ax, _title("Branch loading", result, after), columns=3 if len(y) and bad.any() else 4)
+    style.frame(ax, x=what + hides(len(every) - len(among), "branch", "branches"), y=f"branch{some}", grid="x")
+    return style.finish(ax, _title("Branch loading", after), columns=3 if len(y) and bad.any() else 4)
+
+
+def _reaching(loadings: Floats, ratings: Floats, node: Node) -> Mask:
+    """The branches whose loading, and its rise from the parent state, reach the threshold."""
+    least, worsening = node.tree.threshold
+    rise = loadings[-1] - loadings[0] / _shares_of_normal(ratings)[-1]
+    return (loadings[-1] >= least) & ((rise >= worsening) | (not worsening) | (len(loadings) == 1))
 
 
 def _stress(tables: Sequence[pd.DataFrame], rated: np.bool_ | bool) -> Floats:
@@ -190,16 +211,16 @@ def _side_by_side(series: int, count: int) -> Floats:
     return np.arange(count) + (np.arange(series)[:, None] - (series - 1) / 2) * 0.76 / series
 
 
-def _labels(states: Sequence[StateResult]) -> list[str]:
-    return ["before", "after"] if len(states) > 1 else ["base state"]
+def _labels(states: Sequence[Node]) -> list[str]:
+    return ["before", "after"] if len(states) > 1 else ["before" if states[0].parent else "base state"]
 
 
-def _looks(states: Sequence[StateResult]) -> list[style.Look]:
+def _looks(states: Sequence[Node]) -> list[style.Look]:
     return [style.BEFORE, style.AFTER][-len(states) :]
 
 
-def _title(what: str, result: Answer, state: StateResult) -> str:
-    if state is result.base:
+def _title(what: str, node: Node) -> str:
+    if (state := node.state).parent is None:
         return f"{what} in the base state"
     outage = f"outage {style.short(state.name, 28)}" + ("" if state.solved else f" ({state.verdict})")
     return f"{what}, {outage}" if len(what + outage) <= 36 else f"{what},\n{outage}"

@@ -14,11 +14,13 @@ from ccopf_dsl.describe.values import need_choice
 from ccopf_dsl.errors import InputError, refuse
 from ccopf_dsl.present import objective
 from ccopf_dsl.present.plots import style
-from ccopf_dsl.present.plots.focus import need_result, ranked, voltage_move
-from ccopf_dsl.present.shedding import shedding_states
-from ccopf_dsl.present.wording import level_text, unpriced_first
+from ccopf_dsl.present.plots.focus import hides, ranked, view_of, voltage_move
+from ccopf_dsl.present.shedding import shedding_nodes
+from ccopf_dsl.present.threshold import Given
+from ccopf_dsl.present.view import Node, View
+from ccopf_dsl.present.wording import level_text, number
 from ccopf_dsl.results.answer import Answer, Status
-from ccopf_dsl.results.state import StateResult, Verdict
+from ccopf_dsl.results.state import Verdict
 from ccopf_dsl.verify.violation import EQUATIONS
 
 _MOST_BARS = 12
@@ -46,49 +48,51 @@ _COSTLIEST: style.Look = {
 }
 
 
-def severity(result: Answer, *, ax: Axes | None = None) -> Figure:
+def severity(result: Answer, *, ax: Axes | None = None, threshold: Given = None) -> Figure:
     """The 12 worst outages: those that collapse, then by severity, each with its worst violation.
 
     If every outage passes, they are ranked by how far they move a voltage.
     """
-    need_result(result)
-    outages = [state for state in ranked(result) if state.verdict != Verdict.SKIPPED]
-    if not outages:
+    view = view_of(result, threshold)
+    if not (checked := sum(node.state.verdict != Verdict.SKIPPED for node in view.outages)):
         raise InputError("this result has no solved outages to rank; give the study contingencies, and see its notices")
-    failing = [state for state in outages if state.verdict != Verdict.SECURE]
-    among = failing or sorted(outages, key=voltage_move, reverse=True)
+    failing, passing = view.failing, [node for node in ranked(view) if node.state.verdict == Verdict.SECURE]
+    among = view.listed_failing if failing else sorted(passing, key=voltage_move, reverse=True)
     shown, ax = among[:_MOST_BARS], style.axes(ax, 4.2)
-    kinds = [_PRICED if objective.only_priced(result, state) else state.verdict for state in shown]
-    lengths = [_violation(result, state) if failing else voltage_move(state) for state in shown]
-    longest = max(lengths) or 1e-3
-    for row, (state, measured) in enumerate(zip(shown, lengths, strict=True)):
-        length = measured if state.solved else longest
+    kinds = [_PRICED if node.only_priced else node.state.verdict for node in shown]
+    lengths = [_violation(node) if failing else voltage_move(node) for node in shown]
+    longest = max(lengths, default=0) or 1e-3
+    for row, (node, measured) in enumerate(zip(shown, lengths, strict=True)):
+        length = measured if node.state.solved else longest
         ax.barh(row, length, 0.66, **_VERDICTS[kinds[row]])
-        style.note(ax, _cause(result, state), (length, row), (4, 0), in_layout=False)
+        style.note(ax, _cause(node), (length, row), (4, 0), in_layout=False)
 
-    style.name_rows(ax, [state.name for state in shown])
+    style.name_rows(ax, [node.name for node in shown])
     ax.set_xlim(0, 1.85 * longest)
     ax.locator_params(axis="x", nbins=5)
     what = "severity, and the worst violation" if failing else "largest change in |V| (p.u.) and its bus"
+    what += hides((len(failing) or checked) - len(among), "outage")
     if failing:
         ax.set_xticks([])  # Severity adds up powers and voltages, so it has no unit that a reader could use.
     style.frame(ax, x=what, y=f"top {len(shown)} of {len(among):,}" if len(shown) < len(among) else "", grid="x")
     keys = [Patch(label=verdict, **_VERDICTS[verdict]) for verdict in dict.fromkeys(kinds)]
-    title = f"Outages that fail: {len(failing):,} of {len(outages):,}" if failing else "No outage fails"
+    title = f"Outages that fail: {len(failing):,} of {checked:,}" if failing else "No outage fails"
     return style.finish(ax, title, keys)
 
 
-def _violation(result: Answer, state: StateResult) -> float:
-    """A priced imbalance is no part of the total violation, and would have no bar."""
-    unbalanced = (v for v in state.violations if v.kind in EQUATIONS and objective.is_priced(result, state, v))
-    return state.total_violation + sum(v.per_unit for v in unbalanced)
+def _violation(node: Node) -> float:
+    """A priced imbalance is no part of the total violation, nor is a move beyond the rule, and each needs a bar."""
+    return sum(v.per_unit for v in node.state.violations if v.kind not in EQUATIONS or node.is_priced(v))
 
 
-def _cause(result: Answer, state: StateResult) -> str:
+def _cause(node: Node) -> str:
+    state = node.state
+    if state.shortfall:
+        return f"{number(abs(state.shortfall.mw))} MW {'short' if state.shortfall.mw > 0 else 'surplus'}"
     if state.verdict == Verdict.COLLAPSED:
         return "collapsed"
-    if state.violations:
-        worst = unpriced_first(result, state)[0]
+    if node.shown:
+        worst = node.shown[0]
         return f"{style.short(worst.element.replace('generator', 'gen', 1), 14)}: {level_text(worst)}"
     return f"bus {style.short(state.largest_vm_move.id, 12)}" if state.largest_vm_move else ""
 
@@ -158,7 +162,7 @@ def _label_cost(ax: Axes, result: Answer, quantity: str, y: float) -> bool:
         words = f"no {quantity}"
     else:
         words = f"{value:z,.2f}" if quantity == "cost" else objective.figure(result.study, value, ",")
-    words += ", sheds load" * bool(shedding_states(result))
+    words += ", sheds load" * bool(shedding_nodes(View(result)))
     words += "" if result.status == Status.SECURE else f", {result.status}"
     style.note(ax, words, (1, y), (4, 0), xycoords=("axes fraction", "data"), bbox=None)
     after = [state.cost for state in result.states[1:] if state.cost is not None and quantity == "cost"]

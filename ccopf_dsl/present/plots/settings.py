@@ -7,8 +7,8 @@ from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.present.controls import Setting, base_settings, corrective_moves, figure
 from ccopf_dsl.present.plots import style
-from ccopf_dsl.present.plots.focus import before_and_after, need_result
-from ccopf_dsl.present.shedding import by_bus, shedding_states
+from ccopf_dsl.present.plots.focus import before_and_after, chosen, view_of
+from ccopf_dsl.present.shedding import by_bus, shedding_nodes
 from ccopf_dsl.present.wording import number
 from ccopf_dsl.results.answer import Answer
 
@@ -23,12 +23,13 @@ def controls(result: Answer, state: str | Outage | None = None, *, ax: Axes | No
 
     The outage is by default the one with the largest move. Of more than 12 settings it shows those that move most.
     """
-    need_result(result)
+    view = view_of(result)
     if not result.study.controls:
         raise InputError('this result has no controls to plot; give the study some, such as controls=["taps"]')
     moves = corrective_moves(result)
-    after = result.state(state if state is not None else max(moves, key=lambda m: m.reach).state if moves else "base")
-    before_and_after(result, after)
+    node = chosen(view, state if state is not None else max(moves, key=lambda m: m.reach).state if moves else "base")
+    before_and_after(node)
+    after = node.state
     moved, every = {(m.control, m.id): m for m in moves if m.state == after.name}, base_settings(result)
 
     def reach(one: Setting) -> tuple[float, float]:
@@ -50,7 +51,7 @@ def controls(result: Answer, state: str | Outage | None = None, *, ax: Axes | No
     some = f"top {len(shown)} of {len(every):,}" if len(shown) < len(every) else ""
     style.frame(ax, x="position in its range (%)", y=some, grid="x")
     outage = f",\noutage {style.short(after.name, 28)}" + ("" if after.solved else f" ({after.verdict})")
-    return style.finish(ax, "Controls" + (" in the base state" if after is result.base else outage))
+    return style.finish(ax, "Controls" + (" in the base state" if after.parent is None else outage))
 
 
 def _place(setting: Setting, value: float) -> float:
@@ -59,19 +60,19 @@ def _place(setting: Setting, value: float) -> float:
 
 def shedding(result: Answer, *, ax: Axes | None = None) -> Figure:
     """The load shed in the base state, and beyond that after the outages that shed most, each with its largest bus."""
-    need_result(result)
-    if not (states := shedding_states(result)):
+    if not (states := shedding_nodes(view_of(result))):
         raise InputError("this result sheds no load, so there is nothing to plot")
     shown = states[:_MOST_ROWS]
     ax = style.axes(ax, max(2.6, 1.5 + 0.27 * len(shown)))
-    for row, state in enumerate(shown):
-        ax.barh(row, state.shed_load, 0.66, **style.BEFORE if state is result.base else style.AFTER)
-        (bus, _), *others = by_bus(result, state)
+    for row, node in enumerate(shown):
+        state = node.state
+        ax.barh(row, state.shed_load, 0.66, **style.BEFORE if state.parent is None else style.AFTER)
+        (bus, _), *others = by_bus(node)
         words = f"{number(state.shed_load)}: bus {style.short(bus, 12)}" + (f", {len(others):,} more" if others else "")
         style.note(ax, words, (state.shed_load, row), (4, 0), in_layout=False)
-    style.name_rows(ax, [state.name for state in shown])
-    ax.set_xlim(0, 1.85 * max(state.shed_load for state in shown))
-    beyond = "; after an outage, beyond the base state's" if shown[0] is result.base and shown[1:] else " and where"
+    style.name_rows(ax, [node.name for node in shown])
+    ax.set_xlim(0, 1.85 * max(node.state.shed_load for node in shown))
+    beyond = "; after an outage, beyond the base state's" if shown[0].parent is None and shown[1:] else " and where"
     some = f"top {len(shown)} of {len(states):,}" if len(shown) < len(states) else ""
     style.frame(ax, x=f"MW shed{beyond}", y=some, grid="x")
     return style.finish(ax, "Shed load")

@@ -89,7 +89,7 @@ def name_rows(ax: Axes, names: Sequence[str]) -> None:
 
 
 def frame(ax: Axes, *, x: str = "", y: str = "", grid: Any = "y") -> None:
-    ax.set_xlabel(text(x), fontsize=SMALL)
+    ax.set_xlabel("\n".join(map(text, x.splitlines())), fontsize=SMALL)
     ax.set_ylabel(text(y), fontsize=SMALL)
     ax.spines[["top", "right"]].set_visible(False)
     ax.spines[["left", "bottom"]].set_color(GREY)

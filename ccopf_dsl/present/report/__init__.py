@@ -6,11 +6,11 @@ from functools import cache
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from ccopf_dsl.present import wording
+from ccopf_dsl.present.layout import plain
 from ccopf_dsl.present.report import listings
 from ccopf_dsl.present.report.opening import Opening
 from ccopf_dsl.present.report.settings import settings
-from ccopf_dsl.results.answer import Answer
+from ccopf_dsl.present.view import View
 
 # With every list cut short too, this bounds the size of a page whatever its names are.
 _MOST_LETTERS = 1000
@@ -19,16 +19,16 @@ _CODE = re.compile(
 )
 
 
-def page(result: Answer) -> str:
+def page(view: View) -> str:
     from ccopf_dsl.present.report.figures import figures
 
-    parts = {"figures": figures(result), "listings": listings.details(result), "settings": settings(result)}
-    return environment().get_template("page.html").render(opening=Opening(result), **parts)
+    parts = {"figures": figures(view), "listings": listings.details(view), "settings": settings(view)}
+    return environment().get_template("page.html").render(opening=Opening(view), **parts)
 
 
-def fragment(result: Answer) -> str:
+def fragment(view: View) -> str:
     """It draws nothing, so that showing a result takes no time."""
-    return environment().get_template("fragment.html").render(opening=Opening(result))
+    return environment().get_template("fragment.html").render(opening=Opening(view))
 
 
 @cache
@@ -56,5 +56,5 @@ def _with_code(step: str) -> Markup:
 def _printable(value: object) -> str:
     if isinstance(value, Markup):
         return value
-    text = wording.plain(value)
+    text = plain(value)
     return text if len(text) <= _MOST_LETTERS else f"{text[:_MOST_LETTERS]}…"

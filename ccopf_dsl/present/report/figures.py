@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 from xml.etree import ElementTree
@@ -17,8 +17,9 @@ from ccopf_dsl.present.plots.focus import chosen
 from ccopf_dsl.present.plots.profiles import dispatch, loading, voltages
 from ccopf_dsl.present.plots.rankings import severity
 from ccopf_dsl.present.plots.settings import controls, shedding
-from ccopf_dsl.present.shedding import shedding_states
-from ccopf_dsl.results.answer import Answer
+from ccopf_dsl.present.schedule.plot import panels
+from ccopf_dsl.present.shedding import shedding_nodes
+from ccopf_dsl.present.view import View
 from ccopf_dsl.results.state import Verdict
 
 # Small in inches, so that the lettering is still legible when a phone shrinks the drawing.
@@ -32,17 +33,13 @@ class Figures(NamedTuple):
     """Why some could not be drawn."""
 
 
-def figures(result: Answer) -> Figures:
-    return drawn(_plots(result))
-
-
-def drawn(plots: Mapping[str, Callable[..., Figure]]) -> Figures:
+def figures(view: View) -> Figures:
     found = Figures([], [])
     # A page looks the same whatever style its author's own plots have.
     with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
         # The browser draws the letters, with its own fonts.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        for name, plot in plots.items():
+        for name, plot in _plots(view).items():
             ax = Figure(_SIZE, layout="constrained").add_subplot()
             try:
                 found.drawings.append(
@@ -53,24 +50,28 @@ def drawn(plots: Mapping[str, Callable[..., Figure]]) -> Figures:
     return found
 
 
-def _plots(result: Answer) -> dict[str, Callable[..., Figure]]:
-    if not result.base.solved:
+def _plots(view: View) -> dict[str, Callable[..., Figure]]:
+    if schedule := view.schedule:
+        day = panels(schedule, view.threshold)
+        return {name: panel for name, panel in day.items() if schedule.storage or name != "energy"}
+    if not (result := view.worst.result).base.solved:
         return {}
-    state = chosen(result, None).name
-    plots: dict[str, Callable[..., Figure]] = {"network": partial(network, result, state)}
-    if sum(outage.verdict != Verdict.SKIPPED for outage in result.states[1:]) > 1:
-        plots["severity"] = partial(severity, result)
-    if shedding_states(result):
+    state, threshold = chosen(view, None).name, view.threshold
+
+    def of_state(plot: Callable[..., Figure], **options: str) -> Callable[..., Figure]:
+        return partial(plot, result, state, threshold=threshold, **options)
+
+    plots = {"network": of_state(network)}
+    if sum(node.state.verdict != Verdict.SKIPPED for node in view.outages) > 1:
+        plots["severity"] = partial(severity, result, threshold=threshold)
+    if shedding_nodes(view):
         plots["shedding"] = partial(shedding, result)
     if result.study.controls:
         plots["controls"] = partial(controls, result)
-    plots["voltage"] = partial(voltages, result, state)
+    plots["voltage"] = of_state(voltages)
     if result.study.network.branches:
-        plots["loading"] = partial(loading, result, state)
-    return plots | {
-        "dispatch": partial(dispatch, result, state),
-        "reactive": partial(dispatch, result, state, quantity="q"),
-    }
+        plots["loading"] = of_state(loading)
+    return plots | {"dispatch": of_state(dispatch), "reactive": of_state(dispatch, quantity="q")}
 
 
 def _inline(figure: Figure, prefix: str, title: str) -> Markup:

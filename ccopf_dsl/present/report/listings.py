@@ -4,14 +4,15 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ccopf_dsl.present import causes, controls, objective, remedies, shedding, wording
-from ccopf_dsl.present.names import Names
+from ccopf_dsl.present import binding, causes, controls, loadings, objective, remedies, shedding, shortfall, wording
 from ccopf_dsl.present.numbers import percent
 from ccopf_dsl.present.plots.focus import ranked
-from ccopf_dsl.results.answer import Answer
-from ccopf_dsl.results.state import StateResult, Verdict
+from ccopf_dsl.present.schedule.listings import over_time
+from ccopf_dsl.present.view import Node, View
+from ccopf_dsl.results.schedule import ScheduleAnswer
 
 _MOST_ROWS = 20
+_MOST_PERIODS = 200
 _MOST_VIOLATIONS = 3
 
 
@@ -24,29 +25,31 @@ class Listing(NamedTuple):
     rest: str = ""
 
 
-def details(result: Answer) -> list[Listing]:
-    parts = (
-        _objective,
-        _causes,
-        _base_violations,
-        _remedies,
-        _shed,
-        _recurring,
-        _binding,
-        _outages,
-        _losses,
-        _dispatch,
-        _controls,
-        _moves,
-    )
-    return [listing for part in parts if (listing := part(result)).rows]
+def details(view: View) -> list[Listing]:
+    shared = _causes, _base_violations, _remedies, _shed, _recurring, _near_ratings, _binding, _outages, _losses
+    if view.schedule:
+        found = [*_over_time(view.schedule), *(part(view) for part in shared)]
+    else:
+        found = [part(view) for part in (_objective, *shared, _dispatch, _controls, _moves)]
+    return [listing for listing in found if listing.rows]
 
 
-def _rest(count: int) -> str:
-    return f"{count - _MOST_ROWS:,} more are not shown." if count > _MOST_ROWS else ""
+def _over_time(result: ScheduleAnswer) -> Iterator[Listing]:
+    for title, note, cells in over_time(result):
+        kinds = {
+            one[0].upper() + one[1:]: "number" if "(" in one else "state" if one == "status" else "name"
+            for one in cells
+        }
+        rows = list(zip(*cells.values(), strict=True))
+        yield Listing(title, note, kinds, rows[:_MOST_PERIODS], _rest(len(rows), _MOST_PERIODS))
 
 
-def _objective(result: Answer) -> Listing:
+def _rest(count: int, most: int = _MOST_ROWS) -> str:
+    return f"{count - most:,} more are not shown." if count > most else ""
+
+
+def _objective(view: View) -> Listing:
+    result = view.worst.result
     study, parts = result.study, objective.parts(result)
     figures: list[tuple[str, float | None]] = [*parts, ("in all", result.objective)] if parts[1:] else []
     if result.continuous_objective is not None:
@@ -58,30 +61,30 @@ def _objective(result: Answer) -> Listing:
     return Listing("The objective", note, {"Part": "name", f"Value ({objective.unit(study)})": "number"}, rows)
 
 
-def _shed(result: Answer) -> Listing:
-    states = shedding.shedding_states(result)
+def _shed(view: View) -> Listing:
+    nodes = shedding.shedding_nodes(view)
     rows = [
-        (shedding.when_text(result, state), wording.number(state.shed_load), [shedding.where_text(result, state)])
-        for state in states[:_MOST_ROWS]
+        (shedding.when_text(node), wording.number(node.state.shed_load), [shedding.where_text(node)])
+        for node in nodes[:_MOST_ROWS]
     ]
-    note = "It counts as no violation. After an outage, what is shed beyond the base state's."
+    note = "It counts as no violation. After an outage, what is shed beyond the state before it."
     return Listing(
-        "Shed load", note, {"When": "name", "Shed (MW)": "number", "Where": "prose"}, rows, _rest(len(states))
+        "Shed load", note, {"When": "name", "Shed (MW)": "number", "Where": "prose"}, rows, _rest(len(nodes))
     )
 
 
-def _remedies(result: Answer) -> Listing:
-    states = remedies.sought(result)
+def _remedies(view: View) -> Listing:
+    nodes = remedies.sought(view.worst)
     rows = [
         (state.name, [f"loss of {lost}"] * bool(lost) + [trouble], [advice])
-        for state, lost, trouble, advice in remedies.stories(result, states[:_MOST_ROWS])
+        for state, lost, trouble, advice in map(remedies.story, nodes[:_MOST_ROWS])
     ]
     columns = {"Outage": "name", "What happens": "prose", "What to do": "prose"}
-    return Listing("Remedies", f"{remedies.tally(result)} Each is a checked state.", columns, rows, _rest(len(states)))
+    return Listing("Remedies", f"{remedies.tally(view)} Each is a checked state.", columns, rows, _rest(len(nodes)))
 
 
-def _controls(result: Answer) -> Listing:
-    every = controls.base_settings(result)
+def _controls(view: View) -> Listing:
+    every = controls.base_settings(view.worst.result)
     rows = [
         (one.element, one.control, *map(controls.figure, (one.value, one.given)), controls.range_text(one), one.unit)
         for one in controls.largest(every, _MOST_ROWS)
@@ -91,112 +94,115 @@ def _controls(result: Answer) -> Listing:
     return Listing("Controls", note, columns | {"Unit": "word"}, rows, _rest(len(every)))
 
 
-def _moves(result: Answer) -> Listing:
-    every = controls.corrective_moves(result)
+def _moves(view: View) -> Listing:
+    every = controls.corrective_moves(view.worst.result)
     rows = [(one.state, [controls.move_text(one)]) for one in controls.largest(every, _MOST_ROWS)]
-    note = "From the base state's settings" + ("." if len(every) <= _MOST_ROWS else ", the largest first.")
+    note = "From the settings before the outage" + ("." if len(every) <= _MOST_ROWS else ", the largest first.")
     return Listing("Corrective moves of controls", note, {"Outage": "name", "Move": "prose"}, rows, _rest(len(every)))
 
 
-def _base_violations(result: Answer) -> Listing:
-    found = wording.unpriced_first(result, result.base)
-    rows = [([wording.marked_text(result, result.base, one)],) for one in found[:_MOST_ROWS]]
+def _base_violations(view: View) -> Listing:
+    found = view.in_base
+    rows = [([wording.marked_text(node, one) + node.tree.at],) for node, one in found[:_MOST_ROWS]]
     return Listing("Violations in the base state", "The worst first.", {"Violation": "prose"}, rows, _rest(len(found)))
 
 
-def _causes(result: Answer) -> Listing:
-    rows = [(count, [text]) for count, text in causes.rows(result)]
+def _causes(view: View) -> Listing:
+    rows = [(count, [text]) for count, text in causes.rows(view)]
     note = "With the elements that take part most often."
     return Listing("Failing outages by cause", note, {"Outages": "name", "Cause": "prose"}, rows)
 
 
-def _recurring(result: Answer) -> Listing:
-    before, names = {(one.element, one.kind) for one in result.base.violations}, Names(result.study)
-    often = [each for each in wording.recurring(result.states[1:]) if (each[1].element, each[1].kind) not in before]
+def _recurring(view: View) -> Listing:
+    often, named = wording.recurring(view), view.names.element
     rows = [
-        ([names.element(one)], wording.limit_name(one.kind), f"{count:,}", wording.level_text(one), [names.state(name)])
-        for count, one, name in often[:_MOST_ROWS]
+        ([named(one)], wording.limit_name(one.kind), f"{count:,}", wording.level_text(one), [node.label])
+        for count, one, node in often[:_MOST_ROWS]
     ]
     columns = {"Element": "prose", "Limit": "word", "Outages": "number", "At worst": "number", "After": "prose"}
-    note = "Of those that the base state keeps." if before else "One weak element often explains many failing outages."
+    note = "One weak element often explains many failing outages."
+    note += " A limit that is broken already counts where the outage makes it worse." * bool(view.in_base)
     return Listing("Limits that break most often", note, columns, rows, _rest(len(often)))
 
 
-def _binding(result: Answer) -> Listing:
-    names = Names(result.study)
+def _near_ratings(view: View) -> Listing:
+    found = loadings.near_ratings(view)
+    rows = [([view.names.element(one)], wording.level_text(one), [node.label]) for node, one in found[:_MOST_ROWS]]
+    columns = {"Branch": "prose", "Loading": "number", "State": "prose"}
+    return Listing("Branches near their ratings", "Each where it is loaded most.", columns, rows, _rest(len(found)))
+
+
+def _binding(view: View) -> Listing:
+    limits, named = binding.ranked(view), view.names.element
     rows = [
-        (
-            [names.element(b)],
-            wording.limit_name(b.kind),
-            [names.state(b.state)],
-            wording.number(b.shadow_price),
-            wording.per_unit(b),
-        )
-        for b in wording.ranked_binding(result)[:_MOST_ROWS]
+        ([named(b)], wording.limit_name(b.kind), [node.label], wording.number(b.shadow_price), binding.per_unit(b))
+        for node, b in limits[:_MOST_ROWS]
     ]
-    noun, verb = ("Gain", "gain") if objective.is_maximised(result.study) else ("Saving", "save")
-    heading = f"{noun} ({objective.unit(result.study)})"
+    noun, verb = ("Gain", "gain") if objective.is_maximised(view.study) else ("Saving", "save")
+    heading = f"{noun} ({objective.unit(view.study)})"
     columns = {"Element": "prose", "Limit": "word", "State": "prose", heading: "number", "Per": "word"}
     note = f"What easing each limit would {verb}, for a small step."
-    return Listing("Binding limits", note, columns, rows, _rest(len(result.binding)))
+    return Listing("Binding limits", note, columns, rows, _rest(len(limits)))
 
 
-def _outages(result: Answer) -> Listing:
-    states, shed = ranked(result), {state.name for state in shedding.shedding_states(result)}
-    names = Names(result.study)
+def _outages(view: View) -> Listing:
+    nodes, shed = ranked(view), {node for tree in view.trees for node in shedding.in_tree(tree)}
     rows = [
         (
-            state.name,
-            state.verdict,
-            [*_story(result, names, state), *[f"sheds {wording.number(state.shed_load)} MW"] * (state.name in shed)],
-            "" if state.cost is None else f"{state.cost:z,.2f}",
-            "" if state.worst_loading is None else percent(state.worst_loading),
+            node.name + node.tree.at,
+            node.state.verdict,
+            [*_story(view, node), *[f"sheds {wording.number(node.state.shed_load)} MW"] * (node in shed)],
+            "" if node.state.cost is None else f"{node.state.cost:z,.2f}",
+            "" if node.state.worst_loading is None else percent(node.state.worst_loading),
         )
-        for state in states[:_MOST_ROWS]
+        for node in nodes[:_MOST_ROWS]
     ]
-    hidden = Counter(state.verdict for state in states[_MOST_ROWS:])
+    hidden = Counter(node.state.verdict for node in nodes[_MOST_ROWS:])
     counts = ", ".join(f"{count:,} {verdict}" for verdict, count in hidden.items())
     columns = {"Outage": "name", "Verdict": "state", "What happens": "prose", "Cost ($/h)": "number"}
     columns |= {"Highest loading": "number"}
     rest = f"{hidden.total():,} more are not shown: {counts}." if hidden else ""
-    return Listing("Outages", "The most severe first.", columns, rows, rest)
+    note = "The most severe first" + ", each in its worst period" * bool(view.schedule)
+    return Listing("Outages", f"{note}.", columns, rows, rest)
 
 
-def _story(result: Answer, names: Names, state: StateResult) -> Iterator[str]:
-    if lost := names.lost(state.name):
+def _story(view: View, node: Node) -> Iterator[str]:
+    state = node.state
+    if lost := view.names.lost(node.name):
         yield f"loss of {lost}"
-    for violation in wording.unpriced_first(result, state)[:_MOST_VIOLATIONS]:
-        yield wording.marked_text(result, state, violation, names)
-    if (more := len(state.violations) - _MOST_VIOLATIONS) > 0:
+    if view.schedule and node.fails:
+        yield f"fails at {wording.spans(view, view.failing_trees(node))}"
+    if state.shortfall:
+        yield shortfall.brief(node)
+    for violation in node.shown[:_MOST_VIOLATIONS]:
+        yield wording.marked_text(node, violation)
+    if (more := len(node.shown) - _MOST_VIOLATIONS) > 0:
         yield f"and {wording.counted(more, 'smaller violation')}"
-    if state.verdict == Verdict.COLLAPSED:
+    if node.fails and not state.solved:
         yield wording.collapse_text(state)
-    if state.alone is not None or objective.only_priced(result, state):
-        yield wording.alone_text(result, state)
-    limits = (limit for limit in result.binding if limit.state == state.name and limit.kind != "coupling")
-    if elements := list(dict.fromkeys(map(names.element, limits))):
+    if state.alone is not None or node.only_priced or wording.is_undecided(node):
+        yield wording.alone_text(node)
+    limits = (limit for limit in node.tree.result.binding if limit.state == node.name and limit.kind != "coupling")
+    if elements := list(dict.fromkeys(map(view.names.element, limits))):
         yield f"at a limit: {wording.listed(elements, 3)}"
     if loss := wording.loss_text(state):
         yield loss
 
 
-def _losses(result: Answer) -> Listing:
-    cutting = [s for s in result.states if s.lost_load or s.lost_generators or s.lost_generation]
-    cutting = [state for state in cutting if state.verdict != Verdict.SKIPPED]
-    cutting.sort(key=lambda state: (state.lost_load, len(state.lost_generators)), reverse=True)
-    names = Names(result.study)
-    rows = [([names.state(state.name)], [wording.loss_text(state)]) for state in cutting[:_MOST_ROWS]]
+def _losses(view: View) -> Listing:
+    rows = [([node.label], [wording.loss_text(node.state)]) for node in view.cutting[:_MOST_ROWS]]
     columns = {"Outage": "prose", "What is lost": "prose"}
     note = "Load that an outage cuts off counts as no violation."
-    return Listing("Lost load and generators", note, columns, rows, _rest(len(cutting)))
+    return Listing("Lost load and generators", note, columns, rows, _rest(len(view.cutting)))
 
 
-def _dispatch(result: Answer) -> Listing:
+def _dispatch(view: View) -> Listing:
+    result = view.worst.result
     columns = {"Generator": "name", "Bus": "word"}
     columns |= dict.fromkeys(["P (MW)", "Pmax (MW)", "Q (MVAr)", "|V| (p.u.)"], "number")
     if not result.base.solved:
         return Listing("Dispatch", "", columns, [])
-    names, units, buses = Names(result.study), result.base.generators.query("running"), result.base.buses
+    names, units, buses = view.names, result.base.generators.query("running"), result.base.buses
     units, count = units.assign(size=units["p"].abs()), len(units)
     shown = units if count <= _MOST_ROWS else units.nlargest(_MOST_ROWS, "size")
     rows = [

@@ -2,18 +2,21 @@
 
 from importlib.metadata import version
 
+from ccopf_dsl.describe.description import Description
 from ccopf_dsl.present import objective, wording
-from ccopf_dsl.results.answer import Answer
+from ccopf_dsl.present.schedule import listings
+from ccopf_dsl.present.view import View
 
 _ISLANDS = {"drop": "go dead", "skip": "such outages are skipped", "keep": "stay in, with a priced mismatch"}
 _RATINGS = {"mva": "apparent power", "current": "current", "mixed": "current on lines, apparent power on transformers"}
 
 
-def settings(result: Answer) -> dict[str, str]:
-    study, network = result.study, result.study.network
+def settings(view: View) -> dict[str, str]:
+    result, study = view.result, view.schedule.schedule.study if view.schedule else view.study
+    network, found = study.network, dict(listings.settings(view.schedule) if view.schedule else ())
     size = ", ".join(wording.counted(len(t), t.noun, t.name.replace("dc_", "DC ")) for t in network.tables if len(t))
-    found = {"Network": f"{network.name}: {size}; base {network.base_mva:g} MVA"}
-    found["Outages"] = wording.listed([state.name for state in result.states[1:]]) or "none"
+    found["Network"] = f"{network.name}: {size}; base {network.base_mva:g} MVA"
+    found["Outages"] = wording.listed(list(view.worst.nodes)[1:]) or "none"
     if study.contingencies:
         own = sum(outage.coupling is not None for outage in study.contingencies)
         rating = study.emergency_rating
@@ -35,8 +38,8 @@ def settings(result: Answer) -> dict[str, str]:
     found["Ratings bound"] = _RATINGS[study.flow_limit]
     if study.limits:
         found["Own limits"] = wording.listed([repr(limit) for limit in study.limits], 10)
-    found |= _additions(result)
-    found["Backend"] = "none: power flows only" if wording.is_check(result) else result.backend
+    found |= _additions(study)
+    found["Backend"] = "none: power flows only" if view.is_check else result.backend
     if any(solver != result.backend for solver in result.solvers):
         found["Solvers at work"] = ", ".join(result.solvers)
     if result.proved_by:
@@ -48,8 +51,7 @@ def settings(result: Answer) -> dict[str, str]:
     }
 
 
-def _additions(result: Answer) -> dict[str, str]:
-    study = result.study
+def _additions(study: Description) -> dict[str, str]:
     found = {"Objective": objective.aim(study)}
     if study.controls:
         found["Controls"] = "; ".join(

@@ -1,6 +1,7 @@
 """The plot of a schedule: dispatch, stored energy, price and loading, over its periods."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from ccopf_dsl.arrays import Floats
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.present import objective
 from ccopf_dsl.present.plots import style
+from ccopf_dsl.present.plots.focus import hides
 from ccopf_dsl.present.schedule.figures import Figures
+from ccopf_dsl.present.threshold import Given, Threshold
 from ccopf_dsl.results.answer import Status
 from ccopf_dsl.results.schedule import ScheduleAnswer
 
@@ -20,7 +23,7 @@ _SUN = (style.ORANGE, "#f0e442")
 _MOST_TICKS = 8
 
 
-def day(result: ScheduleAnswer, *, ax: Sequence[Axes] | None = None) -> Figure:
+def day(result: ScheduleAnswer, *, ax: Sequence[Axes] | None = None, threshold: Given = None) -> Figure:
     """A schedule's stacked dispatch, state of charge, price and worst loading, on four axes if you give them.
 
     Periods that are not secure are shaded. A panel with nothing to show, such as loading without ratings, says so.
@@ -28,12 +31,11 @@ def day(result: ScheduleAnswer, *, ax: Sequence[Axes] | None = None) -> Figure:
     if not isinstance(result, ScheduleAnswer):
         raise InputError(f"day: this is a {type(result).__name__}; give the result of Schedule(...).solve()")
     axes = style.stacked_axes([3, 1.4, 1.4, 1.4]) if ax is None else [*map(style.axes, np.array(ax, object).ravel())]
-    if len(axes) != len(PANELS):
-        raise InputError(f"day: ax has {len(axes)} axes; give {len(PANELS)}, or leave it out")
-    figures = Figures(result)
-    for one, (name, panel) in zip(axes, PANELS.items(), strict=True):
+    if len(axes) != len(drawn := panels(result, Threshold.of(threshold))):
+        raise InputError(f"day: ax has {len(axes)} axes; give {len(drawn)}, or leave it out")
+    for one, (name, panel) in zip(axes, drawn.items(), strict=True):
         try:
-            panel(figures, one)
+            panel(ax=one)
         except InputError as error:
             one.set_axis_off()
             one.text(
@@ -104,7 +106,7 @@ def _price(figures: Figures, ax: Axes) -> Figure:
     return _finished(figures, ax, "Price", objective.price_unit(figures.result.schedule.study, "MW"))
 
 
-def _loading(figures: Figures, ax: Axes) -> Figure:
+def _loading(figures: Figures, least: float, ax: Axes) -> Figure:
     if np.isnan(figures.loading).all():
         raise InputError(
             "no branch has a rating"
@@ -116,13 +118,14 @@ def _loading(figures: Figures, ax: Axes) -> Figure:
         figures.loading.T, ("base state", "after an outage"), (style.GREY, style.BLUE), strict=True
     ):
         if not np.isnan(values).all():
-            ax.stairs(values, edges, baseline=None, color=colour, linewidth=1.5, label=label)
+            shown = np.where(values >= least, values, np.nan)
+            ax.stairs(shown, edges, baseline=None, color=colour, linewidth=1.5, label=label)
     ax.axhline(100, label="limit", **style.LIMIT)
-    ax.set_ylim(min(np.nanmin(figures.loading), 90) - 3, max(np.nanmax(figures.loading), 100) + 3)
-    return _finished(figures, ax, "Worst loading", "% of rating")
+    ax.set_ylim(min(max(np.nanmin(figures.loading), least), 90) - 3, max(np.nanmax(figures.loading), 100) + 3)
+    return _finished(figures, ax, "Worst loading", "% of rating", hides(int((figures.loading < least).sum()), "value"))
 
 
-def _finished(figures: Figures, ax: Axes, title: str, unit: str) -> Figure:
+def _finished(figures: Figures, ax: Axes, title: str, unit: str, note: str = "") -> Figure:
     result = figures.result
     count = len(result.names)
     failing = [(t, 1) for t, period in enumerate(result.periods) if period.status != Status.SECURE]
@@ -133,13 +136,13 @@ def _finished(figures: Figures, ax: Axes, title: str, unit: str) -> Figure:
     at = range(0, count, -(-count // (_MOST_TICKS if widest <= 6 else 4 if widest <= 11 else 3)))
     ax.set_xticks(at, [style.text(result.names[t], 16) for t in at])
     ax.set_xlim(0, count)
-    style.frame(ax, y=unit)
+    style.frame(ax, x=note.strip(), y=unit)
     return style.finish(ax, title)
 
 
-PANELS: dict[str, Callable[[Figures, Axes], Figure]] = {
-    "dispatch": _dispatch,
-    "energy": _energy,
-    "price": _price,
-    "loading": _loading,
-}
+def panels(result: ScheduleAnswer, threshold: Threshold) -> dict[str, Callable[..., Figure]]:
+    """Each draws on the `ax` that it is given."""
+    figures = Figures(result)
+    own = {"dispatch": _dispatch, "energy": _energy, "price": _price}
+    drawn: dict[str, Callable[..., Figure]] = {name: partial(panel, figures) for name, panel in own.items()}
+    return drawn | {"loading": partial(_loading, figures, threshold.loading)}

@@ -1,20 +1,25 @@
-"""A schedule's result as tidy tables: pandas overviews, and CSV files."""
+"""The tables that only a schedule has."""
 
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ccopf_dsl.files.output import write_atomically
-from ccopf_dsl.present import tables
+from ccopf_dsl.describe.description import Description
+from ccopf_dsl.present import objective
+from ccopf_dsl.present.rows import Rows
 from ccopf_dsl.present.schedule.figures import Figures
-from ccopf_dsl.present.schedule.wording import total_unit
-from ccopf_dsl.present.tables import Rows
-from ccopf_dsl.present.wording import failing_states
-from ccopf_dsl.results.answer import Answer
 from ccopf_dsl.results.schedule import ScheduleAnswer
 
+HEADERS = {
+    "periods": "period,status,cost,objective,load,generation",
+    "dispatch": "period,generator,p,q",
+    "prices": "period,bus,price",
+    "storage": "period,store,p,q,energy,price",
+    "savings": "store,bus,charged,discharged,saved_at_prices",
+    "curtailment": "period,generator,available,p,curtailed",
+}
+"""Each table's first columns, which tell it from a user's own file of that name."""
 _UNITS = {
     "MW": "load generation storage available curtailed",
     "MWh": "energy charged discharged",
@@ -49,7 +54,7 @@ def _periods(result: ScheduleAnswer) -> Rows:
         price=figures.price,
         loading=figures.loading[:, 0],
         loading_after_outage=figures.loading[:, 1],
-        failing_outages=[len(failing_states(one)) for one in periods],
+        failing_outages=[sum(s.verdict in ("violated", "collapsed") for s in one.states[1:]) for one in periods],
     )
 
 
@@ -89,14 +94,6 @@ def _curtailment(result: ScheduleAnswer) -> Rows:
     return _by_element(result, "generator", ids, available=available, p=available - curtailed, curtailed=curtailed)
 
 
-def _of_each(table: Callable[[Answer], Rows]) -> Callable[[ScheduleAnswer], Rows]:
-    def stacked(result: ScheduleAnswer) -> Rows:
-        rows = ((name, *row) for name, one in zip(result.names, result.periods, strict=True) for row in table(one).rows)
-        return Rows(["period", *table(result.periods[0]).columns], rows)
-
-    return stacked
-
-
 def _summary(result: ScheduleAnswer) -> Rows:
     keys = "status cost objective bound proven proved_by hours backend solvers seconds tolerance reason"
     names = keys.split()
@@ -105,26 +102,17 @@ def _summary(result: ScheduleAnswer) -> Rows:
 
 TABLES: dict[str, Callable[[ScheduleAnswer], Rows]] = {
     "summary": _summary,
-    "notices": lambda result: Rows(["notice"], [[notice] for notice in result.notices]),
     "periods": _periods,
     "dispatch": _dispatch,
     "prices": _prices,
     "storage": _storage,
     "savings": _savings,
     "curtailment": _curtailment,
-    "states": _of_each(tables.state_rows),
-    "violations": _of_each(tables.violation_rows),
-    "binding": _of_each(tables.binding_rows),
-    "controls": _of_each(tables.control_rows),
-    "shed": _of_each(tables.shed_rows),
 }
-FILES = tuple(f"{name}.csv" for name in TABLES)
 
 
-def write_tables(result: ScheduleAnswer, folder: Path) -> None:
-    whole = total_unit(result)
-    units = tables.column_units(result.periods[0]) | dict.fromkeys(("saved_at_prices", "saved"), whole)
-    units |= {name: unit for unit, names in _UNITS.items() for name in names.split()}
-    for name, table in TABLES.items():
-        own = {"cost": "$", "objective": whole, "bound": whole} if name == "summary" else {}
-        write_atomically(folder / f"{name}.csv", tables.csv_text(table(result), units | own))
+def units(study: Description, table: str) -> dict[str, str]:
+    whole = objective.unit(study, summed=True)
+    own = {name: unit for unit, names in _UNITS.items() for name in names.split()}
+    totals = {"cost": "$", "objective": whole, "bound": whole} if table == "summary" else {}
+    return own | dict.fromkeys(("saved_at_prices", "saved"), whole) | totals

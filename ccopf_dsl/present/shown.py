@@ -1,0 +1,84 @@
+"""The methods by which the result of a study, and that of a schedule, is shown. Each imports its view when called."""
+
+from typing import TYPE_CHECKING, Any
+
+from ccopf_dsl.errors import InputError
+from ccopf_dsl.files.output import write_atomically
+from ccopf_dsl.files.text import FilePath, as_path
+from ccopf_dsl.present.threshold import Given
+from ccopf_dsl.present.view import View
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Shown:
+    __slots__ = ()
+
+    def summary(self, *, threshold: Given = None) -> str:
+        """The answer in one screen: verdict, cost, what binds or breaks, and the dispatch or the periods.
+
+        Here and below, a `threshold` is the least loading in % that is worth showing, or that and the least worsening.
+        """
+        from ccopf_dsl.present.summary import summary
+
+        return summary(self._view(threshold))
+
+    def __str__(self) -> str:
+        return str(self.summary())
+
+    def explain(self, most: int = 10, *, threshold: Given = None) -> str:
+        """The `most` worst outages with the limits that they break, what is proven, and what to do next."""
+        from ccopf_dsl.present.explain import explanation
+
+        if not isinstance(most, int) or most < 1:
+            raise InputError(f"explain: most is {most!r}; give a whole number of outages, 1 or more")
+        return explanation(self._view(threshold), most)
+
+    def state_table(self) -> "pd.DataFrame":
+        """One row for each state, by period if any, and name: verdict, cost, violation, moves, and what is lost."""
+        frame = self._table("states")
+        return frame.set_index(["period", "state"] if "period" in frame else "state")
+
+    def violation_table(self, *, threshold: Given = None) -> "pd.DataFrame":
+        """One row for each violation in each state, and whether it is `priced`. `attrs["hidden"]` counts the rest."""
+        frame, nodes = self._table("violations", threshold), self._view().nodes
+        frame.attrs["hidden"] = sum(len(node.state.violations) for node in nodes) - len(frame)
+        return frame
+
+    def binding_table(self) -> "pd.DataFrame":
+        """One row for each binding limit, with its shadow price in the objective's unit per `unit`."""
+        return self._table("binding")
+
+    def control_table(self) -> "pd.DataFrame":
+        """One row for each setting in the base state, then one for each corrective move after an outage."""
+        return self._table("controls")
+
+    def shed_table(self) -> "pd.DataFrame":
+        """The MW shed at each bus in the base state, and beyond that after each outage."""
+        return self._table("shed")
+
+    def write_tables(self, folder: FilePath, *, threshold: Given = None) -> None:
+        """Write tidy CSV files into `folder`, with units in their headers, in place of an earlier run's."""
+        from ccopf_dsl.present.tables import write_tables
+
+        write_tables(self._view(threshold), as_path(folder))
+
+    def write_report(self, path: FilePath, *, threshold: Given = None) -> None:
+        """Write one self-contained HTML page: the verdict, what to do next, plots, tables and settings."""
+        from ccopf_dsl.present.report import page
+
+        write_atomically(as_path(path), page(self._view(threshold)))
+
+    def _repr_html_(self) -> str:
+        from ccopf_dsl.present.report import fragment
+
+        return fragment(self._view())
+
+    def _view(self: Any, threshold: Given = None) -> View:
+        return View(self, threshold)
+
+    def _table(self, name: str, threshold: Given = None) -> "pd.DataFrame":
+        from ccopf_dsl.present.tables import table
+
+        return table(self._view(threshold), name).frame()

@@ -1,0 +1,232 @@
+"""A result as every view reads it: a row of trees of states, and what of them is worth showing.
+
+A study has one tree, and a schedule one for each period. Each node is compared with its own parent.
+"""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ccopf_dsl.arrays import Floats
+from ccopf_dsl.describe.description import Description
+from ccopf_dsl.present import objective
+from ccopf_dsl.present.names import Names
+from ccopf_dsl.present.threshold import Given, Threshold
+from ccopf_dsl.results.answer import Answer, Status
+from ccopf_dsl.results.schedule import ScheduleAnswer
+from ccopf_dsl.results.state import StateResult, Verdict
+from ccopf_dsl.verify.violation import Violation
+
+
+def is_overload(one: Violation) -> bool:
+    return one.kind in ("flow", "current") and one.limit > 0
+
+
+def branch_figures(state: StateResult) -> dict[str, Any]:
+    return {str(name): column.to_numpy() for name, column in state.branches.items()}
+
+
+def carried(branches: dict[str, Any], study: Description) -> Floats:
+    """What a violation of each branch's rating would have as its value."""
+    if study.flow_limit == "current":
+        return np.multiply(branches["loading"] / 100, branches["rating"])
+    return np.maximum(*(np.hypot(branches[f"p_{end}"], branches[f"q_{end}"]) for end in ("from", "to")))
+
+
+class Node:
+    """One state, in its tree."""
+
+    def __init__(self, tree: "Tree", state: StateResult) -> None:
+        self.tree, self.state, self.name = tree, state, state.name
+        self.fails = state.verdict in (Verdict.VIOLATED, Verdict.COLLAPSED)
+        self.only_priced = objective.only_priced(tree.result, state)
+
+    @property
+    def parent(self) -> "Node | None":
+        return None if self.state.parent is None else self.tree.nodes[self.state.parent]
+
+    @property
+    def label(self) -> str:
+        """Such as "branch:5 (A to B)", and in a schedule "branch:5 (A to B) at 18:00"."""
+        return self.tree.names.state(self.name) + self.tree.at
+
+    @property
+    def when(self) -> str:
+        return f"in the base state{self.tree.at}" if self.state.parent is None else f"after {self.label}"
+
+    def is_priced(self, one: Violation) -> bool:
+        return objective.is_priced(self.tree.result, self.state, one)
+
+    @property
+    def paid(self) -> float:
+        """What its priced violations add to the objective."""
+        return self.state.penalty and self.state.penalty * self.tree.result.weight(self.name)
+
+    @cached_property
+    def severity(self) -> tuple[bool, bool, float]:
+        """Least for the worst: collapses, then by violations in p.u., and last those that are only priced."""
+        return self.state.solved, self.only_priced, -sum(one.per_unit for one in self.state.violations)
+
+    @cached_property
+    def shown(self) -> list[Violation]:
+        """The violations that reach the threshold: those without a price, then the others, each the worst first."""
+        found = list(
+            filter(self.reaches, self.state.violations) if self.tree.threshold.given else self.state.violations
+        )
+        return sorted(found, key=self.is_priced) if self.tree.result.study.penalty else found
+
+    @property
+    def listed(self) -> bool:
+        """Whether a list of states has anything to show of this one."""
+        if self.fails:
+            return bool(not self.state.solved or self.state.shortfall or self.shown)
+        return not self.state.solved or (self.state.worst_loading or 0) >= self.tree.threshold.loading
+
+    @cached_property
+    def _broken(self) -> dict[tuple[str, str], Violation]:
+        return {(one.element, one.kind): one for one in self.state.violations}
+
+    def before(self, one: Violation) -> Violation | None:
+        """The parent's violation of the same limit."""
+        return None if (parent := self.parent) is None else parent._broken.get((one.element, one.kind))
+
+    def adds(self, one: Violation) -> bool:
+        """Whether this violation is new, or worse than in the parent by more than the check's tolerance."""
+        old = self.before(one)
+        return old is None or _growth(one, old) * one.per_unit / one.amount > self.tree.result.tolerance
+
+    def worsening(self, one: Violation) -> float:
+        """From the parent state, in % of a branch's rating or of 1 p.u.; infinite in the base state."""
+        if (parent := self.parent) is None:
+            return np.inf
+        if (old := self.before(one)) is not None:
+            growth = _growth(one, old)
+        else:
+            growth = np.nan_to_num(_side(one) * (one.value - parent._value(one)), nan=one.amount)
+        return 100 * growth / (one.limit if is_overload(one) else one.amount / one.per_unit)
+
+    def reaches(self, one: Violation) -> bool:
+        """Written so that a NaN is shown."""
+        loading, worsening = self.tree.threshold
+        light = is_overload(one) and 100 * one.value / one.limit < loading
+        return not (light or (worsening and self.worsening(one) < worsening))
+
+    def _value(self, one: Violation) -> float:
+        """What this state has of the quantity that another one's violation is about; NaN if that is not known."""
+        quantity = "flow" if is_overload(one) else one.kind.removesuffix("_min").removesuffix("_max")
+        table, values = self._quantities.get(quantity, (None, None))
+        return values[table.position[one.id]] if table and one.element == f"{table.noun} {one.id}" else np.nan
+
+    @cached_property
+    def _quantities(self) -> dict[str, tuple[Any, Any]]:
+        study, at, branches = self.tree.result.study, self.state.operating, branch_figures(self.state)
+        tables, flow = study.network.tables, carried(branches, study)
+        return {
+            "flow": (tables.branches, flow),
+            "angle": (tables.branches, branches["angle"]),
+            "vm": (tables.buses, at.vm),
+            "p": (tables.generators, at.p),
+            "q": (tables.generators, at.q),
+        }
+
+
+def _growth(one: Violation, old: Violation) -> float:
+    """The value counts as well as the excess, since a limit may be wider after an outage."""
+    return max(_side(one) * (one.value - old.value), one.amount - old.amount)
+
+
+def _side(one: Violation) -> int:
+    """1 at an upper limit, and -1 at a lower one."""
+    return 1 if is_overload(one) or one.value > one.limit else -1
+
+
+class Tree:
+    """A study's result, or one period's."""
+
+    def __init__(self, result: Answer, period: str | None, names: Names, threshold: Threshold) -> None:
+        self.result, self.period, self.names, self.threshold = result, period, names, threshold
+        self.at = "" if period is None else f" at {period}"
+        self.nodes = {state.name: Node(self, state) for state in result.states}
+        self.base = self.nodes[result.base.name]
+
+
+class View:
+    def __init__(self, result: Answer | ScheduleAnswer, threshold: Given = None) -> None:
+        self.result, self.threshold = result, Threshold.of(threshold)
+        self.schedule = result if isinstance(result, ScheduleAnswer) else None
+        row = [(result, None)] if isinstance(result, Answer) else list(zip(result.periods, result.names, strict=True))
+        self.study = row[0][0].study
+        self.names = Names(self.study)
+        self.trees = [Tree(one, period, self.names, self.threshold) for one, period in row]
+        self.nodes = [node for tree in self.trees for node in tree.nodes.values()]
+        self.outages = [node for node in self.nodes if node.state.parent is not None]
+        self.is_check = result.backend == "check"
+        """Whether the result is of the case's own set-points, so that nothing was optimised."""
+        self.is_nearest = result.status == Status.INFEASIBLE and not self.is_check
+        """Whether a base state is only the nearest to one within limits."""
+
+    @cached_property
+    def worst(self) -> Tree:
+        """The only tree, or that of the worst period."""
+
+        def trouble(tree: Tree) -> tuple[bool, bool, float]:
+            one = tree.result
+            failing = one.status == Status.INFEASIBLE, one.status == Status.INSECURE
+            return *failing, one.base.total_violation + one.total_violation
+
+        return max(self.trees, key=trouble)
+
+    @cached_property
+    def failures(self) -> list[Node]:
+        """Every outage that fails, in every period, the worst first."""
+        return sorted((node for node in self.outages if node.fails), key=lambda node: node.severity)
+
+    @cached_property
+    def failing(self) -> list[Node]:
+        """Each outage that fails, in its worst period."""
+        return once(self.failures)
+
+    @cached_property
+    def listed_failing(self) -> list[Node]:
+        return once(node for node in self.failures if node.listed)
+
+    def failing_trees(self, node: Node) -> list[Tree]:
+        """Those in which this state fails."""
+        return [tree for tree in self.trees if tree.nodes[node.name].fails]
+
+    @cached_property
+    def losing(self) -> list[Node]:
+        """The outages that cut load off, the most first."""
+        losing = (node for node in self.outages if node.state.lost_load > 0 and node.state.verdict != Verdict.SKIPPED)
+        return once(sorted(losing, key=lambda node: -node.state.lost_load))
+
+    @cached_property
+    def cutting(self) -> list[Node]:
+        """The outages that cut off buses or take load away, those that lose most first."""
+        stars = {bus.id for bus in self.study.network.buses if bus.star_point}
+        found = (
+            node
+            for node in self.outages
+            if not stars.issuperset(node.state.dead_buses) or node.state.load_change < -1e-9
+        )
+        checked = [node for node in found if node.state.verdict != Verdict.SKIPPED]
+        return once(sorted(checked, key=lambda node: (-node.state.lost_load, -len(node.state.lost_generators))))
+
+    @cached_property
+    def in_base(self) -> list[tuple[Node, Violation]]:
+        """What is shown of the base state's violations, each limit in its worst period."""
+        found = [(tree.base, one) for tree in self.trees for one in tree.base.shown]
+        worst: dict[tuple[str, str], tuple[Node, Violation]] = {}
+        for node, one in sorted(found, key=lambda pair: (pair[0].is_priced(pair[1]), -pair[1].per_unit)):
+            worst.setdefault((one.element, one.kind), (node, one))
+        return list(worst.values())
+
+
+def once(nodes: Iterable[Node]) -> list[Node]:
+    """Of the nodes that are one state in several periods, the first."""
+    first: dict[str, Node] = {}
+    for node in nodes:
+        first.setdefault(node.name, node)
+    return list(first.values())
