@@ -30,6 +30,7 @@ RULES: dict[str, Any] = {
 # Each word, with the argument of `Outage` that it fills and the table of its ids.
 _ELEMENTS = {
     "branch": ("branch", "branches"),
+    "circuit": ("circuit", "branches"),
     **dict.fromkeys(("gen", "generator"), ("generator", "generators")),
     "bus": ("bus", "buses"),
     **dict.fromkeys(("dc_line", "dc-line", "dcline", "dc"), ("dc_line", "dc_lines")),
@@ -53,7 +54,7 @@ def outage(text: str, network: Network) -> Outage:
         if (word := word.strip().lower()) not in _ELEMENTS or not id.strip():
             raise InputError(
                 f"--outage {text}: write branch:ID or gen:ID, and join with + those that go out together; "
-                "also bus:ID, dc_line:ID, close:ID, load:BUS, load:BUS*1.2, load:BUS+10MW and shunt:BUS"
+                "also circuit:ID, bus:ID, dc_line:ID, close:ID, load:BUS, load:BUS*1.2, load:BUS+10MW and shunt:BUS"
             )
         key, table = _ELEMENTS[word][0], getattr(network.tables, _ELEMENTS[word][1])
         out[key].append(_change(word, id, table) if key == "change" else element_id(id, table))

@@ -19,6 +19,7 @@ from ccopf_dsl.errors import refuse
 # Each field of ids, with its table and its word in a label.
 _IDS = {
     "branches": ("branches", "branch"),
+    "circuits": ("branches", "circuit"),
     "generators": ("generators", "gen"),
     "buses": ("buses", "bus"),
     "dc_lines": ("dc_lines", "dc_line"),
@@ -32,6 +33,8 @@ class Outage(Value):
 
     A `bus` goes out with all that is attached to it, and with the other sections of its busbar. `close` is an open
     branch that closes, such as a feeder's tie, and `change` a `LoadChange` or `ShuntChange`. Each takes one or several.
+    A `branch` goes with all its `parallel` circuits. `circuit` names a branch that loses one of them, or as many as
+    it is listed; the others keep their share of its admittances and ratings.
 
     `coupling` replaces the study's rule for this contingency alone. Its shed load and priced violations count
     `weight` times in the objective: by default 1 over the number of outages.
@@ -46,6 +49,7 @@ class Outage(Value):
     name: str = ""
     coupling: Coupling | None = None
     weight: float | None = None
+    circuits: tuple[Id, ...] = field(default=(), alias="circuit", converter=as_ids)
 
     def __attrs_post_init__(self) -> None:
         refuse(
@@ -66,7 +70,7 @@ class Outage(Value):
     @property
     def events(self) -> tuple[frozenset[Any], ...]:
         """Equal for outages in which the same happens, whatever their names and order."""
-        return (*(frozenset(getattr(self, name)) for name in _IDS), frozenset(self.changes))
+        return (*(frozenset(Counter(getattr(self, name)).items()) for name in _IDS), frozenset(self.changes))
 
     def __repr__(self) -> str:
         given = ((f.alias, getattr(self, f.name)) for f in fields(Outage))
@@ -80,8 +84,8 @@ class Outage(Value):
     def areas(self, network: Network) -> frozenset[int]:
         """Those of the buses at which something is lost or changed."""
         buses = [*self.buses, *(change.bus for change in self.changes)]
-        for name in ("branches", "generators", "dc_lines"):
-            table = getattr(network.tables, name)
+        for name in ("branches", "circuits", "generators", "dc_lines"):
+            table = getattr(network.tables, _IDS[name][0])
             buses += [bus for id in getattr(self, name) for bus in _buses(table.elements[table.position[id]])]
         return frozenset(network.buses[network.tables.buses.position[id]].area for id in buses)
 
@@ -94,8 +98,9 @@ class Outage(Value):
             yield f"outage {self.label}: coupling is {self.coupling!r}; give a rule, such as SameDispatch()"
         if self.weight is not None and not (is_number(self.weight) and self.weight > 0):
             yield f"outage {self.label}: weight is {self.weight!r}; give a number above 0"
+        weakened = [id for k, id in enumerate(self.circuits) if id not in self.circuits[:k]]
         named = {
-            "branch": self.branches + self.closes,
+            "branch": (*self.branches, *self.closes, *weakened),
             "generator": self.generators,
             "bus": self.buses,
             "DC line": self.dc_lines,
@@ -123,6 +128,9 @@ class Outage(Value):
                     yield from (f"{owner}: branch {element.id} {cause}" for cause in unclosable(network, element))
                 elif not is_in_service(network, element):
                     yield f"{owner}: {table.noun} {element.id} is already out of service; remove it from the list"
+                elif name == "circuits" and self.circuits.count(element.id) >= element.parallel:
+                    left = f"has parallel={element.parallel}, so none of its circuits would be left"
+                    yield f"{owner}: branch {element.id} {left}; take it out as a branch"
         for change in self.changes:
             if change.bus not in network.tables.buses:
                 yield from network.tables.buses.unknown(owner, [change.bus])

@@ -1,4 +1,6 @@
-"""What a contingency changes in the circuit besides opening branches: it closes some, or alters loads and shunts."""
+"""What a contingency changes in the circuit besides opening branches: it closes some, takes circuits out of others, or
+alters loads and shunts.
+"""
 
 from typing import NamedTuple
 
@@ -56,6 +58,10 @@ class Changes:
     closing: Ints
     buses: Ints
     at_buses: Demand
+    weakened: Ints
+    """The branches that lose some of their parallel circuits."""
+    circuit_shares: Floats
+    """The share of its circuits that each of those keeps."""
 
     @classmethod
     def of(cls, grid: Grid, outage: Outage, live: Mask) -> "Changes":
@@ -82,13 +88,23 @@ class Changes:
             shunt[topology.t[k]] -= complex(g_to, b_to) / mva
         differs = ((new != old).reshape(grid.size, -1).any(axis=1) for new, old in zip(after, before, strict=True))
         rows = np.flatnonzero(np.any([*differs], axis=0))
-        return cls(closing, rows, Demand(*(part[rows] for part in after)))
+        weakened, lost = np.unique(branches.rows(outage.circuits), return_counts=True)
+        shares = 1 - lost / branches["parallel"][weakened]
+        return cls(closing, rows, Demand(*(part[rows] for part in after)), weakened, shares)
 
     def __bool__(self) -> bool:
-        return bool(len(self.closing) or len(self.buses))
+        return bool(len(self.closing) or len(self.buses) or len(self.weakened))
 
     def applied(self, before: Demand) -> Demand:
         after = Demand(*(part.copy() for part in before))
         for whole, part in zip(after, self.at_buses, strict=True):
             whole[self.buses] = part
         return after
+
+
+def circuit_shares(grid: Grid, changes: Changes | None) -> Floats:
+    """The share of each branch's parallel circuits that is left."""
+    shares = np.ones(len(grid.tap))
+    if changes is not None:
+        shares[changes.weakened] = changes.circuit_shares
+    return shares

@@ -44,6 +44,8 @@ class Grid:
     """The admittances to ground at the two ends of the π section, charging included."""
     limits_current: Mask
     """The branches whose rating bounds their current."""
+    current_scale: Floats
+    """What the flow at each from end, then each to end, is multiplied by before it meets the branch's rating."""
 
     unit_bus: Ints
     is_generator: Mask
@@ -78,6 +80,7 @@ class Grid:
             shunt_from=(branches["g_from"] + 1j * (branches["b_from"] + branches["b"] / 2)) / rebased,
             shunt_to=(branches["g_to"] + 1j * (branches["b_to"] + branches["b"] / 2)) / rebased,
             limits_current=study.limits_current(),
+            current_scale=study.current_scale().ravel(),
             unit_bus=buses.rows(generators.values("bus") + lines.values("from_bus") + lines.values("to_bus")),
             is_generator=np.arange(len(generators) + 2 * len(lines)) < len(generators),
             fixed_power_factor=np.r_[~np.isnan(generators["q_per_p"]), np.zeros(2 * len(lines), bool)],

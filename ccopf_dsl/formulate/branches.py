@@ -43,6 +43,10 @@ class Branches:
     def arrays(self) -> tuple[Floats, ...]:
         return self.f, self.t, self.r, self.x, self.tap, self.shift, self.y_from, self.y_to
 
+    def thinned(self, shares: Floats) -> "Branches":
+        """With only these shares of their parallel circuits."""
+        return evolve(self, r=self.r / shares, x=self.x / shares, y_from=self.y_from * shares, y_to=self.y_to * shares)
+
     def adjusted(self, parameter: str, where: Ints, values: Floats) -> "Branches":
         changed = getattr(self, parameter).copy()
         changed[where] = np.where(np.isinf(changed[where]), np.inf, values)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ccopf_dsl.arrays import Floats, Ints, Sparse
+from ccopf_dsl.expand.changes import circuit_shares
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.objective import Price
 from ccopf_dsl.expand.states import State
@@ -197,6 +198,11 @@ class ModelBuilder:
         """A parameter whose column is fixed is a constant."""
         f, t, original = (self._joined("branches", name, int) for name in ("f", "t", "original"))
         branches = Branches(f, t, *self.branches[original].arrays()[2:])
+        shares = np.ones(len(original))
+        for one in (one for one in self.states if one.state.changes is not None):
+            closed = one.branch != NONE
+            shares[one.branch[closed]] = circuit_shares(self.grid, one.state.changes)[closed]
+        branches = branches.thinned(shares)
         adjusted: dict[str, Ints] = {}
         for setting in (one for one in self.grid.settings if one.table == "branches"):
             columns = self._joined("branches", setting.name, int)
@@ -208,7 +214,8 @@ class ModelBuilder:
             adjusted[setting.parameter] = np.maximum(columns, adjusted.get(setting.parameter, NONE))
         vm, va = (self._joined("buses", name, int) for name in ("vm", "va"))
         current, in_mva = self.grid.limits_current[original], self.grid.study.flow_limit != "current"
-        return AcNetwork(vm, va, branches, adjusted, current=current, excess_in_mva=in_mva)
+        scale = self.grid.current_scale.reshape(2, -1)[:, original]
+        return AcNetwork(vm, va, branches, adjusted, current=current, current_scale=scale, excess_in_mva=in_mva)
 
     def _joined(self, table: str, name: str, kind: Any) -> Any:
         return np.concatenate([np.zeros(0, kind), *self._parts[table, name]])

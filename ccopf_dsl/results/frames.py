@@ -82,7 +82,8 @@ class Frames:
         closed = branches.flags("in_service") & live[circuit.f] & live[circuit.t]
         closed[branches.rows(state.branches_out)] = False
         closed[branches.rows(state.branches_closed)] = True
-        flows, rating = circuit.flows(at, live, closed), circuit.ratings(after=state.name != "base")
+        flows = circuit.under(self._outages.get(state.name)).flows(at, live, closed)
+        rating = circuit.ratings(after=state.name != "base") * flows.circuit_shares
         return _frame(
             branches,
             from_bus=branches.values("from_bus"),

@@ -56,12 +56,22 @@ def effects(form: ExtensiveForm, x: Floats, priced: dict[str, Mask]) -> Iterator
 
 
 def _of_limit(form: ExtensiveForm, label: Label, block: str, positions: Ints) -> Iterator[Effect]:
-    """An emergency rating that is a factor of the normal one rises by that factor."""
+    """An emergency rating that is a factor of the normal one rises by that factor.
+
+    Where some of a branch's parallel circuits are out, only the share of the others counts.
+    """
     study, factor = form.grid.study, np.ones(len(positions))
     after_outage = label.state != form.base.state.name
     if label.family.name == "rating" and after_outage and not isinstance(study.emergency_rating, str):
         own = study.network.tables.branches["emergency_rating"][label.elements] > 0
         factor = np.where(own, 1.0, study.emergency_rating)
+    if label.family.name == "rating" and after_outage:
+        branches, path = study.network.tables.branches, f"/{label.state.replace('@', '/')}/"
+        lost = [id for one in study.contingencies if one.circuits and f"/{one.label}/" in path for id in one.circuits]
+        factor = (
+            factor
+            * (1 - np.bincount(branches.rows(lost), minlength=len(branches)) / branches["parallel"])[label.elements]
+        )
     yield Effect(label, UPPER, block, positions, 0.0, factor)
     yield Effect(label, LOWER, block, positions, -factor, 0.0)
 

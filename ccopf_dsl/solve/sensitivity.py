@@ -218,7 +218,7 @@ class Sensitivity:
         own, near = slice(len(rated)), n + ends.near[: len(rated)]
         weight = np.exp(-1j * np.angle(flows.power()[own])) * np.where(self._across[rated], -1j, 1)
         if grid.study.flow_limit == "current":
-            weight /= flows.a[own]
+            weight *= grid.current_scale[at["rating"]] / flows.a[own]
             by_x[rated, near] = -self.value[rated] / flows.a[own]
         elif grid.study.flow_limit == "mixed":
             current = grid.limits_current[at["rating"] % max(len(grid.tap), 1)] & ~self._across[rated]

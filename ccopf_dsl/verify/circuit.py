@@ -36,6 +36,8 @@ class Flows:
     angle: Floats
     mismatch: Complexes
     """Power that each bus draws beyond what its units inject."""
+    circuit_shares: Floats | float = 1.0
+    """The share of each branch's parallel circuits that is left, and so of its rating."""
 
 
 class Injection(NamedTuple):
@@ -69,7 +71,8 @@ class Circuit:
         self.q_max = np.concatenate([generators["q_max"], lines["q_from_max"], lines["q_to_max"]])
 
         self.controlled, self.consumption = study.controlled(), consumption(study.network)
-        self.limits_current = study.limits_current()
+        self.limits_current, self._current_scale = study.limits_current(), study.current_scale()
+        self._circuit_shares: Floats | float = 1.0
         self._fields = {name: branches[name] for name in _BRANCH_FIELDS} | {name: buses[name] for name in _BUS_FIELDS}
         self._as_given = _admittances(self._fields, study.network.base_mva)
         self._outage: Outage | None = None
@@ -77,8 +80,10 @@ class Circuit:
         self._depends_on_voltage = bool(self._loads[:, 1:].any() or self._embedded[:, 1:].any())
 
     def under(self, outage: Outage | None) -> "Circuit":
-        """With the loads, shunts and devices that an outage leaves."""
-        if outage is None or not (outage.changes or outage.closes or self.study.stops_device(outage)):
+        """With the loads, shunts, devices and parallel circuits that an outage leaves."""
+        if outage is None or not (
+            outage.changes or outage.closes or outage.circuits or self.study.stops_device(outage)
+        ):
             return self
         other = copy(self)
         other._outage, changed = outage, changed_loads(self.tables.buses, outage.changes)
@@ -86,6 +91,10 @@ class Circuit:
         other._loads[rows], other._embedded[rows] = load_parts(changed.values())
         other.consumption, left = self.consumption.copy(), other._loads[rows].real.sum(axis=1)
         other.consumption[rows] = np.where(left > 1e-9, left, 0.0)
+        if outage.circuits:
+            parallel = self.tables.branches["parallel"]
+            lost = np.bincount(self.tables.branches.rows(outage.circuits), minlength=len(parallel))
+            other._circuit_shares = (parallel - lost) / parallel
         return other
 
     def served_share(self, at: Operating) -> Floats:
@@ -163,6 +172,8 @@ class Circuit:
         inner, outer = voltage[f] * ratio, voltage[t]
         series = (inner - outer) * admittance
         s_from, s_to = inner * np.conj(series + shunt_from * inner), outer * np.conj(shunt_to * outer - series)
+        if self._outage is not None:
+            s_from, s_to = s_from * self._circuit_shares, s_to * self._circuit_shares
         opened = (~closed).nonzero()[0]
         s_from[opened] = s_to[opened] = 0
 
@@ -180,13 +191,14 @@ class Circuit:
 
         if self.study.flow_limit != "mva":
             levels = (np.where(self.limits_current, abs(vm[end]), 1.0) for end in (f, t))
-            loading = np.maximum(*(abs(s) / level for s, level in zip((s_from, s_to), levels, strict=True)))
+            sizes = (abs(s) * scale for s, scale in zip((s_from, s_to), self._current_scale, strict=True))
+            loading = np.maximum(*(size / level for size, level in zip(sizes, levels, strict=True)))
         else:
             loading = np.maximum(abs(s_from), abs(s_to))
         angle = va[f] - va[t]
         if np.ptp(va) > 180 and (abs(angle) > 180).any():
             angle -= 360 * np.round((angle + np.angle(ratio, deg=True)) / 360)
-        return Flows(s_from, s_to, loading, angle, mismatch)
+        return Flows(s_from, s_to, loading, angle, mismatch, self._circuit_shares)
 
 
 def _admittances(given: dict[str, Floats], mva: float) -> tuple[Complexes, ...]:

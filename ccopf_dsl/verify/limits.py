@@ -25,7 +25,7 @@ class LimitCheck:
 
     def worst_loading(self, flows: Flows, *, after: bool) -> float | None:
         """In %; None if no rated branch carries anything."""
-        worst = 100 * float((flows.loading / self._ratings[after]).max(initial=0.0))
+        worst = 100 * float((flows.loading / (self._ratings[after] * flows.circuit_shares)).max(initial=0.0))
         return worst if 0 < worst < np.inf else None
 
     def violations(
@@ -64,7 +64,7 @@ class LimitCheck:
 
     def _loads(self, at: Operating, flows: Flows, after: bool) -> tuple[Floats, Floats]:
         """What each branch carries, and what it may. Under mixed limits both are in MVA, at the end that is worse."""
-        circuit, rating = self._circuit, self._ratings[after]
+        circuit, rating = self._circuit, self._ratings[after] * flows.circuit_shares
         if circuit.study.flow_limit != "mixed":
             return flows.loading, rating
         sizes = abs(np.array([flows.s_from, flows.s_to]))

@@ -70,10 +70,10 @@ class Ratings(_Moduli):
         self.branch, self.rating, self.excess, self._in_mva = branch, rating, excess, network.excess_in_mva
         self._ends = EndRows(network, network.ends.both(branch), self._rows)
         self._vm, self.of_current = self._ends.columns[2], network.limits_current[self._ends.ends]
-        self._current = np.flatnonzero(self.of_current)
+        self._current, self.current_scale = np.flatnonzero(self.of_current), network.current_scale[self._ends.ends]
 
     def _power(self, at: AcPoint) -> Complexes:
-        return at.power[self._ends.ends]
+        return at.power[self._ends.ends] * self.current_scale
 
     def _levels(self, at: AcPoint) -> tuple[Floats, Floats]:
         ones = np.ones(len(self._radius))
@@ -85,7 +85,7 @@ class Ratings(_Moduli):
         return self._radius if self._in_mva else self._cap(at) / at.x[self._vm]
 
     def jacobian(self, at: AcPoint) -> Iterator[Entries]:
-        for entry in self._ends.jacobian(at, self._power(at).conj() / self._scale):
+        for entry in self._ends.jacobian(at, self._power(at).conj() * self.current_scale / self._scale):
             yield entry._replace(values=entry.values.real)
         if len(rows := self._current):
             yield Entries(rows, self._vm[rows], -(self._cap(at) * self._by_voltage(at) / self._scale)[rows])
@@ -93,7 +93,7 @@ class Ratings(_Moduli):
 
     def hessian(self, at: AcPoint, multipliers: Floats, ends: EndHessian) -> Iterator[Entries]:
         weight = multipliers / self._scale
-        ends.squared[self._ends.ends] += weight
+        ends.squared[self._ends.ends] += weight * self.current_scale**2
         if len(rows := self._current):
             slope, soft = self._by_voltage(at), self.of_current[self._soft]
             mixed = weight * (slope if self._in_mva else 2 * self._cap(at))

@@ -13,6 +13,7 @@ from ccopf_dsl.describe.costs import Cost, PiecewiseLinear, Polynomial, Thermal
 from ccopf_dsl.describe.elements import Branch, Bus, Generator
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.errors import InputError, refuse
+from ccopf_dsl.expand.changes import circuit_shares
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.states import State, base_state, outage_states
 from ccopf_dsl.formulate.additions import refuse_additions
@@ -108,12 +109,11 @@ def _caveats(grid: Grid, spares: int) -> Iterator[str]:
     branches, lines = grid.study.network.tables.branches, grid.study.network.dc_lines
     if grid.study.flow_limit == "current":
         yield "a case cannot say that its ratings limit current: call runopf with mpoption('opf.flow_lim', 'I')"
+    rated = np.isfinite(np.minimum(grid.normal["rating"].upper, grid.emergency["rating"].upper))
+    if count := (rated & (grid.current_scale != 1).reshape(2, -1).any(axis=0)).sum():
+        yield f"MATPOWER holds both ends of a branch to one rating, without the current_scale of {count} branches"
     shunted = np.any([branches[field] != 0 for field in ("g_from", "b_from", "g_to", "b_to")], axis=0)
-    if count := (
-        shunted
-        & grid.topology.closed
-        & np.isfinite(np.minimum(grid.normal["rating"].upper, grid.emergency["rating"].upper))
-    ).sum():
+    if count := (shunted & grid.topology.closed & rated).sum():
         yield f"MATPOWER has no shunts at branch ends; they join their buses, outside the rating of {count} branches"
     if lines:
         yield "each DC line is two generators, after the others of its copy, so MATPOWER needs no toggle_dcline"
@@ -165,8 +165,12 @@ class _Copies:
     def branches(self, k: int) -> Iterator[Branch]:
         topology, closed, number = self.grid.topology, self.states[k].closed, self.number[k]
         ratings = self.states[k].limits["rating"].upper * self.grid.base_mva
+        shares = circuit_shares(self.grid, self.states[k].changes).tolist()
         for at, branch in enumerate(self.network.branches):
             yield branch.replace(
+                **{name: getattr(branch, name) / shares[at] for name in ("r", "x")},
+                **{name: getattr(branch, name) * shares[at] for name in ("b", "g_from", "b_from", "g_to", "b_to")},
+                parallel=1,
                 id=k * len(closed) + at + 1,
                 from_bus=number[topology.f[at]],
                 to_bus=number[topology.t[at]],

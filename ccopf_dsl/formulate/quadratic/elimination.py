@@ -159,7 +159,8 @@ class _Elimination:
         ends, ratings = self.form.ends, self.form.ratings
         at = ends.both(ratings.branch)
         names = renamed(self.naming.ends, at, "current_{}")
-        return [block(square(self.current[at]), -np.inf, np.tile(ratings.rating, 2) ** 2, names)]
+        counted = square(self.current[at]) * ratings.current_scale**2
+        return [block(counted, -np.inf, np.tile(ratings.rating, 2) ** 2, names)]
 
     def _angles(self) -> list[Block]:
         """Angle limits, then angles that are shared. A form sees no common turn, so a reference fixes nothing."""

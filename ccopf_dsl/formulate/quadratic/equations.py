@@ -166,7 +166,7 @@ class Equations:
         direct = (self._constants(rating) + self.column[np.tile(ratings.excess, 2)])[np.flatnonzero(~by_allowance)]
         allowed = scaled(rating[by_allowance], coordinates.allowance[coordinates.allowance_of])
         most = sparse.vstack([direct, allowed], format="csr")[np.argsort(np.argsort(by_allowance, kind="stable"))]
-        overload = (square(self.current[rated]) - square(most)) * (0.5 / rating)
+        overload = (square(scaled(ratings.current_scale, self.current[rated])) - square(most)) * (0.5 / rating)
         relief = affine(self.column[coordinates.allowed_excess]) * (1 / coordinates.allowed_rating)
         relief += affine(self.column[np.where(current, coordinates.allowed_vm, NONE)])
         reach = product(coordinates.allowance, self.column[coordinates.allowed_vm]) - relief

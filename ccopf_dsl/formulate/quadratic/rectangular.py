@@ -78,6 +78,8 @@ class Rectangular(Qcqp):
         hard = form.ratings.excess == NONE
         rated, most = form.ends.both(form.ratings.branch[hard]), np.tile(form.ratings.rating[hard], 2)
         most *= np.where(form.network.limits_current[rated], form.upper[form.buses.vm[form.ends.near[rated]]], 1.0)
+        scale = form.network.current_scale[rated]
+        most = np.divide(most, scale, out=np.full(len(most), np.inf), where=scale > 0)
         rated, most = rated[most < np.inf], most[most < np.inf]
         flows, cap = equations.power(rated), affine(constants(most, equations.coordinates.width))
         now = np.angle(form.ends[rated].at(abs(at), np.angle(at)).power())

@@ -123,7 +123,7 @@ class Products:
         drop = abs(ratio) * highest[graph.first] + highest[graph.second]
         current = np.full(len(ends), np.inf)
         current[ends.both(form.ratings.branch)] = np.tile(form.ratings.rating, 2)
-        level = np.where(form.network.limits_current, 1.0, lowest[near])
+        level = np.where(form.network.limits_current, form.network.current_scale, lowest[near])
         current = np.divide(current, level, out=np.full(len(ends), np.inf), where=level > 0)
         np.minimum.at(drop, pair, current[forward] / strengths + abs(ratios - ratio[pair]) * highest[near[forward]])
         return ratio, strength, drop

@@ -97,8 +97,8 @@ def _network(products: Products, form: ExtensiveForm) -> None:
 
     rated, ratings, current = ends.both(form.ratings.branch), np.tile(form.ratings.rating, 2), form.ratings.of_current
     if current.any():
-        at, rating = rated[current], ratings[current]
-        own, yft = ends.yff[at] / rating, ends.yft[at] / rating
+        at, per_rating = rated[current], (form.ratings.current_scale / ratings)[current]
+        own, yft = ends.yff[at] * per_rating, ends.yft[at] * per_rating
         mixed = times(2 * own * yft.conj(), across[at]).real
         sheet.between(times(abs(own) ** 2, near[at]) + times(abs(yft) ** 2, far[at]) + mixed, upper=1.0)
     if not current.all():

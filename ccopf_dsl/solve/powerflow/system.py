@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
-from ccopf_dsl.expand.changes import Changes, Demand
+from ccopf_dsl.expand.changes import Changes, Demand, circuit_shares
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.plants import Plants
 from ccopf_dsl.expand.quantities import Point, Setting
@@ -79,7 +79,8 @@ class System:
         if state.changes is self._changes:
             return self
         grid, other, closed = self.grid, copy(self), self.grid.topology.closed | state.closed
-        other._changes, other._demand, other._given = state.changes, state.demand(grid), Branches.of(grid, closed)
+        other._changes, other._demand = state.changes, state.demand(grid)
+        other._given = Branches.of(grid, closed).thinned(circuit_shares(grid, state.changes))
         other._adjust()
         other.tolerance = np.maximum(self.tolerance, np.tile(_ROUNDING * other.stiffness, 2))
         return other
