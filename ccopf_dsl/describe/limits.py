@@ -178,7 +178,7 @@ class Limit(Value):
                 refuse(need_numbers(owner, least, **{name: bound}))
                 if self.states == "base":
                     raise InputError(f"{owner}: it lapses after an outage, so {name} never applies; leave one out")
-        for low, high in map(self.bounds, (1.0, "B", "C")):
+        for low, high in (self.bounds(1.0), self.bounds("B"), self.bounds("C")):
             if low > high:
                 raise InputError(f"{owner}: after an outage it runs from {low} down to {high}; correct one bound")
 

@@ -45,7 +45,7 @@ def write_network(network: Network, path: FilePath, *, original: FilePath | None
     """Write a MATPOWER `.m` case that MATPOWER runs, and that `read_network` reads back equal.
 
     Or, in the format of the `original` file that the network was read from, write a copy of that file in which
-    only set-points, controls and loads are the network's.
+    only what the network has changed differs. A `Notice` names whatever the copy cannot hold.
     """
     if not isinstance(network, Network):
         raise InputError(f"write_network: the network is a {type(network).__name__}; give a Network")

@@ -84,7 +84,15 @@ def test_no_number_flag_or_name_is_lost_in_silence(copied, table, kind, id):
 def test_what_the_file_derives_from_a_voltage_is_named(copied):
     text = raw(bus="1,'A',230,3\n2,'B',230,1,1,1,1,0.98,-2", branch="1,2,'1',0,0.1", facts="'S',2,0,1,0,0,0.98,50")
     _, back, said = copied(text, lambda grid: grid.with_buses(2, vm=1.04))
-    assert back.generator(2).q_max == approx(52) and "generator 2 reads back with another q_min and q_max" in said
+    assert back.generator(2).q_max == approx(52) and "generator 2 reads back with another q_min or q_max" in said
+
+
+@pytest.mark.parametrize(("highest_tap", "follows"), [(1.2, True), (1.01, False)])
+def test_a_converters_tap_follows_its_voltage_as_far_as_it_can(copied, highest_tap, follows):
+    link = f"'DC',1,10,200,500\n1,2,90,5,0,9,230,1,1,{highest_tap}\n2,2,90,15,0,9,230"
+    wanted, back, said = copied(raw(two_terminal=link), lambda grid: grid.with_buses(1, vm=1.05))
+    assert (back.dc_lines[0].q_from_min == approx(wanted.dc_lines[0].q_from_min)) == follows
+    assert ("DC line 1 reads back with another q_from_min" in said) != follows
 
 
 def test_a_power_factor_goes_into_the_copy(copied):
@@ -104,6 +112,11 @@ def test_scaled_and_added_load_keeps_its_parts_and_its_generation(copied):
     assert back.bus(2).p_embedded == 9 and not said
     _, back, said = copied(text, lambda grid: grid.with_load_added(2, 7, 1))
     assert (back.bus(2).p_load, back.bus(2).q_load) == approx((34, 10)) and not said
+
+
+def test_a_rating_that_is_gone_is_named(copied):
+    _, back, said = copied(full(), lambda grid: grid.with_branches(1, rating=None))
+    assert back.branch(1).rating == float("inf") and "branch 1 has no rating in the network" in said
 
 
 def test_what_companion_files_set_stays_in_them(copied, tmp_path):

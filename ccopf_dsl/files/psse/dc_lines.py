@@ -77,6 +77,7 @@ def add_line_commutated(draft: Draft, head: Record, rectifier: Record, inverter:
         draft.add_dc_line(head, f, t, p_min=0.0, p_max=0.0, in_service=False)
         return
     sending, receiving = _Bridges.of(draft, rectifier, f), _Bridges.of(draft, inverter, t)
+    draft.bridges += [(rectifier, f), (inverter, t)]
     order, scheduled, line = head.number("SETVL"), head.positive("VSCHD"), head.number("RDC")
     ohms = sending.resistance + line + receiving.resistance
     current = abs(order) / 1000 if mode == 2 else 0.0

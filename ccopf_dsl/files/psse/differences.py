@@ -29,7 +29,7 @@ def differences(network: Network, copied: Network) -> Iterator[str]:
         for name, ids in found.items():
             together[listed(ids)].append(name)
         for elements, names in together.items():
-            yield f"{own.noun} {elements} reads back with another {' and '.join(names)}: {_CAUSE}"
+            yield f"{own.noun} {elements} reads back with another {' or '.join(names)}: {_CAUSE}"
 
 
 def _figures(element: Bus | Branch | Generator | DCLine) -> dict[str, Any]:

@@ -53,6 +53,8 @@ class Draft:
         self.star_points: dict[Id, Record] = {}
         self.converters: dict[tuple[Id, str], Record] = {}
         """The ends of DC lines that hold their own bus's voltage, by line and "from" or "to"."""
+        self.bridges: list[tuple[Record, Id]] = []
+        """The line-commutated converters that run, with their buses."""
         self.adjustments: dict[tuple[frozenset[int], str], Record] = {}
         """Before version 28, the controls of transformers, by their buses and circuit."""
         self.unmodelled: dict[Id, list[str]] = defaultdict(list)

@@ -7,7 +7,7 @@ from typing import Any
 from ccopf_dsl.describe.elements import Branch, Bus, Generator
 from ccopf_dsl.describe.loads import ACTIVE, REACTIVE, nominal
 from ccopf_dsl.describe.network import Network
-from ccopf_dsl.describe.values import Id
+from ccopf_dsl.describe.values import Id, listed
 from ccopf_dsl.errors import InputError, notify, refuse
 from ccopf_dsl.files.output import write_atomically
 from ccopf_dsl.files.psse.amounts import GENERATION, devices
@@ -41,6 +41,11 @@ def write_raw(network: Network, path: FilePath, original: FilePath) -> None:
     unplaced = list(_Writer(copy, draft, saved, network).write())
     refuse(f"{original}: {cause}; add one there, or write a .m case" for cause in unplaced)
     remarks = list(differences(network, drafted(File(path, copy.lines())).network()))
+    # A stored result does not say which limits a .mon file took away.
+    unrated = [
+        new.id for old, new in zip(saved.branches, network.branches, strict=True) if old.rating < new.rating == math.inf
+    ]
+    remarks += [f"branch {listed(unrated)} has no rating in the network, and so none in the copy"] * bool(unrated)
     write_atomically(path, copy.content())
     for remark in remarks:
         notify(briefly(path, f"{path}: {remark}"))
@@ -84,12 +89,14 @@ class _Writer:
             yield from self._branch(record, old, new)
         for unit in self._draft.transformers:
             self._transformer(unit)
+        for record, bus in self._draft.bridges:
+            self._converter_tap(record, bus)
         for record, old, new in self._changes("dc_lines"):
             if old.in_service and not new.in_service and "MDC" in record.layout:
                 self._copy.set(record, "MDC", 0, 0)
             for end in ("from", "to"):
                 if converter := self._draft.converters.get((old.id, end)):
-                    self._set(converter, old, new, **{f"vm_{end}": "ACSET"})
+                    self._set(converter, old, new, 8, **{f"vm_{end}": "ACSET"})
 
     def _changes(self, table: str) -> Iterator[tuple[Record, Any, Any]]:
         rows = zip(self._draft.records[table], getattr(self._saved, table), getattr(self._network, table), strict=True)
@@ -120,11 +127,11 @@ class _Writer:
         """Each load goes to its own record, and whatever else the bus has gained or lost to its largest load."""
         if not _changed(old, new, "loads", "p_load", "q_load"):
             return
-        listed = [(load, record) for load, record in self._draft.loads.get(old.id, ()) if record]
+        stated = [(load, record) for load, record in self._draft.loads.get(old.id, ()) if record]
         wanted = [load for load in new.all_loads if not devices(load)]
-        written = [load for load, _ in listed]
-        if [load.id for load in wanted[: len(listed)]] == [load.id for load in written]:
-            written = wanted[: len(listed)]
+        written = [load for load, _ in stated]
+        if [load.id for load in wanted[: len(stated)]] == [load.id for load in written]:
+            written = wanted[: len(stated)]
         if abs(rest := nominal(wanted) - nominal(written)) > _SAME:
             own = [k for k, load in enumerate(written) if not str(load.id).endswith(GENERATION)]
             if not own:
@@ -132,7 +139,7 @@ class _Writer:
                 return
             largest = written[k := max(own, key=lambda k: written[k].nominal.real)]
             written[k] = largest.replace(p=largest.p + rest.real, q=largest.q + rest.imag, embedded=False)
-        for (before, record), load in zip(listed, written, strict=True):
+        for (before, record), load in zip(stated, written, strict=True):
             generation = str(load.id).endswith(GENERATION)
             for name, field in ({"p": "DGENP", "q": "DGENQ"} if generation else _LOAD_FIELDS).items():
                 if _changed(before, load, name):
@@ -152,6 +159,14 @@ class _Writer:
             self._copy.set(records[0], field, records[0].number(field, 0.0) + change)
         else:
             yield f"the shunt of bus {old.id} has changed, but the file has no shunt in service there"
+
+    def _converter_tap(self, record: Record, bus: Id) -> None:
+        """The study held the DC line's operating point, as the tap does by following the bus's voltage."""
+        rise = self._network.bus(bus).vm / self._draft.saved_vm(bus)
+        if abs(rise - 1) > _SAME and rise > 0 and record.number("NB", 0.0) and record.number("EBAS", 0.0):
+            tap = record.number("TAP", 1.0)
+            low, high = min(record.number("TMN", 0.51), tap), max(record.number("TMX", 1.5), tap)
+            self._copy.set(record, "TAP", min(max(tap * rise, low), high))
 
     def _generator(self, record: Record, old: Generator, new: Generator) -> None:
         if record.noun == "the FACTS device":
