@@ -2,17 +2,20 @@
 
 import numpy as np
 import pytest
+from feeder import feeder
 from hypothesis import given
 from hypothesis import strategies as st
 from odd_studies import odd_study, random_columns, with_every_setting
 from properties.outside import examples
 
-from ccopf_dsl import Redispatch
+from ccopf_dsl import Outage, Redispatch, Shedding, Study
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.states import base_state, outage_states
+from ccopf_dsl.extend import Curve
 from ccopf_dsl.formulate.options import ActiveSet, Softness, StateOptions
 from ccopf_dsl.formulate.polar import Polar
 from ccopf_dsl.formulate.problem import extensive_form
+from ccopf_dsl.results.stored_study import OwnDevice
 from ccopf_dsl.testing import studies
 
 STEP = 1e-6
@@ -47,6 +50,19 @@ def test_derivatives_with_every_setting(flow_limit, seed):
     study = with_every_setting(odd_study(seed, Redispatch(share=0.1), flow_limit), seed)
     form = form_of(study, Softness(limits=3, ties=5, balance=7) if seed % 2 else Softness())
     assert_derivatives(Polar(form), random_columns(form, seed), np.random.default_rng(seed))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_derivatives_of_voltage_dependent_loads_and_devices(seed):
+    """The voltage of the device's bus is put below, within and above the rounding of its corner."""
+    curve = Curve(p=[(1, 2, 0), (3, 0, 0)], q=[(0, 0, 30), (0, 1000, -970)], corners=[1.0])
+    device = OwnDevice("svc", "svc", 3, None, curve)
+    study = Study(feeder(), Outage(branch=1), shedding=Shedding(price=100), objective="losses", devices=device)
+    form, random = form_of(study, Softness()), np.random.default_rng(seed)
+    x = form.start + random.uniform(-0.05, 0.05, len(form.start))
+    x[form.base["vm"][2]] = (0.99, 0.9995, 1.001, 1.01)[seed]
+    for one in filter(None, (form, form.with_exact_corners(x))):
+        assert_derivatives(Polar(one), x, random)
 
 
 def form_of(study, penalties):

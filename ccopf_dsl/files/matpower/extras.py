@@ -162,4 +162,5 @@ def _decode(cell: Any) -> Any:
 def _load(cells: list[Any]) -> Load:
     fields = dict(zip(_LOAD_FIELDS, cells, strict=True))
     ids = {name: int(fields[name]) for name in ("id", "section") if isinstance(fields[name], float)}
-    return Load(**fields | ids | {"embedded": bool(fields["embedded"])})
+    fields.update(ids, embedded=bool(fields["embedded"]))
+    return Load(**fields)
