@@ -143,6 +143,7 @@ class Description(Value):
             yield from part.findings(self.network)
         yield from control_findings(self.network, self.controls, self.corrective)
         yield from self._scaled_controls()
+        yield from self._controlled_circuits()
         yield from device_findings(self.network, self.devices)
         if isinstance(self.objective, Goal):
             yield from self.objective.expression.findings(f"objective {self.objective!r}", self.network)
@@ -168,3 +169,12 @@ class Description(Value):
             buses = {id for one in self.controlled() if one.control.table == "buses" for id in one.ids}
             for outage, bus in (pair for pair in scaled if pair[1] in buses):
                 yield f"outage {outage.label}: a control sets the shunt at bus {bus}; give a factor of 0, or MVAr as b="
+
+    def _controlled_circuits(self) -> Iterator[str]:
+        lost = [(outage, id) for outage in self.contingencies for id in outage.circuits]
+        if lost and not any(control_findings(self.network, self.controls, self.corrective)):
+            ids = {
+                id for one in self.controlled() if one.control.block(self.network).parameter == "x" for id in one.ids
+            }
+            for outage, id in (pair for pair in lost if pair[1] in ids):
+                yield f"outage {outage.label}: a control sets the x of branch {id}; make each circuit its own branch"

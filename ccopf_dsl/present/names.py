@@ -58,6 +58,7 @@ class Names:
         if (outage := self._last_outage(state)) is None:
             return []
         lost = [*map(self._branch, outage.branches), *map(self._generator, outage.generators)]
+        lost += [(f"a circuit of {what}", where) for what, where in map(self._branch, outage.circuits)]
         return [*lost, *map(self._bus, outage.buses), *((f"DC line {id}", "") for id in outage.dc_lines)]
 
     def _bus(self, id: Id) -> tuple[str, str]:
@@ -67,6 +68,7 @@ class Names:
     def _branch(self, id: Id) -> tuple[str, str]:
         branch = self._network.branch(id)
         ends, noun = (branch.from_bus, branch.to_bus), "transformer" if id in self._transformers else "line"
+        noun = "switch" if str(id).startswith("switch_") else noun
         where = _at_level(" to ".join(map(self._place, ends)), *(self._network.bus(end).base_kv for end in ends))
         return f"{noun} {id}", ", ".join(filter(None, [_own(branch.name, id), where]))
 
