@@ -16,6 +16,7 @@ from ccopf_dsl import (
     read_network,
     write_network,
 )
+from ccopf_dsl.cli import main
 
 BUSES = "1,'A',230,3\n2,'B',230,2\n3,'C',230,1"
 SOURCE = "1,'1',0,0,200,-200,1,0,300,0,1,0,0,1,1,100,300,0"
@@ -156,3 +157,13 @@ def test_a_motor_goes_out_alone_unless_its_power_is_known_only_in_a_sum(save):
 def test_a_series_device_of_fixed_impedance_has_its_current_limit(save):
     grid = read_network(save("grid.raw", triangle(facts="'C',2,3,3,0,0,1,0,0,0.9,1.1,1,40,0.05,100,1,0,0.01")))
     assert [violation.element for violation in Study(grid).check().base.violations] == ["branch 3"]
+
+
+def test_a_bank_of_unequal_blocks_stops_between_them_and_is_written_there(save, tmp_path):
+    """The load takes 24 MVAr, so the first block alone leaves the least current in the line."""
+    buses, bank = "1,'A',230,3,1,1,1,1,0,1,1\n3,'C',230,1", "3,1,0,1,1.05,0.95,0,100,'',0,1,25,1,60"
+    text = triangle(bus=buses, load="3,'1',1,1,1,60,24", branch="1,3,'1',0.03,0.08", switched_shunt=bank)
+    original, copy = save("grid.raw", text), tmp_path / "copy.raw"
+    flags = ["--objective", "losses", "--controls", "shunts", "--dispatch", str(copy)]
+    assert main(["solve", str(original), *flags]) == main(["check", str(copy)]) == 0
+    assert read_network(copy).bus(3).b_shunt == approx(25)
