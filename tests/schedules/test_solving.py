@@ -1,6 +1,7 @@
 """Schedules against optima from elsewhere: Ipopt's extensive form, a mixed-integer program, and sums by hand."""
 
 import numpy as np
+import pandapower as pp
 import pytest
 from attrs import evolve
 from ccopf_backends.gurobi import Gurobi
@@ -228,7 +229,6 @@ def test_a_run_without_time_says_so(storage):
 
 
 def test_a_pandapower_store_is_a_storage():
-    pp = pytest.importorskip("pandapower")
     net = pp.create_empty_network()
     bus = pp.create_bus(net, 20, min_vm_pu=0.9, max_vm_pu=1.1)
     pp.create_ext_grid(net, bus, min_p_mw=0)
