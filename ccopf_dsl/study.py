@@ -54,6 +54,7 @@ class Study(Description):
     The `objective` is "cost", "losses", "change", or `minimize` or `maximize` of an expression. `controls` lists which
     of "taps", "shifts" and "shunts" are optimised, on their steps unless `steps` is false; they hold after an outage
     unless they are in `corrective` too. `shedding` and `penalty` let load be shed, and limits be broken, at a price.
+    `devices` are your own equipment that answers to its voltage; see `extend.Device`.
     """
 
     @staticmethod

@@ -25,8 +25,8 @@ _RULES = (
     "same-dispatch:voltage=switch,balance=capacity or redispatch:share=0.1. Repeat to combine rules"
 )
 _OUTAGE = (
-    "branch:5, gen:2, bus:4, dc_line:1, close:21, load:4 (lost), load:4*1.2, load:4+10MW or shunt:9; "
-    "join with + what happens at once, as in branch:5+close:21 (repeatable)"
+    "branch:5, gen:2, bus:4, dc_line:1, close:21, load:4 (lost), load:4#ID (one load), load:4*1.2, load:4+10MW "
+    "or shunt:9; join with + what happens at once, as in branch:5+close:21 (repeatable)"
 )
 _ACTIONS = (
     "remedies by these actions only: switch, open, close, redispatch or shed, each alone or with an id, "

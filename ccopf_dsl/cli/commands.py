@@ -2,7 +2,7 @@
 
 import gc
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -24,7 +24,7 @@ from ccopf_dsl.present.wording import excess_text
 from ccopf_dsl.results.answer import Status
 from ccopf_dsl.schedule import ScheduleResult
 from ccopf_dsl.solve.registry import BrokenBackendError, backend_names, named_backend, starting
-from ccopf_dsl.study import Result
+from ccopf_dsl.study import Result, Study
 
 _RUN = ("time_limit", "certify", "tolerance", "cluster", "workers", "reactive_limits", "remedies", "savings")
 
@@ -37,19 +37,23 @@ def _solve_or_check(options: Namespace) -> int:
     study, inputs = described_study(options)
     if options.actions:
         options.remedies = [word for words in options.actions for word in words.split(",")]
-    return _answer(options, inputs, study.network.notices, study.solve if options.command == "solve" else study.check)
+    return _answer(options, study, inputs, study.solve if options.command == "solve" else study.check)
 
 
 def _schedule(options: Namespace) -> int:
     schedule, inputs = described_schedule(options)
-    return _answer(options, inputs, [*schedule.study.network.notices, *schedule.doubts()], schedule.solve)
+    return _answer(options, schedule.study, inputs, schedule.solve, schedule.doubts())
 
 
 def _answer(
-    options: Namespace, inputs: list[str], notices: Sequence[str], run: Callable[..., Result | ScheduleResult]
+    options: Namespace,
+    study: Study,
+    inputs: list[str],
+    run: Callable[..., Result | ScheduleResult],
+    doubts: Iterable[str] = (),
 ) -> int:
-    admit_outputs(options, inputs)
-    for notice in notices:
+    admit_outputs(options, study, inputs)
+    for notice in (*study.network.notices, *doubts):
         console.notice(notice)
     result = run(**_given(options, "backend", *_RUN))
     # The result stays until the end, and scanning its million objects for garbage would double the time to write it.

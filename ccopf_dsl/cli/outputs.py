@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ccopf_dsl.cli import console
+from ccopf_dsl.describe.description import Description
 from ccopf_dsl.errors import InputError, refuse
 from ccopf_dsl.files.formats import NETWORK_COPIES
 from ccopf_dsl.files.go.folder import SOLUTION_FILES
@@ -21,14 +22,14 @@ from ccopf_dsl.solve.interrupts import budget_of
 STANDARD_OUTPUT = "-"
 
 
-def admit_outputs(options: Namespace, inputs: Sequence[str]) -> None:
+def admit_outputs(options: Namespace, study: Description, inputs: Sequence[str]) -> None:
     json = None if options.json == STANDARD_OUTPUT else options.json
     files = [as_path(path) for path in (json, options.report, options.dispatch) if path is not None]
     options.original = _original(options.dispatch, inputs) if options.dispatch else None
     if options.tables is not None:
         from ccopf_dsl.present.tables import file_names
 
-        files += [as_path(options.tables) / name for name in file_names(schedule=options.command == "schedule")]
+        files += [as_path(options.tables) / name for name in file_names(study, schedule=options.command == "schedule")]
     if options.go_solution is not None:
         if not as_path(options.case).is_dir():
             raise InputError(

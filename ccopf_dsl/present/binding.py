@@ -4,9 +4,10 @@ import numpy as np
 
 from ccopf_dsl.present import objective
 from ccopf_dsl.present.numbers import number
-from ccopf_dsl.present.view import Node, View, branch_figures
+from ccopf_dsl.present.view import Node, View
 from ccopf_dsl.present.wording import limit_name
 from ccopf_dsl.results.prices import Binding
+from ccopf_dsl.results.state import branch_figures
 from ccopf_dsl.verify.gauge import Gauge
 
 _OF_THE_NETWORK = ("flow", "current", "limit", "angle_min", "angle_max")

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ccopf_dsl.present.numbers import counted
-from ccopf_dsl.present.view import Node, View, branch_figures, carried, once
+from ccopf_dsl.present.view import Node, View, carried, once
+from ccopf_dsl.results.state import branch_figures
 from ccopf_dsl.verify.violation import Violation
 
 

@@ -29,7 +29,7 @@ def summary(view: View) -> Text:
 def figures(view: View) -> list[list[str]]:
     """The tables of a study's dispatch and states, or of a schedule's stores and periods."""
     if view.schedule is None:
-        return [_dispatch(view), settings(view), corrective_moves(view), _states(view)]
+        return [_dispatch(view), _devices(view), settings(view), corrective_moves(view), _states(view)]
     found = []
     for title, _, cells in listings.over_time(view.schedule):
         rows, most = list(zip(*cells.values(), strict=True)), _MOST_PERIODS if "period" in cells else _MOST_ROWS
@@ -144,6 +144,21 @@ def _dispatch(view: View) -> list[str]:
         )
     title = f"Dispatch: {at.p[: len(generators)].sum():z.2f} MW in all"
     return section(title, columns(rows, "<<>>>"), len(running) - len(shown), ", with smaller outputs")
+
+
+def device_rows(view: View) -> list[tuple[str, ...]]:
+    """In the base state: name, bus, P, Q and |V|."""
+    base = view.worst.result.base
+    return [
+        (one.name, view.names.bus(one.bus).removeprefix("bus "), f"{one.p:z.2f}", f"{one.q:z.2f}", f"{one.vm:.4f}")
+        for one in (base.injections if base.solved and view.study.devices else ())
+        if one.running
+    ]
+
+
+def _devices(view: View) -> list[str]:
+    rows, header = device_rows(view), ("device", "bus", "P (MW)", "Q (MVAr)", "|V| (p.u.)")
+    return section("Devices", columns([header, *rows[:_MOST_ROWS]], "<<>>>") if rows else [], len(rows) - _MOST_ROWS)
 
 
 def shed_load(view: View, most: int = _MOST_LINES) -> list[str]:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from ccopf_dsl.describe.description import Description
 from ccopf_dsl.errors import notify
 from ccopf_dsl.files.output import write_together
 from ccopf_dsl.present import controls, objective, remedies, shedding
@@ -27,10 +28,12 @@ _OF_A_STUDY = {
     "dc_lines": "state,dc_line,from_bus,to_bus,running,p_from",
 }
 """Each table's first columns, which tell it from a user's own file of that name."""
+_DEVICES = "state,device,bus,running,vm,p,q"
 
 
-def file_names(*, schedule: bool) -> list[str]:
-    return [f"{name}.csv" for name in (*_SHARED, *(over_time.HEADERS if schedule else _OF_A_STUDY))]
+def file_names(study: Description, *, schedule: bool) -> list[str]:
+    names = *_SHARED, *(over_time.HEADERS if schedule else _OF_A_STUDY), *["devices"] * bool(study.devices)
+    return [f"{name}.csv" for name in names]
 
 
 def table(view: View, name: str) -> Rows:
@@ -116,6 +119,10 @@ def _actions(tree: Tree) -> Rows:
     return Rows(("state", "action", "id", "before", "after", "unit"), rows)
 
 
+def _devices(tree: Tree) -> Rows:
+    return Rows(_DEVICES.split(","), ((state.name, *one) for state in _detailed(tree) for one in state.injections))
+
+
 def _summary(tree: Tree) -> Rows:
     result, names = tree.result, "status cost bound gap proven plain_cost price_of_security total_violation backend "
     names += "seconds tolerance reason objective continuous_objective proved_by solvers"
@@ -137,6 +144,7 @@ _OF_A_TREE: dict[str, Callable[[Tree], Rows]] = {
     "shed": _shed,
     "remedies": _remedies,
     "actions": _actions,
+    "devices": _devices,
 }
 
 
@@ -153,8 +161,8 @@ def _units(view: View, name: str) -> dict[str, str]:
 
 
 def write_tables(view: View, folder: Path) -> None:
-    """Every table of the run is written, even an empty one, and those that only another kind of run has are removed."""
-    detailed, added = [] if view.schedule else _detailed(view), []
+    """Every table of the run is written, even an empty one, and those that only an earlier run had are removed."""
+    detailed, added = [] if view.schedule else _detailed(view.worst), []
     if not view.schedule and len(detailed) < (solved := sum(node.state.solved for node in view.nodes)):
         added.append(
             f"the tables of buses, generators and branches hold {len(detailed)} of {solved:,} solved states: the base "
@@ -167,9 +175,10 @@ def write_tables(view: View, folder: Path) -> None:
             return csv_text(Rows(["notice"], [[notice] for notice in (*view.result.notices, *hidden, *added)]), {})
         return csv_text(_element_rows(detailed, name) if name in _ELEMENTS else table(view, name), _units(view, name))
 
-    others = _OF_A_STUDY if view.schedule else over_time.HEADERS
-    outdated = [file for name, header in others.items() if _has_header(file := folder / f"{name}.csv", header)]
-    files = (folder / name for name in file_names(schedule=bool(view.schedule)))
+    files = [folder / name for name in file_names(view.study, schedule=bool(view.schedule))]
+    known = *(_OF_A_STUDY | over_time.HEADERS).items(), ("devices", _DEVICES), ("devices", f"period,{_DEVICES}")
+    others = ((folder / f"{name}.csv", header) for name, header in known)
+    outdated = [file for file, header in others if file not in files and _has_header(file, header)]
     write_together(((file, text(file.stem)) for file in files), outdated)
     for notice in added:
         notify(notice)
@@ -187,18 +196,16 @@ def _has_header(file: Path, header: str) -> bool:
     first = start.partition("\n")[0]
     # Where a column has a unit, we write it.
     columns = (f"{name} \\([^,]*\\)" if name in UNIT_OF else f"{name}( \\([^,]*\\))?" for name in header.split(","))
-    return bool(re.match(",".join(columns), first)) or start == ",".join(header.split(",")[:2]) + "\n"
+    return bool(re.match(",".join(columns), first)) or start == f"state,{_ELEMENTS.get(file.stem)}\n"
 
 
-def _detailed(view: View) -> list[StateResult]:
+def _detailed(tree: Tree) -> list[StateResult]:
     """The states whose every element is listed: all of a small study, and those that matter of a large one."""
-    solved = [node.state for node in view.nodes if node.state.solved]
-    most = max(MOST_STORED // len(view.study.network.buses), 2)
-    if len(solved) <= most:
-        return solved
-    failing, limits = (node.name for node in view.failing if node.state.solved), view.worst.result.binding
-    chosen = set(list(dict.fromkeys([view.worst.base.name, *failing, *(one.state for one in limits)]))[:most])
-    return [state for state in solved if state.name in chosen]
+    solved = [node for node in tree.nodes.values() if node.state.solved]
+    most = max(MOST_STORED // len(tree.result.study.network.buses), 2)
+    failing = (node.name for node in sorted(solved, key=lambda node: node.severity) if node.fails)
+    chosen = set(list(dict.fromkeys([tree.base.name, *failing, *(one.state for one in tree.result.binding)]))[:most])
+    return [node.state for node in solved if len(solved) <= most or node.name in chosen]
 
 
 def _element_rows(states: Sequence[StateResult], table: str) -> Rows:

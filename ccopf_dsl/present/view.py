@@ -16,16 +16,12 @@ from ccopf_dsl.present.names import Names
 from ccopf_dsl.present.threshold import Given, Threshold
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.schedule import ScheduleAnswer
-from ccopf_dsl.results.state import StateResult, Verdict
+from ccopf_dsl.results.state import StateResult, Verdict, branch_figures
 from ccopf_dsl.verify.violation import Violation
 
 
 def is_overload(one: Violation) -> bool:
     return one.kind in ("flow", "current") and one.limit > 0
-
-
-def branch_figures(state: StateResult) -> dict[str, Any]:
-    return {str(name): column.to_numpy() for name, column in state.branches.items()}
 
 
 def carried(branches: dict[str, Any], study: Description) -> Floats:
@@ -101,11 +97,14 @@ class Node:
         """From the parent state, in % of a branch's rating or of 1 p.u.; infinite in the base state."""
         if (parent := self.parent) is None:
             return np.inf
+        size = one.limit if is_overload(one) else one.amount / one.per_unit
         if (old := self.before(one)) is not None:
-            growth = _growth(one, old)
-        else:
-            growth = np.nan_to_num(_side(one) * (one.value - parent._value(one)), nan=one.amount)
-        return 100 * growth / (one.limit if is_overload(one) else one.amount / one.per_unit)
+            return 100 * _growth(one, old) / size
+        if is_overload(one):  # The loading rises without the flow where one of a branch's parallel circuits is lost.
+            flow, loading = parent._value(one, "flow"), parent._value(one, "loading")
+            return float(np.fmax(100 * (one.value - flow) / size, 100 * one.value / size - loading))
+        growth = _side(one) * (one.value - parent._value(one, one.kind.removesuffix("_min").removesuffix("_max")))
+        return 100 * (one.amount if np.isnan(growth) else growth) / size
 
     def reaches(self, one: Violation) -> bool:
         """Written so that a NaN is shown."""
@@ -113,9 +112,8 @@ class Node:
         light = is_overload(one) and 100 * one.value / one.limit < loading
         return not (light or (worsening and self.worsening(one) < worsening))
 
-    def _value(self, one: Violation) -> float:
-        """What this state has of the quantity that another one's violation is about; NaN if that is not known."""
-        quantity = "flow" if is_overload(one) else one.kind.removesuffix("_min").removesuffix("_max")
+    def _value(self, one: Violation, quantity: str) -> float:
+        """This state's figure at the element of another state's violation; NaN if that is not known."""
         table, values = self._quantities.get(quantity, (None, None))
         return values[table.position[one.id]] if table and one.element == f"{table.noun} {one.id}" else np.nan
 
@@ -125,6 +123,7 @@ class Node:
         tables, flow = study.network.tables, carried(branches, study)
         return {
             "flow": (tables.branches, flow),
+            "loading": (tables.branches, branches["loading"]),
             "angle": (tables.branches, branches["angle"]),
             "vm": (tables.buses, at.vm),
             "p": (tables.generators, at.p),
@@ -139,7 +138,7 @@ def _growth(one: Violation, old: Violation) -> float:
 
 def _side(one: Violation) -> int:
     """1 at an upper limit, and -1 at a lower one."""
-    return 1 if is_overload(one) or one.value > one.limit else -1
+    return 1 if one.value > one.limit else -1
 
 
 class Tree:

@@ -45,7 +45,7 @@ class Frames:
         return {outage.label: outage for outage in self.study.contingencies}
 
     def buses(self, state: CheckedState, at: Operating) -> "pd.DataFrame":
-        buses, after = self.tables.buses, state.name != "base"
+        buses, after = self.tables.buses, state.parent is not None
         prices = {"price": self.prices.p, "q_price": self.prices.q} if self.prices and not after else {}
         vm_min, vm_max = self.circuit.voltage_limits(after=after)
         loads = self._loads(self._outages.get(state.name), at)
@@ -78,26 +78,27 @@ class Frames:
         return frame[generators.flags("scheduled") == scheduled]
 
     def branches(self, state: CheckedState, at: Operating) -> "pd.DataFrame":
+        return _frame(self.tables.branches, **self.branch_figures(state, at), **self._set(self.tables.branches, at))
+
+    def branch_figures(self, state: CheckedState, at: Operating) -> dict[str, Any]:
         branches, circuit, live = self.tables.branches, self.circuit, np.isfinite(at.vm)
         closed = branches.flags("in_service") & live[circuit.f] & live[circuit.t]
         closed[branches.rows(state.branches_out)] = False
         closed[branches.rows(state.branches_closed)] = True
         flows = circuit.under(self._outages.get(state.name)).flows(at, live, closed)
-        rating = circuit.ratings(after=state.name != "base") * flows.circuit_shares
-        return _frame(
-            branches,
-            from_bus=branches.values("from_bus"),
-            to_bus=branches.values("to_bus"),
-            closed=closed,
-            p_from=flows.s_from.real,
-            q_from=flows.s_from.imag,
-            p_to=flows.s_to.real,
-            q_to=flows.s_to.imag,
-            rating=rating,
-            loading=np.where(np.isfinite(rating), 100 * flows.loading / rating, np.nan),
-            angle=np.where(closed, flows.angle, np.nan),
-            **self._set(branches, at),
-        )
+        rating = circuit.ratings(after=state.parent is not None) * flows.circuit_shares
+        return {
+            "from_bus": branches.values("from_bus"),
+            "to_bus": branches.values("to_bus"),
+            "closed": closed,
+            "p_from": flows.s_from.real,
+            "q_from": flows.s_from.imag,
+            "p_to": flows.s_to.real,
+            "q_to": flows.s_to.imag,
+            "rating": rating,
+            "loading": np.where(np.isfinite(rating), 100 * flows.loading / rating, np.nan),
+            "angle": np.where(closed, flows.angle, np.nan),
+        }
 
     def dc_lines(self, state: CheckedState, at: Operating) -> "pd.DataFrame":
         lines, sending, receiving = self.tables.dc_lines, self.circuit.sending, self.circuit.receiving

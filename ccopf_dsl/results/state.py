@@ -1,6 +1,6 @@
 """One state of a result."""
 
-from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 from attrs import field, frozen
 
@@ -47,7 +47,7 @@ class StateResult(CheckedState):
     """The base state, or the state after one contingency."""
 
     alone: Alone | None = None
-    """For a failing outage: whether some dispatch survives it by itself. None if that was not tried."""
+    """For a failing outage: whether some dispatch survives it by itself. None if the search could not tell."""
     remedy: "Remedy | None" = None
     """With `remedies`: the mildest cure found for an outage that fails or loses load."""
     tried: tuple[str, ...] = ()
@@ -146,3 +146,8 @@ class Remedy(StateResult):
     def redispatch(self) -> float:
         """The sum of every change of output, up or down, in MW."""
         return sum((abs(one.after - one.before) for one in self.actions if one.action == "output"), 0.0)
+
+
+def branch_figures(state: StateResult) -> dict[str, Any]:
+    """The columns of `state.branches` as arrays, so that a summary need not wait for pandas to load."""
+    return state._frames.branch_figures(state, state.operating)

@@ -1,10 +1,12 @@
 import csv
+import re
+import runpy
 from pathlib import Path
 
 import pytest
 from result_samples import FORMULA, MARKUP, odd, overloaded, pair, secured
 
-from ccopf_dsl import InputError, Notice, Outage, Schedule, Study
+from ccopf_dsl import Bus, Generator, InputError, Load, Network, Notice, Outage, Schedule, Study, Thermal
 from ccopf_dsl.present import tables
 
 
@@ -26,7 +28,9 @@ def test_overviews():
 
 def test_files_are_tidy_with_units_in_the_headers(tmp_path):
     odd().write_tables(tmp_path / "new")
-    assert sorted(file.name for file in (tmp_path / "new").iterdir()) == sorted(tables.file_names(schedule=False))
+    assert sorted(file.name for file in (tmp_path / "new").iterdir()) == sorted(
+        tables.file_names(odd().study, schedule=False)
+    )
     buses = rows(tmp_path / "new/buses.csv")
     assert [row["bus"] for row in buses] == ["inf", "2", "é", "4"] * 4
     assert [float(row["vm (p.u.)"]) for row in buses[:4]] == odd().base.buses.vm.tolist()
@@ -112,3 +116,29 @@ def test_a_file_that_cannot_be_written_leaves_the_earlier_run_whole(tmp_path):
         odd().write_tables(tmp_path)
     (tmp_path / "buses.csv").rmdir()
     assert contents(tmp_path) == before
+
+
+def test_devices_are_shown_and_have_a_table_only_where_there_are_any(tmp_path):
+    result = runpy.run_path(str(Path(__file__).parents[2] / "examples/svc.py"))["study"].solve()
+    vm = result.base.buses.vm[14]
+    mvar = 25 * vm * (1 - vm) / 0.03
+    result.write_report(tmp_path / "page.html")
+    assert all(
+        re.search(rf"(?s)Devices.*svc.*{mvar:.2f}", text)
+        for text in (str(result), (tmp_path / "page.html").read_text("utf-8"))
+    )
+    result.write_tables(tmp_path)
+    base, after = rows(tmp_path / "devices.csv")
+    assert (float(base["q (MVAr)"]), after["state"]) == (pytest.approx(mvar), "branch:17")
+    secured().write_tables(tmp_path)
+    assert not (tmp_path / "devices.csv").exists()
+
+
+def test_a_period_s_load_is_what_it_draws():
+    """At 1.05 p.u., 10 MW of constant impedance draw 11.025 MW."""
+    grid = Network(
+        buses=[Bus(1, reference=True, vm_min=1.05, vm_max=1.05, loads=Load(p_impedance=10))],
+        generators=[Generator(1, 1, cost=Thermal(beta=1))],
+    )
+    table = Schedule(Study(grid), {"hour": ["a"], "load": [1]}).solve().period_table()
+    assert (table.load["a"], table.generation["a"]) == pytest.approx((11.025, 11.025), abs=1e-3)

@@ -8,6 +8,7 @@ from ccopf_dsl.present import binding, causes, controls, loadings, objective, re
 from ccopf_dsl.present.numbers import percent
 from ccopf_dsl.present.plots.focus import ranked
 from ccopf_dsl.present.schedule.listings import over_time
+from ccopf_dsl.present.summary import device_rows
 from ccopf_dsl.present.view import Node, View
 from ccopf_dsl.results.schedule import ScheduleAnswer
 
@@ -30,7 +31,7 @@ def details(view: View) -> list[Listing]:
     if view.schedule:
         found = [*_over_time(view.schedule), *(part(view) for part in shared)]
     else:
-        found = [part(view) for part in (_objective, *shared, _dispatch, _controls, _moves)]
+        found = [part(view) for part in (_objective, *shared, _dispatch, _devices, _controls, _moves)]
     return [listing for listing in found if listing.rows]
 
 
@@ -81,6 +82,12 @@ def _remedies(view: View) -> Listing:
     ]
     columns = {"Outage": "name", "What happens": "prose", "What to do": "prose"}
     return Listing("Remedies", f"{remedies.tally(view)} Each is a checked state.", columns, rows, _rest(len(nodes)))
+
+
+def _devices(view: View) -> Listing:
+    rows, columns = device_rows(view), {"Device": "name", "Bus": "word"}
+    columns |= dict.fromkeys(["P (MW)", "Q (MVAr)", "|V| (p.u.)"], "number")
+    return Listing("Devices", "What each injects in the base state.", columns, rows[:_MOST_ROWS], _rest(len(rows)))
 
 
 def _controls(view: View) -> Listing:

@@ -59,6 +59,8 @@ def _additions(study: Description) -> dict[str, str]:
             + ", corrective" * one.corrective
             for one in study.controlled()
         )
+    if study.devices:
+        found["Devices"] = wording.listed([repr(device) for device in study.devices], 10)
     if shed := study.shedding:
         when = "before or after" if shed.when == "both" else shed.when
         found["Shedding"] = f"{when} an outage, at {shed.price:g} {objective.price_unit(study, 'MW')}"

@@ -6,9 +6,10 @@ import numpy as np
 
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe.network import consumption
-from ccopf_dsl.describe.table import Table
 from ccopf_dsl.describe.values import Id
+from ccopf_dsl.results.answer import Answer
 from ccopf_dsl.results.schedule import ScheduleAnswer
+from ccopf_dsl.verify.circuit import Circuit
 
 
 class Figures:
@@ -21,7 +22,7 @@ class Figures:
         self.q = np.array([one.base.operating.q[rows] if one.base.solved else none for one in self._periods])
         """By period and generator."""
         self.storage: Floats = sum((store.p for store in result.storage), np.zeros(len(self._periods)))
-        self.load = np.array([_load(one.study.network.tables.buses) for one in self._periods])
+        self.load = np.array([_load(one) for one in self._periods])
         self.shed = np.array([one.base.shed_load for one in self._periods])
 
     @cached_property
@@ -66,5 +67,9 @@ class Figures:
         return np.c_[worst[:, 0], np.fmax.reduce(worst[:, 1:], axis=1, initial=np.nan)]
 
 
-def _load(buses: Table) -> float:
+def _load(period: Answer) -> float:
+    """What the loads draw at their voltages, and what is shed; without a steady state, what they would at 1 p.u."""
+    if period.base.solved:
+        return float(np.nansum(Circuit(period.study).served(period.base.operating).real)) + period.base.shed_load
+    buses = period.study.network.tables.buses
     return float(buses["p_load"] @ buses.flags("in_service"))
