@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize, sparse
 
 from ccopf_dsl import kernels
-from ccopf_dsl.kernels import build
+from ccopf_dsl.kernels import Struct, build, call
 from ccopf_dsl.kernels.ldl import Ldl
 from ccopf_dsl.solve.least_excess import least_excess
 
@@ -28,6 +28,43 @@ def test_ldl_solves_and_has_the_inertia_of_the_matrix(size, density):
         factors.factor(values)
         assert factors.solve(right) == pytest.approx(np.linalg.solve(matrix, right), abs=1e-12)
         assert (factors.pivots < 0).sum() == (np.linalg.eigvalsh(matrix) < 0).sum()
+
+
+def test_ldl_refuses_a_wrong_type_or_length():
+    factors = Ldl(3, np.arange(3), np.arange(3))
+    factors.factor(np.array([1.0, 0, 2, 0, 4, 0])[::2])
+    for method in (factors.factor, factors.solve):
+        for dtype in (np.float32, int, complex, ">f8"):
+            with pytest.raises(TypeError, match="must be an array of float64"):
+                method(np.ones(3, dtype))
+        for length in (2, 4):
+            with pytest.raises(ValueError, match=f"must have 3 entries, not {length}"):
+                method(np.ones(length))
+    assert factors.solve(np.ones(3)).tolist() == [1, 0.5, 0.25]
+
+
+@pytest.mark.parametrize(
+    ("wrong", "message"),
+    [
+        ({"neighbour": np.array([1, 2])}, "indices from 0 to 1"),
+        ({"neighbour": np.array([1, -1])}, "indices from 0 to 1"),
+        ({"neighbour": np.array([1, 0], np.int32)}, "int64, not int32"),
+        ({"neighbour": None}, "not NoneType"),
+        ({"size": 3}, "first must have 4 entries"),
+        ({"keys": np.zeros(4, int)[::2]}, "written in place"),
+        ({"count": np.broadcast_to(0, 1)}, "written in place"),
+        ({"colour": 1}, "takes the fields"),
+    ],
+)
+def test_a_kernel_refuses_arrays_that_do_not_fit(wrong, message):
+    given = {"size": 2, "edges": 2, "room": 2, "first": np.arange(3), "neighbour": np.array([1, 0])}
+    given |= {"count": np.zeros(1, int), "keys": np.zeros(2, int)}
+    call("fill", Struct("Graph", **given))
+    assert given["count"] == 1
+    with pytest.raises((TypeError, ValueError), match=message):
+        call("fill", Struct("Graph", **given | wrong))
+    with pytest.raises(TypeError, match="takes a Matrix"):
+        call("ldl_factor", Struct("Graph", **given))
 
 
 @pytest.mark.parametrize("seed", range(6))

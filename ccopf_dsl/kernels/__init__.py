@@ -4,38 +4,41 @@ import ctypes
 import sys
 from functools import cache
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from ccopf_dsl.errors import BackendError
 from ccopf_dsl.kernels.build import FOLDER, ZIG, compiled_into, library_name
+from ccopf_dsl.kernels.structs import Struct
+
+__all__ = ["Struct", "call", "call_in_lanes", "lanes"]
+
+_TAKES = {
+    "adjoints": "Adjoints",
+    "branch_slopes": "Slopes",
+    "fill": "Graph",
+    "ldl_factor": "Matrix",
+    "ldl_solve": "RightSide",
+    "power_flows": "Flows",
+}
+_OUT_OF_MEMORY = 1
 
 
-class Struct:
-    """A C struct of 64-bit counts and of arrays, in the order given. It keeps the arrays alive. None is a null."""
-
-    def __init__(self, **fields: Any) -> None:
-        self._fields = fields
-        self.words = np.array([_word(value) for value in fields.values()], np.uint64)
-
-    def __reduce__(self) -> Any:
-        raise TypeError("addresses mean nothing in another process")
-
-
-def call(name: str, *arguments: Struct | np.ndarray[Any, Any] | None) -> None:
+def call(name: str, argument: Struct, suffix: str = "") -> None:
     """Other threads run meanwhile."""
-    function = getattr(_library(), name)
-    function.restype = ctypes.c_bool
-    if not function(*(ctypes.c_void_p(_word(one.words if isinstance(one, Struct) else one)) for one in arguments)):
-        raise MemoryError(name)
+    if argument.kind != _TAKES[name]:
+        raise TypeError(f"{name} takes a {_TAKES[name]}, not a {argument.kind}")
+    if status := getattr(_library(), name + suffix)(ctypes.c_void_p(argument.address)):
+        raise MemoryError(name) if status == _OUT_OF_MEMORY else ValueError(f"{name}: the arrays contradict each other")
 
 
-def _word(value: Any) -> int:
-    if not isinstance(value, np.ndarray):
-        return value or 0
-    assert value.flags.c_contiguous
-    return value.__array_interface__["data"][0]
+def call_in_lanes(name: str, argument: Struct, count: int) -> None:
+    """For `count` states. Every width of vector gives the same answer, and few states are quicker in a narrow one."""
+    call(name, argument, f"_{min(lanes(), 2 if count <= 2 else 4 if count <= 4 else 8)}")
+
+
+@cache
+def lanes() -> int:
+    """How many states this processor takes at once: 8 with AVX-512, 4 with AVX2, and otherwise 2."""
+    return _library().most_lanes()
 
 
 @cache

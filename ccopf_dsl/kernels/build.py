@@ -15,10 +15,20 @@ FOLDER = Path(__file__).parent
 ZIG = "ziglang>=0.13"
 """A C compiler that pip installs, for a machine that has none."""
 
+_FLAGS = [
+    *("-O3", "-std=gnu11", "-shared", "-fPIC", "-fvisibility=hidden", "-fno-math-errno", "-fno-strict-aliasing"),
+    # A fused multiply-add rounds differently, and only some instruction sets have it.
+    *("-ffp-contract=off", "-Wall", "-Wextra"),
+    # `make test-sanitized` adds -Werror and the sanitizers here. A new compiler's warning must not stop an install.
+    *shlex.split(os.environ.get("CCOPF_KERNEL_FLAGS", "")),
+]
+
 
 def library_name() -> str:
-    """It changes with the sources and the platform, so that a checkout never loads an outdated or foreign library."""
-    stamp = zlib.crc32(b"".join(file.read_bytes() for file in sorted(FOLDER.glob("*.[ch]"))))
+    """It changes with the sources, flags and platform, so that a checkout loads no outdated or foreign library."""
+    stamp = zlib.crc32(
+        b"".join(file.read_bytes() for file in sorted(FOLDER.glob("*.[ch]"))) + " ".join(_FLAGS).encode()
+    )
     # One macOS Python runs on two kinds of processor, and Linux has two C libraries.
     parts = sys.platform, sysconfig.get_config_var("MULTIARCH") or sysconfig.get_platform(), platform.machine()
     tag = "-".join(dict.fromkeys(word for part in parts for word in part.lower().split("-") if word))
@@ -51,9 +61,8 @@ def _compilers() -> Iterator[list[str]]:
 
 
 def _fault(compiler: list[str], sources: list[Path], target: Path) -> str:
-    flags = ["-O3", "-std=gnu11", "-shared", "-fPIC", "-fvisibility=hidden", "-fno-math-errno", "-fno-strict-aliasing"]
     try:
-        done = subprocess.run([*compiler, *flags, "-o", target, *sources, "-lm"], capture_output=True, check=False)
+        done = subprocess.run([*compiler, *_FLAGS, "-o", target, *sources, "-lm"], capture_output=True, check=False)
     except OSError as error:
         return f"{compiler[0]}: {error.strerror}"
     return f"{shlex.join(compiler)}: {done.stderr.decode(errors='replace').strip()[-600:]}" if done.returncode else ""

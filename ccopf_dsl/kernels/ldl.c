@@ -11,15 +11,8 @@ updates each later column in dense loops, and is scattered only once. */
 #define WIDE
 #endif
 
-/* L is by columns, without its unit diagonal. `last` is the last column of each column's supernode. */
-typedef struct {
-    int64_t size, entries;
-    const int64_t *first, *position; /* the place of each of the matrix's entries among the pivots and then L */
-    const int32_t *row, *last, *order;
-    double *values;
-} Factors;
-
-/* Subtracts what columns a to b contribute to the column of the first of their last `tail` rows. */
+/* Updates a later column with columns a to b of one supernode. Their last `tail` rows take part, and the first of those rows is
+the later column's diagonal. */
 static inline void update(const Factors *f, int a, int b, int tail, double *restrict column, double *restrict sum) {
     const double *pivots = f->values, *lower = f->values + f->size - tail;
     const int32_t *rows = f->row + f->first[b + 1] - tail;
@@ -65,24 +58,26 @@ WIDE static void eliminate(const Factors *f, double *column, double *sum, int32_
     }
 }
 
-/* False if memory ran out. */
-EXPORT bool ldl_factor(const Factors *f, const double *entries) {
+EXPORT Status ldl_factor(const Matrix *matrix) {
+    const Factors *f = matrix->factors;
     int64_t n = f->size;
     double *work = malloc(n * (2 * sizeof(double) + 3 * sizeof(int32_t)));
-    if (!work) return false;
+    if (!work) return OUT_OF_MEMORY;
     int32_t *head = memset(work + 2 * n, -1, n * sizeof(int32_t));
     memset(f->values, 0, (n + f->first[n]) * sizeof(double));
-    for (int64_t k = 0; k < f->entries; k++) f->values[f->position[k]] += entries[k];
+    for (int64_t k = 0; k < f->entries; k++) f->values[f->position[k]] += matrix->values[k];
     eliminate(f, work, work + n, head, head + n, head + 2 * n);
     free(work);
-    return true;
+    return DONE;
 }
 
 /* In place. */
-EXPORT bool ldl_solve(const Factors *f, double *right) {
+EXPORT Status ldl_solve(const RightSide *side) {
+    const Factors *f = side->factors;
+    double *right = side->right;
     const double *lower = f->values + f->size;
     double *x = malloc(f->size * sizeof(double));
-    if (!x) return false;
+    if (!x) return OUT_OF_MEMORY;
     for (int j = 0; j < f->size; j++) x[j] = right[f->order[j]];
     for (int j = 0; j < f->size; j++) {
         double own = x[j];
@@ -94,5 +89,5 @@ EXPORT bool ldl_solve(const Factors *f, double *right) {
         right[f->order[j]] = x[j] = own;
     }
     free(x);
-    return true;
+    return DONE;
 }

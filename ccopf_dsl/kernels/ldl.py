@@ -25,7 +25,9 @@ class Ldl:
         self._values = np.empty(size + len(rows))
         self.pivots = self._values[:size]
         self._factors = Struct(
+            "Factors",
             size=size,
+            nonzeros=len(rows),
             entries=len(first),
             first=starts,
             position=np.where(row == column, row, size + position).astype(np.int64),
@@ -36,8 +38,8 @@ class Ldl:
         )
 
     def factor(self, entries: Floats) -> None:
-        call("ldl_factor", self._factors, entries)
+        call("ldl_factor", Struct("Matrix", factors=self._factors, values=entries))
 
     def solve(self, right: Floats) -> Floats:
-        call("ldl_solve", self._factors, solution := np.array(right, float))
+        call("ldl_solve", Struct("RightSide", factors=self._factors, right=(solution := np.array(right))))
         return solution

@@ -1,7 +1,8 @@
-"""Outage power flows: the batch agrees with full Newton and with PYPOWER."""
+"""Outage power flows: they agree with PYPOWER, in any batch, order and instruction set."""
 
 import numpy as np
 import pytest
+from attrs import evolve
 from public_cases import agrees_with_pypower, shipped
 
 from ccopf_dsl import (
@@ -10,17 +11,24 @@ from ccopf_dsl import (
     Bus,
     DCLine,
     Generator,
+    LoadChange,
     Network,
     Outage,
     SameDispatch,
     Study,
     Thermal,
+    kernels,
     n_minus_1,
 )
-from ccopf_dsl.solve.powerflow import batch
+from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.states import base_state, outage_states
+from ccopf_dsl.solve.powerflow import elimination
+from ccopf_dsl.solve.powerflow.batch import OutageFlows
+from ccopf_dsl.solve.powerflow.compiled import adjoints, stacked
 from ccopf_dsl.solve.powerflow.own import own_flow
-from ccopf_dsl.solve.responses import flow_points
-from ccopf_dsl.solve.workers import ExpandedStudy
+from ccopf_dsl.solve.powerflow.system import System
+
+RULES = [SameDispatch(), SameDispatch("capacity"), SameDispatch(voltage="switch"), Automatic()]
 
 
 @pytest.mark.parametrize("name", ["case30", "case39", "case118"])
@@ -29,23 +37,97 @@ def test_check_agrees_with_pypower(name):
     agrees_with_pypower(Study(network, n_minus_1(network, islanding=False)[:40]).check())
 
 
-@pytest.mark.parametrize(
-    "rule", [SameDispatch(), SameDispatch("capacity"), SameDispatch(voltage="switch"), Automatic()], ids=repr
-)
-def test_the_batch_reaches_newtons_answer(rule, monkeypatch):
-    network = Study(shipped("case118")).solve().dispatched_network()
-    expanded = ExpandedStudy(Study(network, n_minus_1(network, "all"), rule))
-    flows = expanded.around(own_flow(expanded.grid, expanded.base, []))
-    with monkeypatch.context() as patch:
-        patch.setattr(batch, "_alone", lambda *_: None)
-        quick = flow_points(flows, expanded.states, 2e-7)
-    monkeypatch.setattr(batch, "_ordinary", lambda _: False)
-    full = flow_points(flows, expanded.states, 2e-7)
-    assert all(full)
-    assert sum(point is None for point in quick) < len(quick) / 20
-    for one, other in ((one, other) for one, other in zip(quick, full, strict=True) if one):
-        for name in ("vm", "va", "p", "q"):
-            np.testing.assert_allclose(getattr(one, name), getattr(other, name), atol=1e-7)
+def mixed_study(rule):
+    """Outages of every kind, some with no steady state, on a network with a group of plants that regulate from afar."""
+    network = shipped("case39").with_branches(3, in_service=False).with_generators([4, 5], regulated_bus=19, vm=1.05)
+    changes = [Outage(change=LoadChange(bus, factor)) for bus in (4, 8, 20) for factor in (0, 1.5, 30)]
+    outages = [*n_minus_1(network, "all"), *changes, Outage(branch=4, close=3), Outage(close=3), Outage(bus=16)]
+    return Study(network, [outages[k] for k in np.random.default_rng(0).permutation(len(outages))], rule)
+
+
+def flows_of(study):
+    grid = Grid.of(study)
+    base = base_state(grid)
+    flows = OutageFlows(System(grid), base, own_flow(grid, base, []))
+    return flows, flows.regulation(list(outage_states(grid, base)))
+
+
+def figures(flows, regulation):
+    """For each state its voltages, outputs and branch flows, and the solution of one adjoint system."""
+    found, size = flows.solve(regulation, 1e-7), 2 * flows.system.grid.size
+    solved = [k for k, flow in enumerate(found) if flow]
+    rows = [None] * len(found)
+    if solved:
+        at, right = stacked([found[k].point for k in solved]), np.tile(np.cos(range(size)), (len(solved), 1))
+        adjoint = adjoints(flows.system, [regulation[k] for k in solved], at, np.arange(len(solved)), right)
+        for k, *values in zip(solved, at.vm, at.va, at.p, at.q, adjoint, strict=True):
+            rows[k] = np.nan_to_num(np.concatenate([*values, found[k].power.view(float)])).tolist()
+    return rows
+
+
+@pytest.mark.parametrize("rule", RULES, ids=repr)
+def test_an_answer_is_the_same_to_the_last_bit_in_any_batch_and_instruction_set(rule, monkeypatch):
+    flows, regulation = flows_of(mixed_study(rule))
+    alone = [figures(flows, [one])[0] for one in regulation]
+    assert 3 <= alone.count(None) < len(alone) / 2
+    for lanes in [lanes for lanes in (2, 4, 8) if lanes <= kernels.lanes()]:
+        monkeypatch.setattr(kernels, "lanes", lambda lanes=lanes: lanes)
+        assert figures(flows, regulation) == alone
+        assert figures(flows, regulation[::-1]) == alone[::-1]
+
+
+@pytest.mark.parametrize("rule", RULES[::3], ids=repr)
+def test_superlu_gives_the_same_steps(rule):
+    flows, regulation = flows_of(mixed_study(rule))
+    expected = figures(flows, regulation[:20])
+    flows.system.elimination.pivot_sizes[:] = 0  # Now every pivot seems to have grown too much.
+    found = figures(flows, regulation[:20])
+    assert found != expected
+    for one, other in zip(found, expected, strict=True):
+        assert one == (other and pytest.approx(other, abs=1e-8))
+
+
+def resonant_study(x):
+    """Each load hangs on reactances that cancel, so its voltage is the source's, and the bus between has no pivot."""
+    pairs = [(1, 2, x), (2, 3, -0.1), (1, 4, x), (4, 5, -0.1), (3, 5, 0.2), (3, 6, 0.2), (5, 6, 0.2), (1, 6, 0.2)]
+    network = Network(
+        buses=[Bus(1, reference=True), Bus(2), Bus(3, p_load=30), Bus(4), Bus(5, p_load=20, q_load=5), Bus(6)],
+        branches=[Branch(k, f, t, x=x) for k, (f, t, x) in enumerate(pairs, 1)],
+        generators=[Generator(1, 1, cost=Thermal(beta=1))],
+    )
+    return Study(network, Outage(branch=5))
+
+
+@pytest.mark.parametrize("x", [0.1, 0.1 + 1e-14])
+def test_a_zero_pivot_is_no_collapse(x):
+    for state in resonant_study(x).check().states:
+        assert state.buses.vm[[3, 5]].tolist() == pytest.approx([1, 1])
+        # The capacitor carries the load's current of 0.3 p.u., at right angles to its voltage.
+        assert state.buses.vm[2] == pytest.approx(np.hypot(1, 0.03))
+
+
+def test_an_error_in_superlu_is_not_lost_in_the_kernel(monkeypatch):
+    def fail(_):
+        raise MemoryError("SuperLU")
+
+    monkeypatch.setattr(elimination, "splu", fail)
+    with pytest.raises(MemoryError, match="SuperLU"):
+        resonant_study(0.1).check()
+
+
+@pytest.mark.parametrize("rule", RULES[::3], ids=repr)
+def test_the_order_of_rows_and_the_base_mva_change_no_state(rule):
+    study, random = mixed_study(rule), np.random.default_rng(1)
+    network = study.network
+    branches = [evolve(one, r=one.r * 7, x=one.x * 7, b=one.b / 7) for one in network.branches]
+    rows = {"buses": network.buses, "branches": branches, "generators": network.generators}
+    shuffled = {name: [given[k] for k in random.permutation(len(given))] for name, given in rows.items()}
+    twin = study.replace(network=evolve(network, base_mva=7 * network.base_mva, **shuffled))
+    for one, other in zip(study.check().states, twin.check().states, strict=True):
+        assert one.verdict == other.verdict, one.name
+        if one.solved:
+            np.testing.assert_allclose(one.buses.vm, other.buses.vm[one.buses.index], atol=1e-8)
+            np.testing.assert_allclose(one.generators.q, other.generators.q[one.generators.index], atol=1e-4)
 
 
 def test_an_island_fed_by_a_dc_line_draws_on_the_other():

@@ -21,7 +21,7 @@ from ccopf_dsl import (
 from ccopf_dsl.solve import sensitivity, tuning
 from ccopf_dsl.solve.loading import FAMILIES, Loading, family_of, family_starts
 from ccopf_dsl.solve.powerflow.batch import Flow
-from ccopf_dsl.solve.powerflow.newton import newton
+from ccopf_dsl.solve.powerflow.newton import power_flows
 from ccopf_dsl.solve.powerflow.own import own_flow
 from ccopf_dsl.solve.powerflow.regulation import Regulation
 from ccopf_dsl.solve.responses import flow_responses
@@ -90,7 +90,7 @@ def test_rows_match_finite_differences(rule, flow_limit, monkeypatch):
     first = own_flow(scene.grid, scene.base, [])
     noise = np.random.default_rng(0).normal(size=14)
     nudged = evolve(first, p=first.p + 2e-4 * noise[:5], vm=first.vm + 2e-6 * noise)
-    second = newton(scene.system, Regulation.after(scene.grid, scene.base, nudged), first)
+    second = power_flows([scene.system], [Regulation.after(scene.grid, scene.base, nudged)])[0].point
     moved = np.concatenate([getattr(second, name) - getattr(first, name) for name in ("va", "vm", "p", "q")])
     for state in scene.states:
         points = [flow_responses(scene.around(base), [state], 1e-7)[0].point for base in (first, second)]

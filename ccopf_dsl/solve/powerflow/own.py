@@ -12,7 +12,7 @@ from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.plants import Plants
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
-from ccopf_dsl.solve.powerflow.newton import at_limits, newton, switched
+from ccopf_dsl.solve.powerflow.newton import at_limits, power_flows
 from ccopf_dsl.solve.powerflow.regulation import Regulation, split
 from ccopf_dsl.solve.powerflow.system import System
 
@@ -34,25 +34,32 @@ def own_flow(grid: Grid, base: State, notices: list[str], *, reactive_limits: bo
     scheduled = evolve(given, vm=vm, p=given.p * energised.running, q=given.q * energised.running)
     state = _with_one_slack(grid, evolve(base, energised=evolve(energised, plants=plants, pv_units=holding)))
     system, regulation = System(grid), Regulation(grid, state, scheduled, holding)
+
+    def switched(buses: Mask, start: Point | None, mode: Ints | None = None) -> Point | None:
+        return _flow(system, evolve(regulation, switching=buses), start, mode)
+
     point, mode = None, _saved_modes(grid, holding, scheduled)
     if mode.any() and (start := _highest(system, at_limits(regulation, mode))):
-        point = switched(
-            system, regulation, plants.regulated if reactive_limits else plants.total(abs(mode)) > 0, start, mode
-        )
+        point = switched(plants.regulated if reactive_limits else plants.total(abs(mode)) > 0, start, mode)
     if point is None:
         point = _highest(system, regulation)
         if reactive_limits:
             # An island's last source cannot let its voltage go; it then holds on, and shows as past its limit.
             others = plants.regulated & ~np.isin(np.arange(grid.size), plants.target[energised.slack_buses])
-            point = switched(system, regulation, plants.regulated, point) or switched(system, regulation, others, point)
+            point = switched(plants.regulated, point) or switched(others, point)
     return point and _dc_ends_first(regulation, point)
+
+
+def _flow(system: System, regulation: Regulation, start: Point | None, mode: Ints | None = None) -> Point | None:
+    (flow,) = power_flows([system], [regulation], start=start, mode=mode)
+    return flow.point if flow else None
 
 
 def _set_voltages(grid: Grid, plants: Plants, holds: Mask, saved: Floats, notices: list[str]) -> Floats:
     buses, _, generators, lines = grid.study.network.tables
     asked, at, vm = np.r_[generators["vm"], lines["vm_from"], lines["vm_to"]], grid.regulated_bus, saved.copy()
     asking = holds & (at == plants.target[grid.unit_bus])
-    # As in MATPOWER, the last unit at a bus has its way.
+    # As in MATPOWER, the last unit's set-point counts where several regulate one bus.
     vm[at[asking]] = asked[asking]
     if len(disputed := np.unique(at[asking & (abs(asked - vm[at]) > 1e-9)])):
         shown = listed([buses.ids[bus] for bus in disputed])
@@ -74,7 +81,7 @@ def _highest(system: System, regulation: Regulation) -> Point | None:
     """The first steady state found, unless its voltages are so low that it may be the lower of two."""
     found = []
     for start in _starts(regulation.grid, regulation.scheduled):
-        if point := newton(system, regulation, start):
+        if point := _flow(system, regulation, start):
             found.append((round(np.nanmin(point.vm, initial=1.0), 6), point))
             if found[-1][0] > _LOW_VOLTAGE:
                 break
@@ -107,6 +114,6 @@ def _dc_ends_first(regulation: Regulation, point: Point) -> Point:
 def _starts(grid: Grid, scheduled: Point) -> Iterator[Point]:
     """The case's own voltages; then flat magnitudes with the angles of a DC power flow."""
     yield evolve(scheduled, vm=grid.set_points().vm)
-    # A surplus may be the losses to come, which arise everywhere and not at the reference.
+    # A surplus of generation may be meant for the losses, so the second DC power flow spreads it over all buses.
     for spread in (False, True):
         yield evolve(scheduled, va=np.radians(dc_angles(grid.study.network, spread=spread)), vm=np.ones(grid.size))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from attrs import evolve, field, frozen
 
-from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
+from ccopf_dsl.arrays import Floats, Ints, Mask
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.plants import Plants
 from ccopf_dsl.expand.quantities import Point
@@ -26,7 +26,7 @@ class Regulation:
     governors: Floats = field()
     """Three rows over the units: each one's weight in sharing the imbalance, and the outputs at which it stops."""
     mismatch: Floats | None = None
-    """The active power, and then the reactive, that each bus is given from nowhere."""
+    """Power that is injected at each bus to stand for a priced mismatch: all active, and then all reactive."""
     _known: dict[str, Any] = field(factory=dict, init=False)
 
     @switching.default
@@ -46,23 +46,35 @@ class Regulation:
         return cls(grid, state, scheduled, energised.pv_units)
 
     def of(self, state: State) -> "Regulation":
-        """For a state with the same energised topology, which shares whatever has been worked out."""
+        """The same for a state with the same energised topology. The two share their cached values."""
         other = Regulation(self.grid, state, self.scheduled, self.holding, self.switching, self.governors)
         object.__setattr__(other, "_known", self._known)
         return other
 
-    def injected(self) -> Floats:
-        """The scheduled power in each slot."""
-        if "injected" not in self._known:
-            self._known["injected"] = np.r_[self.grid.per_bus(self.scheduled.p), self.grid.per_bus(self.scheduled.q)]
-        return self._known["injected"]
+    @property
+    def key(self) -> int:
+        """Equal for those that `of` made from one another."""
+        return id(self._known)
 
     @property
     def shared(self) -> bool:
         return bool(self.governors[0].any())
 
+    @property
+    def is_power_flow(self) -> bool:
+        """Whether every live bus is connected to units that can supply it."""
+        if "supplied" not in self._known:
+            self._known["supplied"] = not self.state.energised.sourceless.any()
+        return self._known["supplied"] and not self.state.split
+
+    @property
+    def balancing_dc_lines(self) -> Mask:
+        if "dc_lines" not in self._known:
+            self._known["dc_lines"] = self.state.energised.slack_units[self.grid.dc_ends[0]]
+        return self._known["dc_lines"]
+
     def fixed(self) -> Mask:
-        """The slots that are no unknowns."""
+        """The angles, and then the magnitudes, that are no unknowns."""
         if "fixed" not in self._known:
             energised = self.state.energised
             fixed = self._known["fixed"] = np.concatenate([~energised.live, ~energised.live])
@@ -71,7 +83,7 @@ class Regulation:
 
     @property
     def plants(self) -> Plants:
-        """Those that hold a voltage."""
+        """The plants that hold a voltage."""
         if "plants" not in self._known:
             energised = self.state.energised
             same = self.holding is energised.pv_units
@@ -81,17 +93,8 @@ class Regulation:
         plants: Plants = self._known["plants"]
         return plants
 
-    def unmet(self, mismatch: Floats) -> Floats:
-        """What is left of the mismatch in each slot, once the references and the plants have given their part."""
-        left, n, plants = np.where(self.fixed(), 0.0, mismatch), self.grid.size, self.plants
-        if len(at := plants.remote):
-            left[n + plants.target[at]] = mismatch[n + plants.target[at]]
-            asked = plants.total(mismatch[n:] * plants.present)[plants.target]
-            left[n:][plants.present] = (mismatch[n:] - plants.weight * asked)[plants.present]
-        return left
-
     def outputs(self, imbalance: Floats) -> tuple[Floats, Floats]:
-        """Each unit's P when each reference has this much to cover, and its part of any further imbalance."""
+        """Each unit's P when each slack bus has this imbalance, and the unit's part of any further imbalance."""
         grid, energised = self.grid, self.state.energised
         p, part = self.scheduled.p.copy(), np.zeros(len(self.scheduled.p))
         for reference, amount in zip(energised.slack_buses, imbalance, strict=True):
@@ -116,23 +119,10 @@ class Regulation:
             part[units] = 1 / max(len(units), 1)
         return p, part
 
-    def point(self, vm: Floats, va: Floats, drawn: Complexes) -> Point:
-        """The state at solved voltages, where each bus draws this power."""
-        grid, energised, scheduled = self.grid, self.state.energised, self.scheduled
-        p = self.outputs(self.imbalance(drawn.real))[0]
-        q, at = scheduled.q.copy(), self.holding
-        q[at] = split(
-            q[at], grid.unit_bus[at], drawn.imag - self.injected()[grid.size :], grid.q_min[at], grid.q_max[at]
-        )
-        turn = np.zeros(energised.island.max() + 1)
-        turn[energised.island[energised.anchors]] = scheduled.va[energised.anchors] - va[energised.anchors]
-        vm, va = (np.where(energised.live, values, np.nan) for values in (vm, va + turn[energised.island]))
-        return Point(vm, va, p, q, scheduled.settings)
-
     def imbalance(self, drawn: Floats) -> Floats:
-        """What each reference must see covered beyond the schedule, when each bus draws this active power."""
+        """The power beyond the schedule that each slack bus's island needs, when each bus draws this active power."""
         energised = self.state.energised
-        short = (drawn - self.injected()[: self.grid.size]) * energised.live
+        short = (drawn - self.grid.per_bus(self.scheduled.p)) * energised.live
         return (
             np.bincount(energised.island, short)[energised.island[energised.slack_buses]]
             if self.shared

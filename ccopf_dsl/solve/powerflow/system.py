@@ -1,31 +1,18 @@
-"""The power-flow equations of a grid, on one Jacobian pattern that serves every state.
-
-There are two *slots* per bus: slot i pairs the angle of bus i with its P balance, and slot n + i pairs
-its magnitude with its Q balance. A slot is *fixed* when that voltage is no unknown: the angle at a
-reference, a held magnitude, and both at a dead bus.
-"""
+"""A grid's circuit at given settings: its admittances, and what each bus draws at any voltage."""
 
 from copy import copy
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
+from ccopf_dsl.arrays import Complexes, Floats, Ints
 from ccopf_dsl.expand.changes import Changes, Demand, circuit_shares
 from ccopf_dsl.expand.grid import Grid
-from ccopf_dsl.expand.plants import Plants
 from ccopf_dsl.expand.quantities import Point, Setting
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.formulate.branches import Branches, EndFlows
-from ccopf_dsl.formulate.pattern import Pattern
 from ccopf_dsl.solve.powerflow.elimination import Elimination
-
-_MISMATCH, _ROUNDING = 1e-9, 4e-15
-# Keeping to the diagonal keeps the sparsity that the ordering was chosen for.
-_PIVOTING: dict[str, Any] = {"diag_pivot_thresh": 1e-3, "options": {"SymmetricMode": True}}
 
 
 class Curves(NamedTuple):
@@ -48,22 +35,9 @@ class System:
         self._demand, self._changes, self._point = Demand.of(grid), None, None
         self._set(self._given, grid.shunt, self._demand.net)
         n, ends = grid.size, self.ends
-        # Next to a tiny impedance, rounding alone leaves more mismatch than elsewhere.
-        self.tolerance: Floats = np.tile(np.maximum(_MISMATCH, _ROUNDING * self.stiffness), 2)
-
         self.elimination = Elimination(grid, ends)
-        self.rank: Ints = np.r_[2 * self.elimination.place, 2 * self.elimination.place + 1]
-        """The place of each slot in the order of elimination."""
-        self.order = np.argsort(self.rank)
         self.end_indices = np.array([ends.near, ends.far, n + ends.near, n + ends.far])
-        columns, p_row, q_row = self.rank[self.end_indices], self.rank[ends.near], self.rank[n + ends.near]
-        self._pattern = Pattern(
-            (columns, p_row), (columns, q_row), (self.rank[n:], self.rank[:n]), (self.rank[n:], self.rank[n:]),
-            (self.rank, self.rank),
-        )  # fmt: skip
-        self._column, row = self._pattern.entries
-        self._indices = row.astype(np.int32), np.searchsorted(self._column, np.arange(2 * n + 1)).astype(np.int32)
-        self._diagonal = np.flatnonzero(row == self._column)
+        """Where each end's two angles and two magnitudes are, in a vector of all angles and then all magnitudes."""
 
     def at(self, point: Point) -> "System":
         """With this point's settings of the controls, and without the load that it sheds."""
@@ -82,11 +56,10 @@ class System:
         other._changes, other._demand = state.changes, state.demand(grid)
         other._given = Branches.of(grid, closed).thinned(circuit_shares(grid, state.changes))
         other._adjust()
-        other.tolerance = np.maximum(self.tolerance, np.tile(_ROUNDING * other.stiffness, 2))
         return other
 
     def given(self, mismatch: Floats | None) -> "System":
-        """With this much less load in each slot."""
+        """With this much less load at each bus: all active power, and then all reactive."""
         if mismatch is None:
             return self
         other, (p, q) = copy(self), np.split(mismatch, 2)
@@ -128,11 +101,6 @@ class System:
         at = np.nonzero((slopes != 0) | (curvatures != 0))
         self.curves = Curves(at[0].astype(np.int64), self.grid.devices.corners[at], slopes[at], curvatures[at])
 
-    @property
-    def stiffness(self) -> Floats:
-        """The size of each bus's own admittance."""
-        return abs(self._per_bus(self.ends.yff) + self.shunt)
-
     def _per_bus(self, of_ends: Complexes) -> Complexes:
         near, n = self.ends.near, self.grid.size
         return np.bincount(near, of_ends.real, n) + 1j * np.bincount(near, of_ends.imag, n)
@@ -156,33 +124,5 @@ class System:
         derivative = 2 * self.shunt.conj() * vm + self.current
         bus, corner, slope, curvature = self.curves
         past = vm[..., bus] - corner
-        np.add.at(derivative, (..., bus), (slope + 2 * curvature * past) * (past > 0))
+        np.add.at(derivative.T, bus, ((slope + 2 * curvature * past) * (past > 0)).T)
         return derivative
-
-    def factor(self, flows: EndFlows, vm: Floats, fixed: Mask, plants: Plants) -> "Factor":
-        """The Jacobian's factors, with a column of the identity at each fixed slot.
-
-        The column of a bus that `plants` regulate from afar has their weights, in their own rows.
-        Raises RuntimeError if it is singular.
-        """
-        jacobian, shunt = flows.jacobian(), self.by_magnitude(vm)
-        values = self._pattern.add(jacobian.real, jacobian.imag, shunt.real, shunt.imag, np.zeros(len(self.rank)))
-        values[fixed[self.order][self._column]] = 0
-        values[self._diagonal[self.rank[fixed]]] = 1
-        matrix = sparse.csc_array((values, *(part.copy() for part in self._indices)), shape=(len(self.rank),) * 2)
-        if len(at := plants.remote):
-            held = np.unique(plants.target[at])
-            rows, columns = (self.rank[len(vm) + np.r_[buses, held]] for buses in (at, plants.target[at]))
-            matrix += sparse.csc_array((np.r_[plants.weight[at], -np.ones(len(held))], (rows, columns)), matrix.shape)
-        matrix.eliminate_zeros()
-        return Factor(self, splu(matrix, permc_spec="NATURAL", relax=1, panel_size=1, **_PIVOTING))
-
-
-class Factor:
-    def __init__(self, system: System, lu: Any) -> None:
-        self.system, self.lu = system, lu
-
-    def solve(self, right: Floats, *, transposed: bool = False) -> Floats:
-        """Slots run along the first axis."""
-        solution: Floats = self.lu.solve(right[self.system.order], "T" if transposed else "N")[self.system.rank]
-        return solution

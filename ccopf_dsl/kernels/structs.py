@@ -1,0 +1,96 @@
+"""The structs of kernels.h, filled from Python. Every array is checked here, since C would read past its end."""
+
+import ctypes
+import re
+import struct
+from functools import cache
+from types import CodeType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ccopf_dsl.kernels.build import FOLDER
+
+_DTYPES = {"bool": bool, "int32_t": np.int32, "int64_t": np.int64, "double": np.float64, "Pair": np.complex128}
+_DECLARATION = re.compile(
+    r"^ +(const )?(\w+) ([^;]+);(?: +/\* \[(.+?)\](?: < ([\w +*]+?))?(,? or NULL)?(?::| \*/))?", re.M
+)
+
+
+class _Field(NamedTuple):
+    kind: str
+    is_pointer: bool
+    is_output: bool
+    length: CodeType | None
+    bound: CodeType | None
+    optional: bool
+
+
+class Struct:
+    """It keeps its arrays alive. A field that points to other structs takes a Struct, or a list of them."""
+
+    def __init__(self, kind: str, **values: Any) -> None:
+        fields, layout = _declared(kind)
+        if values.keys() != fields.keys():
+            raise TypeError(f"{kind} takes the fields {', '.join(fields)}, but got {', '.join(values)}")
+        self.kind, self._values = kind, values
+        self._counts: dict[str, int] = {}
+        for name, field in fields.items():
+            if field.kind == "int64_t" and not field.is_pointer:
+                self._counts[name] = values[name]
+            elif isinstance(values[name], Struct):
+                self._counts |= values[name]._counts
+        self._bytes = ctypes.create_string_buffer(layout.pack(*(self._word(*field) for field in fields.items())))
+        self.address = ctypes.addressof(self._bytes)
+
+    def __reduce__(self) -> Any:
+        raise TypeError("addresses mean nothing in another process")
+
+    def _word(self, name: str, field: _Field) -> Any:
+        value, where = self._values[name], f"{self.kind}.{name}"
+        if not field.is_pointer:
+            return value
+        if field.kind == "Pivoting":
+            return ctypes.cast(value, ctypes.c_void_p).value
+        if field.length is None:
+            return self._address_of(value, where, field.kind)
+        if value is None and field.optional:
+            return 0
+        if field.kind in _DTYPES:
+            if not isinstance(value, np.ndarray) or value.dtype != _DTYPES[field.kind]:
+                wanted, given = np.dtype(_DTYPES[field.kind]), getattr(value, "dtype", type(value).__name__)
+                raise TypeError(f"{where} must be an array of {wanted}, not {given}")
+            array = value if value.flags.c_contiguous and value.flags.aligned else value.copy()
+            if field.is_output and not (array is value and value.flags.writeable):
+                raise ValueError(f"{where} is written in place, so it must be contiguous and writeable")
+        else:
+            addresses = {one: self._address_of(one, where, field.kind) for one in set(value)}
+            array = np.array([addresses[one] for one in value], np.uintp)
+        if array.size != (length := eval(field.length, {}, self._counts)):
+            raise ValueError(f"{where} must have {length} entries, not {array.size}")
+        if field.bound and length:
+            bound = eval(field.bound, {}, self._counts)
+            # Read as unsigned, a negative index is too large as well.
+            if array.view(f"u{array.itemsize}").max() >= bound:
+                raise ValueError(f"{where} must hold indices from 0 to {bound - 1}, not {array.min()} to {array.max()}")
+        self._values[name] = value, array
+        return array.ctypes.data
+
+    def _address_of(self, other: Any, where: str, kind: str) -> int:
+        if not isinstance(other, Struct) or other.kind != kind:
+            raise TypeError(f"{where} must be a {kind}")
+        if any(self._counts.get(name, count) != count for name, count in other._counts.items()):
+            raise ValueError(f"{where} has the sizes {other._counts}, which do not fit {self._counts}")
+        return other.address
+
+
+@cache
+def _declared(kind: str) -> tuple[dict[str, _Field], struct.Struct]:
+    header, fields = (FOLDER / "kernels.h").read_text(encoding="utf-8"), {}
+    (body,) = re.findall(rf"typedef struct {{\n([^}}]*)}} {kind};", header)
+    for const, of, names, length, bound, optional in _DECLARATION.findall(body):
+        sizes = [compile(text, "kernels.h", "eval") if text else None for text in (length, bound)]
+        for name in names.split(","):
+            fields[re.split(r"\W", name)[-1]] = _Field(of, "*" in name, not const, sizes[0], sizes[1], bool(optional))
+    codes = ("P" if one.is_pointer else "d" if one.kind == "double" else "q" for one in fields.values())
+    return fields, struct.Struct("".join(codes))
