@@ -1,4 +1,4 @@
-"""The branch equations in polar form: their one home.
+"""The branch equations in polar form. The optimisation and the power flows both use them.
 
 Each branch has two *ends*. Arrays over ends list every from end, then every to end.
 """
@@ -14,7 +14,7 @@ from ccopf_dsl.expand.grid import Grid
 
 @frozen(eq=False)
 class Branches:
-    """Each is an ideal transformer at its from end, then a π section. One that is out of service has x = ∞."""
+    """Branches, each an ideal transformer at its from end and then a π section. An open branch has x = ∞."""
 
     f: Ints
     t: Ints
@@ -27,7 +27,7 @@ class Branches:
 
     @classmethod
     def of(cls, grid: Grid, closed: Mask | None = None) -> "Branches":
-        """By default, those in service are `closed`."""
+        """The grid's branches, of which only the `closed` ones conduct. By default these are the ones in service."""
         closed, z = grid.topology.closed if closed is None else closed, grid.impedance
         shunts = closed * grid.shunt_from, closed * grid.shunt_to
         return cls(
@@ -44,7 +44,7 @@ class Branches:
         return self.f, self.t, self.r, self.x, self.tap, self.shift, self.y_from, self.y_to
 
     def thinned(self, shares: Floats) -> "Branches":
-        """With only these shares of their parallel circuits."""
+        """The same branches with only this share of each one's parallel circuits in service."""
         return evolve(self, r=self.r / shares, x=self.x / shares, y_from=self.y_from * shares, y_to=self.y_to * shares)
 
     def adjusted(self, parameter: str, where: Ints, values: Floats) -> "Branches":
@@ -53,7 +53,10 @@ class Branches:
         return evolve(self, **{parameter: changed})
 
     def ends(self, *by: str) -> "Ends":
-        """The admittances of every end or, `by` some of "tap", "shift" and "x", their derivative."""
+        """The admittances of every branch end, or their derivatives by the parameters that are named.
+
+        Each name is "tap", "shift" or "x". Two names give a second derivative.
+        """
         taps, shifts, xs = (by.count(parameter) for parameter in ("tap", "shift", "x"))
         closed = np.isfinite(self.x)
         y = closed / (self.r + 1j * np.where(closed, self.x, 1))
@@ -116,7 +119,7 @@ class EndFlows:
         return np.array([by_angle, -by_angle, 2 * self.yff * self.a + self.yft * self.b, by_b])
 
     def hessian(self, weight: Complexes) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-        """The second derivatives of Re(weight·S) by θθ, θa, θb, aa and ab; that by bb is 0."""
+        """The second derivatives of Re(weight·S) by θθ, θa, θb, aa and ab. The one by bb is always 0."""
         weighted = weight * self.yft
         along, across = weighted.real, -weighted.imag
         return -self.a * self.b * along, self.b * across, self.a * across, 2 * (weight * self.yff).real, along

@@ -1,6 +1,6 @@
 """Voltage-dependent loads, embedded generation and busbar sections, against a sweep that is written by hand."""
 
-import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -23,7 +23,9 @@ from ccopf_dsl import (
     Shedding,
     Study,
     Thermal,
+    maximize,
     n_minus_1,
+    output,
     read_network,
     write_network,
 )
@@ -208,13 +210,25 @@ def test_stored_results(tmp_path):
     assert again.study == result.study and again.states[1].buses.equals(result.states[1].buses)
 
 
-def test_a_schedule_from_when_the_load_factor_scaled_generation_opens_as_it_was_solved(tmp_path):
-    grid, file = feeder({}).with_buses(3, p_load=14, q_load=8, p_embedded=6), tmp_path / "day.json"
-    Schedule(Study(grid), {"load": [0.5], "embedded": [0.5]}).solve().save(file)
-    data = json.loads(file.read_text())
-    del data["schedule"]["load_scales_embedded"], data["schedule"]["profile"]["columns"][1]
-    file.write_text(json.dumps(data))
-    assert ScheduleResult.load(file).periods[0].base.buses.p_load[3] == approx(7)
+def test_a_schedule_from_when_the_load_factor_scaled_generation_opens_as_it_was_solved():
+    """Its bus has 20 MW of load and 6 MW of embedded generation, and its factor is 0.5."""
+    result = ScheduleResult.load(Path(__file__).parents[1] / "results" / "released" / "schedule-embedded.json")
+    for one in (result, ScheduleResult.from_json(result.to_json())):
+        base = one.periods[0].base
+        assert (base.buses.p_load[2], -base.branches.p_to[1]) == approx((7, 7), abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_hosting_capacity_at_light_load_counts_the_pv_that_is_there():
+    pandapower = pytest.importorskip("pandapower")
+    net = pytest.importorskip("pandapower.networks").mv_oberrhein("generation")
+    net.load["scaling"], net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 1.0, 0.9, 1.05
+    grid = read_network(net).with_load_scaled(0.1).with_added(Generator("pv", 147, q_min=0, q_max=0))
+    mw = Study(grid, objective=maximize(output("pv")), flow_limit="current").solve().objective
+    net.load["scaling"] = 0.1
+    pandapower.create_sgen(net, 147, mw)
+    pandapower.runpp(net, numba=False)
+    assert mw == approx(3.166, abs=1e-3) and net.res_bus.vm_pu.max() == approx(1.05, abs=1e-5)
 
 
 @pytest.mark.parametrize(

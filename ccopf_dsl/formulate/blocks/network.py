@@ -11,7 +11,7 @@ from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
 from ccopf_dsl.formulate.branches import Branches, EndFlows
 
 NONE = -1
-"""In an array of columns or positions: there is none."""
+"""Marks a missing variable or element in an array of indices."""
 
 
 class Entries(NamedTuple):
@@ -23,7 +23,11 @@ class Entries(NamedTuple):
 
 
 class AcNetwork:
-    """`vm` and `va` are each bus's columns. `adjusted` has each element's column, or NONE, for each parameter."""
+    """`vm` and `va` give the indices of each bus's voltage variables.
+
+    For each of "tap", "shift" and "x", `adjusted` gives the index of each branch's variable, or NONE where the
+    parameter is fixed.
+    """
 
     def __init__(
         self,
@@ -45,10 +49,10 @@ class AcNetwork:
         self.columns = np.array([va[ends.near], va[ends.far], vm[ends.near], vm[ends.far]])
         self.adjusted = {name: columns for name, columns in adjusted.items() if (columns != NONE).any()}
         self.adjustable = np.flatnonzero(sum((columns != NONE for columns in self.adjusted.values()), 0 * branches.f))
-        """The branches that have any such column."""
+        """The branches that have a variable parameter."""
         self.adjustable_ends = ends.both(self.adjustable)
         self.parameters = {name: np.tile(columns[self.adjustable], 2) for name, columns in self.adjusted.items()}
-        """Each parameter's column at those ends."""
+        """For each parameter, the index of its variable at each end of those branches."""
 
 
 class AcPoint:
@@ -72,14 +76,17 @@ class AcPoint:
         return self.flows.jacobian()
 
     def by(self, *parameters: str) -> EndFlows:
-        """The adjustable ends, differentiated by these parameters: S is linear in the admittances."""
+        """The flows at the ends of adjustable branches, differentiated by these parameters.
+
+        Power is linear in the admittances, so it is enough to differentiate those.
+        """
         if parameters not in self._by:
             self._by[parameters] = self._adjustable.ends(*parameters).at(self._vm, self._va)
         return self._by[parameters]
 
 
 class EndRows:
-    """Some ends, each with the row that its power enters."""
+    """A selection of branch ends, with the constraint row that the power of each appears in."""
 
     def __init__(self, network: AcNetwork, ends: Ints, rows: Ints) -> None:
         self.ends, self.rows, self.columns = ends, rows, network.columns[:, ends]
@@ -91,7 +98,7 @@ class EndRows:
             self._parameters.append((name, own, among[ends[own]], columns[among[ends[own]]]))
 
     def jacobian(self, at: AcPoint, factor: Complexes | None = None) -> Iterator[Entries]:
-        """Of factor × S, in complex numbers."""
+        """The complex derivatives of factor × S at these ends."""
         values = at.jacobian.take(self.ends, axis=1)
         yield Entries(self.rows, self.columns, values if factor is None else values * factor)
         for name, own, among, columns in self._parameters:
@@ -99,7 +106,10 @@ class EndRows:
 
 
 class EndHessian:
-    """The second derivatives of Σ Re(weight·S) + Σ squared·|S|²/2 over the ends, whose weights the blocks add up."""
+    """The second derivatives of Σ Re(weight·S) + Σ squared·|S|²/2, summed over all branch ends.
+
+    Each block first adds its own share to `weight` and `squared`.
+    """
 
     def __init__(self, at: AcPoint) -> None:
         self._at, count = at, len(at.power)

@@ -1,7 +1,8 @@
-"""Limits on the size of a complex power.
+"""Limits on the magnitude of a complex power.
 
-A row reads (|S|² − cap²) / (2·rating) ≤ 0, so that its multiplier is a price per p.u. of rating. The cap is the rating
-+ its excess. Where it is the current that is limited, |V| multiplies both, or the rating alone if the excess is in MVA.
+Each row is (|S|² − cap²) / (2·rating) ≤ 0. This scaling makes its multiplier a price per p.u. of rating. The cap is the
+rating plus the slack variable, `excess`. For a limit on current, the whole cap is multiplied by |V|; or only the rating
+is, if the slack is measured in MVA.
 """
 
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from ccopf_dsl.arrays import Complexes, Floats, Ints
 from ccopf_dsl.formulate.blocks.block import Block
 from ccopf_dsl.formulate.blocks.network import NONE, AcNetwork, AcPoint, EndHessian, EndRows, Entries
 
-# A rating that is next to nothing would make its row too steep.
+# Dividing by a rating near zero would make a soft row too steep, so such a row is divided by a fixed number.
 _SMALLEST_SCALE = 1e-6
 _SCALE_OF_NOTHING = 1e-2
 
@@ -32,7 +33,7 @@ class _Moduli(Block):
         raise NotImplementedError
 
     def _levels(self, at: AcPoint) -> tuple[Floats, Floats]:
-        """The factors of the radius, and of the excess, in the cap."""
+        """The two factors in cap = factor × radius + factor × excess. Each is 1, or |V| for a limit on current."""
         return (np.ones(len(self._radius)),) * 2
 
     def _cap(self, at: AcPoint) -> Floats:
@@ -60,7 +61,7 @@ class _Moduli(Block):
 
 
 class Ratings(_Moduli):
-    """At both ends of each branch: |S|, or |I| where the current is limited, is within the rating but for x[excess]."""
+    """At both ends of each branch, |S| ≤ rating + x[excess]. For a rating of current, |I| replaces |S|."""
 
     name = "ratings"
     fields: ClassVar[dict[str, Any]] = {"branch": int, "rating": float, "excess": int}
@@ -81,7 +82,7 @@ class Ratings(_Moduli):
         return level, ones if self._in_mva else level
 
     def _by_voltage(self, at: AcPoint) -> Floats:
-        """The slope of the cap, where the current is limited."""
+        """The derivative of the cap by |V|, for limits on current."""
         return self._radius if self._in_mva else self._cap(at) / at.x[self._vm]
 
     def jacobian(self, at: AcPoint) -> Iterator[Entries]:
@@ -116,9 +117,9 @@ class Ratings(_Moduli):
 
 
 class Discs(_Moduli):
-    """√(x[p]² + x[q]²) ≤ radius + x[excess]. Only screening adds these.
+    """√(x[p]² + x[q]²) ≤ radius + x[excess]. Screening uses these as cuts on linearised branch flows.
 
-    Their rows read (|S|²/cap − cap) / 2 ≤ 0, which is convex in the excess too.
+    Each row is (|S|²/cap − cap) / 2 ≤ 0, which is jointly convex in the flow and the slack.
     """
 
     name = "discs"

@@ -22,9 +22,9 @@ from ccopf_dsl.formulate.problem import whole_study
 from ccopf_dsl.formulate.requirements.objective import need_data
 
 QUANTITIES = {"va": "buses", "vm": "buses", "p": "units", "q": "units"}
-"""The blocks of columns of `ExtendedNetwork.rows`, each in the order of its table."""
+"""The groups of variables in `ExtendedNetwork.rows`, in order, each with the table of elements that it runs over."""
 _MOST_BUSES = 250_000
-# Per unit for each MVA of the base, so that a tie line passes about 0.1 MW at most, whatever the base.
+# A tie line's reactance in p.u. is this times the base MVA, so it carries about 0.1 MW at most on any base.
 _TIE_REACTANCE = 10.0
 
 
@@ -42,9 +42,9 @@ class ExtendedNetwork:
     lower: Floats
     upper: Floats
     meanings: list[str]
-    """Of each row."""
+    """A description of each row."""
     tie_lines: int
-    """How many of the last branches join a copy to the base state."""
+    """The number of tie lines, which join the copies to the base state and come last among the branches."""
 
     @classmethod
     def of(cls, grid: Grid, *, tie_line: bool = False) -> "ExtendedNetwork":
@@ -87,8 +87,9 @@ def _states(grid: Grid) -> list[State]:
     ][:1]
     findings += [
         f"bus {grid.element('buses', int(row))[1]}: a MATPOWER case cannot hold a constant-current load; export to .lp"
-        for row in np.flatnonzero(base.demand(grid).net[:, 1] * base.energised.live)[:1]
+        for row in np.flatnonzero(np.add(*grid.load_parts)[:, 1] * base.energised.live)[:1]
     ]
+    findings += [f"device {one.name}: a MATPOWER case cannot hold it; export to .lp" for one in grid.study.devices]
     if grid.study.flow_limit == "mixed":
         findings.append("a MATPOWER case cannot hold flow_limit='mixed'; choose mva or current, or export to .lp")
     refuse(findings)
@@ -138,7 +139,8 @@ class _Copies:
     def buses(self, k: int) -> Iterator[Bus]:
         state, bounds = self.states[k], self.states[k].limits["vm"]
         floating = k > 0 and (self.tie_line or _ties_angles(state))
-        # MATPOWER fixes the angle of every reference. In a later copy, rows do that for the further ones.
+        # MATPOWER fixes the angle of every reference bus. Each island gets only one here, and linear constraints fix
+        # the angles of its other references.
         slack_buses = (
             set() if floating else set(state.energised.slack_buses.tolist()) - set(state.energised.further_slack_buses)
         )
@@ -191,7 +193,7 @@ class _Copies:
                 bus=self.number[k][self.grid.unit_bus[at]],
                 cost=unit.cost if k == 0 and unit.cost else Thermal(),
                 q_cost=unit.q_cost if k == 0 else None,
-                # These two are rows.
+                # The capability curve and the power factor are written as linear constraints instead.
                 capability=None,
                 q_per_p=None,
                 in_service=bool(running[at]),
@@ -211,7 +213,11 @@ class _Copies:
             yield Generator(0, 0, p=p, vm=line.vm_to, p_min=-np.inf, q_min=line.q_to_min, q_max=line.q_to_max)
 
     def spares(self, form: ExtensiveForm) -> Iterator[Generator]:
-        """A free generator wherever the ties make a bus's balance repeat the base state's, which holds it at 0."""
+        """An unlimited generator at each bus whose balance repeats the base state's.
+
+        Repeated equations would be linearly dependent. The generator makes them independent, and its output is always
+        0.
+        """
         id = len(self.states) * len(self.grid.unit_bus)
         for k, variables in enumerate(form.states):
             for at in np.flatnonzero((variables.bus != NONE) & ~form.buses.balanced[variables.bus]):
@@ -219,7 +225,7 @@ class _Copies:
                 yield Generator(id, self.number[k][at], p_min=-np.inf, cost=Thermal())
 
     def tie_lines(self) -> Iterator[Branch]:
-        """As in the paper: from the last bus of each island to the same bus in the copy."""
+        """As in the paper, a line from the last bus of each island in the base state to the same bus in the copy."""
         id = len(self.states) * len(self.network.branches)
         for k, state in enumerate(self.states[1:], 1):
             backwards = np.flatnonzero(state.energised.live)[::-1]
@@ -230,19 +236,19 @@ class _Copies:
 
 
 def _mirrored(cost: Cost | None) -> Cost | None:
-    """The cost of −P."""
+    """The same cost as a function of −P, since the sending end of a DC line injects minus the line's power."""
     if isinstance(cost, PiecewiseLinear):
         return PiecewiseLinear([(-p, dollars) for p, dollars in reversed(cost.points)])
     return cost and Polynomial([c * (-1) ** k for k, c in enumerate(reversed(cost.coefficients))][::-1])
 
 
 class _Rows:
-    """The form's ties and linear limits, moved to columns in which no two states share one."""
+    """The form's coupling constraints and linear limits, rewritten so that each state has its own variables."""
 
     def __init__(self, form: ExtensiveForm) -> None:
         self.form, self.grid = form, form.grid
         self.columns = np.concatenate([variables[name] for name in QUANTITIES for variables in form.states])
-        """The form's column for each of ours."""
+        """For each variable of the extended network, the form's variable that it equals."""
         shared, first = np.unique(self.columns, return_index=True)
         owners = shared[shared != NONE], first[shared != NONE]
         self._moved = sparse.csr_array((np.ones(len(owners[0])), owners), shape=(len(form.lower), len(self.columns)))
@@ -253,7 +259,7 @@ class _Rows:
         self._limits()
 
     def joined(self, spares: int) -> tuple[Sparse, Floats, Floats]:
-        """The rows and their limits, with empty columns for this many further generators."""
+        """The constraint matrix and its bounds, with empty columns for this number of spare generators."""
         parts, lower, upper = zip(*self._parts, strict=True)
         rows, units = sparse.vstack(parts, format="csr"), len(self.form.states) * len(self.grid.unit_bus)
         empty, q = sparse.csr_array((rows.shape[0], spares)), rows.shape[1] - units
@@ -262,7 +268,7 @@ class _Rows:
 
     def _ties(self, k: int) -> None:
         state, start = self.form.states[k].state, 0
-        # A tie that the limits already keep would make the constraints dependent, which stops MATPOWER's solver.
+        # Leave out a coupling constraint that the limits already imply. Dependent constraints stop MATPOWER's solver.
         spans: dict[str, Any] = {"va": np.inf} | {name: upper - lower for name, (lower, upper) in state.limits.items()}
         for name, table in QUANTITIES.items():
             reach = state.tied.reach[name].copy()
@@ -276,7 +282,9 @@ class _Rows:
             self._further_references(k)
 
     def _further_references(self, k: int) -> None:
-        """The references of an island keep the angles that they had to its first."""
+        """Keep the angle between each further reference bus and its island's first reference as it is in the base
+        state.
+        """
         state = self.form.states[k].state
         energised, start = state.energised, k * self.grid.size
         others, first = energised.further_slack_buses, np.zeros(self.grid.size, int)

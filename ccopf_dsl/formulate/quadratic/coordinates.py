@@ -1,8 +1,8 @@
-"""The variables of the rectangular formulation, and the way between them and a form's columns.
+"""The variables of the rectangular formulation, and the conversion between them and the form's variables.
 
-There are as few as will do, because Gurobi's free licence counts them. A fixed column has none. A
-voltage is e + jf, or |V| alone where its angle is fixed; any other |V| is a variable only where a
-constraint cannot do with its square.
+There are as few as possible, because Gurobi's free licence limits their number. A fixed variable becomes a constant. A
+voltage is e + jf, or just |V| where its angle is fixed. Elsewhere |V| is a variable only if some constraint needs more
+than |V|².
 """
 
 import numpy as np
@@ -18,14 +18,15 @@ from ccopf_dsl.formulate.quadratic.quadratics import constants, scaled
 
 
 class Coordinates:
-    """In order: the columns that are kept, each free phasor's e, each one's f, the allowances, the spans, and
-    what `Adjustable` needs.
+    """The variables, in order: those kept from the form, e and then f of each voltage with a free angle, the
+    allowances, the spans, and the auxiliary variables of `Adjustable`.
 
-    An *allowance* is the current that a limit in MVA allows, per unit of rating: (1 + excess/rating) / |V|.
-    All hard limits at a bus share one, where flows would take four variables for each branch. A limit on current
-    whose excess is in MVA has |V| in place of the 1.
+    An *allowance* makes a limit in MVA quadratic. It is the current that the limit allows, as a multiple of the rating:
+    (1 + excess/rating) / |V|. All hard limits at a bus share one allowance, whereas variables for the flows would
+    number four for each branch. For a limit on current whose slack is in MVA, the 1 in that formula is |V|.
 
-    A *span* turns the sine of a soft angle limit's excess θ into θ: it is |V₁||V₂|·(2 + cos θ)/3.
+    A *span* makes a soft angle limit quadratic. With θ the angle beyond the limit, it is |V₁||V₂|·(2 + cos θ)/3, so
+    that |V₁||V₂|·sin θ / span is very nearly θ.
     """
 
     def __init__(self, form: ExtensiveForm, naming: Naming, *, frugal: bool) -> None:
@@ -37,7 +38,9 @@ class Coordinates:
         self._find_allowances()
         self._find_spans()
         self.explicit, self.pivot = self._explicit(frugal)
-        """Whether each column is affine in the variables; for each linear row, the |V| that is not, or NONE."""
+        """`explicit` marks the form's variables that are affine functions of these. `pivot` gives, for each linear row,
+        the one |V| in it that is not explicit, or NONE.
+        """
         self._kept = np.flatnonzero(self.explicit & ~self._fixed)
         self._free = free = np.flatnonzero(~phasors.anchored)
         further = len(self.adjustable.names)
@@ -47,7 +50,8 @@ class Coordinates:
         size = len(form.lower)
         fixed = constants(np.where(self._fixed, form.lower, 0.0), self.width)
         self.column = sparse.vstack([fixed + self._block(0, self._kept, size), constants([0.0], self.width)]).tocsr()
-        """The form of each explicit column. The last one, and so column NONE, is 0."""
+        """Each explicit variable of the form, as an affine function. A last row of zeros makes the index NONE mean 0.
+        """
         direction = np.exp(1j * np.where(phasors.anchored, form.lower[phasors.va], 0.0)) * phasors.anchored
         self.voltage = scaled(direction, self.column[phasors.vm])
         self.voltage += self._block(1, free, len(phasors)) + 1j * self._block(2, free, len(phasors))
@@ -105,7 +109,7 @@ class Coordinates:
         keys = (vm.astype(np.int64) * (len(form.lower) + 1) + excess + 1)[at]
         _, first, self.allowance_of = np.unique(keys, return_index=True, return_inverse=True)
         self.allowed = at[first]
-        """The first rated end of each allowance. `allowance_of` runs over the ends that have one."""
+        """One rated branch end for each allowance. `allowance_of` gives the allowance of every end that uses one."""
         self.allowed_current = form.ratings.of_current[self.allowed]
         self.allowed_vm, self.allowed_excess = vm[self.allowed], excess[self.allowed]
         self.allowed_rating = np.tile(form.ratings.rating, 2)[self.allowed]
@@ -114,7 +118,7 @@ class Coordinates:
         lower, upper = self.phasors.angle_ranges()
         soft = np.flatnonzero((self.form.angles.excess != NONE) & (upper - lower <= np.pi))
         self.spanned, self.span_edge = np.tile(soft, 2), np.r_[lower[soft], upper[soft]]
-        """The angle limit of each span, and the end of its range that it measures from: first all the lower ends."""
+        """For each span, its angle limit and the bound that θ is measured from. Lower bounds come first."""
 
     def _explicit(self, frugal: bool) -> tuple[Mask, Ints]:
         form, phasors = self.form, self.phasors
@@ -135,7 +139,9 @@ class Coordinates:
         return explicit, np.where(explicit[pivot], NONE, pivot)
 
     def _squarable(self, floor: Floats) -> Mask:
-        """The rows that read |V| ≤ g or |V| ≥ g, where g cannot be so far below 0 that squaring changes that."""
+        """The rows |V| ≤ g or |V| ≥ g that keep their meaning when both sides are squared, because g cannot be below
+        −|V|.
+        """
         form = self.form
         squarable = np.zeros(len(form.rows.lower), bool)
         reach = abs(np.nan_to_num([form.rows.lower, form.rows.upper], posinf=0.0, neginf=0.0)).max(axis=0)
@@ -145,11 +151,11 @@ class Coordinates:
         return squarable
 
     def _block(self, block: int, rows: Ints, height: int) -> Sparse:
-        """A form whose functions `rows` are the variables of one block."""
+        """`height` affine functions, of which those at `rows` are the variables of one group, and the others are 0."""
         where = rows, np.arange(*self._edges[block : block + 2])
         return sparse.csr_array((np.ones(len(rows)), where), shape=(height, self.width))
 
 
 def is_wide(lower: Floats, upper: Floats) -> Mask:
-    """Whether a range of angles is more than half a turn, but still leaves something out."""
+    """Whether a range of angles is wider than 180°, and so not convex, yet narrower than a full circle."""
     return (upper - lower > np.pi) & (upper - lower < 2 * np.pi - 1e-9)

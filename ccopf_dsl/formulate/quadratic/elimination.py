@@ -20,7 +20,7 @@ from ccopf_dsl.formulate.quadratic.phasors import Phasors
 from ccopf_dsl.formulate.quadratic.qcqp import Functions, Name, numbered
 from ccopf_dsl.formulate.quadratic.quadratics import Quadratics, affine, constants, product, scaled, square, stacked
 
-# In place of a column: a bus has units that its voltage cannot tell apart.
+# Marks a bus with several generators whose outputs cannot be recovered from the voltages, only their total.
 _SEVERAL = -2
 
 
@@ -30,7 +30,9 @@ class Rows(NamedTuple):
 
 
 def in_voltages(form: ExtensiveForm) -> tuple[tuple[Name, ...], Functions, Rows, Rows]:
-    """The voltages V; then, as functions of (Re V, Im V), the cost, what must be 0, and what must not be above 0."""
+    """The names of the voltages V, and then three things as functions of (Re V, Im V): the cost, the equality
+    constraints (= 0) and the inequality constraints (≤ 0).
+    """
     study = _Elimination(form)
     refuse(dict.fromkeys(f"matrices: {obstacle}" for obstacle in study.obstacles()))
     equal: list[tuple[Quadratics, list[Name]]] = []
@@ -71,7 +73,7 @@ class _Elimination:
         self.current = current(form.ends, self.voltage)
         needed = drawn(form, self.voltage, self.current) + self.constants(buses.load[at])
         self.output = stacked([needed.real, needed.imag]) - self.constants(feeds @ self.fixed)
-        """The P, then the Q, that the units which can move must give at each bus."""
+        """The P, and then the Q, that the dispatchable units of each bus must supply, as functions of the voltages."""
         self.feeds = (feeds @ sparse.diags_array((form.lower != form.upper).astype(float))).tocsr()
         self.feeds.eliminate_zeros()
         self.lead = self._leads()
@@ -87,7 +89,9 @@ class _Elimination:
             ids = list(dict.fromkeys(map(str, curved)))
             shown = ", ".join(ids[:8]) + (f" and {len(ids) - 8} more" if len(ids) > 8 else "")
             yield f"the cost of generator {shown} is not linear; give it as Thermal(beta=..., gamma=...)"
-        for column in np.intersect1d(form.buses.vm, np.r_[form.buses.p.indices, form.buses.q.indices])[:1]:
+        for device in form.grid.study.devices:
+            yield f"device {device.name} is not quadratic in voltages; use to_pyomo(), which takes it"
+        for column in np.intersect1d(form.buses.vm, form.in_injections())[: not form.grid.study.devices]:
             yield (
                 f"bus {naming.columns[column].element} draws a constant current, which is not quadratic in voltages; "
                 "use to_pyomo(), which takes it"
@@ -114,7 +118,11 @@ class _Elimination:
         return self._combined(sparse.csr_array(self.form.costs[1:2])) + self.constants([self.form.costs[0].sum()])
 
     def _leads(self) -> Ints:
-        """For each output, the column that stands for it. Columns that nothing tells apart count as one."""
+        """For each row of `output`, the variable of the generator that supplies it; NONE if there is none.
+
+        Generators with the same cost and coupling count as one. If a bus has generators that differ, the entry is
+        `_SEVERAL`.
+        """
         form, feeds = self.form, self.feeds
         by_column, in_rows = feeds.tocsc(), set(form.rows.matrix.indices.tolist())
 
@@ -129,12 +137,16 @@ class _Elimination:
         return lead
 
     def _definitions(self) -> tuple[Ints, Ints]:
-        """Each leading column, and the first output that it stands for."""
+        """The distinct variables in `lead`, and for each the first row of `output` that gives its value."""
         columns, first = np.unique(self.lead, return_index=True)
         return columns[columns >= 0], first[columns >= 0]
 
     def _outputs(self) -> list[Block]:
-        """An output is 0 where no unit can move, within its units' limits, or the base state's where it is held."""
+        """The constraints on each bus's output.
+
+        The output is 0 at a bus without dispatchable units. Otherwise it is within their limits, or equals the base
+        state's if the rule holds it.
+        """
         (columns, first), names = self._definitions(), self.bus_names
         idle, held = np.flatnonzero(self.lead == NONE), np.setdiff1d(np.flatnonzero(self.lead != NONE), first)
         change = self.output[held] - self.output[first[np.searchsorted(columns, self.lead[held])]]
@@ -163,7 +175,10 @@ class _Elimination:
         return [block(counted, -np.inf, np.tile(ratings.rating, 2) ** 2, names)]
 
     def _angles(self) -> list[Block]:
-        """Angle limits, then angles that are shared. A form sees no common turn, so a reference fixes nothing."""
+        """The angle limits, and then equations for angles that two states share.
+
+        A quadratic form does not change when all voltages rotate together, so no reference angle is fixed.
+        """
         phasors = self.phasors
         lower, upper = phasors.angle_ranges()
         at = np.flatnonzero(upper - lower <= np.pi)
@@ -186,7 +201,7 @@ class _Elimination:
         ]
 
     def _linear_rows(self) -> list[Block]:
-        """A row on a single |V| keeps its sense when both sides are squared with their signs."""
+        """The form's linear rows. A bound on a single |V| becomes one on |V|²: each side is squared, with its sign."""
         form, names = self.form, self.naming.rows
         plain, single = np.flatnonzero(~self.on_magnitude), np.flatnonzero(self.on_magnitude)
         entries = form.rows.matrix[single]
@@ -198,7 +213,7 @@ class _Elimination:
         ]
 
     def _combined(self, weights: Any) -> Quadratics:
-        """weights·columns, where each column is a constant, an output or a metered flow."""
+        """weights·x as functions of the voltages. Each variable of x in it is fixed, or an output, or a metered flow."""
         meters, (columns, first) = self.form.meters, self._definitions()
         known = stacked([self.output[first], power(self.form.ends, self.voltage, self.current, meters.end).real])
         entries = weights[:, np.r_[columns, meters.column]].tocoo()

@@ -1,4 +1,4 @@
-"""The AC equations and limits in rectangular voltages: their one home."""
+"""The AC equations and the limits in rectangular voltages. Every quadratic backend and export uses these."""
 
 from typing import Any
 
@@ -14,7 +14,8 @@ from ccopf_dsl.formulate.quadratic.naming import Naming, renamed
 from ccopf_dsl.formulate.quadratic.qcqp import Name
 from ccopf_dsl.formulate.quadratic.quadratics import Quadratics, affine, constants, product, scaled, square
 
-# Two half-planes that meet at less than this angle, in radians, also let the opposite direction through.
+# An angle range is the intersection of two half-planes. If it is narrower than this, in radians, the opposite direction
+# passes within tolerance too, and a further row must exclude it.
 _SLIT = 0.01
 # Both factors of a hinge's product are small voltages, so the product must be scaled up for a solver's tolerance.
 _SHARP = 1e4
@@ -90,7 +91,7 @@ class Equations:
         return each.summed(np.zeros(each.size, int), 1)
 
     def _power_balance(self) -> list[Block]:
-        """What the network draws − generation = −load."""
+        """At each bus: the power into its branches and its shunt − generation = −load."""
         buses = self.form.buses
         at = np.flatnonzero(buses.balanced)
         generation, load = affine((buses.p[at] + 1j * buses.q[at]) @ self.column[:-1]), buses.load[at]
@@ -120,7 +121,11 @@ class Equations:
         ]
 
     def _magnitudes(self) -> list[Block]:
-        """e² + f² is the square of |V| where that is explicit. If not, it is bounded, or equals the base state's."""
+        """Relate e² + f² to the voltage magnitude.
+
+        Where |V| is a variable, e² + f² = |V|². Otherwise e² + f² takes the bounds of |V|², or equals that of an
+        earlier state with the same magnitude.
+        """
         form, phasors, voltage = self.form, self.phasors, self.coordinates.voltage
         vm, first = phasors.vm, phasors.by_vm[phasors.vm]
         explicit, repeats = self.coordinates.explicit[vm], first != np.arange(len(vm))
@@ -159,7 +164,10 @@ class Equations:
         return [block(error, 0.0, 0.0, renamed(self.naming.ends, meters.end, "meter_{}"))]
 
     def _ratings(self) -> list[Block]:
-        """|I|² ≤ (rating + excess)², or in MVA |I|² ≤ (rating·allowance)² with allowance·|V| = 1 + excess/rating."""
+        """A limit on current is |I|² ≤ (rating + excess)².
+
+        A limit in MVA is |I|² ≤ (rating·allowance)², where allowance·|V| = 1 + excess/rating.
+        """
         ratings, coordinates = self.form.ratings, self.coordinates
         rating, rated = np.tile(ratings.rating, 2), coordinates.rated
         by_allowance, current = coordinates.by_allowance, coordinates.allowed_current
@@ -177,7 +185,7 @@ class Equations:
         ]
 
     def _linear_rows(self) -> list[Block]:
-        """The form's rows. One that bounds an implicit |V| by g(x) bounds e² + f² by g(x)² instead."""
+        """The form's linear rows. Where |V| is no variable, a row that bounds it by g(x) bounds e² + f² by g(x)²."""
         form, pivot, names = self.form, self.coordinates.pivot, self.naming.rows
         forms, plain = form.rows.matrix @ self.column[:-1], np.flatnonzero(pivot == NONE)
         blocks = [
@@ -198,7 +206,11 @@ class Equations:
         return blocks
 
     def _angle_limits(self) -> list[Block]:
-        """V₁·conj(V₂) lies in a wedge: between two half-planes, or if that is wide, by the cosine from its middle."""
+        """V₁·conj(V₂) must lie in a sector of the complex plane.
+
+        A sector of up to 180° is the intersection of two half-planes. For a wider one, the cosine of the angle from its
+        middle has a lower bound.
+        """
         excess, names = self.form.angles.excess, self.naming.angles
         lower, upper = self.phasors.angle_ranges()
         middle, half, hard = (lower + upper) / 2, (upper - lower) / 2, excess == NONE
@@ -218,7 +230,9 @@ class Equations:
         ]
 
     def _soft_angle_limits(self) -> list[Block]:
-        """An angle is not quadratic in phasors, but 3·sin θ / (2 + cos θ) is θ to within θ⁵/180."""
+        """The angle θ beyond a soft limit is not quadratic in phasors, so 3·sin θ / (2 + cos θ) replaces it, to within
+        θ⁵/180.
+        """
         at, span, names = self.coordinates.spanned, self.coordinates.span, self.naming.angles
         beyond = self._turned(at, self.coordinates.span_edge)
         definition = (self._sizes(at) * 2.0 + beyond.real) * (1 / 3) - affine(span)
@@ -230,12 +244,12 @@ class Equations:
         ]
 
     def _turned(self, limits: Ints, by: Floats) -> Quadratics:
-        """V₁·conj(V₂) across these angle limits, turned back by an angle."""
+        """V₁·conj(V₂)·exp(−j·by), for the two voltages that each of these angle limits compares."""
         first, second = (self.coordinates.voltage[end] for end in self.phasors.compared[:, limits])
         return product(scaled(np.exp(-1j * by), first), second)
 
     def _sizes(self, limits: Ints) -> Quadratics:
-        """|V₁||V₂| across these angle limits."""
+        """|V₁||V₂|, for the two voltages that each of these angle limits compares."""
         return product(*(self.column[self.phasors.vm[end]] for end in self.phasors.compared[:, limits]))
 
     def _constants(self, values: Floats) -> Sparse:

@@ -17,17 +17,19 @@ from ccopf_dsl.formulate.requirements.objective import need_data
 
 
 class Rectangular(Qcqp):
-    """The `Qcqp` of a form. Rows are scaled so that passing one by ε passes its limit by about ε p.u.
+    """The `Qcqp` of a form. Each row is scaled so that violating it by ε violates its physical limit by about ε p.u.
 
-    It has the feasible points and the cost of the polar program. Only the excess over a soft angle
-    limit is approximate: to 0.05% up to 30°, or to first order if the range is wider than 180°.
+    It has the same feasible points and cost as the polar program. Only the violation of a soft angle limit is
+    approximate: to 0.05% up to 30°, or to first order if the range is wider than 180°.
     """
 
     form: ExtensiveForm
     equations: Equations
 
     def __init__(self, form: ExtensiveForm, *, frugal: bool = True) -> None:
-        """Unless `frugal`, every |V| is a variable, which reads better."""
+        """With `frugal`, the program has as few variables as possible. Otherwise every |V| is one, which is easier to
+        read.
+        """
         equations = Equations(form, frugal=frugal)
         coordinates = equations.coordinates
         parts, lowers, uppers, names = zip(*equations.constraints(), strict=True)
@@ -49,23 +51,30 @@ class Rectangular(Qcqp):
         object.__setattr__(self, "equations", equations)
 
     def variables(self, columns: Floats) -> Floats:
-        """The point of this program at the form's columns."""
+        """The point of this program that corresponds to these values of the form's variables."""
         return self.equations.coordinates.variables(columns)
 
     def columns(self, x: Floats) -> Floats:
-        """The form's columns at a point of this program."""
+        """The values of the form's variables at a point of this program."""
         return self.equations.coordinates.columns(x)
 
     def duals(self, x: Floats, row_multipliers: Floats, bound_multipliers: Floats) -> None:
-        """These rows are not the form's, so their multipliers give no prices."""
+        """None: this program's constraints differ from the form's, so their multipliers are not the form's prices."""
 
     def implied(self, x: Floats) -> Functions:
-        """A solver that relaxes each product on its own lets lines generate power and pass their ratings."""
+        """Valid inequalities for a global solver.
+
+        Such a solver relaxes each product separately, and without these its relaxation lets lines generate power and
+        exceed their ratings.
+        """
         voltage = self.equations.voltage @ np.append(x, 1.0)
         return stacked([*self._passive_branches(voltage), *self._rated_power(voltage)]).functions()
 
     def _passive_branches(self, at: Complexes) -> list[Quadratics]:
-        """|V₁ − r·V₂|² where r is the turns ratio, and where r is V₁/V₂ now: two tangents of the SOC relaxation."""
+        """|V₁ − r·V₂|² ≥ 0 on each branch, which is a tangent plane of the second-order cone relaxation.
+
+        It is given for two values of r: the turns ratio, and the present V₁/V₂.
+        """
         form, voltage = self.form, self.equations.voltage
         ratio = np.concatenate([form.grid.ratio[variables.branch != NONE] for variables in form.states])
         f, t = form.ends.near[: len(ratio)], form.ends.far[: len(ratio)]
@@ -73,7 +82,10 @@ class Rectangular(Qcqp):
         return [square(idle), square(now)]
 
     def _rated_power(self, at: Complexes) -> list[Quadratics]:
-        """The most |S| that a hard rating allows, less the part of S along its present direction, and along ±P."""
+        """Tangents of each hard rating: the component of S in any direction is at most the largest |S| allowed.
+
+        They are given for three directions: that of the present flow, +P and −P.
+        """
         form, equations = self.form, self.equations
         hard = form.ratings.excess == NONE
         rated, most = form.ends.both(form.ratings.branch[hard]), np.tile(form.ratings.rating[hard], 2)
@@ -93,7 +105,7 @@ def whole_qcqp(grid: Grid, *, frugal: bool = True) -> Rectangular:
 
 
 def smooth_study(grid: Grid) -> ExtensiveForm:
-    """The form of a whole study; raises InputError if that would leave a tie out."""
+    """The extensive form of a whole study. Raises InputError if a coupling rule is piecewise, and so not one QCQP."""
     need_data(grid, base_state(grid))
     form = whole_study(grid)
     for state in (variables.state for variables in form.states[1:]):

@@ -1,7 +1,7 @@
 """The products V·conj(V′) of voltages, in which the AC equations are linear.
 
-A *node* is a phasor: buses that share both columns are one node. A *pair* is two nodes,
-the lower first, whose product is needed; parallel branches share theirs.
+A *node* is one complex voltage: buses of different states that share their magnitude and angle variables are one node.
+A *pair* is two nodes whose product is needed, with the lower index first. Parallel branches share a pair.
 """
 
 import numpy as np
@@ -16,17 +16,17 @@ from ccopf_dsl.formulate.relaxation.cones import Sheet, times
 @frozen(eq=False)
 class Graph:
     node: Ints
-    """Of each of the form's buses."""
+    """The node of each of the form's buses."""
     vm: Ints
     va: Ints
-    """The columns of each node."""
+    """The magnitude variable and the angle variable of each node."""
     first: Ints
     second: Ints
     """The nodes of each pair."""
 
     @classmethod
     def of(cls, form: ExtensiveForm) -> "Graph":
-        """The pairs that branches join."""
+        """The graph with one pair for each two nodes that a branch joins."""
         phasors, node = np.unique(np.c_[form.buses.vm, form.buses.va], axis=0, return_inverse=True)
         node, none = node.ravel(), np.zeros(0, int)
         bare = cls(node, phasors[:, 0], phasors[:, 1], none, none)
@@ -46,19 +46,21 @@ class Graph:
 
 
 class Products:
-    """Expressions for the products of each pair (V, V′).
+    """Linear expressions for |V|², |V′|² and V·conj(V′) of each pair (V, V′).
 
-    The plain variables |V|², |V′|² and V·conj(V′) are nearly equal across a short line, and its flow is
-    lost in their difference. So each pair has instead the drop D = gain·(ratio·V − V′), a multiple of its
-    strongest branch's current, and the variables V·conj(D) and |D|². The relaxation is the same.
-    An `amplified` gain, halfway from a voltage to a current, suits second-order cones but not semidefinite ones.
+    Across a short line these three are nearly equal, so as variables they would lose the line's flow to rounding. Each
+    pair therefore uses the voltage drop D = gain·(ratio·V − V′), which is proportional to the current in its branch of
+    highest admittance. The variables are V·conj(D) and |D|², and the relaxation is the same.
+
+    With `amplified`, the gain is the square root of that admittance, and otherwise it is 1. The larger gain helps
+    second-order cones, but not semidefinite ones.
     """
 
     def __init__(self, sheet: Sheet, form: ExtensiveForm, graph: Graph, *, amplified: bool) -> None:
         self.sheet, self.graph = sheet, graph
         magnitudes = np.unique(graph.vm)
         self.square = np.zeros(len(form.lower), int)
-        """The variable |V|² of each column |V|."""
+        """For each of the form's magnitude variables, the index of the variable |V|²."""
         self.square[magnitudes] = sheet.variables(
             sheet.least[magnitudes] ** 2, sheet.most[magnitudes] ** 2, imposed=True
         )
@@ -73,7 +75,7 @@ class Products:
         self.across = times(ratio.conj(), own) - times(1 / gain, power)
         other = times(abs(ratio) ** 2, own) - times(2 * ratio / gain, power).real + times(gain**-2, squared)
         self.sides = own, other
-        """|V|² and |V′|², both in the pair's own variables."""
+        """|V|² and |V′|², each written in the pair's own variables."""
         sheet.between(other - self.squares(graph.second), 0.0, 0.0)
 
     @staticmethod
@@ -91,11 +93,12 @@ class Products:
         return sides[pair + count * (a > b)], sides[pair + count * (a < b)], across[pair + count * (a > b)]
 
     def relax_pairs(self, pairs: Ints) -> None:
-        """|V·conj(V′)|² ≤ |V|²·|V′|², where the AC equations have an equality."""
+        """Add the cones |V·conj(V′)|² ≤ |V|²·|V′|². The AC equations would make this an equality."""
         self.sheet.second_order([part[pairs] for part in self._cone], [0.0] * 4)
 
     def relax_cliques(self, cliques: Ints) -> None:
-        """Each clique's matrix W of products is semidefinite, where the AC equations give it rank one.
+        """Require each clique's matrix W of products to be positive semidefinite. The AC equations would also give it
+        rank one.
 
         In real numbers, that matrix is [[Re W, −Im W], [Im W, Re W]].
         """
@@ -108,7 +111,9 @@ class Products:
         self.sheet.semidefinite(len(row), times(turn, entries).real)
 
     def _drops(self, form: ExtensiveForm) -> tuple[Complexes, Floats, Floats]:
-        """For each pair: the ratio, the strongest branch's admittance, and the most that |ratio·V − V′| can be."""
+        """For each pair: the ratio and the admittance of its branch of highest admittance, and a bound on |ratio·V −
+        V′|.
+        """
         graph, ends = self.graph, form.ends
         near, far = graph.node[ends.near], graph.node[ends.far]
         ratio, strength = np.ones(len(graph.first), complex), np.ones(len(graph.first))

@@ -57,7 +57,7 @@ def relax(form: ExtensiveForm, kind: Literal["soc", "sdp"]) -> ConeProgram:
 
 
 def _columns(sheet: Sheet, form: ExtensiveForm) -> None:
-    """The form's own columns. Those of |V| get the tightest bounds that its linear rows give."""
+    """Add the form's own variables. Each |V| gets the tightest bounds that the form's linear rows imply."""
     lower, upper, vm = form.lower.copy(), form.upper.copy(), form.buses.vm
     least, most = propagate(*inequalities(form.rows.matrix, form.rows.lower, form.rows.upper), lower, upper)
     lower[vm], upper[vm] = least[vm], most[vm]
@@ -66,9 +66,10 @@ def _columns(sheet: Sheet, form: ExtensiveForm) -> None:
 
 
 def _balance(sheet: Sheet, form: ExtensiveForm, supply: Sparse, drawn: Sparse, load: Floats) -> None:
-    """supply·x = drawn + load. An output that nothing else names only widens that equation into a range.
+    """The power balance supply·x = drawn + load.
 
-    It then needs no variable, and so no finite limits.
+    An output that has no cost and appears nowhere else is eliminated, which turns its equation into a range. Such an
+    output then needs no finite limits.
     """
     alone = np.bincount(supply.indices, minlength=len(form.lower)) == 1
     free = alone & (supply.sum(axis=0) == 1) & ~form.costs[1:].any(axis=0) & (abs(form.rows.matrix).sum(axis=0) == 0)
@@ -77,7 +78,8 @@ def _balance(sheet: Sheet, form: ExtensiveForm, supply: Sparse, drawn: Sparse, l
     least, most = (supply @ np.where(free, side, 0.0) for side in (form.lower, form.upper))
     balanced = form.buses.balanced
     sheet.between(rows[balanced], (load - most)[balanced], (load - least)[balanced])
-    # Summed over the buses, the flows cancel and leave the losses, which caps the current of an unrated short line.
+    # In the sum over all buses the flows cancel and the losses remain. That bounds the current of a short line that has
+    # no rating.
     total = sparse.csr_array(np.ones((1, len(load)))) @ rows
     sheet.implied.append(inequalities(total, (load - most).sum(keepdims=True), (load - least).sum(keepdims=True)))
 
@@ -107,7 +109,11 @@ def _network(products: Products, form: ExtensiveForm) -> None:
 
 
 def _linear_rows(products: Products, form: ExtensiveForm) -> None:
-    """The form's rows. A column |V| in them or in the balance lies between √(|V|²) and that curve's chord."""
+    """The form's linear rows.
+
+    Each |V| that appears in them or in an injection is linked to the variable |V|²: it lies below the square root, and
+    above the chord of the square root.
+    """
     sheet, rows = products.sheet, form.rows.matrix
     sheet.between(sheet.widened(rows), form.rows.lower, form.rows.upper)
     named = np.intersect1d(form.buses.vm, np.r_[rows.indices, form.in_injections()])
@@ -119,7 +125,10 @@ def _linear_rows(products: Products, form: ExtensiveForm) -> None:
 
 
 def _squared_differences(products: Products, matrix: Sparse, limit: Floats, magnitudes: Ints) -> None:
-    """a·|V| ≤ b·|V′| + limit, squared. The chord alone would be far looser than a tie's tolerance."""
+    """Add each row a·|V| ≤ b·|V′| + limit again, squared.
+
+    The link between |V| and |V|² alone is far looser than the tolerance of a rule that holds voltages.
+    """
     two = np.diff(matrix.indptr) == 2
     columns, factors = matrix[two].indices.reshape(-1, 2), matrix[two].data.reshape(-1, 2)
     chosen = np.isin(columns, magnitudes).all(axis=1) & (factors.prod(axis=1) < 0)
@@ -164,11 +173,11 @@ def _derive_bounds(sheet: Sheet, form: ExtensiveForm) -> None:
     matrices, limits = zip((matrix, limit), *sheet.implied, strict=True)
     matrix, limit = sparse.vstack(matrices, format="csr"), np.concatenate(limits)
     sheet.least, sheet.most = propagate(matrix, limit, sheet.least, sheet.most)
-    # Nothing caps the column above a piecewise cost, but no optimum leaves it above its highest line.
+    # The epigraph variable of a piecewise cost has no upper bound, but no optimum puts it above its highest line.
     priced = np.flatnonzero((form.costs[1] > 0) & ~form.costs[2:].any(axis=0))
     tops = priced[np.isinf(sheet.most[priced]) & ~np.isin(priced, np.r_[form.buses.p.indices, form.buses.q.indices])]
     sheet.most[tops] = highest_floor(matrix, limit, sheet.least, sheet.most)[tops]
-    # A convex quadratic has a minimum without any bounds.
+    # A variable with a strictly convex quadratic cost needs no bounds for the proof.
     used = np.union1d(matrix.indices, np.flatnonzero(form.costs[1:].any(axis=0)))
     _need_bounds(sheet, form, np.union1d(np.setdiff1d(used, np.flatnonzero(form.costs[2] > 0)), irregular(form)))
 
