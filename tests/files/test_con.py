@@ -88,6 +88,12 @@ def test_a_load_that_was_scaled_goes_out_scaled(read, grid):
     assert (before.buses.p_load[4], after.buses.p_load[4]) == approx((160, 80))
 
 
+def test_a_switched_shunt_goes_out_at_its_dispatched_value(read, grid):
+    """Its bus keeps the fixed 6 MVAr, although the file saved the bank at 4 and the dispatch has it at 12."""
+    (outage,) = read("CONTINGENCY x\nREMOVE SWSHUNT FROM BUS 4\nEND", grid.with_buses(4, b_shunt=18))
+    assert outage.changes == (ShuntChange(4, 0, b=6),)
+
+
 def test_a_load_that_is_added_is_scaled_like_the_others(read, grid):
     (outage,) = read("CONTINGENCY x\nADD LOAD C TO BUS 4\nEND", grid.with_load_scaled(2))
     assert outage.changes == (LoadChange(4, p=14, q=2),)

@@ -124,7 +124,12 @@ class Amounts:
         yield from (LoadChange(bus.id, factor, load=id) for id, factor in own.items())
         if common != 1 or self._added:
             yield LoadChange(bus.id, common, p=self._added.real, q=self._added.imag)
-        if not self._controlled:  # Whatever the control has set goes out with the switched shunt.
-            yield ShuntChange(bus.id, 0.0, g=bus.g_shunt + added.real, b=bus.b_shunt + added.imag)
+        if (
+            not self._controlled
+        ):  # Whatever a control has set, now or in an earlier dispatch, goes out with the switched shunt.
+            saved = sum(part.shunt.imag for part in self._parts if part.in_service and part.kind != "load")
+            low, high = bus.shunt_range or (0.0, 0.0)
+            b = saved if low - 1e-6 <= bus.b_shunt <= high + 1e-6 else bus.b_shunt
+            yield ShuntChange(bus.id, 0.0, g=bus.g_shunt + added.real, b=b + added.imag)
         elif added:
             yield ShuntChange(bus.id, g=added.real, b=added.imag)

@@ -150,6 +150,9 @@ def _add_shunt_ranges(draft: Draft) -> None:
         fixed = draft.buses[bus]["b_shunt"] - sum(bank.saved for bank in banks)
         span = fixed + sum(bank.low for bank in banks), fixed + sum(bank.high for bank in banks)
         draft.buses[bus] |= {"shunt_range": span, "shunt_step": (step := step_sizes(banks))}
+        if len(banks) > 1:
+            cause = "switched shunts at one bus are controlled as a sum, so the outage of one takes its initial value"
+            draft.file.note(cause, banks[0].record)
         if step is None and all(bank.record.whole("MODSW", 1) != 2 for bank in banks):
             draft.file.note("switched shunts with hundreds of positions have a continuous range", banks[0].record)
 
