@@ -201,7 +201,7 @@ class _Elimination:
         ]
 
     def _linear_rows(self) -> list[Block]:
-        """The form's linear rows. A bound on a single |V| becomes one on |V|²: each side is squared, with its sign."""
+        """The form's linear rows. A bound on one |V| becomes a bound on |V|², by a square that keeps its sign."""
         form, names = self.form, self.naming.rows
         plain, single = np.flatnonzero(~self.on_magnitude), np.flatnonzero(self.on_magnitude)
         entries = form.rows.matrix[single]
