@@ -5,7 +5,7 @@ OLDEST_PYTHON ?= /usr/bin/python3
 OLDEST := .venv-oldest
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-lowest test-readers lint reference bench test-browser test-matpower
+.PHONY: demo test test-lowest test-readers test-sanitized lint reference bench test-browser test-matpower
 
 demo: $(VENV)/installed
 	$(BIN)/python scenarios/paper.py out
@@ -21,6 +21,13 @@ test-lowest: $(LOWEST)/installed
 # The readers of text files, on Debian 12's Python 3.11.2: regular expressions changed within 3.11.
 test-readers: $(OLDEST)/installed
 	$(OLDEST)/bin/pytest $(addprefix tests/files/test_,patterns.py con.py psse_raw.py psse_lists.py psse_equipment.py matlab.py lists.py)
+
+# The kernels, with warnings as errors and under GCC's address and undefined-behaviour sanitizers. Python has no sanitizer, so
+# its runtime is preloaded. On some Linux kernels that runtime only starts with address randomisation off.
+test-sanitized: $(VENV)/installed-dev
+	CCOPF_KERNEL_FLAGS="-O1 -g -Werror -fsanitize=address,undefined -fno-sanitize-recover=all" ASAN_OPTIONS=detect_leaks=0 \
+	LD_PRELOAD="$$(cc -print-file-name=libasan.so) libstdc++.so.6" $$(setarch -R true 2>/dev/null && echo setarch -R) \
+	$(BIN)/pytest --capture=sys tests/test_kernels.py $(addprefix tests/studies/test_,power_flow.py remote_regulation.py)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
