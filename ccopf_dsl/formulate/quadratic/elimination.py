@@ -213,7 +213,7 @@ class _Elimination:
         ]
 
     def _combined(self, weights: Any) -> Quadratics:
-        """weights·x as functions of the voltages. Each variable of x in it is fixed, or an output, or a metered flow."""
+        """weights·x as functions of the voltages. Each variable in it is fixed, an output or a metered flow."""
         meters, (columns, first) = self.form.meters, self._definitions()
         known = stacked([self.output[first], power(self.form.ends, self.voltage, self.current, meters.end).real])
         entries = weights[:, np.r_[columns, meters.column]].tocoo()
