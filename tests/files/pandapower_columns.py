@@ -84,7 +84,8 @@ CURVE |= _if({"controllable": True, "reactive_capability_curve": True}, id_q_cap
 TAP = {"side": "lv", "neutral": 0.0, "min": -2.0, "max": 3.0, "step_percent": 2.0, "step_degree": 5.0, "pos": 3.0}
 TAP |= {"changer_type": "Ideal"}
 SECOND_TAP = {"side": "hv", "neutral": 1.0, "pos": 2.0, "step_percent": 1.0, "changer_type": "Ratio"}
-SECOND_TAP = {f"tap2_{key}": value for key, value in (SECOND_TAP | {"min": -3.0, "max": 4.0}).items()}
+SECOND_TAP |= {"min": -3.0, "max": 4.0, "step_degree": 0.0}
+SECOND_TAP = {f"tap2_{key}": value for key, value in SECOND_TAP.items()}
 WINDINGS = ELEMENT | LOADING | {f"tap_{key}": value for key, value in TAP.items()}
 WINDINGS |= {"pfe_kw": 50.0, "i0_percent": 0.6, "vn_hv_kv": 111.0, "tap_dependency_table": True}
 WINDINGS |= {"id_characteristic_table": When(1, tap_dependency_table=True)}

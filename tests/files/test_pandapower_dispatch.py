@@ -225,9 +225,10 @@ def test_changed_loads_go_back(net, written):
     pp.create_load(net, 32, 2, 1)
     net.load.loc[0, "const_z_p_percent"] = 60.0
     grid = read_network(net).with_load_scaled(0.5).with_buses(20, loads=[Load(p=1, p_current=2, q_impedance=1)])
+    grid = grid.with_buses(11, loads=[Load("load_0", p=1, p_current=3, q=1)])
     back, notices = written(grid, net)
     assert [notice[-18:] for notice in notices] == ["(load 4 at bus 20)"]
-    assert list(back.load.p_mw[:4]) == approx(list(net.load.p_mw / 2)) and back.sgen.equals(net.sgen)
+    assert list(back.load.p_mw[1:4]) == approx(list(net.load.p_mw[1:] / 2)) and back.sgen.equals(net.sgen)
     assert_repeats(Study(grid).check(), back)
 
 

@@ -9,7 +9,18 @@ import pytest
 from files.pandapower_nets import assert_same_voltages, change, feeder, noticed
 from pytest import approx
 
-from ccopf_dsl import Generator, LoadChange, Outage, Schedule, Shedding, Study, maximize, output, read_network
+from ccopf_dsl import (
+    Generator,
+    LoadChange,
+    Outage,
+    Schedule,
+    Shedding,
+    ShuntChange,
+    Study,
+    maximize,
+    output,
+    read_network,
+)
 
 
 def imported(net):
@@ -81,6 +92,26 @@ def test_each_section_of_a_busbar_has_its_own_load(bus, index):
     assert after.generators.p.sum() == approx(imported(with_load(net, index, 0)), rel=1e-6)
     imported(net)
     assert list(base.buses.p_load[[2, 4]]) == approx(list(net.res_bus.p_mw[[2, 4]]))
+
+
+def test_each_section_has_its_own_shunt():
+    net = sectioned_feeder()
+    pp.create_shunt(net, 2, -0.7)
+    pp.create_shunt(net, 4, -0.9, step=1, max_step=4)
+    assert_same_voltages(net)
+    result = Study(read_network(net), objective="losses", controls="shunts").solve()
+    back = result.to_pandapower(net)
+    assert back.shunt.step[1] > 1 and imported(back) == approx(result.base.generators.p.sum(), rel=1e-6)
+    after = Study(read_network(net), Outage(change=ShuntChange(4, 0))).check().states[1]
+    net.shunt.loc[1, "in_service"] = False
+    assert after.generators.p.sum() == approx(imported(net), rel=1e-6)
+
+
+def test_a_set_point_outside_its_buss_limits_is_named():
+    net = feeder()
+    assert not noticed(read_network(net), "outside")
+    change(net, "ext_grid", vm_pu=1.12)
+    assert noticed(read_network(net), "outside the voltage limits", "ext_grid_0")
 
 
 def test_the_loss_of_a_section_takes_out_its_busbar():

@@ -9,7 +9,7 @@ from ccopf_dsl.files.pandapower.draft import Draft
 from ccopf_dsl.files.pandapower.ratings import circuits, ratings, switch_rating
 from ccopf_dsl.files.pandapower.source import Row
 
-# A fused bus carries nothing and so draws no current: any reactance gives it exactly its busbar's voltage.
+# A fused bus without a shunt draws no current: any reactance gives it exactly its busbar's voltage.
 _FUSED_X = 0.01
 # Per unit of the base MVA, or of the total load if that is less. Less would let rounding errors reach the tolerance.
 _IDEAL_SWITCH_X = 1e-7
@@ -125,8 +125,10 @@ def add_switches(draft: Draft) -> None:
     for row in draft.couplers:
         _add_coupler(draft, row, ideal)
     for bus, busbar in draft.busbar.items():
-        draft.branches.append(Branch(f"fused_{bus}", busbar, bus, x=_FUSED_X))
-        remark = "buses behind closed switches hang on a branch fused_N, with their elements at the busbar's first bus"
+        # A shunt stays at its own bus, so that outages and controls can name it there.
+        shunted = bus in draft.banks or draft.buses[bus]["g_shunt"] or draft.buses[bus]["b_shunt"]
+        draft.branches.append(Branch(f"fused_{bus}", busbar, bus, x=ideal / 10 if shunted else _FUSED_X))
+        remark = "buses behind closed switches hang on a branch fused_N, with all but shunts at the busbar's first bus"
         draft.source.note(remark, f"{bus} at {busbar}")
 
 

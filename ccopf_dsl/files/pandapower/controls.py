@@ -138,7 +138,7 @@ def add_bank(draft: Draft, row: Row, drawn: Callable[[Row], complex]) -> None:
     if per_step.real or not even:
         draft.source.note("shunts with losses or uneven steps have no range", row.id)
     elif per_step.imag:
-        draft.banks[draft.bus(row)].append(Bank(row, -per_step.imag, low, high if tabular else int(most)))
+        draft.banks[draft.named_bus(row, "bus")].append(Bank(row, -per_step.imag, low, high if tabular else int(most)))
 
 
 def add_shunt_ranges(draft: Draft) -> None:

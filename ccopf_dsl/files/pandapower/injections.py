@@ -78,7 +78,7 @@ def add_motor(draft: Draft, row: Row) -> None:
 
 def add_shunt(draft: Draft, row: Row) -> None:
     if row.on:
-        draft.add_shunt(draft.bus(row), _drawn_by_shunt(draft, row))
+        draft.add_shunt(draft.named_bus(row, "bus"), _drawn_by_shunt(draft, row))
         add_bank(draft, row, partial(_drawn_by_shunt, draft))
 
 
@@ -121,7 +121,7 @@ def add_compensator(draft: Draft, row: Row) -> None:
         _add_unit(draft, row, bus, vm=vm, p_max=0.0, q_min=low, q_max=high, cost=Thermal())
         draft.source.note("compensators are generators of reactive power, with their range at set_vm_pu", row.id)
     elif row.on:
-        draft.add_shunt(bus, -1j * mvar("thyristor_firing_angle_degree"))
+        draft.add_shunt(draft.named_bus(row, "bus"), -1j * mvar("thyristor_firing_angle_degree"))
 
 
 def add_dc_line(draft: Draft, row: Row) -> None:
@@ -165,6 +165,8 @@ def _add_unit(draft: Draft, row: Row, bus: Id, **fields: Any) -> None:
 
 
 def _hold(draft: Draft, row: Row, bus: Id, vm: float) -> None:
+    if not draft.buses[bus]["vm_min"] <= vm <= draft.buses[bus]["vm_max"]:
+        draft.source.note("vm_pu is outside the voltage limits of its bus, which are therefore not checked", row.id)
     draft.buses[bus].update(vm_min=vm, vm_max=vm)
     draft.source.note("sources that are not controllable fix their bus's voltage limits at vm_pu", row.id)
 

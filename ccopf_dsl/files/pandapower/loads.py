@@ -2,7 +2,7 @@
 
 from ccopf_dsl.describe.elements import Bus
 from ccopf_dsl.describe.loads import Load, totals
-from ccopf_dsl.files.pandapower.edits import Edits
+from ccopf_dsl.files.pandapower.edits import Edits, close
 from ccopf_dsl.files.pandapower.source import Cells, Row
 
 
@@ -35,6 +35,9 @@ def _change(edits: Edits, row: Row, load: Load, before: Load) -> complex:
     if row.table in ("load", "sgen", "storage"):
         mva = -load.nominal if row.table == "sgen" else load.nominal
         set_power(edits, row, p_mw=mva.real, q_mvar=mva.imag)
+        for column, percent in _dependence(load).items() if row.table == "load" else ():
+            if not close(percent, _dependence(before).get(column, 0.0)):
+                edits.set(row, column, percent)
         return 0j
     if row.table in ("ward", "xward"):
         cells = {"ps_mw": load.p, "qs_mvar": load.q, "pz_mw": load.p_impedance, "qz_mvar": load.q_impedance}
@@ -52,10 +55,19 @@ def _add(edits: Edits, bus: Bus, load: Load) -> None:
         return
     table, mva = ("sgen", -load.nominal) if load.embedded else ("load", load.nominal)
     cells: Cells = {"p_mw": mva.real + 0.0, "q_mvar": mva.imag + 0.0, "scaling": 1.0, "controllable": False}
-    for kind, part in (("i", load.parts[1]), ("z", load.parts[2])) if table == "load" else ():
-        for quantity, share, whole in (("p", part.real, mva.real), ("q", part.imag, mva.imag)):
-            if share and whole:
-                cells[f"const_{kind}_{quantity}_percent"] = 100 * share / whole
+    if table == "load":
+        cells |= {column: percent for column, percent in _dependence(load).items() if percent}
     at = bus.id if load.section is None else load.section
     index = edits.add(table, at, **cells)
     edits.remarks.add(f"where no {table} of the net can take a change, one is added", f"{table} {index} at bus {at}")
+
+
+def _dependence(load: Load) -> dict[str, float]:
+    """The percentages of constant current and constant impedance, by their columns."""
+    whole = load.nominal
+    return {
+        f"const_{kind}_{quantity}_percent": 100 * share / total
+        for kind, part in (("i", load.parts[1]), ("z", load.parts[2]))
+        for quantity, share, total in (("p", part.real, whole.real), ("q", part.imag, whole.imag))
+        if total
+    }

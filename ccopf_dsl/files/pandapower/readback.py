@@ -53,7 +53,9 @@ def _not_data(edits: Edits, element: Any) -> tuple[str, ...]:
     if isinstance(element, Generator):
         balances = ("p",) if row and row.table in ("ext_grid", "xward", "svc") else ()
         return "at_q_limit", "q" if element.holds_voltage else "vm", *balances
-    ideal = row and row.table == "switch" and element.x == edits.saved.branch(element.id).x
+    # The reactance that stands for an ideal switch goes by the total load.
+    is_switch = str(element.id).startswith(("switch_", "fused_")) and element.id in edits.saved.tables.branches
+    ideal = is_switch and element.x == edits.saved.branch(element.id).x
     return ("x",) if ideal else ()
 
 
