@@ -12,11 +12,14 @@ from ccopf_dsl.describe import cases
 from ccopf_dsl.describe.changes import LoadChange
 from ccopf_dsl.describe.costs import PiecewiseLinear, Polynomial, PVBattery, Thermal
 from ccopf_dsl.describe.coupling import Redispatch, SameDispatch, SamePhasors, SameVoltages
+from ccopf_dsl.describe.devices import Curve
 from ccopf_dsl.describe.elements import Branch, Bus, DCLine, Generator
 from ccopf_dsl.describe.limits import flow, output
+from ccopf_dsl.describe.loads import Load
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.objectives import Penalty, Shedding, maximize
 from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.results.stored_study import OwnDevice
 from ccopf_dsl.study import Study
 
 _X, _RATING, _LOAD = 0.1, 60.0, 100.0
@@ -78,6 +81,7 @@ def worked_studies() -> Iterator[Worked]:
     yield Worked("insecure study", Study(grid.with_generators(2, p_max=20), line), _cost(80), "insecure", overload)
     yield Worked("infeasible study", Study(grid.with_load_scaled(5)), None, "infeasible")
     yield from _with_events(grid)
+    yield from _with_voltage_dependence(grid)
     yield from _with_controls(grid)
     yield from _with_prices(grid, line)
 
@@ -88,6 +92,19 @@ def _with_events(grid: Network) -> Iterator[Worked]:
     # The reference sends the 10 MW more, over the one line that is left.
     more = Outage(branch=1, change=LoadChange(2, 1.1))
     yield Worked("change of load", Study(grid, more), _cost(_FULL_LINE - 10))
+
+
+def _with_voltage_dependence(grid: Network) -> Iterator[Worked]:
+    """The load's bus is held at 0.96 p.u. Marginal costs meet where the cheap unit gives 50 MW more than the other."""
+
+    def least(load: float) -> float:
+        return _CHEAP((load + 50) / 2) + _DEAR((load - 50) / 2)
+
+    held = grid.with_buses(2, vm_min=0.96, vm_max=0.96)
+    mixed = held.with_buses(2, loads=[Load(p=20, p_current=30, p_impedance=50)])
+    yield Worked("voltage-dependent load", Study(mixed), least(20 + 30 * 0.96 + 50 * 0.96**2))
+    support = OwnDevice("support", "support", 2, None, Curve.through([0.95, 1.0], p=[10, 0]))
+    yield Worked("device", Study(held, devices=[support]), least(_LOAD - 8))
 
 
 def _with_controls(grid: Network) -> Iterator[Worked]:
