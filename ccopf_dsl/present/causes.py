@@ -31,13 +31,13 @@ def grouped(view: View, *, shown: bool = False) -> dict[str, list[tuple[Node, li
         if node.listed or not shown:
             periods[node.name].append(node)
     for nodes in periods.values():
-        own = [one for node in nodes for one in (node.shown if shown else node.state.violations) if node.adds(one)]
+        own = [one for node in nodes for one in (node.added_shown if shown else node.added)]
         groups[_cause(nodes, own)].append((nodes[0], own))
     return dict(sorted(groups.items(), key=lambda pair: -len(pair[1])))
 
 
 def _cause(nodes: list[Node], own: list[Violation]) -> str:
-    worst, causes = nodes[0], {_CAUSES.get(one.kind, MIXED) for one in own}
+    worst, causes = nodes[0], {_CAUSES.get(kind, MIXED) for kind in {one.kind for one in own}}
     if any(node.state.shortfall for node in nodes):
         return UNCOVERED
     if not worst.state.solved:
@@ -113,7 +113,7 @@ def trifles(view: View) -> Iterator[str]:
     serious = {
         node.name
         for node in view.failures
-        if not node.state.solved or any(not node.before(v) or node.worsening(v) >= 1 for v in node.state.violations)
+        if not node.state.solved or any(not node.before(v) or node.worsening(v) >= 1 for v in node.added)
     }
     if not view.threshold.given and (count := len(view.failing) - len(serious)) > _FEW:
         yield (

@@ -94,7 +94,7 @@ def _ranked_limits(view: View) -> list[list[_Breach]]:
     """
     broken: dict[tuple[str, str], list[_Breach]] = defaultdict(list)
     for node in view.failures:
-        for one in filter(node.adds, node.shown):
+        for one in node.added_shown:
             # A shortfall tells already of the unit that is driven beyond its range.
             if not (node.state.shortfall and one.unit == "MW" and one.kind != "limit"):
                 broken[_REACTIVE if one.kind in ("q_min", "q_max") else (one.element, one.kind)].append((one, node))

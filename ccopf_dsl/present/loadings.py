@@ -31,7 +31,7 @@ def hidden_text(view: View) -> str:
         return ""
     total = sum(len(node.state.violations) for node in view.nodes)
     hidden = total - sum(len(node.shown) for node in view.nodes)
-    text = f"{view.threshold} hides {hidden:,} of {counted(total, 'violation')}"
+    text = f"{view.threshold} hides " + (f"{hidden:,} of {counted(total, 'violation')}" if total else "no violation")
     if outages := len(view.failing) - len(view.listed_failing):
         text += f", and with them {outages:,} of {counted(len(view.failing), 'failing outage')}"
     shown = {node.name for node in view.outages if node.fails or node.listed}

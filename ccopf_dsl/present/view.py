@@ -3,7 +3,7 @@
 A study has one tree, and a schedule one for each period. Each node is compared with its own parent.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -88,10 +88,16 @@ class Node:
         """The parent's violation of the same limit."""
         return None if (parent := self.parent) is None else parent._broken.get((one.element, one.kind))
 
-    def adds(self, one: Violation) -> bool:
-        """Whether this violation is new, or worse than in the parent by more than the check's tolerance."""
-        old = self.before(one)
-        return old is None or _growth(one, old) * one.per_unit / one.amount > self.tree.result.tolerance
+    @cached_property
+    def added(self) -> Sequence[Violation]:
+        """The violations that are new, or worse than in the parent by more than the check's tolerance."""
+        before, least = self.parent._broken if self.parent else {}, self.tree.result.tolerance
+        pairs = ((one, before.get((one.element, one.kind))) for one in self.state.violations)
+        return [one for one, old in pairs if old is None or _growth(one, old) * one.per_unit > least * one.amount]
+
+    @cached_property
+    def added_shown(self) -> Sequence[Violation]:
+        return list(filter(self.reaches, self.added)) if self.tree.threshold.given else self.added
 
     def worsening(self, one: Violation) -> float:
         """From the parent state, in % of a branch's rating or of 1 p.u.; infinite in the base state."""

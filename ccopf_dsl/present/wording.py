@@ -170,7 +170,7 @@ def recurring(view: View) -> list[tuple[int, Violation, Node]]:
     """Limits that several outages break, or break further, the most frequent first: how many do, and the worst."""
     broken: dict[tuple[str, str], list[tuple[Violation, Node]]] = defaultdict(list)
     for node in view.failures:
-        for one in filter(node.adds, node.shown):
+        for one in node.added_shown:
             broken[one.element, one.kind].append((one, node))
     found = [
         (len({node.name for _, node in same}), *max(same, key=lambda pair: pair[0].per_unit))

@@ -4,6 +4,8 @@ import re
 from functools import cache
 
 import pytest
+from priced_samples import priced_in_base, shed_twice
+from result_samples import odd, pair, secured, short_of_power
 
 from ccopf_dsl import (
     Branch,
@@ -106,3 +108,15 @@ def test_a_bad_one_is_refused(ccopf, text):
     assert run.status == 2 and "loading=105,worsening=2" in run.err
     with pytest.raises(InputError, match="such as 105"):
         checked().summary(threshold=text)
+
+
+@pytest.mark.parametrize(
+    "sample", [secured, short_of_power, odd, priced_in_base, shed_twice, lambda: Study(pair(x=50)).check()]
+)
+def test_any_result_can_be_shown_with_nothing_left_to_show(sample, tmp_path):
+    result, threshold = sample(), (1000, 1000)
+    result.write_report(tmp_path / "page.html", threshold=threshold)
+    result.write_tables(tmp_path, threshold=threshold)
+    for text in (result.explain(threshold=threshold), (tmp_path / "page.html").read_text("utf-8")):
+        assert str(result).split("\n")[0].partition(": ")[2].replace("'", "&#39;") in text.replace("'", "&#39;")
+        assert "1000% hides" in text and not re.search(r"is at \d+%", text)
