@@ -11,6 +11,9 @@ from ccopf_dsl.expand.plants import Plants
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
 
+_SWITCH_IMPEDANCE = 2e-5
+"""In p.u. A branch with less is in effect a switch."""
+
 
 @frozen(eq=False)
 class Regulation:
@@ -43,6 +46,8 @@ class Regulation:
         energised = state.energised
         settings = {one.name: np.where(state.present(one), base[one.name], one.absent) for one in grid.settings}
         scheduled = evolve(base, p=base.p * energised.running, q=base.q * energised.running, settings=settings)
+        if state.changes is not None and len(state.changes.closing):
+            scheduled = _levelled(grid, state, scheduled)
         return cls(grid, state, scheduled, energised.pv_units)
 
     def of(self, state: State) -> "Regulation":
@@ -162,3 +167,20 @@ def split(before: Floats, group: Ints, change: Floats, lower: Floats, upper: Flo
     within = room * np.minimum(abs(need) / np.maximum(total, 1e-300), 1)
     outputs: Floats = start + np.sign(need) * (within + np.maximum(abs(need) - total, 0) / count[group])
     return outputs
+
+
+def _levelled(grid: Grid, state: State, start: Point) -> Point:
+    """The start with one voltage for all the buses that switches join, except where a voltage is held.
+
+    Newton's method does not converge from a start with a voltage across next to no impedance, as when a switch closes.
+    """
+    switches = state.closed & (abs(grid.impedance) < _SWITCH_IMPEDANCE) & (grid.ratio == 1)
+    if state.changes is None or not switches[state.changes.closing].any():
+        return start
+    group, energised, levelled = grid.topology.islands(switches), state.energised, {}
+    angle_held = np.isin(np.arange(grid.size), np.r_[energised.slack_buses, energised.anchors])
+    for name, held in (("vm", energised.plants.regulated), ("va", angle_held)):
+        counted = held | (np.bincount(group, held) == 0)[group]
+        mean = np.bincount(group, np.where(counted, start[name], 0)) / np.bincount(group, counted)
+        levelled[name] = np.where(held, start[name], mean[group])
+    return evolve(start, vm=levelled["vm"], va=levelled["va"])
