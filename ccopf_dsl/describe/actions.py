@@ -2,21 +2,58 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import compress
-from typing import Any
+from math import floor, log10
+from typing import Any, NamedTuple
 
 import numpy as np
 from attrs import evolve, frozen
 
 from ccopf_dsl.arrays import Mask
-from ccopf_dsl.describe.network import Network, consumption
-from ccopf_dsl.describe.outages import is_in_service, unclosable
+from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.network import Network, consumption, per_unit_mva
+from ccopf_dsl.describe.objectives import Shedding
+from ccopf_dsl.describe.outages import Outage, is_in_service, unclosable
 from ccopf_dsl.describe.table import Table
-from ccopf_dsl.describe.ties import Aftermath, Coupling, Hold, Share, Tie, ties_of
+from ccopf_dsl.describe.ties import Aftermath, Coupling, Hold, HoldUntilLimit, Share, Tie, ties_of
 from ccopf_dsl.describe.topology import Topology
 from ccopf_dsl.describe.values import Id, as_tuple, suggestion
 from ccopf_dsl.errors import refuse
 
 _TABLES = {"open": "branches", "close": "branches", "redispatch": "generators", "shed": "buses"}
+
+SHED_PRICE = 100.0
+"""The MW of redispatch that one MW of shedding counts as, at the least."""
+
+
+class Action(NamedTuple):
+    """One step of a remedy.
+
+    It is to "open" or "close" a branch; to change a generator's "output" (MW), "voltage" set-point (p.u.) or "reactive"
+    output (MVAr) from `before` to `after`; or to "shed" load, so that a bus's MW go from the one to the other.
+    """
+
+    action: str
+    id: Id
+    before: float = 0.0
+    after: float = 0.0
+
+
+def resolution(network: Network, action: str) -> float:
+    """The last decimal of a step, unless a limit calls for more: 0.0001 p.u., which is 0.01 MW on 100 MVA."""
+    return 1e-4 if action == "voltage" else 10.0 ** (floor(log10(per_unit_mva(network))) - 4)
+
+
+def switched_by(outage: Outage, step: Action) -> Outage:
+    """The outage, together with the opening or closing of one more branch."""
+    if step.action == "close":
+        return evolve(outage, close=(*outage.closes, step.id), name=outage.label)
+    return evolve(outage, branch=(*outage.branches, step.id), name=outage.label)
+
+
+def with_hard_limits(study: Description) -> Description:
+    """The study that a redispatch must meet: no limit has a price, and load may be shed after an outage."""
+    shedding = Shedding(SHED_PRICE, "after" if study.shedding is None or study.shedding.when == "after" else "both")
+    return study.replace(shedding=shedding, penalty=None, islands="drop" if study.islands == "keep" else study.islands)
 
 
 @frozen(eq=False)
@@ -37,7 +74,9 @@ class Allowed:
         on, closable = buses.flags("in_service"), np.zeros(len(branches), bool)
         closable[~closed] = [not any(unclosable(network, one)) for one in compress(network.branches, ~closed)]
         running = generators.flags("in_service") & on[generators.linked("bus", buses)]
-        possible = {"open": closed, "close": closable, "redispatch": running, "shed": consumption(network) > 0}
+        # The link from a section to its busbar stands for closed switches that the network does not model.
+        fused = buses.linked("busbar", buses)[branches.linked("to_bus", buses)] == branches.linked("from_bus", buses)
+        possible = {"open": closed & ~fused, "close": closable, "redispatch": running, "shed": consumption(network) > 0}
         if isinstance(wanted, bool | np.bool_):
             return cls(**possible)
         chosen, words = {name: np.zeros(len(mask), bool) for name, mask in possible.items()}, as_tuple(wanted)
@@ -75,22 +114,76 @@ def _choose(network: Network, word: Any, possible: dict[str, Mask], chosen: dict
 
 @frozen(eq=False)
 class Released(Coupling):
-    """A `rule` from which some `generators` are released. With all of them released, only DC lines stay tied."""
+    """A `rule` from which some `generators` are released. DC lines never are: a remedy has no step for them."""
 
     rule: Coupling
     generators: Mask
 
     def ties(self, after: Aftermath) -> Sequence[Tie]:
-        units = np.r_[self.generators, np.zeros(len(after.generators) - len(self.generators), bool)] & after.generators
+        units = _over_units(self.generators, after) & after.generators
+        ties: list[Tie] = [Hold("p", after.dc_ends & ~after.balancing)]
+        if (by_converters := after.regulated & ~_held_by(after.generators, after)).any():
+            unattended = Unattended(self.rule, self.generators).ties(after)
+            ties += [evolve(tie, where=tie.where & by_converters) for tie in unattended if not _of_units(tie)]
         if (units == after.generators).all():
-            return [Hold("p", after.dc_ends & ~after.balancing)]
-        buses, generators = after.network.tables.buses, after.network.tables.generators
-        own, named = (generators.linked(name, buses) for name in ("bus", "regulated_bus"))
-        held = np.zeros(len(buses), bool)
-        held[np.where(after.regulated[named] & (named >= 0), named, own)[(units & after.regulating)[: len(own)]]] = True
+            return ties
+        held, own = _held_by(units, after), ties_of(self.rule, after)
+        return ties + [evolve(tie, where=tie.where & ~(units if _of_units(tie) else held)) for tie in own]
+
+
+@frozen(eq=False)
+class Unattended(Coupling):
+    """What happens by itself under a `rule`: its governors and regulators act, and every other set-point stays.
+
+    The released `generators` take no share of an imbalance, since their output is set by hand.
+    """
+
+    rule: Coupling
+    generators: Mask
+
+    def ties(self, after: Aftermath) -> Sequence[Tie]:
+        own = ties_of(self.rule, after)
+        by_hand = _over_units(self.generators, after)
+        shares = [evolve(tie, weights=tie.weights * ~by_hand) for tie in own if isinstance(tie, Share)]
+        shares = [tie for tie in shares if tie.weights.any()]
+        switching = [tie for tie in own if isinstance(tie, HoldUntilLimit)]
+        held = np.all([after.regulated, *(~tie.where for tie in switching)], axis=0)
+        covering = np.any([tie.where for tie in shares], axis=0) if shares else after.balancing
         return [
-            evolve(tie, where=tie.where & ~(units if _of_units(tie) else held)) for tie in ties_of(self.rule, after)
+            *shares,
+            *switching,
+            Hold("vm", held),
+            Hold("p", (after.generators & ~covering) | (after.dc_ends & ~after.balancing)),
+            Hold("q", after.generators & ~after.regulating & np.isnan(after.column("q_per_p"))),
         ]
+
+
+class RemedyRules:
+    """Puts an outage under the rules of a redispatch. Each rule is made once, because others cache by its identity."""
+
+    def __init__(self, study: Description, allowed: Allowed) -> None:
+        self._study, rules = study, {id(rule): rule for rule in map(study.rule, study.contingencies)}
+        self._released = {key: Released(rule, allowed.redispatch) for key, rule in rules.items()}
+        self._unattended = {key: Unattended(rule, allowed.redispatch) for key, rule in rules.items()}
+
+    def released(self, outage: Outage) -> Outage:
+        return evolve(outage, coupling=self._released[id(self._study.rule(outage))], weight=1.0)
+
+    def unattended(self, outage: Outage) -> Outage:
+        return evolve(outage, coupling=self._unattended[id(self._study.rule(outage))], weight=1.0)
+
+
+def _over_units(generators: Mask, after: Aftermath) -> Mask:
+    return np.r_[generators, np.zeros(len(after.generators) - len(generators), bool)]
+
+
+def _held_by(units: Mask, after: Aftermath) -> Mask:
+    """The buses whose voltage a generator among these units regulates."""
+    buses, generators = after.network.tables.buses, after.network.tables.generators
+    own, named = (generators.linked(name, buses) for name in ("bus", "regulated_bus"))
+    held = np.zeros(len(buses), bool)
+    held[np.where(after.regulated[named] & (named >= 0), named, own)[(units & after.regulating)[: len(own)]]] = True
+    return held
 
 
 def _of_units(tie: Tie) -> bool:

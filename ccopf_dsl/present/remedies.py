@@ -64,18 +64,23 @@ def _steps(names: Names, actions: Sequence[Action]) -> str:
     if verb in ("open", "close"):
         return f"{verb} {names.branch(actions[0].id)}"
     if verb == "shed":
-        parts = [f"{number(one.before - one.after)} MW at {names.bus(one.id)}" for one in shown]
+        parts = [f"{_exact(one.before - one.after)} MW at {names.bus(one.id)}" for one in shown]
         return "shed " + _and([*parts, *[f"{size} MW at {len(rest):,} more buses"] * bool(rest)])
     if verb == "output":
         parts = [
             f"{'raise' if one.after > one.before else 'lower'} {names.generator(one.id)} "
-            f"by {number(abs(one.after - one.before))} MW to {number(round(one.after, 4))} MW"
+            f"by {number(abs(one.after - one.before))} MW to {_exact(one.after)} MW"
             for one in shown
         ]
         return _and([*parts, *[f"move {len(rest):,} more by {size} MW in all"] * bool(rest)])
-    figure = "{:.4f} p.u." if verb == "voltage" else "{:z.4g} MVAr"
-    parts = [f"{names.generator(one.id)} to {figure.format(one.after)}" for one in shown]
+    decimals, unit = (4, "p.u.") if verb == "voltage" else (0, "MVAr")
+    parts = [f"{names.generator(one.id)} to {_exact(one.after, decimals)} {unit}" for one in shown]
     return "set " + _and([*parts, *[f"{len(rest):,} more as the table of actions lists"] * bool(rest)])
+
+
+def _exact(value: float, least_decimals: int = 0) -> str:
+    """With every decimal, because this very figure is the one that was checked."""
+    return np.format_float_positional(round(value, 11) + 0.0, min_digits=least_decimals).removesuffix(".")
 
 
 def _and(parts: Sequence[str]) -> str:

@@ -1,11 +1,11 @@
 """One state of a result."""
 
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from attrs import field, frozen
 
+from ccopf_dsl.describe.actions import Action as Action
 from ccopf_dsl.describe.display import MOST_ROWS, html_table
-from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.results.frames import Frames
 from ccopf_dsl.verify.check import CheckedState
@@ -27,19 +27,6 @@ ACTS_ON = {"open": "branches", "close": "branches", "shed": "buses"} | dict.from
     ("output", "voltage", "reactive"), "generators"
 )
 """The table of each action's element."""
-
-
-class Action(NamedTuple):
-    """One step of a remedy.
-
-    It is to "open" or "close" a branch; to change a generator's "output" (MW), "voltage" set-point (p.u.) or "reactive"
-    output (MVAr) from `before` to `after`; or to "shed" load, so that a bus's MW go from the one to the other.
-    """
-
-    action: str
-    id: Id
-    before: float = 0.0
-    after: float = 0.0
 
 
 @frozen(kw_only=True, unsafe_hash=False, repr=False)

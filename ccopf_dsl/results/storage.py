@@ -252,7 +252,7 @@ def _restored_state(
     # Older files hold only a base state and its outages.
     facts["parent"] = data.get("parent", None if data["name"] == "base" else "base")
     if kind is Remedy:
-        facts |= _actions(data, frames.study.network)
+        facts |= _actions(data, frames.study.network) | {"parent": data["name"]}
     elif data.get("remedy") is not None:
         facts["remedy"] = _restored_state(data["remedy"], controlled, frames, Remedy)
     return kind(

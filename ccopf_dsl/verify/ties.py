@@ -11,6 +11,7 @@ from ccopf_dsl.verify.circuit import Circuit
 from ccopf_dsl.verify.gauge import Gauge
 from ccopf_dsl.verify.islands import Energised
 from ccopf_dsl.verify.operating import Operating
+from ccopf_dsl.verify.rules import as_defined
 from ccopf_dsl.verify.violation import Violation
 
 _HELD = {"p": ("units", "MW"), "q": ("units", "MVAr"), "vm": ("buses", "p.u."), "va": ("buses", "degrees")}
@@ -34,7 +35,7 @@ def stated_ties(circuit: Circuit, state: Energised, rule: Coupling, areas: froze
     generators, ends = state.running & circuit.is_generator, state.running & ~circuit.is_generator
     roles = state.balancing.copy(), state.live.copy(), regulated, state.regulating.copy()
     after = Aftermath(circuit.study.network, generators, ends, *roles, areas=areas)
-    ties = [tie for tie in ties_of(rule, after) if tie.where.any()]
+    ties = [tie for tie in ties_of(as_defined(rule), after) if tie.where.any()]
     merged: list[Tie] = [tie for tie in ties if not isinstance(tie, Hold)]
     for quantity in dict.fromkeys(tie.quantity for tie in ties if isinstance(tie, Hold)):
         reach = np.array([tie.within for tie in ties if isinstance(tie, Hold) and tie.quantity == quantity]).min(axis=0)

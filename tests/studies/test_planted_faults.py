@@ -5,7 +5,8 @@ import pytest
 from attrs import evolve
 from ordinary import feeder, square
 
-from ccopf_dsl import Generator, Outage, Redispatch, SameDispatch, Study, Thermal, output
+from ccopf_dsl import Automatic, Generator, Outage, Redispatch, SameDispatch, Study, Thermal, output
+from ccopf_dsl.describe.ties import Hold, Share
 from ccopf_dsl.describe.topology import Topology
 from ccopf_dsl.expand import energised, grid, states
 from ccopf_dsl.formulate import branches
@@ -51,7 +52,20 @@ def in_ties(**changes):
     return altered(states, "merge", lambda t: evolve(t, **{name: how(t) for name, how in changes.items()}))
 
 
+def in_rule(rule, kind, **changes):
+    def change(tie):
+        return evolve(tie, **{name: how(tie) for name, how in changes.items()}) if isinstance(tie, kind) else tie
+
+    return altered(rule, "ties", lambda ties: list(map(change, ties)))
+
+
 FAULTS = {
+    "a rule shares equally": (SHARED, in_rule(SameDispatch, Share, weights=lambda tie: tie.where * 1.0)),
+    "governors share equally": (
+        MESHED.replace(coupling=Automatic()),
+        in_rule(Automatic, Share, weights=lambda tie: tie.where * 1.0),
+    ),
+    "a rule allows too much": (CORRECTIVE, in_rule(Redispatch, Hold, within=lambda tie: tie.within * 3)),
     "impedances too small": (MESHED, in_grid(impedance=lambda g: g.impedance * 0.98)),
     "load too small": (MESHED, in_grid(load=lambda g: g.load * 0.99)),
     "a tap where there is none": (MESHED, in_grid(tap=lambda g: g.tap * 1.01)),

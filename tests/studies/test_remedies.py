@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 from functools import cache
 
@@ -15,6 +16,7 @@ from ccopf_dsl import (
     Automatic,
     Branch,
     Bus,
+    DCLine,
     Generator,
     InputError,
     Network,
@@ -31,7 +33,7 @@ from ccopf_dsl import (
 )
 from ccopf_dsl.cli import main
 from ccopf_dsl.files.matpower.tables import case_fields
-from ccopf_dsl.solve.remedies import search, switching
+from ccopf_dsl.solve.remedies import search, steps, switching
 
 
 def pypower(network):
@@ -171,6 +173,86 @@ def test_pypower_confirms_the_actions_as_listed():
             grid = grid.with_generators(unit.id, p=remedy.generators.p[unit.id], vm=buses.vm[unit.bus])
         voltages, within = pypower(grid)
         assert within and list(buses.vm) == approx(voltages, abs=1e-5), remedy.name
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_printed_steps_alone_lead_to_a_secure_state():
+    """PYPOWER gets the case's own set-points and the steps, and nothing else of the remedy."""
+    study = at_its_optimum("case30_ieee").replace(coupling=SameDispatch())
+    result = study.replace(contingencies=study.contingencies[:12]).check(remedies=["redispatch", "shed"])
+    remedies = [state.remedy for state in result.states if state.remedy]
+    assert len(remedies) > 8
+    for remedy in remedies:
+        grid = study.network.with_branches(remedy.branches_out, in_service=False)
+        for action, id, before, after in remedy.actions:
+            if action == "shed":
+                grid = grid.with_buses(id, p_load=after, q_load=grid.bus(id).q_load * after / before)
+            else:
+                grid = grid.with_generators(id, **{"p" if action == "output" else "vm": after})
+        assert pypower(grid)[1] and remedy.parent == remedy.name
+        printed = {float(figure) for figure in re.findall(r" to ([-\d.]+) (?:MW|p\.u\.)", remedy.text)}
+        assert printed and printed <= {one.after for one in remedy.actions}
+
+
+def halved(found):
+    return [one._replace(after=(one.before + one.after) / 2) for one in found]
+
+
+def without(action, id):
+    return lambda found: [one for one in found if one[:2] != (action, id)]
+
+
+@pytest.mark.parametrize(
+    "fault", [halved, without("output", 1), without("output", 2), without("shed", 2), lambda found: []]
+)
+@pytest.mark.parametrize("stage", ["rounded", "listed"])
+def test_wrong_steps_are_not_shown_as_a_remedy(monkeypatch, fault, stage):
+    assert len(cured(pair(local=10)).states[1].remedy.actions) == 3
+    if stage == "rounded":
+        right = steps.Steps.to
+        monkeypatch.setattr(steps.Steps, "to", lambda *given: fault(right(*given)))
+    else:
+        # The state is that of the right steps, and only the list is wrong.
+        right = steps.RemedyCheck.replayed
+        monkeypatch.setattr(
+            steps.RemedyCheck, "replayed", lambda *given: right(*given[:3], fault(given[3]), *given[4:])
+        )
+    assert cured(pair(local=10)).states[1].remedy is None
+
+
+def test_a_unit_that_the_case_puts_outside_its_reactive_range_is_set_right():
+    fixed = Generator(3, 2, p_max=0, q=20, q_min=0, q_max=0)
+    remedy = cured(pair().replace(generators=[*pair().generators, fixed]), True, Redispatch(mw=10)).states[1].remedy
+    assert remedy.kind == "redispatch" and ("reactive", 3, approx(20), 0) in remedy.actions
+
+
+def test_what_a_corrective_rule_moves_is_a_step_too():
+    grid = pair(local=20)
+    grid = grid.replace(generators=[*grid.generators, Generator(3, 2, p_max=50, q_min=-50, q_max=50)])
+    remedy = cured(grid, ["redispatch:1", "redispatch:2"], Redispatch(mw=10)).states[1].remedy
+    assert {one.id: one.after for one in remedy.actions if one.action == "output"} == approx(
+        {1: 50, 2: 20, 3: 10}, abs=0.01
+    )
+
+
+def test_a_dc_line_keeps_its_schedule_and_its_voltage():
+    grid = pair().with_generators(2, q_min=0, q_max=0)
+    link = DCLine(1, 1, 2, p=5, p_min=0, p_max=50, q_to_min=-50, q_to_max=50)
+    result = cured(
+        grid.replace(dc_lines=[link]), ["redispatch:1", "redispatch:2"], SameVoltages(0.1) & Redispatch(mw=1)
+    )
+    remedy = result.states[1].remedy
+    assert remedy.generators.p[2] == approx(25, abs=0.02)
+    assert remedy.buses.vm[2] == approx(result.base.buses.vm[2], abs=1e-5)
+
+
+def test_few_set_points_move_and_by_little():
+    """The least sum of changes alone takes 14 to 16 steps here, and moves a voltage by 0.06 to 0.1 p.u."""
+    study = at_its_optimum("case118_ieee")
+    outages = [Outage(branch=31), Outage(branch=171), Outage(generator=45)]
+    for state in study.replace(contingencies=outages).check(remedies=["redispatch"]).states[1:]:
+        assert len(state.remedy.actions) <= 9
+        assert all(abs(one.after - one.before) < 0.05 for one in state.remedy.actions if one.action == "voltage")
 
 
 def test_the_promising_openings_hold_the_cures(monkeypatch):

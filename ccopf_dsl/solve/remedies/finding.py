@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from ccopf_dsl.describe.actions import Action
 from ccopf_dsl.expand.states import State
-from ccopf_dsl.results.state import Action
 from ccopf_dsl.solve.responses import Response
 from ccopf_dsl.verify.check import CheckedState
 from ccopf_dsl.verify.operating import Operating
@@ -14,13 +14,13 @@ class Trouble(NamedTuple):
 
     state: State
     flow: Response
-    """Its power flow, with no corrective move."""
+    """Its power flow, with no corrective action."""
     fails: bool
     lost_load: float
 
 
 class Cure(NamedTuple):
-    """A state that has passed the check."""
+    """Steps that the check has replayed, and the secure state that they lead to."""
 
     checked: CheckedState
     at: Operating

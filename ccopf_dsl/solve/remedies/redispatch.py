@@ -1,115 +1,158 @@
-"""The least redispatch or, failing that, the least shedding: an optimisation of the one state, within every limit."""
+"""A small redispatch or, failing that, the least shedding: an optimisation of the one state, within every limit.
+
+The first solve minimises the weighted sum of the changes. That leaves many small ones, so further solves make each
+change dearer the smaller it was (iteratively reweighted L1), which gathers them into a few.
+"""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from attrs import evolve
 
 from ccopf_dsl.arrays import Floats, Mask
-from ccopf_dsl.describe.actions import Allowed, Released
+from ccopf_dsl.describe.actions import SHED_PRICE, Allowed, RemedyRules, with_hard_limits
 from ccopf_dsl.describe.description import Description
-from ccopf_dsl.describe.objectives import Shedding
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.expand.grid import Grid
-from ccopf_dsl.expand.quantities import Point
+from ccopf_dsl.expand.quantities import Point, Range
 from ccopf_dsl.expand.states import State, base_state, outage_states
+from ccopf_dsl.formulate.form import NONE, ExtensiveForm
 from ccopf_dsl.formulate.options import Softness, StateOptions
 from ccopf_dsl.formulate.problem import redispatch_form
-from ccopf_dsl.results.state import Action, Verdict
 from ccopf_dsl.solve.active_set import active_set_at, descend
-from ccopf_dsl.solve.conclusion import operating
 from ccopf_dsl.solve.optimiser import Optimiser
+from ccopf_dsl.solve.powerflow.system import System
 from ccopf_dsl.solve.remedies.finding import Cure, Finding, Trouble
-from ccopf_dsl.verify.check import Verifier
+from ccopf_dsl.solve.remedies.steps import Steps
+from ccopf_dsl.verify.remedy import RemedyCheck
 
-# What a p.u. of each counts as, in p.u. of redispatch. Cheaper voltages would all move, only to shift the losses.
-_VOLTAGE, _REACTIVE, _SHED, _VIOLATION = 0.3, 0.02, 1e3, 1e6
+# What a p.u. of each change counts as, in p.u. of redispatch.
+_WEIGHTS = {"p": 1.0, "vm": 0.5, "q": 0.1}
+_SHED, _VIOLATION = 1e3, 1e6
+# In p.u. A change of voltage this large counts twice as much, and one of twice the size three times.
+_LARGE_VOLTAGE_STEP = 0.02
+# One more step counts as this share of all the changes; and as at least this much, in p.u. of redispatch.
+_STEP_SHARE, _LEAST_STEP = 0.03, 0.002
+_MOST_REWEIGHTINGS, _FEW_STEPS = 2, 2
+# Fewer and smaller steps are worth at most this share more shedding at each bus.
+_MORE_SHEDDING = 0.01
+
+
+class _Problem(NamedTuple):
+    optimiser: Optimiser
+    state: State
+    """After the outage, with the allowed generators released from the study's rule."""
+    steps: Steps
 
 
 class Redispatcher:
-    """Works on the same study with every limit hard, the allowed generators released, and load free to be shed."""
-
-    def __init__(self, study: Description, allowed: Allowed, tolerance: float) -> None:
-        self._sheds, self._allowed, self._tolerance = study.shedding is not None, allowed, tolerance
-        when = "after" if study.shedding is None or study.shedding.when == "after" else "both"
-        islands = "drop" if study.islands == "keep" else study.islands
-        study = study.replace(shedding=Shedding(price=_SHED, when=when), penalty=None, islands=islands)  # type: ignore[arg-type]
-        self._grid, self._verifier = Grid.of(study), Verifier(study, tolerance)
-        self._base = base_state(self._grid)
-        self._rules = {id(rule): Released(rule, allowed.redispatch) for rule in map(study.rule, study.contingencies)}
-        self._units = np.r_[allowed.redispatch, np.zeros((~self._grid.is_generator).sum(), bool)]
+    def __init__(self, study: Description, allowed: Allowed, check: RemedyCheck, tolerance: float) -> None:
+        self._allowed, self._check, self._tolerance = allowed, check, tolerance
+        self._rules, self._grid = RemedyRules(study, allowed), Grid.of(with_hard_limits(study))
+        self._base, self._system, self._sheds = base_state(self._grid), System(self._grid), study.shedding is not None
+        self._released = np.r_[allowed.redispatch, np.zeros((~self._grid.is_generator).sum(), bool)]
 
     def cure(self, optimiser: Optimiser, base: Point, trouble: Trouble, outage: Outage) -> Finding:
         grid, allowed = self._grid, self._allowed
         if not (allowed.redispatch.any() or allowed.shed.any()):
             return Finding(None)
-        outage = evolve(outage, coupling=self._rules[id(grid.study.rule(outage))], weight=1.0)
-        (state,) = outage_states(grid, self._base, [outage])
+        outages = self._rules.released(outage), self._rules.unattended(outage)
+        state, unattended = outage_states(grid, self._base, outages)
         if state.energised.sourceless.any():
             return Finding(None)
         base = evolve(base, settings={"shed": np.zeros(grid.size), **base.settings})
         flow = trouble.flow.point and evolve(trouble.flow.point, settings=base.settings)
         # Outputs count from where the grid's own response leaves them, and voltages from their set-points.
-        now = evolve(base, p=flow.p) if flow and trouble.state.tied.determined else base
+        own_response = flow is not None and trouble.state.tied.determined
+        start = evolve(base, p=np.where(state.energised.running, flow.p, base.p)) if flow and own_response else base
+        problem = _Problem(
+            optimiser, state, Steps(self._system, self._base, unattended, start, self._released, self._tolerance)
+        )
 
-        def least(start: Point, shedding: Mask) -> Cure | None:
-            point = self._optimised(optimiser, base, now, state, start, shedding)
-            return None if point is None else self._checked(outage, trouble.state, state, base, now, point)
-
-        cure = least(flow or base, allowed.shed) or (least(base, allowed.shed) if flow else None)
-        movable = np.minimum(grid.p_max - grid.p_min, grid.consumption.sum())[self._units].sum() * grid.base_mva
+        cure = self._least(problem, outage, flow or base, allowed.shed)
+        cure = cure or (self._least(problem, outage, base, allowed.shed) if flow else None)
+        movable = np.minimum(grid.p_max - grid.p_min, grid.consumption.sum())[self._released].sum() * grid.base_mva
         # Only so little shedding can be cheaper, at its price, than a redispatch that avoids it.
-        if allowed.shed.any() and (cure is None or 0 < cure.checked.shed_load < movable / _SHED):
-            cure = least(flow or base, np.zeros(grid.size, bool)) or cure
+        if allowed.shed.any() and (cure is None or 0 < cure.checked.shed_load < 2 * movable / _SHED):
+            cure = self._least(problem, outage, flow or base, np.zeros(grid.size, bool)) or cure
         tried = ["redispatch with voltage set-points"] * bool(allowed.redispatch.any())
         if cure is None:
             return Finding(None, (*tried, *["shedding load"] * bool(allowed.shed.any())))
-        return Finding(cure, tuple(tried) if any(one.action == "shed" for one in cure.actions) else ())
+        if any(one.action == "shed" for one in cure.actions):
+            return Finding(cure, tuple(tried))
+        return Finding(cure if self._sheds else cure._replace(at=evolve(cure.at, shed=np.zeros(0))))
+
+    def _least(self, problem: _Problem, outage: Outage, guess: Point, shedding: Mask) -> Cure | None:
+        """The one with the fewest steps that the check accepts, of the solves that start at this `guess`."""
+        # Of two with as many steps, the later solve has the smaller ones.
+        points = [*self._points(problem, guess, shedding)][::-1]
+        points.sort(key=lambda point: len(problem.steps.to(point)))
+        return next(filter(None, (problem.steps.confirmed(self._check, outage, point) for point in points)), None)
+
+    def _points(self, problem: _Problem, guess: Point, shedding: Mask) -> Iterator[Point]:
+        steps, shed_before = problem.steps, problem.steps.start["shed"]
+        weights, origin = self._weights(problem, guess)
+        point = self._optimised(problem, guess, origin, weights | {"shed": shedding * (_SHED - SHED_PRICE)}, shedding)
+        if point is None:
+            return
+        yield point
+        more = point["shed"] - shed_before
+        shedding, (lower, upper) = more > self._tolerance / 10, problem.state.limits["shed"]
+        capped = Range(lower, np.minimum(upper, point["shed"] + _MORE_SHEDDING * more))
+        problem = problem._replace(state=evolve(problem.state, limits=problem.state.limits | {"shed": capped}))
+        for _ in range(_MOST_REWEIGHTINGS):
+            if (count := len(steps.to(point))) <= _FEW_STEPS:
+                return
+            weights, origin = self._weights(problem, point)
+            sizes = {name: weight * np.nan_to_num(abs(point[name] - origin[name])) for name, weight in weights.items()}
+            charge = max(_STEP_SHARE * sum(size.sum() for size in sizes.values()), _LEAST_STEP)
+            weights = {name: weight * (1 + charge / (sizes[name] + charge / 20)) for name, weight in weights.items()}
+            if (point := self._optimised(problem, point, origin, weights, shedding)) is None:
+                return
+            yield point
+            if len(steps.to(point)) >= count:
+                return
+
+    def _weights(self, problem: _Problem, near: Point) -> tuple[dict[str, Floats], Point]:
+        """The weight of each change that would be a step, and the point that the changes count from."""
+        grid, energised, start = self._grid, problem.state.energised, problem.steps.start
+        target, movable = energised.plants.target[grid.unit_bus], problem.steps.movable(near)
+        # A regulator that has given way takes no step as long as it stays at its reactive limit.
+        saturated = problem.steps.saturated(near)[target] & energised.pv_units
+        regulated = np.bincount(target, movable["voltage"], grid.size) > 0
+        free = (problem.state.tied.reach["vm"] > 0) & ~problem.state.tied.switching
+        masks = {"p": movable["output"], "vm": regulated & free, "q": movable["reactive"] | (saturated & free[target])}
+        weights = {name: mask * _WEIGHTS[name] for name, mask in masks.items()}
+        return weights, evolve(start, q=np.where(saturated, near.q, start.q))
 
     def _optimised(
-        self, optimiser: Optimiser, base: Point, now: Point, state: State, start: Point, shedding: Mask
+        self, problem: _Problem, guess: Point, origin: Point, weights: dict[str, Floats], shedding: Mask
     ) -> Point | None:
-        grid, energised, parent = self._grid, state.energised, StateOptions(self._base, base)
-        held = np.zeros(grid.size)
-        held[energised.plants.target[grid.unit_bus[self._units & energised.pv_units]]] = _VOLTAGE
-        weights = {"p": self._units * 1.0, "q": (self._units & ~energised.pv_units) * _REACTIVE, "vm": held}
-        weights = {name: weight * grid.base_mva for name, weight in weights.items()}
-        pinned = {**base.settings, "shed": np.where(shedding, np.nan, base["shed"])}
-        # The first piece of a piecewise tie may hold no secure point, so there the limits are soft on the way.
+        grid, (optimiser, state, steps) = self._grid, problem
+        # The case may give a unit with no reactive range another output. The form holds such a unit at its parent's.
+        fixed = self._released & (grid.q_min == grid.q_max)
+        parent = StateOptions(self._base, evolve(steps.start, q=np.where(fixed, grid.q_min, steps.start.q)))
+        pinned = {**steps.start.settings, "shed": np.where(shedding, np.nan, steps.start["shed"])}
+        # The first piece of a piecewise constraint may hold no secure point, so there the limits are soft on the way.
         softness = Softness(limits=_VIOLATION * grid.base_mva if state.tied.piecewise else None)
-        options = StateOptions(state, start, softness, active_set_at(grid, state, base, start), pinned=pinned)
-        attempt, _ = descend([options], lambda one: optimiser.run(redispatch_form(grid, parent, one[0], now, weights)))
+        options = StateOptions(state, guess, softness, active_set_at(grid, state, steps.start, guess), pinned=pinned)
+        weights = {name: weight * grid.base_mva for name, weight in weights.items()}
+
+        def form(one: StateOptions) -> ExtensiveForm:
+            return _with_quadratic_voltages(
+                redispatch_form(grid, parent, one, origin, weights), origin, weights["vm"] > 0
+            )
+
+        attempt, _ = descend([options], lambda states: optimiser.run(form(states[0])))
         # A point at which time ran out may be secure, but it is not the least.
         return attempt.points[1] if attempt.feasible and (attempt.converged or not optimiser.budget.spent()) else None
 
-    def _checked(self, outage: Outage, own: State, state: State, base: Point, now: Point, point: Point) -> Cure | None:
-        grid = self._grid
-        # An interior point leaves a trace of shedding at every bus.
-        shed = np.where(point["shed"] - base["shed"] > self._tolerance / 10, point["shed"], base["shed"])
-        point = evolve(point, settings={**point.settings, "shed": np.minimum(shed, point["shed"]).clip(0)})
-        checked = self._verifier.after(outage, operating(grid, base), at := operating(grid, point))
-        actions = tuple(self._actions(own, state, base, now, point))
-        if checked.verdict != Verdict.SECURE or not actions:
-            return None
-        sheds = self._sheds or any(one.action == "shed" for one in actions)
-        return Cure(checked, at if sheds else evolve(at, shed=np.zeros(0)), actions)
 
-    def _actions(self, own: State, state: State, base: Point, now: Point, point: Point) -> Iterator[Action]:
-        """Of each kind the largest first."""
-        grid, energised, tables, mva = self._grid, state.energised, self._grid.study.network.tables, self._grid.base_mva
-        units, held, least = self._units & energised.running, energised.plants.target[grid.unit_bus], self._tolerance
-        room = np.where(point.vm[held] < base.vm[held], grid.q_max - point.q, point.q - grid.q_min)
-        # A regulator that gives way at its reactive limit needs no new set-point.
-        yields = own.tied.switching & (np.bincount(held, np.where(energised.pv_units, room, 0), grid.size) < least)
-        load = state.demand(grid).sheddable
-        changes: list[tuple[str, Mask, Floats, Floats, float]] = [
-            ("shed", energised.live, load - base["shed"], load - point["shed"], mva),
-            ("output", units, now.p, point.p, mva),
-            ("voltage", units & energised.pv_units & ~yields[held], base.vm[held], point.vm[held], 1.0),
-            ("reactive", units & ~energised.pv_units & ~grid.fixed_power_factor, base.q, point.q, mva),
-        ]
-        for name, where, before, after, scale in changes:
-            ids, size = (tables.buses if name == "shed" else tables.generators).ids, abs(after - before)
-            rows = np.flatnonzero(where & (size > least / 10))
-            for row in rows[np.argsort(-size[rows], kind="stable")].tolist():
-                yield Action(name, ids[row], float(before[row] * scale), float(after[row] * scale))
+def _with_quadratic_voltages(form: ExtensiveForm, origin: Point, buses: Mask) -> ExtensiveForm:
+    """With a linear cost alone, a set-point would cross its whole range to save a little redispatch."""
+    columns, costs = form.states[1]["vm"], form.costs.copy()
+    at = np.flatnonzero(buses & (columns != NONE))
+    weight = _WEIGHTS["vm"] * form.grid.base_mva / _LARGE_VOLTAGE_STEP
+    costs[:3, columns[at]] += weight * np.array([origin.vm[at] ** 2, -2 * origin.vm[at], np.ones(len(at))])
+    return evolve(form, costs=costs)

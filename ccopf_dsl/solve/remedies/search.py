@@ -20,10 +20,18 @@ from ccopf_dsl.solve.remedies.switching import switched
 from ccopf_dsl.solve.responses import flow_responses
 from ccopf_dsl.solve.run import Run
 from ccopf_dsl.solve.workers import ExpandedStudy
-from ccopf_dsl.verify.check import CheckedState
+from ccopf_dsl.verify.check import CheckedState, Verifier
+from ccopf_dsl.verify.remedy import RemedyCheck
 
-_redispatchers: WeakKeyDictionary[ExpandedStudy, Redispatcher] = WeakKeyDictionary()
-"""One for each run, in each process."""
+
+class _Tools:
+    def __init__(self, verifier: Verifier, allowed: Allowed, tolerance: float) -> None:
+        self.check = RemedyCheck(verifier, allowed, tolerance)
+        self.redispatcher = Redispatcher(verifier.study, allowed, self.check, tolerance)
+
+
+_tools: WeakKeyDictionary[ExpandedStudy, _Tools] = WeakKeyDictionary()
+"""Made once for each run, in each process."""
 
 
 def remedied(run: Run, answer: Answer, allowed: Allowed) -> Answer:
@@ -81,10 +89,11 @@ def _sought(
     (k, fails, lost_load), flows, tolerance = piece, expanded.around(base), optimiser.tolerance
     state = expanded.states[k]
     trouble = Trouble(state, flow_responses(flows, [state], tolerance)[0], fails, lost_load)
-    first = switched(expanded, flows, trouble, allowed, tolerance)
+    if expanded not in _tools:
+        _tools[expanded] = _Tools(expanded.verifier(tolerance), allowed, tolerance)
+    tools = _tools[expanded]
+    first = switched(expanded, flows, trouble, allowed, tools.check, tolerance)
     if first.cure or not fails:
         return first
-    if expanded not in _redispatchers:
-        _redispatchers[expanded] = Redispatcher(expanded.study, allowed, tolerance)
-    cure, tried = _redispatchers[expanded].cure(optimiser, base, trouble, expanded.study.contingencies[k])
+    cure, tried = tools.redispatcher.cure(optimiser, base, trouble, expanded.study.contingencies[k])
     return None if optimiser.budget.spent() else Finding(cure, first.tried + tried)

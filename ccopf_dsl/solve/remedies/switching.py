@@ -4,11 +4,10 @@ import numpy as np
 from attrs import evolve
 
 from ccopf_dsl.arrays import Ints
-from ccopf_dsl.describe.actions import Allowed
-from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.describe.actions import Action, Allowed, switched_by
+from ccopf_dsl.describe.demand import whole_busbars
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.expand.states import State, outage_states
-from ccopf_dsl.results.state import Action, Verdict
 from ccopf_dsl.solve.conclusion import operating
 from ccopf_dsl.solve.loading import FAMILIES, family_of, family_starts
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
@@ -17,6 +16,7 @@ from ccopf_dsl.solve.responses import Response, flow_responses, responses_to
 from ccopf_dsl.solve.sensitivity import Piece, Sensitivity
 from ccopf_dsl.solve.tuning import BATCH
 from ccopf_dsl.solve.workers import ExpandedStudy
+from ccopf_dsl.verify.remedy import RemedyCheck
 
 _EXHAUSTIVE = 150_000
 """Buses × candidates. Up to here all are tried; beyond it, that many of the most promising."""
@@ -25,7 +25,12 @@ _MOST_CHECKED = 12
 
 
 def switched(
-    expanded: ExpandedStudy, flows: OutageFlows, trouble: Trouble, allowed: Allowed, tolerance: float
+    expanded: ExpandedStudy,
+    flows: OutageFlows,
+    trouble: Trouble,
+    allowed: Allowed,
+    check: RemedyCheck,
+    tolerance: float,
 ) -> Finding:
     """The secure action that loses least load, and then leaves the lowest loading and the highest voltage."""
     grid, state, ids = expanded.grid, trouble.state, expanded.study.network.tables.branches.ids
@@ -34,7 +39,7 @@ def switched(
     closings, openings = _closings(expanded, trouble, allowed), _openings(expanded, trouble, allowed)
     chosen = {"close": _nearest(expanded, state, closings, most), "open": _promising(flows, trouble, openings, most)}
     actions = [Action(verb, ids[row]) for verb, rows in chosen.items() for row in rows.tolist()]
-    outages = [_amended(outage, action) for action in actions]
+    outages = [switched_by(outage, action) for action in actions]
     # An opening that splits nothing leaves everything else as it was, unless it cuts a regulator's route.
     anew = len(chosen["close"]) if grid.routes.intact is grid.routes.named else len(outages)
     states = list(outage_states(grid, expanded.base, outages[:anew])) if anew else []
@@ -48,10 +53,10 @@ def switched(
             responses += flow_responses(flows, batch, tolerance)
     passing = [k for k, response in enumerate(responses) if response.settled]
     passing.sort(key=lambda k: grid.consumption[~states[k].energised.live].sum())
-    verifier, before, cures = expanded.verifier(tolerance), operating(grid, flows.point), []
+    before, cures = operating(grid, flows.point), []
     for k, point in ((k, point) for k in passing[:_MOST_CHECKED] if (point := responses[k].point)):
-        checked = verifier.after(outages[k], before, at := operating(grid, point))
-        if checked.verdict == Verdict.SECURE and (trouble.fails or checked.lost_load < trouble.lost_load):
+        checked = check.replayed(outage, before, [actions[k]], at := operating(grid, point))
+        if checked and (trouble.fails or checked.lost_load < trouble.lost_load):
             cures.append(Cure(checked, at, (actions[k],)))
     if cures:
         return Finding(min(cures, key=_rank))
@@ -75,12 +80,6 @@ def _tried(verb: str, attempts: list[tuple[Id, Response]], possible: int) -> str
     return f"{doing} {which} branches, of which the best{f', {id},' * (best.point is not None)} leaves {left}"
 
 
-def _amended(outage: Outage, action: Action) -> Outage:
-    if action.action == "close":
-        return evolve(outage, close=(*outage.closes, action.id), name=outage.label)
-    return evolve(outage, branch=(*outage.branches, action.id), name=outage.label)
-
-
 def _opened(state: State, row: int) -> State:
     return evolve(state, opened=np.append(state.opened, row))
 
@@ -89,7 +88,7 @@ def _closings(expanded: ExpandedStudy, trouble: Trouble, allowed: Allowed) -> In
     """Where load is lost and nothing else is wrong, only a branch from a live bus to a dead one can help."""
     topology, tables, state = expanded.grid.topology, expanded.study.network.tables, trouble.state
     assert state.outage is not None
-    faulted, live = tables.buses.rows(state.outage.buses), state.energised.live & ~state.energised.sourceless
+    faulted, live = whole_busbars(tables.buses, state.outage.buses), state.energised.live & ~state.energised.sourceless
     able = allowed.close & ~np.isin(topology.f, faulted) & ~np.isin(topology.t, faulted)
     able[tables.branches.rows(state.outage.closes)] = False
     ends = live[topology.f], live[topology.t]
