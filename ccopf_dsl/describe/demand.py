@@ -7,7 +7,7 @@ from attrs import evolve
 
 from ccopf_dsl.arrays import Complexes, Ints
 from ccopf_dsl.describe.changes import LoadChange, ShuntChange
-from ccopf_dsl.describe.elements import Bus
+from ccopf_dsl.describe.elements import Bus, Generator
 from ccopf_dsl.describe.loads import Load
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.describe.values import Id
@@ -99,3 +99,9 @@ def whole_busbars(buses: Table, ids: Iterable[Id]) -> Ints:
     busbar = buses.linked("busbar", buses)
     busbar = np.where(busbar < 0, np.arange(len(buses)), busbar)
     return np.flatnonzero(np.isin(busbar, busbar[rows]))
+
+
+def own_bus(buses: Table, generator: Generator) -> Id:
+    """The generator's section, if it names one of the busbar that it is at, and else its bus."""
+    row = None if generator.section is None else buses.position.get(generator.section)
+    return buses.ids[row] if row is not None and buses.elements[row].busbar == generator.bus else generator.bus

@@ -175,7 +175,8 @@ class Generator(Value):
     `p`, `q` and `vm` are the case's own set-points: in `check` the generator holds `vm`, or injects `q` if
     `holds_voltage` is false. After an outage it holds a voltage only if it also has a reactive range.
     `ramp` is in MW per minute. `q_per_p` fixes the power factor, as Q = q_per_p × P. `unit` tells
-    generators of one bus apart in outage lists; if empty, their order does.
+    generators of one bus apart in outage lists; if empty, their order does. Where `bus` is a busbar, `section` is
+    the bus that the generator is connected to, by which results and outage lists name its place.
 
     With a `regulated_bus`, the voltage that it holds, and its `vm`, are that bus's. Where generators at several
     buses regulate one, they share each change in reactive output in proportion to their bus's largest `q_share`.
@@ -199,6 +200,7 @@ class Generator(Value):
     holds_voltage: bool = field(default=True, kw_only=True)
     regulated_bus: Id | None = field(default=None, kw_only=True, converter=plain_id)
     q_share: float = field(default=1.0, kw_only=True)
+    section: Id | None = field(default=None, kw_only=True, converter=plain_id)
     at_q_limit: bool = field(default=False, kw_only=True)
     ramp: float = field(default=0.0, kw_only=True)
     participation: float = field(default=0.0, kw_only=True)

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
 
+from ccopf_dsl.describe.demand import own_bus
 from ccopf_dsl.describe.elements import Branch, Generator
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.values import Id
@@ -34,6 +35,10 @@ class Lookup:
         for branch in network.branches:
             self._parallel[frozenset((branch.from_bus, branch.to_bus))].append(branch)
         for generator in network.generators:
+            self._units[own_bus(self._buses, generator)].append(generator)
+        # A busbar's first bus that has no generator of its own stands for its sections.
+        own = set(self._units)
+        for generator in (one for one in network.generators if one.bus not in own):
             self._units[generator.bus].append(generator)
 
     def branch(self, from_bus: Id, to_bus: Id, circuit: str | None = None) -> Branch:

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+from ccopf_dsl.describe.demand import own_bus
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.values import Id
@@ -74,7 +75,8 @@ class Names:
 
     def _generator(self, id: Id) -> tuple[str, str]:
         unit = self._network.generator(id)
-        where = _at_level(f"at {self._place(unit.bus)}", self._network.bus(unit.bus).base_kv)
+        bus = own_bus(self._network.tables.buses, unit)
+        where = _at_level(f"at {self._place(bus)}", self._network.bus(bus).base_kv)
         return f"generator {id}", " ".join(filter(None, [_own(unit.name, id), where]))
 
     def _place(self, id: Id) -> str:

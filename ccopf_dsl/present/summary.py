@@ -4,6 +4,7 @@ from heapq import nlargest
 
 import attrs
 
+from ccopf_dsl.describe.demand import own_bus
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.present import binding, causes, controls, fixes, loadings, moves, objective, remedies, shedding, wording
 from ccopf_dsl.present.advice import next_steps
@@ -140,7 +141,12 @@ def _dispatch(view: View) -> list[str]:
         vm = at.vm[buses.position[unit.bus]]
         powers = f"{at.p[row]:z.2f}", f"{at.q[row]:z.2f}"
         rows.append(
-            (unit.id, view.names.bus(unit.bus).removeprefix("bus "), *powers, f"{vm:.4f}" if vm > 0 else "dead")
+            (
+                unit.id,
+                view.names.bus(own_bus(buses, unit)).removeprefix("bus "),
+                *powers,
+                f"{vm:.4f}" if vm > 0 else "dead",
+            )
         )
     title = f"Dispatch: {at.p[: len(generators)].sum():z.2f} MW in all"
     return section(title, columns(rows, "<<>>>"), len(running) - len(shown), ", with smaller outputs")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ccopf_dsl.describe.controls import Control
-from ccopf_dsl.describe.demand import changed_loads
+from ccopf_dsl.describe.demand import changed_loads, own_bus
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.table import Table
@@ -74,7 +74,8 @@ class Frames:
         limits = {limit: generators[limit] for limit in ("p_min", "p_max", "q_min", "q_max")}
         running = generators.flags("in_service") & np.isfinite(at.vm)[self.circuit.unit_bus[own]]
         running[generators.rows(state.generators_out)] = False
-        frame = _frame(generators, bus=generators.values("bus"), running=running, p=at.p[own], q=at.q[own], **limits)
+        bus = [own_bus(self.tables.buses, unit) for unit in generators.elements]
+        frame = _frame(generators, bus=bus, running=running, p=at.p[own], q=at.q[own], **limits)
         return frame[generators.flags("scheduled") == scheduled]
 
     def branches(self, state: CheckedState, at: Operating) -> "pd.DataFrame":

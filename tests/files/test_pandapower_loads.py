@@ -19,7 +19,9 @@ from ccopf_dsl import (
     Study,
     maximize,
     output,
+    read_contingencies,
     read_network,
+    write_network,
 )
 
 
@@ -92,6 +94,18 @@ def test_each_section_of_a_busbar_has_its_own_load(bus, index):
     assert after.generators.p.sum() == approx(imported(with_load(net, index, 0)), rel=1e-6)
     imported(net)
     assert list(base.buses.p_load[[2, 4]]) == approx(list(net.res_bus.p_mw[[2, 4]]))
+
+
+def test_a_generator_is_named_by_its_own_section(tmp_path):
+    net = sectioned_feeder()
+    pp.create_gens(net, [4, 2], 1, vm_pu=0.97)
+    grid = read_network(net)
+    assert list(Study(grid).check().base.generators.bus) == [0, 4, 2]
+    assert Study(grid.with_generators("gen_0", bus=3)).check().base.generators.bus["gen_0"] == 3
+    (tmp_path / "list.con").write_text("CONTINGENCY A\nREMOVE UNIT 1 FROM BUS 4\nEND\nEND\n")
+    assert read_contingencies(tmp_path / "list.con", grid)[0].generators == ("gen_0",)
+    write_network(grid, tmp_path / "case.m")
+    assert read_network(tmp_path / "case.m") == grid
 
 
 def test_each_section_has_its_own_shunt():

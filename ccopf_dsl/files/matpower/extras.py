@@ -99,7 +99,7 @@ def _restore(case: Case, table: str, field: str, rows: list[Any], fields: Fields
     for cells in rows:
         number, written, exact = map(_decode, cells)
         row = range(count).index(int(number) - 1)
-        if field in ("regulated_bus", "busbar") and isinstance(exact, float):
+        if field in ("regulated_bus", "busbar", "section") and isinstance(exact, float):
             exact = int(exact)
         if values[row] == written:
             values[row] = bool(exact) if isinstance(values[row], bool) else exact

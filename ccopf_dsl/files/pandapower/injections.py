@@ -161,7 +161,9 @@ def is_reversed(dc_line: Row) -> bool:
 
 
 def _add_unit(draft: Draft, row: Row, bus: Id, **fields: Any) -> None:
-    draft.generators.append(Generator(row.id, bus, in_service=row.on, name=row.name, **fields))
+    named = draft.named_bus(row, "bus")
+    section = named if draft.busbar.get(named) == bus else None
+    draft.generators.append(Generator(row.id, bus, section=section, in_service=row.on, name=row.name, **fields))
 
 
 def _hold(draft: Draft, row: Row, bus: Id, vm: float) -> None:

@@ -52,7 +52,7 @@ def _not_data(edits: Edits, element: Any) -> tuple[str, ...]:
         return "vm", "va", "loads"
     if isinstance(element, Generator):
         balances = ("p",) if row and row.table in ("ext_grid", "xward", "svc") else ()
-        return "at_q_limit", "q" if element.holds_voltage else "vm", *balances
+        return "at_q_limit", "section", "q" if element.holds_voltage else "vm", *balances
     # The reactance that stands for an ideal switch goes by the total load.
     is_switch = str(element.id).startswith(("switch_", "fused_")) and element.id in edits.saved.tables.branches
     ideal = is_switch and element.x == edits.saved.branch(element.id).x
