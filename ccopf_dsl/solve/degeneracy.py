@@ -59,12 +59,14 @@ def _probed(gradients: Sparse, measured: Mask) -> Sparse:
     return sparse.csr_array(null * (abs(null) > _DEPENDENT))
 
 
-def least_savings(null: Sparse, multipliers: Floats, active: Mask, slopes: tuple[Sparse, Sparse]) -> Floats:
+def least_savings(null: Sparse, multipliers: Floats, gaps: Floats, slopes: tuple[Sparse, Sparse]) -> Floats:
     """For each limit, the least saving over the multipliers + any vector of the `null` space.
 
-    `active` and `slopes` are for the lower and for the upper ends of the constraints. A slope is how far that end
-    rises when a limit, its column, is eased. A multiplier is negative only at an active lower end, and so on.
+    `gaps` and `slopes` are for the lower and for the upper ends of the constraints. A slope is how far that end rises
+    when a limit, its column, is eased by one step. A gap is how many steps away the end is, or infinite. A multiplier
+    is negative only at a lower end with a finite gap, and costs that gap: so a near twin counts once it is reached.
     """
+    active = np.isfinite(gaps)
     parts = np.maximum(-multipliers, 0), np.maximum(multipliers, 0)
     savings: Floats = parts[1] @ slopes[1] - parts[0] @ slopes[0]
     upper = np.where(multipliers == 0, active[1], multipliers > 0)
@@ -77,7 +79,7 @@ def least_savings(null: Sparse, multipliers: Floats, active: Mask, slopes: tuple
 
     # One program holds a copy of a group for each limit that it changes. Its variables are the negative parts of the
     # multipliers, their positive parts, and the position in the null space.
-    matrices, right, costs, bounds, owners = [], [], [], [], []
+    matrices, right, costs, bounds, owners, delays = [], [], [], [], [], []
     for number in np.unique(pairs[:, 0]).tolist():
         vectors, limits = null[:, np.flatnonzero(group == number)], pairs[pairs[:, 0] == number, 1]
         rows = np.flatnonzero(np.diff(vectors.indptr))
@@ -93,11 +95,17 @@ def least_savings(null: Sparse, multipliers: Floats, active: Mask, slopes: tuple
         right += [multipliers[rows]] * len(limits)
         bounds += [ends] * len(limits)
         costs.append(np.c_[-lower, higher, np.zeros((len(limits), len(none)))].ravel())
+        delays += [np.r_[np.where(active, gaps, 0)[:, rows].ravel(), none]] * len(limits)
         owners.append(np.repeat(limits, len(ends)))
     from scipy.optimize import linprog
 
     cost = np.concatenate(costs)
-    found = linprog(cost, A_eq=sparse.block_diag(matrices), b_eq=np.concatenate(right), bounds=np.vstack(bounds))
+    found = linprog(
+        cost + np.concatenate(delays),
+        A_eq=sparse.block_diag(matrices),
+        b_eq=np.concatenate(right),
+        bounds=np.vstack(bounds),
+    )
     if found.x is None:
         return np.asarray(parts[1] @ slopes[1] - parts[0] @ slopes[0])
     return savings + np.bincount(np.concatenate(owners), cost * found.x, len(savings))

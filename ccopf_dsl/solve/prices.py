@@ -2,14 +2,14 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from attrs import evolve
 from scipy import sparse
 
-from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask, Sparse
+from ccopf_dsl.arrays import Complexes, Floats, Ints, Sparse
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Family
 from ccopf_dsl.formulate.blocks.network import AcPoint
@@ -20,8 +20,10 @@ from ccopf_dsl.solve.degeneracy import least_savings, null_space
 from ccopf_dsl.solve.easing import effects
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
 
-# In p.u. A constraint this near its end is active whatever its multiplier; with a large multiplier, up to the second.
-_ACTIVE, _NEARLY_ACTIVE = 2e-5, 1e-3
+# In p.u. A price is the slope once the limit is eased this far, so one that holds for less is not shown.
+_STEP = 2e-4
+# In p.u. No constraint that is further from its end is active, whatever its multiplier.
+_LARGEST_GAP = 1e-3
 # As a share of the dearest nodal price: an interior point leaves multipliers of this size on any constraint.
 _NEGLIGIBLE = 1e-6
 # As a share of the objective: two solves that differ by less have found the same optimum.
@@ -80,9 +82,11 @@ def binding_limits(attempt: Attempt, duals: dict[str, Floats]) -> list[Binding]:
     if not listed:
         return []
     lower, upper = (side[:, listed] for side in slopes)
-    measured = ~active.sides.all(axis=0) | (np.diff(lower.indptr) + np.diff(upper.indptr) > 0)
+    measured = (active.gaps.max(axis=0) > _STEP / 100) | (np.diff(lower.indptr) + np.diff(upper.indptr) > 0)
     null = null_space(active.gradients, active.of_constraints[BOUNDS].nnz, measured)
-    savings = least_savings(null, multipliers[measured], active.sides[:, measured], (lower[measured], upper[measured]))
+    savings = least_savings(
+        null, multipliers[measured], active.gaps[:, measured] / _STEP, (lower[measured], upper[measured])
+    )
     savings[savings < np.maximum(1e-3 * offered[listed], _NEGLIGIBLE * scale)] = 0
     for at in np.argsort(-savings, kind="stable").tolist():
         limit = limits[listed[at]]
@@ -92,6 +96,15 @@ def binding_limits(attempt: Attempt, duals: dict[str, Floats]) -> list[Binding]:
     return [one for one in found if one.kind != "dc_loss"]
 
 
+def pressing_states(attempt: Attempt) -> list[str]:
+    """The states that have constraints in the form, the one with the largest multiplier first."""
+    largest: defaultdict[str, float] = defaultdict(float)
+    for label, block, positions in attempt.form.constraints:
+        if attempt.duals and label.state and label.family.kind:
+            largest[label.state] = max(largest[label.state], abs(attempt.duals[block][positions]).max())
+    return sorted(largest, key=largest.__getitem__, reverse=True)
+
+
 class _Limit(NamedTuple):
     family: Family
     position: int
@@ -99,51 +112,51 @@ class _Limit(NamedTuple):
 
 
 class _Active(NamedTuple):
-    """The rows and bounds that are at one of their ends. Each is scaled so that its multiplier is a price per p.u."""
+    """The rows and bounds at or near one of their ends. Each is scaled so that its multiplier is a price per p.u."""
 
     gradients: Sparse
     multipliers: Floats
-    sides: Mask
-    """Whether each is at its lower end, and whether at its upper end."""
+    gaps: Floats
+    """How far each is from its lower end, and from its upper end; infinite at an end that is not active."""
     of_constraints: dict[str, Sparse]
     """By block, a matrix that marks the rows of each constraint."""
 
     @classmethod
     def of(cls, form: ExtensiveForm, x: Floats, duals: dict[str, Floats], scale: float) -> "_Active":
-        at, each = AcPoint(form.network, x), np.arange(len(x))
-        parts: list[tuple[str, Ints, Floats, Sparse]] = [
-            (BOUNDS, each, np.array([x - form.lower, form.upper - x]), sparse.eye_array(len(x), format="csr"))
-        ]
-        for block in form.used_blocks():
-            values, entries = block.values(at), (np.broadcast_arrays(*one) for one in block.jacobian(at))
-            rows, columns, slopes = (
-                np.concatenate([one.ravel() for one in part]) for part in zip(*entries, strict=True)
-            )
-            jacobian = sparse.csr_array((slopes / block.per_limit(at)[rows], (rows, columns)), (len(values), len(x)))
-            parts.append(
-                (block.name, block.constraint, np.array([values - block.lower, block.upper - values]), jacobian)
-            )
-        gradients, multipliers, sides, places, count, free = [], [], [], {}, 0, np.ones(len(x))
-        for name, constraint, gaps, jacobian in parts:
+        gradients, multipliers, near, places, count, free = [], [], [], {}, 0, np.ones(len(x))
+        for name, constraint, gaps, jacobian in _rows(form, x):
             dual = duals[name].real[constraint]
             # A row that barely depends on the free variables is further from its end than its gap says.
             length = np.sqrt(jacobian**2 @ free)
             length = np.where(length > 0, np.minimum(length, 1), 1)
-            pushes, gaps = np.array([-dual, dual]) * length, gaps / length
+            distance, equal = gaps.clip(0) / length, gaps.sum(axis=0) == 0
             # An interior point leaves multiplier × gap small everywhere; at a binding limit, the gap is small.
-            ends = (gaps < _ACTIVE) | (gaps.sum(axis=0) == 0) | ((pushes / scale > gaps) & (gaps < _NEARLY_ACTIVE))
+            binds = equal | ((np.array([-dual, dual]) * length / scale > distance) & (distance < _LARGEST_GAP))
+            ends, carries = binds | (distance < _STEP), binds.any(axis=0)
+            rows = np.flatnonzero(ends.any(axis=0))
             # The two ends of a branch have one multiplier between them.
-            carries, rows = (ends & (pushes > 0)).any(axis=0), np.flatnonzero(ends.any(axis=0))
             multipliers.append((dual * carries / np.maximum(np.bincount(constraint, carries), 1)[constraint])[rows])
             gradients.append(jacobian[rows])
-            free[rows if name == BOUNDS else []] = 0
-            sides.append(ends[:, rows])
+            near.append(np.where(ends, np.where(equal, 0, gaps.clip(0)), np.inf)[:, rows])
             places[name], count = (constraint[rows], count + np.arange(len(rows))), count + len(rows)
+            if name == BOUNDS:
+                free[rows] = 0
         marks = {
             name: sparse.csr_array((np.ones(len(place[0])), place), (len(duals[name]), count))
             for name, place in places.items()
         }
-        return cls(sparse.vstack(gradients, format="csr"), np.concatenate(multipliers), np.hstack(sides), marks)
+        return cls(sparse.vstack(gradients, format="csr"), np.concatenate(multipliers), np.hstack(near), marks)
+
+
+def _rows(form: ExtensiveForm, x: Floats) -> Iterator[tuple[str, Ints, Floats, Sparse]]:
+    """For the bounds and then each block: its name, and each row's constraint, gaps to its two ends, and gradient."""
+    at, size = AcPoint(form.network, x), len(x)
+    yield BOUNDS, np.arange(size), np.array([x - form.lower, form.upper - x]), sparse.eye_array(size, format="csr")
+    for block in form.used_blocks():
+        values, entries = block.values(at), (np.broadcast_arrays(*one) for one in block.jacobian(at))
+        rows, columns, slopes = (np.concatenate([one.ravel() for one in part]) for part in zip(*entries, strict=True))
+        jacobian = sparse.csr_array((slopes / block.per_limit(at)[rows], (rows, columns)), (len(values), size))
+        yield block.name, block.constraint, np.array([values - block.lower, block.upper - values]), jacobian
 
 
 def _limits(
@@ -161,13 +174,13 @@ def _limits(
     # A limit that is passed at a price is reported as a violation, and does not bind in that state.
     passed = {name: np.zeros_like(mask) for name, mask in priced.items()}
     for block in (one for one in form.used_blocks() if "excess" in one.given):
-        passed[block.name] = np.append(x, 0)[block.given["excess"]] > 5 * _ACTIVE
+        passed[block.name] = np.append(x, 0)[block.given["excess"]] > _STEP / 2
     for effect in effects(form, x, priced):
         (state, family, elements), marks = effect.limits, active.of_constraints[effect.block]
         which, rows = marks[effect.positions].nonzero()
         lower, upper = (
             np.broadcast_to(slope, len(elements))[which] * side[rows]
-            for slope, side in zip((effect.lower, effect.upper), active.sides, strict=True)
+            for slope, side in zip((effect.lower, effect.upper), np.isfinite(active.gaps), strict=True)
         )
         moved = np.flatnonzero((lower != 0) | (upper != 0))
         rows, lower, upper, columns = rows[moved], lower[moved], upper[moved], []

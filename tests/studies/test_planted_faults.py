@@ -67,7 +67,7 @@ FAULTS = {
     ),
     "a rule allows too much": (CORRECTIVE, in_rule(Redispatch, Hold, within=lambda tie: tie.within * 3)),
     "impedances too small": (MESHED, in_grid(impedance=lambda g: g.impedance * 0.98)),
-    "load too small": (MESHED, in_grid(load=lambda g: g.load * 0.99)),
+    "load too small": (MESHED, altered(grid, "load_parts", lambda parts: [part * 0.99 for part in parts])),
     "a tap where there is none": (MESHED, in_grid(tap=lambda g: g.tap * 1.01)),
     "ratings too high": (MESHED, widened("emergency", "rating", 0.7)),
     "voltage limits too wide": (LIMITED, widened("normal", "vm", 0.1)),

@@ -226,6 +226,13 @@ def test_a_unit_that_the_case_puts_outside_its_reactive_range_is_set_right():
     assert remedy.kind == "redispatch" and ("reactive", 3, approx(20), 0) in remedy.actions
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_utility_case_has_a_redispatch_without_reactive_limits_in_its_base_state():
+    study = Study(shipped("case_ACTIVSg500"), Outage(branch=549), Redispatch(mw=10), emergency_rating=1.1)
+    remedy = study.check(remedies=True, workers=1).states[1].remedy
+    assert (remedy.kind, remedy.verdict) == ("redispatch", "secure")
+
+
 def test_what_a_corrective_rule_moves_is_a_step_too():
     grid = pair(local=20)
     grid = grid.replace(generators=[*grid.generators, Generator(3, 2, p_max=50, q_min=-50, q_max=50)])

@@ -14,9 +14,9 @@ from ccopf_dsl.solve.backend import Budget
 from ccopf_dsl.solve.bounds.conic import Claim, solve_cones
 from ccopf_dsl.solve.bounds.duality import proven_bound, proves_infeasible
 
-# The solver's default first. A degenerate program that stalls there often finishes with more or less.
+# Clarabel's default comes first. A degenerate program that stalls with it often finishes with another value.
 _REGULARISATIONS = (1e-8, 1e-6, 1e-10)
-# A solve is accurate if what is proven is this close to what is claimed, as a share of the cost.
+# A solve is accurate if the proven bound is within this share of the solver's own objective.
 _ACCURACY = 1e-3
 
 
@@ -28,7 +28,7 @@ class Certificate:
 
 
 def missing(kind: str) -> str | None:
-    """What must be installed first, and how, in one line; None when ready."""
+    """A line that says how to install the conic solver; None if it is installed."""
     if find_spec("clarabel") is None:
         return f"the {kind.upper()} bound needs the conic solver Clarabel; {install_line('certify')}"
     return None
@@ -57,6 +57,6 @@ def lower_bound(form: ExtensiveForm, kind: Literal["soc", "sdp"], budget: Budget
 
 
 def _accurate(claim: Claim, bound: float) -> bool:
-    # The second term is for a cost near 0, and is that of 0.01 p.u. at the largest price.
+    # A cost near 0 gives no scale, so the cost of 0.01 p.u. at the largest price is added.
     size = abs(claim.objective) + 0.01 * claim.scale
     return claim.status in ("Solved", "AlmostSolved") and abs(claim.objective - bound) <= _ACCURACY * size

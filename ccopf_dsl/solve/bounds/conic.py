@@ -14,14 +14,14 @@ from ccopf_dsl.solve.backend import Budget
 
 @frozen(eq=False)
 class Claim:
-    """What the solver says. `duality` decides what is true."""
+    """The solver's answer, not yet checked. `duality` derives a proven bound from its multipliers."""
 
     status: str
     objective: float
     scale: float
     """The largest price, in $/h per p.u."""
     multipliers: Floats
-    """Of the program's cones, in $/h; or the direction that shows it infeasible."""
+    """The dual variables of the cones, in $/h. For an infeasible program they are a Farkas certificate."""
 
 
 def solve_cones(program: ConeProgram, budget: Budget, regularisation: float) -> Claim:

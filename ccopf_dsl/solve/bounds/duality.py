@@ -1,7 +1,7 @@
-"""Lower bounds by weak duality, which hold for any multipliers at all, so that no solver need be believed.
+"""Lower bounds by weak duality. They hold for any multipliers, so an inaccurate solver cannot make them wrong.
 
 For y in the dual cones, y·(matrix·x + offset) ≥ 0 at every feasible x. The cost minus that term is therefore
-nowhere above the cost, and its minimum over a box is found one variable at a time.
+a lower bound on the cost. It is separable, so its minimum over the variables' ranges is found one variable at a time.
 """
 
 import math
@@ -12,24 +12,24 @@ from ccopf_dsl.arrays import Floats
 from ccopf_dsl.formulate.relaxation.cones import ConeProgram, Cones
 
 _EPSILON = float(np.finfo(float).eps)
-# Roundings allowed for in each coefficient of the program, beyond those of the sums taken here.
+# Each coefficient of the program may carry this many rounding errors already. The sums in this file add their own.
 _ROUNDINGS = 64
 
 
 def proven_bound(program: ConeProgram, multipliers: Floats) -> float:
-    """A number that the program's optimum is not below; −∞ if the multipliers are useless."""
+    """A lower bound on the program's optimum; −∞ if the multipliers give none."""
     return _least_lagrangian(program, multipliers, 1.0)
 
 
 def proves_infeasible(program: ConeProgram, multipliers: Floats) -> bool:
-    """Whether the box is empty, or the multipliers show that a cost of 0 is above 0 at every feasible point."""
+    """Whether a variable's range is empty, or the multipliers prove a positive bound on a cost of 0 (Farkas)."""
     return bool((program.least > program.most).any()) or _least_lagrangian(program, multipliers, 0.0) > 0
 
 
 def _least_lagrangian(program: ConeProgram, multipliers: Floats, weight: float) -> float:
     if not np.isfinite(multipliers).all():
         return -math.inf
-    y, matrix = _inside(multipliers, program.cones), program.matrix.tocsc()
+    y, matrix = _in_dual_cones(multipliers, program.cones), program.matrix.tocsc()
     slope = weight * program.price - matrix.T @ y
     error = _EPSILON * (_ROUNDINGS + np.diff(matrix.indptr)) * (weight * abs(program.price) + abs(matrix).T @ abs(y))
     curvature = weight * program.curvature
@@ -48,7 +48,7 @@ def _lowest(program: ConeProgram, curvature: Floats, slope: Floats) -> Floats:
     return lowest
 
 
-def _inside(multipliers: Floats, cones: list[Cones]) -> Floats:
+def _in_dual_cones(multipliers: Floats, cones: list[Cones]) -> Floats:
     """The multipliers, moved into the dual cones with room for rounding."""
     y, start = multipliers.copy(), 0
     for kind, size, number in cones:

@@ -145,8 +145,9 @@ class Redispatcher:
             )
 
         attempt, _ = descend([options], lambda states: optimiser.run(form(states[0])))
+        secure = attempt.feasible and attempt.x[attempt.form.violation > 0].max(initial=0) <= self._tolerance
         # A point at which time ran out may be secure, but it is not the least.
-        return attempt.points[1] if attempt.feasible and (attempt.converged or not optimiser.budget.spent()) else None
+        return attempt.points[1] if secure and (attempt.converged or not optimiser.budget.spent()) else None
 
 
 def _with_quadratic_voltages(form: ExtensiveForm, origin: Point, buses: Mask) -> ExtensiveForm:

@@ -1,4 +1,4 @@
-"""Gives each troubled outage of an answer its remedy. This is outage work, so the workers share it."""
+"""Finds a remedy for each outage of an answer that fails or loses load. The workers share the outages."""
 
 from functools import partial
 from typing import Any
@@ -85,7 +85,7 @@ def _remedy(cure: Cure, frames: Frames) -> Remedy:
 def _sought(
     optimiser: Optimiser, allowed: Allowed, expanded: ExpandedStudy, base: Point, piece: tuple[int, bool, float]
 ) -> Finding | None:
-    """None if time ran out."""
+    """Tries switching first, and then redispatch and shedding. None if time ran out."""
     (k, fails, lost_load), flows, tolerance = piece, expanded.around(base), optimiser.tolerance
     state = expanded.states[k]
     trouble = Trouble(state, flow_responses(flows, [state], tolerance)[0], fails, lost_load)

@@ -1,4 +1,4 @@
-"""One switching action: power flows try the candidates, and the check picks among those that pass."""
+"""One switching action: each candidate gets a power flow, and the best of those that pass is checked."""
 
 import numpy as np
 from attrs import evolve
@@ -19,7 +19,7 @@ from ccopf_dsl.solve.workers import ExpandedStudy
 from ccopf_dsl.verify.remedy import RemedyCheck
 
 _EXHAUSTIVE = 150_000
-"""Buses × candidates. Up to here all are tried; beyond it, that many of the most promising."""
+"""Buses × candidates. Up to this size every candidate is tried; a larger network tries only the most promising."""
 _FEWEST = 40
 _MOST_CHECKED = 12
 
@@ -40,7 +40,7 @@ def switched(
     chosen = {"close": _nearest(expanded, state, closings, most), "open": _promising(flows, trouble, openings, most)}
     actions = [Action(verb, ids[row]) for verb, rows in chosen.items() for row in rows.tolist()]
     outages = [switched_by(outage, action) for action in actions]
-    # An opening that splits nothing leaves everything else as it was, unless it cuts a regulator's route.
+    # An opening that splits nothing needs no new state, unless it can cut a generator off from the bus it regulates.
     anew = len(chosen["close"]) if grid.routes.intact is grid.routes.named else len(outages)
     states = list(outage_states(grid, expanded.base, outages[:anew])) if anew else []
     states += [_opened(state, row) for row in chosen["open"][anew - len(chosen["close"]) :].tolist()]
@@ -96,7 +96,7 @@ def _closings(expanded: ExpandedStudy, trouble: Trouble, allowed: Allowed) -> In
 
 
 def _openings(expanded: ExpandedStudy, trouble: Trouble, allowed: Allowed) -> Ints:
-    """None that cuts a bus off."""
+    """The branches that may open without cutting a bus off."""
     state = trouble.state
     if not trouble.fails or not allowed.open.any() or state.energised.sourceless.any():
         return np.zeros(0, int)
@@ -105,7 +105,7 @@ def _openings(expanded: ExpandedStudy, trouble: Trouble, allowed: Allowed) -> In
 
 
 def _nearest(expanded: ExpandedStudy, state: State, rows: Ints, most: int) -> Ints:
-    """Those that reach a dead bus first, then by the number of branches between them and the outage."""
+    """The `most` promising closings: first those that reach a dead bus, then those nearest to the outage."""
     if len(rows) <= most:
         return rows
     topology, near = expanded.grid.topology, ~state.energised.live & expanded.base.energised.live
@@ -119,7 +119,7 @@ def _nearest(expanded: ExpandedStudy, state: State, rows: Ints, most: int) -> In
 
 
 def _promising(flows: OutageFlows, trouble: Trouble, rows: Ints, most: int) -> Ints:
-    """By how much taking each branch's flow away would relieve the worst limit."""
+    """The `most` promising openings, by a linear estimate of how much each relieves the worst violation."""
     state, flow, grid = trouble.state, trouble.flow, flows.system.grid
     if len(rows) <= most:
         return rows
@@ -129,7 +129,7 @@ def _promising(flows: OutageFlows, trouble: Trouble, rows: Ints, most: int) -> I
     found = Sensitivity(flows, system, [Piece.of(flows, state, flow.point, None)], first, worst, np.zeros(1, bool))
     (on_p, on_q), power, near = found.adjoint.reshape(2, -1), found.loading.power[0], system.ends.near
     change = (on_p[near] * power.real + on_q[near] * power.imag).reshape(2, -1).sum(axis=0)
-    # Part of an injection at its ends would flow back through the branch itself: the more, the shorter it is.
+    # The derivative is for a closed branch, and understates the effect of opening one of low impedance.
     size = abs(grid.impedance[rows])
     relief = change[rows] * (1 + 3 * np.median(size) / size) * (-1 if found.value[0] > found.upper[0] else 1)
     overloaded = flow.limits[family_of(grid, flow.limits) == FAMILIES.index("rating")]
