@@ -88,6 +88,7 @@ def additions(study):
         "corrective": bool(study.corrective),
         "held": bool(set(study.controls) - set(study.corrective)),
         "steps": any(b.tap_step or b.shift_step for b in branches) or any(bus.shunt_step for bus in buses),
+        "unequal steps": any(isinstance(step, tuple) for b in branches for step in (b.tap_step, b.shift_step)),
         "steps ignored": not study.steps,
         "curve": any(isinstance(price, PiecewiseLinear) for price in penalty.prices.values()),
         "base weight": bool(penalty.base_weight),
@@ -143,6 +144,8 @@ def oddities(network):
         "high r/x": feeder and any(branch.r > 3 * branch.x for branch in branches),
         "low voltage": buses[0].base_kv == 0.4 and 0 < judged_mva(network) < network.base_mva / 100,
         "embedded generation": any(bus.p_embedded for bus in buses),
+        "constant current": any(one.p_current for bus in buses for one in bus.loads),
+        "constant impedance": any(one.p_impedance for bus in buses for one in bus.loads),
         "no reactive range": any(unit.p_max > 0 and unit.q_min == unit.q_max for unit in units),
         "unit at a PQ bus": any(
             unit.p_max > 0 and unit.q_min < unit.q_max and not unit.holds_voltage for unit in units
@@ -168,6 +171,21 @@ def test_every_oddity_is_drawn(drawn):
 
     collect()
     assert [name for name, count in seen.items() if not count] == []
+
+
+def test_outages_change_the_cost_of_most_studies():
+    changed = []
+
+    @seed(1)
+    @settings(max_examples=60, database=None)
+    @given(studies())
+    def collect(study):
+        cost = pytest.approx(study.solve().cost, rel=1e-4)
+        changed.append([study.replace(contingencies=study.contingencies[:k]).solve().cost != cost for k in (0, -1)])
+
+    collect()
+    by_all, by_the_last = (sum(column) / len(changed) for column in zip(*changed, strict=True))
+    assert by_all >= 0.5 and by_the_last >= 0.2
 
 
 def test_a_counterexample_shrinks_and_prints_as_a_script_that_runs(tmp_path):

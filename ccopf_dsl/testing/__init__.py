@@ -8,8 +8,10 @@ from ccopf_dsl.testing.perturbations import perturbed
 from ccopf_dsl.testing.schedules import schedules, stores
 from ccopf_dsl.testing.script import scenario_script
 from ccopf_dsl.testing.strategies import flat_start, networks, studies
+from ccopf_dsl.testing.twins import another_base, renumbered, reordered, reversed_lines, split_bus, split_unit
 
 __all__ = [
+    "another_base",
     "assert_conforms",
     "assert_coupled",
     "assert_feasible",
@@ -20,8 +22,13 @@ __all__ = [
     "networks",
     "outages",
     "perturbed",
+    "renumbered",
+    "reordered",
+    "reversed_lines",
     "scenario_script",
     "schedules",
+    "split_bus",
+    "split_unit",
     "stores",
     "studies",
 ]

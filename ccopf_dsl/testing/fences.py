@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from math import inf
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe.elements import Branch, Bus, Capability, Generator
 from ccopf_dsl.describe.limits import Expression, Limit
 from ccopf_dsl.study import Study
@@ -14,6 +15,8 @@ from ccopf_dsl.testing.witness import Known
 
 # A p.u. of power moves a voltage or an angle about a tenth as much.
 _STIFFNESS = 0.1
+# The room above the worst known flow of a congested branch, per unit of the size of the network's powers.
+_CONGESTED = 0.002
 
 
 class Wish(NamedTuple):
@@ -21,7 +24,8 @@ class Wish(NamedTuple):
 
     expression: Expression
     sides: Literal["at_most", "at_least", "both"]
-    states: Literal["all", "base"]
+    states: Literal["all", "base", "emergency"]
+    """With "emergency", the limit has other bounds after an outage."""
     room: float
 
 
@@ -43,6 +47,7 @@ class _Fence:
 
     def __init__(self, sketch: Sketch, study: Study, known: Sequence[Known]) -> None:
         self.study, self.mva, self.digits = study, sketch.mva, sketch.digits
+        self.congested = sketch.congested
         self.closed = np.array([one.closed for one in known])
         self.running = np.array([one.state.running for one in known])
         self.loading = np.array([one.flows.loading for one in known])
@@ -66,13 +71,18 @@ class _Fence:
     def branch(self, k: int, branch: Branch, room: Room) -> Branch:
         before, after = self.loading[0, k], self.loading[1:, k].max(initial=0.0)
         emergency, margin = self.study.emergency_rating, room.first * self.mva
+        margin_after = margin
+        if self.congested:
+            # A rating that stopped the base state first would leave the outages nothing to stop.
+            margin = max(margin, 0.3 * self.mva)
+            margin_after = _CONGESTED * self.mva if after > before + _CONGESTED * self.mva else margin
         if isinstance(emergency, str):
-            ratings = {"rating": before, f"rating_{emergency.lower()}": after}
+            ratings = {"rating": (before, margin), f"rating_{emergency.lower()}": (after, margin_after)}
         else:
-            ratings = {"rating": max(before, after / emergency)}
+            ratings = {"rating": (max(before, after / emergency), margin_after)}
         angles, spread = self.angle[self.closed[:, k], k], np.degrees(room.second * _STIFFNESS)
         return branch.replace(
-            **{name: above(value, margin, self.digits) for name, value in ratings.items()},
+            **{name: above(*value, self.digits) for name, value in ratings.items()},
             angle_min=below(angles.min(), spread, 2) if len(angles) else -inf,
             angle_max=above(angles.max(), spread, 2) if len(angles) else inf,
         )
@@ -97,12 +107,14 @@ class _Fence:
                 for term in wish.expression.terms
             ],
             axis=0,
-        )[: 1 if wish.states == "base" else None]
+        )
         scale, digits = (_STIFFNESS, 3) if wish.expression.unit == "p.u." else (self.mva, self.digits + 1)
         room = wish.room * scale
-        return Limit(
-            wish.expression,
-            at_least=-inf if wish.sides == "at_most" else below(np.nanmin(values), room, digits),
-            at_most=inf if wish.sides == "at_least" else above(np.nanmax(values), room, digits),
-            states=wish.states,
-        )
+
+        def bounds(known: Floats, prefix: str = "") -> dict[str, Any]:
+            both = {"at_least": below(np.nanmin(known), room, digits), "at_most": above(np.nanmax(known), room, digits)}
+            return {prefix + side: bound for side, bound in both.items() if wish.sides in (side, "both")}
+
+        if wish.states == "emergency":
+            return Limit(wish.expression, **bounds(values[:1]), **bounds(values, "emergency_"))
+        return Limit(wish.expression, **bounds(values[:1] if wish.states == "base" else values), states=wish.states)

@@ -11,7 +11,7 @@ from ccopf_dsl.verify.circuit import Circuit
 from ccopf_dsl.verify.islands import Energised
 from ccopf_dsl.verify.operating import Operating
 
-_MOST_STEPS = 15
+_MOST_STEPS = 20
 _NUDGE = 1e-7
 
 
@@ -78,7 +78,7 @@ def _solved(
         short = circuit.flows(point(x), live, closed).mismatch / mva
         return np.concatenate([short.real[live], short.imag[free_vm]])
 
-    x = np.zeros(cuts[1] + movers.shape[1])
+    x, before = np.zeros(cuts[1] + movers.shape[1]), 0.0
     for _ in range(_MOST_STEPS):
         worst = abs(left := residual(x)).max()
         if worst < 1e-12:
@@ -87,6 +87,7 @@ def _solved(
             return Operating(at.vm, at.va, at.p, at.q + short[at_bus] * state.regulating)
         if not worst < 1e3:
             break
-        slopes = np.array([residual(x + nudge) - left for nudge in _NUDGE * np.eye(len(x))]).T / _NUDGE
-        x = x - np.linalg.lstsq(slopes, left, rcond=None)[0]
+        if worst > before / 10:  # The Jacobian is most of the work, so it is kept while steps gain a digit each.
+            slopes = np.array([residual(x + nudge) - left for nudge in _NUDGE * np.eye(len(x))]).T / _NUDGE
+        x, before = x - np.linalg.lstsq(slopes, left, rcond=None)[0], worst
     return None

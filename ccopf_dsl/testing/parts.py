@@ -109,7 +109,7 @@ def couplings(network: Network) -> st.SearchStrategy[Coupling]:
     mw = st.sampled_from([float(f"{share * per_unit_mva(network):.3g}") for share in (1.0, 0.3, 0.1)])
     moves = [st.builds(Redispatch, mw=mw | by_id(mw))]
     if has_capacity:
-        moves.append(st.builds(Redispatch, share=st.sampled_from([0.5, 0.2, 0.1])))
+        moves.append(st.builds(Redispatch, share=st.sampled_from([0.2, 0.1, 0.02])))
     if generators["ramp"].any():
         moves.append(st.builds(Redispatch, minutes=st.sampled_from([30, 10, 5])))
     buses = st.none() | st.lists(st.sampled_from(network.tables.buses.ids), min_size=1, unique=True)
@@ -125,4 +125,4 @@ def couplings(network: Network) -> st.SearchStrategy[Coupling]:
         pairs.map(lambda pair: pair[0] & pair[1]),
     ]
     # `one_of` would flatten the options, and so favour the rule that has most.
-    return st.sampled_from([0, *range(len(rules))]).flatmap(lambda k: rules[k])
+    return st.sampled_from([0, 0, 4, *range(len(rules))]).flatmap(lambda k: rules[k])

@@ -8,11 +8,12 @@ from collections.abc import Callable, Sequence
 from math import ceil, floor, inf, isfinite, log10
 from typing import Any, NamedTuple, TypeVar
 
-from attrs import frozen
+from attrs import evolve, frozen
 from hypothesis import strategies as st
 
 from ccopf_dsl.describe.costs import Cost, Thermal
 from ccopf_dsl.describe.elements import Branch, Bus, DCLine, Generator
+from ccopf_dsl.describe.loads import Load
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.values import Id
 
@@ -47,6 +48,8 @@ class Sketch:
     room: dict[tuple[str, Id], Room]
     mva: float
     """The size of its powers, and the unit of `Room`. A low-voltage network's base MVA may be far more."""
+    congested: bool = False
+    """Whether the ratings of branches whose flow an outage raises leave next to no room."""
 
     @property
     def digits(self) -> int:
@@ -54,7 +57,8 @@ class Sketch:
         return 4 - round(log10(self.mva))
 
     def room_of(self, unit: Generator) -> Room:
-        return self.room.get(("generators", unit.id), Room())
+        """A standby unit was not drawn, so it has the default."""
+        return self.room.get(("generators", unit.id), Room(0.01 if self.congested else 1.0))
 
     def below(self, power: float, room: float) -> float:
         return below(power, room * self.mva, self.digits)
@@ -96,6 +100,8 @@ _BUS = _merged(
     st.fixed_dictionaries({"q_load": steps(-10, 25), "vm": steps(-2, 4, 100).map(lambda rise: round(1 + rise, 2))}),
     _some(g_shunt=steps(0, 5), b_shunt=steps(-15, 15)),
     seldom({}, st.fixed_dictionaries({"p_embedded": steps(1, 40)}), 6),
+    # The shares of the load that are of constant current and of constant impedance.
+    seldom({}, st.fixed_dictionaries({"shares": st.sampled_from([(0, 1), (1, 0), (0.25, 0.5), (0, 0)])}), 8),
 )
 _BRANCH = _merged(
     st.fixed_dictionaries({"x": steps(2, 25, 100), "r": steps(0, 8, 100), "b": steps(0, 10, 100)}),
@@ -151,14 +157,16 @@ def sketches(
     max_dc_lines: int,
     meshed: bool,
     feeders: bool,
+    competitors: st.SearchStrategy[tuple[Cost, Cost]] | None,
 ) -> Sketch:
-    """`meshed` networks have a loop, but for any `feeders`."""
+    """`meshed` networks have a loop, but for any `feeders`. Most are congested, if `competitors` draws two costs."""
+    congested = competitors is not None and draw(st.sampled_from([False] + [True] * 19))
     generator = _generators(costs)
     # Each bus hangs on an earlier one, unless it starts an island, which takes a generator.
     root = st.tuples(_BUS, generator)
     leaf = st.tuples(_BUS, _BRANCH, _PLACE, seldom(None, generator, 6) if max_islands > 1 else st.none())
     bus, source = draw(root)
-    feeder = feeders and draw(seldom(False, st.just(True)))
+    feeder = feeders and draw(seldom(False, st.just(True), 5 if congested else 3))
     scale = draw(seldom((100.0, 100.0, 0.0), st.sampled_from(_SCALES), 2 if feeder else 3))
     draft = _Draft(draw(st.sampled_from(list(_IDS))), *scale, feeder=feeder)
     draft.start_island(bus, source)
@@ -167,16 +175,19 @@ def sketches(
             draft.start_island(bus, source)
         else:
             draft.hang(bus, branch, place)
+    size = len(draft.island)
     if meshed and not feeder:
         draft.close_loop(*draw(st.tuples(_BRANCH, _PLACE, _PLACE)))
     for branch, first, second in draw(
-        st.lists(st.tuples(_merged(_BRANCH, _OFF), _PLACE, _PLACE), max_size=1 if feeder else max_buses)
+        st.lists(st.tuples(_merged(_BRANCH, _OFF), _PLACE, _PLACE), max_size=1 if feeder else size)
     ):
         # A feeder's tie is open.
         draft.close_loop(branch | {"in_service": False} if feeder else branch, first, second)
     further = _merged(generator, seldom({}, _ROLE, 2), _OFF)
-    for unit, place in draw(st.lists(st.tuples(further, _PLACE), max_size=max_buses // 2 + 1)):
-        draft.add("generators", unit, bus=place % len(draft.island))
+    for unit, place in draw(st.lists(st.tuples(further, _PLACE), max_size=size // 2 + 1)):
+        draft.add("generators", unit, bus=place % size)
+    if congested and competitors is not None:
+        draft.add_competitors([draw(generator) | {"cost": cost} for cost in draw(competitors)])
     lines = st.lists(st.tuples(_DC_LINE, _PLACE, _PLACE), max_size=max_dc_lines)
     for line, first, second in draw(lines):
         draft.add("dc_lines", line, **_two_of(range(len(draft.island)), first, second))
@@ -185,12 +196,21 @@ def sketches(
     if infeed := draw(seldom(None, st.tuples(generator, _PLACE), 5)):
         draft.add("generators", infeed[0], bus=infeed[1] % len(draft.island))
         draft.add_reference(infeed[1], alone=False)
-    return draft.finish(angle=draw(seldom(0.0, steps(-180, 180), 5)))
+    return evolve(draft.finish(angle=draw(seldom(0.0, steps(-180, 180), 5))), congested=congested)
 
 
 def _two_of(buses: Sequence[int], first: int, second: int) -> dict[str, int]:
     one = first % len(buses)
     return {"from_bus": buses[one], "to_bus": buses[(one + 1 + second % (len(buses) - 1)) % len(buses)]}
+
+
+def _with_loads(bus: Any, current: float, impedance: float) -> Any:
+    """The bus with the same MW and MVAr at 1 p.u., as individual loads. Embedded generation then gives MVAr too."""
+    generation = Load("plant", p=-bus.p_embedded, q=round(-0.25 * bus.p_embedded, 10), embedded=True)
+    whole = {"p": bus.p_load - generation.p, "q": bus.q_load - generation.q}
+    shares = {"": 1 - current - impedance, "_current": current, "_impedance": impedance}
+    parts = {name + law: round(mva * share, 10) + 0.0 for name, mva in whole.items() for law, share in shares.items()}
+    return bus.replace(loads=[Load("town", **parts), *[generation] * bool(bus.p_embedded)])  # type: ignore[arg-type]
 
 
 class _Draft:
@@ -221,6 +241,21 @@ class _Draft:
         home = self.island[joined[first % len(joined)]]
         self.add("branches", branch, **_two_of([bus for bus in joined if self.island[bus] == home], first, second))
 
+    def add_competitors(self, generators: Sequence[dict[str, Any]]) -> None:
+        """Units at the far end and the middle of the first island, with load to compete for and room to move.
+
+        An outage costs nothing unless the units that it leaves have a choice of dispatch.
+        """
+        buses, units = [bus for bus, island in enumerate(self.island) if island == 0], self.rows["generators"]
+        for unit, bus in zip(generators, (buses[-1], buses[len(buses) // 2]), strict=True):
+            running = [one["bus"] for one in units if one["p_max"] and one.get("in_service", True)]
+            if bus not in running or sum(map(buses.__contains__, running)) < 3:
+                self.add("generators", unit, bus=bus)
+        for unit in units:
+            unit.update(room=unit["room"]._replace(first=1.0), ramp=unit["ramp"] / 10)
+            bus = self.rows["buses"][unit["bus"]]
+            bus["p_load"] = max(bus["p_load"], 20.0)
+
     def add_reference(self, place: int, *, alone: bool) -> None:
         """At any bus, even one with no generator, and in place of its island's first if `alone`."""
         bus = place % len(self.island)
@@ -245,7 +280,9 @@ class _Draft:
             for row, fields in enumerate(self.rows[table]):
                 id = self.name(noun, row)
                 room[table, id] = fields.pop("room")
-                tables[table].append(kind(id, **self._as_given(fields)))
+                shares = fields.pop("shares", None)
+                element = kind(id, **self._as_given(fields))
+                tables[table].append(_with_loads(element, *shares) if shares else element)
         return Sketch(Network(**tables, base_mva=self.base_mva), room, self.mva)
 
     def _as_feeder(self) -> None:

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 from attrs import evolve
 from hypothesis import strategies as st
 
-from ccopf_dsl.describe.costs import Cost
+from ccopf_dsl.describe.costs import Cost, Thermal
 from ccopf_dsl.describe.limits import Expression, flow, output, reactive_output, voltage
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage
@@ -15,10 +15,11 @@ from ccopf_dsl.errors import refuse
 from ccopf_dsl.study import Study
 from ccopf_dsl.testing import parts
 from ccopf_dsl.testing.additions import SETTINGS, Addition, addition_kinds, with_additions
+from ccopf_dsl.testing.congestion import last_outages, with_exposed_units_cheapest
 from ccopf_dsl.testing.fences import Wish, fenced
 from ccopf_dsl.testing.parts import OUTAGE_KINDS, OutageKind
 from ccopf_dsl.testing.script import noted
-from ccopf_dsl.testing.sketches import ROOM, Sketch, seldom, sketches
+from ccopf_dsl.testing.sketches import ROOM, Sketch, seldom, sketches, steps
 from ccopf_dsl.testing.witness import secured
 
 Rules: TypeAlias = Coupling | st.SearchStrategy[Coupling] | Callable[[Network], st.SearchStrategy[Coupling]]
@@ -127,7 +128,14 @@ def _sketches(
     meshed = "branch" in kinds
     # A feeder has no outage of kind "branch", and may have none of kind "reference".
     feeders = not (meshed and set(kinds) <= {"branch", "reference"})
-    return sketches(low, high, parts.costs() if costs is None else costs, islands, lines, meshed, feeders)
+    # Hypothesis likes to repeat a value, and with one cost for all, congestion would cost nothing.
+    competitors = st.tuples(*map(_thermal_from, (15, 35))) if costs is None else st.tuples(costs, costs)
+    costs = parts.costs() if costs is None else costs
+    return sketches(low, high, costs, islands, lines, meshed, feeders, competitors if kinds else None)
+
+
+def _thermal_from(least: int) -> st.SearchStrategy[Cost]:
+    return st.builds(Thermal, steps(0, 50, 1000), steps(least, least + 15))
 
 
 def _network(sketch: Sketch) -> Network:
@@ -153,9 +161,14 @@ def _known(
     rule = draw(rules)
     own = seldom(None, rules, 5) if coupling is None else st.none()
     listed = draw(st.lists(st.tuples(parts.outages(network, kinds), own), min_size=count[0], max_size=count[1]))
-    study = Study(network, _distinct(listed), rule, **draw(settings))
+    if sketch.congested and listed and (last := draw(last_outages(network, kinds))):
+        others = [pair for pair in listed if pair[0] != last or len(listed) <= count[0]]
+        listed = [*others[: count[1] - 1], (last, None)]
+    study = Study(network, _distinct(listed, count[0]), rule, **draw(settings))
     wishes = draw(seldom([], st.lists(_wishes(network), max_size=max_limits)))
     study, known = secured(sketch, study)
+    if sketch.congested:
+        study = with_exposed_units_cheapest(study, known)
     return fenced(sketch, study, known, wishes), sketch.mva
 
 
@@ -174,10 +187,13 @@ def _rules(coupling: Rules | None, network: Network) -> st.SearchStrategy[Coupli
     return coupling if isinstance(coupling, st.SearchStrategy) else (coupling or parts.couplings)(network)
 
 
-def _distinct(listed: list[tuple[Outage, Coupling | None]]) -> list[Outage]:
-    """An outage that is drawn again gets a name, since a study refuses a plain repeat."""
-    seen, outages = set(), []
+def _distinct(listed: list[tuple[Outage, Coupling | None]], least: int) -> list[Outage]:
+    """A repeat is kept only for a rule of its own or to make up the number. It needs a name, or it is refused."""
+    seen: set[object] = set()
+    outages: list[Outage] = []
     for k, (outage, rule) in enumerate(listed, 1):
+        if outage.events in seen and rule is None and len(outages) + len(listed) - k >= least:
+            continue
         outages.append(outage.replace(coupling=rule, name=f"contingency {k}" if outage.events in seen else ""))
         seen.add(outage.events)
     return outages
@@ -192,5 +208,5 @@ def _wishes(network: Network) -> st.SearchStrategy[Wish]:
     )
     terms = st.lists(st.tuples(st.sampled_from([1.0, -1.0, 0.5]), powers), min_size=1, max_size=3)
     sums = terms.map(lambda pairs: Expression([term for factor, one in pairs for term in (factor * one).terms]))
-    sides, states = st.sampled_from(["at_most", "at_least", "both"]), st.sampled_from(["all", "base"])
+    sides, states = st.sampled_from(["at_most", "at_least", "both"]), st.sampled_from(["all", "base", "emergency"])
     return st.builds(Wish, sums | st.builds(voltage, buses), sides, states, ROOM)

@@ -235,7 +235,9 @@ def _widened(sketch: Sketch, network: Network, broken: Sequence[Violation]) -> N
             if kind != "coupling":
                 margin = room.first if kind.startswith("p") else room.second
                 generators[id] = _passing(sketch, unit, kind, violation.value, margin)
-            elif (factor := abs(violation.value) / violation.limit * (1 + room.first)) < 100:
+            elif (
+                factor := abs(violation.value) / violation.limit * (1.05 if sketch.congested else 1 + room.first)
+            ) < 100:
                 before = network.generator(id)
                 unit = _passing(sketch, unit, "p_max", before.p_max * factor, 0)
                 generators[id] = unit.replace(ramp=max(unit.ramp, sketch.above(before.ramp * factor, 0)))

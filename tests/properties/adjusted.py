@@ -1,5 +1,6 @@
 """A state's controls and shed load, as the manual words them."""
 
+from itertools import accumulate
 from math import degrees
 
 from properties.roles import load
@@ -28,6 +29,9 @@ def adjusted(study, at):
     shed = {bus.id: mw for bus, mw in zip(network.buses, amounts, strict=True)}
     for bus in (bus for bus in network.buses if shed[bus.id] and load(bus)):
         left = {"p_load": bus.p_load - shed[bus.id], "q_load": bus.q_load * (1 - shed[bus.id] / load(bus))}
+        if bus.loads:
+            kept = 1 - shed[bus.id] / load(bus)
+            left = {"loads": [one if one.embedded else one.scaled(kept, kept) for one in bus.loads]}
         network = network.with_buses(bus.id, **left)
     return network, shed
 
@@ -43,7 +47,8 @@ def assert_settings_allowed(now, base):
             value = now.state.operating.controls[name][k]
             assert low - slack <= value <= high + slack, f"{name} {value}: {one}"
             if step and study.steps:
-                allowed = [getattr(one, field), *(low + n * step for n in range(int((high - low) / step + 1e-6) + 1))]
+                sizes = step if isinstance(step, tuple) else [step] * int((high - low) / step + 1e-6)
+                allowed = [getattr(one, field), *accumulate(sizes, initial=low)]
                 assert min(abs(value - other) for other in allowed) <= slack, f"{name} {value} is on no step: {one}"
             if base and control not in study.corrective:
                 assert abs(value - base.state.operating.controls[name][k]) <= slack, f"the {name} moves: {one}"

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 from properties.adjusted import adjusted, assert_settings_allowed
-from properties.roles import Roles, judged_mva, load
+from properties.roles import Roles, drawn_at, judged_mva, load
 from properties.worth import price_of, prices_in, whole_objective
 from pypower.makeYbus import makeYbus
 
@@ -115,7 +115,7 @@ class Snapshot:
             drawn[[self.row[link.from_bus], self.row[link.to_bus]]] -= self.dc[link.id]
         band = self.study.emergency_voltage if self.outage else 0
         for bus in (bus for bus in self.circuit.buses if bus.id in self.vm):
-            mismatch = drawn[self.row[bus.id]] + bus.p_load + 1j * bus.q_load
+            mismatch = drawn[self.row[bus.id]] + drawn_at(bus, self.vm[bus.id])
             for part in (mismatch.real, mismatch.imag):
                 self._kept_or_paid("balance", 0, part, 0, self.slack, bus)
             self._kept_or_paid("voltage", bus.vm_min - band, self.vm[bus.id], bus.vm_max + band, TOLERANCE, bus)
@@ -193,7 +193,9 @@ class Snapshot:
             value = self.value(limit.expression)
             slack = TOLERANCE if limit.expression.terms[0].measure == "vm" else self.slack
             if not np.isnan(value) and (limit.states == "all" or not self.outage):
-                between(limit.at_least, value, limit.at_most, slack, limit)
+                low, high = (limit.emergency_at_least, limit.emergency_at_most) if self.outage else (None, None)
+                low, high = limit.at_least if low is None else low, limit.at_most if high is None else high
+                between(low, value, high, slack, limit)
 
 
 def between(low, value, high, slack, what):

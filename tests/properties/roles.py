@@ -10,6 +10,14 @@ def load(bus):
     return max(bus.p_load + bus.p_embedded, 0)
 
 
+def drawn_at(bus, vm):
+    """The MVA that its loads draw at this voltage, net of embedded generation."""
+    if not bus.loads:
+        return complex(bus.p_load, bus.q_load)
+    p = sum(one.p + one.p_current * vm + one.p_impedance * vm**2 for one in bus.loads)
+    return complex(p, sum(one.q + one.q_current * vm + one.q_impedance * vm**2 for one in bus.loads))
+
+
 def is_load(unit):
     return unit.p_min < 0 and unit.p_max <= 0
 

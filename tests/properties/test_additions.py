@@ -10,12 +10,11 @@ from hypothesis import strategies as st
 from properties.adjusted import CONTROLS, ranged
 from properties.outside import examples, judge
 from properties.roles import judged_mva, load
-from properties.twins import another_base
 from properties.worth import sense
 
 from ccopf_dsl import Penalty, PiecewiseLinear, PVBattery, Redispatch, Result, SameDispatch, SameVoltages, Thermal
 from ccopf_dsl.solve import tuning
-from ccopf_dsl.testing import assert_coupled, assert_secure, costs, flat_start, studies
+from ccopf_dsl.testing import another_base, assert_coupled, assert_secure, costs, flat_start, studies
 
 SMOOTH = st.sampled_from([SameDispatch(), SameVoltages(0.02), Redispatch(share=0.2)])
 SMALL = {"max_buses": 4, "max_outages": 2}
@@ -141,7 +140,7 @@ def test_screening_agrees_with_the_extensive_form(study):
 @examples(10)
 @given(studies(**COMPARABLE), st.data())
 def test_another_base_changes_nothing(study, data):
-    assert_same_objective(solved(study), solved(another_base(study, data.draw)[0]))
+    assert_same_objective(solved(study), solved(data.draw(another_base(study))))
 
 
 @examples(15)

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from properties.outside import judge
-from properties.twins import another_base
 
 from ccopf_dsl import (
     Branch,
@@ -261,5 +260,13 @@ def test_which_steady_state_switching_reaches_does_not_depend_on_the_base_mva():
         ],
     )
     study = Study(network, Outage(generator=2), SameDispatch(voltage="switch"))
-    twins = [another_base(study, lambda _, factor=factor: factor)[0] for factor in (0.3, 1, 2, 7)]
+    twins = [
+        study.replace(
+            network=network.replace(
+                base_mva=network.base_mva * k,
+                branches=[b.replace(r=b.r * k, x=b.x * k, b=b.b / k) for b in network.branches],
+            )
+        )
+        for k in (0.3, 1, 2, 7)
+    ]
     assert len({twin.check().states[1].verdict for twin in twins}) == 1

@@ -7,12 +7,21 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from properties.outside import assert_same_optimum, examples, judge, same_cost
 from properties.roles import Roles, judged_mva
-from properties.twins import TWINS, split_bus
 
 from ccopf_dsl import Redispatch, SameDispatch, SameVoltages, n_minus_1
-from ccopf_dsl.testing import assert_secure, flat_start, studies
+from ccopf_dsl.testing import (
+    another_base,
+    assert_secure,
+    flat_start,
+    renumbered,
+    reordered,
+    reversed_lines,
+    split_bus,
+    split_unit,
+    studies,
+)
 
-# Rules that name no element, so that they read the same for a twin.
+TWINS = [another_base, renumbered, reordered, reversed_lines, split_unit, split_bus]
 BALANCES = st.sampled_from(["reference", "capacity", "participation"])
 PREVENTIVE = st.builds(SameDispatch, BALANCES, st.sampled_from(["hold", "switch"]))
 SMOOTH = st.sampled_from([SameDispatch(), SameVoltages(0.02), Redispatch(share=0.2), Redispatch(minutes=10)])
@@ -24,6 +33,13 @@ def untied(study):
     """The study without the outages whose outcome the manual leaves to the order or number of buses."""
     assume(not Roles(study.network).tied)
     return study.replace(contingencies=[one for one in study.contingencies if not Roles(study.network, one).tied])
+
+
+def drawn(twin_of, study, data):
+    """A twin, and what became of each bus."""
+    twin = data.draw(twin_of(study))
+    old = study.network.tables.buses.ids
+    return twin, dict(zip(old, twin.network.tables.buses.ids if twin_of is renumbered else old, strict=True))
 
 
 def assert_same_losses(state, twin, names):
@@ -49,7 +65,7 @@ def test_check(twin_of, data):
     study = data.draw(studies(coupling=PREVENTIVE, max_limits=0, min_buses=3, min_outages=0, max_outages=2))
     singles = [one.replace(name=f"single {one.label}") for one in n_minus_1(study.network, "all")]
     study = untied(study.replace(contingencies=[*study.contingencies, *singles]))
-    other, names = twin_of(study, data.draw)
+    other, names = drawn(twin_of, study, data)
     first, second = study.check(), other.check()
     # A coupler has an impedance after all, which moves each flow by about a ten-thousandth.
     close, mva = 2e-3 if twin_of is split_bus else 1e-4, judged_mva(study.network)
@@ -76,7 +92,7 @@ def test_check(twin_of, data):
 def test_solve(twin_of, data):
     study = untied(data.draw(studies(coupling=SMOOTH, max_limits=0, min_buses=3, max_buses=8)))
     study = study.replace(network=flat_start(study.network))
-    other, names = twin_of(study, data.draw)
+    other, names = drawn(twin_of, study, data)
     first, second = study.solve(), other.solve()
     for result in (first, second):
         assert_secure(result)

@@ -1,6 +1,7 @@
 """A study's objective, as the manual words it."""
 
 import numpy as np
+from properties.roles import drawn_at
 
 
 def sense(study):
@@ -40,7 +41,8 @@ def whole_objective(snapshots):
 def _of_base_state(base):
     goal, outputs = base.study.objective, [(unit, base.s[unit.id]) for unit in base.running]
     if goal == "losses":
-        return sum(s.real for _, s in outputs) - sum(bus.p_load for bus in base.circuit.buses if bus.id in base.vm)
+        served = sum(drawn_at(bus, base.vm[bus.id]).real for bus in base.circuit.buses if bus.id in base.vm)
+        return sum(s.real for _, s in outputs) - served
     if goal == "change":
         return sum(abs(s.real - unit.p) for unit, s in outputs)
     if goal == "cost":
