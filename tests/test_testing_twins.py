@@ -37,6 +37,7 @@ GRID = (
     .with_added(Branch("tie", 12, 14, x=0.3, in_service=False), DCLine("link", 2, 10, p=3, p_min=0, p_max=5))
     .with_buses(13, loads=[Load("a", p=6, p_impedance=4, q=3), Load("b", p=3, section="section")])
     .with_branches(8, rating=35, current_scale=(1.05, 1))
+    .with_branches(1, parallel=2)
     .with_branches(9, tap_range=(0.95, 1.0))
     .with_generators(5, regulated_bus=7, vm=1.06)
 )
@@ -44,6 +45,7 @@ STUDY = Study(
     GRID,
     [
         Outage(branch=5),
+        Outage(circuit=1),
         Outage(generator=2, coupling=Redispatch(mw=15) & SameVoltages(0.03, buses=[4, 9])),
         Outage(generator=3, coupling=Redispatch(mw={1: 40, 2: 10, 4: 5})),
         Outage(bus=12, dc_line="link"),
@@ -90,10 +92,11 @@ def test_rows_outages_and_limits_are_all_shuffled(twin):
         assert sorted(map(repr, old)) == sorted(map(repr, new)) and repr(old) != repr(new)
 
 
+@pytest.mark.parametrize("example", ["series_compensator.py", "svc.py"])
 @settings(max_examples=2)
 @given(data=st.data())
-def test_twins_of_twins_keep_a_users_own_control(data):
-    twin = study = runpy.run_path(Path(__file__).parents[1] / "examples" / "series_compensator.py")["study"]
+def test_twins_of_twins_keep_a_users_own_control_or_device(example, data):
+    twin = study = runpy.run_path(Path(__file__).parents[1] / "examples" / example)["study"]
     for twin_of in (split_unit, split_unit, reversed_lines, renumbered, renumbered, reordered, another_base):
         twin = data.draw(twin_of(twin))
     assert twin.solve().cost == pytest.approx(study.solve().cost, rel=1e-5)

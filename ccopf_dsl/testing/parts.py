@@ -89,6 +89,7 @@ def outages(network: Network, kinds: OutageKind | Iterable[OutageKind] = OUTAGE_
 def _together(singles: list[Outage]) -> Outage:
     return Outage(
         branch=[id for one in singles for id in one.branches],
+        circuit=[id for one in singles for id in one.circuits],
         generator=[id for one in singles for id in one.generators],
     )
 

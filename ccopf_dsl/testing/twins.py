@@ -1,6 +1,6 @@
 """Strategies for twins: other ways to write down the same study, which must have the same answer.
 
-States and users' limits keep their names. A rule or a control of your own is passed on as it is.
+States and users' limits keep their names. A rule, control or device of your own is passed on as it is.
 """
 
 from collections.abc import Callable, Container, Iterable, Mapping
@@ -12,7 +12,7 @@ import attrs
 from hypothesis import strategies as st
 
 from ccopf_dsl.describe.controls import BUILT_IN
-from ccopf_dsl.describe.costs import Cost, PiecewiseLinear, Polynomial
+from ccopf_dsl.describe.costs import Cost, PiecewiseLinear, Polynomial, PVBattery
 from ccopf_dsl.describe.coupling import Redispatch, SameDispatch, SameVoltages
 from ccopf_dsl.describe.elements import Branch, Bus, Capability, Generator
 from ccopf_dsl.describe.inventory import Inventory
@@ -120,10 +120,11 @@ def _unused(name: str, taken: Container[Id]) -> str:
     return _unused(f"{name}'", taken) if name in taken else name
 
 
-def _under_own_control(study: Study, table: str) -> set[Id]:
-    """The elements that a user's own control acts on. It may know them by id, so they stay as they are."""
+def _known_by_id(study: Study, table: str) -> set[Id]:
+    """The elements that a user's own control or device acts on. It may know them by id, so they stay as they are."""
     own = (one for one in study.controlled() if one.control not in BUILT_IN.values())
-    return {id for one in own if one.control.table == table for id in one.ids}
+    at = ({"buses": one.bus, "generators": one.generator}.get(table) for one in study.devices)
+    return {id for one in own if one.control.table == table for id in one.ids} | {id for id in at if id is not None}
 
 
 def _another_base(study: Study, factor: float) -> Study:
@@ -142,7 +143,7 @@ def _renumbered(study: Study, chance: Random) -> Study:
         first = 1000 + max((id for id in table.ids if isinstance(id, int)), default=0)
         order = enumerate(_shuffled(table.ids, chance), first)
         new[table.name] = {old: _unused(f"no. {k}", table.position) if k % 2 else k for k, old in order}
-        new[table.name] |= {id: id for id in _under_own_control(study, table.name)}
+        new[table.name] |= {id: id for id in _known_by_id(study, table.name)}
     buses, branches, units = new["buses"], new["branches"], new["generators"]
 
     def element(one: Any, ids: Mapping[Id, Id]) -> Any:
@@ -154,6 +155,7 @@ def _renumbered(study: Study, chance: Random) -> Study:
     def outage(one: Outage) -> Outage:
         return one.replace(
             branch=[branches[id] for id in one.branches],
+            circuit=[branches[id] for id in one.circuits],
             generator=[units[id] for id in one.generators],
             bus=[buses[id] for id in one.buses],
             dc_line=[new["dc_lines"][id] for id in one.dc_lines],
@@ -193,7 +195,7 @@ def _reordered(study: Study, chance: Random) -> Study:
 
 def _reversed_lines(study: Study, chance: Random) -> Study:
     """A tap that moves would have to move the impedance that is referred across it, so such branches stay."""
-    network, kept = study.network, _under_own_control(study, "branches")
+    network, kept = study.network, _known_by_id(study, "branches")
     kept |= {one.id for one in network.branches if network.bus(one.to_bus).busbar == one.from_bus}
     able = [one.id for one in network.branches if not (one.tap_range or one.shift_range or one.id in kept)]
     chosen = set(chance.sample(able, chance.randint(1, len(able)))) if able else set()
@@ -228,8 +230,9 @@ def _turned(branch: Branch) -> Branch:
 def _split_unit(study: Study, chance: Random) -> Study:
     network = study.network
     # Units of unlimited capacity share an imbalance equally, so two halves would take more than the whole.
-    several = sum(one.p_max == inf for one in network.generators) > 1
-    able = [one for one in network.generators if _has_convex_costs(one) and not (several and one.p_max == inf)]
+    unlimited = {one.id for one in network.generators if one.p_max == inf}
+    kept = _known_by_id(study, "generators") | (unlimited if len(unlimited) > 1 else set())
+    able = [one for one in network.generators if _has_convex_costs(one) and one.id not in kept]
     if not able:
         return study
     unit = chance.choice(able)
@@ -272,11 +275,12 @@ def _half_cost(cost: Cost | None) -> Cost | None:
         return PiecewiseLinear([(p / 2, price / 2) for p, price in cost.points])
     if isinstance(cost, Polynomial):
         return Polynomial([c * 2.0 ** (k - 1) for k, c in enumerate(cost.coefficients[::-1])][::-1])
-    return cost and type(cost)(2 * cost.alpha, cost.beta, cost.gamma / 2)
+    available = _scaled(cost, 0.5, "low high") if isinstance(cost, PVBattery) else {}
+    return cost and cost.replace(alpha=2 * cost.alpha, gamma=cost.gamma / 2, **available)
 
 
 def _split_bus(study: Study, chance: Random) -> Study:
-    network, kept = study.network, _under_own_control(study, "buses")
+    network, kept = study.network, _known_by_id(study, "buses")
     kept |= {getattr(one, end) for one in network.branches if one.idle_shunts for end in _ENDS}
     kept |= {id for one in network.buses if one.busbar is not None for id in (one.id, one.busbar)}
     if remote := {one.regulated_bus for one in network.generators if one.regulated_bus is not None}:
