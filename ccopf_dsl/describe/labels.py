@@ -3,21 +3,19 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from datetime import date, datetime, timedelta
+from datetime import datetime, timedelta
 from itertools import pairwise
 from typing import NamedTuple
 
-from ccopf_dsl.describe.timestamps import is_timestamp, spelled
+from ccopf_dsl.describe.timestamps import DAY, HOUR, Moment, clock_times, intervals, is_timestamp, readings
 
-_DATE = r"(?P<a>\d{1,4})[-./](?P<b>\d{1,2})[-./](?P<c>\d{1,4})\.?"
-_CLOCK = r"(?P<hour>\d{1,2})(?:[:.h](?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?|(?= ?[ap]\.?m))"
-_HALF = r"(?: ?(?P<half>[ap])\.?m\.?)?"
-_ZONE = r"(?: ?(?:utc|gmt)?(?P<sign>[-+])(?P<east>\d\d):?(?P<more>\d\d))?"
-# What follows a time says which of two it is, or where its interval ends: "02:00 B", "02:00 (CET)", "02:00 - 03:00".
-_MOMENT = re.compile(rf"(?:{_DATE}(?:[ t,]+|$))?(?:{_CLOCK}{_HALF}{_ZONE}(?![\d.]).*)?", re.IGNORECASE)
-_NUMBERED = re.compile(r"(\D*?)(-?\d{1,12}(?:[.,]\d+)?)(\D*)")
-_HOUR, _DAY = 3600, 86400
+_NUMBERED = re.compile(r"(\D*?)(-?\d{1,12}(?:[.,]\d+(?:[eE][-+]?\d\d?)?)?)(\D*)")
+# The lengths of a period that are in use, which tell what a step such as 0.15 or 0.0417 means.
+_USUAL_MINUTES = (1, 2, 3, 5, 6, 10, 12, 15, 20, 30, 45, 60, 120, 180, 240, 360, 480, 720)
+# A spreadsheet's count of days, from 2009 to 2064. A year has fewer quarters of an hour.
+_SERIAL_DAYS = range(40_000, 60_000)
 _CHANGE_MONTHS = (3, 4, 9, 10, 11)
+_EQUAL = "periods must be of one length, so repeat the row of a longer one, or number them and give hours"
 _TOTALS = ("total", "totals", "sum", "mean", "average", "summe", "gesamt")
 
 
@@ -28,33 +26,91 @@ class Spacing(NamedTuple):
     notices: list[str]
 
 
-class _Moment(NamedTuple):
-    day: date | None
-    clock: int
-    """Seconds since midnight."""
-    offset: int | None
-    """Seconds east of UTC."""
+def spacing(labels: Sequence[str], hours: float | None, ends: Sequence[str] = (), heading: str = "") -> Spacing:
+    """The periods' length: `hours`, with which the labels must agree, or else what they show. Names show nothing.
 
-
-def spacing(labels: Sequence[str], hours: float | None) -> Spacing:
-    """The periods' length: `hours`, with which the labels must agree, or else what they show. Names show nothing."""
+    `ends` are those of the periods, where a column has them, and `heading` is that of the labels.
+    """
     if labels and labels[-1].casefold().rstrip(":") in _TOTALS:
         return Spacing(1.0, [(len(labels) - 1, f"{labels[-1]!r} is no period; delete the row")], [])
-    numbered = [_NUMBERED.fullmatch(label) for label in labels]
+    starts, ends = (labels, ends) if ends else intervals(labels) or (labels, ())
+    if ends and (times := clock_times([*starts, *ends])) and all(map(str.__eq__, starts[1:], ends)):
+        starts, ends = times[: len(starts)], times[len(starts) :]
+    elif starts is not labels and starts[0].isdigit():
+        starts, ends = labels, ()  # Such as 1-6, 7-12, which count hours and include both ends.
+    found = _of_starts(labels, starts, hours, utc=bool(re.search("utc|gmt", heading, re.IGNORECASE)))
+    return _with_ends(labels, starts, ends, found, hours) if ends else found
+
+
+def _with_ends(
+    labels: Sequence[str], starts: Sequence[str], ends: Sequence[str], found: Spacing, hours: float | None
+) -> Spacing:
+    """Each period must last as long as the others, and until the next one starts."""
+    lengths, timed = _lengths(starts, ends)
+    if not lengths:
+        return found
+    usual = Counter(lengths).most_common(1)[0][0]
+    changed = any("the clocks go" in notice for notice in found.notices)
+    for k, length in enumerate(lengths):
+        # An end may be a period's last minute, as in 23:00-23:59.
+        if abs(length - usual) > (1.01 / 60 if timed else 0.15 * abs(usual)) and not (
+            changed and _at_change(length, usual)
+        ):
+            lasts = (
+                f"lasts {length:g}{' h' * timed}, and {labels[lengths.index(usual)]!r} lasts {usual:g}{' h' * timed}"
+            )
+            return found._replace(faults=[(k, f"{labels[k]!r} {lasts}; {_EQUAL}")])
+    if not timed or found.faults:
+        return found
+    if len(labels) == 1 and hours is None:
+        return found._replace(hours=usual)
+    # A date as an end may be a period's last day.
+    if not (-1e-9 <= found.hours - usual <= 1.01 / 60 or (found.hours - usual == 24 and ":" not in ends[0])):
+        cause = f"the next starts after {found.hours:g} h" if hours is None else f"hours is {hours:g}"
+        return found._replace(faults=[(0, f"{labels[0]!r} lasts {usual:g} h, but {cause}; correct one of them")])
+    return found
+
+
+def _at_change(length: float, usual: float) -> bool:
+    return round(length - usual, 6) % 24 in (1, 23)
+
+
+def _lengths(starts: Sequence[str], ends: Sequence[str]) -> tuple[list[float], bool]:
+    """From each start to its end, and whether that is in hours. Plain numbers have no known unit."""
+    count, found = len(starts), []
+    for moments in readings([*starts, *ends]):
+        pairs = [(start, end) for start, end in zip(moments, moments[count:], strict=False) if start and end]
+        if len(pairs) == count:
+            # An end with no date comes within a day of its start.
+            found.append([(a.until(b) if a.day and b.day else a.until(b) % DAY or DAY) / HOUR for a, b in pairs])
+    if found:
+        return min(found, key=lambda lengths: (len(set(lengths)), abs(lengths[0]))), True
+    numbers = [float(match[2].replace(",", ".")) for cell in (*starts, *ends) if (match := _NUMBERED.fullmatch(cell))]
+    return [end - start for start, end in zip(numbers, numbers[count:], strict=False)] * (
+        len(numbers) == 2 * count
+    ), False
+
+
+def _of_starts(labels: Sequence[str], starts: Sequence[str], hours: float | None, *, utc: bool) -> Spacing:
+    numbered = [_NUMBERED.fullmatch(label) for label in starts]
     alike = len({(match[1], match[3]) for match in numbered if match}) == 1
     if alike and all(numbered):
         numbers = [float(match[2].replace(",", ".")) for match in numbered if match]
         counted = _of_numbers(labels, numbers, hours)
-        timed = any(map(is_timestamp, labels)) and (len(labels[0]) > 4 or numbers[1:2] != [numbers[0] + 1])
+        timed = any(map(is_timestamp, starts)) and (len(starts[0]) > 4 or numbers[1:2] != [numbers[0] + 1])
         if not timed and not counted.faults:
             return counted
         # The hours of a day on which the clocks change are numbered with a gap or a repeat.
-        of_a_day = len(labels) in (23, 25) and all(number in range(26) for number in numbers)
-        clocked = _of_dates(labels, [f"{number:.0f}:00" for number in numbers] if of_a_day else labels, hours)
-        return clocked if clocked and (timed or not clocked.faults) else counted
-    if clocked := _of_dates(labels, labels, hours):
+        if len(labels) in (23, 25) and all(number in range(26) for number in numbers):
+            starts = [f"{number:.0f}:00" for number in numbers]
+        elif _is_dotted(numbers):
+            starts = [f"{number:.2f}" for number in numbers]
+        clocked = _of_dates(labels, starts, hours, utc)
+        uneven = len(set(_steps(numbers))) > 1
+        return clocked if clocked and (timed or (uneven and not clocked.faults)) else counted
+    if clocked := _of_dates(labels, starts, hours, utc):
         return clocked
-    kinds: list[Sequence[object]] = [*_readings(labels), numbered * alike]
+    kinds: list[Sequence[object]] = [*readings(starts), numbered * alike]
     best = max(([one is not None for one in parsed] for parsed in kinds), key=sum)
     if 2 * sum(best) <= len(labels):
         return _of_names(labels, hours)
@@ -68,99 +124,119 @@ def spacing(labels: Sequence[str], hours: float | None) -> Spacing:
 def _of_names(labels: Sequence[str], hours: float | None) -> Spacing:
     if hours is not None or len(labels) == 1:
         return Spacing(hours or 1.0, [], [])
-    if all(re.search(r"\d:\d\d", label) for label in labels):
+    if all(re.search(r"\d:\d\d|\d[-./]\d+[-./]\d+ \d", label) for label in labels):
         return Spacing(1.0, [(0, f"{labels[0]!r} is in no known form; write 2026-06-01 18:00, or give hours")], [])
     return Spacing(1.0, [], [f"labels such as {labels[0]!r} show no length, so each period lasts 1 h; else give hours"])
 
 
-def _readings(labels: Sequence[str]) -> list[list[_Moment | None]]:
-    plain = list(map(spelled, labels))
-    return [[_moment(label, day_first) for label in plain] for day_first in (True, False)]
-
-
-def _of_dates(labels: Sequence[str], texts: Sequence[str], hours: float | None) -> Spacing | None:
+def _of_dates(labels: Sequence[str], texts: Sequence[str], hours: float | None, utc: bool) -> Spacing | None:
     """A date may begin with the day or with the month; fewer faults, or else shorter steps, tell which."""
-    whole = ([one for one in moments if one] for moments in _readings(texts) if all(moments))
-    found = (_of_times(labels, moments, hours) for moments in whole)
-    return min(found, key=lambda one: (len(one.faults), one.hours), default=None)
+    whole = [[one for one in moments if one] for moments in readings(texts) if all(moments)]
+    if re.match(r"\D*\d\d?\.\d", texts[0]):
+        whole = whole[:1]  # With dots, the day comes first wherever it can.
+    found = [_of_times(labels, moments, hours, utc) for moments in whole]
+    best = min(found, key=lambda one: (len(one.faults), one.hours), default=None)
+    if best is None or not any(map(_is_monthly, whole)):
+        return best
+    if best.faults and best.hours > 24:
+        fault = f"{labels[1]!r} is a month after {labels[0]!r}, and months differ in length; {_EQUAL}"
+        return best._replace(faults=[(1, fault)])
+    if best.faults or best.hours > 24 or hours is not None:
+        return best
+    doubt = f"{labels[1]!r} may be a day or a month after {labels[0]!r}"
+    if len(labels) == 12:
+        return Spacing(24.0, [(1, f"{doubt}; for days give hours=24, and for months, {_EQUAL}")], [])
+    return best._replace(notices=[f"{doubt}, and is read as a day; write dates such as 2026-01-02"])
 
 
-def _moment(label: str, day_first: bool) -> _Moment | None:
-    if not label or not (match := _MOMENT.fullmatch(label)):
-        return None
-    day, (hour, minute, east, more) = None, (int(match[key] or 0) for key in ("hour", "minute", "east", "more"))
-    if match["a"]:
-        a, b, c = (int(match[key]) for key in "abc")
-        year, month, number = (a, b, c) if len(match["a"]) == 4 else (c, b, a) if day_first else (c, a, b)
-        try:
-            day = date(year + 2000 * (year < 100), month, number)
-        except ValueError:
-            return None
-    if match["half"]:
-        hour = hour % 12 + 12 * (match["half"].lower() == "p")
-    if minute > 59:
-        return None
-    # Without a date, "01:00-02:00" is an interval and no offset.
-    offset = int(f"{match['sign']}1") * (_HOUR * east + 60 * more) if day and match["sign"] else None
-    return _Moment(day, _HOUR * hour + 60 * minute + round(float(match["second"] or 0)), offset)
+def _is_monthly(moments: Sequence[Moment]) -> bool:
+    days = [one.day for one in moments if one.day]
+    steps = {(12 * (b.year - a.year) + b.month - a.month, b.day - a.day) for a, b in pairwise(days)}
+    return steps == {(1, 0)} and len({one.clock for one in moments}) == 1
 
 
-def _of_times(labels: Sequence[str], moments: Sequence[_Moment], hours: float | None) -> Spacing:
-    offsets = {one.offset for one in moments}
-    # More than two offsets are the ends of intervals.
-    zoned = None not in offsets and len(offsets) <= 2 and len(moments) > len(offsets)
-    steps = [_apart(first, second, zoned) for first, second in pairwise(moments)]
-    usual = _usual(steps, hours and hours * _HOUR) or _HOUR * (hours or 1.0)
-    if hours is not None and abs(usual - hours * _HOUR) > 1e-3 * usual:
-        return Spacing(hours, [_disagreeing(labels, steps.index(usual) + 1, usual / _HOUR, "h", hours)], [])
+def _of_times(labels: Sequence[str], moments: Sequence[Moment], hours: float | None, utc: bool) -> Spacing:
+    zoned = [one.offset is not None for one in moments]
+    if any(zoned) and not all(zoned):
+        bare, like = zoned.index(False), labels[zoned.index(True)]
+        return Spacing(1.0, [(bare, f"{labels[bare]!r} has no UTC offset, as {like!r} has; give it one")], [])
+    steps = [first.until(second) for first, second in pairwise(moments)]
+    usual = _usual(steps, hours and hours * HOUR) or HOUR * (hours or 1.0)
+    if hours is not None and abs(usual - hours * HOUR) > 1e-3 * usual:
+        return Spacing(hours, [_disagreeing(labels, steps.index(usual) + 1, usual / HOUR, "h", hours)], [])
     faults, notices = [], []
     for k in (k for k, step in enumerate(steps, 1) if abs(step - usual) > 1):
         shift = steps[k - 1] - usual
-        if abs(shift) == _HOUR and len(offsets) == 1 and _clocks_change(moments, k, shift, (len(steps) + 1) * usual):
+        # A time with its offset from UTC is exact, so an hour that it skips is missing.
+        local = abs(shift) == HOUR and not (utc or any(zoned))
+        if local and _clocks_change(moments, k, shift, (len(steps) + 1) * usual):
             way, length = ("forward", 23) if shift > 0 else ("back", 25)
             notices.append(
                 f"the clocks go {way} between {labels[k - 1]} and {labels[k]}, so that day has {length} hours"
             )
         else:
             hint = "; where the clocks change, give the whole day or dates with their UTC offset"
-            faults.append(_uneven(labels, k, steps[k - 1], usual, hint * (abs(shift) == _HOUR)))
-    return Spacing(hours or usual / _HOUR, faults, notices)
+            faults.append(_uneven(labels, k, steps[k - 1], usual, hint * local))
+    return Spacing(hours or usual / HOUR, faults, notices)
 
 
-def _apart(first: _Moment, second: _Moment, zoned: bool) -> float:
-    step = second.clock - first.clock
-    if first.day and second.day:
-        step += _DAY * (second.day - first.day).days
-        return step - ((second.offset or 0) - (first.offset or 0)) * zoned
-    return step + _DAY * (step <= -_DAY / 2)  # A shorter way back is a row out of order, and not midnight.
-
-
-def _clocks_change(moments: Sequence[_Moment], k: int, shift: float, covered: float) -> bool:
+def _clocks_change(moments: Sequence[Moment], k: int, shift: float, covered: float) -> bool:
     """Whether an hour that is skipped or repeated at label k is the change to or from summer time, and not a slip."""
     day, clock, _ = moments[k]
-    hour = round(clock - max(shift, 0)) // _HOUR
+    hour = round(clock - max(shift, 0)) // HOUR
     if day is not None:
         when = datetime(day.year, day.month, day.day) + timedelta(seconds=clock)
         return when.weekday() == 6 and when.month in _CHANGE_MONTHS and 0 <= hour <= 3
     # Labels that start after midnight name the ends of their periods.
-    late = moments[0].clock == _HOUR
-    return covered == _DAY - shift and hour in ((2, 2 + late) if shift > 0 else (1, 2, 3))
+    late = moments[0].clock == HOUR
+    return covered == DAY - shift and hour in ((2, 2 + late) if shift > 0 else (1, 2, 3))
 
 
 def _of_numbers(labels: Sequence[str], numbers: Sequence[float], hours: float | None) -> Spacing:
     """They count the periods, or else hours, minutes or seconds."""
-    steps = [round(second - first, 6) for first, second in pairwise(numbers)]
+    steps = _steps(numbers)
     usual = _usual(steps, 1.0) or 1.0
     faults = [_uneven(labels, k, step, usual) for k, step in enumerate(steps, 1) if abs(step - usual) > 0.15 * usual]
     if usual == 1 or faults:
-        return Spacing(hours or 1.0, faults, [])
+        days = usual == 1 and len(numbers) > 1 and int(numbers[0]) in _SERIAL_DAYS
+        return Spacing(hours or (24.0 if days else 1.0), faults, [])
     usual = (numbers[-1] - numbers[0]) / len(steps)
-    if hours is None and usual > 1:
-        return Spacing(1.0, [(1, f"{labels[1]!r} is {usual:g} after {labels[0]!r}, in no known unit; give hours")], [])
-    if hours is None:
-        return Spacing(round(60 * usual) / 60 or usual, [], [])
-    agrees = any(abs(usual - hours * unit) <= 0.03 * usual for unit in (1, 60, _HOUR))
-    return Spacing(hours, [] if agrees else [_disagreeing(labels, 1, usual, "", hours)], [])
+    # The hours that the step would be in each unit. As a clock's, 0.15 is 15 minutes.
+    units = {"hours": usual, "days": 24 * usual, "minutes": usual / 60, "seconds": usual / HOUR}
+    if _is_dotted(numbers) and len({int(number) for number in numbers}) == 1:
+        units["clock"] = usual * 100 / 60
+    if hours is not None:
+        agrees = any(abs(length - hours) <= 0.03 * length for length in units.values())
+        return Spacing(hours, [] if agrees else [_disagreeing(labels, 1, usual, "", hours)], [])
+    lengths = {
+        unit: minutes / 60
+        for unit in (("hours", "clock", "days") if usual < 1 else ())
+        for minutes in _USUAL_MINUTES
+        if abs(60 * units.get(unit, 0) - minutes) <= 0.025 * minutes
+    }
+    # A quarter and a half are of an hour, and so is whatever may be, if it runs on beyond the end of a day.
+    if "hours" in lengths and (usual in (0.25, 0.5) or numbers[-1] > 1):
+        days = lengths.pop("days", None)
+        if days and numbers[0] == 0 and numbers[-1] == 1 - usual:
+            notice = (
+                f"labels such as {labels[1]!r} are read as hours; if they are fractions of a day, give hours={days:g}"
+            )
+            return Spacing(usual, [], [notice])
+    if len(lengths) == 1:
+        return Spacing(*lengths.values(), [], [])
+    meant = " or ".join(f"{60 * length:g}" for length in lengths.values())
+    doubt = f"which may be {meant} minutes" if lengths else "in no known unit"
+    return Spacing(1.0, [(1, f"{labels[1]!r} is {usual:g} after {labels[0]!r}, {doubt}; give hours")], [])
+
+
+def _steps(numbers: Sequence[float]) -> list[float]:
+    return [round(second - first, 6) for first, second in pairwise(numbers)]
+
+
+def _is_dotted(numbers: Sequence[float]) -> bool:
+    """Whether they could be times such as 18.00, 18.15 and 18.30, which a spreadsheet makes 18, 18.15 and 18.3."""
+    minutes = [round(100 * (number % 1), 6) for number in numbers]
+    return any(minutes) and all(0 <= number <= 24 for number in numbers) and all(m in range(0, 60, 5) for m in minutes)
 
 
 def _usual(steps: Sequence[float], expected: float | None) -> float | None:

@@ -49,6 +49,10 @@ class Profile(Value):
     columns: tuple[Column, ...]
     origin: Origin = field(default=Origin(), eq=False)
     notices: tuple[str, ...] = field(default=(), eq=False)
+    ends: tuple[str, ...] = field(default=(), eq=False)
+    """Where the labels are the periods' starts, and another column has their ends."""
+    solved_hours: float | None = field(default=None, eq=False)
+    """In a stored result, the length with which the periods were solved, whatever the labels now seem to show."""
 
     def __len__(self) -> int:
         return len(self.labels)

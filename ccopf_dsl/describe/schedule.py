@@ -78,7 +78,12 @@ class ScheduleDescription(Value):
 
     @cached_property
     def _spacing(self) -> Spacing:
-        return spacing(self.profile.labels, self.hours)
+        profile = self.profile
+        found = spacing(profile.labels, self.hours, profile.ends, profile.origin.label_heading)
+        hours = self.hours or profile.solved_hours
+        if hours and hours == profile.solved_hours and (found.faults or found.hours != hours):
+            return Spacing(hours, [], [f"each period lasts {hours:g} h as it was stored, which its labels do not show"])
+        return found
 
     def _unit(self, store: Storage) -> Generator:
         p_min, p_max = store.p_range(self.period_hours)

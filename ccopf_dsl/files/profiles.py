@@ -4,28 +4,30 @@ import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from itertools import islice, pairwise
+from itertools import islice, product
 from os import PathLike
 from typing import Any
 
 from ccopf_dsl.describe.profile import Column, Origin, Profile
+from ccopf_dsl.describe.timestamps import clock_times
 from ccopf_dsl.describe.values import suggestion
 from ccopf_dsl.errors import InputError, Notice, refuse
 from ccopf_dsl.files.lists.delimited import MOST_CHARACTERS, SEPARATORS, text_rows
-from ccopf_dsl.files.lists.rows import MOST_TITLE_ROWS, Row, clean
+from ccopf_dsl.files.lists.rows import MOST_TITLE_ROWS, Row, cell_text, clean
 from ccopf_dsl.files.lists.workbook import read_sheets
+from ccopf_dsl.files.numerals import decimal_mark, read_numbers
 from ccopf_dsl.files.text import FilePath, as_path, briefly, read_text, shorten
 
 _COLUMNS = "load (a factor), load:BUS (MW) and gen:ID (available MW)"
 _NO_HEADER = f"there is no header; name the columns: a label, then any of {_COLUMNS}"
 _HEADING = re.compile(r"(load|embedded)(?: ?factor)?(?: ?[(\[](?:p\.?u\.?|factor|-)[)\]])?", re.IGNORECASE)
 _OF_ELEMENT = re.compile(r"(load|gen)(?:erator)? ?: ?(.+?)(?: ?[(\[]MW[)\]])?", re.IGNORECASE)
-_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,3})?", re.IGNORECASE)
-_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:[^{mark}\d]\d*)?") for mark in ",."}
 _LABEL = ("period", "label", "timestamp", "datetime")
 _DATE = ("date", "day", "datum", "fecha", "data")
 _TIME = ("time", "hour", "hour ending", "he", "zeit", "uhrzeit", "stunde", "heure", "hora", "ora")
 _ENDS = (("from", "to"), ("start", "end"), ("von", "bis"))
+# A column of lengths is no label, and must not be read as one.
+_LENGTHS = ("duration", "length", "dauer")
 _MIDNIGHT = re.compile(r"[ T]0?0:00(?::00)?$")
 _SECONDS = re.compile(r"(?<=\d:\d\d):00(?=$|[-+])")
 
@@ -62,8 +64,8 @@ def _from_text(path: FilePath) -> Profile:
         score, start = _header(head)
         return (score if separator != " " else min(score, 1), len(head[start][1]) * (separator != " ") if score else 0)
 
-    rows = list(text_rows(path, text, max(SEPARATORS, key=fit)))
-    return _from_rows(str(path), rows, lambda line: f"line {line}")
+    separator = max(SEPARATORS, key=fit)
+    return _from_rows(str(path), list(text_rows(path, text, separator)), lambda line: f"line {line}", separator)
 
 
 def _from_workbook(path: FilePath) -> Profile:
@@ -90,7 +92,7 @@ def _from_frame(given: Any) -> Profile:
     if len(_labels([str(name) for name in frame.index.names])) == frame.index.nlevels == 2:
         frame = frame.reset_index(allow_duplicates=True)
     header = [clean(str(name)) for name in frame.columns]
-    cells = [["" if pd.isna(cell) is True else clean(str(cell)) for cell in row] for row in frame.astype(object).values]
+    cells = [["" if pd.isna(cell) is True else cell_text(cell) for cell in row] for row in frame.astype(object).values]
     counted = frame.index.name is None and frame.index.dtype.kind in "iu"
     if not (counted and _labels(header)):
         labels = (" ".join(map(str, one)) if isinstance(one, tuple) else str(one) for one in frame.index)
@@ -122,7 +124,7 @@ def _header(rows: Sequence[Row]) -> tuple[int, int]:
     return max(((score, k) for k, score in enumerate(scores)), default=(0, 0))
 
 
-def _from_rows(source: str, rows: Sequence[Row], place: Callable[[int], str]) -> Profile:
+def _from_rows(source: str, rows: Sequence[Row], place: Callable[[int], str], separator: str = "") -> Profile:
     score, start = _header(rows)
     if not score:
         first = next((cells for _, cells in rows if len(cells) > 1), [])
@@ -131,9 +133,13 @@ def _from_rows(source: str, rows: Sequence[Row], place: Callable[[int], str]) ->
     columns = [*filter(any, zip(*(cells + [""] * (width - len(cells)) for _, cells in rows), strict=True))]
     if len(columns) > 2 and not columns[0][0] and not _column(columns[1][0]) and columns[0][1:3] == ("0", "1"):
         del columns[0]  # The row numbers that pandas writes.
-    own = [columns.pop(k) for k in reversed(_labels([column[0] for column in columns]))][::-1]
-    if len(own) == 2:
-        own = _joined(*own)
+    places = _labels([column[0] for column in columns])
+    own, columns = [columns[k] for k in places], [column for k, column in enumerate(columns) if k not in places]
+    ends: tuple[str, ...] = ()
+    if len(own) == 2 and own[0][0].lower() in _DATE:
+        own = _date_and_time(*own)
+    elif len(own) == 2:
+        ends = own.pop()[1:]
     counted = [("", *map(str, range(1, len(rows))))]
     heading, *labels = (" ".join(parts).strip() for parts in zip(*own or counted, strict=True))
     origin = Origin(source, tuple(place(line) for line, _ in rows), shorten(heading))
@@ -141,39 +147,33 @@ def _from_rows(source: str, rows: Sequence[Row], place: Callable[[int], str]) ->
     faults = [f"{origin.cell(k, heading)}: the label is missing; give one" for k, one in enumerate(labels) if not one]
     faults += [fault for column in columns if not _column(column[0]) for fault in _unknown(origin, column)]
     known = [(named, cells) for name, *cells in columns if (named := _column(name))]
-    every = [cell for _, cells in known for cell in cells]
-    decimal, read = _decimal_mark(every), []
+    decimal, read, notices = decimal_mark([cell for _, cells in known for cell in cells]), [], []
     for (kind, element), cells in known:
-        values = [_number(cell, decimal, percent=not element) for cell in cells]
-        read.append(Column(kind, element, tuple(value or 0.0 for value in values)))
-        for k in (k for k, value in enumerate(values) if value is None):
+        numbers = read_numbers(cells, decimal, separator, factors=not element)
+        read.append(Column(kind, element, tuple(value or 0.0 for value in numbers.values)))
+        for k in (k for k, value in enumerate(numbers.values) if value is None):
             fault = f"has {shorten(cells[k])!r}, which is no number" if cells[k] else "has no value"
             faults.append(f"{origin.cell(k, read[-1].name)}: {shorten(labels[k]) or 'the row'} {fault}; give a number")
+        faults += [f"{origin.cell(k, read[-1].name)}: {fault}" for k, fault in numbers.faults]
+        notices += [f"{source}: {notice}" for notice in numbers.notices]
+    faults += [f"{origin.cell(k, heading)}: the period has no end; give one" for k, end in enumerate(ends) if not end]
     refuse(faults)
-    unclear = [cell for cell in every if not decimal and _GROUPED[","].fullmatch(cell) and "." not in cell][:1]
-    notices = (
-        f"{source}: {cell} is read as {cell.replace(',', '.')}; write thousands without a comma" for cell in unclear
-    )
-    return Profile(tuple(labels), tuple(read), origin, tuple(notices))
+    return Profile(tuple(labels), tuple(read), origin, tuple(notices[:1]), ends)
 
 
-def _joined(first: tuple[str, ...], second: tuple[str, ...]) -> list[tuple[str, ...]]:
-    """The parts of each label. A start needs no end, and a spreadsheet's date has a time of its own, at midnight."""
-    if first[0].lower() not in _DATE:
-        return [first]
-    if all(cell.isdigit() for cell in second[1:]):
-        second = (second[0], *(f"{hour:0>2}:00" for hour in second[1:]))
-    return [tuple(_MIDNIGHT.sub("", cell) for cell in first), second]
+def _date_and_time(dates: tuple[str, ...], times: tuple[str, ...]) -> list[tuple[str, ...]]:
+    """The two parts of each label. A spreadsheet's date has a time of its own, at midnight."""
+    return [tuple(_MIDNIGHT.sub("", cell) for cell in dates), (times[0], *(clock_times(times[1:]) or times[1:]))]
 
 
 def _labels(headings: Sequence[str]) -> list[int]:
     """The label's columns: a date and a time, or a start and an end; one that is named so; or else the first."""
     words = [heading.lower() for heading in headings]
-    for k, pair in enumerate(pairwise(words)):
-        if (pair[0] in _DATE and pair[1] in _TIME) or pair in _ENDS:
-            return [k, k + 1]
+    for first, second in (*product(_DATE, _TIME), *_ENDS):
+        if first in words and second in words:
+            return [words.index(first), words.index(second)]
     named = [k for k, word in enumerate(words) if word in (*_LABEL, *_DATE, *_TIME)]
-    return named[:1] or [0] * bool(words and not words[0].startswith(("load", "gen", "embedded")))
+    return named[:1] or [0] * bool(words and not words[0].startswith(("load", "gen", "embedded", *_LENGTHS)))
 
 
 def _unknown(origin: Origin, column: Sequence[str]) -> Iterator[str]:
@@ -187,21 +187,3 @@ def _unknown(origin: Origin, column: Sequence[str]) -> Iterator[str]:
         k = next(k for k, cell in enumerate(column[1:]) if cell)
         way_out = "name its column; with decimal commas, separate the columns by semicolons"
         yield f"{origin.cell(k, '')}: {shorten(column[k + 1])!r} stands under no heading; {way_out}"
-
-
-def _decimal_mark(cells: Sequence[str]) -> str:
-    """The mark that some number shows to be decimal, as "0,62" does and "1,250" does not; empty if both or none do."""
-    marks = [mark for mark in ",." if any(mark in cell and not _GROUPED[mark].fullmatch(cell) for cell in cells)]
-    return marks[0] if len(marks) == 1 else ""
-
-
-def _number(cell: str, decimal: str, *, percent: bool) -> float | None:
-    text = re.sub(r"(?<=\d)[ '’](?=\d{3})", "", cell).replace("−", "-")
-    scale = 100 if percent and text.endswith("%") else 1
-    text = text.rstrip("% ") if percent else text
-    if "," in text and "." in text:
-        decimal = max(",.", key=text.rfind)
-    if decimal and _GROUPED[thousands := ",.".replace(decimal, "")].fullmatch(text):
-        text = text.replace(thousands, "")
-    text = text.replace(",", ".")
-    return float(text) / scale if _NUMBER.fullmatch(text) else None

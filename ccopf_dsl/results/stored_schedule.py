@@ -52,11 +52,18 @@ def from_json(
 ) -> ScheduleAnswer:
     """The result in `text`, with its schedule and its study built as these `kinds`."""
     return storage.parsed(
-        text, source, FORMAT, lambda data: _result(data, _schedule(data["schedule"], *kinds), repeater)
+        text,
+        source,
+        FORMAT,
+        lambda data: _result(
+            data, _schedule(data["schedule"], checked_value(data, "hours", (float,)), *kinds), repeater
+        ),
     )
 
 
-def _schedule(data: dict[str, Any], kind: type[ScheduleDescription], study: type[Description]) -> ScheduleDescription:
+def _schedule(
+    data: dict[str, Any], hours: float, kind: type[ScheduleDescription], study: type[Description]
+) -> ScheduleDescription:
     columns = tuple(
         Column(checked_value(one, "kind", (str,)), checked_value(one, "element", (str,)), tuple(one["values"]))
         for one in data["profile"]["columns"]
@@ -65,7 +72,7 @@ def _schedule(data: dict[str, Any], kind: type[ScheduleDescription], study: type
         Storage(**{key: value if key in ("id", "bus") else restored_number(value) for key, value in one.items()})
         for one in data["storage"]
     ]
-    profile = Profile(checked_values(data["profile"], "labels", (str,)), columns)
+    profile = Profile(checked_values(data["profile"], "labels", (str,)), columns, solved_hours=hours)
     described = restored_study(data["study"], study)
     if data.get("load_scales_embedded", True):
         profile = with_scaled_generation(profile, described.network)

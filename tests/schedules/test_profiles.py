@@ -8,7 +8,7 @@ import pytest
 from days import SOLAR
 from openpyxl import Workbook
 
-from ccopf_dsl import InputError, Schedule, Study
+from ccopf_dsl import InputError, Schedule, ScheduleResult, Study
 
 STUDY = Study(SOLAR)
 COLUMNS = {"load": (0.62, 0.58, 1.0), "gen:4": (0.0, 4.5, 1250.0)}
@@ -103,6 +103,31 @@ def test_workbooks_and_frames_read_the_same(tmp_path):
         (["0h", "3h"], None, 3),
         (pd.to_timedelta(["23:45:00", "24:00:00"]), None, 0.25),
         (["06/01 00:00", "06/01 00:15"], 0.25, 0.25),
+        (["2026-03-29T00:00Z", "2026-03-29T03:00+02:00", "2026-03-29T03:00+01", "2026-03-28T22:00-05:00"], None, 1),
+        (["2026-06-01 00:00-05:00", "2026-06-01 00:30-05:00"], None, 0.5),
+        (["2026-11-01 01:00-04:00", "2026-11-01 01:00-05:00"], None, 1),
+        (["20260601T0000Z", "20260601T0230+0200"], None, 0.5),
+        (["18.00", "18.15", "18.30", "18.45"], None, 0.25),
+        (["18,00 Uhr", "18,30 Uhr"], None, 0.5),
+        ([18, 18.15, 18.3, 18.45, 19], None, 0.25),
+        ([18, 18.15, 18.3], 0.25, 0.25),
+        ([18, 18.25, 18.5], None, 0.25),
+        ([hour / 24 for hour in range(24)], None, 1),
+        ([f"{quarter / 96:.4f}" for quarter in range(96)], None, 0.25),
+        (["0.00E+00", "4.17E-02", "8.33E-02"], None, 1),
+        ([0, 0.125, 0.25], None, 3),
+        ([0, 0.25, 0.5, 0.75], 6, 6),
+        ([46174, 46175, 46176], None, 24),
+        ([46174, 46181], 168, 168),
+        ([f"01/{day:02}/2026" for day in range(1, 13)], 24, 24),
+        (["2026-06-01 0030", "2026-06-01 0100"], None, 0.5),
+        (["2026-06-01 23", "2026-06-01 24", "2026-06-02 1"], None, 1),
+        (["00:00-06:00"], None, 6),
+        (["22:00-22:59", "23:00-23:59"], None, 1),
+        (["2026-06-01 23:00-00:00", "2026-06-02 00:00-01:00"], None, 1),
+        (["01.06.2026 23:45 - 02.06.2026 00:00 (CET)", "02.06.2026 00:00 - 02.06.2026 00:15 (CET)"], None, 0.25),
+        ([f"{day:02}.06.2026" for day in range(1, 13)], None, 24),
+        (["1-6", "7-12"], None, 6),
     ],
 )
 def test_labels_give_the_length_of_a_period(labels, given, hours):
@@ -137,11 +162,95 @@ def test_labels_in_two_columns():
     days, load = pd.to_datetime(["2026-06-01"] * 2), {"load": [1, 1]}
     for profile, hours in [
         ({"date": days, "time": ["00:00", "00:15"], **load}, 0.25),
+        ({"to": ["0:30", "1:00"], **load, "from": ["0:00", "0:30"]}, 0.5),
         ({"Date": days, "Hour Ending": [2, 4], **load}, 2),
         (pd.DataFrame({"date": days, "hour": [2, 4], **load}).set_index(["date", "hour"]), 2),
         ([{"from": "0:00", "to": "0:30", "load": 1}, {"from": "0:30", "to": "1:00", "load": 1}], 0.5),
     ]:
         assert Schedule(STUDY, profile).period_hours == hours
+
+
+@pytest.mark.parametrize(("times", "hours"), [(["0030", "0100", "0130"], 0.5), ([30, 45, 100], 0.25), ([0, 6, 12], 6)])
+def test_numbers_beside_a_date(times, hours):
+    assert Schedule(STUDY, {"date": ["2026-06-01"] * 3, "time": times, "load": [1] * 3}).period_hours == hours
+
+
+@pytest.mark.parametrize("times", [[0, 15, 30], [0, 15], [0, 5, 10, 15, 20], range(1, 49)])
+def test_numbers_beside_a_date_that_are_no_hours_need_the_length(times):
+    profile = {"date": ["2026-06-01"] * len(times), "time": times, "load": [1] * len(times)}
+    with pytest.raises(InputError, match=r"is in no known form; .* or give hours"):
+        Schedule(STUDY, profile)
+    assert Schedule(STUDY, profile, hours=0.25).period_hours == 0.25
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        *(
+            ([f"2026-09-06T0{hour}:00{zone}" for hour in (0, 1, 3)], "leaves a gap")
+            for zone in ("Z", ":00Z", ":00.000Z", " UTC", "+00:00", "+01:00", "-05:00")
+        ),
+        ([f"20260906T0{hour}0000Z" for hour in (0, 1, 3)], "leaves a gap"),
+        (["2026-06-01T00:00Z", "2026-06-01T01:00"], "has no UTC offset"),
+        ([f"01/{month:02}/2026" for month in range(1, 13)], "may be a day or a month after"),
+        ([f"{month}/1/2026 00:00" for month in range(1, 13)], "may be a day or a month after"),
+        ([f"01.{month:02}.2026" for month in range(1, 7)], "months differ in length"),
+        ([f"2026-{month:02}-01" for month in range(1, 13)], "months differ in length"),
+        (["18.00", "18.10", "18.20"], "may be 6 or 10 minutes; give hours"),
+        ([hours / 12 for hours in range(12)], "may be 5 or 120 minutes; give hours"),
+        (["0.00", "0.04", "0.08"], "in no known unit"),
+        (["00:00-06:00", "06:00-12:00", "12:00-24:00"], "'12:00-24:00' lasts 12 h, and '00:00-06:00' lasts 6 h"),
+        (["00:00 - 08:00", "08:00 - 00:00"], "lasts 16 h"),
+        (["0-6", "6-12", "12-24"], "lasts 12 h"),
+        (["2026-06-01 00:00-06:00", "2026-06-01 06:00-12:00", "2026-06-01 12:00-24:00"], "lasts 12 h"),
+        (["00:00-00:15", "01:00-01:15"], "lasts 0.25 h, but the next starts after 1 h"),
+    ],
+)
+def test_labels_that_leave_the_length_in_doubt_are_refused(labels, message):
+    with pytest.raises(InputError, match=message):
+        labelled(labels)
+
+
+@pytest.mark.parametrize(
+    ("labels", "notice"),
+    [([0, 0.25, 0.5, 0.75], "fractions of a day, give hours=6"), (["1/1/26", "1/2/26"], "is read as a day")],
+)
+def test_a_likely_length_gets_a_notice(labels, notice):
+    assert notice in next(labelled(labels).doubts())
+
+
+def test_the_clocks_may_change_within_an_interval():
+    starts = HOURS[:2] + HOURS[3:]
+    assert len(Schedule(STUDY, {"from": starts, "to": [*starts[1:], "00:00"], "load": [1] * 23}).periods) == 23
+
+
+def test_a_single_period_keeps_its_length_when_stored():
+    result = Schedule(STUDY, {"from": ["08:00"], "to": ["20:00"], "load": [1]}).solve(workers=1)
+    assert result.hours == ScheduleResult.from_json(result.to_json()).hours == 12
+
+
+def test_a_number_is_never_read_again_as_text(tmp_path):
+    book, table = Workbook(), {"load": ["0,62", 1.125], "gen:4": [94.125, "1.250"]}
+    for row in [list(table), *zip(*table.values(), strict=True)]:
+        book.active.append(row)
+    book.save(tmp_path / "day.xlsx")
+    for profile in (tmp_path / "day.xlsx", table):
+        assert columns(Schedule(STUDY, profile)) == {"load": (0.62, 1.125), "gen:4": (94.125, 1250)}
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("t,gen:4\n1,100\n2,12.125", (100, 12.125)),
+        ("t;gen:4\n1;1.020\n2;1.250.000", (1020, 1250000)),
+        ("t;gen:4\n1;1.020\n2;0.5", (1.02, 0.5)),
+        ("t;load\n1;1\n2;1.020", (1, 1.02)),
+        ("t;gen:4;load:2;load:3\n1;1.020;0.5;1\n2;4,5;1.020;1", (1020, 4.5)),
+    ],
+)
+def test_marks_that_the_other_numbers_explain(tmp_path, text, values):
+    schedule = saved(tmp_path, text)
+    assert schedule.profile.columns[0].values == values and not schedule.profile.notices
 
 
 def test_bare_numbers_are_no_profile():
@@ -172,6 +281,18 @@ def test_offsets_need_no_guess():
         ("t,load\n1,1e999", 1, "line 2, column load: 1 has inf"),
         ("t,gen:4\n1,-5", 1, "line 2, column gen:4: 1 has -5.0; give the available MW"),
         ("t,load\n1,0,62", 1, "line 2: '62' stands under no heading"),
+        ("t;gen:4\n1;980\n2;1.020", 1, "line 3, column gen:4: 1.020 may be 1.02 or 1020; write 1020, or add a digit"),
+        ("t;gen:4\n1;1.125", 1, "1.125 may be 1.125 or 1125"),
+        ("t\tgen:4\n1\t980\n2\t1,025", 1, "1,025 may be 1.025 or 1025"),
+        ('t,gen:4\n1,"1,250"', 1, "1,250 may be 1.25 or 1250"),
+        ("t,gen:4\n1,980\n2,1.020", 1, "1.020 may be 1.02 or 1020"),
+        ("time (UTC),load\n6.9.26 0:00,1\n6.9.26 1:00,1\n6.9.26 3:00,1", None, "leaves a gap"),
+        ("from,to,load\n0:00,6:00,1\n6:00,12:00,1\n12:00,24:00,1", None, "line 4, column from: '12:00' lasts 12 h"),
+        ("from,to,load\n0:00,6:00,1\n6:00,18:00,1\n18:00,0:00,1", 6, "line 3, column from: '6:00' lasts 12 h"),
+        ("from,to,load\n0,6,1\n6,12,1\n12,24,1", 6, "periods must be of one length"),
+        ("start,end,load\n0,30,1\n30,60,1\n60,120,1", 0.5, "periods must be of one length"),
+        ("from,to,load\n0:00,6:00,1\n6:00,,1", None, "line 3, column from: the period has no end"),
+        ("duration,load\n1,1\n2,1", None, "column duration: this column is unknown"),
         ("t,load\n1,1\n,1", 1, "line 3, column t: the label is missing"),
         ("t,load\n0:00,1\n1:00,1\n3:00,1", None, "line 4, column t: '3:00' leaves a gap after '1:00'"),
         ("t,load\n1,1\n2,1\n4,1", 1, "line 4, column t: '4' leaves a gap after '2'"),

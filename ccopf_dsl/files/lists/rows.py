@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from functools import cached_property
+from numbers import Real
 from typing import TypeAlias, TypeVar
 
 from ccopf_dsl.describe.elements import Branch, Generator
@@ -39,6 +40,17 @@ _SPELLINGS = {
 _COLUMNS = {spelling: column for column, spellings in _SPELLINGS.items() for spelling in spellings.split()}
 _NUMBER = re.compile(r"[-+]?\d{1,18}(?:[.,]\d{0,20})?(?:[eE][-+]?\d{1,3})?")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+
+
+class Numeral(str):
+    """The text of a cell that holds a number. Its point is a decimal point, however the text around it is written."""
+
+    __slots__ = ()
+
+
+def cell_text(value: object) -> str:
+    is_numeric = isinstance(value, Real | Decimal) and not isinstance(value, bool)
+    return Numeral(value) if is_numeric else clean(str(value))
 
 
 def clean(cell: str) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.errors import InputError, notify
-from ccopf_dsl.files.lists.rows import MOST_ROWS, NO_HEADER, Row, clean, find_header, read_rows
+from ccopf_dsl.files.lists.rows import MOST_ROWS, NO_HEADER, Row, cell_text, find_header, read_rows
 from ccopf_dsl.files.text import FilePath, briefly, read_bytes, shorten
 
 MOST_UNPACKED = 64 * 2**20
@@ -99,4 +99,4 @@ def _text(cell: Any, typed: Any) -> str:
     value = typed if cell.value is None and cell.data_type not in ("s", "str") else cell.value
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    return "" if value is None else clean(str(value))
+    return "" if value is None else cell_text(value)
