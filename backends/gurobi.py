@@ -18,7 +18,17 @@ from ccopf_dsl.errors import BackendError, InputError, install_line, refuse
 from ccopf_dsl.formulate.quadratic.qcqp import Qcqp, Terms
 from ccopf_dsl.solve.backend import Backend, Budget, Solution
 
-from .searching import FEASIBLE, as_pairs, best_of, bound_below, faulty_options, search_seconds
+from .searching import (
+    DEFAULT_SECONDS,
+    FEASIBLE,
+    allowed_seconds,
+    as_pairs,
+    best_of,
+    bound_below,
+    faulty_options,
+    own_seconds,
+    search_seconds,
+)
 
 # What the licence that comes with gurobipy takes, once a constraint is quadratic.
 _FREE_VARIABLES, _FREE_CONSTRAINTS = 200, 2000
@@ -38,7 +48,7 @@ class Gurobi(Backend):
     """
 
     formulation: ClassVar[Literal["polar", "qcqp"]] = "qcqp"
-    time_limit: float = 10.0
+    time_limit: float = DEFAULT_SECONDS
     options: tuple[tuple[str, Any], ...] = field(default=(), converter=as_pairs, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
@@ -79,7 +89,7 @@ class Gurobi(Backend):
             return model.descend(program.start, warm=program.warm)
 
     def search(self, program: Qcqp, budget: Budget) -> Solution | None:
-        seconds = search_seconds(budget, self.time_limit)
+        seconds = search_seconds(budget, allowed_seconds(self.time_limit, own_seconds(self.options, "TimeLimit")))
         if not self.time_limit or seconds <= 0 or budget.spent():
             return None
         with _model(program, budget, dict(self.options)) as model:

@@ -19,7 +19,18 @@ from ccopf_dsl.formulate.exports.pyomo_model import Translation, pyomo_missing
 from ccopf_dsl.formulate.quadratic.qcqp import Name, Qcqp
 from ccopf_dsl.solve.backend import Backend, Budget, Solution
 
-from .searching import FEASIBLE, as_pairs, best_of, bound_below, faulty_options, is_stationary, search_seconds
+from .searching import (
+    DEFAULT_SECONDS,
+    FEASIBLE,
+    allowed_seconds,
+    as_pairs,
+    best_of,
+    bound_below,
+    faulty_options,
+    is_stationary,
+    own_seconds,
+    search_seconds,
+)
 
 
 class _Dialect(NamedTuple):
@@ -53,12 +64,13 @@ _SHARE = 1 / 3
 class Pyomo(Backend):
     """`solver` is a name that Pyomo's `SolverFactory` knows, and `options` are that solver's own.
 
-    In a run with no time limit, a global solver gets `time_limit` seconds for each step.
+    In a run with no time limit, a global solver gets `time_limit` seconds for each step. A time limit among the
+    `options` holds too, and replaces that default.
     """
 
     formulation: ClassVar[Literal["polar", "qcqp"]] = "qcqp"
     solver: str = "scip_direct"
-    time_limit: float = field(default=10.0, kw_only=True)
+    time_limit: float = field(default=DEFAULT_SECONDS, kw_only=True)
     options: tuple[tuple[str, Any], ...] = field(default=(), converter=as_pairs, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
@@ -97,7 +109,8 @@ class Pyomo(Backend):
         first_point = self._dialect().first_point
         if first_point is None:
             return evolve(self._run(Translation(program, "study"), budget, budget.left(), {}), bound=None)
-        seconds = budget.left() * _SHARE if math.isfinite(budget.seconds) else self.time_limit
+        seconds = budget.left() * _SHARE if math.isfinite(budget.seconds) else self._allowed()
+        seconds = min(seconds, own_seconds(self.options, self._dialect().seconds) or math.inf)
         deadline, best, found = time.perf_counter() + seconds, None, None
         for radius, share, options in ((_NEARBY, 0.5, first_point), (math.inf, 1.0, first_point), (math.inf, 1.0, {})):
             left = share * (deadline - time.perf_counter())
@@ -118,7 +131,7 @@ class Pyomo(Backend):
         return Solution("stopped", best, f"{self.solver} used its {seconds:.3g} s")
 
     def search(self, program: Qcqp, budget: Budget) -> Solution | None:
-        started, seconds = time.perf_counter(), search_seconds(budget, self.time_limit)
+        started, seconds = time.perf_counter(), search_seconds(budget, self._allowed())
         if self._dialect().first_point is None or seconds <= 0:
             return None
         translation = Translation(program, "study")
@@ -133,8 +146,12 @@ class Pyomo(Backend):
         from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
         dialect, model = self._dialect(), translation.model
-        options, arguments = {**dialect.always, **extra, **dict(self.options)}, {}
+        given = {name.lower() for name, _ in self.options}
+        options = {name: value for name, value in {**dialect.always, **extra}.items() if name.lower() not in given}
+        options, arguments, own = options | dict(self.options), {}, own_seconds(self.options, dialect.seconds)
         if math.isfinite(seconds) and dialect.seconds is not None:
+            options = {name: value for name, value in options.items() if name.lower() != dialect.seconds.lower()}
+            seconds = seconds if own is None else min(seconds, own)
             options[dialect.seconds] = max(seconds, 1e-3)
         elif math.isfinite(seconds):
             arguments["timelimit"] = math.ceil(seconds)
@@ -211,6 +228,9 @@ class Pyomo(Backend):
             return 'use backend="extended"'
         family = _family(self.solver)
         return f'use backend="{family if family in ("ipopt", "gurobi") else "pyomo:scip_direct"}"'
+
+    def _allowed(self) -> float:
+        return allowed_seconds(self.time_limit, own_seconds(self.options, self._dialect().seconds))
 
     def _dialect(self) -> _Dialect:
         return _DIALECTS.get(_family(self.solver) or "", _Dialect())

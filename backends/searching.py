@@ -8,6 +8,7 @@ import numpy as np
 
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe.values import need_numbers
+from ccopf_dsl.errors import InputError
 from ccopf_dsl.formulate.quadratic.qcqp import Qcqp
 from ccopf_dsl.solve.backend import Budget
 
@@ -17,6 +18,7 @@ _EXACT, _BINDING = 5e-8, 1e-5
 # Solvers write infinity as a large number.
 _UNBOUNDED = 1e19
 _LARGEST_DENSE = 2000
+DEFAULT_SECONDS = 10.0
 
 
 def search_seconds(budget: Budget, default: float) -> float:
@@ -24,6 +26,24 @@ def search_seconds(budget: Budget, default: float) -> float:
     if not math.isfinite(budget.seconds):
         return default
     return budget.left() - min(0.25 + 0.02 * budget.seconds, 2.0)
+
+
+def own_seconds(options: Iterable[tuple[str, Any]], name: str | None) -> float | None:
+    """The time limit among a user's options, where the solver calls it `name`. Most solvers ignore letter case."""
+    for given, value in options:
+        if name is not None and given.lower() == name.lower():
+            try:
+                return float(value)
+            except (TypeError, ValueError):
+                raise InputError(f"the solver's option {given} is {value!r}; give a number of seconds") from None
+    return None
+
+
+def allowed_seconds(time_limit: float, own: float | None) -> float:
+    """For a run with no limit. The solver's `own` option replaces the default; of two limits, the shorter holds."""
+    if own is None:
+        return time_limit
+    return own if time_limit == DEFAULT_SECONDS else min(own, time_limit)
 
 
 def best_of(program: Qcqp, points: Iterable[Floats | None]) -> Floats | None:
