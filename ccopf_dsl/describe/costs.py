@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from itertools import pairwise
+from math import inf
 from typing import Self, TypeAlias
 
 from attrs import field, frozen
@@ -41,14 +42,21 @@ class Thermal(_Smooth):
 
 @frozen
 class PVBattery(_Smooth):
-    """αP² − βP + γ in $/h, with P in MW: the expected cost of scheduling a PV plant with a battery."""
+    """αP² − βP + γ in $/h, with P in MW: the expected cost of scheduling a PV plant with a battery.
+
+    `low` and `high` bound the power that is available, as `from_uniform` sets them. They are no limits, and no part of
+    the curve: an output outside them gets a notice.
+    """
 
     alpha: float = 0.0
     beta: float = 0.0
     gamma: float = 0.0
+    low: float = field(default=-inf, eq=False, repr=False)
+    high: float = field(default=inf, eq=False, repr=False)
 
     def __attrs_post_init__(self) -> None:
-        refuse(need_numbers("PVBattery", alpha=self.alpha, beta=self.beta, gamma=self.gamma))
+        ends = {name: mw for name, mw, none in (("low", self.low, -inf), ("high", self.high, inf)) if mw != none}
+        refuse(need_numbers("PVBattery", alpha=self.alpha, beta=self.beta, gamma=self.gamma, **ends))
 
     @property
     def coefficients(self) -> tuple[float, ...]:  # type: ignore[override]
@@ -72,6 +80,8 @@ class PVBattery(_Smooth):
             alpha=(underestimate + overestimate) / (2 * width),
             beta=(underestimate * high + overestimate * low) / width,
             gamma=(underestimate * high**2 + overestimate * low**2) / (2 * width),
+            low=low,
+            high=high,
         )
 
 

@@ -1,5 +1,6 @@
 """The coupling rules: what must stay the same after an outage."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
@@ -9,7 +10,7 @@ from attrs import field, frozen
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.ties import Aftermath, Coupling, Hold, HoldUntilLimit, Share, Tie
-from ccopf_dsl.describe.values import Id, as_ids, need_choice, need_numbers, plain_id
+from ccopf_dsl.describe.values import Id, as_ids, need_choice, need_ids, need_numbers, plain_id
 from ccopf_dsl.errors import refuse
 
 ByGenerator: TypeAlias = tuple[tuple[Id, float], ...]
@@ -28,7 +29,11 @@ def _frozen(given: Any) -> Any:
 def _need_mapping(owner: str, name: str, pairs: Any) -> Iterator[str]:
     if not isinstance(pairs, tuple) or not all(isinstance(pair, tuple) for pair in pairs):
         yield f"{owner}: {name} is {pairs!r}; give numbers by generator id, such as {{1: 30, 2: 10}}"
+    elif faults := [*need_ids(owner, f"a generator in {name}", (id for id, _ in pairs))]:
+        yield from faults
     else:
+        twice = (id for id, count in Counter(id for id, _ in pairs).items() if count > 1)
+        yield from (f"{owner}: {name} lists generator {id} more than once; list it once" for id in twice)
         yield from need_numbers(owner, 0, **{f"{name} of generator {id}": value for id, value in pairs})
 
 
@@ -136,6 +141,7 @@ class SameVoltages(Coupling):
 
     def __attrs_post_init__(self) -> None:
         refuse(need_numbers("SameVoltages", 0, tolerance=self.tolerance))
+        refuse(need_ids("SameVoltages", "a bus", self.buses or ()))
 
     def ties(self, after: Aftermath) -> Sequence[Tie]:
         return [Hold("vm", after.live if self.buses is None else after.buses(self.buses), self.tolerance)]

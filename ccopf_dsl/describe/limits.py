@@ -7,7 +7,17 @@ from typing import Any, Literal, NoReturn, Self, TypeAlias
 from attrs import field, frozen
 
 from ccopf_dsl.describe.network import Network
-from ccopf_dsl.describe.values import Id, Value, as_ids, as_tuple, is_number, need_choice, need_numbers
+from ccopf_dsl.describe.values import (
+    Id,
+    Value,
+    as_ids,
+    as_tuple,
+    is_number,
+    need_choice,
+    need_ids,
+    need_numbers,
+    plain_id,
+)
 from ccopf_dsl.errors import InputError, refuse
 
 Measure: TypeAlias = Literal["p", "q", "vm", "p_from", "p_to"]
@@ -115,6 +125,7 @@ class Magnitude:
 
 def _total(name: str, measure: Measure, ids: tuple[Any, ...]) -> Expression:
     terms = [Term(1.0, measure, id) for group in ids for id in as_ids(group)]
+    refuse(need_ids(f"{name}()", "an element", (term.element for term in terms)))
     if not terms:
         raise InputError(f"{name}() names no element; give at least one id")
     return Expression(terms)
@@ -132,6 +143,7 @@ def reactive_output(*generators: Any) -> Expression:
 
 def voltage(bus: Id) -> Expression:
     """The voltage magnitude of a bus, in p.u. A limit on it lapses in a state where the bus is dead."""
+    refuse(need_ids("voltage()", "the bus", [plain_id(bus)]))
     return _total("voltage", "vm", (bus,))
 
 

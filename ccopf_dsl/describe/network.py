@@ -81,15 +81,15 @@ class Network(Value):
 
     def bus(self, id: Id) -> Bus:
         """The bus with this id."""
-        return self.buses[self._rows(self.tables.buses, id)[0]]
+        return self.buses[self._rows(self.tables.buses, [id])[0]]
 
     def branch(self, id: Id) -> Branch:
         """The branch with this id."""
-        return self.branches[self._rows(self.tables.branches, id)[0]]
+        return self.branches[self._rows(self.tables.branches, [id])[0]]
 
     def generator(self, id: Id) -> Generator:
         """The generator with this id."""
-        return self.generators[self._rows(self.tables.generators, id)[0]]
+        return self.generators[self._rows(self.tables.generators, [id])[0]]
 
     def with_buses(self, ids: Id | Iterable[Id], /, **changes: Any) -> Self:
         """A copy with one bus or several changed: `grid.with_buses(14, p_load=20)`."""

@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, Self, TypeAlias
 
@@ -57,14 +57,21 @@ def is_id(value: object) -> bool:
 
 
 def as_tuple(given: Any) -> tuple[Any, ...]:
-    """One thing, several, or None, as a tuple."""
+    """One thing, several, or None, as a tuple.
+
+    A mapping counts as one thing, for the caller to refuse: to take its keys would drop its values in silence.
+    """
     if given is None:
         return ()
-    return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+    return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping) else (given,)
 
 
 def as_ids(given: Id | Iterable[Id] | None) -> tuple[Id, ...]:
     return tuple(plain_id(one) for one in as_tuple(given))
+
+
+def need_ids(owner: str, name: str, ids: Iterable[object]) -> Iterator[str]:
+    yield from (f"{owner}: {name} is {id!r:.60}; give its id, a whole number or text" for id in ids if not is_id(id))
 
 
 def is_number(value: object) -> bool:

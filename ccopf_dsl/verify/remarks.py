@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from attrs import evolve
 
+from ccopf_dsl.describe.costs import PVBattery
 from ccopf_dsl.describe.network import per_unit_mva
 from ccopf_dsl.describe.values import listed
 from ccopf_dsl.verify.check import CheckedState, Verdict, Verifier, ids_at
@@ -42,6 +43,7 @@ def remarks(
     if base is not None and not optimised and verifier.study.network.inventory.solved:
         yield from _against_saved(verifier, base)
     if base is not None:
+        yield from _beyond_the_sun(verifier, base)
         taken = -base.p[verifier.circuit.sending]
         if gaining := ids_at(lines, intact.running[verifier.circuit.sending] & (taken < 0) & (lines["loss1"] > 0)):
             yield (
@@ -66,6 +68,25 @@ def remarks(
     skipped = [state.name for state in outages if state.verdict == Verdict.SKIPPED and state.dead_buses]
     if skipped and verifier.study.islands == "skip":
         yield f"skipped, because they cut buses off: {listed(skipped)}"
+
+
+def _beyond_the_sun(verifier: Verifier, base: Operating) -> Iterator[str]:
+    """The cost of `PVBattery.from_uniform` is an expected penalty only within the range of the available power."""
+    network, running = verifier.study.network, verifier.islands.base.running
+    slack = 1e-4 * per_unit_mva(network)
+    outside = [
+        (unit.id, mw, cost)
+        for unit, mw, runs in zip(network.generators, base.p.tolist(), running.tolist(), strict=False)
+        if runs and isinstance(cost := unit.cost, PVBattery) and not cost.low - slack <= mw <= cost.high + slack
+    ]
+    for id, mw, cost in outside[:_MOST_NAMED]:
+        end, side, field = (cost.high, "most", "p_max") if mw > cost.high else (cost.low, "least", "p_min")
+        yield (
+            f"generator {id} is at {mw:.4g} MW, but by its cost the sun gives {end:g} MW at {side}, and outside "
+            f"that range the cost is overstated; set its {field} to {end:g}"
+        )
+    if len(outside) > _MOST_NAMED:
+        yield f"{len(outside) - _MOST_NAMED:,} more generators are outside the range that their costs give the sun"
 
 
 def _against_saved(verifier: Verifier, base: Operating) -> Iterator[str]:
