@@ -42,7 +42,7 @@ OF_ONE = {
 }
 
 
-@pytest.mark.parametrize("given", [{4: 0.5}, {}, 4.0, True, np.True_, b"\x04", [4, 2.5], [True, False], [{4: 0.5}]])
+@pytest.mark.parametrize("given", [{4: 0.5}, {4: 0}, 4.0, True, np.True_, b"\x04", [4, 2.5], [True, False], [{4: 0.5}]])
 @pytest.mark.parametrize("place", OF_SEVERAL | OF_ONE)
 def test_what_is_no_id_is_refused(place, given):
     with pytest.raises(InputError):

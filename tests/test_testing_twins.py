@@ -45,7 +45,6 @@ STUDY = Study(
     GRID,
     [
         Outage(branch=5),
-        Outage(circuit=1),
         Outage(generator=2, coupling=Redispatch(mw=15) & SameVoltages(0.03, buses=[4, 9])),
         Outage(generator=3, coupling=Redispatch(mw={1: 40, 2: 10, 4: 5})),
         Outage(bus=12, dc_line="link"),
@@ -83,6 +82,11 @@ def test_a_twin_differs_and_has_the_same_answer(twin_of, original, data):
 def test_no_id_is_left_and_limits_keep_their_names(twin):
     assert all(set(old.ids).isdisjoint(new.ids) for old, new in zip(GRID.tables, twin.network.tables, strict=True))
     assert [limit.label for limit in twin.limits] == [limit.label for limit in STUDY.limits]
+
+
+@given(renumbered(STUDY.replace(contingencies=Outage(circuit=1))))
+def test_a_lost_circuit_follows_its_branch(twin):
+    assert twin.contingencies[0].circuits == (twin.network.branches[0].id,)
 
 
 @given(reordered(STUDY))

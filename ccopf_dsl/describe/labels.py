@@ -216,14 +216,12 @@ def _of_numbers(labels: Sequence[str], numbers: Sequence[float], hours: float | 
     }
     # A quarter and a half are of an hour, and so is whatever may be, if it runs on beyond the end of a day.
     if "hours" in lengths and (usual in (0.25, 0.5) or numbers[-1] > 1):
-        days = lengths.pop("days", None)
-        if days and numbers[0] == 0 and numbers[-1] == 1 - usual:
-            notice = (
-                f"labels such as {labels[1]!r} are read as hours; if they are fractions of a day, give hours={days:g}"
-            )
+        as_days = lengths.pop("days", None)
+        if as_days and numbers[0] == 0 and numbers[-1] == 1 - usual:
+            notice = f"labels such as {labels[1]!r} are read as hours; for fractions of a day, give hours={as_days:g}"
             return Spacing(usual, [], [notice])
     if len(lengths) == 1:
-        return Spacing(*lengths.values(), [], [])
+        return Spacing(lengths.popitem()[1], [], [])
     meant = " or ".join(f"{60 * length:g}" for length in lengths.values())
     doubt = f"which may be {meant} minutes" if lengths else "in no known unit"
     return Spacing(1.0, [(1, f"{labels[1]!r} is {usual:g} after {labels[0]!r}, {doubt}; give hours")], [])

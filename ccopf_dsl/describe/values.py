@@ -59,11 +59,13 @@ def is_id(value: object) -> bool:
 def as_tuple(given: Any) -> tuple[Any, ...]:
     """One thing, several, or None, as a tuple.
 
-    A mapping counts as one thing, for the caller to refuse: to take its keys would drop its values in silence.
+    A mapping with values counts as one thing, for the caller to refuse: to take its keys would drop them in silence.
     """
     if given is None:
         return ()
-    return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping) else (given,)
+    if isinstance(given, Mapping) and any(value is not None for value in given.values()):
+        return (given,)
+    return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str | bytes) else (given,)
 
 
 def as_ids(given: Id | Iterable[Id] | None) -> tuple[Id, ...]:

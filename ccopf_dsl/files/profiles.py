@@ -18,7 +18,7 @@ from ccopf_dsl.files.lists.workbook import read_sheets
 from ccopf_dsl.files.numerals import decimal_mark, read_numbers
 from ccopf_dsl.files.text import FilePath, as_path, briefly, read_text, shorten
 
-_COLUMNS = "load (a factor), load:BUS (MW) and gen:ID (available MW)"
+_COLUMNS = "load and embedded (factors), load:BUS (MW) and gen:ID (available MW)"
 _NO_HEADER = f"there is no header; name the columns: a label, then any of {_COLUMNS}"
 _HEADING = re.compile(r"(load|embedded)(?: ?factor)?(?: ?[(\[](?:p\.?u\.?|factor|-)[)\]])?", re.IGNORECASE)
 _OF_ELEMENT = re.compile(r"(load|gen)(?:erator)? ?: ?(.+?)(?: ?[(\[]MW[)\]])?", re.IGNORECASE)

@@ -136,7 +136,7 @@ def _ranged(draw: st.DrawFn, network: Network, equipment: _Equipment, mva: float
         below, above = draw(_REACH), draw(_REACH)
         span = min(round(given - below * step, 12), given), max(round(given + above * step, 12), given)
         # The known secure point has the case's own setting, so that must be on a step.
-        sizes = [None, step if below == int(below) else None]
+        sizes: list[Any] = [None, step if below == int(below) else None]
         sizes.append(tuple(round(count * step, 12) for count in (below, above / 4, 3 * above / 4) if count) or None)
         stepped = {f"{name}_step": draw(st.sampled_from(sizes))}
         elements[id] = elements[id].replace(**{f"{name}_range": span}, **stepped)

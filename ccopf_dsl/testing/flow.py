@@ -37,11 +37,12 @@ def outage_flow(
     angles, movers = np.zeros(len(state.live), bool), []
     for island in np.unique(state.island[state.live]):
         slack = np.flatnonzero(state.slack & (state.island == island))
+        if any(isinstance(tie, Share) for tie in ties):
+            slack = slack[:1]  # Further references keep no angle then, even in an island where no unit has a share.
+        angles[slack] = True
         if (shares := weights * (state.island[circuit.unit_bus] == island)).any():
-            angles[slack[0]] = True
             movers.append(shares / shares.sum())
         else:
-            angles[slack] = True
             movers += [_balancing_at(circuit, state, bus) for bus in slack.tolist()]
     return _solved(circuit, state, closed, base, np.array(movers).T, angles, mva)
 

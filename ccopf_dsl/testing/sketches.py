@@ -210,7 +210,7 @@ def _with_loads(bus: Any, current: float, impedance: float) -> Any:
     whole = {"p": bus.p_load - generation.p, "q": bus.q_load - generation.q}
     shares = {"": 1 - current - impedance, "_current": current, "_impedance": impedance}
     parts = {name + law: round(mva * share, 10) + 0.0 for name, mva in whole.items() for law, share in shares.items()}
-    return bus.replace(loads=[Load("town", **parts), *[generation] * bool(bus.p_embedded)])  # type: ignore[arg-type]
+    return bus.replace(loads=[Load("town", **parts), *[generation] * bool(bus.p_embedded)])
 
 
 class _Draft:

@@ -70,11 +70,11 @@ def split_bus(subject: Original) -> st.SearchStrategy[Original]:
 def _twins(
     owner: str, subject: Original, twin: Callable[[Study, T], Study], choices: st.SearchStrategy[T]
 ) -> st.SearchStrategy[Original]:
-    if isinstance(subject, Study):
-        return choices.map(lambda choice: noted(twin(subject, choice)))
-    if not isinstance(subject, Network):
+    if not isinstance(subject, Network | Study):
         raise InputError(f"{owner}: {subject!r:.60} is neither a Network nor a Study; give one of those")
-    return choices.map(lambda choice: noted(twin(Study(subject), choice).network))
+    study = subject if isinstance(subject, Study) else Study(subject)
+    twins: st.SearchStrategy[Any] = choices.map(lambda choice: twin(study, choice))
+    return (twins if study is subject else twins.map(lambda one: one.network)).map(noted)
 
 
 def _rewritten(
@@ -147,7 +147,7 @@ def _renumbered(study: Study, chance: Random) -> Study:
     buses, branches, units = new["buses"], new["branches"], new["generators"]
 
     def element(one: Any, ids: Mapping[Id, Id]) -> Any:
-        at = {name: getattr(one, name, None) for name in ("bus", "regulated_bus", "busbar", *_ENDS)}
+        at = {name: getattr(one, name, None) for name in ("bus", "regulated_bus", "busbar", "section", *_ENDS)}
         if isinstance(one, Bus) and one.loads:
             one = one.replace(loads=[load.replace(section=buses.get(load.section)) for load in one.loads])  # type: ignore[arg-type]
         return one.replace(id=ids[one.id], **{name: buses[bus] for name, bus in at.items() if bus is not None})
