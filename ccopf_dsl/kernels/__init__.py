@@ -14,6 +14,7 @@ __all__ = ["Struct", "call", "call_in_lanes", "lanes"]
 _TAKES = {
     "adjoints": "Adjoints",
     "branch_slopes": "Slopes",
+    "check_circuit": "CircuitStates",
     "fill": "Graph",
     "ldl_factor": "Matrix",
     "ldl_solve": "RightSide",

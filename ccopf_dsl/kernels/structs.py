@@ -1,4 +1,4 @@
-"""The structs of kernels.h, filled from Python. Every array is checked here, since C would read past its end."""
+"""The structs of kernels.h and check.h, filled from Python. Each array is checked here, since C cannot."""
 
 import ctypes
 import re
@@ -11,7 +11,8 @@ import numpy as np
 
 from ccopf_dsl.kernels.build import FOLDER
 
-_DTYPES = {"bool": bool, "int32_t": np.int32, "int64_t": np.int64, "double": np.float64, "Pair": np.complex128}
+_DTYPES: dict[str, Any] = {"bool": bool, "int32_t": np.int32, "int64_t": np.int64, "double": np.float64}
+_DTYPES |= {"Pair": np.complex128, "Phasor": np.complex128}
 _DECLARATION = re.compile(
     r"^ +(const )?(\w+) ([^;]+);(?: +/\* \[(.+?)\](?: < ([\w +*]+?))?(,? or NULL)?(?::| \*/))?", re.M
 )
@@ -86,7 +87,7 @@ class Struct:
 
 @cache
 def _declared(kind: str) -> tuple[dict[str, _Field], struct.Struct]:
-    header, fields = (FOLDER / "kernels.h").read_text(encoding="utf-8"), {}
+    header, fields = "".join((FOLDER / name).read_text(encoding="utf-8") for name in ("kernels.h", "check.h")), {}
     (body,) = re.findall(rf"typedef struct {{\n([^}}]*)}} {kind};", header)
     for const, of, names, length, bound, optional in _DECLARATION.findall(body):
         sizes = [compile(text, "kernels.h", "eval") if text else None for text in (length, bound)]

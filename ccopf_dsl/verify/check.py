@@ -1,8 +1,10 @@
 """The verdict on each state, and the facts that go with it."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from enum import StrEnum
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from attrs import evolve, frozen
@@ -14,14 +16,14 @@ from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.describe.ties import Tie
 from ccopf_dsl.describe.values import Id
-from ccopf_dsl.verify.circuit import Circuit
+from ccopf_dsl.verify.circuit import Circuit, Flows
 from ccopf_dsl.verify.costs import Tariff, penalty_of
 from ccopf_dsl.verify.gauge import Gauge
 from ccopf_dsl.verify.islands import Energised, Islands
 from ccopf_dsl.verify.limits import LimitCheck
-from ccopf_dsl.verify.operating import Operating
+from ccopf_dsl.verify.operating import Operating, Stack
 from ccopf_dsl.verify.settings import setting_violations
-from ccopf_dsl.verify.shortfall import Shortfall, shortfall
+from ccopf_dsl.verify.shortfall import Shortfall, shortfalls
 from ccopf_dsl.verify.ties import TieCheck, stated_ties
 from ccopf_dsl.verify.violation import Violation, total_violation
 
@@ -106,16 +108,67 @@ class Verifier:
 
     def base(self, at: Operating | None) -> CheckedState:
         """With no point, the state counts as collapsed."""
-        return self._checked(None, self.islands.base, at, at)
+        state = self.islands.base
+        measured = {} if at is None else self._measured(state, [], [[None]], at, [at])[0]
+        return CheckedState(name="base", **{"verdict": Verdict.COLLAPSED} | self._roles(state) | measured)
 
     def after(self, outage: Outage, before: Operating | None, at: Operating | None) -> CheckedState:
-        """With no point the state is collapsed, unless the study skips it or there is no base state to start from."""
-        base, state, (buses, _, generators, _) = self.islands.base, self.islands.after(outage), self.circuit.tables
-        skipped = before is None or (self.study.islands == "skip" and self._cuts_off(outage, state))
-        checked = self._checked(outage, state, before, None if skipped or state.starved.any() else at)
-        checked = evolve(checked, verdict=Verdict.SKIPPED) if skipped else checked
-        if before is not None and not skipped and not state.starved.any():
-            checked = self._with_shortfall(checked, outage, state, before, at)
+        return self.after_each([outage], before, [at])[0]
+
+    def after_each(
+        self, outages: Sequence[Outage], before: Operating | None, points: Sequence[Operating | None]
+    ) -> list[CheckedState]:
+        """The state after each outage, which is much quicker than one at a time.
+
+        With no point a state is collapsed, unless the study skips it or there is no base state to start from.
+        """
+        states, groups = [self.islands.after(outage) for outage in outages], defaultdict(list)
+        for k, (outage, state) in enumerate(zip(outages, states, strict=True)):
+            groups[id(state), id(self.study.rule(outage)), outage.areas(self.study.network)].append(k)
+        checked = {}
+        for group in groups.values():
+            state, own = states[group[0]], [outages[k] for k in group]
+            roles, found = self._roles(state), self._alike(state, own, before, [points[k] for k in group])
+            for k, outage, facts in zip(group, own, found, strict=True):
+                out = {"branches_out": outage.branches, "generators_out": outage.generators}
+                one = CheckedState(name=outage.label, parent="base", **out, **roles, **facts)
+                checked[k] = self._with_losses(one, outage, state, before)
+        return [checked[k] for k in range(len(outages))]
+
+    def _roles(self, state: Energised) -> dict[str, Any]:
+        buses = self.circuit.tables.buses
+        balancing = state.slack & ~buses.flags("reference") & ~state.starved
+        return {"balancing_buses": ids_at(buses, balancing), "starved_buses": ids_at(buses, state.starved)}
+
+    def _alike(
+        self, state: Energised, outages: list[Outage], before: Operating | None, points: list[Operating | None]
+    ) -> list[dict[str, Any]]:
+        """The verdict and the measured fields of each outage, where all leave this energised and have the same ties."""
+        if before is None:
+            return [{"verdict": Verdict.SKIPPED}] * len(outages)
+        facts: list[dict[str, Any]] = [{"verdict": Verdict.COLLAPSED} for _ in outages]
+        by_circuit, starved, ties = defaultdict(list), state.starved.any(), None
+        for k, (outage, at) in enumerate(zip(outages, points, strict=True)):
+            if self.study.islands == "skip" and state is not self.islands.base and self._cuts_off(outage, state):
+                facts[k]["verdict"] = Verdict.SKIPPED
+            elif not starved:
+                ties = self._stated(outage, state) if ties is None else ties
+                if at is None:
+                    facts[k]["shortfall"] = self._shortfall_before(outage, state, ties, before)
+                else:
+                    settings = [(name, values.tobytes()) for name, values in at.controls.items()]
+                    by_circuit[(k if self.circuit.is_changed_by(outage) else None, *settings)].append((k, at))
+        if solved := [pair for group in by_circuit.values() for pair in group]:
+            circuits: list[Any] = [[outages[k] for k, _ in group] for group in by_circuit.values()]
+            measured = self._measured(state, ties or [], circuits, before, [at for _, at in solved])
+            for (k, _), found in zip(solved, measured, strict=True):
+                facts[k] = found
+        return facts
+
+    def _with_losses(
+        self, checked: CheckedState, outage: Outage, state: Energised, before: Operating | None
+    ) -> CheckedState:
+        base, (buses, _, generators, _) = self.islands.base, self.circuit.tables
         if outage.buses or outage.dc_lines or outage.closes or outage.changes:
             checked = self._with_events(checked, outage, state)
         if state.live is base.live or not (dead := base.live & ~state.live).any():
@@ -134,19 +187,14 @@ class Verifier:
             lost_generation=float((load - buses["p_load"][dead]).sum() + outputs[outputs > 0].sum()),
         )
 
-    def _with_shortfall(
-        self, checked: CheckedState, outage: Outage, state: Energised, before: Operating, at: Operating | None
-    ) -> CheckedState:
-        if at is not None and not any(one.unit == "MW" for one in checked.violations):
-            return checked
-        circuit, point = self.circuit.under(outage), before if at is None else at
-        # With no steady state, the voltages before the outage stand in, and so do the branches within each island.
-        closed = self.islands.closed(None if at is None else outage, state.live)
-        closed &= state.island[circuit.f] == state.island[circuit.t]
-        injected = np.bincount(circuit.unit_bus, point.p, len(state.live))
-        drawn = circuit.flows(point, state.live, closed).mismatch.real + injected
-        found = shortfall(circuit, state, self._stated(outage, state), before, drawn, self._gauge.allowed("MW"))
-        return evolve(checked, shortfall=found)
+    def _shortfall_before(
+        self, outage: Outage, state: Energised, ties: list[Tie], before: Operating
+    ) -> Shortfall | None:
+        """With no steady state, the voltages before the outage stand in, and so do the branches within each island."""
+        circuit = self.circuit.under(outage)
+        closed = self.islands.closed(None, state.live) & (state.island[circuit.f] == state.island[circuit.t])
+        mismatch = circuit.flows(before, state.live, closed).mismatch.real
+        return shortfalls(circuit, state, ties, before, mismatch[None], before.p[None], self._gauge.allowed("MW"))[0]
 
     def _cuts_off(self, outage: Outage, state: Energised) -> bool:
         """Whether a bus goes dead that is real, and that the outage does not name."""
@@ -170,42 +218,54 @@ class Verifier:
             load_change=float((circuit.under(outage).consumption - circuit.consumption)[state.live].sum()),
         )
 
-    def _checked(
-        self, outage: Outage | None, state: Energised, before: Operating | None, at: Operating | None
-    ) -> CheckedState:
-        circuit, (buses, _, generators, _) = self.circuit.under(outage), self.circuit.tables
-        checked = CheckedState(
-            name=outage.label if outage else "base",
-            parent="base" if outage else None,
-            verdict=Verdict.COLLAPSED,
-            branches_out=outage.branches if outage else (),
-            generators_out=outage.generators if outage else (),
-            balancing_buses=ids_at(buses, state.slack & ~buses.flags("reference") & ~state.starved),
-            starved_buses=ids_at(buses, state.starved),
-        )
-        if at is None or before is None:
-            return checked
-        closed = self.islands.closed(outage, state.live)
-        flows, after, penalty = circuit.flows(at, state.live, closed), outage is not None, 0.0
-        found = list(self._limits.violations(state, closed, at, flows, after=after))
-        if self.study.penalty and self.study.weight(outage):
-            penalty = penalty_of(self.study.penalty, self._limits.excesses(state.live, closed, at, flows, after=after))
-        found += setting_violations(circuit, self._gauge, state.live, at, before if outage else None)
-        moves, shed = {}, at.shed - before.shed if outage else at.shed
-        if outage is not None:
-            found += TieCheck(circuit, self._gauge, state, before, at).violations(self._stated(outage, state))
-            moves["largest_p_move"] = _largest(generators, ((at.p - before.p) * state.running)[circuit.is_generator])
-            moves["largest_vm_move"] = _largest(buses, np.where(state.live, at.vm - before.vm, 0))
-        return evolve(
-            checked,
-            verdict=Verdict.VIOLATED if found else Verdict.SECURE,
-            violations=tuple(sorted(found, key=attrgetter("per_unit"), reverse=True)),
-            cost=self._tariff.cost(at, state.running),
-            shed_load=float(shed[state.live & (circuit.consumption > 0)].sum()) if len(shed) else 0.0,
-            penalty=penalty,
-            worst_loading=self._limits.worst_loading(flows, after=after),
-            **moves,  # type: ignore[arg-type]
-        )
+    def _measured(
+        self,
+        state: Energised,
+        ties: list[Tie],
+        by_circuit: list[list[Outage | None]],
+        before: Operating,
+        points: list[Operating],
+    ) -> list[dict[str, Any]]:
+        """The fields that follow from each point. Their outages are listed in groups that leave the same circuit."""
+        study, gauge, live, (buses, _, generators, _) = self.study, self._gauge, state.live, self.circuit.tables
+        outages, at, parts = [outage for group in by_circuit for outage in group], Stack.of(points), []
+        closed, after = np.array([self.islands.closed(outage, live) for outage in outages]), outages[0] is not None
+        circuits: list[Circuit] = []
+        for group in by_circuit:
+            rows = slice(len(circuits), len(circuits) + len(group))
+            circuits += [self.circuit.under(group[0])] * len(group)
+            parts.append(circuits[-1].flows_of(at.rows(rows), live, closed[rows]))
+        flows = Flows.joined(parts)
+
+        found: list[list[Violation]] = [[] for _ in points]
+        for row, violation in self._limits.violations(state, closed, at, flows, after=after):
+            found[row].append(violation)
+        shed, penalties = [0.0] * len(points), [0.0] * len(points)
+        for row, (outage, circuit, point) in enumerate(zip(outages, circuits, points, strict=True)):
+            found[row] += (one for _, one in setting_violations(circuit, gauge, live, point, before if after else None))
+            if len(point.shed):
+                shed[row] = float(
+                    (point.shed - before.shed if after else point.shed)[live & (circuit.consumption > 0)].sum()
+                )
+            if study.penalty and study.weight(outage):
+                excesses = self._limits.excesses(live, closed[row], point, flows[row], after=after)
+                penalties[row] = penalty_of(study.penalty, excesses)
+        columns: dict[str, Sequence[Any]] = {"shed_load": shed, "penalty": penalties}
+        if after:
+            for row, violation in TieCheck(self.circuit, gauge, state, before, at).violations(ties):
+                found[row].append(violation)
+            columns["largest_p_move"] = _largest(generators, ((at.p - before.p) * state.running)[:, : len(generators)])
+            columns["largest_vm_move"] = _largest(buses, np.where(live, at.vm - before.vm, 0))
+            if any(in_mw := [any(one.unit == "MW" for one in own) for own in found]):
+                short = shortfalls(self.circuit, state, ties, before, flows.mismatch.real, at.p, gauge.allowed("MW"))
+                columns["shortfall"] = [one if shows else None for one, shows in zip(short, in_mw, strict=True)]
+        columns |= {
+            "verdict": [Verdict.VIOLATED if own else Verdict.SECURE for own in found],
+            "violations": [tuple(sorted(own, key=attrgetter("per_unit"), reverse=True)) for own in found],
+            "cost": self._tariff.costs(at, state.running),
+            "worst_loading": self._limits.worst_loadings(flows, after=after),
+        }
+        return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
 
     def _stated(self, outage: Outage, state: Energised) -> list[Tie]:
         rule, areas = self.study.rule(outage), outage.areas(self.study.network)
@@ -220,8 +280,9 @@ def ids_at(table: Table, where: Mask) -> tuple[Id, ...]:
     return tuple(table.ids[row] for row in where.nonzero()[0])
 
 
-def _largest(table: Table, moves: Floats) -> Move | None:
-    if not len(moves):
-        return None
-    row = int(abs(moves).argmax())
-    return Move(table.ids[row], float(moves[row]))
+def _largest(table: Table, moves: Floats) -> list[Move | None]:
+    """In each row."""
+    if not len(table):
+        return [None] * len(moves)
+    at = abs(moves).argmax(axis=1)
+    return [Move(table.ids[k], move) for k, move in zip(at.tolist(), moves[range(len(at)), at].tolist(), strict=True)]

@@ -1,15 +1,16 @@
 """The AC equations once more, from the circuit itself: an ideal transformer, a series impedance, two shunts.
 
-Nothing here comes from a formulation, so a mistake in one cannot hide itself.
+kernels/check.c has the loop over branches. Nothing here or there comes from a formulation or from the power flow, so a
+mistake in those cannot hide itself.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from copy import copy
 from math import isfinite
 from typing import NamedTuple
 
 import numpy as np
-from attrs import frozen
+from attrs import astuple, frozen
 
 from ccopf_dsl.arrays import Complexes, Floats, Mask
 from ccopf_dsl.describe.changes import ShuntChange
@@ -19,7 +20,8 @@ from ccopf_dsl.describe.network import consumption
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.regulation import Routes
 from ccopf_dsl.describe.values import Id
-from ccopf_dsl.verify.operating import Operating
+from ccopf_dsl.kernels import Struct, call
+from ccopf_dsl.verify.operating import Operating, Stack
 
 _BRANCH_FIELDS = ("r", "x", "b", "tap", "shift", "g_from", "b_from", "g_to", "b_to")
 _BUS_FIELDS = ("p_load", "q_load", "g_shunt", "b_shunt")
@@ -27,7 +29,10 @@ _BUS_FIELDS = ("p_load", "q_load", "g_shunt", "b_shunt")
 
 @frozen(eq=False)
 class Flows:
-    """What a state's voltages imply, in MVA and degrees. A branch that is open carries 0."""
+    """What a state's voltages imply, in MVA and degrees. A branch that is open carries 0.
+
+    For several states, each array has a row for each.
+    """
 
     s_from: Complexes
     s_to: Complexes
@@ -36,8 +41,16 @@ class Flows:
     angle: Floats
     mismatch: Complexes
     """Power that each bus draws beyond what its units inject."""
-    circuit_shares: Floats | float = 1.0
+    circuit_shares: Floats
     """The share of each branch's parallel circuits that is left, and so of its rating."""
+
+    def __getitem__(self, row: int) -> "Flows":
+        return Flows(*(values[row] for values in astuple(self, recurse=False)))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Flows"]) -> "Flows":
+        columns = zip(*(astuple(part, recurse=False) for part in parts), strict=True)
+        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, columns))
 
 
 class Injection(NamedTuple):
@@ -72,18 +85,20 @@ class Circuit:
 
         self.controlled, self.consumption = study.controlled(), consumption(study.network)
         self.limits_current, self._current_scale = study.limits_current(), study.current_scale()
-        self._circuit_shares: Floats | float = 1.0
+        self._circuit_shares: Floats = np.ones(len(branches))
         self._fields = {name: branches[name] for name in _BRANCH_FIELDS} | {name: buses[name] for name in _BUS_FIELDS}
         self._as_given = _admittances(self._fields, study.network.base_mva)
         self._outage: Outage | None = None
         self._loads, self._embedded = load_parts(study.network.buses)
         self._depends_on_voltage = bool(self._loads[:, 1:].any() or self._embedded[:, 1:].any())
 
+    def is_changed_by(self, outage: Outage) -> bool:
+        """Whether it does more to the circuit than open branches and stop units."""
+        return bool(outage.changes or outage.closes or outage.circuits or self.study.stops_device(outage))
+
     def under(self, outage: Outage | None) -> "Circuit":
         """With the loads, shunts, devices and parallel circuits that an outage leaves."""
-        if outage is None or not (
-            outage.changes or outage.closes or outage.circuits or self.study.stops_device(outage)
-        ):
+        if outage is None or not self.is_changed_by(outage):
             return self
         other = copy(self)
         other._outage, changed = outage, changed_loads(self.tables.buses, outage.changes)
@@ -162,43 +177,35 @@ class Circuit:
         return np.where(np.isnan(own_low), low, own_low), np.where(np.isnan(own_high), high, own_high)
 
     def flows(self, at: Operating, live: Mask, closed: Mask) -> Flows:
-        given, f, t, mva = self.fields(at), self.f, self.t, self.study.network.base_mva
-        ratio, admittance, shunt_from, shunt_to = _admittances(given, mva) if self.controlled else self._as_given
-        vm, va = np.where(live, at.vm, 1.0), np.where(live, at.va, 0.0)
-        # From the tangent of half the angle, which takes one slow function rather than two.
-        tangent, voltage = np.tan(va * (np.pi / 360)), np.empty(len(vm), complex)
-        size = 2 * vm / (1 + tangent * tangent)
-        voltage.real, voltage.imag = size - vm, size * tangent
-        inner, outer = voltage[f] * ratio, voltage[t]
-        series = (inner - outer) * admittance
-        s_from, s_to = inner * np.conj(series + shunt_from * inner), outer * np.conj(shunt_to * outer - series)
-        if self._outage is not None:
-            s_from, s_to = s_from * self._circuit_shares, s_to * self._circuit_shares
-        opened = (~closed).nonzero()[0]
-        s_from[opened] = s_to[opened] = 0
+        return self.flows_of(Stack.of([at]), live, closed[None])[0]
 
-        mismatch, squared = np.empty(len(vm), complex), vm * vm
-        p_load, q_load = given["p_load"], given["q_load"]
-        if self._depends_on_voltage or len(at.shed) or self._outage is not None:
-            p_load, q_load = (served := self.served(at)).real, served.imag
-        mismatch.real = p_load + given["g_shunt"] * squared - np.bincount(self.unit_bus, at.p, len(vm))
-        mismatch.imag = q_load - given["b_shunt"] * squared - np.bincount(self.unit_bus, at.q, len(vm))
-        for one in self.injections(at):
-            mismatch[self.tables.buses.position[one.bus]] -= complex(one.p, one.q)
-        np.add.at(mismatch, f, s_from)
-        np.add.at(mismatch, t, s_to)
-        mismatch[~live] = 0
-
-        if self.study.flow_limit != "mva":
-            levels = (np.where(self.limits_current, abs(vm[end]), 1.0) for end in (f, t))
-            sizes = (abs(s) * scale for s, scale in zip((s_from, s_to), self._current_scale, strict=True))
-            loading = np.maximum(*(size / level for size, level in zip(sizes, levels, strict=True)))
-        else:
-            loading = np.maximum(abs(s_from), abs(s_to))
-        angle = va[f] - va[t]
-        if np.ptp(va) > 180 and (abs(angle) > 180).any():
-            angle -= 360 * np.round((angle + np.angle(ratio, deg=True)) / 360)
-        return Flows(s_from, s_to, loading, angle, mismatch, self._circuit_shares)
+    def flows_of(self, at: Stack, live: Mask, closed: Mask) -> Flows:
+        """For points that have the same settings of the controls. `closed` has a row for each."""
+        first, (count, size), mva = at.points[0], at.vm.shape, self.study.network.base_mva
+        given = self.fields(first)
+        ratio, series, shunt_from, shunt_to = _admittances(given, mva) if self.controlled else self._as_given
+        load = (given["p_load"] + 1j * given["q_load"])[None]
+        if self._depends_on_voltage or self._outage is not None or any(len(one.shed) for one in at.points):
+            load = np.array([self.served(one) for one in at.points])
+        (s_from, s_to), (loading, angle) = np.empty((2, *closed.shape), complex), np.empty((2, *closed.shape))
+        mismatch = np.empty(at.vm.shape, complex)
+        states = Struct(
+            "CircuitStates",
+            **{"count": count, "buses": size, "branches": len(self.f), "units": len(self.unit_bus), "live": live},
+            **{"from_bus": self.f, "to_bus": self.t, "unit_bus": self.unit_bus, "closed": closed},
+            **{"inverse_ratio": ratio, "series": series, "shunt_from": shunt_from, "shunt_to": shunt_to},
+            **{"share": self._circuit_shares, "scale": self._current_scale, "by_current": self.limits_current},
+            **{"g_shunt": given["g_shunt"], "b_shunt": given["b_shunt"], "load": load, "load_rows": len(load)},
+            **{"vm": at.vm, "va": at.va, "p": at.p, "q": at.q, "voltage": np.empty(size, complex)},
+            **{"s_from": s_from, "s_to": s_to, "loading": loading, "angle": angle, "mismatch": mismatch},
+        )
+        call("check_circuit", states)
+        for row, point in enumerate(at.points) if self.study.devices else ():
+            for one in self.injections(point):
+                mismatch[row, self.tables.buses.position[one.bus]] -= complex(one.p, one.q)
+        if (wrapped := np.maximum(angle.max(axis=1, initial=0), -angle.min(axis=1, initial=0)) > 180).any():
+            angle[wrapped] -= 360 * np.round((angle[wrapped] + np.angle(ratio, deg=True)) / 360)
+        return Flows(s_from, s_to, loading, angle, mismatch, np.broadcast_to(self._circuit_shares, closed.shape))
 
 
 def _admittances(given: dict[str, Floats], mva: float) -> tuple[Complexes, ...]:

@@ -10,7 +10,7 @@ from ccopf_dsl.arrays import Floats, Mask
 from ccopf_dsl.describe.costs import PiecewiseLinear
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.objectives import Penalty
-from ccopf_dsl.verify.operating import Operating
+from ccopf_dsl.verify.operating import Stack
 from ccopf_dsl.verify.violation import Violation
 
 
@@ -24,17 +24,24 @@ class Tariff:
         costs = generators.values("cost") + lines.values("cost") + no_more + generators.values("q_cost") + 2 * no_more
         self._sign = np.r_[np.where(is_generator, 1.0, -1.0), np.ones(count)]
         self._unpriced = is_generator & np.array([cost is None for cost in costs[:count]], bool)
-        self._piecewise = {k: cost for k, cost in enumerate(costs) if isinstance(cost, PiecewiseLinear)}
+        segments = {k: list(cost.lines) for k, cost in enumerate(costs) if isinstance(cost, PiecewiseLinear)}
+        most = max(map(len, segments.values()), default=0)
+        self._piecewise = np.array([*segments], int)
+        self._lines = np.array([(own * most)[:most] for own in segments.values()], float).reshape(
+            len(segments), most, 2
+        )
         terms = [getattr(cost, "coefficients", ())[::-1] for cost in costs]
         self._terms = np.array([*zip_longest((0.0,), *terms, fillvalue=0.0)], float)[:, 1:]
 
-    def cost(self, at: Operating, running: Mask) -> float | None:
-        """In $/h; None if a running generator has no cost."""
+    def costs(self, at: Stack, running: Mask) -> list[float | None]:
+        """Of each point, in $/h; None if a running generator has no cost."""
         if (self._unpriced & running).any():
-            return None
-        running, mw = np.concatenate([running, running]), np.concatenate([at.p, at.q]) * self._sign
-        smooth = polyval(mw, self._terms, tensor=False)[running].sum()
-        return float(smooth + sum(cost(mw[k]) for k, cost in self._piecewise.items() if running[k]))
+            return [None] * len(at.points)
+        running, mw = np.concatenate([running, running]), np.hstack([at.p, at.q]) * self._sign
+        each = polyval(mw, self._terms[:, None], tensor=False)
+        pieces = mw[:, self._piecewise, None] * self._lines[..., 0] + self._lines[..., 1]
+        each[:, self._piecewise] = pieces.max(axis=2, initial=-np.inf)
+        return each.compress(running, axis=1).sum(axis=1).tolist()
 
 
 _PRICED = {"flow": "flow", "current": "flow", "p_balance": "balance", "q_balance": "balance"}

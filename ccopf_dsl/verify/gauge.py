@@ -1,9 +1,9 @@
 """Turns excesses over limits into violations, in the user's ids and units."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import repeat
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from ccopf_dsl.arrays import Floats, Mask
 from ccopf_dsl.describe.network import Network, per_unit_mva
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.verify.violation import Violation
+
+Found: TypeAlias = Iterator[tuple[int, Violation]]
+"""Violations, each with the row of its state. Arrays without rows are of state 0."""
 
 
 class Gauge:
@@ -26,32 +29,35 @@ class Gauge:
     def allowed(self, unit: str) -> float:
         return self._tolerance * self.scale(unit)
 
-    def between(
-        self, name: str, table: str, where: Mask, value: Floats, lower: Any, upper: Any, unit: str
-    ) -> Iterator[Violation]:
+    def between(self, name: str, table: str, where: Mask, value: Floats, lower: Any, upper: Any, unit: str) -> Found:
         yield from self.past(f"{name}_min", table, where, lower - value, value, lower, unit)
         yield from self.past(f"{name}_max", table, where, value - upper, value, upper, unit)
 
-    def within(self, kind: str, table: str, where: Mask, value: Floats, reach: Any, unit: str) -> Iterator[Violation]:
+    def within(self, kind: str, table: str, where: Mask, value: Floats, reach: Any, unit: str) -> Found:
         return self.past(kind, table, where, abs(value) - reach, value, reach, unit)
 
     def past(
         self, kind: str, table: str, where: Mask, excess: Floats, value: Floats, limit: Any, unit: str, most: Any = None
-    ) -> Iterator[Violation]:
+    ) -> Found:
         """`most` is an excess that is too much, whatever the tolerance."""
         allowed = self.allowed(unit) if most is None else np.minimum(self.allowed(unit), most)
         # Written so that a NaN fails.
         fine = excess <= allowed
-        if np.count_nonzero(fine) == len(fine) or not len(at := (where & ~fine).nonzero()[0]):
+        if fine.all() or not len(flat := np.flatnonzero(where & ~fine)):
             return iter(())
-        (ids, names), positions = self._names[table], at.tolist()
-        limits = limit[at].tolist() if np.ndim(limit) else repeat(float(limit))
+        (ids, names), (rows, at) = self._names[table], np.divmod(flat, fine.shape[-1])
+        amounts, values, limits = (
+            np.broadcast_to(one, np.atleast_2d(fine).shape)[rows, at] for one in (excess, value, limit)
+        )
+        positions = at.tolist()
         columns = (
-            repeat(kind), map(names.__getitem__, positions), excess[at].tolist(), repeat(unit),
-            map(ids.__getitem__, positions), value[at].tolist(), limits,
-            (excess[at] / self.scale(unit)).tolist(),
+            repeat(kind), map(names.__getitem__, positions), amounts.tolist(), repeat(unit),
+            map(ids.__getitem__, positions), values.tolist(), limits.astype(float).tolist(),
+            (amounts / self.scale(unit)).tolist(),
         )  # fmt: skip
-        return map(Violation._make, zip(*columns, strict=False))
+        # A large study has millions, and this makes them without a call to Python for each.
+        violations: Iterator[Any] = map(partial(tuple.__new__, Violation), zip(*columns, strict=False))
+        return zip(rows.tolist(), violations, strict=True)
 
     @cached_property
     def _names(self) -> dict[str, tuple[list[Id], list[str]]]:

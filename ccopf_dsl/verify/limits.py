@@ -1,4 +1,4 @@
-"""One state against the AC equations and every limit."""
+"""States against the AC equations and every limit. Arrays have a row for each state."""
 
 from collections.abc import Iterator
 
@@ -9,9 +9,9 @@ from ccopf_dsl.arrays import Floats, Mask
 from ccopf_dsl.describe.description import MOST_OVERLOAD
 from ccopf_dsl.describe.limits import Expression
 from ccopf_dsl.verify.circuit import Circuit, Flows
-from ccopf_dsl.verify.gauge import Gauge
+from ccopf_dsl.verify.gauge import Found, Gauge
 from ccopf_dsl.verify.islands import Energised
-from ccopf_dsl.verify.operating import Operating
+from ccopf_dsl.verify.operating import Operating, Stack
 from ccopf_dsl.verify.violation import Violation
 
 
@@ -23,14 +23,12 @@ class LimitCheck:
         curves = [attrs.astuple(curve) if curve else (np.nan,) * 6 for curve in generators.values("capability")]
         self._curves = np.array(curves, float).reshape(-1, 6).T
 
-    def worst_loading(self, flows: Flows, *, after: bool) -> float | None:
+    def worst_loadings(self, flows: Flows, *, after: bool) -> list[float | None]:
         """In %; None if no rated branch carries anything."""
-        worst = 100 * float((flows.loading / (self._ratings[after] * flows.circuit_shares)).max(initial=0.0))
-        return worst if 0 < worst < np.inf else None
+        worst = 100 * (flows.loading / (self._ratings[after] * flows.circuit_shares)).max(axis=1, initial=0.0)
+        return [one if 0 < one < np.inf else None for one in worst.tolist()]
 
-    def violations(
-        self, state: Energised, closed: Mask, at: Operating, flows: Flows, *, after: bool
-    ) -> Iterator[Violation]:
+    def violations(self, state: Energised, closed: Mask, at: Stack, flows: Flows, *, after: bool) -> Found:
         circuit, gauge, branches = self._circuit, self._gauge, self._circuit.tables.branches
         live, running = state.live, state.running
         yield from gauge.within("p_balance", "buses", live, flows.mismatch.real, 0.0, "MW")
@@ -48,12 +46,13 @@ class LimitCheck:
             yield from (
                 gauge.past(kind, "branches", where, value - limit, value, limit, unit, most) if where.any() else ()
             )
-        yield from self._users(at, flows, live, after)
+        for row, point in enumerate(at.points) if circuit.study.limits else ():
+            yield from ((row, one) for one in self._users(point, flows[row], live, after))
         yield from self._generators(at, running[circuit.is_generator])
         yield from self._dc_lines(at, running[circuit.sending])
 
     def excesses(self, live: Mask, closed: Mask, at: Operating, flows: Flows, *, after: bool) -> dict[str, Floats]:
-        """Over each limit that may have a price, by its name in `Penalty`; negative within the limit."""
+        """In one state, over each limit that may have a price, by its name in `Penalty`; negative within the limit."""
         branches, (low, high) = self._circuit.tables.branches, self._voltages[after]
         return {
             "flow": np.subtract(*self._loads(at, flows, after))[closed],
@@ -62,13 +61,13 @@ class LimitCheck:
             "angle": np.maximum(branches["angle_min"] - flows.angle, flows.angle - branches["angle_max"])[closed],
         }
 
-    def _loads(self, at: Operating, flows: Flows, after: bool) -> tuple[Floats, Floats]:
+    def _loads(self, at: Operating | Stack, flows: Flows, after: bool) -> tuple[Floats, Floats]:
         """What each branch carries, and what it may. Under mixed limits both are in MVA, at the end that is worse."""
         circuit, rating = self._circuit, self._ratings[after] * flows.circuit_shares
         if circuit.study.flow_limit != "mixed":
             return flows.loading, rating
         sizes = abs(np.array([flows.s_from, flows.s_to]))
-        caps = rating * np.where(circuit.limits_current, abs(at.vm[np.array([circuit.f, circuit.t])]), 1.0)
+        caps = [rating * np.where(circuit.limits_current, abs(at.vm[..., end]), 1.0) for end in (circuit.f, circuit.t)]
         at_to = sizes[1] - caps[1] > sizes[0] - caps[0]
         return np.where(at_to, sizes[1], sizes[0]), np.where(at_to, caps[1], caps[0])
 
@@ -87,8 +86,8 @@ class LimitCheck:
                     "limit", f"limit {limit.label}", excess, unit, limit.label, value, float(edge), per_unit
                 )
 
-    def _generators(self, at: Operating, running: Mask) -> Iterator[Violation]:
-        ratio, p, q = self._circuit.tables.generators["q_per_p"], at.p[: len(running)], at.q[: len(running)]
+    def _generators(self, at: Stack, running: Mask) -> Found:
+        ratio, p, q = self._circuit.tables.generators["q_per_p"], at.p[:, : len(running)], at.q[:, : len(running)]
         if (fixed := running & ~np.isnan(ratio)).any():
             yield from self._gauge.within("power_factor", "generators", fixed, q - ratio * p, 0.0, "MVAr")
         p1, p2, q1_min, q1_max, q2_min, q2_max = self._curves
@@ -97,10 +96,10 @@ class LimitCheck:
                 edge = first + (second - first) * (p - p1) / (p2 - p1)
                 yield from self._gauge.past("capability", "generators", curved, side * (q - edge), q, edge, "MVAr")
 
-    def _dc_lines(self, at: Operating, running: Mask) -> Iterator[Violation]:
+    def _dc_lines(self, at: Stack, running: Mask) -> Found:
         if running.any():
-            lines, taken = self._circuit.tables.dc_lines, -at.p[self._circuit.sending]
-            lost: Floats = taken - at.p[self._circuit.receiving]
+            lines, taken = self._circuit.tables.dc_lines, -at.p[:, self._circuit.sending]
+            lost: Floats = taken - at.p[:, self._circuit.receiving]
             due = lines["loss0"] + lines["loss1"] * taken
             yield from self._gauge.past("dc_loss", "dc_lines", running, abs(lost - due), lost, due, "MW")
 

@@ -1,7 +1,7 @@
 """A state's voltages and outputs, in users' units and file order."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from attrs import cmp_using, field, frozen
@@ -46,3 +46,20 @@ class Operating:
     """By the name of each control, the settings of its elements."""
     shed: Floats = field(default=(), **ARRAY)
     """The MW shed at each bus; empty in a study without shedding."""
+
+
+class Stack(NamedTuple):
+    """Several points, and their voltages and outputs with a row for each."""
+
+    points: Sequence[Operating]
+    vm: Floats
+    va: Floats
+    p: Floats
+    q: Floats
+
+    @classmethod
+    def of(cls, points: Sequence[Operating]) -> "Stack":
+        return cls(points, *(np.array([getattr(one, name) for one in points]) for name in ("vm", "va", "p", "q")))
+
+    def rows(self, which: slice) -> "Stack":
+        return Stack(self.points[which], self.vm[which], self.va[which], self.p[which], self.q[which])

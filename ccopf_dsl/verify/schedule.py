@@ -42,7 +42,7 @@ class LinkCheck:
         if now is not None and before is not None:
             reach = 60 * self._schedule.period_hours * generators["ramp"]
             moved = (now.p - before.p)[: len(generators)]
-            yield from self._gauge.within("ramp", "generators", reach > 0, moved, reach, "MW")
+            yield from (one for _, one in self._gauge.within("ramp", "generators", reach > 0, moved, reach, "MW"))
         for k, store in self._stores if now is not None else ():
             least = store.least_final if period == len(self._bases) - 1 else 0.0
             yield from self._between("energy", store, self.energy[period + 1, k], least, store.energy, "MWh")

@@ -1,20 +1,15 @@
 """Controls against their ranges and steps, and shed load against what the study allows."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from ccopf_dsl.arrays import Floats, Mask
 from ccopf_dsl.describe.controls import Controlled
 from ccopf_dsl.verify.circuit import Circuit
-from ccopf_dsl.verify.gauge import Gauge
+from ccopf_dsl.verify.gauge import Found, Gauge
 from ccopf_dsl.verify.operating import Operating
-from ccopf_dsl.verify.violation import Violation
 
 
-def setting_violations(
-    circuit: Circuit, gauge: Gauge, live: Mask, at: Operating, before: Operating | None
-) -> Iterator[Violation]:
+def setting_violations(circuit: Circuit, gauge: Gauge, live: Mask, at: Operating, before: Operating | None) -> Found:
     """`before` is None for the base state."""
     for one in circuit.controlled:
         yield from _control(circuit, gauge, one, at, before)
@@ -28,9 +23,7 @@ def setting_violations(
         yield from gauge.past("coupling", "buses", live, abs(more) if when == "before" else -more, more, 0.0, "MW")
 
 
-def _control(
-    circuit: Circuit, gauge: Gauge, one: Controlled, at: Operating, before: Operating | None
-) -> Iterator[Violation]:
+def _control(circuit: Circuit, gauge: Gauge, one: Controlled, at: Operating, before: Operating | None) -> Found:
     name, table, unit = one.control.name, one.control.table, one.control.unit
 
     def spread(values: Floats) -> Floats:

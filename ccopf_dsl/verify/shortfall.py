@@ -21,21 +21,32 @@ class Shortfall(NamedTuple):
     """They would cover it if each could move this many MW. None if their own limits leave too little room."""
 
 
-def shortfall(
-    circuit: Circuit, state: Energised, ties: list[Tie], before: Operating, drawn: Floats, allowed: float
-) -> Shortfall | None:
-    """That of the island where it is largest, if it passes the `allowed` MW. Each bus has `drawn` MW, with losses."""
+def shortfalls(
+    circuit: Circuit, state: Energised, ties: list[Tie], before: Operating, mismatch: Floats, p: Floats, allowed: float
+) -> list[Shortfall | None]:
+    """For each row of outputs `p`, and of the MW of `mismatch` that they leave at the buses.
+
+    It is that of the island where it is largest, if it passes the `allowed` MW.
+    """
     # A unit that was beyond a limit before the outage may stay there, since the outage is not the cause of that.
     rooms = np.maximum([circuit.p_max - before.p, before.p - circuit.p_min], 0)
-    free, found = np.minimum(rooms, _permitted(circuit, state, ties)), []
+    free = np.minimum(rooms, _permitted(circuit, state, ties))
+    found: list[Shortfall | None] = [None] * len(p)
     for island in np.unique(state.island[state.live]):
-        units = state.running & (state.island[circuit.unit_bus] == island)
-        imbalance = float(drawn[state.live & (state.island == island)].sum() - before.p[units].sum())
-        side, sign = (0, 1) if imbalance > 0 else (1, -1)
-        if (mw := abs(imbalance) - float(free[side, units].sum())) > allowed:
-            reach = _reach(rooms[side, units & circuit.is_generator], abs(imbalance))
-            found.append(Shortfall(sign * mw, imbalance, reach))
-    return max(found, key=lambda one: abs(one.mw), default=None)
+        buses = state.live & (state.island == island)
+        units = state.running & buses[circuit.unit_bus]
+        drawn = mismatch.compress(buses, axis=1).sum(axis=1) + p.compress(buses[circuit.unit_bus], axis=1).sum(axis=1)
+        imbalance = drawn - before.p[units].sum()
+        for side, sign in enumerate((1, -1)):
+            short, room = sign * imbalance - free[side, units].sum(), rooms[side, units & circuit.is_generator]
+            if not len(rows := np.flatnonzero(short > allowed)):
+                continue
+            reach = level(abs(imbalance[rows]), np.ones(len(room)), room)
+            covered = abs(imbalance[rows]) <= room.sum()
+            for row, mw, most, covers in zip(rows.tolist(), short[rows].tolist(), reach.tolist(), covered, strict=True):
+                if (known := found[row]) is None or mw > abs(known.mw):
+                    found[row] = Shortfall(sign * mw, float(imbalance[row]), most if covers else None)
+    return found
 
 
 def _permitted(circuit: Circuit, state: Energised, ties: list[Tie]) -> Floats:
@@ -50,10 +61,16 @@ def _permitted(circuit: Circuit, state: Energised, ties: list[Tie]) -> Floats:
     return most
 
 
-def _reach(rooms: Floats, total: float) -> float | None:
-    """The least common limit on moves with which units that have these rooms cover the `total`."""
-    rooms = np.sort(np.minimum(rooms, total))
-    if rooms.sum() < total:
-        return None
-    covered = rooms.cumsum() + rooms * np.arange(len(rooms))[::-1]
-    return float(np.interp(total, np.r_[0, covered], np.r_[0, rooms]))
+def level(total: Floats, weight: Floats, room: Floats) -> Floats:
+    """The move per unit of weight at which units that stop at their `room` cover each total, or all that they can.
+
+    It is 0 where the total is negative.
+    """
+    stopping, endless = (weight > 0) & np.isfinite(room), weight[np.isinf(room)].sum()
+    order = (room[stopping] / weight[stopping]).argsort()
+    room, weight = room[stopping][order], weight[stopping][order]
+    stops = room / weight
+    # When each unit stops, those before it have given all their room, and those after it are still moving.
+    covered = np.append(0.0, room.cumsum() + stops * (weight[::-1].cumsum()[::-1] - weight + endless))
+    beyond = np.maximum(total - covered[-1], 0) / endless if endless else 0.0
+    return np.interp(total, covered, np.append(0.0, stops)) + beyond

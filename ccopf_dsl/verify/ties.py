@@ -1,6 +1,4 @@
-"""A post-outage state against each tie that its rule states."""
-
-from collections.abc import Iterator
+"""Post-outage states against each tie that their rule states."""
 
 import numpy as np
 from attrs import frozen
@@ -8,11 +6,11 @@ from attrs import frozen
 from ccopf_dsl.arrays import Floats, Ints
 from ccopf_dsl.describe.ties import Aftermath, Coupling, Hold, HoldUntilLimit, Share, Tie, ties_of
 from ccopf_dsl.verify.circuit import Circuit
-from ccopf_dsl.verify.gauge import Gauge
+from ccopf_dsl.verify.gauge import Found, Gauge
 from ccopf_dsl.verify.islands import Energised
-from ccopf_dsl.verify.operating import Operating
+from ccopf_dsl.verify.operating import Operating, Stack
 from ccopf_dsl.verify.rules import as_defined
-from ccopf_dsl.verify.violation import Violation
+from ccopf_dsl.verify.shortfall import level
 
 _HELD = {"p": ("units", "MW"), "q": ("units", "MVAr"), "vm": ("buses", "p.u."), "va": ("buses", "degrees")}
 
@@ -45,13 +43,15 @@ def stated_ties(circuit: Circuit, state: Energised, rule: Coupling, areas: froze
 
 @frozen
 class TieCheck:
+    """Of states that have the same buses and units energised. Arrays of `now` have a row for each."""
+
     circuit: Circuit
     gauge: Gauge
     state: Energised
     before: Operating
-    now: Operating
+    now: Stack
 
-    def violations(self, ties: list[Tie]) -> Iterator[Violation]:
+    def violations(self, ties: list[Tie]) -> Found:
         for tie in ties:
             if isinstance(tie, Hold):
                 table, unit = _HELD[tie.quantity]
@@ -64,7 +64,7 @@ class TieCheck:
         if (self.state.aims != self.circuit.unit_bus).any():
             yield from self._reactive_shares(ties)
 
-    def _reactive_shares(self, ties: list[Tie]) -> Iterator[Violation]:
+    def _reactive_shares(self, ties: list[Tie]) -> Found:
         """Buses whose units hold one voltage change their reactive output by their shares, unless a limit stops one."""
         circuit, units, size = self.circuit, np.flatnonzero(self.state.regulating), len(self.state.live)
         exact, switching = np.zeros((2, size), bool)
@@ -76,62 +76,55 @@ class TieCheck:
         _, first, plant = np.unique(circuit.unit_bus[units], return_index=True, return_inverse=True)
         held, share = held_buses(circuit, self.state)[units[first]], np.zeros(len(first))
         np.maximum.at(share, plant, circuit.q_share[units])
-        before, now, low, high = (
-            np.bincount(plant, values[units]) for values in (self.before.q, self.now.q, circuit.q_min, circuit.q_max)
-        )
+        before, low, high = (np.bincount(plant, of[units]) for of in (self.before.q, circuit.q_min, circuit.q_max))
+        now, group = _summed(plant, self.now.q[:, units], len(first)), np.unique(held, return_inverse=True)[1]
         low, high = np.where(exact[held], -np.inf, low), np.where(exact[held], np.inf, high)
         free = np.minimum(now - low, high - now) > self.gauge.allowed("MVAr")
-        moved, shares = (np.bincount(held, values * free, size)[held] for values in (now - before, share))
-        where, off = np.zeros(len(self.now.q), bool), np.zeros(len(self.now.q))
-        where[units[first]] = (exact | switching)[held] & (shares > 0) & (np.bincount(held, minlength=size) > 1)[held]
-        off[units[first]] = now - np.clip(before + share * moved / np.where(shares > 0, shares, 1), low, high)
+        moved, shares = (_summed(group, values * free, len(first))[:, group] for values in (now - before, share))
+        where, off = np.zeros(self.now.q.shape, bool), np.zeros(self.now.q.shape)
+        where[:, units[first]] = (exact | switching)[held] & (shares > 0) & (np.bincount(group) > 1)[group]
+        off[:, units[first]] = now - np.clip(before + share * moved / np.where(shares > 0, shares, 1), low, high)
         yield from self.gauge.within("coupling", "units", where, off, 0.0, "MVAr")
 
-    def _references(self) -> Iterator[Violation]:
+    def _references(self) -> Found:
         """The references of an island keep their angles to each other."""
         buses = np.flatnonzero(self.state.slack)
         if len(buses) > 1:
             _, first, which = np.unique(self.state.island[buses], return_index=True, return_inverse=True)
             turned = self.now.va - self.before.va
-            turned[buses] -= turned[buses[first[which]]]
+            turned[:, buses] -= turned[:, buses[first[which]]]
             yield from self.gauge.within("coupling", "buses", self.state.slack, turned, 0.0, "degrees")
 
-    def _shared(self, tie: Share) -> Iterator[Violation]:
+    def _shared(self, tie: Share) -> Found:
         """Some one imbalance per island must explain every sharing unit's output."""
         circuit, island, allowed = self.circuit, self.state.island[self.circuit.unit_bus], self.gauge.allowed("MW")
         for one in np.bincount(island[tie.where]).nonzero()[0]:
             units = tie.where & (island == one)
-            before, now, weight = self.before.p[units], self.now.p[units], tie.weights[units]
+            before, now, weight = self.before.p[units], self.now.p.compress(units, axis=1), tie.weights[units]
             weight = weight / (weight.sum() or 1.0)
             lowest, highest = np.minimum(circuit.p_min[units], before), np.maximum(circuit.p_max[units], before)
-            due = np.clip(
-                before + weight * _level(now.sum() - before.sum(), weight, before, lowest, highest), lowest, highest
-            )
-            off, rest = np.zeros(len(units)), now.sum() - due.sum()
+            total = now.sum(axis=1, keepdims=True) - before.sum()
+            rise, fall = level(total, weight, highest - before), level(-total, weight, before - lowest)
+            due = np.clip(before + weight * (rise - fall), lowest, highest)
+            off, rest = np.zeros(self.now.p.shape), (now - due).sum(axis=1, keepdims=True)
             # What no unit has room for is the reference bus's to cover, unless it is a mismatch at a price.
             # With no share in the island, its units divide that as they please, as under balance="reference".
             helping = ((abs(rest) > allowed) & ((now - due) * rest > 0)) | (not weight.any())
             covering = self.state.balancing[units] & helping & (not (tie.alone and circuit.study.prices_balance))
-            off[units] = np.where(covering, 0.0, now - due)
+            off[:, units] = np.where(covering, 0.0, now - due)
             yield from self.gauge.within("coupling", "units", units, off, 0.0, "MW")
 
-    def _switched(self, tie: HoldUntilLimit) -> Iterator[Violation]:
+    def _switched(self, tie: HoldUntilLimit) -> Found:
         """A voltage may sag only at the Qmax of all that regulate it, and rise only at their Qmin."""
         circuit, moved = self.circuit, self.now.vm - self.before.vm
-        held = held_buses(circuit, self.state)
-        room = np.where(moved[held] < 0, circuit.q_max - self.now.q, self.now.q - circuit.q_min)
-        left = np.bincount(held, np.where(self.state.regulating, np.maximum(room, 0), 0), len(moved))
+        held, q = held_buses(circuit, self.state), self.now.q
+        room = np.where(moved[:, held] < 0, circuit.q_max - q, q - circuit.q_min)
+        left = _summed(held, np.where(self.state.regulating, np.maximum(room, 0), 0), moved.shape[1])
         holding = tie.where & (left > self.gauge.allowed("MVAr"))
         yield from self.gauge.within("coupling", "buses", holding, moved, 0.0, "p.u.")
 
 
-def _level(total: float, weight: Floats, before: Floats, lowest: Floats, highest: Floats) -> float:
-    """The move per unit of weight at which units that stop at their limits cover the `total`, or all that they can."""
-    sharing = weight > 0
-    room = np.minimum((highest - before if total > 0 else before - lowest)[sharing], abs(total))
-    stops = room / weight[sharing]
-    order = stops.argsort()
-    room, stops, weight = room[order], stops[order], weight[sharing][order]
-    # When each unit stops, those before it have given all their room, and those after it are still moving.
-    covered = room.cumsum() + stops * (weight[::-1].cumsum()[::-1] - weight)
-    return float(np.sign(total) * np.interp(abs(total), np.append(0.0, covered), np.append(0.0, stops)))
+def _summed(group: Ints, values: Floats, size: int) -> Floats:
+    """In each row, the sum of the values in each of `size` groups."""
+    places = group + size * np.arange(len(values))[:, None]
+    return np.bincount(places.ravel(), values.ravel(), size * len(values)).reshape(len(values), size)

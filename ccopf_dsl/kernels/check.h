@@ -1,0 +1,28 @@
+/* What the verifier passes to check.c, declared as kernels.h explains. The two include nothing from the solver's kernels, so
+that a mistake there cannot hide itself. Powers are in MVA, admittances in MVA at 1 p.u., and angles in degrees. */
+
+#include <stdbool.h>
+#include <stdint.h>
+
+typedef struct { double re, im; } Phasor;
+
+/* Several states of one circuit. A branch is an ideal transformer at its from end, a series admittance, and two shunts. */
+typedef struct {
+    int64_t count, buses, branches, units, load_rows;
+    const int64_t *from_bus, *to_bus;                          /* [branches] < buses */
+    const int64_t *unit_bus;                                   /* [units] < buses */
+    const Phasor *inverse_ratio, *series, *shunt_from, *shunt_to; /* [branches] */
+    const double *share;                                       /* [branches]: of its parallel circuits that is left */
+    const double *scale;                                       /* [2 * branches]: from each end's flow to its loading */
+    const bool *by_current;                                    /* [branches]: whether its loading is a current */
+    const double *g_shunt, *b_shunt;                           /* [buses] */
+    const bool *live;                                          /* [buses] */
+    const Phasor *load;                                        /* [load_rows * buses]: one row for all states, or one for each */
+    const bool *closed;                                        /* [count * branches] */
+    const double *vm, *va;                                     /* [count * buses] */
+    const double *p, *q;                                       /* [count * units] */
+    Phasor *s_from, *s_to;                                     /* [count * branches] */
+    double *loading, *angle;                                   /* [count * branches] */
+    Phasor *mismatch;                                          /* [count * buses] */
+    Phasor *voltage;                                           /* [buses]: room to work in */
+} CircuitStates;

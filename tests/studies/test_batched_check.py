@@ -1,0 +1,66 @@
+"""The check of many states at once gives each what it would get alone."""
+
+import numpy as np
+import pytest
+from attrs import evolve
+from public_cases import shipped
+
+from ccopf_dsl import (
+    Automatic,
+    LoadChange,
+    Outage,
+    PiecewiseLinear,
+    Redispatch,
+    SameDispatch,
+    Study,
+    n_minus_1,
+    output,
+)
+from ccopf_dsl.verify.check import Verifier
+from ccopf_dsl.verify.shortfall import level
+
+OPTIONS = [
+    {"coupling": SameDispatch(), "flow_limit": "mixed"},
+    {"coupling": Automatic(), "flow_limit": "current", "limits": [output(1) <= 100]},
+    {"coupling": Redispatch(mw=5), "islands": "skip"},
+]
+
+
+def disturbed(options):
+    """A study, its base point, and for each outage a point that breaks limits, equations and ties, or none."""
+    network = shipped("case39").with_branches(3, in_service=False).with_generators([4, 5], regulated_bus=19, vm=1.05)
+    network = network.with_generators(1, p_max=np.inf, cost=PiecewiseLinear([(0, 0), (200, 900), (900, 9000)]))
+    changes = [Outage(change=LoadChange(bus, 1.5)) for bus in (4, 8)]
+    outages = [*changes, *n_minus_1(network, "all"), Outage(branch=4, close=3), Outage(bus=16)]
+    study, random = Study(network, outages, **options), np.random.default_rng(0)
+    before, *points = (state.stored for state in Study(network, outages, Automatic()).check().states)
+    sizes = {"vm": 1e-5, "va": 1e-3, "p": 0.1, "q": 0.1}
+    for k, at in enumerate(points):
+        if at is not None and k % 3:
+            moved = {name: random.normal(getattr(at, name), size) for name, size in sizes.items()}
+            points[k] = evolve(at, **moved) if k % 7 else None
+    return study, before, points
+
+
+@pytest.mark.parametrize("options", OPTIONS, ids=lambda options: repr(options["coupling"]))
+def test_a_state_is_checked_the_same_in_a_batch(options):
+    study, before, points = disturbed(options)
+    verifier = Verifier(study, 1e-5)
+    together = verifier.after_each(study.contingencies, before, points)
+    assert together == [verifier.after(one, before, at) for one, at in zip(study.contingencies, points, strict=True)]
+    assert {"p_balance", "coupling"} <= {one.kind for state in together for one in state.violations}
+
+
+@pytest.mark.parametrize("name", ["vm", "va", "p", "q"])
+def test_a_nan_fails_its_own_state_only(name):
+    study = Study(shipped("case9"), [Outage(branch=2), Outage(branch=5)], emergency_voltage=0.1)
+    before, first, second = (state.stored for state in study.check().states)
+    spoilt = evolve(first, **{name: np.r_[getattr(first, name)[:-1], np.nan]})
+    checked = Verifier(study, 1e-5).after_each(study.contingencies, before, [spoilt, second])
+    assert [state.verdict for state in checked] == ["violated", "secure"]
+
+
+def test_units_cover_a_total_by_their_weights_until_they_stop():
+    totals, weight = np.array([-5.0, 4, 8, 100]), np.array([1.0, 1, 2, 0])
+    assert level(totals, weight, np.array([1, 10, np.inf, 50])) == pytest.approx([0, 1, 7 / 3, 44.5])
+    assert level(totals, weight, np.array([1, 10, 4, np.inf])) == pytest.approx([0, 1, 3, 10])
