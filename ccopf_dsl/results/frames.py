@@ -9,6 +9,7 @@ import numpy as np
 from ccopf_dsl.describe.controls import Control
 from ccopf_dsl.describe.demand import changed_loads, own_bus
 from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.nodes import Emergency, emergency_of
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.results.prices import Prices
@@ -44,10 +45,13 @@ class Frames:
     def _outages(self) -> dict[str, Outage]:
         return {outage.label: outage for outage in self.study.contingencies}
 
+    def _emergency(self, state: CheckedState) -> Emergency | None:
+        return None if state.parent is None else emergency_of(self.study, self._outages.get(state.name))
+
     def buses(self, state: CheckedState, at: Operating) -> "pd.DataFrame":
         buses, after = self.tables.buses, state.parent is not None
         prices = {"price": self.prices.p, "q_price": self.prices.q} if self.prices and not after else {}
-        vm_min, vm_max = self.circuit.voltage_limits(after=after)
+        vm_min, vm_max = self.circuit.voltage_limits(self._emergency(state))
         loads = self._loads(self._outages.get(state.name), at)
         return _frame(
             buses, vm=at.vm, va=at.va, vm_min=vm_min, vm_max=vm_max, **loads, **prices, **self._set(buses, at)
@@ -87,7 +91,7 @@ class Frames:
         closed[branches.rows(state.branches_out)] = False
         closed[branches.rows(state.branches_closed)] = True
         flows = circuit.under(self._outages.get(state.name)).flows(at, live, closed)
-        rating = circuit.ratings(after=state.parent is not None) * flows.circuit_shares
+        rating = circuit.ratings(self._emergency(state)) * flows.circuit_shares
         return {
             "from_bus": branches.values("from_bus"),
             "to_bus": branches.values("to_bus"),

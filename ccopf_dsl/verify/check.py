@@ -12,6 +12,7 @@ from attrs import evolve, frozen
 from ccopf_dsl.arrays import Floats, Mask
 from ccopf_dsl.describe.demand import whole_busbars
 from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.nodes import BASE, Emergency, emergency_of, parent_of
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.describe.ties import Tie
@@ -103,14 +104,16 @@ class Verifier:
     def __init__(self, study: Description, tolerance: float) -> None:
         self.study, self.circuit = study, Circuit(study)
         self.islands, self._gauge = Islands(self.circuit), Gauge(study.network, tolerance)
-        self._limits, self._tariff = LimitCheck(self.circuit, self._gauge), Tariff(study.network)
+        self._tariff = Tariff(study.network)
+        self._limits: dict[Emergency | None, LimitCheck] = {}
         self._ties: dict[tuple[int, frozenset[int]], list[Tie]] = {}
 
     def base(self, at: Operating | None) -> CheckedState:
         """With no point, the state counts as collapsed."""
         state = self.islands.base
-        measured = {} if at is None else self._measured(state, [], [[None]], at, [at])[0]
-        return CheckedState(name="base", **{"verdict": Verdict.COLLAPSED} | self._roles(state) | measured)
+        facts: dict[str, Any] = {"verdict": Verdict.COLLAPSED}
+        facts |= {} if at is None else self._measured(state, [], [[None]], at, [at])[0]
+        return CheckedState(name=BASE, **self._roles(state), **facts)
 
     def after(self, outage: Outage, before: Operating | None, at: Operating | None) -> CheckedState:
         return self.after_each([outage], before, [at])[0]
@@ -118,20 +121,21 @@ class Verifier:
     def after_each(
         self, outages: Sequence[Outage], before: Operating | None, points: Sequence[Operating | None]
     ) -> list[CheckedState]:
-        """The state after each outage, which is much quicker than one at a time.
+        """The state after each outage, from their parent's point `before`. It is much quicker than one at a time.
 
         With no point a state is collapsed, unless the study skips it or there is no base state to start from.
         """
         states, groups = [self.islands.after(outage) for outage in outages], defaultdict(list)
         for k, (outage, state) in enumerate(zip(outages, states, strict=True)):
-            groups[id(state), id(self.study.rule(outage)), outage.areas(self.study.network)].append(k)
+            ties = id(self.study.rule(outage)), outage.areas(self.study.network)
+            groups[id(state), ties, emergency_of(self.study, outage)].append(k)
         checked = {}
         for group in groups.values():
             state, own = states[group[0]], [outages[k] for k in group]
             roles, found = self._roles(state), self._alike(state, own, before, [points[k] for k in group])
             for k, outage, facts in zip(group, own, found, strict=True):
-                out = {"branches_out": outage.branches, "generators_out": outage.generators}
-                one = CheckedState(name=outage.label, parent="base", **out, **roles, **facts)
+                facts |= {"branches_out": outage.branches, "generators_out": outage.generators}
+                one = CheckedState(name=outage.label, parent=parent_of(outage), **roles, **facts)
                 checked[k] = self._with_losses(one, outage, state, before)
         return [checked[k] for k in range(len(outages))]
 
@@ -143,9 +147,9 @@ class Verifier:
     def _alike(
         self, state: Energised, outages: list[Outage], before: Operating | None, points: list[Operating | None]
     ) -> list[dict[str, Any]]:
-        """The verdict and the measured fields of each outage, where all leave this energised and have the same ties."""
+        """Each outage's verdict and measured fields. All leave this energised, and have the same ties and limits."""
         if before is None:
-            return [{"verdict": Verdict.SKIPPED}] * len(outages)
+            return [{"verdict": Verdict.SKIPPED} for _ in outages]
         facts: list[dict[str, Any]] = [{"verdict": Verdict.COLLAPSED} for _ in outages]
         by_circuit, starved, ties = defaultdict(list), state.starved.any(), None
         for k, (outage, at) in enumerate(zip(outages, points, strict=True)):
@@ -235,10 +239,13 @@ class Verifier:
             rows = slice(len(circuits), len(circuits) + len(group))
             circuits += [self.circuit.under(group[0])] * len(group)
             parts.append(circuits[-1].flows_of(at.rows(rows), live, closed[rows]))
-        flows = Flows.joined(parts)
+        flows, emergency = Flows.joined(parts), emergency_of(study, outages[0]) if after else None
+        if emergency not in self._limits:
+            self._limits[emergency] = LimitCheck(self.circuit, gauge, emergency)
+        limits = self._limits[emergency]
 
         found: list[list[Violation]] = [[] for _ in points]
-        for row, violation in self._limits.violations(state, closed, at, flows, after=after):
+        for row, violation in limits.violations(state, closed, at, flows):
             found[row].append(violation)
         shed, penalties = [0.0] * len(points), [0.0] * len(points)
         for row, (outage, circuit, point) in enumerate(zip(outages, circuits, points, strict=True)):
@@ -248,7 +255,7 @@ class Verifier:
                     (point.shed - before.shed if after else point.shed)[live & (circuit.consumption > 0)].sum()
                 )
             if study.penalty and study.weight(outage):
-                excesses = self._limits.excesses(live, closed[row], point, flows[row], after=after)
+                excesses = limits.excesses(live, closed[row], point, flows[row])
                 penalties[row] = penalty_of(study.penalty, excesses)
         columns: dict[str, Sequence[Any]] = {"shed_load": shed, "penalty": penalties}
         if after:
@@ -263,7 +270,7 @@ class Verifier:
             "verdict": [Verdict.VIOLATED if own else Verdict.SECURE for own in found],
             "violations": [tuple(sorted(own, key=attrgetter("per_unit"), reverse=True)) for own in found],
             "cost": self._tariff.costs(at, state.running),
-            "worst_loading": self._limits.worst_loadings(flows, after=after),
+            "worst_loading": limits.worst_loadings(flows),
         }
         return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
 

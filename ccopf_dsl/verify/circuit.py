@@ -17,6 +17,7 @@ from ccopf_dsl.describe.changes import ShuntChange
 from ccopf_dsl.describe.demand import changed_loads, load_parts
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import consumption
+from ccopf_dsl.describe.nodes import Emergency
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.regulation import Routes
 from ccopf_dsl.describe.values import Id
@@ -156,22 +157,22 @@ class Circuit:
                 fields["g_shunt"][ends] -= idle[::2]
                 fields["b_shunt"][ends] -= idle[1::2]
 
-    def ratings(self, *, after: bool) -> Floats:
-        """In MVA, before or `after` an outage."""
-        branches, emergency = self.tables.branches, self.study.emergency_rating
-        if not after:
+    def ratings(self, emergency: Emergency | None) -> Floats:
+        """In MVA. With no `emergency`, they are the base state's."""
+        branches = self.tables.branches
+        if emergency is None:
             return branches["rating"]
-        if isinstance(emergency, str):
-            lettered = branches["rating_b" if emergency == "B" else "rating_c"]
+        if isinstance(emergency.rating, str):
+            lettered = branches["rating_b" if emergency.rating == "B" else "rating_c"]
             general = np.where(np.isinf(lettered), branches["rating"], lettered)
         else:
-            general = branches["rating"] * emergency
+            general = branches["rating"] * emergency.rating
         return np.where(np.isnan(branches["emergency_rating"]), general, branches["emergency_rating"])
 
-    def voltage_limits(self, *, after: bool) -> tuple[Floats, Floats]:
-        buses, band = self.tables.buses, self.study.emergency_voltage * after
+    def voltage_limits(self, emergency: Emergency | None) -> tuple[Floats, Floats]:
+        buses, band = self.tables.buses, emergency.voltage if emergency else 0.0
         low, high = np.maximum(buses["vm_min"] - band, 0), buses["vm_max"] + band
-        if not after:
+        if emergency is None:
             return low, high
         own_low, own_high = buses["emergency_vm_min"], buses["emergency_vm_max"]
         return np.where(np.isnan(own_low), low, own_low), np.where(np.isnan(own_high), high, own_high)

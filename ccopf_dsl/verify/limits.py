@@ -8,6 +8,7 @@ import numpy as np
 from ccopf_dsl.arrays import Floats, Mask
 from ccopf_dsl.describe.description import MOST_OVERLOAD
 from ccopf_dsl.describe.limits import Expression
+from ccopf_dsl.describe.nodes import Emergency
 from ccopf_dsl.verify.circuit import Circuit, Flows
 from ccopf_dsl.verify.gauge import Found, Gauge
 from ccopf_dsl.verify.islands import Energised
@@ -16,54 +17,56 @@ from ccopf_dsl.verify.violation import Violation
 
 
 class LimitCheck:
-    def __init__(self, circuit: Circuit, gauge: Gauge) -> None:
+    """With no `emergency`, the limits are the base state's."""
+
+    def __init__(self, circuit: Circuit, gauge: Gauge, emergency: Emergency | None) -> None:
         self._circuit, self._gauge, generators = circuit, gauge, circuit.tables.generators
-        self._ratings = {after: circuit.ratings(after=after) for after in (False, True)}
-        self._voltages = {after: circuit.voltage_limits(after=after) for after in (False, True)}
+        self._ratings, self._voltages = circuit.ratings(emergency), circuit.voltage_limits(emergency)
+        self._emergency = emergency
         curves = [attrs.astuple(curve) if curve else (np.nan,) * 6 for curve in generators.values("capability")]
         self._curves = np.array(curves, float).reshape(-1, 6).T
 
-    def worst_loadings(self, flows: Flows, *, after: bool) -> list[float | None]:
+    def worst_loadings(self, flows: Flows) -> list[float | None]:
         """In %; None if no rated branch carries anything."""
-        worst = 100 * (flows.loading / (self._ratings[after] * flows.circuit_shares)).max(axis=1, initial=0.0)
+        worst = 100 * (flows.loading / (self._ratings * flows.circuit_shares)).max(axis=1, initial=0.0)
         return [one if 0 < one < np.inf else None for one in worst.tolist()]
 
-    def violations(self, state: Energised, closed: Mask, at: Stack, flows: Flows, *, after: bool) -> Found:
+    def violations(self, state: Energised, closed: Mask, at: Stack, flows: Flows) -> Found:
         circuit, gauge, branches = self._circuit, self._gauge, self._circuit.tables.branches
         live, running = state.live, state.running
         yield from gauge.within("p_balance", "buses", live, flows.mismatch.real, 0.0, "MW")
         yield from gauge.within("q_balance", "buses", live, flows.mismatch.imag, 0.0, "MVAr")
         yield from gauge.within("p_max", "units", ~running, at.p, 0.0, "MW")
         yield from gauge.within("q_max", "units", ~running, at.q, 0.0, "MVAr")
-        yield from gauge.between("vm", "buses", live, at.vm, *self._voltages[after], "p.u.")
+        yield from gauge.between("vm", "buses", live, at.vm, *self._voltages, "p.u.")
         yield from gauge.between("p", "units", running, at.p, circuit.p_min, circuit.p_max, "MW")
         yield from gauge.between("q", "units", running, at.q, circuit.q_min, circuit.q_max, "MVAr")
         angles = branches["angle_min"], branches["angle_max"]
         yield from gauge.between("angle", "branches", closed, flows.angle, *angles, "degrees")
-        (value, limit), current = self._loads(at, flows, after), circuit.limits_current
+        (value, limit), current = self._loads(at, flows), circuit.limits_current
         unit, most = "MVA at 1 p.u." if circuit.study.flow_limit == "current" else "MVA", MOST_OVERLOAD * limit
         for kind, where in (("flow", closed & ~current), ("current", closed & current)):
             yield from (
                 gauge.past(kind, "branches", where, value - limit, value, limit, unit, most) if where.any() else ()
             )
         for row, point in enumerate(at.points) if circuit.study.limits else ():
-            yield from ((row, one) for one in self._users(point, flows[row], live, after))
+            yield from ((row, one) for one in self._users(point, flows[row], live))
         yield from self._generators(at, running[circuit.is_generator])
         yield from self._dc_lines(at, running[circuit.sending])
 
-    def excesses(self, live: Mask, closed: Mask, at: Operating, flows: Flows, *, after: bool) -> dict[str, Floats]:
+    def excesses(self, live: Mask, closed: Mask, at: Operating, flows: Flows) -> dict[str, Floats]:
         """In one state, over each limit that may have a price, by its name in `Penalty`; negative within the limit."""
-        branches, (low, high) = self._circuit.tables.branches, self._voltages[after]
+        branches, (low, high) = self._circuit.tables.branches, self._voltages
         return {
-            "flow": np.subtract(*self._loads(at, flows, after))[closed],
+            "flow": np.subtract(*self._loads(at, flows))[closed],
             "balance": abs(np.r_[flows.mismatch.real, flows.mismatch.imag]),
             "voltage": np.maximum(low - at.vm, at.vm - high)[live],
             "angle": np.maximum(branches["angle_min"] - flows.angle, flows.angle - branches["angle_max"])[closed],
         }
 
-    def _loads(self, at: Operating | Stack, flows: Flows, after: bool) -> tuple[Floats, Floats]:
+    def _loads(self, at: Operating | Stack, flows: Flows) -> tuple[Floats, Floats]:
         """What each branch carries, and what it may. Under mixed limits both are in MVA, at the end that is worse."""
-        circuit, rating = self._circuit, self._ratings[after] * flows.circuit_shares
+        circuit, rating = self._circuit, self._ratings * flows.circuit_shares
         if circuit.study.flow_limit != "mixed":
             return flows.loading, rating
         sizes = abs(np.array([flows.s_from, flows.s_to]))
@@ -71,14 +74,14 @@ class LimitCheck:
         at_to = sizes[1] - caps[1] > sizes[0] - caps[0]
         return np.where(at_to, sizes[1], sizes[0]), np.where(at_to, caps[1], caps[0])
 
-    def _users(self, at: Operating, flows: Flows, live: Mask, after: bool) -> Iterator[Violation]:
+    def _users(self, at: Operating, flows: Flows, live: Mask) -> Iterator[Violation]:
         for limit in self._circuit.study.limits:
             expression, unit = limit.expression, limit.expression.unit
             buses = self._circuit.tables.buses.rows(term.element for term in expression.terms if term.measure == "vm")
-            if (after and limit.states == "base") or not live[buses].all():
+            if (self._emergency and limit.states == "base") or not live[buses].all():
                 continue
             value = evaluated(self._circuit, expression, at, flows)
-            low, high = limit.bounds(self._circuit.study.emergency_rating if after else None)
+            low, high = limit.bounds(self._emergency.rating if self._emergency else None)
             edge = min(max(value, low), high)
             if not (excess := abs(value - edge)) <= self._gauge.allowed(unit):
                 per_unit = excess / self._gauge.scale(unit)

@@ -16,6 +16,7 @@ from ccopf_dsl import (
     n_minus_1,
     output,
 )
+from ccopf_dsl.describe.nodes import Emergency, Node
 from ccopf_dsl.verify.check import Verifier
 from ccopf_dsl.verify.shortfall import level
 
@@ -58,6 +59,17 @@ def test_a_nan_fails_its_own_state_only(name):
     spoilt = evolve(first, **{name: np.r_[getattr(first, name)[:-1], np.nan]})
     checked = Verifier(study, 1e-5).after_each(study.contingencies, before, [spoilt, second])
     assert [state.verdict for state in checked] == ["violated", "secure"]
+
+
+def test_each_state_of_a_batch_has_its_own_parent_and_limits():
+    first = Outage(branch=2)
+    study = Study(shipped("case9").with_branches(7, rating=150), first, emergency_voltage=0.1)
+    before, at = (state.stored for state in study.check().states)
+    stages = [Node.below(first, name=f"at {factor}", emergency=Emergency(factor, 0.1)) for factor in (1.2, 0.9)]
+    checked = Verifier(study, 1e-5).after_each([first, *stages], before, [at] * 3)
+    assert [state.parent for state in checked] == ["base", "branch:2", "branch:2"]
+    # Branch 7 carries generator 2's 163 MW.
+    assert [[one.limit for one in state.violations if one.id == 7] for state in checked] == [[150], [], [135]]
 
 
 def test_units_cover_a_total_by_their_weights_until_they_stop():
