@@ -16,7 +16,7 @@ ZIG = "ziglang>=0.13"
 """A C compiler that pip installs, for a machine that has none."""
 
 _FLAGS = [
-    *("-O3", "-std=gnu11", "-shared", "-fPIC", "-fvisibility=hidden", "-fno-math-errno", "-fno-strict-aliasing"),
+    *("-O3", "-std=gnu11", "-shared", "-fPIC", "-fvisibility=hidden", "-fno-math-errno"),
     # A fused multiply-add rounds differently, and only some instruction sets have it.
     *("-ffp-contract=off", "-Wall", "-Wextra"),
     # `make test-sanitized` adds -Werror and the sanitizers here. A new compiler's warning must not stop an install.

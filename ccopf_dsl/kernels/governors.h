@@ -30,7 +30,7 @@ static void load_governors(Equations *e, Governors *g, int l, const Regulation *
     const double *weight = r->governors, *p_min = weight + p->units, *p_max = p_min + p->units;
     bool shared = false;
     for (int u = 0; u < p->units; u++) shared |= weight[u] > 0;
-    put(&g->shared, l, shared), put(&g->unestimated, l, shared), g->islands[l] = 0;
+    put(&g->shared, l, shared), g->islands[l] = 0;
     if (!shared) return;
     int32_t *number = memset(e->where, -1, p->buses * sizeof(int32_t));
     for (int s = 0; s < r->slacks; s++) {

@@ -158,11 +158,17 @@ static void take_next_state(Newton *f, int l) {
     const Pattern *p = f->e.pattern;
     put(&f->busy, l, f->next < f->e.states->count);
     if (f->next == f->e.states->count) return;
-    const Regulation *r = f->progress[l].regulation = f->flows->regulation[f->next];
+    const Regulation *r = f->flows->regulation[f->next];
+    bool same = r == f->progress[l].regulation && f->e.states->circuit[f->next] == f->e.circuit[l];
     load_circuit(&f->e, l, f->next++);
-    if (!load_regulation(&f->e, f->plants + l, r)) f->status = INVALID;
-    load_governors(&f->e, &f->governors, l, r);
-    for (int i = 0; i < p->buses; i++) put(f->has_q_equation + i, l, r->live[p->bus[i]]);
+    if (same) start(&f->e, f->plants + l, r);
+    else {
+        if (!load_regulation(&f->e, f->plants + l, r)) f->status = INVALID;
+        load_governors(&f->e, &f->governors, l, r);
+        for (int i = 0; i < p->buses; i++) put(f->has_q_equation + i, l, r->live[p->bus[i]]);
+    }
+    put(&f->governors.unestimated, l, true);
+    f->progress[l].regulation = r;
     f->progress[l].switchings = 0;
     begin(f, l, FIRST_MODES);
 }

@@ -11,8 +11,8 @@ import numpy as np
 
 from ccopf_dsl.kernels.build import FOLDER
 
-_DTYPES: dict[str, Any] = {"bool": bool, "int32_t": np.int32, "int64_t": np.int64, "double": np.float64}
-_DTYPES |= {"Pair": np.complex128, "Phasor": np.complex128}
+_CODES = {"bool": "?", "int32_t": "i4", "int64_t": "i8", "double": "f8", "Pair": "c16", "Phasor": "c16"}
+_DTYPES = {name: np.dtype(code) for name, code in _CODES.items()}
 _DECLARATION = re.compile(
     r"^ +(const )?(\w+) ([^;]+);(?: +/\* \[(.+?)\](?: < ([\w +*]+?))?(,? or NULL)?(?::| \*/))?", re.M
 )
@@ -48,40 +48,43 @@ class Struct:
         raise TypeError("addresses mean nothing in another process")
 
     def _word(self, name: str, field: _Field) -> Any:
-        value, where = self._values[name], f"{self.kind}.{name}"
+        value = self._values[name]
         if not field.is_pointer:
             return value
         if field.kind == "Pivoting":
             return ctypes.cast(value, ctypes.c_void_p).value
         if field.length is None:
-            return self._address_of(value, where, field.kind)
+            return self._address_of(value, name, field.kind)
         if value is None and field.optional:
             return 0
-        if field.kind in _DTYPES:
-            if not isinstance(value, np.ndarray) or value.dtype != _DTYPES[field.kind]:
-                wanted, given = np.dtype(_DTYPES[field.kind]), getattr(value, "dtype", type(value).__name__)
-                raise TypeError(f"{where} must be an array of {wanted}, not {given}")
-            array = value if value.flags.c_contiguous and value.flags.aligned else value.copy()
-            if field.is_output and not (array is value and value.flags.writeable):
-                raise ValueError(f"{where} is written in place, so it must be contiguous and writeable")
-        else:
-            addresses = {one: self._address_of(one, where, field.kind) for one in set(value)}
+        if (dtype := _DTYPES.get(field.kind)) is None:
+            addresses = {one: self._address_of(one, name, field.kind) for one in set(value)}
             array = np.array([addresses[one] for one in value], np.uintp)
+        elif not isinstance(value, np.ndarray) or value.dtype != dtype:
+            given = getattr(value, "dtype", type(value).__name__)
+            raise TypeError(f"{self.kind}.{name} must be an array of {dtype}, not {given}")
+        elif field.is_output and not value.flags.carray:
+            raise ValueError(f"{self.kind}.{name} is written in place, so it must be contiguous and writeable")
+        else:
+            array = value if (flags := value.flags).c_contiguous and flags.aligned else value.copy()
         if array.size != (length := eval(field.length, {}, self._counts)):
-            raise ValueError(f"{where} must have {length} entries, not {array.size}")
-        if field.bound and length:
-            bound = eval(field.bound, {}, self._counts)
-            # Read as unsigned, a negative index is too large as well.
-            if array.view(f"u{array.itemsize}").max() >= bound:
-                raise ValueError(f"{where} must hold indices from 0 to {bound - 1}, not {array.min()} to {array.max()}")
+            raise ValueError(f"{self.kind}.{name} must have {length} entries, not {array.size}")
+        # Read as unsigned, a negative index is too large as well.
+        if (
+            field.bound
+            and length
+            and array.view(f"u{array.itemsize}").max() >= (bound := eval(field.bound, {}, self._counts))
+        ):
+            given = f"{array.min()} to {array.max()}"
+            raise ValueError(f"{self.kind}.{name} must hold indices from 0 to {bound - 1}, not {given}")
         self._values[name] = value, array
         return array.ctypes.data
 
-    def _address_of(self, other: Any, where: str, kind: str) -> int:
+    def _address_of(self, other: Any, name: str, kind: str) -> int:
         if not isinstance(other, Struct) or other.kind != kind:
-            raise TypeError(f"{where} must be a {kind}")
-        if any(self._counts.get(name, count) != count for name, count in other._counts.items()):
-            raise ValueError(f"{where} has the sizes {other._counts}, which do not fit {self._counts}")
+            raise TypeError(f"{self.kind}.{name} must be a {kind}")
+        if any(self._counts.get(key, count) != count for key, count in other._counts.items()):
+            raise ValueError(f"{self.kind}.{name} has the sizes {other._counts}, which do not fit {self._counts}")
         return other.address
 
 

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ccopf_dsl.arrays import Floats, Mask
+from ccopf_dsl.arrays import Floats, Ints, Mask
 from ccopf_dsl.describe.network import Network, per_unit_mva
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.verify.violation import Violation
@@ -46,13 +46,11 @@ class Gauge:
         if fine.all() or not len(flat := np.flatnonzero(where & ~fine)):
             return iter(())
         (ids, names), (rows, at) = self._names[table], np.divmod(flat, fine.shape[-1])
-        amounts, values, limits = (
-            np.broadcast_to(one, np.atleast_2d(fine).shape)[rows, at] for one in (excess, value, limit)
-        )
+        amounts, values, limits = (_taken(one, rows, at) for one in (excess, value, limit))
         positions = at.tolist()
         columns = (
             repeat(kind), map(names.__getitem__, positions), amounts.tolist(), repeat(unit),
-            map(ids.__getitem__, positions), values.tolist(), limits.astype(float).tolist(),
+            map(ids.__getitem__, positions), values.tolist(), limits.tolist(),
             (amounts / self.scale(unit)).tolist(),
         )  # fmt: skip
         # A large study has millions, and this makes them without a call to Python for each.
@@ -65,3 +63,9 @@ class Gauge:
         names = {table.name: (table.ids, [f"{table.noun} {id}" for id in table.ids]) for table in tables}
         ends = [f"{end} end of DC line {id}" for end in ("from", "to") for id in tables.dc_lines.ids]
         return names | {"units": (tables.generators.ids + 2 * tables.dc_lines.ids, names["generators"][1] + ends)}
+
+
+def _taken(values: Any, rows: Ints, columns: Ints) -> Floats:
+    """From an array that has a row for each state, or one row for all, or from one number."""
+    values = np.asarray(values, float)
+    return values[rows, columns] if values.ndim == 2 else values[columns] if values.ndim else np.full(len(rows), values)

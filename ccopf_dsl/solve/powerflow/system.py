@@ -27,13 +27,13 @@ class Curves(NamedTuple):
 class System:
     """At the case's own settings; `at` gives the same at others, and `of` with what an outage closes or changes."""
 
-    _changes: Changes | None
-    _point: Point | None
-
     def __init__(self, grid: Grid) -> None:
-        self.grid, self._given, self._settings = grid, Branches.of(grid), b""
-        self._demand, self._changes, self._point = Demand.of(grid), None, None
-        self._set(self._given, grid.shunt, self._demand.net)
+        self.grid, self._demand, self._settings = grid, Demand.of(grid), b""
+        self._changes: Changes | None = None
+        self._point: Point | None = None
+        self._branch_data: bytes | None = None
+        self._set_branches()
+        self._set_buses()
         n, ends = grid.size, self.ends
         self.elimination = Elimination(grid, ends)
         self.end_indices = np.array([ends.near, ends.far, n + ends.near, n + ends.far])
@@ -46,16 +46,17 @@ class System:
             return self
         other = copy(self)
         other._settings, other._point = key, point
-        other._adjust()
+        other._set_branches()
+        other._set_buses()
         return other
 
     def of(self, state: State) -> "System":
         if state.changes is self._changes:
             return self
-        grid, other, closed = self.grid, copy(self), self.grid.topology.closed | state.closed
-        other._changes, other._demand = state.changes, state.demand(grid)
-        other._given = Branches.of(grid, closed).thinned(circuit_shares(grid, state.changes))
-        other._adjust()
+        other = copy(self)
+        other._changes, other._demand = state.changes, state.demand(self.grid)
+        other._set_branches()
+        other._set_buses()
         return other
 
     def given(self, mismatch: Floats | None) -> "System":
@@ -66,17 +67,35 @@ class System:
         other.load = self.load - p - 1j * q
         return other
 
-    def _adjust(self) -> None:
-        branches, demand, shunt, load = self._given, self._demand, self._demand.shunt, self._demand.net
-        for setting in self.grid.settings:
-            values, at = setting.given if self._point is None else self._point[setting.name], setting.adjustable
-            if setting.table == "branches":
-                branches = branches.adjusted(setting.parameter, np.flatnonzero(at), values[at])
-            elif setting.parameter == "b_shunt":
-                shunt = np.where(at & demand.controlled, shunt + 1j * values, shunt)
+    def _values(self, table: str) -> list[tuple[Setting, Floats]]:
+        point, settings = self._point, [one for one in self.grid.settings if one.table == table]
+        return [(one, one.given if point is None else point[one.name]) for one in settings]
+
+    def _set_branches(self) -> None:
+        """States that differ only at their buses share their admittances, which the kernel then need not load again."""
+        grid, settings = self.grid, self._values("branches")
+        closed, shares = grid.topology.closed.copy(), circuit_shares(grid, self._changes)
+        if self._changes is not None:
+            closed[self._changes.closing] = True
+        data = b"".join(part.tobytes() for part in (closed, shares, *(values for _, values in settings)))
+        if data == self._branch_data:
+            return
+        branches = Branches.of(grid, closed).thinned(shares)
+        for one, values in settings:
+            branches = branches.adjusted(one.parameter, np.flatnonzero(one.adjustable), values[one.adjustable])
+        self._branch_data, self.branches, self.ends = data, branches, branches.ends()
+
+    def _set_buses(self) -> None:
+        """A bus draws load + current·|V| + conj(shunt)·|V|², and its `curves`."""
+        demand, shunt, load = self._demand, self._demand.shunt, self._demand.net
+        for one, values in self._values("buses"):
+            if one.parameter == "b_shunt":
+                shunt = np.where(one.adjustable & demand.controlled, shunt + 1j * values, shunt)
             else:
                 load = load - demand.relief * values[:, None]
-        self._set(branches, shunt, load)
+        self.load, self.current, self.shunt = load[:, 0].copy(), load[:, 1].copy(), shunt + load[:, 2].conj()
+        at = np.nonzero((demand.slopes != 0) | (demand.curvatures != 0))
+        self.curves = Curves(at[0], self.grid.devices.corners[at], demand.slopes[at], demand.curvatures[at])
 
     def by_setting(self, setting: Setting, vm: Floats, va: Floats, opened: Ints) -> tuple[Complexes, Complexes]:
         """The derivative of each end's power, and of what each bus draws, by the setting of its own element."""
@@ -89,17 +108,6 @@ class System:
         else:
             buses = -polyval(vm, self._demand.relief.T, tensor=False)
         return ends, buses
-
-    def _set(self, branches: Branches, shunt: Complexes, load: Complexes) -> None:
-        """A bus draws self.load + self.current·|V| + conj(self.shunt)·|V|², and its `curves`.
-
-        `load` has a column for each of the three powers of |V|.
-        """
-        self.branches, self.ends, self.shunt = branches, branches.ends(), shunt + load[:, 2].conj()
-        self.load, self.current = load[:, 0].copy(), load[:, 1].copy()
-        slopes, curvatures = self._demand.slopes, self._demand.curvatures
-        at = np.nonzero((slopes != 0) | (curvatures != 0))
-        self.curves = Curves(at[0].astype(np.int64), self.grid.devices.corners[at], slopes[at], curvatures[at])
 
     def _per_bus(self, of_ends: Complexes) -> Complexes:
         near, n = self.ends.near, self.grid.size
