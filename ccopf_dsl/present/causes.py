@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from ccopf_dsl.describe.coupling import SameDispatch
+from ccopf_dsl.describe.nodes import emergency_of
 from ccopf_dsl.present import shortfall
 from ccopf_dsl.present.layout import columns, section
 from ccopf_dsl.present.numbers import counted
@@ -124,13 +125,13 @@ def trifles(view: View) -> Iterator[str]:
 
 def _limit_advice(view: View) -> Iterator[str]:
     study, groups = view.study, grouped(view)
-    # An outage passes only if every violation goes, those that it takes from its parent too.
-    worst = {
-        cause: [
-            own for node, own in groups.get(cause, ()) if not (node.only_priced or (node.parent and node.parent.fails))
-        ]
-        for cause in (OVERLOADS, VOLTAGES)
-    }
+    own_limits = {one.label for one in study.contingencies if emergency_of(study, one) != emergency_of(study, None)}
+
+    def can_pass(node: Node) -> bool:
+        """Not if it keeps violations of its parent, or if the flag leaves its limits as they are."""
+        return not (node.only_priced or (node.parent and node.parent.fails) or node.name in own_limits)
+
+    worst = {cause: [own for node, own in groups.get(cause, ()) if can_pass(node)] for cause in (OVERLOADS, VOLTAGES)}
     branches, buses = study.network.tables.branches, study.network.tables.buses
     if study.emergency_rating == 1 and not (branches["emergency_rating"] > 0).any():
         needs = [max(one.value / one.limit for one in own) for own in worst[OVERLOADS]]

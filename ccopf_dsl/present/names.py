@@ -1,9 +1,12 @@
 """Elements and outages as an operator would name them."""
 
+from collections import Counter
+from collections.abc import Iterator
 from functools import cached_property
 
 from ccopf_dsl.describe.demand import own_bus
 from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.nodes import parent_of
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.results.prices import Binding
@@ -45,22 +48,22 @@ class Names:
 
     def state(self, name: str) -> str:
         """Such as "outage 594 (generator 3 at EASTOVER 13.8 kV)" and "branch:5 (EASTOVER to CAMDEN 138 kV)"."""
-        if (outage := self._last_outage(name)) and not outage.name:
+        if (outage := self._outages.get(name)) and not outage.name:
             return _aside(name, _first([where for _, where in self._lost(name) if where]))
         return _aside(f"outage {name}" if name.isdecimal() else name, self.lost(name))
 
-    def _last_outage(self, path: str) -> Outage | None:
-        """That of the state "branch:5/branch:7" is branch:7. An outage's own name may hold a slash too."""
-        while path and path not in self._outages:
-            path = path.partition("/")[2]
-        return self._outages.get(path)
-
     def _lost(self, state: str) -> list[tuple[str, str]]:
-        if (outage := self._last_outage(state)) is None:
+        """What the state has lost, and its parent still had."""
+        if (outage := self._outages.get(state)) is None:
             return []
-        lost = [*map(self._branch, outage.branches), *map(self._generator, outage.generators)]
-        lost += [(f"a circuit of {what}", where) for what, where in map(self._branch, outage.circuits)]
-        return [*lost, *map(self._bus, outage.buses), *((f"DC line {id}", "") for id in outage.dc_lines)]
+        parent = self._outages.get(parent_of(outage))
+
+        def new(kind: str) -> Iterator[Id]:
+            return (Counter(getattr(outage, kind)) - Counter(getattr(parent, kind, ()))).elements()
+
+        lost = [*map(self._branch, new("branches")), *map(self._generator, new("generators"))]
+        lost += [(f"a circuit of {what}", where) for what, where in map(self._branch, new("circuits"))]
+        return [*lost, *map(self._bus, new("buses")), *((f"DC line {id}", "") for id in new("dc_lines"))]
 
     def _bus(self, id: Id) -> tuple[str, str]:
         bus = self._network.bus(id)

@@ -202,22 +202,20 @@ class View:
         return [tree for tree in self.trees if tree.nodes[node.name].fails]
 
     @cached_property
-    def losing(self) -> list[Node]:
-        """The outages that cut load off, the most first."""
-        losing = (node for node in self.outages if node.state.lost_load > 0 and node.state.verdict != Verdict.SKIPPED)
-        return once(sorted(losing, key=lambda node: -node.state.lost_load))
+    def cutting(self) -> list[Node]:
+        """The outages that cut off more buses than their parents, or take more load away; the most load first."""
+        stars, found = {bus.id for bus in self.study.network.buses if bus.star_point}, []
+        for node in self.outages:
+            state, parent = node.state, (node.parent or node).state
+            lost = set(state.dead_buses) - set(parent.dead_buses) - stars or state.lost_load > parent.lost_load + 1e-9
+            if state.verdict != Verdict.SKIPPED and (lost or state.load_change < parent.load_change - 1e-9):
+                found.append(node)
+        return once(sorted(found, key=lambda node: (-node.state.lost_load, -len(node.state.lost_generators))))
 
     @cached_property
-    def cutting(self) -> list[Node]:
-        """The outages that cut off buses or take load away, those that lose most first."""
-        stars = {bus.id for bus in self.study.network.buses if bus.star_point}
-        found = (
-            node
-            for node in self.outages
-            if not stars.issuperset(node.state.dead_buses) or node.state.load_change < -1e-9
-        )
-        checked = [node for node in found if node.state.verdict != Verdict.SKIPPED]
-        return once(sorted(checked, key=lambda node: (-node.state.lost_load, -len(node.state.lost_generators))))
+    def losing(self) -> list[Node]:
+        """Those of them after which load is cut off."""
+        return [node for node in self.cutting if node.state.lost_load > 0]
 
     @cached_property
     def in_base(self) -> list[tuple[Node, Violation]]:

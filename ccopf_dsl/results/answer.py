@@ -100,17 +100,12 @@ class Answer:
         return {state.name: state for state in self.states}
 
     @cached_property
-    def _weights(self) -> dict[str | None, float]:
-        """A state that is no outage of the study has its parent's weight."""
-        weights: dict[str | None, float] = {None: self.study.weight(None)}
-        weights |= {outage.label: self.study.weight(outage) for outage in self.study.contingencies}
-        for state in self.states:
-            weights.setdefault(state.name, weights[state.parent])
-        return weights
+    def _outages(self) -> dict[str, Outage]:
+        return {outage.label: outage for outage in self.study.contingencies}
 
     def weight(self, state: str) -> float:
         """How much the shed load and priced violations of the state with this name count in the objective."""
-        return self._weights[self.state(state).name]
+        return self.study.weight(self._outages.get(self.state(state).name))
 
     @property
     def total_violation(self) -> float:
@@ -130,7 +125,7 @@ class Answer:
     @property
     def contingency_penalties(self) -> dict[str, float]:
         """The same by state, the costliest first, for those that add anything."""
-        paid = {one.name: self._weights[one.name] * one.penalty for one in self.states[1:] if one.penalty}
+        paid = {one.name: self.weight(one.name) * one.penalty for one in self.states[1:] if one.penalty}
         return dict(sorted(paid.items(), key=lambda pair: -pair[1]))
 
     @property

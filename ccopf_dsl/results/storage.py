@@ -13,6 +13,7 @@ from ccopf_dsl.arrays import Floats, Ints
 from ccopf_dsl.describe.controls import Controlled
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.nodes import BASE, parent_of
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.results.answer import Answer, Status
@@ -201,7 +202,9 @@ def parsed(text: str | bytes, source: str, wanted: str, build: Callable[[dict[st
 def restored(data: dict[str, Any], study: Description, repeater: Repeater) -> Answer:
     data = data if "edition" in data else with_later_keys(data)
     network, states = study.network, data["states"]
-    _need_tree(states, study)
+    tree = [(BASE, None), *((outage.label, parent_of(outage)) for outage in study.contingencies)]
+    if [(state["name"], _parent(state)) for state in states] != tree:
+        raise ValueError("its states are not those of its study")
     facts = {key: checked_value(data, key, kinds) for key, kinds in _RESULT.items()}
     given, controlled = data["prices"], study.controlled()
     prices = None if given is None else Prices(*(checked_array(given, key, len(network.buses)) for key in "pq"))
@@ -224,17 +227,9 @@ def restored(data: dict[str, Any], study: Description, repeater: Repeater) -> An
     )
 
 
-def _need_tree(states: list[dict[str, Any]], study: Description) -> None:
-    """The base state comes first, and its children are the study's outages. Every other state follows its parent."""
-    root, *others = states
-    first = [state["name"] for state in others if state.get("parent", "base") == "base"]
-    if [root["name"], root.get("parent"), *first] != ["base", None, *(outage.label for outage in study.contingencies)]:
-        raise ValueError("its states are not those of its study")
-    known = {"base"}
-    for state in others:
-        if state.get("parent", "base") not in known or state["name"] in known:
-            raise ValueError(f"state {state['name']} is there twice, or does not follow its parent")
-        known.add(state["name"])
+def _parent(state: dict[str, Any]) -> Any:
+    """Older files name none, and hold only a base state and its outages."""
+    return state.get("parent", None if state["name"] == BASE else BASE)
 
 
 def _restored_state(
@@ -249,8 +244,7 @@ def _restored_state(
     facts |= {key: checked_value(data, key, (float,)) for key in _EVENTS[2:] if key in data}
     facts |= {"tried": checked_values(data, "tried", (str,))} if "tried" in data else {}
     facts |= {"shortfall": _record(Shortfall, data["shortfall"])} if "shortfall" in data else {}
-    # Older files hold only a base state and its outages.
-    facts["parent"] = data.get("parent", None if data["name"] == "base" else "base")
+    facts["parent"] = _parent(data)
     if kind is Remedy:
         facts |= _actions(data, frames.study.network) | {"parent": data["name"]}
     elif data.get("remedy") is not None:

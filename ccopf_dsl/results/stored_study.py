@@ -19,6 +19,7 @@ from ccopf_dsl.describe.elements import Branch, Bus, Capability, DCLine, Generat
 from ccopf_dsl.describe.limits import Expression, Limit, Term
 from ccopf_dsl.describe.loads import Load
 from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.nodes import Emergency, Node
 from ccopf_dsl.describe.objectives import Goal, Penalty, Shedding
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.ties import Aftermath, AllOf, Coupling, Tie
@@ -117,7 +118,7 @@ class OwnDevice(Device):
 
 _RULES = (Automatic, SameDispatch, SameVoltages, SamePhasors, Redispatch, AllOf, OwnRule)
 _PARTS = (Thermal, PVBattery, Polynomial, PiecewiseLinear, Capability, Load, Outage, Limit, Expression, Term)
-_EVENTS = (LoadChange, ShuntChange)
+_EVENTS = (LoadChange, ShuntChange, Node)
 _AIMS = (Goal, Shedding, Penalty, OwnControl, OwnDevice, Curve)
 _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_RULES, *_PARTS, *_EVENTS, *_AIMS)}
 _ELEMENTS: dict[str, Any] = {"buses": Bus, "branches": Branch, "generators": Generator, "dc_lines": DCLine}
@@ -155,7 +156,7 @@ def stored(value: Any) -> Any:
         return int(value) if isinstance(value, Integral) else stored(float(value))
     if isinstance(value, Coupling) and type(value) not in _RULES:
         value = OwnRule(repr(value))
-    kind: Any = next(kind for kind in _KINDS.values() if isinstance(value, kind))
+    kind: Any = next(kind for kind in type(value).__mro__ if _KINDS.get(kind.__name__) is kind)
     return {"type": kind.__name__} | {f.alias: stored(getattr(value, f.name)) for f in fields(kind)}
 
 
@@ -186,7 +187,8 @@ def _restored(value: Any) -> Any:
         return value
     if value["type"] not in _KINDS:
         raise InputError(f"its study holds a {value['type']!r}, which this release does not know")
-    return _built(_KINDS[value["type"]], {name: one for name, one in value.items() if name != "type"})
+    built = _built(_KINDS[value["type"]], {name: one for name, one in value.items() if name != "type"})
+    return built.replace(emergency=Emergency(*built.emergency)) if value.get("emergency") else built
 
 
 def without_own_rules(study: Description) -> Description:

@@ -5,10 +5,10 @@ import re
 from functools import cache
 
 import pytest
-from attrs import evolve
 from pytest import approx
 
 from ccopf_dsl import Branch, Bus, Generator, InputError, Network, Outage, Result, Study, plots
+from ccopf_dsl.describe.nodes import Emergency, Node
 
 FIRST, SECOND, IDLE = "branch:1", "branch:1/branch:2", "branch:1/branch:4"
 
@@ -21,33 +21,41 @@ def deep():
         branches=[*(Branch(k, 1, 2, x=1e-3, rating=50) for k in (1, 2, 3)), Branch(4, 1, 3, x=0.1)],
         generators=[Generator(1, 1)],
     )
-    singles = [Outage(branch=k) for k in (1, 2, 4)]
-    result = Study(grid, singles).check()
-    both = Study(grid, [Outage(branch=[1, k]) for k in (2, 4)]).check().states[1:]
-    below = (evolve(state, name=name, parent=FIRST) for state, name in zip(both, (SECOND, IDLE), strict=True))
-    return evolve(result, states=(*result.states, *below))
+    first, *others = (Outage(branch=k) for k in (1, 2, 4))
+    below = [Node.below(first, others[0], emergency=Emergency(1.5, 0.02)), Node.below(first, others[1])]
+    return Study(grid, [first, *others, *below]).check()
 
 
 def test_parents_are_stored_and_older_files_get_the_base_state():
     data = json.loads(deep().to_json())
     assert [state["parent"] for state in data["states"]] == [None, "base", "base", "base", FIRST, FIRST]
     again = Result.from_json(deep().to_json())
-    assert again == deep() and again.state(SECOND).branches.loading[3] == approx(240, abs=0.01)
+    assert again == deep() and again.state(SECOND).branches.loading[3] == approx(240 / 1.5, abs=0.01)
     assert again.state_table().parent[SECOND] == FIRST
     data["states"][-1]["parent"] = "nowhere"
-    with pytest.raises(InputError, match="does not follow its parent"):
+    with pytest.raises(InputError, match="not those of its study"):
         Result.from_json(json.dumps(data))
     data["states"] = [{key: value for key, value in state.items() if key != "parent"} for state in data["states"][:4]]
+    del data["study"]["contingencies"][3:]
     assert [state.parent for state in Result.from_json(json.dumps(data)).states] == [None, "base", "base", "base"]
 
 
 def test_text_compares_with_the_parent():
     text = deep().explain()
-    assert re.search(r"1\. branch:1/branch:2 \(bus 1 to bus 2\)\n +line 3 .* 240% of 50 MVA \(120% before the", text)
+    assert re.search(
+        r"1\. branch:1/branch:2 \(line 2, bus 1 to bus 2\)\n +line 3 .* 160% of 75 MVA \(120% before the", text
+    )
     assert re.search(r"\n +1  only limits that an earlier outage breaks already", text)
     shown = deep().violation_table(threshold={"worsening": 39})
     assert set(shown.state) == {FIRST, "branch:2", SECOND}
     assert set(deep().violation_table(threshold={"worsening": 41}).state) == {SECOND}
+
+
+def test_load_that_the_parent_has_lost_is_not_lost_again():
+    spur = Outage(branch=4)
+    grid = deep().study.network.with_buses(3, p_load=5)
+    text = Study(grid, [spur, Node.below(spur, Outage(branch=1))]).check().summary()
+    assert "1 outage cuts off 5 MW of load" in text and text.count("cuts off bus 3") == 1
 
 
 def test_plots_compare_with_the_parent(tmp_path):
@@ -57,4 +65,5 @@ def test_plots_compare_with_the_parent(tmp_path):
         approx([240, 0], abs=0.01),
     ]
     deep().write_report(tmp_path / "page.html")
-    assert f"outage {SECOND}" in (tmp_path / "page.html").read_text("utf-8")
+    page = (tmp_path / "page.html").read_text("utf-8")
+    assert f"outage {SECOND}" in page and f"{SECOND} (rating 1.5, voltages 0.02 p.u. wider)" in page

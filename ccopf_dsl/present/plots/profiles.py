@@ -44,8 +44,7 @@ def voltages(
     if len(states) > 1:
         size, width = (4, 1.2) if few else (3.2, 0)
         ax.plot(x, vm[1], "-s", color=style.BLUE, ms=size, mew=0, lw=width, label="after", rasterized=dense)
-    own = any((bus.emergency_vm_min, bus.emergency_vm_max) != (None, None) for bus in result.study.network.buses)
-    widened = len(states) > 1 and (result.study.emergency_voltage or own)
+    widened = not tables[0][["vm_min", "vm_max"]].equals(tables[-1][["vm_min", "vm_max"]])
     for name, label in (("vm_min", "limit after" if widened else "limit"), ("vm_max", "_")):
         _voltage_limit(ax, tables[-1][name].to_numpy(), label)
     bad = np.array([ids.isin(broken(one, "bus", "vm_min", "vm_max")) for one in states])
@@ -160,7 +159,7 @@ def loading(
         among = every[(_reaching(own, ratings, after) | out | bad.any(axis=0))[every]]
     rows = _first(among, np.where(out | bad[0], own.max(axis=0), own[-1]))
     # Against each state's own rating, an emergency rating would make a rising flow seem to fall.
-    allowed = _shares_of_normal(ratings[:, rows])
+    allowed = _shares(ratings[:, rows], result.base.branches["rating"].to_numpy()[rows])
     values, places = own[:, rows] * allowed, _side_by_side(len(states), len(rows))
 
     for at, row, label, look in zip(places, values, _labels(states), _looks(states), strict=True):
@@ -185,7 +184,7 @@ def loading(
 def _reaching(loadings: Floats, ratings: Floats, node: Node) -> Mask:
     """The branches whose loading, and its rise from the parent state, reach the threshold."""
     least, worsening = node.tree.threshold
-    rise = loadings[-1] - loadings[0] / _shares_of_normal(ratings)[-1]
+    rise = loadings[-1] - loadings[0] / _shares(ratings[-1], ratings[0])
     return (loadings[-1] >= least) & ((rise >= worsening) | (not worsening) | (len(loadings) == 1))
 
 
@@ -197,9 +196,9 @@ def _stress(tables: Sequence[pd.DataFrame], rated: np.bool_ | bool) -> Floats:
     return np.nan_to_num(np.hypot(flows[..., :2], flows[..., 2:]).max(axis=-1))
 
 
-def _shares_of_normal(ratings: Floats) -> Floats:
-    both = np.isfinite(ratings) & np.isfinite(ratings[0])
-    return np.divide(ratings, ratings[0], out=np.ones_like(ratings), where=both)
+def _shares(ratings: Floats, of: Floats) -> Floats:
+    both = np.isfinite(ratings) & np.isfinite(of)
+    return np.divide(ratings, of, out=np.ones_like(ratings), where=both)
 
 
 def _first(rows: Ints, *keys: Floats) -> Ints:

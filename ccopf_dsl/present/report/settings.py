@@ -3,6 +3,7 @@
 from importlib.metadata import version
 
 from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.nodes import emergency_of
 from ccopf_dsl.present import objective, wording
 from ccopf_dsl.present.schedule import listings
 from ccopf_dsl.present.view import View
@@ -35,6 +36,10 @@ def settings(view: View) -> dict[str, str]:
             "Unsecurable outages": "move the dispatch" if study.unsecurable == "keep" else "are set aside",
             "Buses cut off": _ISLANDS[study.islands],
         }
+    usual = emergency_of(study, None)
+    if limits := [(one.label, its) for one in study.contingencies if (its := emergency_of(study, one)) != usual]:
+        texts = [f"{name} (rating {rating}, voltages {voltage:g} p.u. wider)" for name, (rating, voltage) in limits]
+        found["States with limits of their own"] = wording.listed(texts)
     found["Ratings bound"] = _RATINGS[study.flow_limit]
     if study.limits:
         found["Own limits"] = wording.listed([repr(limit) for limit in study.limits], 10)
