@@ -27,7 +27,7 @@ test-readers: $(OLDEST)/installed
 test-sanitized: $(VENV)/installed-dev
 	CCOPF_KERNEL_FLAGS="-O1 -g -Werror -fsanitize=address,undefined -fno-sanitize-recover=all" ASAN_OPTIONS=detect_leaks=0 \
 	LD_PRELOAD="$$(cc -print-file-name=libasan.so) libstdc++.so.6" $$(setarch -R true 2>/dev/null && echo setarch -R) \
-	$(BIN)/pytest --capture=sys tests/test_kernels.py $(addprefix tests/studies/test_,power_flow.py remote_regulation.py)
+	$(BIN)/pytest --capture=sys tests/test_kernels.py $(addprefix tests/studies/test_,power_flow.py remote_regulation.py batched_check.py)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -1,9 +1,10 @@
 /* Newton's method for many states. All lanes evaluate and step together. Between steps each lane decides for itself: it shortens
 its last step, switches plants, or hands in its state and takes the next. */
 
-enum { MOST_STEPS = 40, MOST_SWITCHINGS = 40, MOST_EARLY_SWITCHINGS = 14 };
+enum { MOST_STEPS = 40, STEPS_PER_HINGE = 8, MOST_HINGE_STEPS = 200, MOST_SWITCHINGS = 40, MOST_EARLY_SWITCHINGS = 14 };
 static const double LARGEST_ANGLE_STEP = 1.5, LARGEST_VOLTAGE_STEP = 0.3, SHORTEST_STEP = 1e-3;
 static const double MARGIN = 1e-8;    /* by which a plant must be in the wrong mode to switch */
+static const double PAST_HINGE = 1e-10;
 static const double SETTLED = 3e-9;   /* the error that may be left in a voltage */
 static const double ROUNDING = 4e-15; /* the mismatch that rounding can leave, for each p.u. of a bus's own admittance */
 
@@ -14,7 +15,7 @@ typedef struct {
     const Regulation *regulation;
     Stage stage;
     int steps, switchings;
-    bool just_switched;
+    bool just_switched, shortened;
     double norm;                    /* of the mismatch, before the step on trial */
     double length, moved;           /* of that step, or 0 if there is none; and its largest change of a voltage */
     uint64_t seen[MOST_SWITCHINGS]; /* the sets of modes that have been solved */
@@ -125,22 +126,34 @@ static void take_steps(Newton *f) {
         f->last_vm[i] = pick(ready, e->vm[i], f->last_vm[i]), e->vm[i] -= only(ready, step[i].im * length);
     }
     EACH_LANE(l, f->ready) {
-        f->progress[l].length = length[l], f->progress[l].moved = larger(angle, magnitude)[l];
+        f->progress[l].shortened = false, f->progress[l].length = length[l], f->progress[l].moved = larger(angle, magnitude)[l];
         for (Island *island = f->governors.island; island < f->governors.island + f->governors.islands[l]; island++)
             island->last_pick_up[l] = island->pick_up[l], island->pick_up[l] += island->change[l] * length[l];
     }
     f->ready = 0;
 }
 
-static void shorten_step(Newton *f, int l) {
+static void shorten_step(Newton *f, int l, double share) {
     Equations *e = &f->e;
     for (int i = 0; i < e->pattern->buses; i++) {
-        e->va[i][l] = f->last_va[i][l] + (e->va[i][l] - f->last_va[i][l]) / 3;
-        e->vm[i][l] = f->last_vm[i][l] + (e->vm[i][l] - f->last_vm[i][l]) / 3;
+        e->va[i][l] = f->last_va[i][l] + (e->va[i][l] - f->last_va[i][l]) * share;
+        e->vm[i][l] = f->last_vm[i][l] + (e->vm[i][l] - f->last_vm[i][l]) * share;
     }
     for (Island *island = f->governors.island; island < f->governors.island + f->governors.islands[l]; island++)
-        island->pick_up[l] = island->last_pick_up[l] + (island->pick_up[l] - island->last_pick_up[l]) / 3;
-    f->progress[l].length /= 3;
+        island->pick_up[l] = island->last_pick_up[l] + (island->pick_up[l] - island->last_pick_up[l]) * share;
+    f->progress[l].length *= share, f->progress[l].shortened = true;
+}
+
+/* The share of the step on trial that ends just past the first hinge that it crosses, or 1. */
+static double first_hinge(const Newton *f, int l) {
+    const Circuit *c = f->e.circuit[l];
+    double share = 1;
+    for (int h = 0; h < c->hinges; h++) {
+        int i = c->pattern->place[c->hinge_bus[h]];
+        double from = f->last_vm[i][l], to = f->e.vm[i][l], hinge = c->hinge_vm[h];
+        if ((from > hinge) != (to > hinge)) share = fmin(share, (fabs(hinge - from) + PAST_HINGE) / fabs(to - from));
+    }
+    return share;
 }
 
 static void modes_changed(Newton *f, int l) {
@@ -291,7 +304,10 @@ static void decide(Newton *f, int l) {
     Plants *plants = f->plants + l;
     double norm = sqrt(f->squares[l]), worst = isfinite(norm) ? f->worst[l] : INFINITY;
     if (lane->length && !(norm < lane->norm || worst <= 1)) {
-        if (lane->length > 3 * SHORTEST_STEP) shorten_step(f, l);
+        // A steep part of a device's curve spoils any step from a flat part. So step onto it, whatever that does to the norm.
+        double share = lane->shortened ? first_hinge(f, l) : 1;
+        if (share < 1) shorten_step(f, l, share), lane->norm = INFINITY;
+        else if (lane->length > 3 * SHORTEST_STEP) shorten_step(f, l, 1. / 3);
         else after_newton(f, l, false);
         return;
     }
@@ -300,12 +316,13 @@ static void decide(Newton *f, int l) {
     bool met = !lane->just_switched && worst <= 1 && (error < SETTLED || worst < 0.02);
     bool may_switch = f->flows->roughly > 0 && plants->switches && (met || (lane->length && norm < f->flows->roughly));
     double margin = met ? MARGIN : fmax(MARGIN, norm / 100);
+    double most_steps = MOST_STEPS + fmin(STEPS_PER_HINGE * f->e.circuit[l]->hinges, MOST_HINGE_STEPS);
     lane->norm = norm, lane->length = 0;
     if ((lane->just_switched = may_switch && most_wrong(&f->e, plants, margin))) {
         switch_modes(&f->e, plants, NULL, margin);
         modes_changed(f, l);
         if (lane->switchings++ == MOST_EARLY_SWITCHINGS) after_newton(f, l, false);
-    } else if (met || lane->steps++ == MOST_STEPS || !isfinite(norm)) after_newton(f, l, met && is_positive(&f->e, l));
+    } else if (met || lane->steps++ >= most_steps || !isfinite(norm)) after_newton(f, l, met && is_positive(&f->e, l));
     else put(&f->ready, l, true);
 }
 

@@ -1,5 +1,8 @@
 """Outage power flows: they agree with PYPOWER, in any batch, order and instruction set."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pytest
 from attrs import evolve
@@ -128,6 +131,19 @@ def test_the_order_of_rows_and_the_base_mva_change_no_state(rule):
         if one.solved:
             np.testing.assert_allclose(one.buses.vm, other.buses.vm[one.buses.index], atol=1e-8)
             np.testing.assert_allclose(one.generators.q, other.generators.q[one.generators.index], atol=1e-4)
+
+
+@pytest.mark.parametrize("droop", [3e-4, 1e-6])
+def test_a_very_steep_curve_is_no_collapse(droop):
+    svc = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "svc.py"))["Svc"]
+    network, targets = shipped("case30"), {30: 0.97, 29: 1.03, 26: 0.95, 19: 1.0, 18: 0.96, 8: 0.98}
+    devices = [svc(f"at {bus}", bus, 20.0, vm, droop) for bus, vm in targets.items()]
+    for state in Study(network, n_minus_1(network, islanding=False), devices=devices).check().states:
+        assert state.solved and not any(one.kind.endswith("_balance") for one in state.violations)
+        # With next to no droop, each holds its voltage unless it is at the end of its range.
+        for bus, target in targets.items():
+            vm, mvar = state.buses.vm[bus], state.devices.q[f"at {bus}"]
+            assert abs(vm - target) < 1.1 * droop or mvar == pytest.approx(np.sign(target - vm) * 20 * vm**2)
 
 
 def test_an_island_fed_by_a_dc_line_draws_on_the_other():
