@@ -22,6 +22,11 @@ def last_outages(network: Network, kinds: Sequence[OutageKind]) -> st.SearchStra
     return st.sampled_from([branches or units] * 7 + [units or branches]).flatmap(st.sampled_from)
 
 
+def raises_a_flow(known: Sequence[Known], mva: float) -> bool:
+    """Whether some outage adds enough to a flow for its rating to matter. `mva` is the size of the network's powers."""
+    return any((one.flows.loading > known[0].flows.loading + 0.005 * mva).any() for one in known)
+
+
 def with_exposed_units_cheapest(study: Study, known: Sequence[Known]) -> Study:
     """The study with the same costs, dealt out anew among its generators. No cost bears on what is secure.
 

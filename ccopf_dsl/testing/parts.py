@@ -117,7 +117,9 @@ def couplings(network: Network) -> st.SearchStrategy[Coupling]:
     voltages = st.builds(SameVoltages, st.sampled_from([1e-4, 1e-3, 0.02]), buses)
     redispatch = st.one_of(moves)
     pairs = st.tuples(redispatch, voltages) | st.tuples(dispatch, redispatch)
+    # The first takes no further choice, so that any other rule can shrink to it.
     rules = [
+        st.just(SameDispatch()),
         dispatch,
         voltages,
         redispatch,
@@ -125,5 +127,5 @@ def couplings(network: Network) -> st.SearchStrategy[Coupling]:
         st.just(Automatic()),
         pairs.map(lambda pair: pair[0] & pair[1]),
     ]
-    # `one_of` would flatten the options, and so favour the rule that has most.
-    return st.sampled_from([0, 0, 4, *range(len(rules))]).flatmap(lambda k: rules[k])
+    # `one_of` would flatten the options, and so favour the rule that has most. Preventive rules count twice.
+    return st.sampled_from([*range(len(rules)), 1, 5]).flatmap(lambda k: rules[k])

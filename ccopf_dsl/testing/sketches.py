@@ -186,8 +186,10 @@ def sketches(
     further = _merged(generator, seldom({}, _ROLE, 2), _OFF)
     for unit, place in draw(st.lists(st.tuples(further, _PLACE), max_size=size // 2 + 1)):
         draft.add("generators", unit, bus=place % size)
-    if congested and competitors is not None:
-        draft.add_competitors([draw(generator) | {"cost": cost} for cost in draw(competitors)])
+    # Drawn even if unused, so that a counterexample can shrink out of congestion with its other choices intact.
+    further_units = [] if competitors is None else [draw(generator) | {"cost": cost} for cost in draw(competitors)]
+    if congested:
+        draft.add_competitors(further_units)
     lines = st.lists(st.tuples(_DC_LINE, _PLACE, _PLACE), max_size=max_dc_lines)
     for line, first, second in draw(lines):
         draft.add("dc_lines", line, **_two_of(range(len(draft.island)), first, second))
@@ -254,7 +256,7 @@ class _Draft:
         for unit in units:
             unit.update(room=unit["room"]._replace(first=1.0), ramp=unit["ramp"] / 10)
             bus = self.rows["buses"][unit["bus"]]
-            bus["p_load"] = max(bus["p_load"], 20.0)
+            bus["p_load"] = max(bus["p_load"], 10.0)
 
     def add_reference(self, place: int, *, alone: bool) -> None:
         """At any bus, even one with no generator, and in place of its island's first if `alone`."""

@@ -4,9 +4,11 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 from attrs import evolve
+from hypothesis import assume
 from hypothesis import strategies as st
 
 from ccopf_dsl.describe.costs import Cost, Thermal
+from ccopf_dsl.describe.coupling import SamePhasors
 from ccopf_dsl.describe.limits import Expression, flow, output, reactive_output, voltage
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage
@@ -15,7 +17,7 @@ from ccopf_dsl.errors import refuse
 from ccopf_dsl.study import Study
 from ccopf_dsl.testing import parts
 from ccopf_dsl.testing.additions import SETTINGS, Addition, addition_kinds, with_additions
-from ccopf_dsl.testing.congestion import last_outages, with_exposed_units_cheapest
+from ccopf_dsl.testing.congestion import last_outages, raises_a_flow, with_exposed_units_cheapest
 from ccopf_dsl.testing.fences import Wish, fenced
 from ccopf_dsl.testing.parts import OUTAGE_KINDS, OutageKind
 from ccopf_dsl.testing.script import noted
@@ -168,6 +170,9 @@ def _known(
     wishes = draw(seldom([], st.lists(_wishes(network), max_size=max_limits)))
     study, known = secured(sketch, study)
     if sketch.congested:
+        # Under a given rule, or without branch outages, there may be no better study to wait for.
+        if coupling is None and "branch" in kinds and listed and not isinstance(rule, SamePhasors):
+            assume(raises_a_flow(known, sketch.mva))
         study = with_exposed_units_cheapest(study, known)
     return fenced(sketch, study, known, wishes), sketch.mva
 

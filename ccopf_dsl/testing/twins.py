@@ -18,6 +18,7 @@ from ccopf_dsl.describe.elements import Branch, Bus, Capability, Generator
 from ccopf_dsl.describe.inventory import Inventory
 from ccopf_dsl.describe.limits import Expression, Term
 from ccopf_dsl.describe.network import Network, per_unit_mva
+from ccopf_dsl.describe.nodes import BASE, parent_of
 from ccopf_dsl.describe.objectives import Goal
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.ties import AllOf, Coupling
@@ -186,9 +187,11 @@ def _by_generator(rule: Coupling, entries: Callable[[Id, float], dict[Id, float]
 
 
 def _reordered(study: Study, chance: Random) -> Study:
+    first = [one for one in study.contingencies if parent_of(one) == BASE]
+    later = [one for one in study.contingencies if parent_of(one) != BASE]  # Each must follow its parent.
     return study.replace(
         network=study.network.replace(**{t.name: _shuffled(t.elements, chance) for t in study.network.tables}),
-        contingencies=_shuffled(study.contingencies, chance),
+        contingencies=_shuffled(first, chance) + later,
         limits=_shuffled(study.limits, chance),
     )
 
