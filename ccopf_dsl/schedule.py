@@ -22,6 +22,9 @@ from ccopf_dsl.solve.conclusion import Repeat
 from ccopf_dsl.solve.interrupts import budget_of
 from ccopf_dsl.solve.optimiser import Optimiser
 from ccopf_dsl.solve.registry import BUILT_IN, usable_backend
+from ccopf_dsl.solve.schedule import concluded
+from ccopf_dsl.solve.tuning import Options
+from ccopf_dsl.solve.verbs import run_of, solved
 from ccopf_dsl.study import TOLERANCE, Result, Study, option_faults, place_faults
 
 if TYPE_CHECKING:
@@ -58,26 +61,26 @@ class Schedule(ScheduleDescription):
         tolerance: float = TOLERANCE,
         cluster: Any = None,
         workers: int | None = None,
+        _options: Options | None = None,
     ) -> "ScheduleResult":
         """The best schedule found that is secure in every period or, failing that, the one of least violation.
 
         With `savings` it is solved again without each store, to tell what that one `saved`. The rest is as in
         `Study.solve`.
         """
-        from ccopf_dsl.solve.schedule.verbs import scheduled
-
         refuse([*option_faults(tolerance, time_limit), *place_faults(workers, cluster)])
         if savings not in (True, False):
             raise InputError(f"solve: savings is {savings!r}; give True or False")
         with budget_of(math.inf if time_limit is None else time_limit) as budget:
             solver = usable_backend(backend)
 
-            def solved(schedule: Schedule) -> ScheduleAnswer:
-                return scheduled(schedule, Optimiser(solver, budget, tolerance), cluster, workers)
+            def scheduled(schedule: Schedule) -> ScheduleAnswer:
+                with run_of(schedule, Optimiser(solver, budget, tolerance), cluster, workers, _options) as run:
+                    return concluded(schedule, solved(run), run.optimiser)
 
-            answer = solved(self)
+            answer = scheduled(self)
             for k, store in enumerate(self.stores if savings and answer.status == Status.SECURE else ()):
-                without = None if budget.spent() else solved(self._without(store))
+                without = None if budget.spent() else scheduled(self._without(store))
                 answer = evolve(_with_saving(answer, k, without), seconds=budget.elapsed())
         return _result(answer)
 

@@ -15,7 +15,6 @@ from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.files.output import write_atomically
 from ccopf_dsl.files.text import FilePath, as_path
 from ccopf_dsl.formulate.additions import refuse_additions
-from ccopf_dsl.formulate.requirements.objective import need_data
 from ccopf_dsl.present.shown import Shown
 from ccopf_dsl.present.threshold import Given, Threshold
 from ccopf_dsl.results.answer import Answer
@@ -26,10 +25,9 @@ from ccopf_dsl.solve.conclusion import Repeat
 from ccopf_dsl.solve.interrupts import budget_of
 from ccopf_dsl.solve.optimiser import Optimiser
 from ccopf_dsl.solve.registry import BUILT_IN, usable_backend
-from ccopf_dsl.solve.run import Run
-from ccopf_dsl.solve.verbs import checked, judged, solved, with_remedies
+from ccopf_dsl.solve.tuning import Options
+from ccopf_dsl.solve.verbs import checked, judged, run_of, solved, with_remedies
 from ccopf_dsl.solve.warm import start_from
-from ccopf_dsl.solve.workers import ExpandedStudy, workers_for
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,6 +73,7 @@ class Study(Description):
         workers: int | None = None,
         remedies: bool | Iterable[str] = False,
         start: "Result | None" = None,
+        _options: Options | None = None,
     ) -> "Result":
         """The best secure dispatch found, by default the cheapest; or, failing that, the one of least violation.
 
@@ -99,11 +98,9 @@ class Study(Description):
                 refuse_additions(self, f"the {certify.upper()} relaxation", takes=("objective", "shedding"))
                 if reason := missing(certify):
                     raise BackendError(reason)
-            expanded = ExpandedStudy(self)
-            need_data(expanded.grid, expanded.base)
-            with workers_for(expanded, cluster, workers, budget) as pool:
-                run = Run(pool, optimiser, start=start_from(expanded.grid, start) if start else None)
-                return _worded(with_remedies(run, allowed, solved, certify))
+            with run_of(self, optimiser, cluster, workers, _options) as run:
+                point = start_from(run.forest.tree().grid, start) if start else None
+                return _worded(with_remedies(run, allowed, lambda: solved(run, certify, point).each[0]))
 
     def check(
         self,
@@ -123,9 +120,10 @@ class Study(Description):
         if reactive_limits not in (True, False):
             raise InputError(f"check: reactive_limits is {reactive_limits!r}; give True or False")
         allowed = Allowed.of(self.network, remedies)
-        with budget_of(math.inf) as budget, workers_for(ExpandedStudy(self), cluster, workers, budget) as pool:
+        with budget_of(math.inf) as budget:
             optimiser = Optimiser(usable_backend(BUILT_IN), budget, tolerance)
-            return _worded(with_remedies(Run(pool, optimiser), allowed, checked, reactive_limits))
+            with run_of(self, optimiser, cluster, workers) as run:
+                return _worded(with_remedies(run, allowed, lambda: checked(run, reactive_limits)))
 
     def to_pyomo(self) -> Any:
         """The study's QCQP as a Pyomo `ConcreteModel`, indexed by state name and id: `model.p["base", 2]` is in MW."""
@@ -138,10 +136,8 @@ class Study(Description):
         from ccopf_dsl.formulate.exports.pyomo_study import model_points
 
         refuse(option_faults(tolerance))
-        expanded = ExpandedStudy(self)
-        with workers_for(expanded, None) as workers:
-            run = Run(workers, Optimiser(Backend(), Budget(), tolerance))
-            return _result(judged(run, model_points(expanded.grid, model), "pyomo"))
+        with run_of(self, Optimiser(Backend(), Budget(), tolerance)) as run:
+            return _result(judged(run, model_points(run.forest.tree().grid, model), "pyomo"))
 
     def matrices(self, form: "Form" = "hermitian") -> "Matrices":
         """The paper's (C, c, A, a, B, b), "complex", "hermitian" or "real", for linear costs and current limits."""

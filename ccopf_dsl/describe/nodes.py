@@ -30,7 +30,7 @@ class Node(Outage):
     @classmethod
     def below(cls, parent: Outage, outage: Outage | None = None, **own: Any) -> "Node":
         """The state in which `outage` follows `parent`. With no outage it is a later stage, and needs a `name`."""
-        events = {
+        events: dict[str, Any] = {
             one.alias or one.name: tuple(dict.fromkeys(getattr(parent, one.name) + getattr(outage or parent, one.name)))
             for one in fields(Outage)
             if isinstance(getattr(parent, one.name), tuple)

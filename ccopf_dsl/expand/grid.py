@@ -13,6 +13,7 @@ from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
 from ccopf_dsl.describe.demand import load_parts
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import consumption, per_unit_mva
+from ccopf_dsl.describe.nodes import Emergency
 from ccopf_dsl.describe.regulation import Routes
 from ccopf_dsl.describe.start import angles_fit, dc_angles
 from ccopf_dsl.describe.topology import Topology
@@ -162,6 +163,14 @@ class Grid:
         """The units at the from and at the to end of each DC line."""
         from_ends, to_ends = np.flatnonzero(~self.is_generator).reshape(2, -1)
         return from_ends, to_ends
+
+    def limits_under(self, emergency: Emergency) -> dict[str, Range]:
+        """The ratings and voltage limits of a state that has emergency limits of its own."""
+        study = self.study.replace(
+            contingencies=(), emergency_rating=emergency.rating, emergency_voltage=emergency.voltage
+        )
+        limits = _limits(study, self.base_mva, self.linear, after=True)
+        return {name: limits[name] for name in ("rating", "vm")}
 
     def per_bus(self, values: Floats | Mask) -> Floats:
         """Values of units, summed at their buses."""

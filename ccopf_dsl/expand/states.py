@@ -1,15 +1,17 @@
-"""The base state and one state per contingency: what is connected, who balances, what is tied."""
+"""The nodes of the tree of states: what is connected in each, who balances, and how it is coupled to its parent."""
 
 from collections.abc import Iterable, Iterator
+from functools import cache
 
 import numpy as np
 from attrs import evolve, frozen
 
 from ccopf_dsl.arrays import Ints, Mask
 from ccopf_dsl.describe.demand import whole_busbars
+from ccopf_dsl.describe.nodes import emergency_of, parent_of
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.ties import Aftermath, Coupling
-from ccopf_dsl.expand.changes import Changes, Demand
+from ccopf_dsl.expand.changes import Changes, Demand, circuit_shares
 from ccopf_dsl.expand.energised import EnergisedTopology, Roles
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Family, Range, Setting
@@ -18,6 +20,7 @@ from ccopf_dsl.expand.ties import Ties, merge
 
 @frozen(eq=False)
 class State:
+    grid: Grid
     name: str
     outage: Outage | None
     """None in the base state."""
@@ -30,10 +33,18 @@ class State:
     skipped: bool = False
     changes: Changes | None = None
     """What it closes, and does to loads and shunts. Such a state shares its `energised` with no other."""
-    period: int = 0
-    """Of a schedule."""
     split: bool = False
     """Whether it keeps buses that are cut off, so that it is no power flow."""
+    position: int = 0
+    parent: int = -1
+    """The position of the state that its rule couples it to; negative for a base state."""
+    depth: int = 0
+    has_children: bool = False
+
+    @property
+    def weight(self) -> float:
+        """How much its shed load and priced violations count in the objective."""
+        return self.grid.study.weight(self.outage)
 
     @property
     def closed(self) -> Mask:
@@ -60,26 +71,46 @@ class State:
 
     @property
     def tied(self) -> Ties:
-        """The ties of a post-outage state."""
+        """The constraints that couple it to its parent."""
         assert self.ties is not None, "the base state has no ties"
         return self.ties
 
 
-def base_state(grid: Grid) -> State:
-    topology, energised = grid.topology, Roles(grid).base
-    return State(
-        "base", None, np.zeros(0, int), energised, None, grid.normal, topology.closed & energised.live[topology.f]
-    )
+def base_state(grid: Grid, position: int = 0) -> State:
+    energised = Roles(grid).base
+    closed = grid.topology.closed & energised.live[grid.topology.f]
+    return State(grid, "base", None, np.zeros(0, int), energised, None, grid.normal, closed, position=position)
 
 
 def outage_states(grid: Grid, base: State, outages: Iterable[Outage] | None = None) -> Iterator[State]:
-    """By default those of the study's own outages."""
+    """By default those of the study's own outages. Their positions follow the base state's."""
+    outages = list(grid.study.contingencies if outages is None else outages)
+    placed, parents = {base.name: base}, set(map(parent_of, outages))
+    limits_under = cache(grid.limits_under)
+    for position, state in enumerate(_unplaced(grid, base, outages), base.position + 1):
+        parent, limits, own = (
+            placed.get(parent_of(state.outage), base),
+            state.limits,
+            emergency_of(grid.study, state.outage),
+        )
+        if own != emergency_of(grid.study, None):
+            limits = limits | limits_under(own)
+        if state.changes is not None and len(state.changes.weakened):
+            shares = circuit_shares(grid, state.changes)
+            limits = limits | {"rating": Range(*(end * shares for end in limits["rating"]))}
+        place = {"position": position, "parent": parent.position, "depth": parent.depth + 1}
+        placed[state.name] = evolve(state, limits=limits, has_children=state.name in parents, **place)  # type: ignore[arg-type]
+        yield placed[state.name]
+
+
+def _unplaced(grid: Grid, base: State, outages: Iterable[Outage]) -> Iterator[State]:
     study, topology, roles = grid.study, grid.topology, Roles(grid)
     tables = study.network.tables
     bridges = topology.bridges() if study.contingencies else topology.closed
     known: dict[tuple[int, bytes, frozenset[int], bytes], tuple[EnergisedTopology, Ties]] = {}
-    for outage in study.contingencies if outages is None else outages:
-        if outage.buses or outage.dc_lines or outage.closes or outage.changes or study.stops_device(outage):
+    for outage in outages:
+        events = outage.buses, outage.dc_lines, outage.closes, outage.changes, outage.circuits
+        if any(events) or study.stops_device(outage):
             yield _altered(grid, roles, base, outage)
             continue
         opened, stopped = tables.branches.rows(outage.branches), tables.generators.rows(outage.generators)
@@ -97,7 +128,9 @@ def outage_states(grid: Grid, base: State, outages: Iterable[Outage] | None = No
             if key not in known:
                 energised = roles.energised(base.energised.island, base.energised.live, available, aims)
                 known[key] = _tied(grid, energised, rule, areas)
-            yield State(outage.label, outage, opened, *known[key], grid.emergency, base.base_closed, split=bool(split))
+            yield State(
+                grid, outage.label, outage, opened, *known[key], grid.emergency, base.base_closed, split=bool(split)
+            )
             continue
         dead = roles.cut_off(piece, available)
         if roles.is_blackout(dead):
@@ -107,7 +140,7 @@ def outage_states(grid: Grid, base: State, outages: Iterable[Outage] | None = No
             opened = np.union1d(opened, np.flatnonzero(base.base_closed & dead[topology.f]))
         skipped = bool((dead & ~roles.stars).any()) and study.islands == "skip"
         tied = _tied(grid, energised, rule, areas)
-        yield State(outage.label, outage, opened, *tied, grid.emergency, base.base_closed, skipped)
+        yield State(grid, outage.label, outage, opened, *tied, grid.emergency, base.base_closed, skipped)
 
 
 def _altered(grid: Grid, roles: Roles, base: State, outage: Outage) -> State:
@@ -146,7 +179,9 @@ def _altered(grid: Grid, roles: Roles, base: State, outage: Outage) -> State:
             reach[setting.name] = np.where(demand.controlled, ties.reach[setting.name], 0.0)
     opened, ties = np.flatnonzero(base.base_closed & ~closed), evolve(ties, reach=ties.reach | reach)
     limits = grid.emergency | limits
-    return State(outage.label, outage, opened, energised, ties, limits, base.base_closed, skipped, changes or None)
+    return State(
+        grid, outage.label, outage, opened, energised, ties, limits, base.base_closed, skipped, changes or None
+    )
 
 
 def ties_under(grid: Grid, energised: EnergisedTopology, rule: Coupling, areas: frozenset[int] = frozenset()) -> Ties:

@@ -5,6 +5,7 @@ writes in its own coordinates. An exact tie is no constraint at all: the tied qu
 """
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,6 +82,8 @@ class StateVariables:
     """The position of each element in the AC network of all states. A state that is only data has none."""
     meters: dict[int, int] = field(factory=dict)
     """The column of each metered branch end."""
+    of_cuts: dict[str, Ints] = field(factory=dict)
+    """If cuts stand for some of its children: the columns of their "recourse", and that of each cut's "excess"."""
 
     @property
     def state(self) -> State:
@@ -158,6 +161,20 @@ class ExtensiveForm:
     def ends(self) -> Ends:
         return self.network.ends
 
+    def of(self, position: int) -> StateVariables:
+        return self._by_position[position]
+
+    @cached_property
+    def _by_position(self) -> dict[int, StateVariables]:
+        return {one.state.position: one for one in self.states}
+
+    def columns(self, family: str) -> Ints:
+        return np.concatenate([at for label, at in self.variables if label.family.name == family])
+
+    def positions(self, family: str) -> Ints:
+        """Of a family's constraints, in their block."""
+        return np.concatenate([at for label, _, at in self.constraints if label.family.name == family])
+
     def used_blocks(self) -> list[Block]:
         return [block for block in self.blocks.values() if len(block.lower)]
 
@@ -176,15 +193,14 @@ class ExtensiveForm:
     def objective(self, x: Floats) -> float:
         return _polynomial(self.costs, x)
 
+    def damping_cost(self, x: Floats) -> float:
+        return 0.0 if self.proximal is None else _polynomial(self.proximal, x)
+
     def base_objective(self, x: Floats) -> float:
         return _polynomial(self.base_costs, x)
 
     def points(self, x: Floats) -> list[Point]:
         return [variables.point(x) for variables in self.states]
-
-    def around(self, state: State, x: Floats) -> tuple[Grid, Point]:
-        """The grid of one of its states, and the base point that this is linked to."""
-        return self.grid, self.base.point(x)
 
     def completed(self, start: Floats) -> Floats:
         """The start, with each meter reading its flow and each excess just large enough for its limit."""

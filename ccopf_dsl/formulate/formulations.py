@@ -12,8 +12,8 @@ from ccopf_dsl.formulate.polar import Polar
 class Formulation(NamedTuple):
     program: Callable[[ExtensiveForm], Any]
     """What the backend receives. Its `columns` and `duals` are the way back to the form."""
-    screens: bool
-    """Whether it takes the rows of screening. If not, every state is in the form at once."""
+    takes_cuts: bool
+    """If not, every state is explicit."""
 
 
 def _rectangular(form: ExtensiveForm) -> Any:
@@ -23,8 +23,8 @@ def _rectangular(form: ExtensiveForm) -> Any:
 
 
 _FORMULATIONS = {
-    "polar": Formulation(lambda form: across_breakers(Polar(form)), screens=True),
-    "qcqp": Formulation(_rectangular, screens=False),
+    "polar": Formulation(lambda form: across_breakers(Polar(form)), takes_cuts=True),
+    "qcqp": Formulation(_rectangular, takes_cuts=False),
 }
 
 

@@ -22,9 +22,7 @@ class LinkedBuilder(ModelBuilder):
         self._columns = np.hstack([np.array([part.lower, part.upper, part.start]) for part in parts])
         self.periods: list[list[StateVariables]] = []
         """The states of each period, its base state first."""
-        self.offsets: list[int] = np.cumsum([0, *(len(part.lower) for part in parts)]).tolist()
-        """The first column of each period, and last that of the links."""
-        for part, first in zip(parts, self.offsets, strict=False):
+        for part, first in zip(parts, np.cumsum([0, *(len(part.lower) for part in parts)]).tolist(), strict=False):
             self._include(part, first)
 
     def linked(self) -> ExtensiveForm:
@@ -58,10 +56,12 @@ class LinkedBuilder(ModelBuilder):
         self._variables += [Variables(label, columns + column) for label, columns in part.variables]
         self._constraints += [Constraints(label, name, at + first.get(name, 0)) for label, name, at in part.constraints]
         self.periods.append([])
+        placed: dict[int, StateVariables] = {}
         for one in part.states:
-            moved = evolve(
+            moved = placed[one.state.position] = evolve(
                 one,
-                parent=one.parent and self.periods[-1][0],
+                parent=placed.get(one.state.parent),
+                of_cuts={name: _moved(columns, column) for name, columns in one.of_cuts.items()},
                 columns={name: _moved(columns, column) for name, columns in one.columns.items()},
                 bus=_moved(one.bus, bus),
                 branch=_moved(one.branch, branch),
@@ -81,7 +81,10 @@ class LinkedBuilder(ModelBuilder):
         adjusted = {name: self._joined("branches", name, int) for name in self._adjusted}
         vm, va = (self._joined("buses", name, int) for name in ("vm", "va"))
         current = np.concatenate([one.limits_current[: len(one.branches)] for one in networks])
-        return AcNetwork(vm, va, branches, adjusted, current=current, excess_in_mva=networks[0].excess_in_mva)
+        scale = np.hstack([one.current_scale.reshape(2, -1) for one in networks])
+        return AcNetwork(
+            vm, va, branches, adjusted, current=current, current_scale=scale, excess_in_mva=networks[0].excess_in_mva
+        )
 
 
 def by_period(form: ExtensiveForm, values: Mapping[str, Floats]) -> Iterator[dict[str, Floats]]:

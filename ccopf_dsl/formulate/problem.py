@@ -1,8 +1,8 @@
 """The whole problem, as a list of physical requirements."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
-from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.arrays import Floats
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.links import Links
 from ccopf_dsl.expand.quantities import Point
@@ -13,7 +13,7 @@ from ccopf_dsl.formulate.linked import LinkedBuilder
 from ccopf_dsl.formulate.options import StateOptions
 from ccopf_dsl.formulate.requirements import limits, links, network, objective
 from ccopf_dsl.formulate.requirements.cuts import Cuts, add_cuts
-from ccopf_dsl.formulate.requirements.periods import StoreVariables, backup, ramps, stored_energy
+from ccopf_dsl.formulate.requirements.periods import backup, ramps, stored_energy
 
 
 def add_state(model: ModelBuilder, options: StateOptions, parent: StateVariables | None) -> StateVariables:
@@ -35,33 +35,33 @@ def add_state(model: ModelBuilder, options: StateOptions, parent: StateVariables
 
 def extensive_form(
     grid: Grid,
-    states: Sequence[StateOptions],
+    states: Iterable[StateOptions],
     *,
     cost_weight: float = 1.0,
     price: float = 1.0,
-    cuts: Cuts | None = None,
+    cuts: Mapping[int, Cuts] | None = None,
 ) -> ExtensiveForm:
-    """These states, the base state first. It minimises `cost_weight` × the objective + `price` × the violation."""
-    model = ModelBuilder(grid, cost_weight, price)
-    base = add_state(model, states[0], None)
-    for options in states[1:]:
-        add_state(model, options, base)
-    if cuts is not None:
-        add_cuts(model, base, cuts)
+    """A tree of states, each after its parent. It minimises `cost_weight` × the objective + `price` × the violation.
+
+    `cuts` stand for states that are not in the form. They are given by the position of their parent.
+    """
+    model, added = ModelBuilder(grid, cost_weight, price), dict[int, StateVariables]()
+    for options in states:
+        added[options.state.position] = add_state(model, options, added[options.state.parent] if added else None)
+    for position, state in added.items():
+        if cuts and position in cuts:
+            add_cuts(model, state, cuts[position])
     if cost_weight:
-        objective.base_objective(model, base)
-    return model.finish(warm=states[0].start is not None)
+        objective.base_objective(model, model.states[0])
+    return model.finish(warm=model.states[0].options.start is not None)
 
 
-def schedule_form(
-    periods: Sequence[ExtensiveForm], links: Links, cuts: Mapping[int, Cuts]
-) -> tuple[ExtensiveForm, Ints, StoreVariables]:
+def schedule_form(periods: Sequence[ExtensiveForm], links: Links, cuts: Mapping[int, Cuts]) -> ExtensiveForm:
     """The periods' forms, with the `cuts` that they hold, and their links. It minimises the sum of their objectives."""
     model = LinkedBuilder(periods)
-    rows = ramps(model, links)
-    stores = stored_energy(model, links)
-    backup(model, links, stores.energy, cuts)
-    return model.linked(), rows, stores
+    ramps(model, links)
+    backup(model, links, stored_energy(model, links), cuts)
+    return model.linked()
 
 
 def data_form(grid: Grid, base: StateOptions) -> ExtensiveForm:
@@ -72,7 +72,7 @@ def data_form(grid: Grid, base: StateOptions) -> ExtensiveForm:
 
 
 def response_form(grid: Grid, base: StateOptions, options: StateOptions, price: float) -> ExtensiveForm:
-    """One post-outage state, linked to a base state that is fixed at its start."""
+    """One state, coupled to a parent that is fixed at its start."""
     model = ModelBuilder(grid, 1.0, price)
     add_state(model, options, network.as_data(model, base))
     return model.finish(warm=True)

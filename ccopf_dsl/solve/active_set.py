@@ -1,4 +1,5 @@
-"""Piecewise ties: solve with each tie on one piece, then move those at a corner to the next piece.
+"""An active-set method for piecewise coupling constraints: solve with each on one piece, then move each that ends at a
+corner to its next piece.
 
 A corner lies on both pieces, so no move makes the answer worse.
 """
@@ -12,22 +13,22 @@ from ccopf_dsl.arrays import Floats, Ints, Mask
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
-from ccopf_dsl.formulate.options import ActiveSet, StateOptions
+from ccopf_dsl.formulate.options import COUPLING_SCALES, ActiveSet, StateOptions
 from ccopf_dsl.solve.optimiser import Attempt
-from ccopf_dsl.solve.tuning import MOST_ROUNDS, NOISE
+from ccopf_dsl.solve.tuning import NOISE
 
 _CORNER = 100 * NOISE
 
 
-def active_set_at(grid: Grid, state: State, base: Point, point: Point | None) -> ActiveSet | None:
-    """The pieces that a power flow's answer lies on; None for a state without piecewise ties."""
-    ties = state.tied
+def active_set_at(state: State, base: Point, point: Point | None, radius: float = 0.0) -> ActiveSet | None:
+    """The pieces that a power flow's answer lies on; None for a state without piecewise coupling constraints."""
+    grid, ties = state.grid, state.tied
     if not ties.piecewise:
         return None
     if point is None:
         return ActiveSet.unsaturated(state)
     sag, moved = np.nan_to_num(base.vm - point.vm), point.p - base.p
-    voltage = np.sign(sag).astype(int) * (ties.switching & (abs(sag) > NOISE))
+    voltage = np.sign(sag).astype(int) * (ties.switching & (abs(sag) > max(NOISE, radius / COUPLING_SCALES["vm"])))
     if len((plants := state.energised.plants).remote):
         at_max, at_min, behind = _plant_limits(grid, state, base, point)
         stopped = np.select([at_max & (behind > NOISE), at_min & (behind < -NOISE)], [1, -1], 0)
@@ -43,26 +44,44 @@ def active_set_at(grid: Grid, state: State, base: Point, point: Point | None) ->
         output[shares & (room <= NOISE)] = side
         if output[shares].all():
             output[units & state.energised.slack_units] = 2 * side
+    if radius and abs(output).max() == 1:
+        output[abs(due_shares(state, base, point) - moved) < radius] = 0
     return ActiveSet(voltage, output)
+
+
+def due_shares(state: State, base: Point, point: Point) -> Floats:
+    """What each unit would add to its output if it had no limit, by the share of the unit that has gone furthest."""
+    weight, island = state.tied.weight, state.energised.island[state.grid.unit_bus]
+    own, level = (point.p - base.p) / np.where(weight > 0, weight, np.inf), np.zeros(island.max(initial=0) + 1)
+    order = np.argsort(abs(own), kind="stable")
+    level[island[order]] = own[order]
+    return level[island] * weight
+
+
+def unmet(state: State, base: Point, point: Point) -> Floats:
+    """How far each switching voltage, and then each shared output, has given way: as power, in p.u."""
+    sag = np.nan_to_num(base.vm - point.vm) * state.tied.switching * state.energised.plants.present
+    short = (due_shares(state, base, point) - (point.p - base.p)) * (state.tied.weight > 0)
+    return abs(np.r_[COUPLING_SCALES["vm"] * sag, short])
 
 
 def descend(
     states: Sequence[StateOptions],
     solve: Callable[[Sequence[StateOptions]], Attempt],
     gain: float = 0.0,
-    most: int = MOST_ROUNDS,
+    most: int = 100,
+    enough: float = -np.inf,
 ) -> tuple[Attempt, list[StateOptions]]:
     """The best of `solve` over the pieces within reach, and the states, started at that answer.
 
-    It stops after the `most` moves, or after one that gains less than this share.
+    It stops after the `most` moves, after a move that gains less than the share `gain`, or at an objective of `enough`.
     """
     best = solve(states)
     for _ in range(most):
-        if not best.feasible:
+        if not best.feasible or best.objective <= enough:
             return best, list(states)
-        points = best.points
-        states = [evolve(m, start=point) for m, point in zip(states, points[-len(states) :], strict=True)]
-        turned = [_turned(*best.form.around(one.state, best.x), one) if one.active_set else one for one in states]
+        states = [evolve(one, start=best.point(one.state.position)) for one in states]
+        turned = [_turned(best.parent_point(one.state.position), one) if one.active_set else one for one in states]
         if all(new is old for new, old in zip(turned, states, strict=True)):
             break
         attempt = solve(turned)
@@ -74,11 +93,11 @@ def descend(
     return best, list(states)
 
 
-def _turned(grid: Grid, base: Point, options: StateOptions) -> StateOptions:
-    """The state with each tie that sits at a corner moved to its other piece."""
+def _turned(base: Point, options: StateOptions) -> StateOptions:
+    """The state with each coupling constraint that sits at a corner moved to its other piece."""
     if options.active_set is None or options.start is None:
         return options
-    state, point, active_set = options.state, options.start, options.active_set
+    state, grid, point, active_set = options.state, options.state.grid, options.start, options.active_set
     plants, (at_max, at_min, behind) = state.energised.plants, _plant_limits(grid, state, base, point)
     at_max, at_min = at_max & (active_set.voltage != 1), at_min & (active_set.voltage != -1)
     corner = (state.tied.switching & (abs(point.vm - base.vm) < _CORNER / 10))[plants.target]

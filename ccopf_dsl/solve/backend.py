@@ -10,6 +10,10 @@ from attrs import define, field, frozen
 from ccopf_dsl.arrays import Floats
 
 
+class OutOfTimeError(Exception):
+    """The time ran out while a model was being built."""
+
+
 def _silent(message: str) -> None:
     """Shows nothing."""
 

@@ -11,6 +11,7 @@ from attrs import fields
 
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.doubts import doubts
+from ccopf_dsl.describe.nodes import BASE, parent_of
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
@@ -19,10 +20,12 @@ from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.frames import Frames
 from ccopf_dsl.results.prices import Prices
 from ccopf_dsl.results.state import MOST_STORED, Alone, StateResult, Verdict
+from ccopf_dsl.solve.candidate import Candidate
+from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.responses import COLLAPSED, Response, flow_points, flow_responses, restored
 from ccopf_dsl.solve.run import Run
+from ccopf_dsl.solve.tree import Tree
 from ccopf_dsl.solve.tuning import NOISE
-from ccopf_dsl.solve.workers import ExpandedStudy
 from ccopf_dsl.verify.check import CheckedState
 from ccopf_dsl.verify.costs import has_price
 from ccopf_dsl.verify.objective import objective
@@ -63,21 +66,21 @@ class Repeat:
         self._study, self._base, self._tolerance = study, base, tolerance
 
     @cached_property
-    def _expanded(self) -> ExpandedStudy:
-        return ExpandedStudy(self._study)
+    def _tree(self) -> Tree:
+        return Tree(self._study)
 
     @cached_property
     def _states(self) -> dict[str, State]:
-        return {state.name: state for state in self._expanded.states}
+        return {state.name: state for state in self._tree.states}
 
     def __call__(self, name: str) -> Operating:
-        expanded, point = self._expanded, None
+        tree, point = self._tree, None
         if self._base is not None:
-            flows = expanded.around(per_unit(expanded.grid, self._base))
+            flows = tree.around(per_unit(tree.grid, self._base))
             point = flow_responses(flows, [self._states[name]], self._tolerance)[0].point
         if point is None:
             raise InputError(f"state {name}: its power flow does not repeat from the stored base state; solve again")
-        return operating(expanded.grid, point)
+        return operating(tree.grid, point)
 
 
 @contextmanager
@@ -93,44 +96,55 @@ def _no_collection() -> Iterator[None]:
 
 
 @_no_collection()
-def conclude(
+def conclude(run: Run, at: Candidate, facts: Mapping[int, Mapping[str, Any]]) -> list[Answer]:
+    """An answer for each base state in `facts`, which has that answer's further fields.
+
+    A state of the run's problem that has no response in the candidate gets a power flow. If a tree is not in the
+    candidate, its outages are skipped, and its facts may give the `nearest` point of its base state.
+    """
+    forest, outages = run.forest, len(run.forest.studies[0].contingencies)
+    positions, unsolved = (
+        [state.position for base in at.bases for state in forest.tree(base).states],
+        {*run.problem.states},
+    )
+    work = {k: at.responses.get(k, None if k in unsolved else COLLAPSED) for k in positions}
+    parents = {**at.bases, **{k: one.point for k, one in at.responses.items()}}
+    work = {k: response for k, response in work.items() if parents.get(forest[k].parent)}
+    task = partial(_checked, run.tolerance, forest.buses * (outages + 1) > MOST_STORED)
+    checked = run.each(task, at, work, "checking")
+    return [_answer(run, base, at.bases.get(base), checked, **own) for base, own in facts.items()]
+
+
+def _answer(
     run: Run,
-    base: Point | None,
-    responses: Mapping[int, Response | None],
+    base: int,
+    point: Point | None,
+    checked: Mapping[int, tuple[CheckedState, Operating | None]],
     *,
+    nearest: Point | None = None,
     alone: Mapping[int, Alone] | None = None,
     prices: Prices | None = None,
     no_point: Status = Status.FAILED,
-    outages: bool = True,
     **facts: Any,
 ) -> Answer:
-    """The answer at these points; `facts` are further fields of it. A state whose response is None gets a power flow.
-
-    Without `outages` they are all skipped, as when the base point is only the nearest to a solution.
-    """
-    expanded, tolerance, verifier = run.expanded, run.tolerance, run.expanded.verifier(run.tolerance)
-    study = expanded.study
-    before = None if base is None else operating(expanded.grid, base)
-    checked: list[tuple[CheckedState, Operating | None]] = [(verifier.base(before), before)]
-    if base is None or not outages:
-        checked += [(verifier.after(outage, None, None), None) for outage in study.contingencies]
-    else:
-        # The study, and not the search, says which states there are.
-        work = [(k, responses.get(k, COLLAPSED)) for k in range(len(study.contingencies))]
-        lean = len(study.network.buses) * (len(work) + 1) > MOST_STORED
-        checked += run.in_batches(partial(_checked, tolerance, lean), base, work, "checking")
-
+    tree, tolerance, point = run.forest.tree(base), run.tolerance, point or nearest
+    study, verifier = tree.study, tree.verifier(tolerance)
+    before = None if point is None else operating(tree.grid, point)
+    found: list[tuple[CheckedState, Operating | None]] = [(verifier.base(before), before)]
+    # The study, and not the search, says which states there are. One that the search has left out is collapsed.
+    for k, outage in enumerate(study.contingencies, base + 1):
+        parent = before if parent_of(outage) == BASE and nearest is None else None
+        found.append(checked.get(k) or (verifier.after(outage, parent, None), None))
     frames, states = Frames(study, prices, Repeat(study, before, tolerance)), []
-    for k, (state, stored) in enumerate(checked, -1):
+    for k, (state, stored) in enumerate(found, base):
         given = {name: getattr(state, name) for name in _FACTS}
-        if base is None and k < 0 and no_point == Status.FAILED:
+        if point is None and k == base and no_point == Status.FAILED:
             given["verdict"] = Verdict.SKIPPED
         by_itself = alone.get(k) if alone and state.verdict != Verdict.SECURE else None
         states.append(StateResult(**given, alone=by_itself, stored=stored, frames=frames))
-
     said = remarks(verifier, states, before, optimised=facts["backend"] != "check")
     return Answer(
-        status=no_point if base is None else status_of(study, states),
+        status=no_point if point is None else status_of(study, states),
         cost=states[0].cost,
         objective=None if before is None else objective(verifier, states, before),
         states=tuple(states),
@@ -139,7 +153,7 @@ def conclude(
         notices=tuple(dict.fromkeys([*study.network.notices, *doubts(study), *said, *run.optimiser.notices])),
         solvers=tuple(run.optimiser.solvers),
         study=study,
-        seconds=run.optimiser.budget.elapsed(),
+        seconds=run.budget.elapsed(),
         **facts,
     )
 
@@ -153,23 +167,21 @@ def status_of(study: Description, states: Sequence[CheckedState]) -> Status:
 
 
 def _checked(
-    tolerance: float, lean: bool, expanded: ExpandedStudy, base: Point, piece: Sequence[tuple[int, Response | None]]
+    tolerance: float, lean: bool, tree: Tree, flows: OutageFlows, work: Sequence[tuple[State, Response | None]]
 ) -> list[tuple[CheckedState, Operating | None]]:
-    """If `lean`, a point that can be found again is dropped."""
-    verifier, before = expanded.verifier(tolerance), operating(expanded.grid, base)
-    unsolved, flows, found = [k for k, response in piece if response is None], expanded.around(base), []
-    points = dict(zip(unsolved, flow_points(flows, [expanded.states[k] for k in unsolved], tolerance), strict=True))
-    known = {k: response.point for k, response in piece if response and response.point}
-    points |= zip(
-        known, restored(flows, [expanded.states[k] for k in known], [*known.values()], tolerance), strict=True
-    )
-    for k, response in piece:
-        outage, point = expanded.study.contingencies[k], points.get(k)
-        at = None if point is None else operating(expanded.grid, point)
-        state = verifier.after(outage, before, at)
+    """If `lean`, the point of a child of the base state is dropped where a power flow can find it again."""
+    verifier, before, found = tree.verifier(tolerance), operating(tree.grid, flows.point), []
+    unsolved = [state for state, response in work if response is None]
+    points = dict(zip(unsolved, flow_points(flows, unsolved, tolerance), strict=True))
+    known = {state: response.point for state, response in work if response and response.point}
+    points |= zip(known, restored(flows, [*known], [*known.values()], tolerance), strict=True)
+    outages = [tree.study.contingencies[state.position - tree.base.position - 1] for state, _ in work]
+    operated = [operating(tree.grid, point) if (point := points.get(state)) else None for state, _ in work]
+    each = zip(work, outages, operated, verifier.after_each(outages, before, operated), strict=True)
+    for (state, response), outage, at, checked in each:
         # Only the built-in rules can be stored with a result, and so repeat their power flow.
-        repeats = (response is None or response.by_flow) and _is_built_in(expanded.study.rule(outage))
-        found.append((state, at if state.solved and not (lean and repeats) else None))
+        repeats = (response is None or response.by_flow) and _is_built_in(tree.study.rule(outage))
+        found.append((checked, at if checked.solved and not (lean and repeats and state.depth == 1) else None))
     return found
 
 

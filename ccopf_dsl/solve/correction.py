@@ -6,24 +6,25 @@ import numpy as np
 from attrs import define, evolve, field
 
 from ccopf_dsl.arrays import Floats, Ints
-from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.solve.corrective import highest_price
 from ccopf_dsl.solve.least_excess import least_excess
 from ccopf_dsl.solve.loading import FAMILIES, Loading, family_of, family_starts, reserve
 from ccopf_dsl.solve.mismatch import Tranches
-from ccopf_dsl.solve.moves import Moves, bounded_by_moves, free_voltages, redispatches
 from ccopf_dsl.solve.powerflow.batch import Flow, OutageFlows
 from ccopf_dsl.solve.powerflow.regulation import Regulation
+from ccopf_dsl.solve.recourse import Recourse, bounded_by_recourse, free_voltages, redispatches
 from ccopf_dsl.solve.responses import Response, responses_to
 from ccopf_dsl.solve.sensitivity import Piece, Sensitivity
-from ccopf_dsl.solve.tuning import BATCH, LONGEST_MOVE, NEAR, NOISE, VIOLATION_GAIN, VIOLATION_PRICES
+from ccopf_dsl.solve.tuning import BATCH, LONGEST_MOVE, NEAR, NOISE
 
 _STEPS = 8
-_OF_THE_COST, _FAR = 1e-3, 0.5
-"""The shares of a state's cost that are not worth a step, and that are too much to leave."""
+_OF_THE_COST, _OF_THE_MERIT = 1e-3, 1e-4
+"""A step has to promise at least these shares of a state's cost, and of its merit."""
+_FAR = 0.5
+"""A correction that ends with this share of its merit still predicted as a gain has stalled."""
 _BINDING = NEAR / 50
-_MOST_ROWS = 80
+_MOST_LIMITS = 80
 """With more limits in play than this, a sparse optimisation of the whole state is quicker."""
 _DAMPING, _MOST_DAMPING = 1e-3, 1e3
 _SHORTEST = 0.02
@@ -39,7 +40,7 @@ def moved_responses(flows: OutageFlows, regulation: Sequence[Regulation], tolera
     return responses
 
 
-def rows_for(flows: OutageFlows, state: State, moves: Moves, wanted: Ints) -> Ints:
+def limits_to_linearise(flows: OutageFlows, state: State, moves: Recourse, wanted: Ints) -> Ints:
     """The limits that need a row: those `wanted` and those that bind, unless they bound a move."""
     grid = flows.system.grid
     starts = dict(zip(FAMILIES, family_starts(grid).tolist(), strict=False))
@@ -48,10 +49,10 @@ def rows_for(flows: OutageFlows, state: State, moves: Moves, wanted: Ints) -> In
     # A regulator that switches keeps to its limits by itself.
     switching = starts["q"] + np.flatnonzero(state.tied.switching[state.energised.plants.target])
     limits = limits[np.argsort(-excess, kind="stable")]
-    limits = limits[~np.isin(limits, np.r_[switching, bounded_by_moves(grid, moves)])][:_MOST_ROWS]
+    limits = limits[~np.isin(limits, np.r_[switching, bounded_by_recourse(grid, moves)])][:_MOST_LIMITS]
     by_moves = redispatches(grid, state) or reserve(grid, state, moves.point) < LONGEST_MOVE
     slack = starts["tie_p"] + state.energised.slack_buses[: None if by_moves else 0]
-    return np.union1d(np.r_[slack, limits], np.setdiff1d(wanted, bounded_by_moves(grid, moves)))
+    return np.union1d(np.r_[slack, limits], np.setdiff1d(wanted, bounded_by_recourse(grid, moves)))
 
 
 @define
@@ -74,10 +75,10 @@ class _Search:
 
     def watch(self, trial: Response) -> bool:
         """Whether the trial passes limits that are worth a row and had none. A wild one passes thousands."""
-        known = np.r_[self.watched, np.setdiff1d(self.best.worst(_MOST_ROWS).limits, self.watched)]
-        fresh = np.setdiff1d(trial.worst(_MOST_ROWS).limits, known)
-        self.watched = np.r_[fresh, known][: 2 * _MOST_ROWS]
-        return 0 < len(fresh) < _MOST_ROWS
+        known = np.r_[self.watched, np.setdiff1d(self.best.worst(_MOST_LIMITS).limits, self.watched)]
+        fresh = np.setdiff1d(trial.worst(_MOST_LIMITS).limits, known)
+        self.watched = np.r_[fresh, known][: 2 * _MOST_LIMITS]
+        return 0 < len(fresh) < _MOST_LIMITS
 
     @property
     def done(self) -> bool:
@@ -89,18 +90,18 @@ def corrected(
     states: Sequence[State],
     responses: Sequence[Response],
     tolerance: float,
+    negligible: float,
     *,
     on_steps: bool,
     steps: int = _STEPS,
-    negligible: float = 0.0,
 ) -> list[Response]:
     """The best responses found from these. With `on_steps`, stepped settings stay as these have them.
 
     A state that passes is left as it is once it can gain no more than `negligible` × its weight.
     """
-    weight, caution = flows.system.grid.study.weight, 0.1 * (steps >= _STEPS)
+    caution = 0.1 * (steps >= _STEPS)
     searches = [
-        _Search(state, response, caution=caution, enough=negligible * weight(state.outage))
+        _Search(state, response, caution=caution, enough=negligible * state.weight)
         for state, response in zip(states, responses, strict=True)
     ]
     going = [one for one in searches if one.best.point is not None and not one.done]
@@ -136,36 +137,16 @@ def corrected(
     ]
 
 
-def on_nearest_steps(
-    flows: OutageFlows, states: Sequence[State], responses: Sequence[Response], tolerance: float
-) -> list[Response]:
-    """The same responses with each stepped setting that has moved on a step, and corrected again for that."""
-    grid, regulation = flows.system.grid, []
-    for state, response in zip(states, responses, strict=True):
-        assert response.point is not None
-        settings = dict(response.point.settings)
-        for one in (one for one in grid.settings if one.corrective):
-            moved = one.stepped & (abs(settings[one.name] - flows.point[one.name]) > NOISE)
-            settings[one.name] = np.where(moved, one.steps_around(settings[one.name])[0], settings[one.name])
-        moves = Moves.of(grid, state, flows.point, evolve(response.point, settings=settings), on_steps=True)
-        regulation.append(moves.regulation(grid, state, flows.point, moves.now))
-    return corrected(flows, states, moved_responses(flows, regulation, tolerance), tolerance, on_steps=True)
-
-
-def price_of_strain(grid: Grid, state: State) -> float:
+def _price_of_infeasibility(state: State) -> float:
     """A voltage takes far more than its own size in mismatch to put right."""
-    return VIOLATION_PRICES["balance" in grid.prices] * highest_price(grid, state) or 1.0
+    return (1e4 if "balance" in state.grid.prices else 1e2) * highest_price(state) or 1.0
 
 
 def _merit(flows: OutageFlows, state: State, response: Response) -> float:
-    return (
-        np.inf
-        if response.point is None
-        else response.strain + response.cost / price_of_strain(flows.system.grid, state)
-    )
+    return np.inf if response.point is None else response.infeasibility + response.cost / _price_of_infeasibility(state)
 
 
-_Linearised = tuple[_Search, Moves, Ints]
+_Linearised = tuple[_Search, Recourse, Ints]
 
 
 def _groups(flows: OutageFlows, searches: Sequence[_Search], on_steps: bool) -> Iterator[list[_Linearised]]:
@@ -173,12 +154,12 @@ def _groups(flows: OutageFlows, searches: Sequence[_Search], on_steps: bool) -> 
     grid, group, rows = flows.system.grid, list[_Linearised](), 0
     for one in searches:
         assert one.best.point is not None
-        moves = Moves.of(grid, one.state, flows.point, one.best.point, on_steps=on_steps)
-        limits = rows_for(flows, one.state, moves, np.r_[one.best.worst(_MOST_ROWS).limits, one.watched])
+        moves = Recourse.of(one.state, flows.point, one.best.point, on_steps=on_steps)
+        limits = limits_to_linearise(flows, one.state, moves, np.r_[one.best.worst(_MOST_LIMITS).limits, one.watched])
         if "balance" in grid.prices:
             # With no limit in play, the row of the lowest voltage still lets the mismatch go.
             group.append((one, moves, limits if len(limits) else np.array([np.nanargmin(moves.point.vm)])))
-        elif len(moves.at) and len(limits) and (len(limits) <= _MOST_ROWS or one.best.passes):
+        elif len(moves.at) and len(limits) and (len(limits) <= _MOST_LIMITS or one.best.passes):
             group.append((one, moves, limits))
         if (rows := rows + len(limits)) * grid.size > BATCH:
             yield group
@@ -203,17 +184,17 @@ def _proposals(
             both = np.c_[slopes[np.ix_(own, moves.at)], rows.adjoint[own] @ tranches.slots]
             step, hoped = _step(flows, one, moves, tranches, limits[own], both, sides, tolerance)
             enough = max(one.enough, _OF_THE_COST * one.best.cost) if one.enough and one.best.passes else 0.0
-            enough /= price_of_strain(system.grid, one.state)
-            if hoped > max(VIOLATION_GAIN * _merit(flows, one.state, one.best), enough):
+            enough /= _price_of_infeasibility(one.state)
+            if hoped > max(_OF_THE_MERIT * _merit(flows, one.state, one.best), enough):
                 values, bought = np.split(np.r_[moves.now, tranches.now] + one.length * step, [len(moves.now)])
-                regulation = moves.regulation(system.grid, one.state, flows.point, values)
+                regulation = moves.regulation(one.state, flows.point, values)
                 yield one, evolve(regulation, mismatch=tranches.mismatch(bought)), one.length * hoped
 
 
 def _step(
     flows: OutageFlows,
     one: _Search,
-    moves: Moves,
+    moves: Recourse,
     tranches: Tranches,
     limits: Ints,
     slopes: Floats,
@@ -221,7 +202,7 @@ def _step(
     tolerance: float,
 ) -> tuple[Floats, float]:
     """The change of the moves and then of the tranches, and what it should gain."""
-    grid, scale, (value, lower, upper) = flows.system.grid, price_of_strain(flows.system.grid, one.state), sides
+    grid, scale, (value, lower, upper) = flows.system.grid, _price_of_infeasibility(one.state), sides
     family, now = family_of(grid, limits), np.maximum(np.maximum(value - upper, lower - value), 0)
     margin = np.minimum(tolerance / 2 + one.caution * np.minimum(now, NEAR), (upper - lower) / 4)
     # A row for each side that is within reach, and for each kink of its price.
@@ -229,7 +210,7 @@ def _step(
     for sign, excess, other in ((1, value - upper, lower - value), (-1, lower - value, value - upper)):
         for number in np.unique(family).tolist():
             at = np.flatnonzero((family == number) & np.isfinite(excess) & ((excess >= other) | (excess > -2 * NEAR)))
-            tariff, weight = grid.prices.get(FAMILIES[number]), grid.study.weight(one.state.outage) / scale
+            tariff, weight = grid.prices.get(FAMILIES[number]), one.state.weight / scale
             for kink, rise in zip(tariff.kinks, tariff.rises * weight, strict=True) if tariff else [(0.0, 1.0)]:
                 if rise and len(at):
                     paying = max(paying, rise * bool(tariff and (excess[at] > kink).any()))

@@ -1,76 +1,82 @@
-"""The best response to one outage, where its rule, a control or shedding leaves a choice."""
+"""The corrective solve: the best response of one state to its parent, by an optimisation of its own AC equations."""
 
 from collections.abc import Iterator
 
 from attrs import evolve
 
 from ccopf_dsl.arrays import Floats
-from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.formulate.options import Softness, StateOptions
 from ccopf_dsl.formulate.problem import response_form
 from ccopf_dsl.solve.active_set import active_set_at, descend
 from ccopf_dsl.solve.optimiser import Optimiser
-from ccopf_dsl.solve.responses import COLLAPSED, Response, is_steady, measured
-from ccopf_dsl.solve.tuning import VIOLATION_GAIN, VIOLATION_PRICES
-from ccopf_dsl.solve.workers import ExpandedStudy
+from ccopf_dsl.solve.powerflow.batch import OutageFlows
+from ccopf_dsl.solve.responses import COLLAPSED, Response, determined_by_flow, is_steady, measured
+from ccopf_dsl.solve.tuning import COUPLING_WEIGHT, Options
 
-SOFT = Softness(limits=1.0)
-LOOSE = Softness(limits=1.0, ties=1e3, balance=1e4)
-"""Ties give way only where no limit could, and the AC equations only where no tie could."""
-
-
-def loosened(options: StateOptions) -> StateOptions:
-    # Ties that fix the state are its definition: it has a steady state under them, or it collapses.
-    return evolve(options, softness=evolve(LOOSE, ties=None) if options.state.tied.determined else LOOSE)
+_BALANCE_WEIGHT = 1e3
+"""The AC equations give way only where neither a limit nor a coupling constraint could."""
 
 
-def highest_price(grid: Grid, state: State) -> float:
-    """Of the first p.u. shed or passed in this state; 0 if nothing has a price."""
-    return grid.study.weight(state.outage) * max((price.rises[0] for price in grid.prices.values()), default=0.0)
+def softness_for(state: State, response: Response) -> Softness:
+    """The limits are always soft. Beyond that, only what this response breaks is, so that the form stays small."""
+    loose = response.point is None or response.breaks_rule
+    return Softness(
+        limits=1.0,
+        # A rule that fixes the state is its definition: the state has a steady state under that rule, or it collapses.
+        coupling=COUPLING_WEIGHT if loose and not state.tied.determined else None,
+        balance=_BALANCE_WEIGHT if response.point is None else None,
+        # The power flow settles which piece applies, so the solver need not keep to its piece exactly.
+        pieces=COUPLING_WEIGHT if determined_by_flow(state) else None,
+    )
+
+
+def highest_price(state: State) -> float:
+    """Of the first p.u. that is shed or passed in this state; 0 if nothing has a price."""
+    return state.weight * max((price.rises[0] for price in state.grid.prices.values()), default=0.0)
 
 
 def best_response(
-    optimiser: Optimiser, expanded: ExpandedStudy, base: Point, state: State, known: Response, *, on_steps: bool
+    optimiser: Optimiser, flows: OutageFlows, state: State, known: Response, *, on_steps: bool
 ) -> Response:
-    """The cheapest response of least violation, starting from a `known` one."""
+    """The cheapest response of least infeasibility, starting from a `known` one."""
     if state.energised.sourceless.any():
-        return COLLAPSED
-    grid = expanded.grid
-    options = StateOptions(state, known.point, SOFT, active_set_at(grid, state, base, known.point))
-    if known.untied and not known.by_flow:
-        # Moves could not keep the ties, and a solver takes long to find that it cannot either.
-        options = evolve(options, softness=evolve(LOOSE, balance=None))
-    found = _optimised(optimiser, expanded, base, options)
-    if on_steps and found.point is not None and grid.has_corrective_steps:
-        options = evolve(options, start=found.point, active_set=active_set_at(grid, state, base, found.point))
+        return evolve(COLLAPSED, optimised=True)
+    found = _optimised(optimiser, flows, state, known, {})
+    if on_steps and found.point is not None and state.grid.has_corrective_steps:
         stepped = []
-        for pinned in _roundings(grid, found.point):
-            stepped.append(_optimised(optimiser, expanded, base, evolve(options, pinned=pinned)))
+        for pinned in _roundings(state, found.point):
+            stepped.append(_optimised(optimiser, flows, state, found, pinned))
             if stepped[-1].settled:
                 break
         found = min(stepped, key=lambda one: one.rank)
     return evolve(min(found, known, key=lambda one: one.rank), optimised=True)
 
 
-def _roundings(grid: Grid, point: Point) -> Iterator[dict[str, Floats]]:
-    """The corrective settings on their nearest steps, then on the steps on their other side."""
+def _roundings(state: State, point: Point) -> Iterator[dict[str, Floats]]:
+    """The corrective settings on their nearest steps, and then on the steps on their other side."""
     for side in (0, 1):
-        yield {one.name: one.steps_around(point[one.name])[side] for one in grid.settings if one.corrective}
+        yield {one.name: one.steps_around(point[one.name])[side] for one in state.grid.settings if one.corrective}
 
 
-def _optimised(optimiser: Optimiser, expanded: ExpandedStudy, base: Point, options: StateOptions) -> Response:
-    grid, state, parent = expanded.grid, options.state, StateOptions(expanded.base, base)
-    scale, best = highest_price(grid, state), COLLAPSED
-    for price in [scale * step for step in VIOLATION_PRICES] if scale else [1.0]:
+def _optimised(
+    optimiser: Optimiser, flows: OutageFlows, state: State, start: Response, pinned: dict[str, Floats]
+) -> Response:
+    """The price of infeasibility rises for as long as that lessens it."""
+    parent, scale, best, defaults = StateOptions(flows.base, flows.point), highest_price(state), COLLAPSED, Options()
+    options = StateOptions(state, start.point, active_set=active_set_at(state, flows.point, start.point), pinned=pinned)
+    for price in [scale * multiple for multiple in defaults.prices] if scale else [1.0]:
         found = COLLAPSED
-        for tried in (options, loosened(options)):
-            attempt, _ = descend([tried], lambda one, p=price: optimiser.run(response_form(grid, parent, one[0], p)))  # type: ignore[misc]
-            if attempt.feasible and is_steady(expanded.system, state, attempt.points[1], optimiser.tolerance):
-                found = measured(expanded.system, state, base, attempt.points[1], optimiser.tolerance)
+        for softness in dict.fromkeys(softness_for(state, one) for one in (start, COLLAPSED)):
+            attempt, _ = descend(
+                [evolve(options, softness=softness)],
+                lambda one, price=price: optimiser.run(response_form(state.grid, parent, one[0], price)),  # type: ignore[misc]
+            )
+            if attempt.feasible and is_steady(flows.system, state, attempt.points[1], optimiser.tolerance):
+                found = measured(flows.system, state, flows.point, attempt.points[1], optimiser.tolerance)
                 break
-        if best.point is not None and not found.rank[:3] < (False, best.untied, best.violation * (1 - VIOLATION_GAIN)):
+        if best.point and not found.rank[:2] < (False, best.infeasibility * (1 - defaults.violation_tolerance)):
             break
         best = found
         if best.passes or best.point is None:

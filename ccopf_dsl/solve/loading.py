@@ -1,7 +1,8 @@
 """How near states are to each of their limits: the search's own measure, which decides nothing final.
 
 Limits are numbered across the `FAMILIES`. Outputs count per bus, since a power flow fixes only their sum there. The
-last two are ties that a power flow does not keep by itself: that of a slack bus's output, and that of a voltage.
+last two families are coupling constraints that a power flow does not keep by itself: that on a slack bus's output, and
+that on a voltage.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,14 +13,17 @@ import numpy as np
 
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
 from ccopf_dsl.expand.grid import Grid
-from ccopf_dsl.expand.quantities import Point
+from ccopf_dsl.expand.quantities import Point, Range
 from ccopf_dsl.expand.states import State
+from ccopf_dsl.formulate.options import COUPLING_SCALES
 from ccopf_dsl.solve.powerflow.batch import Flow
 from ccopf_dsl.solve.powerflow.compiled import stacked
 from ccopf_dsl.solve.powerflow.system import System
-from ccopf_dsl.solve.tuning import TIE_WEIGHT
+from ccopf_dsl.solve.tuning import COUPLING_WEIGHT
 
 FAMILIES = ("vm", "p", "q", "rating", "angle", "linear", "tie_p", "tie_vm")
+TIE_WEIGHTS = {name: COUPLING_WEIGHT * scale for name, scale in COUPLING_SCALES.items()}
+"""By quantity: the infeasibility that a p.u. past its coupling constraint counts as."""
 
 
 def family_starts(grid: Grid) -> Ints:
@@ -61,12 +65,19 @@ class Loading:
     def rows(self, of: Callable[[State], Any]) -> Any:
         return np.array([of(state) for state in self.states])
 
+    def _limits(self, name: str) -> Range:
+        """One row for each state, unless all the states share their limits."""
+        first = self.states[0].limits[name]
+        if all(state.limits[name] is first for state in self.states):
+            return first
+        return Range(*self.rows(lambda state: state.limits[name]).transpose(1, 0, 2))
+
     def family(self, name: str) -> tuple[Floats, Floats, Floats]:
         """Each limit's value, or NaN where it does not apply, and its lower and upper ends."""
         grid, at = self.grid, self.at
         if name.startswith("tie_"):
             return self._voltage_ties() if name == "tie_vm" else self._slack_ties()
-        lower, upper = self.states[0].limits[name]
+        lower, upper = self._limits(name)
         if name == "vm":
             return at.vm, lower, upper
         if name in ("p", "q"):
@@ -82,7 +93,7 @@ class Loading:
             return np.where(self.rows(lambda state: state.closed), value, np.nan), lower, upper
         value, lower, upper = abs(self.power), np.tile(lower, 2), np.tile(upper, 2)
         if grid.study.flow_limit == "current":
-            value /= at.vm[:, self.system.ends.near]
+            value *= grid.current_scale / at.vm[:, self.system.ends.near]
         elif grid.study.flow_limit == "mixed":
             current = np.tile(grid.limits_current, 2) & np.isfinite(upper)
             value -= np.where(current, upper, 0) * (at.vm[:, self.system.ends.near] - 1)
@@ -115,7 +126,7 @@ class Loading:
     def _passed(self, name: str, floor: float) -> tuple[Ints, Ints, Floats]:
         if name in ("p", "q") and floor > 0:
             # A unit counts even where another at its bus has room.
-            own = abs(self.at[name] - np.clip(self.at[name], *self.states[0].limits[name]))
+            own = abs(self.at[name] - np.clip(self.at[name], *self._limits(name)))
             state, unit = np.nonzero((own > 0) & self.rows(lambda state: state.energised.running))
             buses, which = np.unique(state * self.grid.size + self.grid.unit_bus[unit], return_inverse=True)
             excess = np.bincount(which, own[state, unit], len(buses)).astype(float)
@@ -142,7 +153,8 @@ class Loading:
     def _voltage_ties(self) -> tuple[Floats, Floats, Floats]:
         reach = self.rows(lambda state: state.tied.reach["vm"])
         loose = np.isfinite(reach) & ((reach > 0) | ~self.rows(lambda state: state.energised.pv_buses))
-        return TIE_WEIGHT * np.where(loose, self.at.vm - self.base.vm, np.nan), -TIE_WEIGHT * reach, TIE_WEIGHT * reach
+        weight = TIE_WEIGHTS["vm"]
+        return weight * np.where(loose, self.at.vm - self.base.vm, np.nan), -weight * reach, weight * reach
 
     def _slack_ties(self) -> tuple[Floats, Floats, Floats]:
         """What a slack bus gives beyond its units' reach; or, where there is none, what the sharing units give."""
@@ -155,7 +167,8 @@ class Loading:
             for bus in state.energised.slack_buses.tolist() if state.tied.unbacked else ():
                 units = sharing_alone(self.grid, state, bus)
                 sides[:, k, bus] += [p[units].sum() for p in (self.at.p[k], self.grid.p_min, self.grid.p_max)]
-        return TIE_WEIGHT * sides[0], TIE_WEIGHT * sides[1], TIE_WEIGHT * sides[2]
+        sides *= TIE_WEIGHTS["p"]
+        return sides[0], sides[1], sides[2]
 
 
 def reserve(grid: Grid, state: State, point: Point) -> float:
@@ -184,7 +197,10 @@ def mismatches(system: System, state: State, point: Point) -> Floats:
     return np.r_[lacking.real, lacking.imag]
 
 
-def tie_excess(state: State, base: Point, point: Point) -> float:
-    """The most by which a quantity has moved further than its tie allows."""
-    moves = (abs(point[name] - base[name]) - reach for name, reach in state.tied.reach.items() if name != "shed")
-    return max(float(np.fmax.reduce(move, initial=0.0)) for move in moves)
+def coupling_excess(state: State, parent: Point, point: Point, allowed: float) -> float:
+    """The weighted sum of the moves beyond what the coupling constraints allow; 0 if none is more than `allowed`."""
+    total = 0.0
+    for name, reach in state.tied.reach.items():
+        excess = abs(point[name] - parent[name]) - reach
+        total += TIE_WEIGHTS.get(name, COUPLING_WEIGHT) * float(excess[excess > allowed].sum()) * (name != "shed")
+    return total

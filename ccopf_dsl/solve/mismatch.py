@@ -54,7 +54,7 @@ class Tranches(NamedTuple):
         overall = np.where(needed > -NEAR, np.maximum(needed, 0) + NEAR, NEAR / 100) @ relief
 
         kinks, rises = grid.prices["balance"]
-        widths, prices = np.diff(kinks, append=kinks[-1] + _WIDEST), np.cumsum(rises) * grid.study.weight(state.outage)
+        widths, prices = np.diff(kinks, append=kinks[-1] + _WIDEST), np.cumsum(rises) * state.weight
         count = int(np.clip((4 * needed.max(initial=0) + 2 * abs(present).sum()) / widths[0], _FEWEST, _MOST))
         best, own = _largest(overall, count), _largest(relief, _PER_ROW)
         # A slot has a key for each sign. Only those that are surely of use get the last, dearest piece.

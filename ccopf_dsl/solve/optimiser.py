@@ -51,14 +51,11 @@ class Attempt:
     def points(self) -> list[Point]:
         return self.form.points(self.x)
 
-    def untied(self, state: str) -> float:
-        """The most by which this state has used the softness of a tie."""
-        used = (
-            self.x[columns].max(initial=0.0)
-            for label, columns in self.form.variables
-            if label.state == state and label.family.name.startswith("excess_tie")
-        )
-        return float(max(used, default=0.0))
+    def point(self, position: int) -> Point:
+        return self.form.of(position).point(self.x)
+
+    def parent_point(self, position: int) -> Point:
+        return (self.form.of(position).parent or self.form.base).point(self.x)
 
     def beats(self, other: "Attempt") -> bool:
         """Whether this is better by more than the solvers' noise."""
@@ -95,7 +92,7 @@ class Optimiser:
             pickle.dumps(self.backend)
         except (pickle.PicklingError, AttributeError, TypeError):
             return None
-        return Optimiser(self.backend, self.budget, self.tolerance) if self.formulation.screens else None
+        return Optimiser(self.backend, self.budget, self.tolerance) if self.formulation.takes_cuts else None
 
     def admit(self, form: ExtensiveForm) -> Any:
         """The backend's program for this form; raises BackendError if it cannot take it."""
@@ -113,7 +110,7 @@ class Optimiser:
         try:
             program = self.admit(form)
         except BackendError:
-            if self.formulation.screens:
+            if self.formulation.takes_cuts:
                 raise
             # The study itself was admitted, so only the columns that measure violations are too many.
             self.notices.append(
@@ -127,7 +124,11 @@ class Optimiser:
         if near is not None and near.duals is not None and isinstance(program, Polar):
             given = np.asarray(near.solution.row_multipliers), np.asarray(near.solution.bound_multipliers)
             program.multipliers = Multipliers.of(near.form, *given).in_form(form)
-        return self._attempt(form, program, self.backend.solve(program, self.budget))
+        attempt = self._attempt(form, program, self.backend.solve(program, self.budget))
+        # A device's curve has rounded corners in the form. An answer that lies in one is solved again with it exact.
+        solved = attempt.feasible or attempt.solution.outcome == "optimal"
+        exact = form.with_exact_corners(attempt.x) if solved else None
+        return attempt if exact is None else self.run(exact, attempt)
 
     def search(self, form: ExtensiveForm) -> Attempt | None:
         """The backend's global search, if it has one."""

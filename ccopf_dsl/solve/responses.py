@@ -1,4 +1,4 @@
-"""How each post-outage state responds to a base point, as far as a power flow can tell."""
+"""How a state responds to its parent's point, as far as a power flow can tell, and how a response is measured."""
 
 from collections.abc import Sequence
 
@@ -10,12 +10,12 @@ from ccopf_dsl.describe.description import MOST_OVERLOAD
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
-from ccopf_dsl.solve.loading import FAMILIES, Loading, family_starts, mismatches, reserve, tie_excess
-from ccopf_dsl.solve.moves import fits_moves, free_voltages, rebalanced
+from ccopf_dsl.solve.loading import FAMILIES, Loading, coupling_excess, family_starts, mismatches, reserve
 from ccopf_dsl.solve.powerflow.batch import Flow, OutageFlows
 from ccopf_dsl.solve.powerflow.regulation import Regulation
 from ccopf_dsl.solve.powerflow.system import System
-from ccopf_dsl.solve.tuning import NOISE, SMALL_NETWORK, TIE_WEIGHT
+from ccopf_dsl.solve.recourse import fits_recourse, free_voltages, rebalanced
+from ccopf_dsl.solve.tuning import NOISE
 
 
 @frozen(eq=False)
@@ -26,27 +26,24 @@ class Response:
     excess: Floats
     """The limits that are passed, numbered as in `loading`, and by how much."""
     priced: Mask
-    """Those of them that have a price."""
-    violation: float = 0.0
-    """The sum of the others' excesses."""
-    untied: float = 0.0
-    """The most by which a tie is broken."""
+    """Which of those limits have a price."""
+    infeasibility: float = 0.0
+    """The sum of the excesses that have no price, and of the weighted breaches of the rule. 0 if the state passes."""
+    breaks_rule: bool = False
     passes: bool = False
-    """Whether the check will accept all but what has a price."""
+    """Whether the check will accept everything but the violations that have a price."""
     cost: float = 0.0
     """What priced violations and shed load add to the objective; 0 if they are within the tolerance."""
     by_flow: bool = False
     """Whether `flow_responses` gives this point again."""
     optimised: bool = False
-    """Whether an optimisation of the whole state has had its say."""
+    """Whether an optimisation of the state's own equations has been tried."""
     stalled: bool = False
-    """Whether its moves have come to a halt far from what they held out."""
-    strain: float = 0.0
-    """The violation, and what broken ties count as: one figure for a step to lessen. It is 0 if the state passes."""
+    """Whether its correction stopped with much of the predicted improvement left."""
 
     @property
     def settled(self) -> bool:
-        """Whether this state asks nothing of the base state."""
+        """Whether this state asks nothing of its parent."""
         return self.passes and not self.cost
 
     def worst(self, count: int) -> "Response":
@@ -54,13 +51,10 @@ class Response:
         kept = np.argsort(-self.excess, kind="stable")[:count]
         return evolve(self, limits=self.limits[kept], excess=self.excess[kept], priced=self.priced[kept])
 
-    def is_milder(self, other: "Response") -> bool:
-        return self.point is not None and self.strain < other.strain
-
     @property
-    def rank(self) -> tuple[bool, float, float, float]:
+    def rank(self) -> tuple[bool, float, float]:
         """The lower, the better."""
-        return self.point is None, self.untied, 0.0 if self.passes else self.violation, self.cost
+        return self.point is None, self.infeasibility, self.cost
 
 
 COLLAPSED = Response(None, np.zeros(0, int), np.zeros(0), np.zeros(0, bool))
@@ -73,7 +67,7 @@ def measured(system: System, state: State, base: Point, point: Point, tolerance:
     (found,) = _measured(
         Loading(system.at(point).of(state), base, [state], [Flow(point)]), [point], tolerance, solved=False
     )
-    return evolve(found, optimised=not found.untied)
+    return evolve(found, optimised=True)
 
 
 def _measured(
@@ -84,14 +78,13 @@ def _measured(
     starts = dict(zip(FAMILIES, family_starts(grid).tolist(), strict=False))
     most, prices = np.full(family_starts(grid)[-1], allowed), np.full(family_starts(grid)[-1], -1, np.int8)
     ratings = most[starts["rating"] : starts["angle"]]
-    np.minimum(ratings, MOST_OVERLOAD / 2 * np.tile(grid.emergency["rating"].upper, 2), out=ratings)
-    most[starts["tie_p"] :] *= TIE_WEIGHT
+    tightest = np.min([*{id(one.limits): one.limits["rating"].upper for one in loading.states}.values()], axis=0)
+    np.minimum(ratings, MOST_OVERLOAD / 2 * np.tile(tightest, 2), out=ratings)
     for number, name in enumerate(FAMILIES):
         prices[starts[name] :] = number if name in grid.prices else -1
     for state, point, (limits, excess) in zip(loading.states, points, loading.passed(NOISE / 10), strict=True):
         beyond, priced, cost = excess > most[limits], prices[limits] >= 0, 0.0
-        untied = 0.0 if solved and state.tied.determined else tie_excess(state, base, point)
-        untied *= untied > allowed
+        breach = 0.0 if solved and state.tied.determined else coupling_excess(state, base, point, allowed)
         for name, price in grid.prices.items():
             if name in FAMILIES:
                 amounts = excess[(prices[limits] == FAMILIES.index(name)) & beyond]
@@ -101,11 +94,11 @@ def _measured(
                 balanced = solved and not injected and reserve(grid, state, point) > NOISE
                 amounts = np.zeros(0) if balanced else abs(mismatches(loading.system, state, point))
                 amounts = amounts[amounts > allowed]
-            cost += grid.study.weight(state.outage) * price(amounts)
+            cost += state.weight * price(amounts)
         counted = ~priced & (limits < starts["tie_p"])
-        passes, violation = not untied and not (beyond & counted).any(), float(excess[counted].sum())
-        strain = 0.0 if passes else max(float(excess[~priced].sum()), violation + TIE_WEIGHT * untied)
-        found.append(Response(point, limits, excess, priced, violation, untied, passes, cost, strain=strain))
+        passes = not breach and not (beyond & counted).any()
+        total = 0.0 if passes else float(max(excess[~priced].sum(), excess[counted].sum() + breach))
+        found.append(Response(point, limits, excess, priced, total, bool(breach), passes, cost))
     return found
 
 
@@ -114,18 +107,18 @@ def is_steady(system: System, state: State, point: Point, tolerance: float) -> b
     return "balance" in system.grid.prices or bool(abs(mismatches(system, state, point)).max() <= tolerance / 2)
 
 
-def determined_by_flow(grid: Grid, state: State) -> bool:
-    """Whether a power flow says all there is to say about this state."""
-    has_moves = "balance" in grid.prices or any(one.corrective for one in grid.settings)
-    return state.tied.determined and not has_moves and fits_rows(grid, state)
+def determined_by_flow(state: State) -> bool:
+    """Whether the state has no choice left once its parent is given, so that a power flow finds it."""
+    has_recourse = "balance" in state.grid.prices or any(one.corrective for one in state.grid.settings)
+    return state.tied.determined and not has_recourse and fits_cuts(state)
 
 
-def fits_rows(grid: Grid, state: State) -> bool:
-    """Whether this state is a power flow of the base state's set-points and its own moves, if it has any."""
-    energised, linear = state.energised, grid.linear
+def fits_cuts(state: State) -> bool:
+    """Whether this state is a power flow of its parent's set-points and its own recourse, if it has any."""
+    grid, energised, linear = state.grid, state.energised, state.grid.linear
     if state.split or (energised.slack_units & ~grid.is_generator).any():
         return False
-    if not (state.tied.determined or fits_moves(state)):
+    if not (state.tied.determined or fits_recourse(state)):
         return False
     if not len(linear):
         return True
@@ -138,21 +131,16 @@ def fits_rows(grid: Grid, state: State) -> bool:
     return not (abs(linear.q) @ in_q + abs(linear.p) @ in_p)[energised.linear].any()
 
 
-def needs_corrective_solve(grid: Grid, state: State, response: Response) -> bool:
-    """Whether an optimisation could improve on a power flow's response."""
-    if response.settled or response.optimised:
+def needs_corrective_solve(state: State, response: Response) -> bool:
+    """Whether an optimisation of the state's own equations could improve on this response."""
+    if response.settled or response.optimised or determined_by_flow(state):
         return False
-    moved = fits_rows(grid, state) and not response.stalled if "balance" in grid.prices else not response.by_flow
-    if response.passes and moved and grid.size > SMALL_NETWORK:
-        # Moves have lessened its cost already, and a large network has too many such states to do more.
-        return False
-    # Switching buses back and forth can miss a steady state, which on a small network is cheap to search for.
-    missed = response.point is None and state.tied.switching.any() and grid.size <= SMALL_NETWORK
-    return bool(missed) or not determined_by_flow(grid, state)
+    # A response that passes and only pays has had its cost lessened by its recourse, unless that stalled.
+    return not response.passes or response.stalled or not fits_cuts(state)
 
 
 def flow_points(flows: OutageFlows, states: Sequence[State], tolerance: float) -> list[Point | None]:
-    """The power flow of each state, with its voltages held or switching as its ties say."""
+    """The power flow of each state, with its voltages held or switching as its rule says."""
     return [flow and flow.point for flow in flows.solve(flows.regulation(states), tolerance)]
 
 
@@ -172,7 +160,7 @@ def responses_to(
 
 
 def flow_responses(flows: OutageFlows, states: Sequence[State], tolerance: float) -> list[Response]:
-    """With no corrective move. Free voltages switch or are held, and free outputs share, whichever does best."""
+    """With no recourse. Free voltages switch or are held, and free outputs share, whichever does best."""
     tied = flows.regulation(states)
     free = {k: free_voltages(state) for k, state in enumerate(states) if not state.tied.determined}
     switching = {k: evolve(tied[k], switching=tied[k].switching | buses) for k, buses in free.items() if buses.any()}

@@ -19,15 +19,25 @@ from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask, Sparse
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.formulate.branches import Ends
+from ccopf_dsl.formulate.options import ActiveSet
 from ccopf_dsl.solve.active_set import active_set_at
-from ccopf_dsl.solve.loading import FAMILIES, Loading, family_of, family_starts, movable, reserve, sharing_alone
-from ccopf_dsl.solve.moves import Moves, redispatches
+from ccopf_dsl.solve.loading import (
+    FAMILIES,
+    TIE_WEIGHTS,
+    Loading,
+    family_of,
+    family_starts,
+    movable,
+    reserve,
+    sharing_alone,
+)
 from ccopf_dsl.solve.powerflow.batch import Flow, OutageFlows
 from ccopf_dsl.solve.powerflow.compiled import adjoints, branch_slopes, stacked
 from ccopf_dsl.solve.powerflow.newton import at_limits
 from ccopf_dsl.solve.powerflow.regulation import Regulation
 from ccopf_dsl.solve.powerflow.system import System
-from ccopf_dsl.solve.tuning import NOISE, TIE_WEIGHT
+from ccopf_dsl.solve.recourse import Recourse, redispatches
+from ccopf_dsl.solve.tuning import NOISE
 
 # A branch's terms are kept if a flow of 1 p.u. on it moves the quantity by this share of the largest such move,
 # divided by the square of the number of branches that the row may have.
@@ -51,7 +61,13 @@ class Piece(NamedTuple):
     """Of P and then of Q: +1 where a unit has stopped at its upper limit, and −1 at its lower limit."""
 
     @classmethod
-    def of(cls, around: OutageFlows, state: State, point: Point, moves: Moves | None) -> "Piece":
+    def of(
+        cls, around: OutageFlows, state: State, point: Point, moves: Recourse | None, radius: float = 0.0
+    ) -> "Piece":
+        """A unit that has stopped short of its share by less than `radius` counts as not stopped.
+
+        It leaves its limit as soon as the parent moves by that much, so over a longer step the other piece is truer.
+        """
         grid, energised = around.system.grid, state.energised
         regulation = Regulation.after(grid, state, around.point)
         follows, part = energised.running, energised.slack_units * 1.0
@@ -59,13 +75,18 @@ class Piece(NamedTuple):
             # The units have stopped, but a row of their sum says so, and they may turn back.
             part = state.tied.weight
         elif regulation.shared:
-            part = regulation.outputs(regulation.imbalance(grid.per_bus(point.p)))[1]
+            imbalance, reach = regulation.imbalance(grid.per_bus(point.p)), max(radius, NOISE)
+            part = (regulation.outputs(imbalance + reach)[0] - regulation.outputs(imbalance - reach)[0]) / (2 * reach)
         elif moves is not None and redispatches(grid, state):
             part = 0 * part
         elif part.sum() > 1:
             part /= np.maximum(grid.per_bus(part), 1)[grid.unit_bus]
         stopped = np.zeros(2 * len(follows), int)
-        if (active_set := active_set_at(grid, state, around.point, point)) is not None:
+        if (active_set := active_set_at(state, around.point, point, radius)) is not None:
+            # A unit that has a variable for giving way is linearised as if it had no limit.
+            modes = np.r_[active_set.voltage, active_set.output]
+            modes[moves.at[moves.gives_way != 0] - grid.size if moves else []] = 0
+            active_set = ActiveSet(modes[: grid.size], modes[grid.size :])
             stopped = np.r_[
                 active_set.output * (abs(active_set.output) == 1),
                 active_set.voltage[grid.unit_bus] * regulation.holding,
@@ -198,12 +219,12 @@ class Sensitivity:
             self._by_x,
             np.hsplit(self._by_outputs, 2),
         )
-        by_x[rows["vm"], n + at["vm"]], by_x[rows["tie_vm"], n + at["tie_vm"]] = 1, TIE_WEIGHT
+        by_x[rows["vm"], n + at["vm"]], by_x[rows["tie_vm"], n + at["tie_vm"]] = 1, TIE_WEIGHTS["vm"]
         for name, weights in (("p", by_p), ("q", by_q)):
             moving = self.loading.rows(lambda state, name=name: movable(state, name))  # type: ignore[misc]
             weights[rows[name]] = (grid.unit_bus == at[name][:, None]) & moving[self.of[rows[name]]]
         for k, bus in zip(rows["tie_p"].tolist(), at["tie_p"].tolist(), strict=True):
-            by_p[k] = TIE_WEIGHT * sharing_alone(grid, self.states[self.of[k]], bus)
+            by_p[k] = TIE_WEIGHTS["p"] * sharing_alone(grid, self.states[self.of[k]], bus)
         by_x[rows["angle"], grid.topology.f[at["angle"]]], by_x[rows["angle"], grid.topology.t[at["angle"]]] = 1, -1
         by_p[rows["linear"]], by_q[rows["linear"]], by_x[rows["linear"], n:] = (
             matrix[at["linear"]].toarray() if len(at["linear"]) else 0 for matrix in (linear.p, linear.q, linear.vm)
@@ -238,7 +259,7 @@ class Sensitivity:
         target, weight = (np.array([getattr(one.plants, name) for one in regulation]) for name in ("target", "weight"))
         np.add.at(right, (row, n + target[of[row], bus]), -by_q[row, unit] * weight[of[row], bus])
         of_slack = self._rows["tie_p"][~by_p[self._rows["tie_p"]].any(axis=1)]
-        right[of_slack, self._position[of_slack]] = -TIE_WEIGHT
+        right[of_slack, self._position[of_slack]] = -TIE_WEIGHTS["p"]
         part, shared = np.array([piece.part for piece in self.pieces]), np.flatnonzero([r.shared for r in regulation])
         row, unit = np.nonzero(by_p * part[of] * ~np.isin(of, shared)[:, None])
         np.add.at(right, (row, grid.unit_bus[unit]), -by_p[row, unit] * part[of[row], unit])

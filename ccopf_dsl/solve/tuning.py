@@ -1,55 +1,60 @@
-"""The figures that steer the search as a whole. None decides a verdict, and none is a time."""
+"""The options of the search, and the scales that all its parts share. None decides a verdict, and none is a time."""
+
+from attrs import frozen
 
 NOISE = 1e-7
-"""In p.u., or as a share of an objective: what the solvers leave in doubt. Less than this is no difference."""
-
-SMALL_NETWORK = 250
-"""Buses. Up to here an optimisation of one more state is cheap, and handing work to other cores is not worth it."""
-
-EXTENSIVE_SIZE = 1500
-"""Buses × states. Up to here the extensive form is quicker than screening, and cheap enough to start twice."""
-
-BATCH = 100_000
-"""Buses × states, or × rows, in one piece of outage work: enough to vectorise well, little enough to stay in cache."""
-
-MOST_KEPT = 10_000_000
-"""Buses × states. Beyond this, a point that a power flow gives again is not kept."""
-
-WHOLE_BUSES = 4000
-"""In the states that could be rows, but that the master problem has whole because rows serve them worst."""
-
-ROUGH_ITERATIONS = 150
-"""A plain OPF that takes more has met negative curvature, and may have several optima. It gets a flat start too."""
-
-VIOLATION_PRICES = (1e2, 1e4, 1e6)
-"""Multiples of the highest marginal cost. A high price spoils the conditioning, so it rises only while that helps."""
-
-PIECE_WEIGHT = 10.0
-"""The violation that a p.u. past the edge of a tie's piece counts as, in the master problem."""
-
-TIE_WEIGHT = 100.0
-"""The violation that a p.u. past a tie counts as, where the tie is a row."""
-
-LEAST_DAMPING = 1e-5
-"""As a share of the price of violation: the proximal weight that keeps what costs nothing from wandering."""
-
-COST_GAIN, VIOLATION_GAIN = 2e-6, 1e-4
-"""The shares of the objective, and of the violation, that are not worth another round."""
-
-PATIENCE, MOST_ROUNDS = 4, 100
-"""Rounds that may gain nothing, since a step along a curved limit first looks worse; and rounds in all."""
-
-ROWS_PER_LIMIT, MOST_ROWS = 3, 8000
-"""Securing a limit's worst few outages secures most of the others; and each row slows the master problem."""
-
-ROW_TERMS = 6000
-"""The branches that all rows together may involve: the fewer the rows, the more exact each can be."""
-
-LONGEST_MOVE = 5.0
-"""In p.u. of power, over the square of a set-point's leverage: the most that one step changes a move."""
-
-MOVE_TERMS = 40_000
-"""The entries that all rows together may have for corrective moves. Those that matter least then stay as they are."""
+"""In p.u., or as a share of an objective: the accuracy of the solvers. A smaller difference is no difference."""
 
 NEAR = 0.05
-"""In p.u.: further than this inside its limit, a quantity will not reach it in one round, and needs no row."""
+"""In p.u. A quantity that is further than this inside its limit will not reach the limit in one step."""
+
+COUPLING_WEIGHT = 10.0
+"""Breaking a coupling constraint on a power counts this many times as much as passing a limit. That is enough to put
+the rule before the limits, and too little to make absurd voltages worth the losses that they would save."""
+
+LONGEST_MOVE = 5.0
+"""The most that one step changes a recourse variable: in p.u. of power, over the square of the variable's scale."""
+
+SMALL_NETWORK = 250
+"""Buses. Up to this size, handing work to other cores costs more than it saves."""
+
+BATCH = 100_000
+"""Buses × states, or buses × cuts, in one piece of work: enough to vectorise, and little enough to stay in cache."""
+
+
+@frozen(kw_only=True)
+class Options:
+    """Sizes are in buses × states, unless they say otherwise."""
+
+    extensive_size: int = 1500
+    """Up to this size every state is explicit from the start, and the search also tries a cold start."""
+    piecewise_size: int = 6
+    """A state with piecewise coupling constraints counts this many times in that size: it takes several solves."""
+    explicit_size: int = 4000
+    """The most that may become explicit later, among states that cuts could stand for."""
+    scan_size: int = 10_000_000
+    """Beyond this size a round solves only the states that have failed or paid."""
+    kept_size: int = 10_000_000
+    """Beyond this size a point that a power flow can repeat is not kept in memory."""
+    most_watched: int = 200
+    """States. If more than this pay a penalty, a few representative contingencies stand for the others."""
+
+    prices: tuple[float, ...] = (1e2, 1e4, 1e6)
+    """Of infeasibility, in multiples of the highest marginal cost. A high price spoils the conditioning, so the next
+    one is used only if it promises less infeasibility."""
+    cost_tolerance: float = 2e-6
+    violation_tolerance: float = 1e-4
+    """The shares of the objective, and of the infeasibility, that are not worth another round."""
+    patience: int = 4
+    """Rounds in a row that may gain nothing, since a step along a curved limit looks worse at first."""
+    most_rounds: int = 200
+
+    cuts_per_limit: int = 3
+    """Securing a limit in its worst few states secures it in most of the others."""
+    most_cuts: int = 8000
+    cut_terms: int = 6000
+    """The branches that all cuts together may involve. The fewer the cuts, the more exact each can be."""
+    recourse_terms: int = 40_000
+    """The entries that all cuts together may have for recourse variables. The least effective ones stay fixed."""
+    few_ramps: int = 35
+    """With up to this many ramp limits between two periods, the solver gets them all from the start."""

@@ -1,115 +1,195 @@
-"""The course of a `solve` and of a `check`, from the expanded study to its answer."""
+"""The course of a `solve` and of a `check`, from a forest of states to an answer for each of its trees."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
 
+import numpy as np
 from attrs import evolve
 
 from ccopf_dsl.describe.actions import Allowed
+from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.objectives import sign_of
+from ccopf_dsl.describe.schedule import ScheduleDescription
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import ties_under
+from ccopf_dsl.formulate.linked import by_period
+from ccopf_dsl.formulate.requirements.objective import need_data
 from ccopf_dsl.results.answer import Answer, Status
-from ccopf_dsl.results.prices import Binding, Prices
+from ccopf_dsl.results.prices import Prices
 from ccopf_dsl.solve.bounds.outages import Relaxation, bound_study
+from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.conclusion import conclude
+from ccopf_dsl.solve.optimiser import Attempt, Optimiser
 from ccopf_dsl.solve.powerflow.own import own_flow
 from ccopf_dsl.solve.prices import binding_limits, nodal_prices, with_duals
-from ccopf_dsl.solve.responses import COLLAPSED, Response, needs_corrective_solve
-from ccopf_dsl.solve.run import Candidate, Run
-from ccopf_dsl.solve.screening.diagnosis import diagnose
-from ccopf_dsl.solve.search import SearchResult, search
+from ccopf_dsl.solve.respond import responded
+from ccopf_dsl.solve.responses import COLLAPSED, determined_by_flow
+from ccopf_dsl.solve.run import Problem, Run
+from ccopf_dsl.solve.search.course import Found, search
+from ccopf_dsl.solve.tree import Forest
+from ccopf_dsl.solve.tuning import Options
+from ccopf_dsl.solve.workers import Workers, workers_for
 
-T = TypeVar("T")
+
+class Answers(NamedTuple):
+    """One for each tree."""
+
+    each: list[Answer]
+    bound: float | None
+    """On the sum of their objectives, as one to minimise. It is infinite if no secure dispatch exists."""
+    proved_by: str
 
 
-def solved(run: Run, relaxation: Relaxation | None) -> Answer:
-    found = search(run)
-    best, study = found.best, run.expanded.study
-    sign = sign_of(study.objective)
-    prices, binding = _priced(run, best)
-    if best is not None and run.set_aside:
-        aside = run.with_best_responses(run.completed(best.only([]), run.set_aside))
-        best = found.best = evolve(best, responses=best.responses | aside.responses)
-    if best is not None and best.failing:
-        found.alone = diagnose(run, best)
+@contextmanager
+def run_of(
+    described: Description | ScheduleDescription,
+    optimiser: Optimiser,
+    cluster: Any = None,
+    workers: int | None = None,
+    options: Options | None = None,
+) -> Iterator[Run]:
+    """The run of a whole study or schedule. Its workers last as long as this context."""
+    forest = Forest(described)
+    with workers_for(forest, cluster, workers, optimiser.budget) as pool:
+        yield Run(pool, optimiser, Problem(forest.bases), options or Options())
+
+
+def solved(run: Run, relaxation: Relaxation | None = None, start: Point | None = None) -> Answers:
+    """`start` is the base state of a similar study."""
+    forest, bases = run.forest, run.problem.bases
+    need_data(forest[bases[0]].grid, forest[bases[0]])
+    if len(bases) > 1 and not run.linked:
+        return _separately(run)
+    found = search(run, dict.fromkeys(bases, start) if start else None)
+    bound, proved_by = found.bound, found.proved_by
+    # Periods that break a limit at their nearest point stay there, so that the others can still be optimised.
+    while found.nearest and len(run.problem.given_up) < len(broken := _infeasible(run, found.nearest)) < len(bases):
+        found = search(run := run.on(given_up=broken))
+    prices = _prices(run, found)
     if relaxation is not None:
-        bound_study(run, found, binding, relaxation)
-    cut_short = "interrupted" if run.optimiser.budget.interrupted else "time limit"
-    answer = conclude(
-        run,
-        best.point if best else found.nearest,
-        best.responses if best else {},
-        outages=best is not None,
-        alone=found.alone,
-        prices=prices,
-        binding=tuple(binding),
-        plain_cost=found.plain_cost,
-        continuous_objective=None if found.continuous_objective is None else sign * found.continuous_objective,
-        reason=found.reason,
-        stopped=cut_short if found.cut_short else None,
-        backend=run.optimiser.backend.name,
-    )
-    return _bounded(answer, found)
+        bound_study(run, found, relaxation)
+        bound, proved_by = found.bound, found.proved_by
+    sign, given_up = sign_of(forest.studies[0].objective), run.problem.given_up
+    shared = {
+        "alone": found.alone,
+        "plain_cost": found.plain_cost,
+        "continuous_objective": found.continuous_objective and sign * found.continuous_objective,
+        "reason": found.reason,
+        "stopped": _stopped(run) if found.cut_short else None,
+        "backend": run.optimiser.backend.name,
+    }
+    facts = {k: {"nearest": given_up.get(k, found.nearest.get(k)), **shared, **prices.get(k, {})} for k in bases}
+    best = found.best or Candidate({})
+    answers = conclude(run, evolve(best, bases={k: at for k, at in best.bases.items() if k not in given_up}), facts)
+    return Answers(answers if len(bases) > 1 else [_bounded(answers[0], bound, proved_by)], bound, proved_by)
 
 
 def checked(run: Run, reactive_limits: bool) -> Answer:
-    expanded = run.expanded
-    rules = [
-        ties_under(expanded.grid, expanded.base.energised, expanded.study.coupling),
-        *(state.tied for state in expanded.states),
-    ]
+    tree, states = run.forest.tree(), run.forest.solvable([0])
+    rules = [ties_under(tree.grid, tree.base.energised, tree.study.coupling), *(state.tied for state in tree.states)]
     reactive_limits = reactive_limits or any(ties.switching.any() for ties in rules)
-    point = own_flow(expanded.grid, expanded.base, run.optimiser.notices, reactive_limits=reactive_limits)
+    point = own_flow(tree.grid, tree.base, run.optimiser.notices, reactive_limits=reactive_limits)
     if point is None:
         reason = "the power flow of the case's own set-points found no steady state; `solve` looks for better ones"
-        return conclude(run, None, {}, no_point=Status.INFEASIBLE, backend="check", reason=reason)
-    run.corrective_steps = {}
-    # A state that a power flow determines is solved as it is checked. The others may need a better response first.
-    flows = run.flows(
-        point, [k for k in expanded.solvable if needs_corrective_solve(expanded.grid, expanded.states[k], COLLAPSED)]
-    )
-    flows |= run.improved(point, flows, run.needing_corrective_solve(flows))
-    return conclude(run, point, {k: flows.get(k) for k in expanded.solvable}, backend="check")
+        facts = {"no_point": Status.INFEASIBLE, "backend": "check", "reason": reason}
+        return conclude(run, Candidate({}), {0: facts})[0]
+    # A state that a power flow determines is solved as it is checked, unless its children need its point first.
+    first = [k for k in states if run.forest[k].has_children or not determined_by_flow(run.forest[k])]
+    first = sorted({*first, *run.forest.ancestors(first)})
+    at = responded(run.on(on_steps=True), Candidate({0: point}), first, optimise=True)
+    return conclude(run.on(states=states), at, {0: {"backend": "check"}})[0]
 
 
-def with_remedies(run: Run, allowed: Allowed | None, verb: Callable[[Run, T], Answer], option: T) -> Answer:
+def with_remedies(run: Run, allowed: Allowed | None, verb: Callable[[], Answer]) -> Answer:
     """The verb's answer and, if any are allowed, its remedies, which keep a quarter of the time limit."""
     if allowed is None:
-        return verb(run, option)
+        return verb()
     from ccopf_dsl.solve.remedies.search import remedied
 
-    budget = run.optimiser.budget
-    whole, budget.seconds = budget.seconds, 0.75 * budget.seconds
-    answer = verb(run, option)
-    budget.seconds = whole
+    whole, run.budget.seconds = run.budget.seconds, 0.75 * run.budget.seconds
+    answer = verb()
+    run.budget.seconds = whole
     return remedied(run, answer, allowed)
 
 
 def judged(run: Run, points: Sequence[Point], backend: str) -> Answer:
-    """The answer at points found elsewhere: the base state's, then that of each outage that is not skipped."""
-    responses: dict[int, Response] = {
-        k: evolve(COLLAPSED, point=point) for k, point in zip(run.expanded.solvable, points[1:], strict=True)
-    }
-    return conclude(run, points[0], responses, backend=backend)
+    """The answer at points found elsewhere: the base state's, then that of each state that is not skipped."""
+    responses = {k: evolve(COLLAPSED, point=at) for k, at in zip(run.forest.solvable([0]), points[1:], strict=True)}
+    return conclude(run, Candidate({0: points[0]}, responses), {0: {"backend": backend}})[0]
 
 
-def _priced(run: Run, best: Candidate | None) -> tuple[Prices | None, list[Binding]]:
-    """Where limits had to be broken, multipliers would only echo the penalty on that."""
-    if best is None or any(best.responses[k].point for k in best.failing):
-        return None, []
+def _separately(run: Run) -> Answers:
+    """Trees with no link between them are separate searches. Each takes its share of the time that is left."""
+    bases, remote, answers = run.problem.bases, run.optimiser.for_workers(), list[Answer]()
+    lanes = 1 if remote is None else run.workers.lanes(len(bases))
+    shares = [(base, min(lanes / (len(bases) - done), 0.9)) for done, base in enumerate(bases)]
+    task = partial(_one_tree, remote or run.optimiser, run.options)
+    for answer in run.workers.map(task, shares, in_time=True, here=remote is None):
+        answers.append(answer)
+        run.budget.report(f"{len(answers)} of {len(bases)} periods solved")
+    reason = "the run ended before every period was solved"
+    facts = {"stopped": _stopped(run), "reason": reason, "backend": run.optimiser.backend.name}
+    answers += conclude(run, Candidate({}), dict.fromkeys(bases[len(answers) :], facts))
+    sign = sign_of(answers[0].study.objective)
+    bound = sum(math.inf if one.proven else -math.inf if one.bound is None else sign * one.bound for one in answers)
+    bound = math.inf if any(one.proven for one in answers) else bound
+    return Answers(answers, bound if bound > -math.inf else None, max(one.proved_by for one in answers))
+
+
+def _one_tree(optimiser: Optimiser, options: Options, forest: Forest, piece: tuple[int, float]) -> Answer:
+    own = evolve(optimiser, budget=optimiser.budget.share(piece[1]), notices=[], solvers={})
+    return solved(Run(Workers(forest, 1, own.budget), own, Problem([piece[0]]), options)).each[0]
+
+
+def _infeasible(run: Run, nearest: Mapping[int, Point]) -> dict[int, Point]:
+    nearest = {**nearest, **run.problem.given_up}
+    answers = conclude(run, Candidate({}), {k: {"nearest": at, "backend": ""} for k, at in nearest.items()})
+    return {k: nearest[k] for k, answer in zip(nearest, answers, strict=True) if answer.status == Status.INFEASIBLE}
+
+
+def _prices(run: Run, found: Found) -> dict[int, dict[str, Any]]:
+    """By base state. Where limits had to be broken, multipliers only echo the penalty on that, and ramps pass it on."""
+    best, forest = found.best, run.forest
+    if best is None or best.attempt is None:
+        return {}
+    broken = {forest.base_of(k) for k in best.failing if best.responses[k].point and k not in found.set_aside}
+    if len(broken) == len(best.bases) or (broken and forest.links and len(forest.links.ramped)):
+        return {}
     attempt = with_duals(run.optimiser, best.attempt)
     if attempt is None or attempt.duals is None:
         run.optimiser.notices.append("the solver gave no multipliers for this point, so there are no prices")
-        return None, []
-    prices = nodal_prices(attempt.form, attempt.duals)
-    return Prices(prices.real, prices.imag), binding_limits(attempt, attempt.duals)
+        return {}
+    facts = {}
+    for base, part in zip(best.bases, _by_tree(attempt), strict=True):
+        if part.duals is not None and base not in broken and base not in run.problem.given_up:
+            prices = nodal_prices(part.form, part.duals)
+            facts[base] = {
+                "prices": Prices(prices.real, prices.imag),
+                "binding": tuple(binding_limits(part, part.duals)),
+            }
+    return facts
 
 
-def _bounded(answer: Answer, found: SearchResult) -> Answer:
+def _by_tree(attempt: Attempt) -> list[Attempt]:
+    """What an attempt says of each tree's own form."""
+    parts = attempt.form.parts
+    if not parts or attempt.duals is None:
+        return [attempt]
+    columns = np.split(attempt.x, np.cumsum([len(part.lower) for part in parts]))
+    each = zip(parts, columns, by_period(attempt.form, attempt.duals), strict=False)
+    return [evolve(attempt, form=part, x=x, duals=duals) for part, x, duals in each]
+
+
+def _stopped(run: Run) -> str:
+    return "interrupted" if run.budget.interrupted else "time limit"
+
+
+def _bounded(answer: Answer, bound: float | None, proved_by: str) -> Answer:
     """The answer with the bound, unless a checked point contradicts that."""
-    bound, sign = found.bound, sign_of(answer.study.objective)
+    sign = sign_of(answer.study.objective)
     if bound is None:
         return answer
     if answer.status == Status.SECURE and answer.objective is not None:
@@ -118,4 +198,4 @@ def _bounded(answer: Answer, found: SearchResult) -> Answer:
             return evolve(answer, notices=(*answer.notices, notice))
         bound = min(bound, sign * answer.objective)
     proven = bound == math.inf
-    return evolve(answer, proven=proven, bound=None if proven else sign * bound, proved_by=found.proved_by)
+    return evolve(answer, proven=proven, bound=None if proven else sign * bound, proved_by=proved_by)

@@ -1,7 +1,5 @@
 """Studies with another objective, controls, shedding or a penalty are solved as well as those without."""
 
-from unittest import mock
-
 import numpy as np
 import pytest
 from ccopf_backends.gurobi import Gurobi
@@ -11,9 +9,9 @@ from properties.adjusted import CONTROLS, ranged
 from properties.outside import examples, judge
 from properties.roles import judged_mva, load
 from properties.worth import sense
+from searches import BY_CUTS
 
 from ccopf_dsl import Penalty, PiecewiseLinear, PVBattery, Redispatch, Result, SameDispatch, SameVoltages, Thermal
-from ccopf_dsl.solve import tuning
 from ccopf_dsl.testing import another_base, assert_coupled, assert_secure, costs, flat_start, studies
 
 SMOOTH = st.sampled_from([SameDispatch(), SameVoltages(0.02), Redispatch(share=0.2)])
@@ -22,8 +20,8 @@ SMALL = {"max_buses": 4, "max_outages": 2}
 COMPARABLE = {"additions": True, "coupling": SMOOTH, "steps": False, **SMALL}
 
 
-def solved(study, backend="extended"):
-    result = study.solve(backend)
+def solved(study, backend="extended", options=None):
+    result = study.solve(backend, _options=options)
     assert_coupled(result)
     judge(result)
     if not study.penalty:
@@ -133,8 +131,7 @@ def test_backends_agree(study):
 @given(studies(**COMPARABLE))
 def test_screening_agrees_with_the_extensive_form(study):
     first = solved(study)
-    with mock.patch.object(tuning, "EXTENSIVE_SIZE", 0):
-        assert_same_objective(first, solved(study))
+    assert_same_objective(first, solved(study, options=BY_CUTS))
 
 
 @examples(10)

@@ -35,7 +35,7 @@ def assert_slope(function, x, direction, claimed):
 
 
 @pytest.mark.parametrize("flow_limit", ["mva", "current"])
-@pytest.mark.parametrize("penalties", [Softness(), Softness(limits=3, ties=5, balance=7)], ids=["hard", "soft"])
+@pytest.mark.parametrize("penalties", [Softness(), Softness(limits=3, coupling=5, balance=7)], ids=["hard", "soft"])
 @examples(4)
 @given(data=st.data(), seed=st.integers(0, 2**16))
 def test_derivatives_match_finite_differences(flow_limit, penalties, data, seed):
@@ -48,7 +48,7 @@ def test_derivatives_match_finite_differences(flow_limit, penalties, data, seed)
 @pytest.mark.parametrize("seed", range(8))
 def test_derivatives_with_every_setting(flow_limit, seed):
     study = with_every_setting(odd_study(seed, Redispatch(share=0.1), flow_limit), seed)
-    form = form_of(study, Softness(limits=3, ties=5, balance=7) if seed % 2 else Softness())
+    form = form_of(study, Softness(limits=3, coupling=5, balance=7) if seed % 2 else Softness())
     assert_derivatives(Polar(form), random_columns(form, seed), np.random.default_rng(seed))
 
 

@@ -2,6 +2,7 @@
 
 import pytest
 from properties.test_solutions import flat_start
+from searches import BY_CUTS
 
 from ccopf_dsl import (
     Automatic,
@@ -16,7 +17,6 @@ from ccopf_dsl import (
     Study,
     Thermal,
 )
-from ccopf_dsl.solve import tuning
 
 BRANCHES = [
     Branch(1, 2, 1, r=70.0, x=140.0, tap=0.98),
@@ -231,9 +231,8 @@ def plateau():
 
 
 @pytest.mark.parametrize("make", [cliff, plateau])
-def test_screening_reaches_the_extensive_forms_answer(make, monkeypatch):
+def test_screening_reaches_the_extensive_forms_answer(make):
     whole = make().solve()
-    monkeypatch.setattr(tuning, "EXTENSIVE_SIZE", 0)
-    screened = make().solve()
+    screened = make().solve(_options=BY_CUTS)
     assert (whole.status, screened.status) == ("secure", "secure")
     assert screened.cost == pytest.approx(whole.cost, rel=5e-4)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from searches import BY_CUTS, EXTENSIVE
 
 from ccopf_dsl import (
     Automatic,
@@ -19,7 +20,6 @@ from ccopf_dsl import (
     maximize,
     output,
 )
-from ccopf_dsl.solve import tuning
 
 RULES = {
     "same dispatch": SameDispatch(),
@@ -33,9 +33,8 @@ RULES = {
 
 
 @pytest.fixture(params=["extensive form", "cuts"])
-def method(request, monkeypatch):
-    if request.param == "cuts":
-        monkeypatch.setattr(tuning, "EXTENSIVE_SIZE", 0)
+def method(request):
+    return BY_CUTS if request.param == "cuts" else EXTENSIVE
 
 
 def ring(seed):
@@ -93,8 +92,8 @@ def room_at(result, limit):
     return (row[limit.kind] - row[limit.kind.split("_")[0]]) / (1 if limit.unit == "p.u." else 100)
 
 
-def assert_prices_are_savings(study):
-    result = study.solve(workers=1)
+def assert_prices_are_savings(method, study):
+    result = study.solve(workers=1, _options=method)
     assert len({(limit.kind, limit.element, limit.unit) for limit in result.binding}) == len(result.binding) > 0
     # An outage that was set aside has no say in the dispatch, so the new solves are spared it.
     kept = [outage for outage in study.contingencies if result.state(outage.label).verdict == "secure"]
@@ -103,7 +102,7 @@ def assert_prices_are_savings(study):
         if limit.kind != "coupling":
             assert room_at(result, limit) == pytest.approx(0, abs=1e-3), limit
         other, step = eased(study, limit)
-        saved = result.objective - other.solve(workers=1).objective
+        saved = result.objective - other.solve(workers=1, _options=method).objective
         assert limit.shadow_price * step == pytest.approx(saved, rel=0.03, abs=2e-6 * result.objective), limit
     return result
 
@@ -112,13 +111,13 @@ def assert_prices_are_savings(study):
 def test_under_every_rule_with_an_outage_set_aside(method, seed, rule):
     outages = [Outage(branch=5), Outage(branch=6), Outage(branch=7), Outage(generator=3)]
     study = Study(ring(seed), outages, RULES[rule], emergency_rating=1.1, unsecurable="set-aside")
-    result = assert_prices_are_savings(study)
+    result = assert_prices_are_savings(method, study)
     assert [state.name for state in result.states if state.verdict != "secure"] == ["branch:7"]
     assert any(limit.state != "base" for limit in result.binding)
 
 
 def test_one_voltage_vector_for_all_states():
-    assert_prices_are_savings(Study(ring(0), Outage(generator=3), SamePhasors()))
+    assert_prices_are_savings(method, Study(ring(0), Outage(generator=3), SamePhasors()))
 
 
 def two_buses(*ratings, load=150):
@@ -135,7 +134,7 @@ def two_buses(*ratings, load=150):
 @pytest.mark.parametrize("flow_limit", ["mva", "current"])
 def test_twin_lines_save_nothing_alone(method, flow_limit):
     result = assert_prices_are_savings(
-        Study(two_buses(80, 80), [Outage(branch=1), Outage(branch=2)], flow_limit=flow_limit)
+        method, Study(two_buses(80, 80), [Outage(branch=1), Outage(branch=2)], flow_limit=flow_limit)
     )
     lines = {(limit.id, limit.state, limit.shadow_price) for limit in result.binding if limit.unit.startswith("MVA")}
     assert lines == {(1, "branch:2", 0), (2, "branch:1", 0)}

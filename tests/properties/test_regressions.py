@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from properties.outside import judge
+from searches import BY_CUTS, EXTENSIVE
 
 from ccopf_dsl import (
     Branch,
@@ -24,7 +25,7 @@ from ccopf_dsl import (
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import base_state, outage_states
-from ccopf_dsl.solve import active_set, tuning
+from ccopf_dsl.solve import active_set
 
 PAIR = Network(
     buses=[Bus(1, reference=True), Bus(2, p_load=100)],
@@ -61,11 +62,12 @@ def test_a_dc_terminal_of_fixed_reactive_power_does_not_prop_up_a_voltage():
     assert {(violation.kind, violation.id) for violation in after.violations} == {("vm_min", 2), ("vm_min", 3)}
 
 
-@pytest.mark.parametrize("stackable", [1000, 0], ids=["stacked", "screened"])
-def test_room_at_a_dc_terminal_does_not_hide_that_the_reference_generator_is_overloaded(stackable, monkeypatch):
-    monkeypatch.setattr(tuning, "EXTENSIVE_SIZE", stackable)
+@pytest.mark.parametrize("options", [EXTENSIVE, BY_CUTS], ids=["stacked", "screened"])
+def test_room_at_a_dc_terminal_does_not_hide_that_the_reference_generator_is_overloaded(options):
     link = DCLine(1, 2, 1, p_min=0, p_max=10)
-    result = Study(PAIR.with_generators(1, p_max=40).replace(dc_lines=[link]), Outage(generator=2)).solve()
+    result = Study(PAIR.with_generators(1, p_max=40).replace(dc_lines=[link]), Outage(generator=2)).solve(
+        _options=options
+    )
     judge(result)
     assert result.cost == pytest.approx(40 * 10 + 60 * 20, rel=1e-4)
 

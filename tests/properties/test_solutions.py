@@ -1,21 +1,18 @@
 """Under every rule and kind of outage, a study that has a secure dispatch is solved to one."""
 
-from unittest import mock
-
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from properties.outside import SmallReactiveSteps, examples, judge
 from properties.roles import Roles
+from searches import BY_CUTS, ONLY_CUTS
 
 from ccopf_dsl import Redispatch, SameDispatch, SamePhasors, SameVoltages, Study
-from ccopf_dsl.solve import run, tuning
-from ccopf_dsl.solve.screening import master
 from ccopf_dsl.testing import assert_secure, flat_start, networks, studies
 
 
-def solves(study, backend="extended"):
-    result = study.replace(network=flat_start(study.network)).solve(backend)
+def solves(study, backend="extended", options=None):
+    result = study.replace(network=flat_start(study.network)).solve(backend, _options=options)
     assert_secure(result)
     judge(result)
     known = sum(unit.cost(unit.p) + (unit.q_cost or (lambda q: 0))(unit.q) for unit in running(study.network))
@@ -102,16 +99,10 @@ def test_any_mix_of_rules_outages_and_limits(study):
 @examples(20)
 @given(studies(min_buses=3, min_outages=2))
 def test_screening_secures_what_stacking_does(study):
-    with mock.patch.object(tuning, "EXTENSIVE_SIZE", 0):
-        solves(study)
+    solves(study, options=BY_CUTS)
 
 
 @examples(20)
 @given(studies(min_buses=3, min_outages=2))
-def test_rows_and_moves_secure_it_with_no_whole_state(study):
-    with (
-        mock.patch.object(tuning, "EXTENSIVE_SIZE", 0),
-        mock.patch.object(run, "SMALL_NETWORK", 0),
-        mock.patch.object(master, "WHOLE_BUSES", 0),
-    ):
-        solves(study)
+def test_cuts_and_recourse_secure_it_with_no_explicit_state(study):
+    solves(study, options=ONLY_CUTS)

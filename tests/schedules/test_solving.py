@@ -1,11 +1,13 @@
 """Schedules against optima from elsewhere: Ipopt's extensive form, a mixed-integer program, and sums by hand."""
 
+import distributed
 import numpy as np
 import pandapower as pp
 import pytest
 from attrs import evolve
 from ccopf_backends.gurobi import Gurobi
 from days import BATTERY, DAY, SOLAR, assert_conserved, exact_cost, town
+from searches import BY_CUTS, EXTENSIVE
 
 from ccopf_dsl import (
     Automatic,
@@ -23,7 +25,7 @@ from ccopf_dsl import (
     read_network,
 )
 from ccopf_dsl.expand.links import Links
-from ccopf_dsl.solve import tuning
+from ccopf_dsl.solve.tuning import Options
 from ccopf_dsl.testing import assert_secure
 
 THREE = [Outage(branch=5), Outage(branch=10), Outage(branch=16)]
@@ -55,11 +57,10 @@ def test_other_backends_agree(backend):
 
 
 @pytest.mark.parametrize("backend", ["extended", Gurobi(time_limit=0)], ids=str)
-def test_ramps_that_are_left_out_at_first_still_hold(monkeypatch, backend):
+def test_ramps_that_are_left_out_at_first_still_hold(backend):
     schedule = Schedule(Study(SOLAR.with_generators([1, 2, 3, 5], ramp=0.4)), NOON_TO_NIGHT | {"gen:4": [40, 2, 0]})
     every = schedule.solve()
-    monkeypatch.setattr("ccopf_dsl.solve.schedule.ramps.FEW", 0)
-    some = schedule.solve(backend)
+    some = schedule.solve(backend, _options=Options(few_ramps=0))
     assert_secure(some)
     assert some.cost == pytest.approx(every.cost, rel=2e-6)
     assert abs(some.dispatch_table().diff()[[1, 2, 3, 5]]).max().max() == pytest.approx(24, abs=1e-3)
@@ -116,23 +117,21 @@ def test_a_store_neither_balances_nor_shares(rule):
         assert list(after.generators.index) == ["coal", "wind", "peaker"]
 
 
-@pytest.mark.parametrize("size", [tuning.EXTENSIVE_SIZE, 0], ids=["whole", "screened"])
+@pytest.mark.parametrize("options", [EXTENSIVE, BY_CUTS], ids=["extensive form", "cuts"])
 @pytest.mark.parametrize(("held", "minutes", "backup"), [(0, 15, 0), (5, 15, 16), (5, 30, 8), (20, 15, 30)])
-def test_a_corrective_move_is_what_the_energy_sustains(monkeypatch, size, held, minutes, backup):
+def test_a_corrective_move_is_what_the_energy_sustains(options, held, minutes, backup):
     """After a line is lost the other carries 60 MW, and only the store can step in: with 0.8 × held / minutes."""
-    monkeypatch.setattr(tuning, "EXTENSIVE_SIZE", size)
     store = Storage("b", 2, energy=held, power=30, initial=held, **LOSSY)
     study = Study(town(rating=60), Outage(branch=1), Redispatch(mw={"wind": 200}))
-    result = Schedule(study, {"load": [1, 1]}, store, backup_minutes=minutes).solve()
+    result = Schedule(study, {"load": [1, 1]}, store, backup_minutes=minutes).solve(_options=options)
     assert_secure(result)
     assert result.dispatch_table().peaker.tolist() == pytest.approx([40 - backup] * 2, abs=0.01)
 
 
-def test_screening_finds_the_extensive_forms_optimum(monkeypatch):
+def test_screening_finds_the_extensive_forms_optimum():
     schedule = Schedule(Study(SOLAR.with_generators(1, ramp=0.5), THREE), NOON_TO_NIGHT, BATTERY)
     whole = schedule.solve()
-    monkeypatch.setattr(tuning, "EXTENSIVE_SIZE", 0)
-    screened = schedule.solve()
+    screened = schedule.solve(_options=BY_CUTS)
     assert_secure(screened)
     assert screened.cost == pytest.approx(whole.cost, rel=2e-5)
 
@@ -212,7 +211,6 @@ def test_the_check_catches_a_fault_in_the_links(monkeypatch, fault, kind):
 
 
 def test_workers_and_dask_give_the_same_answer(monkeypatch):
-    distributed = pytest.importorskip("distributed")
     monkeypatch.setattr("ccopf_dsl.solve.workers.SMALL_NETWORK", 0)
     study = Study(SOLAR, THREE[:2])
     with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:

@@ -3,16 +3,14 @@
 import pytest
 from paper_network import thermal
 from public_cases import agrees_with_pypower, pglib, shipped
+from searches import BY_CUTS, EXTENSIVE
 
 from ccopf_dsl import Branch, Bus, Generator, Network, Outage, Redispatch, SameVoltages, Study, Thermal, n_minus_1
-from ccopf_dsl.solve import tuning
 
 polar = pytest.mark.parametrize("backend", ["extended", "ipopt"])
 
 
-@pytest.fixture(params=["stacked", "screened"])
-def either_way(request, monkeypatch):
-    monkeypatch.setattr(tuning, "EXTENSIVE_SIZE", {"stacked": 10**9, "screened": 0}[request.param])
+either_way = pytest.mark.parametrize("options", [EXTENSIVE, BY_CUTS], ids=["extensive form", "cuts"])
 
 
 def two_buses(load, *, rating=None, local=0.0, price=10.0):
@@ -28,10 +26,10 @@ def two_buses(load, *, rating=None, local=0.0, price=10.0):
 
 
 @polar
-@pytest.mark.usefixtures("either_way")
+@either_way
 @pytest.mark.parametrize(("network", "least"), [(pglib("case14_ieee"), 2.5619), (shipped("case30"), 0.5792)])
-def test_least_total_violation(backend, network, least):
-    result = Study(network, n_minus_1(network, islanding=False)).solve(backend)
+def test_least_total_violation(options, backend, network, least):
+    result = Study(network, n_minus_1(network, islanding=False)).solve(backend, _options=options)
     assert (result.status, result.base.verdict) == ("insecure", "secure")
     assert result.total_violation == pytest.approx(least, rel=1e-3)
     agrees_with_pypower(result)
@@ -48,34 +46,38 @@ def test_a_collapse_does_not_spoil_the_other_outages(backend):
     assert result.total_violation == pytest.approx(Study(network, rest).solve().total_violation, rel=1e-3)
 
 
-@pytest.mark.usefixtures("either_way")
-def test_collapse_is_where_the_line_cannot_carry_the_load():
+@either_way
+def test_collapse_is_where_the_line_cannot_carry_the_load(options):
     # At unity power factor a line carries at most V²/2x, here 121 MW.
     outages = [Outage(branch=1), Outage(branch=2)]
-    assert [s.verdict for s in Study(two_buses(125), outages).solve().states] == ["secure", "collapsed", "secure"]
-    assert Study(two_buses(117), outages).solve().status == "secure"
+    assert [s.verdict for s in Study(two_buses(125), outages).solve(_options=options).states] == [
+        "secure",
+        "collapsed",
+        "secure",
+    ]
+    assert Study(two_buses(117), outages).solve(_options=options).status == "secure"
 
 
-@pytest.mark.usefixtures("either_way")
-def test_a_state_that_collapses_at_the_plain_optimum_is_saved_by_another_dispatch():
-    result = Study(two_buses(400, local=400), Outage(branch=1)).solve()
+@either_way
+def test_a_state_that_collapses_at_the_plain_optimum_is_saved_by_another_dispatch(options):
+    result = Study(two_buses(400, local=400), Outage(branch=1)).solve(_options=options)
     assert result.status == "secure"
     # Between held voltages the weak line carries at most 1.1²/0.5 p.u.
     assert 230 < result.base.generators.p[1] <= 242.001
 
 
-@pytest.mark.usefixtures("either_way")
+@either_way
 @pytest.mark.parametrize("price", [1e2, 1e7])
-def test_security_is_bought_at_any_price(price):
-    result = Study(two_buses(100, rating=90, local=50, price=price), Outage(branch=2)).solve()
+def test_security_is_bought_at_any_price(options, price):
+    result = Study(two_buses(100, rating=90, local=50, price=price), Outage(branch=2)).solve(_options=options)
     assert result.status == "secure"
     assert 10 <= result.base.generators.p[2] < 10.2
 
 
-@pytest.mark.usefixtures("either_way")
-def test_outages_that_conflict_are_told_from_those_that_fail_alone():
+@either_way
+def test_outages_that_conflict_are_told_from_those_that_fail_alone(options):
     network = pglib("case14_ieee")
-    result = Study(network, n_minus_1(network, islanding=False)).solve()
+    result = Study(network, n_minus_1(network, islanding=False)).solve(_options=options)
     failing = [state for state in result.states if state.verdict != "secure"]
     assert {state.alone for state in failing} == {"securable", "not securable"}
     for state in failing:

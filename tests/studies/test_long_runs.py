@@ -11,10 +11,10 @@ from distributed import Client, LocalCluster
 from public_cases import survivable
 
 from ccopf_dsl import BackendError, Outage, Redispatch, Study, cases
-from ccopf_dsl.solve import interrupts, run, workers
+from ccopf_dsl.solve import interrupts, respond, run, workers
 from ccopf_dsl.solve.backend import Budget
 from ccopf_dsl.solve.pools.cluster import Cluster
-from ccopf_dsl.solve.screening import master
+from ccopf_dsl.solve.search import master
 
 
 def after_rounds(monkeypatch, rounds, action):
@@ -141,8 +141,8 @@ def test_a_cluster_that_stays_silent_is_done_without(silent, monkeypatch, caplog
 
 def test_best_responses_are_found_on_the_cluster(client, monkeypatch):
     study = Study(cases.ieee14(), [Outage(branch=1), Outage(generator=2)], Redispatch(share=0.1))
-    expected, here, real = study.check(), [], run.best_response
-    monkeypatch.setattr(run, "best_response", lambda *given, **options: here.append(1) or real(*given, **options))
+    expected, here, real = study.check(), [], respond.best_response
+    monkeypatch.setattr(respond, "best_response", lambda *given, **options: here.append(1) or real(*given, **options))
     assert [s.verdict for s in study.check(cluster=client).states] == [s.verdict for s in expected.states]
     assert not here
     study.check()

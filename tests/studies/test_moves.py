@@ -1,11 +1,12 @@
-"""Corrective rules as rows and moves, with no whole state, against the extensive form."""
+"""Corrective rules as cuts and recourse, with no explicit state, against the extensive form."""
 
 import pytest
 from public_cases import pglib
+from searches import EXTENSIVE, ONLY_CUTS
 
 from ccopf_dsl import Automatic, Redispatch, Result, SameDispatch, SameVoltages, Shedding, Study, cases, n_minus_1
-from ccopf_dsl.solve import run, tuning
-from ccopf_dsl.solve.screening import master
+from ccopf_dsl.solve import respond, run
+from ccopf_dsl.solve.tuning import Options
 
 CASE14 = cases.ieee14()
 TIGHT = CASE14.with_branches(1, rating=150).with_branches(2, rating=120).with_branches(3, rating=80)
@@ -23,17 +24,19 @@ STUDIES = {
 @pytest.mark.parametrize("name", STUDIES)
 def test_moves_reach_the_optimum_of_the_extensive_form(name, monkeypatch):
     study = STUDIES[name]
-    stacked = study.solve()
+    stacked = study.solve(_options=EXTENSIVE)
     assert stacked.status == "secure"
     assert stacked.objective > Study(study.network).solve().cost * (1 + 1e-5)
 
-    sizes, form = [], run.extensive_form
-    monkeypatch.setattr(tuning, "EXTENSIVE_SIZE", 0)
-    monkeypatch.setattr(master, "WHOLE_BUSES", 0)
-    monkeypatch.setattr(
-        run, "extensive_form", lambda *given, **named: sizes.append(len(given[1])) or form(*given, **named)
-    )
-    screened = study.solve()
+    sizes, real = [], run.extensive_form
+
+    def counted(*given, **named):
+        form = real(*given, **named)
+        sizes.append(len(form.states))
+        return form
+
+    monkeypatch.setattr(run, "extensive_form", counted)
+    screened = study.solve(_options=ONLY_CUTS)
     assert set(sizes) == {1}
     assert screened.status == "secure"
     assert screened.objective == pytest.approx(stacked.objective, rel=5e-4)
@@ -43,20 +46,21 @@ def test_moves_reach_the_optimum_of_the_extensive_form(name, monkeypatch):
 def test_in_a_check_moves_secure_what_an_optimisation_does(rule, monkeypatch):
     network = Study(RTS).solve().dispatched_network()
     study = Study(network, n_minus_1(network, "all"), rule, emergency_voltage=0.02)
-    optimised, asked, best = study.check(), [], run.best_response
-    monkeypatch.setattr(run, "SMALL_NETWORK", 0)
+    with monkeypatch.context() as without_recourse:
+        without_recourse.setattr(respond, "corrected", lambda flows, states, responses, *_, **__: responses)
+        optimised = study.check()
+    asked, best = [], respond.best_response
     monkeypatch.setattr(
-        run, "best_response", lambda *given, **named: asked.append(given[3].name) or best(*given, **named)
+        respond, "best_response", lambda *given, **named: asked.append(given[2].name) or best(*given, **named)
     )
     moved = study.check()
     assert [state.verdict for state in moved.states] == [state.verdict for state in optimised.states]
     assert asked and {moved.state(name).verdict for name in asked} == {"violated"}
 
 
-def test_points_that_are_not_kept_are_found_again(monkeypatch):
+def test_points_that_are_not_kept_are_found_again():
     study = Study(RTS, n_minus_1(RTS, "all"), Automatic(), emergency_rating=1.3, emergency_voltage=0.05)
     kept = study.solve()
-    monkeypatch.setattr(run, "MOST_KEPT", 0)
-    again = study.solve()
+    again = study.solve(_options=Options(kept_size=0))
     assert (again.status, again.cost, again.total_violation) == (kept.status, kept.cost, kept.total_violation)
     assert Result.from_json(again.to_json()).states == kept.states

@@ -12,6 +12,7 @@ from paper_network import thermal
 from public_cases import pglib
 from pytest import approx
 from result_samples import pair
+from searches import BY_CUTS
 
 from ccopf_dsl import (
     InputError,
@@ -32,7 +33,8 @@ from ccopf_dsl import (
     voltage,
 )
 from ccopf_dsl.cli import main
-from ccopf_dsl.solve import conclusion, steps, tuning
+from ccopf_dsl.solve import verbs
+from ccopf_dsl.solve.search import discrete
 
 CASE14, CASE5 = cases.ieee14(), pglib("case5_pjm").with_branches(6, shift_range=(-10, 10))
 TWO, THREE = [Outage(branch=k) for k in (5, 10)], [Outage(branch=k) for k in (5, 12, 17)]
@@ -41,13 +43,12 @@ LINE = Outage(branch=1)
 
 
 @pytest.fixture(params=["extended", "ipopt", "gurobi", "screened"])
-def solve(request, monkeypatch):
-    if request.param == "screened":
-        monkeypatch.setattr(tuning, "EXTENSIVE_SIZE", 0)
+def solve(request):
+    options = BY_CUTS if request.param == "screened" else None
     backend = {"gurobi": Gurobi(time_limit=0), "screened": "extended"}.get(request.param, request.param)
 
     def solved(study):
-        result = study.solve(backend)
+        result = study.solve(backend, _options=options)
         assert Result.from_json(result.to_json()) == result
         return result
 
@@ -222,20 +223,20 @@ def test_the_answer_is_on_steps_and_near_the_continuous_one(solve):
 
 
 def test_a_setting_between_its_steps_is_caught(monkeypatch):
-    monkeypatch.setattr(steps, "_nearest", lambda run, point: dict(point.settings))
+    monkeypatch.setattr(discrete, "KINDS", ())
     result = Study(tapped(CASE14, tap_step=0.05), controls="taps").solve()
     assert result.status == "infeasible" and {violation.kind for violation in result.base.violations} == {"tap_step"}
 
 
 def test_shedding_that_the_study_forbids_is_caught(monkeypatch):
     study = Study(pair(), LINE, shedding=Shedding(50, "after"))
-    real = conclusion.Run.__init__
+    real = verbs.search
 
-    def lax(self, workers, optimiser, **more):
-        workers.expanded.base.limits["shed"].upper[:] = [0, 1]
-        real(self, workers, optimiser, **more)
+    def lax(run, start):
+        run.forest[0].limits["shed"].upper[:] = [0, 1]
+        return real(run, start)
 
-    monkeypatch.setattr(conclusion.Run, "__init__", lax)
+    monkeypatch.setattr(verbs, "search", lax)
     assert [violation.kind for violation in study.solve().base.violations] == ["shed_max"]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandapower as pp
 import pytest
 from pytest import approx
+from searches import BY_CUTS
 
 from ccopf_dsl import (
     Automatic,
@@ -30,7 +31,6 @@ from ccopf_dsl import (
     read_network,
 )
 from ccopf_dsl.cli import main, spelling
-from ccopf_dsl.solve import tuning
 
 IEEE = cases.ieee14().with_generators(range(1, 6), q_min=-60, q_max=60)
 GRID = IEEE.replace(
@@ -85,11 +85,10 @@ def test_solve(stacked):
 
 
 @pytest.mark.parametrize("rule", [SameDispatch(), Automatic()], ids=["held", "automatic"])
-def test_screening_finds_the_same(monkeypatch, rule):
+def test_screening_finds_the_same(rule):
     study = Study(GRID.with_buses(9, shunt_range=(0, 30)), OUTAGES, rule, controls="shunts")
     whole = study.solve()
-    monkeypatch.setattr(tuning, "EXTENSIVE_SIZE", 0)
-    screened = study.solve()
+    screened = study.solve(_options=BY_CUTS)
     assert (screened.status, whole.status) == ("secure", "secure")
     assert screened.cost == approx(whole.cost, rel=2e-4)
 
@@ -170,7 +169,7 @@ def test_closing_a_switch_of_a_pandapower_net():
         ({"dc_line": 2}, "no DC line 2"),
         ({"change": LoadChange(7, 0)}, "bus 7 has no load"),
         ({"change": [LoadChange(4, 0), LoadChange(4, 2)]}, "the load at bus 4 is listed 2 times"),
-        ({"change": {4: 0}}, "change holds 4; give a value such as LoadChange"),
+        ({"change": {4: 0}}, r"change holds \{4: 0\}; give a value such as LoadChange"),
         ({"change": ShuntChange(9, 0.5)}, "a control sets the shunt at bus 9"),
     ],
 )

@@ -10,7 +10,7 @@ from ccopf_dsl.describe.ties import Hold, Share
 from ccopf_dsl.describe.topology import Topology
 from ccopf_dsl.expand import energised, grid, states
 from ccopf_dsl.formulate import branches
-from ccopf_dsl.solve import conclusion, workers
+from ccopf_dsl.solve import conclusion, tree
 
 GRID = square(Generator(3, 4, p_max=80, q_min=-30, q_max=30, cost=Thermal(beta=60))).with_branches([2, 3], rating=70)
 MESHED = Study(GRID, [Outage(branch=3), Outage(generator=2)], limits=[output(1) <= 150])
@@ -45,7 +45,7 @@ def widened(when, family, by):
 
 
 def in_states(change):
-    return altered(workers, "outage_states", lambda found: map(change, found))
+    return altered(tree, "outage_states", lambda found: map(change, found))
 
 
 def in_ties(**changes):
@@ -76,7 +76,7 @@ FAULTS = {
     "the wrong branch opens": (MESHED, in_states(lambda s: evolve(s, opened=s.opened + 1))),
     "nothing opens": (MESHED, in_states(lambda s: evolve(s, opened=s.opened[:0]))),
     "an outage is skipped": (MESHED, in_states(lambda s: evolve(s, skipped=True))),
-    "an outage is dropped": (MESHED, altered(workers, "outage_states", lambda found: list(found)[:1])),
+    "an outage is dropped": (MESHED, altered(tree, "outage_states", lambda found: list(found)[:1])),
     "no bridge is seen": (RADIAL, altered(Topology, "bridges", np.zeros_like)),
     "the wrong side dies": (RADIAL, altered(energised.Roles, "cut_off", np.logical_not)),
     "outputs are not tied": (

@@ -6,10 +6,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from pytest import approx
+from searches import BY_CUTS
 
 from ccopf_dsl import Branch, Bus, Generator, Network, Outage, Penalty, PiecewiseLinear, SameDispatch, Study, Thermal
-from ccopf_dsl.solve import tuning
-from ccopf_dsl.solve.screening.stand_ins import StandIns
+from ccopf_dsl.solve.search.watch import representatives
 
 PRICE = PiecewiseLinear([(0, 0), (2, 2_000), (52, 252_000), (53, 1_252_000)])
 RULE = SameDispatch(balance="capacity", voltage="switch", areas="affected")
@@ -22,12 +22,11 @@ def keeps_hard_limits(result):
 
 @pytest.mark.filterwarnings("ignore:.*already out of service")
 @pytest.mark.parametrize("names", [("MILL-CITY", "SOUTH-1"), ("NORTH-CITY", "PORT-FARM")])
-def test_screening_agrees_with_the_extensive_form(names, monkeypatch):
+def test_screening_agrees_with_the_extensive_form(names):
     study = Study.from_go(Path(__file__).parents[2] / "scenarios" / "go_six_buses")
     study = study.replace(contingencies=[one for one in study.contingencies if one.name in names])
     whole = study.solve()
-    monkeypatch.setattr(tuning, "EXTENSIVE_SIZE", 0)
-    screened = study.solve()
+    screened = study.solve(_options=BY_CUTS)
     assert keeps_hard_limits(screened) and screened.objective == approx(whole.objective, rel=1e-3)
 
 
@@ -47,7 +46,7 @@ def town(load, *, rating=None, spare_x=0.02, buses=260):
 
 def solved(grid, *outages, **options):
     penalty = Penalty(flow=PRICE, balance=PRICE, base_weight=0.5)
-    result = Study(grid, outages, RULE, penalty=penalty).solve(workers=1, **options)
+    result = Study(grid, outages, RULE, penalty=penalty).solve(workers=1, _options=BY_CUTS, **options)
     assert keeps_hard_limits(result)
     return result
 
@@ -63,8 +62,7 @@ def test_what_the_units_cannot_cover_is_spread_over_the_buses():
     assert solved(town(300), Outage(generator=1)).states[1].penalty == approx(100 * 1000, rel=2e-3)
 
 
-def test_a_state_with_no_power_flow_gets_a_response_within_its_limits(monkeypatch):
-    monkeypatch.setattr(tuning, "SMALL_NETWORK", 0)
+def test_a_state_with_no_power_flow_gets_a_response_within_its_limits():
     grid = town(300, spare_x=0.5, buses=22)
     assert Study(grid, Outage(branch="main"), RULE).check().states[1].verdict == "collapsed"
     # With 1.1 p.u. at both ends the spare line carries at most 242 MW. Doing without it costs 15 MW at 20 buses.
@@ -81,12 +79,11 @@ def test_with_no_time_at_all_the_answer_is_still_complete():
     assert result.stopped == "time limit" and np.isfinite(result.objective)
 
 
-def test_stand_ins_keep_the_total_cost_and_the_costliest_states():
+def test_representatives_keep_the_total_cost_and_the_costliest_states():
     costs = 1000 / np.arange(1, 3001)
     responses = {
-        k: SimpleNamespace(settled=False, point=True, strain=0, cost=cost, limits=np.array([k % 3]), excess=np.ones(1))
-        for k, cost in enumerate(costs)
+        k: SimpleNamespace(cost=cost, limits=np.array([k % 3]), excess=np.ones(1)) for k, cost in enumerate(costs)
     }
-    counts = StandIns(10_000, 1.0).chosen(SimpleNamespace(responses=responses))
+    counts = representatives(SimpleNamespace(responses=responses), list(responses), 150)
     assert len(counts) <= 150 and sum(counts.values()) == 3000 and all(counts[k] == 1 for k in range(9))
     assert sum(costs[k] * count for k, count in counts.items()) == approx(costs.sum(), rel=0.02)

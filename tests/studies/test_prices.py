@@ -3,26 +3,24 @@
 import pytest
 from ccopf_backends.gurobi import Gurobi
 from public_cases import pglib
+from searches import BY_CUTS, EXTENSIVE
 
 from ccopf_dsl import Automatic, Outage, Redispatch, Study, cases, flow, n_minus_1, output, voltage
-from ccopf_dsl.solve import tuning
 
 CASE14, CASE5 = cases.ieee14(), pglib("case5_pjm")
 STEP = 0.02
 
 
 @pytest.fixture(params=["extended", "ipopt", "screened"])
-def backend(request, monkeypatch):
-    if request.param == "screened":
-        monkeypatch.setattr(tuning, "EXTENSIVE_SIZE", 0)
-    return "extended" if request.param == "screened" else request.param
+def solve(request):
+    backend, options = ("extended", BY_CUTS) if request.param == "screened" else (request.param, None)
+    return lambda study: study.solve(backend, _options=options)
 
 
 def slope(variant, step=STEP):
     """The central difference of the cost of `variant(change)`, on the extensive form."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tuning, "EXTENSIVE_SIZE", 10**9)
-        return (variant(step).solve("ipopt").cost - variant(-step).solve("ipopt").cost) / (2 * step)
+    above, below = (variant(change).solve("ipopt", _options=EXTENSIVE).cost for change in (step, -step))
+    return (above - below) / (2 * step)
 
 
 def shadow_price(result, kind, id):
@@ -37,8 +35,8 @@ def shadow_price(result, kind, id):
         Study(CASE14, Outage(branch=10)),
     ],
 )
-def test_nodal_prices(backend, study):
-    buses = study.solve(backend).base.buses
+def test_nodal_prices(solve, study):
+    buses = solve(study).base.buses
     for bus in study.network.buses[1:4]:
         for field, price in (("p_load", buses.price), ("q_load", buses.q_price)):
 
@@ -55,9 +53,9 @@ def test_gurobi_results_have_prices_too():
 
 
 @pytest.mark.parametrize("flow_limit", ["mva", "current"])
-def test_the_shadow_price_of_a_rating_after_an_outage(backend, flow_limit):
+def test_the_shadow_price_of_a_rating_after_an_outage(solve, flow_limit):
     study = Study(CASE5, n_minus_1(CASE5), flow_limit=flow_limit)
-    result = study.solve(backend)
+    result = solve(study)
     dearest = next(limit for limit in result.binding if limit.kind in ("flow", "current"))
     rating = CASE5.branch(dearest.id).rating
     saved = -slope(lambda change: study.replace(network=CASE5.with_branches(dearest.id, rating=rating + change)))
@@ -65,9 +63,9 @@ def test_the_shadow_price_of_a_rating_after_an_outage(backend, flow_limit):
     assert shadow_price(result, dearest.kind, dearest.id) == pytest.approx(saved, rel=2e-3)
 
 
-def test_the_shadow_prices_of_reactive_and_voltage_limits(backend):
+def test_the_shadow_prices_of_reactive_and_voltage_limits(solve):
     study = Study(CASE14, Outage(branch=10))
-    result = study.solve(backend)
+    result = solve(study)
     by_q = slope(lambda change: study.replace(network=CASE14.with_generators(4, q_max=24 + change)))
     by_vm = slope(lambda change: study.replace(network=CASE14.with_buses(1, vm_max=1.06 + change)), 1e-4)
     assert shadow_price(result, "q_max", 4) == pytest.approx(-by_q, rel=5e-3) != 0
@@ -82,11 +80,11 @@ def test_the_shadow_prices_of_reactive_and_voltage_limits(backend):
         (lambda pu: -voltage(14) <= pu, -1.028, lambda state: -state.buses.vm[14], 1e-5),
     ],
 )
-def test_a_users_limit_binds_in_the_worst_state(backend, limit, bound, value, step):
+def test_a_users_limit_binds_in_the_worst_state(solve, limit, bound, value, step):
     def study(change=0):
         return Study(CASE14, [Outage(branch=2), Outage(branch=7)], limits=[limit(bound + change).named("mine")])
 
-    result = study().solve(backend)
+    result = solve(study())
     assert result.status == "secure"
     assert max(map(value, result.states)) == pytest.approx(bound, rel=2e-5)
     assert shadow_price(result, "limit", "mine") == pytest.approx(-slope(study, step), rel=5e-3)

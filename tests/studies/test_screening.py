@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from attrs import evolve
 from public_cases import agrees_with_pypower, pglib, survivable
+from searches import BY_CUTS, EXTENSIVE
 
 from ccopf_dsl import (
     Outage,
@@ -18,14 +19,14 @@ from ccopf_dsl import (
     output,
     voltage,
 )
-from ccopf_dsl.solve import sensitivity, tuning
+from ccopf_dsl.solve import sensitivity
 from ccopf_dsl.solve.loading import FAMILIES, Loading, family_of, family_starts
 from ccopf_dsl.solve.powerflow.batch import Flow
 from ccopf_dsl.solve.powerflow.newton import power_flows
 from ccopf_dsl.solve.powerflow.own import own_flow
 from ccopf_dsl.solve.powerflow.regulation import Regulation
 from ccopf_dsl.solve.responses import flow_responses
-from ccopf_dsl.solve.workers import ExpandedStudy
+from ccopf_dsl.solve.tree import Tree
 
 CASE14, CASE5, RTS = cases.ieee14(), pglib("case5_pjm"), pglib("case24_ieee_rts")
 
@@ -65,11 +66,9 @@ def test_a_large_result_finds_its_states_again():
         Study(RTS, n_minus_1(RTS), emergency_rating=1.1, emergency_voltage=0.05, flow_limit="current"),
     ],
 )
-def test_screening_agrees_with_stacking(study, monkeypatch):
-    monkeypatch.setattr(tuning, "EXTENSIVE_SIZE", 10**9)
-    stacked = study.solve()
-    monkeypatch.setattr(tuning, "EXTENSIVE_SIZE", 0)
-    screened = study.solve()
+def test_screening_agrees_with_stacking(study):
+    stacked = study.solve(_options=EXTENSIVE)
+    screened = study.solve(_options=BY_CUTS)
     assert screened.status == stacked.status
     assert screened.total_violation == pytest.approx(stacked.total_violation, rel=1e-3)
     if stacked.status == "secure":
@@ -84,7 +83,7 @@ def test_rows_match_finite_differences(rule, flow_limit, monkeypatch):
     network = network.with_generators(4, p=1)
     outages = [Outage(branch=10), Outage(branch=14), Outage(generator=2), Outage(generator=1), Outage(branch=[17, 20])]
     limits = [output(1, 3) + flow(4, end="to") <= 0, voltage(9) >= 2]
-    scene = ExpandedStudy(
+    scene = Tree(
         Study(network.with_generators(1, q_min=-99, q_max=99), outages, rule, flow_limit=flow_limit, limits=limits)
     )
     first = own_flow(scene.grid, scene.base, [])

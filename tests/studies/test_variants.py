@@ -51,7 +51,7 @@ def test_a_sweep_goes_on_past_values_with_no_answer():
 
 def test_a_sweep_starts_from_the_last_dispatch(monkeypatch):
     forms, run = [], Optimiser.run
-    monkeypatch.setattr(Optimiser, "run", lambda self, form: forms.append(form) or run(self, form))
+    monkeypatch.setattr(Optimiser, "run", lambda self, form, near: forms.append(form) or run(self, form, near))
     table = sweep(lambda factor: Study(cases.ieee14().with_load_scaled(factor)), [0.98, 1.0])
     assert [form.warm for form in forms] == [False, True]
     assert list(forms[1].points(forms[1].start)[0].vm) == approx(list(table.result[0.98].base.buses.vm))

@@ -21,7 +21,8 @@ from ccopf_dsl.solve.backend import Budget
 from ccopf_dsl.solve.interrupts import budget_of
 from ccopf_dsl.solve.pools import launch, processes
 from ccopf_dsl.solve.pools.machine import cores
-from ccopf_dsl.solve.workers import ExpandedStudy, Workers
+from ccopf_dsl.solve.tree import Forest
+from ccopf_dsl.solve.workers import Workers
 
 # It has no `__main__` guard, and a rule that only it defines.
 SCRIPT = """
@@ -69,14 +70,13 @@ def test_a_script_forks_until_it_has_a_native_thread_and_the_answer_is_the_same(
 def pool(monkeypatch):
     """Makes two new interpreters for a study under this rule, and leaves none behind."""
     monkeypatch.setattr(processes, "may_fork", lambda: False)
-    monkeypatch.setattr(ExpandedStudy, "around", lambda self, point: None)
     made = []
 
     def make(rule=None, budget=None, waited_for=True):
         if waited_for:
             monkeypatch.setattr(processes.Processes, "ready", True)
         study = Study(pglib("case300_ieee"), [Outage(branch=5), Outage(branch=6)], rule or SameDispatch())
-        made.append(Workers(ExpandedStudy(study), 2, budget))
+        made.append(Workers(Forest(study), 2, budget))
         return made[-1]
 
     yield make
@@ -85,7 +85,7 @@ def pool(monkeypatch):
 
 
 def places(pool, pieces=(0, 1)):
-    return set(pool.map(lambda *_: os.getpid(), None, pieces))
+    return set(pool.map(lambda *_: os.getpid(), pieces))
 
 
 def test_only_what_cannot_be_sent_runs_here(pool):
@@ -93,8 +93,8 @@ def test_only_what_cannot_be_sent_runs_here(pool):
     assert os.getpid() not in places(two)
     assert places(two, [threading.Lock()] * 2) == {os.getpid()}
     with pytest.raises(ZeroDivisionError):
-        list(two.map(lambda _, __, piece: 1 / piece, None, [1, 0]))
-    assert list(two.map(lambda _, __, piece: print(piece, flush=True) or piece, None, range(9))) == list(range(9))
+        list(two.map(lambda _, piece: 1 / piece, [1, 0]))
+    assert list(two.map(lambda _, piece: print(piece, flush=True) or piece, range(9))) == list(range(9))
 
 
 def test_a_rule_that_cannot_be_sent_keeps_the_work_here(pool):
@@ -120,8 +120,8 @@ def test_a_spent_budget_abandons_endless_work_and_later_work_is_still_done(pool,
         real(*given)
 
     monkeypatch.setattr(workers, "wait", interrupting)
-    assert list(two.map_in_time(lambda *_: begun.touch() or time.sleep(1e6), None, range(5))) == []
-    assert list(two.map(lambda _, __, piece: piece, None, range(5))) == list(range(5))
+    assert list(two.map(lambda *_: begun.touch() or time.sleep(1e6), range(5), in_time=True)) == []
+    assert list(two.map(lambda _, piece: piece, range(5))) == list(range(5))
 
 
 @pytest.mark.parametrize("fatal", [{1}, set(range(8))])
@@ -130,10 +130,10 @@ def test_the_work_of_a_worker_that_dies_is_done_again(pool, caplog, fatal):
     while len(places(two, range(8)) - {here}) < 2:
         time.sleep(0.05)
 
-    def task(_, __, piece):
+    def task(_, piece):
         return os._exit(1) if piece in fatal and os.getpid() != here else piece
 
-    assert list(two.map(task, None, range(8))) == list(range(8))
+    assert list(two.map(task, range(8))) == list(range(8))
     assert (here in places(two)) == (len(fatal) > 1)
     assert "a worker process died" in caplog.text
 

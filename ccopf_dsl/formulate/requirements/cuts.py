@@ -1,4 +1,4 @@
-"""Limits of post-outage states that are not in the form, as rows in the base state's variables."""
+"""Cuts: the limits of states that are not in the form, linearised in the variables of their parent."""
 
 from typing import NamedTuple
 
@@ -9,11 +9,11 @@ from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask, Sparse
 from ccopf_dsl.formulate.blocks.linear import LinearRows
 from ccopf_dsl.formulate.blocks.ratings import Discs
 from ccopf_dsl.formulate.builder import ModelBuilder, Soft, Terms
-from ccopf_dsl.formulate.form import BOUNDS, NONE, ExtensiveForm, Label, LimitSlopes, StateVariables
+from ccopf_dsl.formulate.form import BOUNDS, NONE, Label, LimitSlopes, StateVariables
 
 
-class FreeMoves(NamedTuple):
-    """Corrective moves that are variables. Each is between `least` and `most`, and costs its `price`.
+class FreeRecourse(NamedTuple):
+    """The recourse of those states, as moves of set-points. Each is between `least` and `most`, and costs its `price`.
 
     Its set-point, which is the move plus the entry `at` of `Grid.vector`, is between `lower` and `upper`. Where
     it is `soft`, it may pass the lower (−1) or the upper (+1) of those, at its `fine` or else as a violation.
@@ -28,12 +28,14 @@ class FreeMoves(NamedTuple):
     price: Floats
     soft: Floats
     fine: Floats
+    gives_way: Floats
+    """For a quantity that is not chosen, but gives way at a limit: the direction in which it does. Otherwise 0."""
     ids: Ints
 
 
 @frozen(eq=False)
 class Cuts:
-    """With y = `Grid.vector` of the base state and then the `moves`, the limited quantities are jacobian·y + offset.
+    """With y = `Grid.vector` of the parent and then the `recourse`, the limited quantities are jacobian·y + offset.
 
     A real one lies between `lower` and `upper`; a complex one, where `disc` is true, has a modulus of at most `upper`.
     Cuts with one `group` share their excess.
@@ -48,16 +50,17 @@ class Cuts:
     labels: list[Label]
     weight: Floats
     """That of the cut's state where its limit has a price, and otherwise 0."""
-    moves: FreeMoves
+    recourse: FreeRecourse
     ids: Ints
     """These stay the same from one form to the next. The bits above the lowest 32 number the state, as for moves."""
     by_limits: Sparse
     """As in `LimitSlopes`. A unit that has stopped at a limit gives more when that limit is eased."""
 
 
-def add_cuts(model: ModelBuilder, base: StateVariables, cuts: Cuts) -> None:
-    columns, excess = np.concatenate(list(base.columns.values())), _excess(model, cuts)
-    columns = np.r_[columns, _moves(model, columns, cuts)]
+def add_cuts(model: ModelBuilder, parent: StateVariables, cuts: Cuts) -> None:
+    columns, excess = np.concatenate(list(parent.columns.values())), _excess(model, cuts)
+    parent.of_cuts.update(excess=excess, recourse=_moves(model, columns, cuts))
+    columns = np.r_[columns, parent.of_cuts["recourse"]]
     plain, discs = np.flatnonzero(~cuts.disc), np.flatnonzero(cuts.disc)
     entries, offset = cuts.jacobian[plain].tocoo(), cuts.offset[plain].real
     terms: Terms = [(entries.row, columns[entries.col], entries.data.real)]
@@ -81,13 +84,8 @@ def add_cuts(model: ModelBuilder, base: StateVariables, cuts: Cuts) -> None:
             model.name(cuts.labels[cut], block, np.full(len(cuts.labels[cut].elements), place))
 
 
-def move_columns(form: ExtensiveForm) -> list[Ints]:
-    """For each set of cuts in the form, the columns of its moves."""
-    return [columns for label, columns in form.variables if label.family.name == "move" and not label.state]
-
-
 def _moves(model: ModelBuilder, base: Ints, cuts: Cuts) -> Ints:
-    moves, each = cuts.moves, np.arange(len(cuts.moves.at))
+    moves, each = cuts.recourse, np.arange(len(cuts.recourse.at))
     columns = model.variables(_unnamed(model, moves.ids).called("move"), moves.now, moves.least, moves.most)
     model.cost(columns, moves.price, base=False)
     soft, start = np.flatnonzero(moves.soft), model.start[base[moves.at]] + moves.now
@@ -102,7 +100,7 @@ def _moves(model: ModelBuilder, base: Ints, cuts: Cuts) -> Ints:
 
 def _name_moves(model: ModelBuilder, cuts: Cuts, columns: Ints, rows: Ints) -> None:
     """A move's row holds its set-point's own limits, and its bounds are the range that the coupling rule allows."""
-    grid, moves = model.grid, cuts.moves
+    grid, moves = model.grid, cuts.recourse
     names = dict(zip((cuts.ids >> 32).tolist(), (label.state for label in cuts.labels), strict=True))
     entries = grid.point(np.arange(len(grid.leverage), dtype=float))
     # A priced mismatch of power is a move too, but of no set-point.
@@ -113,7 +111,8 @@ def _name_moves(model: ModelBuilder, cuts: Cuts, columns: Ints, rows: Ints) -> N
             label = Label(names[int(moves.ids[at[0]] >> 32)], quantity, moves.at[at] - int(entries[name][0]))
             model.name(label.at(rows[at] != NONE), LinearRows.name, rows[at][rows[at] != NONE])
             if name in ("vm", "p", "q"):
-                model.name(label._replace(family=quantity.called(f"tie_{name}", "coupling")), BOUNDS, columns[at])
+                chosen, rule = moves.gives_way[at] == 0, quantity.called(f"tie_{name}", "coupling")
+                model.name(label._replace(family=rule).at(chosen), BOUNDS, columns[at][chosen])
 
 
 def _excess(model: ModelBuilder, cuts: Cuts) -> Ints:

@@ -2,18 +2,20 @@
 
 import numpy as np
 
-from ccopf_dsl.arrays import Ints, Mask
+from ccopf_dsl.arrays import Floats, Ints, Mask
 from ccopf_dsl.describe.description import MOST_OVERLOAD
 from ccopf_dsl.expand.linear import LinearLimits
 from ccopf_dsl.expand.quantities import Setting
 from ccopf_dsl.formulate.blocks.linear import AngleLimits
 from ccopf_dsl.formulate.blocks.ratings import Ratings
 from ccopf_dsl.formulate.builder import ModelBuilder, Soft, Terms, spread
-from ccopf_dsl.formulate.form import NONE, StateVariables
+from ccopf_dsl.formulate.form import BOUNDS, NONE, StateVariables
 from ccopf_dsl.formulate.requirements.network import metered, unchanged
 
 # Even soft voltage limits end somewhere, which keeps the solver off solutions that no grid would settle at.
 _LOWEST_VOLTAGE, _HIGHEST_VOLTAGE = 0.3, 1.7
+# In p.u.: how far past its limits a regulated voltage may go, as it does when its plant runs out of reactive power.
+_SAG, _RISE = 0.15, 0.05
 
 
 def bounds(model: ModelBuilder, state: StateVariables) -> None:
@@ -36,29 +38,56 @@ def bounds(model: ModelBuilder, state: StateVariables) -> None:
             model.bound(label.at(free), columns[free], lower[free], upper[free])
             model.bound(label.at(~free).called("{}"), columns[~free], pinned[~free], pinned[~free])
         elif (soft := _soft(model, state, name)) is None:
-            lower, upper, shared = lower - options.leeway, upper + options.leeway, ~own[at]
+            lower, upper, shared = lower - options.slack_allowance, upper + options.slack_allowance, ~own[at]
             model.bound(label.at(~shared), columns[~shared], lower[~shared], upper[~shared])
             model.differences(
                 label.at(shared), columns[shared], np.full(shared.sum(), NONE), lower[shared], upper[shared]
             )
         else:
-            if name == "vm":
-                model.lower[columns[own[at]]] = np.minimum(lower, _LOWEST_VOLTAGE)[own[at]]
-                model.upper[columns[own[at]]] = np.maximum(upper, _HIGHEST_VOLTAGE)[own[at]]
+            lowest, highest = (side[at] for side in _furthest(model, state, name))
+            model.lower[columns[own[at]]], model.upper[columns[own[at]]] = lowest[own[at]], highest[own[at]]
+            firm = own[at] & (lowest == lower) & (highest == upper)
+            model.name(label.at(firm), BOUNDS, columns[firm])
             if soft.weight:
-                model.differences(label, columns, np.full(len(at), NONE), lower, upper, soft)
+                none = np.full((~firm).sum(), NONE)
+                model.differences(label.at(~firm), columns[~firm], none, lower[~firm], upper[~firm], soft)
+
+
+def _furthest(model: ModelBuilder, variables: StateVariables, name: str) -> tuple[Floats, Floats]:
+    """How far a quantity may go when its limits are soft.
+
+    The grid can drive a quantity past its limit, but an operator does not set one there. So the set-points that a
+    state may choose stay within their range, and only the units that balance or hold a voltage may leave theirs.
+    """
+    state, parent, (lower, upper) = variables.state, variables.parent, variables.state.limits[name]
+    energised = state.energised
+    if name == "vm":
+        chosen = energised.pv_buses & ~state.tied.switching if parent else np.zeros(len(lower), bool)
+        lowest = np.where(chosen, np.maximum(lower - _SAG, 0), np.minimum(lower, _LOWEST_VOLTAGE))
+        highest = np.where(chosen, upper + _RISE, np.maximum(upper, _HIGHEST_VOLTAGE))
+    else:
+        driven = energised.slack_units if name == "p" else energised.pv_units | model.grid.fixed_power_factor
+        if parent is None:
+            driven = driven | (model.grid.p_max > 0) | (name == "q")
+        lowest, highest = np.where(driven, -np.inf, lower), np.where(driven, np.inf, upper)
+    if parent is None:
+        return lowest, highest
+    # A parent that is past the limit itself, as in a check, may be followed.
+    before = np.where(parent[name] != NONE, model.start[parent[name]], np.nan)
+    outside = (before < lowest) | (before > highest)
+    return np.where(outside, np.fmin(lowest, before), lowest), np.where(outside, np.fmax(highest, before), highest)
 
 
 def ratings(model: ModelBuilder, state: StateVariables) -> None:
     soft, rating = _soft(model, state, "rating"), state.state.limits["rating"].upper
-    implied = _implied(model, state, "rating", "vm", "va") & (rating >= model.grid.normal["rating"].upper)
+    inherited = (state.parent or state).state.limits["rating"].upper
+    implied = _implied(model, state, "rating", "vm", "va") & (rating >= inherited)
     at = np.flatnonzero((state.branch != NONE) & np.isfinite(rating) & ~implied & _counts(soft))
     label, eased = (
         state.label(model.grid.families["rating"], at),
-        np.minimum(state.options.leeway, MOST_OVERLOAD / 2 * rating),
+        np.minimum(state.options.slack_allowance, MOST_OVERLOAD / 2 * rating),
     )
-    yields = state.options.yields("rating", at)
-    excess = spread(yields, model.excess(label.at(yields), soft))
+    excess = model.excess(label, soft)
     model.constrain(Ratings, label, branch=state.branch[at], rating=(rating + eased)[at], excess=excess)
 
 
@@ -83,7 +112,7 @@ def linear_limits(model: ModelBuilder, state: StateVariables) -> None:
     soft = _soft(model, state, "linear")
     at = np.flatnonzero(applying & (linear.physical | _counts(soft)))
     label, limit = state.label(model.grid.families["linear"], at), ~linear.physical[at]
-    excess, eased = spread(limit, model.excess(label.at(limit), soft)), state.options.leeway * limit
+    excess, eased = spread(limit, model.excess(label.at(limit), soft)), state.options.slack_allowance * limit
     model.rows(
         label, linear_terms(model, state, linear, at), linear.lower[at] - eased, linear.upper[at] + eased, excess
     )

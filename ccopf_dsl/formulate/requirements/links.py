@@ -1,4 +1,4 @@
-"""The links from a state to its parent: shared columns and linear rows, for every formulation."""
+"""The constraints that couple a state to its parent: shared columns and linear rows, for every formulation."""
 
 import numpy as np
 from scipy import sparse
@@ -8,7 +8,7 @@ from ccopf_dsl.expand.quantities import Quantity, Setting
 from ccopf_dsl.formulate.blocks.linear import AngleLimits
 from ccopf_dsl.formulate.builder import ModelBuilder, Soft, Terms
 from ccopf_dsl.formulate.form import NONE, Label, StateVariables
-from ccopf_dsl.formulate.options import StateOptions
+from ccopf_dsl.formulate.options import COUPLING_SCALES, StateOptions
 
 
 def shares_column(options: StateOptions, quantity: Quantity) -> Mask:
@@ -18,23 +18,25 @@ def shares_column(options: StateOptions, quantity: Quantity) -> Mask:
     held: Mask = ties.reach[name] == 0
     if isinstance(quantity, Setting):
         return held | ~(state.closed if quantity.table == "branches" else energised.live)
-    exact = held & (options.softness.ties is None)
+    exact = held & (options.softness.coupling is None)
     if name == "va":
         exact[energised.anchors] = exact[energised.further_slack_buses] = True
     elif name == "q":
         exact |= held & ~energised.pv_units
     elif name == "vm" and active_set is not None:
         exact |= ties.switching & (energised.plants.drift(active_set.voltage) == 0)
-    elif name == "p" and active_set is not None:
-        exact |= ties.sharing & (ties.weight == 0) & (active_set.output == 0)
+    elif name == "p":
+        exact |= held & ~energised.slack_units
+        if active_set is not None:
+            exact |= ties.sharing & (ties.weight == 0) & (active_set.output == 0)
     return exact
 
 
 def held_quantities(model: ModelBuilder, state: StateVariables, parent: StateVariables) -> None:
     """Each quantity stays within its reach of the parent's."""
-    weight = state.options.softness.ties
-    soft = None if weight is None else Soft(weight)
+    weight = state.options.softness.coupling
     for name, reach in state.state.tied.reach.items():
+        soft = None if weight is None else Soft(weight * COUPLING_SCALES.get(name, 1.0))
         at = np.flatnonzero(np.isfinite(reach) & (state[name] != parent[name]) & (state[name] != NONE))
         label, now, before = _label(model, state, name, at), state[name][at], parent[name][at]
         if name == "va":
@@ -42,8 +44,11 @@ def held_quantities(model: ModelBuilder, state: StateVariables, parent: StateVar
             model.constrain(
                 AngleLimits, label, first=now, second=before, least=-reach[at], most=reach[at], excess=excess
             )
-        else:
-            model.differences(label, now, before, -reach[at], reach[at], soft)
+            continue
+        # What the other units cannot cover falls to those that balance, so only they can be driven beyond their reach.
+        driven = state.state.energised.slack_units[at] if name == "p" else np.ones(len(at), bool)
+        for where, given in ((driven, soft), (~driven, None)):
+            model.differences(label.at(where), now[where], before[where], -reach[at][where], reach[at][where], given)
 
 
 def voltage_switching(model: ModelBuilder, state: StateVariables, parent: StateVariables) -> None:
@@ -83,7 +88,7 @@ def shared_regulation(model: ModelBuilder, state: StateVariables, parent: StateV
     label = state.label(
         grid.quantities["q"].called("share_q", "coupling"), own.col[np.unique(own.row, return_index=True)[1]]
     )
-    excess, weight = np.full(len(at), NONE), state.options.softness.ties
+    excess, weight = np.full(len(at), NONE), state.options.softness.coupling
     for where, soft in (
         (mode[at] != 0, _edge(state)),
         (held[plants.target[at]], None if weight is None else Soft(weight)),

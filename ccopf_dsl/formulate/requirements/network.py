@@ -3,6 +3,7 @@
 import numpy as np
 
 from ccopf_dsl.arrays import Ints, Mask
+from ccopf_dsl.expand.changes import circuit_shares
 from ccopf_dsl.formulate.blocks.balance import Meters, PowerBalance
 from ccopf_dsl.formulate.builder import ModelBuilder, spread
 from ccopf_dsl.formulate.form import NONE, Label, StateVariables
@@ -70,10 +71,9 @@ def power_balance(model: ModelBuilder, state: StateVariables) -> None:
             model.enter(name, state.bus[at], columns, -part(drawn))
         for sign in (1.0, -1.0) if soft else ():
             label = state.label(grid.families["balance"], np.flatnonzero(live))
-            yields = state.options.yields("balance", label.elements)
-            columns = model.excess(label.at(yields), soft, f"mismatch_{name}")
-            model.enter(name, buses[yields], columns, sign)
-            model.enter("mismatch", buses[yields], columns, 1.0)
+            columns = model.excess(label, soft, f"mismatch_{name}")
+            model.enter(name, buses, columns, sign)
+            model.enter("mismatch", buses, columns, 1.0)
 
 
 def metered(model: ModelBuilder, state: StateVariables, wanted: Mask) -> Ints:
@@ -96,7 +96,8 @@ def unchanged(model: ModelBuilder, state: StateVariables, *voltages: str) -> Mas
         return np.zeros(len(grid.tap), bool)
     same = np.all([state[name] == parent[name] for name in voltages], axis=0)
     settings = [state[one.name] == parent[one.name] for one in grid.settings if one.table == "branches"]
-    return np.all([parent.state.closed, same[grid.topology.f], same[grid.topology.t], *settings], axis=0)
+    alike = circuit_shares(grid, state.state.changes) == circuit_shares(grid, parent.state.changes)
+    return np.all([parent.state.closed, alike, same[grid.topology.f], same[grid.topology.t], *settings], axis=0)
 
 
 def _repeated(model: ModelBuilder, state: StateVariables) -> Mask:

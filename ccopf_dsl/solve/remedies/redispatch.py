@@ -136,7 +136,7 @@ class Redispatcher:
         pinned = {**steps.start.settings, "shed": np.where(shedding, np.nan, steps.start["shed"])}
         # The first piece of a piecewise constraint may hold no secure point, so there the limits are soft on the way.
         softness = Softness(limits=_VIOLATION * grid.base_mva if state.tied.piecewise else None)
-        options = StateOptions(state, guess, softness, active_set_at(grid, state, steps.start, guess), pinned=pinned)
+        options = StateOptions(state, guess, softness, active_set_at(state, steps.start, guess), pinned=pinned)
         weights = {name: weight * grid.base_mva for name, weight in weights.items()}
 
         def form(one: StateOptions) -> ExtensiveForm:

@@ -19,7 +19,7 @@ from ccopf_dsl.solve.remedies.redispatch import Redispatcher
 from ccopf_dsl.solve.remedies.switching import switched
 from ccopf_dsl.solve.responses import flow_responses
 from ccopf_dsl.solve.run import Run
-from ccopf_dsl.solve.workers import ExpandedStudy
+from ccopf_dsl.solve.tree import Forest, Tree
 from ccopf_dsl.verify.check import CheckedState, Verifier
 from ccopf_dsl.verify.remedy import RemedyCheck
 
@@ -30,7 +30,7 @@ class _Tools:
         self.redispatcher = Redispatcher(verifier.study, allowed, self.check, tolerance)
 
 
-_tools: WeakKeyDictionary[ExpandedStudy, _Tools] = WeakKeyDictionary()
+_tools: WeakKeyDictionary[Tree, _Tools] = WeakKeyDictionary()
 """Made once for each run, in each process."""
 
 
@@ -46,7 +46,8 @@ def remedied(run: Run, answer: Answer, allowed: Allowed) -> Answer:
     optimiser = Optimiser(usable_backend(BUILT_IN), budget, run.tolerance)
     base, done, solvers = answer.base.operating, 0, dict.fromkeys(answer.solvers)
     frames = Frames(answer.study, None, Repeat(answer.study, base, run.tolerance))
-    findings = run.workers.map_in_time(partial(_sought, optimiser, allowed), per_unit(run.expanded.grid, base), pieces)
+    task = partial(_sought, optimiser, allowed, per_unit(run.forest.tree().grid, base))
+    findings = run.workers.map(task, pieces, in_time=True)
     for k, finding in zip(troubled, findings, strict=False):
         if finding is None:
             break
@@ -83,17 +84,18 @@ def _remedy(cure: Cure, frames: Frames) -> Remedy:
 
 
 def _sought(
-    optimiser: Optimiser, allowed: Allowed, expanded: ExpandedStudy, base: Point, piece: tuple[int, bool, float]
+    optimiser: Optimiser, allowed: Allowed, base: Point, forest: Forest, piece: tuple[int, bool, float]
 ) -> Finding | None:
     """Tries switching first, and then redispatch and shedding. None if time ran out."""
-    (k, fails, lost_load), flows, tolerance = piece, expanded.around(base), optimiser.tolerance
-    state = expanded.states[k]
+    tree = forest.tree()
+    (k, fails, lost_load), flows, tolerance = piece, tree.around(base), optimiser.tolerance
+    state = tree.states[k]
     trouble = Trouble(state, flow_responses(flows, [state], tolerance)[0], fails, lost_load)
-    if expanded not in _tools:
-        _tools[expanded] = _Tools(expanded.verifier(tolerance), allowed, tolerance)
-    tools = _tools[expanded]
-    first = switched(expanded, flows, trouble, allowed, tools.check, tolerance)
+    if tree not in _tools:
+        _tools[tree] = _Tools(tree.verifier(tolerance), allowed, tolerance)
+    tools = _tools[tree]
+    first = switched(tree, flows, trouble, allowed, tools.check, tolerance)
     if first.cure or not fails:
         return first
-    cure, tried = tools.redispatcher.cure(optimiser, base, trouble, expanded.study.contingencies[k])
+    cure, tried = tools.redispatcher.cure(optimiser, base, trouble, tree.study.contingencies[k])
     return None if optimiser.budget.spent() else Finding(cure, first.tried + tried)

@@ -14,8 +14,8 @@ from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.remedies.finding import Cure, Finding, Trouble
 from ccopf_dsl.solve.responses import Response, flow_responses, responses_to
 from ccopf_dsl.solve.sensitivity import Piece, Sensitivity
+from ccopf_dsl.solve.tree import Tree
 from ccopf_dsl.solve.tuning import BATCH
-from ccopf_dsl.solve.workers import ExpandedStudy
 from ccopf_dsl.verify.remedy import RemedyCheck
 
 _EXHAUSTIVE = 150_000
@@ -25,7 +25,7 @@ _MOST_CHECKED = 12
 
 
 def switched(
-    expanded: ExpandedStudy,
+    tree: Tree,
     flows: OutageFlows,
     trouble: Trouble,
     allowed: Allowed,
@@ -33,16 +33,16 @@ def switched(
     tolerance: float,
 ) -> Finding:
     """The secure action that loses least load, and then leaves the lowest loading and the highest voltage."""
-    grid, state, ids = expanded.grid, trouble.state, expanded.study.network.tables.branches.ids
+    grid, state, ids = tree.grid, trouble.state, tree.study.network.tables.branches.ids
     assert state.outage is not None
     outage, most = state.outage, max(_EXHAUSTIVE // grid.size, _FEWEST)
-    closings, openings = _closings(expanded, trouble, allowed), _openings(expanded, trouble, allowed)
-    chosen = {"close": _nearest(expanded, state, closings, most), "open": _promising(flows, trouble, openings, most)}
+    closings, openings = _closings(tree, trouble, allowed), _openings(tree, trouble, allowed)
+    chosen = {"close": _nearest(tree, state, closings, most), "open": _promising(flows, trouble, openings, most)}
     actions = [Action(verb, ids[row]) for verb, rows in chosen.items() for row in rows.tolist()]
     outages = [switched_by(outage, action) for action in actions]
     # An opening that splits nothing needs no new state, unless it can cut a generator off from the bus it regulates.
     anew = len(chosen["close"]) if grid.routes.intact is grid.routes.named else len(outages)
-    states = list(outage_states(grid, expanded.base, outages[:anew])) if anew else []
+    states = list(outage_states(grid, tree.base, outages[:anew])) if anew else []
     states += [_opened(state, row) for row in chosen["open"][anew - len(chosen["close"]) :].tolist()]
 
     responses, size = [], max(BATCH // grid.size, 8)
@@ -84,9 +84,9 @@ def _opened(state: State, row: int) -> State:
     return evolve(state, opened=np.append(state.opened, row))
 
 
-def _closings(expanded: ExpandedStudy, trouble: Trouble, allowed: Allowed) -> Ints:
+def _closings(tree: Tree, trouble: Trouble, allowed: Allowed) -> Ints:
     """Where load is lost and nothing else is wrong, only a branch from a live bus to a dead one can help."""
-    topology, tables, state = expanded.grid.topology, expanded.study.network.tables, trouble.state
+    topology, tables, state = tree.grid.topology, tree.study.network.tables, trouble.state
     assert state.outage is not None
     faulted, live = whole_busbars(tables.buses, state.outage.buses), state.energised.live & ~state.energised.sourceless
     able = allowed.close & ~np.isin(topology.f, faulted) & ~np.isin(topology.t, faulted)
@@ -95,22 +95,22 @@ def _closings(expanded: ExpandedStudy, trouble: Trouble, allowed: Allowed) -> In
     return np.flatnonzero(able & (np.logical_or(*ends) if trouble.fails else np.logical_xor(*ends)))
 
 
-def _openings(expanded: ExpandedStudy, trouble: Trouble, allowed: Allowed) -> Ints:
+def _openings(tree: Tree, trouble: Trouble, allowed: Allowed) -> Ints:
     """The branches that may open without cutting a bus off."""
     state = trouble.state
     if not trouble.fails or not allowed.open.any() or state.energised.sourceless.any():
         return np.zeros(0, int)
-    bridges = evolve(expanded.grid.topology, closed=state.closed).bridges()
+    bridges = evolve(tree.grid.topology, closed=state.closed).bridges()
     return np.flatnonzero(allowed.open & state.closed & state.base_closed & ~bridges)
 
 
-def _nearest(expanded: ExpandedStudy, state: State, rows: Ints, most: int) -> Ints:
+def _nearest(tree: Tree, state: State, rows: Ints, most: int) -> Ints:
     """The `most` promising closings: first those that reach a dead bus, then those nearest to the outage."""
     if len(rows) <= most:
         return rows
-    topology, near = expanded.grid.topology, ~state.energised.live & expanded.base.energised.live
+    topology, near = tree.grid.topology, ~state.energised.live & tree.base.energised.live
     near[topology.f[state.opened]] = near[topology.t[state.opened]] = True
-    near[expanded.grid.unit_bus[expanded.base.energised.running & ~state.energised.running]] = True
+    near[tree.grid.unit_bus[tree.base.energised.running & ~state.energised.running]] = True
     nearness = 1 * (state.energised.live[topology.f] != state.energised.live[topology.t])
     while (reached := (touching := near[topology.f] | near[topology.t]) & (near[topology.f] != near[topology.t])).any():
         nearness += touching

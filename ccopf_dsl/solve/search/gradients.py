@@ -1,4 +1,4 @@
-"""The rows of some states, as a worker makes them."""
+"""The gradients behind the cuts of some states. A worker computes them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,17 +9,18 @@ from scipy import sparse
 
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Sparse
 from ccopf_dsl.expand.quantities import Point
-from ccopf_dsl.formulate.requirements.cuts import FreeMoves
-from ccopf_dsl.solve.correction import rows_for
-from ccopf_dsl.solve.loading import FAMILIES, family_of
+from ccopf_dsl.expand.states import State
+from ccopf_dsl.formulate.requirements.cuts import FreeRecourse
+from ccopf_dsl.solve.correction import limits_to_linearise
+from ccopf_dsl.solve.loading import FAMILIES, TIE_WEIGHTS, family_of, family_starts
 from ccopf_dsl.solve.mismatch import Tranches
-from ccopf_dsl.solve.moves import Moves
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.powerflow.system import System
+from ccopf_dsl.solve.recourse import Recourse
 from ccopf_dsl.solve.responses import determined_by_flow, restored
 from ccopf_dsl.solve.sensitivity import Piece, Sensitivity
-from ccopf_dsl.solve.tuning import BATCH, NOISE, TIE_WEIGHT
-from ccopf_dsl.solve.workers import ExpandedStudy
+from ccopf_dsl.solve.tree import Tree
+from ccopf_dsl.solve.tuning import BATCH, NOISE
 
 _NEGLIGIBLE = 1e-4
 
@@ -29,69 +30,78 @@ class Detail(NamedTuple):
     most_moves: int
     tolerance: float
     on_steps: bool
+    radius: float
 
 
-class Chosen(NamedTuple):
+class Variables(NamedTuple):
     """A state's variables in the master problem: those of its `moves` that are `free`, and then its mismatch."""
 
-    moves: Moves
+    moves: Recourse
     free: Ints
     tranches: Tranches
 
-    def variables(self, position: int, count: float) -> FreeMoves:
+    def in_form(self, position: int, count: float) -> FreeRecourse:
         """For the state at this position, which counts this many times."""
         own, none = self.tranches, np.zeros(len(self.tranches.now), int)
-        bought = none, own.now, none, own.most, none - np.inf, none + np.inf, own.price, none, none
-        pairs = zip(FreeMoves._fields, bought, strict=False)
+        bought = none, own.now, none, own.most, none - np.inf, none + np.inf, own.price, none, none, none
+        pairs = zip(FreeRecourse._fields, bought, strict=False)
         ids = (position << 32) + np.r_[self.moves.at[self.free], -1 - np.arange(len(none))]
-        both = FreeMoves(**{name: np.r_[getattr(self.moves, name)[self.free], more] for name, more in pairs}, ids=ids)
+        both = FreeRecourse(
+            **{name: np.r_[getattr(self.moves, name)[self.free], more] for name, more in pairs}, ids=ids
+        )
         return both._replace(price=both.price * count, fine=both.fine * count)
 
 
-class Rows(NamedTuple):
+class Gradients(NamedTuple):
     keys: list[tuple[int, int]]
     sides: Floats
     """Each limit's value, its lower end and its upper end."""
-    by_base: Sparse
+    by_parent: Sparse
     by_limits: Sparse
-    by_moves: list[Sparse]
+    by_recourse: list[Sparse]
     """A block for each state."""
-    moves: dict[int, Chosen]
+    variables: dict[int, Variables]
 
 
-def state_rows(
-    detail: Detail, expanded: ExpandedStudy, base: Point, work: Sequence[tuple[int, Point, Ints]]
-) -> list[Rows]:
-    """For these limits of each state, at its response. A state on the verge of collapse has no derivatives."""
-    flows, positions, limits = expanded.around(base), [k for k, *_ in work], [own for *_, own in work]
-    states, moves, pieces = [expanded.states[k] for k in positions], list[Moves | None](), []
-    for number, point in enumerate(restored(flows, states, [point for _, point, _ in work], detail.tolerance)):
+def gradients(
+    detail: Detail, tree: Tree, flows: OutageFlows, work: Sequence[tuple[State, tuple[Point, Ints, Ints]]]
+) -> list[Gradients | None]:
+    """Each state comes with its point, its limits and its kinks. One on the verge of collapse has none.
+
+    States with the same circuit are differentiated together, and the first of them carries the answer.
+    """
+    states, limits = [state for state, _ in work], [own for _, (_, own, _) in work]
+    recourse, pieces = list[Recourse | None](), []
+    for number, point in enumerate(restored(flows, states, [point for _, (point, *_) in work], detail.tolerance)):
         state, own = states[number], None
-        if not determined_by_flow(expanded.grid, state):
-            # A schedule's master problem knows what a store can sustain, and is not to be bound by what it can now.
-            own = Moves.of(
-                expanded.grid, evolve(state, limits=expanded.grid.emergency), base, point, on_steps=detail.on_steps
-            )
-            # With no other limit, the row of a voltage keeps the state's moves in the problem.
-            rows = rows_for(flows, state, own, limits[number])
-            limits[number] = rows if len(rows) else np.flatnonzero(state.energised.live)[:1]
-        moves.append(own)
-        pieces.append(Piece.of(flows, state, point, own))
-    return [
-        _rows(detail, flows, system, *([values[k] for k in group] for values in (positions, pieces, limits, moves)))  # type: ignore[arg-type]
-        for system, group in flows.by_circuit([piece.regulation for piece in pieces])
-    ]
+        if not determined_by_flow(state):
+            # A schedule's master problem decides what a store can sustain, so what it can sustain now is no limit.
+            unlinked = evolve(state, limits=state.limits | {"p": tree.grid.emergency["p"]})
+            own = Recourse.of(unlinked, flows.point, point, on_steps=detail.on_steps)
+            # With no other limit, the cut of a voltage keeps the state's recourse in the problem.
+            wanted = limits_to_linearise(flows, state, own, limits[number])
+            limits[number] = wanted if len(wanted) else np.flatnonzero(state.energised.live)[:1]
+        elif len(at := work[number][1][2]):
+            own, buses = Recourse.at_kinks(state, flows.point, point, at), at[at < 2 * tree.grid.size] - tree.grid.size
+            limits[number] = np.union1d(limits[number], family_starts(tree.grid)[FAMILIES.index("q")] + buses)
+        recourse.append(own)
+        pieces.append(Piece.of(flows, state, point, own, detail.radius))
+    found: list[Gradients | None] = [None] * len(work)
+    for system, group in flows.by_circuit([piece.regulation for piece in pieces]):
+        own_pieces, own_limits = [pieces[k] for k in group], [limits[k] for k in group]
+        found[group[0]] = _of_circuit(detail, flows, system, own_pieces, own_limits, [recourse[k] for k in group])
+    return found
 
 
-def _rows(
+def _of_circuit(
     detail: Detail,
     flows: OutageFlows,
     system: System,
-    positions: list[int],
     pieces: list[Piece],
     limits: list[Ints],
-    moves: list[Moves | None],
-) -> Rows:
+    moves: list[Recourse | None],
+) -> Gradients:
+    positions = [piece.regulation.state.position for piece in pieces]
     of, limit = np.repeat(np.arange(len(pieces)), [*map(len, limits)]), np.concatenate(limits)
     width = max((len(own.at) for own in moves if own), default=0)
     at = np.array([np.resize(own.at, width) if own and len(own.at) else np.zeros(width, int) for own in moves])
@@ -109,12 +119,16 @@ def _rows(
             continue
         own_slopes = slopes[rows, : len(own.at)]
         own_slopes[abs(own_slopes) < _NEGLIGIBLE * system.grid.leverage[own.at]] = 0
-        free = _telling(flows, own, own_slopes, limit[rows], detail.most_moves)
+        free = (
+            np.arange(len(own.at))
+            if own.gives_way.any()
+            else _telling(flows, own, own_slopes, limit[rows], detail.most_moves)
+        )
         state, by_mismatch = pieces[number].regulation.state, slopes[rows, width:]
         tranches = Tranches.of(flows, state, own.point, by_mismatch.real, sides[rows].T).bundled()
         bought = by_mismatch @ tranches.slots if by_mismatch.shape[1] else by_mismatch
         blocks.append(sparse.coo_array(np.c_[own_slopes[:, free], bought]))
-        chosen[positions[number]] = Chosen(own, free, tranches)
+        chosen[positions[number]] = Variables(own, free, tranches)
         own_slopes[:, free] = 0
         row, move = np.nonzero(own_slopes * own.stays)
         staying.append((own_slopes[row, move], rows.start + row, own.at[move], own.soft[move]))
@@ -124,7 +138,7 @@ def _rows(
         place = row, column + by_base.shape[1] * (side > 0)
         by_limits = by_limits + sparse.csr_array((values.real * (side != 0), place), shape=by_limits.shape)
     keys = list(zip(np.array(positions)[of].tolist(), limit.tolist(), strict=True))
-    return Rows(keys, sides.T, by_base, by_limits, blocks or [sparse.coo_array((len(of), 0))], chosen)
+    return Gradients(keys, sides.T, by_base, by_limits, blocks or [sparse.coo_array((len(of), 0))], chosen)
 
 
 def _complex(
@@ -147,10 +161,12 @@ def _complex(
     return rows.regular[~across], sides, join @ slopes, join @ by_base, by_limits[~across]
 
 
-def _telling(flows: OutageFlows, moves: Moves, slopes: Complexes, limits: Ints, most: int) -> Ints:
+def _telling(flows: OutageFlows, moves: Recourse, slopes: Complexes, limits: Ints, most: int) -> Ints:
     """The moves that can do most to these limits, and first of all those that are paid for."""
     grid, family = flows.system.grid, family_of(flows.system.grid, limits)
-    weight = np.select([family == FAMILIES.index("tie_p"), family == FAMILIES.index("tie_vm")], [0, 10 / TIE_WEIGHT], 1)
+    weight = np.select(
+        [family == FAMILIES.index("tie_p"), family == FAMILIES.index("tie_vm")], [0, 10 / TIE_WEIGHTS["vm"]], 1
+    )
     span = np.minimum(moves.most - moves.least, 1 / grid.leverage[moves.at])
     paid = (moves.price * moves.now > NOISE) | (moves.excess(grid, flows.point, moves.now) > NOISE)
     effect = (abs(slopes) * weight[:, None]).max(axis=0, initial=0) * span + paid

@@ -1,9 +1,9 @@
 """Hands the checked periods to the check of their links, and gathers the answer."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from operator import attrgetter
-from typing import Any
 
 import numpy as np
 from attrs import evolve
@@ -16,14 +16,13 @@ from ccopf_dsl.results.schedule import ScheduleAnswer, StoreResult
 from ccopf_dsl.results.state import StateResult, Verdict
 from ccopf_dsl.solve.conclusion import status_of
 from ccopf_dsl.solve.optimiser import Optimiser
+from ccopf_dsl.solve.verbs import Answers
 from ccopf_dsl.verify.schedule import LinkCheck
 from ccopf_dsl.verify.violation import Violation
 
 
-def concluded(
-    schedule: ScheduleDescription, periods: Sequence[Answer], optimiser: Optimiser, bound: float | None, **facts: Any
-) -> ScheduleAnswer:
-    """`bound` is on the sum of the periods' objectives, and `facts` are further fields of the answer."""
+def concluded(schedule: ScheduleDescription, answers: Answers, optimiser: Optimiser) -> ScheduleAnswer:
+    periods, bound, proved_by = answers
     check = LinkCheck(schedule, [period.base.stored for period in periods], optimiser.tolerance)
     periods = [_with_links(check, t, period) for t, period in enumerate(periods)]
     answer = ScheduleAnswer(
@@ -35,11 +34,15 @@ def concluded(
         tolerance=optimiser.tolerance,
         notices=tuple(dict.fromkeys([*_notices(schedule, periods), *schedule.doubts(), *optimiser.notices])),
         schedule=schedule,
-        **facts,
+        proven=bound == math.inf,
+        proved_by=proved_by,
+        stopped=next((period.stopped for period in reversed(periods) if period.stopped), None),
+        reason=next((period.reason for period in reversed(periods) if period.reason), ""),
     )
-    if bound is None:
+    if bound is None or answer.proven:
         return answer
-    sign, bound, objective = sign_of(schedule.study.objective), bound * answer.hours, answer.objective
+    sign, objective = sign_of(schedule.study.objective), answer.objective
+    bound *= sign * answer.hours
     if answer.status == Status.SECURE and objective is not None and sign * bound > sign * objective:
         # Within the check's tolerance a point may be better than the bound; beyond that, the bound is wrong.
         return evolve(answer, bound=objective if abs(bound - objective) <= 1e-4 * (1 + abs(objective)) else None)

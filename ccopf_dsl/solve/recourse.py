@@ -1,6 +1,10 @@
-"""Under a corrective rule a state is still a power flow: that of the base state's set-points plus its own *moves*."""
+"""Under a corrective rule a state is still a power flow: that of its parent's set-points plus its own *recourse*.
+
+The recourse is a move of each set-point that the rule leaves free: outputs, voltages, controls and shed load.
+"""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from attrs import evolve, frozen
@@ -9,6 +13,7 @@ from ccopf_dsl.arrays import Floats, Ints, Mask
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
+from ccopf_dsl.solve.active_set import due_shares
 from ccopf_dsl.solve.loading import FAMILIES, family_starts
 from ccopf_dsl.solve.powerflow.regulation import Regulation
 from ccopf_dsl.solve.tuning import LONGEST_MOVE, NEAR, NOISE
@@ -18,8 +23,8 @@ _AT_LIMIT = 100 * NOISE
 _LAST_RESORT = 1e-4
 
 
-def bounded_by_moves(grid: Grid, moves: "Moves") -> Ints:
-    """The limits, numbered as in `loading`, that are those of a move's own set-point and so need no row."""
+def bounded_by_recourse(grid: Grid, moves: "Recourse") -> Ints:
+    """The limits, numbered as in `loading`, that are bounds on the recourse, and so need no cut."""
     starts, free = dict(zip(FAMILIES, family_starts(grid).tolist(), strict=False)), np.zeros(len(grid.leverage))
     free[moves.at] = 1
     at = grid.point(free)
@@ -37,8 +42,8 @@ def redispatches(grid: Grid, state: State) -> bool:
     return bool((_free_outputs(grid, state) & ~state.energised.slack_units).any())
 
 
-def fits_moves(state: State) -> bool:
-    """Whether each tie is kept by a power flow, bounds a move, or can be a row."""
+def fits_recourse(state: State) -> bool:
+    """Whether each coupling constraint is kept by a power flow, is a bound on the recourse, or can be a cut."""
     ties, energised = state.tied, state.energised
     if ties.sharing.any() and not (np.isinf(ties.reach["p"]) == ties.sharing)[energised.running].all():
         return False
@@ -64,47 +69,46 @@ def rebalanced(regulation: Regulation, base: Point, weight: Floats | None = None
     free, reach = _free_outputs(grid, state) & ~grid.is_store, state.tied.reach["p"]
     lower, upper = np.maximum(grid.p_min, base.p - reach), np.minimum(grid.p_max, base.p + reach)
     share = np.clip(upper - lower, 0, abs(base.p).sum()) * free
-    # A unit that is past its limit already goes on as far as its tie allows.
-    p = regulation.scheduled.p
-    lower, upper = (
-        np.where(p < lower - NOISE, base.p - reach, lower),
-        np.where(p > upper + NOISE, base.p + reach, upper),
-    )
     return evolve(regulation, governors=np.array([share if weight is None else share * weight, lower, upper]))
 
 
 @frozen(eq=False)
-class Moves:
+class Recourse:
     """The set-points that one state may change, as positions `at` in `Grid.vector`, and where its response has them.
 
     A PV bus moves its voltage or, while it is near a reactive limit, its reactive output. So the limits that bind most
-    often are bounds on moves, and need no row.
+    often are bounds on the recourse, and need no cut.
     """
 
     at: Ints
     now: Floats
     least: Floats
     most: Floats
-    """The moves from the base state, and how far the ties, and trust in derivatives, let them go."""
+    """Each move from the parent's set-point, and its range: what the rule allows, within a trust region."""
     lower: Floats
     upper: Floats
     """The set-points' own limits."""
     soft: Floats
-    """−1 or +1 where the lower or the upper limit may be passed, as a violation: mostly one that has been reached."""
+    """−1 or +1 where a set-point has reached its lower or upper limit, and may pass it as a violation."""
     price: Floats
     """What a p.u. of each adds to the objective."""
     fine: Floats
-    """And a p.u. past its soft limit, if that has a price."""
+    """What a p.u. past a soft limit adds to the objective, if that limit has a price."""
     stays: Mask
-    """Those that a limit keeps where they are when the base state changes. The others keep their move."""
+    """The set-points that stay at their limit when the parent changes. The others keep their move."""
     holding: Mask
+    """The units that hold their voltage."""
     values: Floats
+    """The set-points themselves."""
     point: Point
+    on_steps: bool
+    gives_way: Floats
+    """For a quantity that is not chosen, but gives way at a limit: the direction in which it does. Otherwise 0."""
 
     @classmethod
-    def of(cls, grid: Grid, state: State, base: Point, point: Point, *, on_steps: bool) -> "Moves":
-        """`on_steps` leaves stepped settings where they are."""
-        ties, energised, voltages = state.tied, state.energised, free_voltages(state)
+    def of(cls, state: State, base: Point, point: Point, *, on_steps: bool) -> "Recourse":
+        """`base` is the parent's point. `on_steps` fixes each stepped setting on its nearest step."""
+        grid, ties, energised, voltages = state.grid, state.tied, state.energised, free_voltages(state)
         rooms = (np.where(energised.pv_units, room, 0) for room in (grid.q_max - point.q, point.q - grid.q_min))
         plants = energised.plants
         limited = plants.present & voltages[plants.target] & (np.minimum(*map(grid.per_bus, rooms)) < NEAR / 5)
@@ -130,17 +134,15 @@ class Moves:
         longest = LONGEST_MOVE / grid.leverage[at] ** 2
         least, most = np.maximum(least, now - longest), np.minimum(most, now + longest)
         stepped = chosen({one.name: one.stepped & on_steps for one in grid.settings})
-        least[stepped] = most[stepped] = now[stepped]
+        if stepped.any():
+            least[stepped] = most[stepped] = (grid.vector(_on_steps(state, base, point))[at] - before)[stepped]
         at_limit, settings = (
             np.minimum(values - lower, upper - values) < _AT_LIMIT,
             chosen({one.name: free[one.name] for one in grid.settings}),
         )
-        soft = np.where(values - lower < upper - values, -1.0, 1.0) * (at_limit & ~settings)
-        # Where reserves run out, units pass their own limits sooner than the tie.
-        moved = point.p - base.p
-        if abs(lacking := (moved - np.clip(moved, -ties.reach["p"], ties.reach["p"])).sum()) > _AT_LIMIT:
-            soft[chosen({"p": free["p"]})] = np.sign(lacking)
-        weight = grid.study.weight(state.outage)
+        # Only the unit that balances can be driven past its range of output.
+        firm = settings | chosen({"p": ~energised.slack_units})
+        soft, weight = np.where(values - lower < upper - values, -1.0, 1.0) * (at_limit & ~firm), state.weight
         price = shed * (weight * grid.prices["shed"].rises[0] if shed.any() else 0.0)
         return cls(
             at=at,
@@ -156,10 +158,37 @@ class Moves:
             holding=energised.pv_units & ~let_go,
             values=values,
             point=point,
+            on_steps=on_steps,
+            gives_way=np.zeros(len(at)),
         )
 
+    @classmethod
+    def at_kinks(cls, state: State, base: Point, point: Point, at: Ints) -> "Recourse":
+        """For a state with no choice: these voltages and outputs, each free to give way as it would at its limit."""
+        grid, holding, none = state.grid, state.energised.pv_units, np.zeros(len(at))
+        buses, units = at[at < 2 * grid.size] - grid.size, at[at >= 2 * grid.size] - 2 * grid.size
+        above, below = (
+            grid.per_bus(np.where(holding, room, 0)) for room in (grid.q_max - point.q, point.q - grid.q_min)
+        )
+        values, due = grid.vector(point)[at], due_shares(state, base, point)[units]
+        now, direction = (
+            values - grid.vector(base)[at],
+            np.r_[np.where(above < below, -1, 1)[buses], np.where(due < 0, 1, -1)],
+        )
+        furthest = np.r_[(now + NEAR * direction)[: len(buses)], due]
+        least, most, unlimited = np.minimum(furthest, 0), np.maximum(furthest, 0), np.full(len(buses), np.inf)
+        moves = (
+            at,
+            np.clip(now, least, most),
+            least,
+            most,
+            np.r_[-unlimited, grid.p_min[units]],
+            np.r_[unlimited, grid.p_max[units]],
+        )
+        return cls(*moves, none, none, none, none > 0, holding, values, point, on_steps=False, gives_way=direction)
+
     def room(self, grid: Grid, base: Point) -> tuple[Floats, Floats]:
-        """The least and the most that each move can be from this base point, within its set-point's limits."""
+        """The least and the most that each move can be from this point of the parent, within its set-point's limits."""
         before = grid.vector(base)[self.at]
         return np.clip(self.lower - before, self.least, self.most), np.clip(self.upper - before, self.least, self.most)
 
@@ -168,14 +197,14 @@ class Moves:
         return abs(values - np.clip(values, self.lower, self.upper))
 
     def carried(self, grid: Grid, base: Point) -> Floats:
-        """The moves from another base point, if nothing else is chosen."""
+        """The moves from another point of the parent, if nothing else is chosen."""
         before = grid.vector(base)[self.at]
         values = np.where(self.stays, self.values, before + self.now)
         return np.clip(values, np.minimum(self.lower, self.values), np.maximum(self.upper, self.values)) - before
 
-    def regulation(self, grid: Grid, state: State, base: Point, moves: Floats) -> Regulation:
+    def regulation(self, state: State, base: Point, moves: Floats) -> Regulation:
         """The power flow that makes these moves, as far as their room allows."""
-        start, (least, most) = self.point, self.room(grid, base)
+        grid, start, (least, most) = state.grid, self.point, self.room(state.grid, base)
         plain = Regulation.after(grid, state, base)
         moves = np.clip(moves, np.where(self.soft < 0, self.least, least), np.where(self.soft > 0, self.most, most))
         # An interior point stops just short of every bound.
@@ -183,7 +212,7 @@ class Moves:
         moves = np.select([abs(moves - end) < NOISE for end in ends], ends, moves)
         vector, inside = np.concatenate([plain.scheduled[name] for name in grid.quantities]), np.zeros(len(base.p))
         vector[self.at] += moves
-        scheduled = grid.point(vector)
+        scheduled = _on_steps(state, base, grid.point(vector)) if self.on_steps else grid.point(vector)
         vm = np.where(state.energised.plants.total(grid.per_bus(self.holding)) > 0, scheduled.vm, start.vm)
         outputs = self.at - 2 * grid.size
         own = (outputs >= 0) & (outputs < len(inside))
@@ -191,3 +220,23 @@ class Moves:
             inside[outputs[own]] = np.fmin(abs(moves - np.array(ends)).min(axis=0) / (most - least + NOISE), 0.5)[own]
         regulation = evolve(plain, scheduled=evolve(scheduled, vm=vm, va=start.va), holding=self.holding)
         return rebalanced(regulation, base, inside + _LAST_RESORT)
+
+
+class Proposal(NamedTuple):
+    """New values for a state's recourse."""
+
+    recourse: Recourse
+    moves: Floats
+    mismatch: Floats | None = None
+
+    def regulation(self, state: State, parent: Point) -> Regulation:
+        return evolve(self.recourse.regulation(state, parent, self.moves), mismatch=self.mismatch)
+
+
+def _on_steps(state: State, parent: Point, point: Point) -> Point:
+    """With each corrective setting that differs from the parent's on its nearest step."""
+    settings = dict(point.settings)
+    for one in (one for one in state.grid.settings if one.corrective):
+        moved = one.stepped & (abs(point[one.name] - parent[one.name]) > NOISE)
+        settings[one.name] = np.where(moved, one.steps_around(point[one.name])[0], point[one.name])
+    return evolve(point, settings=settings)

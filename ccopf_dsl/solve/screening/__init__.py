@@ -1,1 +1,0 @@
-"""Long outage lists: only what binds enters the optimisation."""

@@ -1,0 +1,36 @@
+"""Whether another dispatch gives a collapsed state a steady state. With no cuts, only its own equations can say."""
+
+from contextlib import suppress
+
+from ccopf_dsl.formulate.options import ActiveSet, Softness, StateOptions
+from ccopf_dsl.solve.active_set import active_set_at, descend
+from ccopf_dsl.solve.backend import OutOfTimeError
+from ccopf_dsl.solve.candidate import Candidate
+from ccopf_dsl.solve.responses import is_steady
+from ccopf_dsl.solve.run import Run
+
+
+def rescuable(run: Run, at: Candidate, collapsed: list[int]) -> list[int]:
+    """Those of these states to which some dispatch gives a steady state, however far past its limits."""
+    run.alone(_try, at, [[k] for k in collapsed if k not in run.known.steady])
+    return [k for k in collapsed if run.known.steady.get(k)]
+
+
+def _try(run: Run, at: Candidate) -> None:
+    """Minimises the state's power mismatch, with its limits left out."""
+    forest, k, states = run.forest, run.problem.states[-1], run.bases(at.bases)
+    if forest[k].energised.sourceless.any():
+        run.known.steady[k] = None
+        return
+    for state in map(forest.__getitem__, run.problem.states):
+        softness = Softness(limits=0.0, coupling=None if state.tied.determined else 1e-3, balance=1.0)
+        point, parent = at.point(state.position), at.point(state.parent)
+        pieces = active_set_at(state, parent, point) if parent else ActiveSet.unsaturated(state)
+        states.append(StateOptions(state, point, softness, pieces))
+    with suppress(OutOfTimeError):
+        attempt = descend(states, lambda chosen: run.solve(run.form(chosen)), gain=0.1, enough=run.tolerance)[0]
+        points = attempt.points
+        if attempt.feasible and is_steady(forest.tree(k).system, forest[k], points[-1], 2 * run.tolerance):
+            run.known.steady[k] = points[0]
+        elif attempt.converged:
+            run.known.steady[k] = None

@@ -1,0 +1,328 @@
+"""The one loop of the search: proximal sequential programming, with constraint generation and an exact penalty.
+
+Each round solves the master problem, and lets the watched states respond to its answer. A filter accepts or refuses
+that step, and the step's error sets the damping. When the rounds are stationary, every state responds. The loop then
+goes on only if there is something new to try. docs/mathematics.md has it as pseudo-code.
+"""
+
+import logging
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from attrs import define, evolve, field
+
+from ccopf_dsl.formulate.form import NONE
+from ccopf_dsl.solve.candidate import Candidate
+from ccopf_dsl.solve.corrective import highest_price
+from ccopf_dsl.solve.respond import responded
+from ccopf_dsl.solve.responses import determined_by_flow
+from ccopf_dsl.solve.run import Run
+from ccopf_dsl.solve.search.collapse import rescuable
+from ccopf_dsl.solve.search.master import LEAST_DAMPING, LEAST_MULTIPLIER, Model, Step, add_cuts, step, takes_cuts
+from ccopf_dsl.solve.search.watch import watched
+from ccopf_dsl.solve.tuning import NEAR
+
+_log = logging.getLogger(__name__)
+
+
+class Outcome(NamedTuple):
+    best: Candidate | None
+    model: Model
+    converged: bool
+    """Whether the last step found what the model predicted. If not, the search only stalled."""
+
+
+def minimise(run: Run, start: Candidate, model: Model | None = None) -> Outcome:
+    """The best candidate for the run's problem, from one that has a response for each of its states.
+
+    The start is normally the optimum without outages. With the `model` of an earlier search it is that search's
+    answer, which need not obey this problem's discrete choices.
+    """
+    search = _Search.of(run, start, model)
+    for number in range(1, run.options.most_rounds):
+        if run.budget.spent():
+            break
+        if search.has_work():
+            run.budget.report(f"round {number}: {len(search.current.failing)} outages fail")
+            if not search.stationary_after(step(run, search.model, search.current)):
+                continue
+        if not (search.scan() or search.more_explicit_states() or search.higher_price() or search.cold_start()):
+            return Outcome(search.best, search.model, search.converged)
+    search.scan()
+    return Outcome(search.best, search.model, converged=False)
+
+
+def affordable(run: Run, positions: Iterable[int]) -> bool:
+    """Whether the extensive form of these states is quick to solve."""
+    options, forest = run.options, run.forest
+    size = len(run.problem.bases) + sum(options.piecewise_size if forest[k].tied.piecewise else 1 for k in positions)
+    return size * forest.buses <= options.extensive_size
+
+
+@define
+class _Search:
+    run: Run
+    model: Model
+    prices: list[float]
+    """The prices of infeasibility that have not been used yet."""
+    scanned: Candidate
+    """The last candidate that had a response for every state."""
+    best: Candidate | None
+    """The best of those."""
+    current: Candidate = field(init=False)
+    incumbent: Candidate | None = None
+    """The best candidate since the last scan. Like `current`, it has responses for the watched states only."""
+    recent: list[float] = field(factory=list)
+    """The infeasibility of the last few points that were accepted."""
+    seen: set[int] = field(factory=set)
+    """The states that have failed or paid at some point."""
+    errors: dict[int, float] = field(factory=dict)
+    """By state, how much its cuts have misled the last few steps."""
+    once_explicit: set[int] = field(factory=set)
+    idle_rounds: float = 0
+    idle_scans: int = 0
+    cold_starts: int = 1
+    converged: bool = True
+
+    @classmethod
+    def of(cls, run: Run, start: Candidate, earlier: Model | None) -> "_Search":
+        forest, options, states = run.forest, run.options, list(start.responses)
+        scale = _highest_marginal_cost(run, start)
+        prices = [scale * multiple for multiple in options.prices] if run.problem.cost_weight else [1.0]
+        model = Model(prices[0], options.cuts_per_limit)
+        if earlier is not None:
+            model = evolve(earlier, damping=0.0, explicit={*earlier.explicit}, cuts={**earlier.cuts}, last=None)
+        elif start.unsettled and (affordable(run, states) or not run.optimiser.formulation.takes_cuts):
+            model.explicit = {k for k in states if not forest[k].energised.sourceless.any()}
+            model.price = math.inf if run.problem.cost_weight else 1.0
+        prices = [price for price in prices if price > model.price or model.price == math.inf]
+        search = cls(run, model, prices, start, None if earlier else start)
+        search.go_on_from(start)
+        return search
+
+    def go_on_from(self, candidate: Candidate) -> None:
+        self.scanned, self.seen = candidate, self.seen | {*candidate.unsettled}
+        self.current = watched(self.run, candidate, self.seen | self.model.explicit, self.model.explicit)
+        self.model.cuts = {key: idle for key, idle in self.model.cuts.items() if key[0] in self.current.responses}
+        self.incumbent = self.best and self.current
+        self.recent, self.idle_rounds = [self.current.infeasibility] if self.best else [], 0
+
+    def has_work(self) -> bool:
+        """Whether the master problem knows of anything that the optimum without outages does not."""
+        responses = self.current.responses
+        felt = any(responses[k].point and takes_cuts(self.run, k) for k in self.current.unsettled)
+        return bool(felt or self.model.explicit or self.model.cuts or self.best is None)
+
+    def merit(self, candidate: Candidate, share: float = 1.0) -> float:
+        """The exact penalty function, at this share of the price."""
+        return self.run.problem.cost_weight * candidate.objective + share * self.price * candidate.infeasibility
+
+    @property
+    def price(self) -> float:
+        return self.prices[0] if self.model.price == math.inf else self.model.price
+
+    def tolerance(self, candidate: Candidate) -> float:
+        """A change of the merit that is not worth a round."""
+        options, cost = self.run.options, self.run.problem.cost_weight * (1 + abs(candidate.objective))
+        return options.cost_tolerance * cost + options.violation_tolerance * self.price * candidate.infeasibility
+
+    def improves(self, new: Candidate, old: Candidate | None, by: float = 0.0) -> bool:
+        """Fewer collapsed states come first, then being secure, and then the merit."""
+        ranks = [(len(one.collapsed), one.infeasibility > 0) for one in (new, old or new)]
+        return old is None or (*ranks[0], self.merit(new) + by) < (*ranks[1], self.merit(old))
+
+    # One round.
+
+    def stationary_after(self, found: Step | None) -> bool:
+        model, options = self.model, self.run.options
+        if found is None:
+            self.converged = False
+            return self._without_a_point()
+        trial, tolerance, damping = found.trial, self.tolerance(found.trial), model.damping
+        lost = set(trial.collapsed).difference(self.current.collapsed)
+        accepted = self._accepts(trial)
+        # A collapse is the worst error that a model can make, and no cut warns of it.
+        errors = found.errors | {k: 2 * abs(found.reduction) / len(lost) for k in lost if not accepted}
+        self._damp(found, sum(errors.values()), accepted)
+        self.errors = {k: self.errors.get(k, 0.0) / 2 + errors.get(k, 0.0) for k in self.errors | errors}
+        _log.debug(
+            "%.1f s, %d watched, %d explicit, %d cuts, damping %.1e: objective %.3f, infeasibility %.6f "
+            "(predicted %.6f), "
+            "%d collapsed, reduction %.3g, error %.3g, step %.2g%s",
+            *(self.run.budget.elapsed(), len(trial.responses), len(model.explicit), len(model.cuts)),
+            *(damping / self.price, trial.objective, trial.infeasibility, found.predicted, len(trial.collapsed)),
+            *(found.reduction, found.error, found.distance**0.5, "" if accepted else ", refused"),
+        )
+
+        lasting = found.predicted > self.run.tolerance
+        # The way to a secure point often leads through worse ones, so such a round counts only half.
+        self.idle_rounds += 1 if lasting or not trial.infeasibility else 0.5
+        if self.improves(trial, self.incumbent, tolerance):
+            self.idle_rounds = 0
+        if self.improves(trial, self.incumbent):
+            self.incumbent = trial
+        add_cuts(self.run, model, trial)
+        if accepted:
+            self._move_to(trial)
+            idle = {key: (count + 1) * (key in found.inactive) for key, count in model.cuts.items()}
+            model.cuts = {key: count for key, count in idle.items() if count < options.patience - 1}
+        # A state that fails even with its recourse has many dense cuts, which cost about as much as its own equations.
+        failing = [
+            k for k in self._misled() if not (trial.responses[k].passes or determined_by_flow(self.run.forest[k]))
+        ]
+        if lasting and self.run.problem.cost_weight and self._make_explicit(failing):
+            return False
+        # Where violations last, each of them counts in the merit, and not only the worst of each limit.
+        model.cuts_per_limit = min(model.cuts_per_limit * (2 if lasting else 1), options.most_cuts)
+
+        surprise = self.price * abs(trial.infeasibility - found.predicted) + found.errors[NONE]
+        accurate = not lost and surprise <= tolerance and (lasting or not trial.infeasibility)
+        # What the proximal term still holds back: the gain of a further p.u. in the same direction.
+        self.converged = accurate and 2 * damping * found.distance**0.5 <= 5 * tolerance
+        exact = accurate and not (model.cuts or damping)
+        secured = not (self.run.problem.cost_weight or trial.failing)
+        finished = exact or secured or (accurate and abs(found.reduction) <= tolerance)
+        return finished or self.idle_rounds >= options.patience
+
+    def _accepts(self, trial: Candidate) -> bool:
+        """No more states collapse, and the infeasibility is less than the worst of late, or the objective is better."""
+        if not self.recent:
+            return True
+        if len(trial.collapsed) != len(self.current.collapsed):
+            return len(trial.collapsed) < len(self.current.collapsed)
+        worst = max(self.recent)
+        cheaper = self.merit(trial, LEAST_MULTIPLIER) < self.merit(self.current, LEAST_MULTIPLIER)
+        return trial.infeasibility < worst or (cheaper and trial.infeasibility < 10 * max(worst, NEAR))
+
+    def _damp(self, found: Step, error: float, accepted: bool) -> None:
+        """As in a trust region, by the share of the predicted reduction that the model's error took."""
+        model, curvature = self.model, error / (found.distance + 1e-12)
+        model.radius = min(0.1 * found.distance**0.5, 0.2)
+        if not accepted:
+            model.damping = max(2 * model.damping, 0.5 * abs(found.reduction) / (found.distance + 1e-12))
+        elif error > 0.6 * abs(found.reduction):
+            model.damping = max(2 * model.damping, curvature)
+        elif error < 0.25 * found.reduction:
+            model.damping /= 3
+        model.damping = max(model.damping, 0.0 if self.run.problem.cost_weight else LEAST_DAMPING)
+
+    def _move_to(self, trial: Candidate) -> None:
+        self.recent = [*self.recent, trial.infeasibility][1 - self.run.options.patience :]
+        # A state that stays collapsed, even at the highest price, would only distort the others.
+        self.once_explicit |= self.model.explicit
+        self.model.explicit -= {*trial.collapsed}
+        if self.seen.issuperset(trial.unsettled):
+            kept = self.seen | self.model.explicit | {k for k, _ in self.model.cuts}
+            kept |= self.run.forest.ancestors(kept)
+            trial = trial.only(k for k in trial.responses if k in kept)
+        self.current, self.seen = trial, self.seen | {*trial.unsettled}
+
+    def _without_a_point(self) -> bool:
+        """The solver has failed, or has found that the limits cannot all be hard. True if there is no other way."""
+        model = self.model
+        if model.price == math.inf:
+            model.price = self.prices.pop(0)
+            model.explicit -= {*self.current.collapsed}
+            return False
+        model.damping = max(10 * model.damping, 10 * LEAST_DAMPING * model.price)
+        self.idle_rounds += self.run.options.patience / 2
+        return self.idle_rounds >= self.run.options.patience
+
+    # Reasons to go on when the rounds are stationary.
+
+    def scan(self) -> bool:
+        """Lets every state respond to the incumbent, and says whether the watched states had missed anything."""
+        run, partial = self.run, self.incumbent
+        if partial is None:
+            return False
+        known = self.scanned if partial.bases is self.scanned.bases else evolve(partial, counts={})
+        complete = responded(run, known, run.problem.states, optimise=True)
+        tolerance = 10 * self.tolerance(complete)
+        self.idle_scans = 0 if self.improves(complete, self.best, tolerance) else self.idle_scans + 1
+        if self.best is None or not self.best.beats(complete, run.options.violation_tolerance):
+            self.best = complete
+        news = self.improves(partial, complete, tolerance) or self.improves(complete, partial, tolerance)
+        _log.debug("all states: objective %.3f, infeasibility %.6f", complete.objective, complete.infeasibility)
+        self.go_on_from(complete if news else self.best)
+        return news and self.idle_scans < run.options.patience - 1
+
+    def more_explicit_states(self) -> bool:
+        """Takes in the states that cuts cannot stand for, those whose cuts have misled, and collapsed ones."""
+        run, model, current = self.run, self.model, self.current
+        waiting = [k for k in current.unsettled if k not in model.explicit and k not in self.once_explicit]
+        waiting = [k for k in waiting if not run.forest[k].energised.sourceless.any()]
+        trees, buses = len(run.problem.bases), run.forest.buses
+        steady = [k for k in waiting if current.responses[k].point is not None]
+        chosen = [k for k in steady if not takes_cuts(run, k)][
+            : max(4, run.options.extensive_size // buses // 2) * trees
+        ]
+        wanted = self._misled() if current.infeasibility and not self.converged else []
+        if not wanted and self._room() and run.problem.cost_weight:
+            wanted = rescuable(run, self.scanned, [k for k in waiting if k not in steady])
+        if not self._make_explicit(wanted, chosen):
+            return False
+        self.go_on_from(self.scanned)
+        return True
+
+    def _misled(self) -> list[int]:
+        """The states whose cuts have caused much of the recent error, the worst first."""
+        errors, new = self.errors, self.current.responses.keys() - self.model.explicit - self.once_explicit
+        least = 0.1 * sum(errors.values())
+        return sorted((k for k in new if errors.get(k, 0) > least), key=lambda k: -errors[k])
+
+    def _room(self) -> int:
+        run = self.run
+        most = run.options.explicit_size // run.forest.buses * len(run.problem.bases)
+        return max(most - sum(takes_cuts(run, k) for k in self.model.explicit), 0)
+
+    def _make_explicit(self, wanted: list[int], needed: Iterable[int] = ()) -> bool:
+        chosen = {*needed, *wanted[: self._room()]}
+        if chosen:
+            _log.debug("explicit: %s", [self.run.forest[k].name for k in chosen])
+            self.model.explicit, self.once_explicit = self.model.explicit | chosen, self.once_explicit | chosen
+            self.model.damping, self.errors, self.idle_rounds = self.model.damping / 100, {}, 0
+        return bool(chosen)
+
+    def higher_price(self) -> bool:
+        """Raises the price of infeasibility, if the master problem then predicts clearly less of it."""
+        model, current = self.model, self.current
+        if not (current.infeasibility and self.prices and self.has_work()):
+            return False
+        price = self.prices.pop(0)
+        raised = evolve(model, price=price, damping=model.damping * price / model.price, last=None)
+        found = step(self.run, raised, current)
+        if found is None or found.predicted > current.infeasibility * (1 - 5 * self.run.options.violation_tolerance):
+            self.prices = []
+            return False
+        self.model = raised
+        self.stationary_after(found)
+        return True
+
+    def cold_start(self) -> bool:
+        """Local optima are common, and cuts can be flat where units have saturated. So a small form is tried again."""
+        run, current = self.run, self.current
+        explicit = self.model.explicit.union(k for k in current.failing if current.responses[k].point)
+        explicit |= run.forest.ancestors(explicit)
+        secured = not (run.problem.cost_weight or current.failing)
+        if secured or not (self.cold_starts and explicit and affordable(run, sorted(explicit))):
+            return False
+        self.cold_starts -= 1
+        model = evolve(self.model, explicit=explicit, cuts={**self.model.cuts}, damping=0.0, last=None)
+        found = step(run, model, current, cold=True)
+        if found is None or not self.improves(found.trial, current, self.tolerance(current)):
+            return False
+        self.model, self.recent = model, []
+        self.stationary_after(found)
+        return True
+
+
+def _highest_marginal_cost(run: Run, at: Candidate) -> float:
+    """In the objective's unit per p.u. It is the scale of the price of infeasibility."""
+    if at.attempt is None:
+        return 1.0
+    costs, x = at.attempt.form.base_costs, at.attempt.x
+    marginal = abs(sum(degree * costs[degree] * x ** (degree - 1) for degree in range(1, len(costs))))
+    penalties = (highest_price(run.forest[k]) for k in at.responses if run.forest[k].grid.prices)
+    return float(max(np.max(marginal), *penalties, 0.0)) or 1.0

@@ -1,0 +1,133 @@
+"""A study as a tree of states, and a schedule as a row of such trees."""
+
+import threading
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.schedule import ScheduleDescription
+from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.links import Links
+from ccopf_dsl.expand.quantities import Point, Range
+from ccopf_dsl.expand.states import State, base_state, outage_states
+from ccopf_dsl.solve.powerflow.batch import OutageFlows
+from ccopf_dsl.solve.powerflow.system import System
+from ccopf_dsl.verify.check import Verifier
+
+
+class Tree:
+    """A study's `base` state and its other `states`, each after its parent. Their positions count from `first`."""
+
+    def __init__(self, study: Description, first: int = 0) -> None:
+        self.study, self.grid = study, Grid.of(study)
+        self.base = base_state(self.grid, first)
+        self.states = list(outage_states(self.grid, self.base))
+        self._lock = threading.RLock()
+        self._system: System | None = None
+        self._flows: tuple[tuple[int, bytes], OutageFlows] | None = None
+        self._verifiers: dict[float, Verifier] = {}
+
+    @property
+    def system(self) -> System:
+        with self._lock:
+            self._system = self._system or System(self.grid)
+            return self._system
+
+    def verifier(self, tolerance: float) -> Verifier:
+        """Made from the study alone, once in each process."""
+        with self._lock:
+            if tolerance not in self._verifiers:
+                self._verifiers[tolerance] = Verifier(self.study, tolerance)
+            return self._verifiers[tolerance]
+
+    def around(self, point: Point, parent: State | None = None) -> OutageFlows:
+        """The power flows of the children of a state, by default the base state, when that state is at this point."""
+        parent = parent or self.base
+        key = parent.position, self.grid.vector(point).tobytes()
+        with self._lock:
+            if self._flows is None or self._flows[0] != key:
+                self._flows = key, OutageFlows(self.system, parent, point)
+            return self._flows[1]
+
+
+class Forest:
+    """One tree for a study, or one for each period of a schedule. A state's position counts through all the trees.
+
+    A tree is expanded when it is first needed, so a worker expands only the periods that it works on.
+    """
+
+    def __init__(self, described: Description | ScheduleDescription) -> None:
+        self.described = described
+        self.studies = described.periods if isinstance(described, ScheduleDescription) else (described,)
+        self.links = Links.of(described) or None if isinstance(described, ScheduleDescription) else None
+        self._states_each = len(self.studies[0].contingencies) + 1
+        self.bases = range(0, len(self.studies) * self._states_each, self._states_each)
+        """The position of each tree's base state."""
+        self._trees: dict[int, Tree] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Forest, (self.described,)
+
+    @property
+    def buses(self) -> int:
+        """In each state."""
+        return len(self.studies[0].network.buses)
+
+    def base_of(self, position: int) -> int:
+        return position - position % self._states_each
+
+    def tree(self, position: int = 0) -> Tree:
+        """The tree that holds this state."""
+        base = self.base_of(position)
+        if base not in self._trees:
+            self._trees.setdefault(base, Tree(self.studies[self.bases.index(base)], base))
+        return self._trees[base]
+
+    def __getitem__(self, position: int) -> State:
+        tree, place = self.tree(position), position % self._states_each
+        return tree.states[place - 1] if place else tree.base
+
+    def name(self, position: int) -> str:
+        """The state's name, with its period if there are several."""
+        name, described = self[position].name, self.described
+        if not isinstance(described, ScheduleDescription) or len(self.bases) == 1:
+            return name
+        return f"{name} at {described.profile.labels[position // self._states_each]}"
+
+    def solvable(self, bases: Iterable[int]) -> list[int]:
+        """The states below these base states that the study does not skip."""
+        if self._states_each == 1:
+            return []
+        return [state.position for base in bases for state in self.tree(base).states if not state.skipped]
+
+    def ancestors(self, positions: Iterable[int]) -> set[int]:
+        """The states between these and their base states."""
+        above = {parent for k in positions if (parent := self[k].parent) % self._states_each}
+        return above and above | self.ancestors(above)
+
+    def levels(self, positions: Iterable[int]) -> list[list[int]]:
+        """The states by their depth, the children of base states first."""
+        levels = defaultdict(list)
+        for k in positions:
+            levels[self[k].depth].append(k)
+        return [levels[depth] for depth in sorted(levels)]
+
+    def sustainable(self, bases: Mapping[int, Point]) -> dict[int, Range]:
+        """For each base state, the range of the units' outputs after an outage, given the energy in the stores."""
+        links, study = self.links, self.studies[0]
+        if links is None or not len(links.stores) or len(bases) < len(self.bases):
+            return {}
+        if not any(study.rule(outage).moves_stores for outage in study.contingencies):
+            return {}
+        mw = np.array([bases[k].p[links.stores] * self[k].grid.base_mva for k in self.bases])
+        least, most = links.sustainable(links.energy(np.maximum(-mw, 0), np.maximum(mw, 0)))
+        found = {}
+        for k, low, high in zip(self.bases, np.minimum(least, mw), np.maximum(most, mw), strict=True):
+            grid = self[k].grid
+            lower, upper = found[k] = Range(grid.p_min.copy(), grid.p_max.copy())
+            lower[links.stores] = np.maximum(lower[links.stores], low / grid.base_mva)
+            upper[links.stores] = np.minimum(upper[links.stores], high / grid.base_mva)
+        return found
