@@ -182,7 +182,7 @@ def unclosable(network: Network, branch: Branch) -> Iterator[str]:
 def switched_together(network: Network) -> list[tuple[Id, ...]]:
     """The closed branches, each alone, but with those of a three-winding transformer together.
 
-    The link from a busbar to one of its sections is left out: it stands for closed switches, and carries nothing.
+    The link from a busbar to one of its sections is left out: it stands for closed switches.
     """
     topology, star, ids = Topology.of(network), network.tables.buses.flags("star_point"), network.tables.branches.ids
     piece = np.select([star[topology.f], star[topology.t]], [topology.f, topology.t], -1 - np.arange(len(ids)))
@@ -203,15 +203,18 @@ def n_minus_1(
 ) -> list[Outage]:
     """The single outage of each branch or generator in service for which `where(element)` is true.
 
-    A three-winding transformer goes out whole, if that is true of any winding. `islanding=False` leaves out the
-    branches whose loss cuts buses off.
+    A three-winding transformer goes out whole, if that is true of any winding. A branch of `parallel` circuits loses
+    one of them. `islanding=False` leaves out the branches whose loss cuts buses off.
     """
     refuse(need_choice("n_minus_1", "kind", kind, ("branches", "generators", "all")))
     outages: list[Outage] = []
     if kind != "generators":
         pieces, position = switched_together(network), network.tables.branches.position
         chosen = pieces if islanding else _redundant(network, pieces)
-        outages += [Outage(branch=ids) for ids in chosen if any(where(network.branches[position[id]]) for id in ids)]
+        for ids in chosen:
+            if any(where(network.branches[position[id]]) for id in ids):
+                several = len(ids) == 1 and network.branches[position[ids[0]]].parallel > 1
+                outages.append(Outage(circuit=ids) if several else Outage(branch=ids))
     if kind != "branches":
         outages += [Outage(generator=g.id) for g in network.generators if is_in_service(network, g) and where(g)]
     return outages
@@ -226,5 +229,5 @@ def _redundant(network: Network, pieces: list[tuple[Id, ...]]) -> Iterator[tuple
             closed[branches.rows(piece)] = False
             if topology.islands(closed).max() == count + 1:  # The star point is always left alone.
                 yield piece
-        elif not bridges[branches.position[piece[0]]]:
+        elif not bridges[row := branches.position[piece[0]]] or branches["parallel"][row] > 1:
             yield piece

@@ -71,6 +71,8 @@ def worked_studies() -> Iterator[Worked]:
 
     yield Worked("SameDispatch", Study(grid, line), _cost(_FULL_LINE))
     yield Worked("current limits", Study(grid, line, flow_limit="current"), _cost(_FULL_LINE))
+    scaled = grid.with_branches(2, rating=2 * _RATING, current_scale=(0, 2))
+    yield Worked("scaled current", Study(scaled, line, flow_limit="current"), _cost(_FULL_LINE))
     yield Worked("switching voltages", Study(grid, line, SameDispatch("capacity", "switch")), _cost(_FULL_LINE))
     yield Worked("SameVoltages", Study(grid, line, SameVoltages()), _cost(75))
     yield Worked("SamePhasors", Study(grid, line, SamePhasors()), _cost(75))
@@ -89,6 +91,8 @@ def worked_studies() -> Iterator[Worked]:
 def _with_events(grid: Network) -> Iterator[Worked]:
     spare = grid.with_branches(1, rating=200).with_branches(2, in_service=False)
     yield Worked("closing", Study(spare, Outage(branch=1, close=2)), _cost(_FULL_LINE))
+    double = grid.replace(branches=[Branch(1, 1, 2, x=_X / 2, rating=2 * _RATING, parallel=2)])
+    yield Worked("loss of a circuit", Study(double, Outage(circuit=1)), _cost(_FULL_LINE))
     # The reference sends the 10 MW more, over the one line that is left.
     more = Outage(branch=1, change=LoadChange(2, 1.1))
     yield Worked("change of load", Study(grid, more), _cost(_FULL_LINE - 10))

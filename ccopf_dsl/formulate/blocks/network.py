@@ -37,13 +37,13 @@ class AcNetwork:
         adjusted: Mapping[str, Ints],
         *,
         current: Mask,
-        current_scale: Floats | None = None,
+        current_scale: Floats,
         excess_in_mva: bool,
     ) -> None:
         self.vm, self.va, self.branches, self.excess_in_mva = vm, va, branches, excess_in_mva
         self.limits_current: Mask = np.tile(current, 2)
         """The ends at which a rating bounds the current."""
-        self.current_scale = np.ones(2 * len(current)) if current_scale is None else current_scale.ravel()
+        self.current_scale = current_scale.ravel()
         """What each end's flow is multiplied by before it meets the rating."""
         self.ends = ends = branches.ends()
         self.columns = np.array([va[ends.near], va[ends.far], vm[ends.near], vm[ends.far]])
