@@ -11,9 +11,9 @@ from ccopf_dsl.formulate.polar import Polar
 
 class Formulation(NamedTuple):
     program: Callable[[ExtensiveForm], Any]
-    """What the backend receives. Its `columns` and `duals` are the way back to the form."""
+    """Builds the program that the backend receives. Its `columns` and `duals` map a solution back to the form."""
     takes_cuts: bool
-    """If not, every state is explicit."""
+    """Whether it can express the cuts of screening. If not, every state is explicit in the extensive form."""
 
 
 def _rectangular(form: ExtensiveForm) -> Any:

@@ -11,6 +11,7 @@ from public_cases import survivable
 from pypower.api import case14, ppoption, runpf
 from pytest import approx
 from scipy.optimize import brentq
+from searches import ONLY_CUTS
 
 from ccopf_dsl import (
     Automatic,
@@ -135,7 +136,10 @@ def test_the_dispatch_counts_on_it():
         return min(min(sweep(out=out, injected=lambda vm: p + svc(vm))[1:]) for out in (1, 3))
 
     result = Study(grid, n_minus_1(grid), devices=Svc("svc", 3, 10)).solve()
-    assert result.base.generators.p[2] == approx(brentq(lambda p: lowest(p) - 0.995, 0, 90), abs=0.02)
+    needed = brentq(lambda p: lowest(p) - 0.995, 0, 90)
+    assert result.base.generators.p[2] == approx(needed, abs=0.02)
+    by_cuts = result.study.solve(_options=ONLY_CUTS)
+    assert by_cuts.status == "secure" and by_cuts.base.generators.p[2] == approx(needed, abs=0.1)
 
 
 def test_a_study_that_is_large_enough_to_be_screened():

@@ -44,7 +44,7 @@ class AcNetwork:
         self.limits_current: Mask = np.tile(current, 2)
         """The ends at which a rating bounds the current."""
         self.current_scale = current_scale.ravel()
-        """What each end's flow is multiplied by before it meets the rating."""
+        """The factor on each end's flow before it is compared with the rating."""
         self.ends = ends = branches.ends()
         self.columns = np.array([va[ends.near], va[ends.far], vm[ends.near], vm[ends.far]])
         self.adjusted = {name: columns for name, columns in adjusted.items() if (columns != NONE).any()}

@@ -1,4 +1,7 @@
-"""The limits of one state. Each is hard, soft at the study's price, or soft in a search for the least violation."""
+"""The limits of one state.
+
+A limit is hard, or soft at the penalty that the study gives it, or soft because the search is minimising violations.
+"""
 
 import numpy as np
 
@@ -12,7 +15,7 @@ from ccopf_dsl.formulate.builder import ModelBuilder, Soft, Terms, spread
 from ccopf_dsl.formulate.form import BOUNDS, NONE, StateVariables
 from ccopf_dsl.formulate.requirements.network import metered, unchanged
 
-# Even soft voltage limits end somewhere, which keeps the solver off solutions that no grid would settle at.
+# Soft voltage limits still get these hard bounds, to keep the solver away from unphysical power-flow solutions.
 _LOWEST_VOLTAGE, _HIGHEST_VOLTAGE = 0.3, 1.7
 # In p.u.: how far past its limits a regulated voltage may go, as it does when its plant runs out of reactive power.
 _SAG, _RISE = 0.15, 0.05
@@ -27,7 +30,7 @@ def bounds(model: ModelBuilder, state: StateVariables) -> None:
         if parent is not None:
             own = own & (state[name] != parent[name])
             if _inherits(model, state, name):
-                # A shared column obeys the parent's limits already.
+                # A variable that is shared with the parent state already obeys the parent's limits.
                 counted = own | (counted & _narrower(state, parent, name))
         at = np.flatnonzero(counted)
         label, columns = state.label(quantity, at), state[name][at]
@@ -72,7 +75,7 @@ def _furthest(model: ModelBuilder, variables: StateVariables, name: str) -> tupl
         lowest, highest = np.where(driven, -np.inf, lower), np.where(driven, np.inf, upper)
     if parent is None:
         return lowest, highest
-    # A parent that is past the limit itself, as in a check, may be followed.
+    # If the parent state is itself beyond the limit, as it may be in a check, this state may go as far.
     before = np.where(parent[name] != NONE, model.start[parent[name]], np.nan)
     outside = (before < lowest) | (before > highest)
     return np.where(outside, np.fmin(lowest, before), lowest), np.where(outside, np.fmax(highest, before), highest)
@@ -101,7 +104,7 @@ def angle_differences(model: ModelBuilder, state: StateVariables) -> None:
 
 
 def linear_limits(model: ModelBuilder, state: StateVariables) -> None:
-    """Users' own, capability curves, power factors and the losses of DC lines."""
+    """The user's linear limits, and also capability curves, fixed power factors and the losses of DC lines."""
     linear, parent, applying = model.grid.linear, state.parent, state.state.energised.linear
     if not applying.any():
         return
@@ -134,14 +137,16 @@ def _soft(model: ModelBuilder, state: StateVariables, family: str) -> Soft | Non
 
 
 def _counts(soft: Soft | None) -> bool:
+    """Whether a limit has any effect: it is hard, or breaking it has a weight."""
     return soft is None or bool(soft.weight)
 
 
 def _inherits(model: ModelBuilder, state: StateVariables, family: str) -> bool:
-    """Whether the parent keeps these limits, so that whatever this state shares with it does too."""
+    """Whether the parent state enforces these limits, so that variables shared with it need no limits of their own."""
     parent = state.parent
     return parent is None or parent.is_data or _soft(model, parent, family) is None or family == "shed"
 
 
 def _implied(model: ModelBuilder, state: StateVariables, family: str, *voltages: str) -> Mask:
+    """The branches whose limit follows from the parent state's, because their voltages and settings are the same."""
     return unchanged(model, state, *voltages) & _inherits(model, state, family)

@@ -13,7 +13,7 @@ from ccopf_dsl.formulate.requirements.loads import load_terms
 
 
 def variables(model: ModelBuilder, options: StateOptions, parent: StateVariables | None) -> StateVariables:
-    """A column for every quantity, which is the parent's where the two are tied exactly."""
+    """A variable for every quantity. A quantity that must equal the parent state's shares the parent's variable."""
     grid, state = model.grid, options.state
     before = parent.point(model.start) if parent else options.start or grid.set_points()
     start, columns = options.start or before, {}
@@ -34,7 +34,7 @@ def variables(model: ModelBuilder, options: StateOptions, parent: StateVariables
 
 
 def as_data(model: ModelBuilder, options: StateOptions) -> StateVariables:
-    """A state that is fixed at its start, and has no equations."""
+    """A state that only supplies data: its variables are fixed at the starting point, and it has no equations."""
     grid, state, columns = model.grid, options.state, {}
     assert options.start is not None
     for name, quantity in grid.quantities.items():
@@ -47,7 +47,7 @@ def as_data(model: ModelBuilder, options: StateOptions) -> StateVariables:
 
 
 def reference_angles(model: ModelBuilder, state: StateVariables) -> None:
-    """One angle in each island is the case's own. Later states share theirs with the base state."""
+    """Fix one angle in each island at the case's value. Later states share that variable with the base state."""
     if state.parent is None:
         anchors = state.state.energised.anchors
         angles = np.radians(model.grid.study.network.tables.buses["va"][anchors])
@@ -77,7 +77,7 @@ def power_balance(model: ModelBuilder, state: StateVariables) -> None:
 
 
 def metered(model: ModelBuilder, state: StateVariables, wanted: Mask) -> Ints:
-    """The column of the active power that enters each wanted branch end; NONE where the branch is open."""
+    """The variable for the active power into each wanted branch end, added if it is new. NONE for an open branch."""
     branch, columns = np.tile(state.branch, 2), np.full(len(wanted), NONE)
     columns[list(state.meters)] = list(state.meters.values())
     for side, new in enumerate(np.split(wanted & (branch != NONE) & (columns == NONE), 2)):
@@ -90,7 +90,10 @@ def metered(model: ModelBuilder, state: StateVariables, wanted: Mask) -> Ints:
 
 
 def unchanged(model: ModelBuilder, state: StateVariables, *voltages: str) -> Mask:
-    """The branches that share these voltages at both ends, and their settings, with a parent that has equations."""
+    """The branches whose `voltages` at both ends, and whose settings, are the parent state's own variables.
+
+    None count if the parent is only data, since it then has no equations for them.
+    """
     grid, parent = model.grid, state.parent
     if parent is None or parent.is_data:
         return np.zeros(len(grid.tap), bool)
@@ -101,7 +104,7 @@ def unchanged(model: ModelBuilder, state: StateVariables, *voltages: str) -> Mas
 
 
 def _repeated(model: ModelBuilder, state: StateVariables) -> Mask:
-    """The buses at which nothing differs from the parent state, whose equation they would only repeat."""
+    """The buses whose power balance would only repeat the parent state's, because nothing differs there."""
     grid, parent = model.grid, state.parent
     if parent is None or parent.is_data or "balance" in grid.prices:
         return np.zeros(grid.size, bool)
