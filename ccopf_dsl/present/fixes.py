@@ -94,9 +94,11 @@ def _ranked_limits(view: View) -> list[list[_Breach]]:
     """
     broken: dict[tuple[str, str], list[_Breach]] = defaultdict(list)
     for node in view.failures:
+        # A shortfall stands for the unit that is driven beyond its range, and for any lesser trouble in that state.
+        driven = (one.per_unit for one in node.state.violations if one.unit == "MW" and one.kind != "limit")
+        told = max(driven, default=0.0) if node.state.shortfall else 0.0
         for one in node.added_shown:
-            # A shortfall tells already of the unit that is driven beyond its range.
-            if not (node.state.shortfall and one.unit == "MW" and one.kind != "limit"):
+            if not one.per_unit <= told:
                 broken[_REACTIVE if one.kind in ("q_min", "q_max") else (one.element, one.kind)].append((one, node))
     states = {limit: {node.name for _, node in each} for limit, each in broken.items()}
     size = {limit: sum(one.per_unit for one, _ in each) for limit, each in broken.items()}

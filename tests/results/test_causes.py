@@ -156,3 +156,11 @@ def test_the_reactive_limits_of_a_utility_case_are_named_and_the_advice_removes_
     assert "notice: contab_ACTIVSg500.m: " in run.err and str(DATA) not in run.err
     after = Result.from_json(ccopf("check --coupling automatic --json -", *UTILITY).out)
     assert not {"q_min", "q_max"} & set(after.violation_table().kind)
+
+
+def test_the_first_screens_of_a_utility_case_name_the_line_and_the_outage_that_set_its_cost(ccopf, tmp_path):
+    run = ccopf("solve --coupling automatic --unsecurable set-aside --report page.html", *UTILITY)
+    opening = (tmp_path / "page.html").read_text("utf-8").partition("<header>")[2].partition('class="tiles"')[0]
+    words = r"What sets the cost\S* +line 145 .* at its rating after outage 543 \(line 549, .* saves (\S+) \$/h per MVA"
+    for text in (run.out.split("\n\n")[0], opening):
+        assert float(re.search(words, text)[1]) == approx(48.4, abs=0.5)

@@ -116,3 +116,4 @@ def test_public_cases(case, unit):
     room = (before.p_max - before.p).clip(0, 0.1 * before.p_max).sum()
     assert result.states[1].shortfall.mw == approx(after.p.sum() - before.p.sum() - room, abs=0.01)
     assert "MW short" in result.summary().split("\n")[0]
+    assert not re.search(r"\n  \d\. (bus|.*coupling rule by).* after gen", result.summary())

@@ -7,7 +7,7 @@ from functools import cache
 import pytest
 from pytest import approx
 
-from ccopf_dsl import Branch, Bus, Generator, InputError, Network, Outage, Result, Study, plots
+from ccopf_dsl import Branch, Bus, Generator, InputError, Network, Outage, Redispatch, Result, Study, Thermal, plots
 from ccopf_dsl.describe.nodes import Emergency, Node
 
 FIRST, SECOND, IDLE = "branch:1", "branch:1/branch:2", "branch:1/branch:4"
@@ -67,3 +67,23 @@ def test_plots_compare_with_the_parent(tmp_path):
     deep().write_report(tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text("utf-8")
     assert f"outage {SECOND}" in page and f"{SECOND} (rating 1.5, voltages 0.02 p.u. wider)" in page
+
+
+def test_a_solved_tree_counts_moves_and_shortfalls_from_each_parent():
+    """Two units of 30 MW trip in turn. The third may rise by 20 MW each time, and the first must be run down for it."""
+    grid = Network(
+        buses=[Bus(1, reference=True), Bus(2, p_load=100)],
+        branches=[Branch(1, 1, 2, x=0.01)],
+        generators=[
+            Generator("a", 2, p_max=30, cost=Thermal(beta=10)),
+            Generator("b", 2, p_min=30, p_max=30, cost=Thermal(beta=10)),
+            Generator("c", 1, p_max=200, cost=Thermal(beta=20)),
+        ],
+    )
+    first = Outage(generator="a")
+    result = Study(grid, [first, Node.below(first, Outage(generator="b"))], Redispatch(mw=20)).solve()
+    table = result.state_table()
+    assert list(table.verdict) == ["secure", "secure", "violated"]
+    assert (table.largest_p_move["gen:a/gen:b"], table.shortfall["gen:a/gen:b"]) == approx((30, 10), abs=0.01)
+    assert "After gen:a/gen:b the units that may move are 10 MW short" in result.summary()
+    assert Result.from_json(result.to_json()).explain() == result.explain()
