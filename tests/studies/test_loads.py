@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandapower.networks
 import pytest
 from feeder import LOADS, MILL, ROOFS, SHOP, TOWN, draws, feeder, sweep
 from pytest import approx
@@ -220,8 +221,7 @@ def test_a_schedule_from_when_the_load_factor_scaled_generation_opens_as_it_was_
 
 @pytest.mark.filterwarnings("ignore")
 def test_hosting_capacity_at_light_load_counts_the_pv_that_is_there():
-    pandapower = pytest.importorskip("pandapower")
-    net = pytest.importorskip("pandapower.networks").mv_oberrhein("generation")
+    net = pandapower.networks.mv_oberrhein("generation")
     net.load["scaling"], net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 1.0, 0.9, 1.05
     grid = read_network(net).with_load_scaled(0.1).with_added(Generator("pv", 147, q_min=0, q_max=0))
     mw = Study(grid, objective=maximize(output("pv")), flow_limit="current").solve().objective
