@@ -12,6 +12,8 @@ import numpy as np
 from attrs import fields
 
 from ccopf_dsl.arrays import Floats, Ints, Mask
+from ccopf_dsl.describe.nodes import emergency_of
+from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.ties import Aftermath, Coupling, Hold, Share, ties_of
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Family
@@ -36,7 +38,8 @@ class Effect(NamedTuple):
 
 def effects(form: ExtensiveForm, x: Floats, priced: dict[str, Mask]) -> Iterator[Effect]:
     """On the constraints that are `priced`, by block."""
-    capacity = _CapacityTerms(form.grid)
+    outages = {outage.label: outage for outage in form.grid.study.contingencies}
+    capacity = _CapacityTerms(form.grid, outages)
     states = {one.state.name: one for one in form.states}
     state_of: dict[tuple[str, int], str] = {}
     for label, block, positions in form.constraints:
@@ -46,7 +49,7 @@ def effects(form: ExtensiveForm, x: Floats, priced: dict[str, Mask]) -> Iterator
             if label.family.kind == "coupling":
                 yield from _of_coupling(form, x, capacity, state, *place)
             elif not (block == BOUNDS and label.family.name in ("p", "q") and state and state.options.active_set):
-                yield from _of_limit(form, *place)
+                yield from _of_limit(form.grid, outages.get(label.state), *place)
     for explicit in form.states:
         yield from _of_saturation(form, explicit)
     for one in form.limit_slopes:
@@ -55,25 +58,21 @@ def effects(form: ExtensiveForm, x: Floats, priced: dict[str, Mask]) -> Iterator
                 yield from _of_cut(form.grid, capacity, state_name, one, k)
 
 
-def _of_limit(form: ExtensiveForm, label: Label, block: str, positions: Ints) -> Iterator[Effect]:
-    """An emergency rating that is a factor of the normal one rises by that factor.
-
-    Where some of a branch's parallel circuits are out, only the share of the others counts.
-    """
-    study, factor = form.grid.study, np.ones(len(positions))
-    after_outage = label.state != form.base.state.name
-    if label.family.name == "rating" and after_outage and not isinstance(study.emergency_rating, str):
-        own = study.network.tables.branches["emergency_rating"][label.elements] > 0
-        factor = np.where(own, 1.0, study.emergency_rating)
-    if label.family.name == "rating" and after_outage:
-        branches, path = study.network.tables.branches, f"/{label.state.replace('@', '/')}/"
-        lost = [id for one in study.contingencies if one.circuits and f"/{one.label}/" in path for id in one.circuits]
-        factor = (
-            factor
-            * (1 - np.bincount(branches.rows(lost), minlength=len(branches)) / branches["parallel"])[label.elements]
-        )
+def _of_limit(grid: Grid, outage: Outage | None, label: Label, block: str, positions: Ints) -> Iterator[Effect]:
+    factor = np.ones(len(positions))
+    if label.family.name == "rating" and outage is not None:
+        factor = _rating_factors(grid, outage)[label.elements]
     yield Effect(label, UPPER, block, positions, 0.0, factor)
     yield Effect(label, LOWER, block, positions, -factor, 0.0)
+
+
+def _rating_factors(grid: Grid, outage: Outage) -> Floats:
+    """How much each branch's rating after this outage rises with its normal one."""
+    branches, emergency = grid.study.network.tables.branches, emergency_of(grid.study, outage).rating
+    factor = np.where(branches["emergency_rating"] > 0, 1.0, 1.0 if isinstance(emergency, str) else emergency)
+    # Where some of a branch's parallel circuits are out, only the share of the others counts.
+    lost = np.bincount(branches.rows(outage.circuits), minlength=len(branches))
+    return np.asarray(factor * (1 - lost / branches["parallel"]))
 
 
 def _of_saturation(form: ExtensiveForm, state: StateVariables) -> Iterator[Effect]:
@@ -152,13 +151,13 @@ class _DoubledCapacity(Aftermath):
 class _CapacityTerms:
     """How a rule depends on each unit's Pmax. It is asked twice, the second time with every Pmax doubled."""
 
-    def __init__(self, grid: Grid) -> None:
-        self._grid = grid
+    def __init__(self, grid: Grid, outages: dict[str, Outage]) -> None:
+        self._grid, self._outages = grid, outages
         self._known: dict[int, tuple[Floats, Floats]] = {}
 
     def of(self, state: str) -> tuple[Floats, Floats]:
         """For each p.u. of Pmax: how much the unit's range of P grows, and the logarithm of its weight."""
-        rule = self._rules.get(state, self._grid.study.coupling)
+        rule = self._grid.study.rule(self._outages[state])
         if id(rule) not in self._known:
             doubled = _DoubledCapacity(**{one.name: getattr(self._after, one.name) for one in fields(Aftermath)})
             (reach, weight), (wider, heavier) = self._terms(rule, self._after), self._terms(rule, doubled)
@@ -167,11 +166,6 @@ class _CapacityTerms:
             by_reach, by_weight = np.where(np.isfinite(slopes), slopes, 0.0)
             self._known[id(rule)] = by_reach, by_weight
         return self._known[id(rule)]
-
-    @cached_property
-    def _rules(self) -> dict[str, Coupling]:
-        study = self._grid.study
-        return {outage.label: study.rule(outage) for outage in study.contingencies}
 
     @cached_property
     def _after(self) -> Aftermath:

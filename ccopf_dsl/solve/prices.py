@@ -54,7 +54,8 @@ def with_duals(optimiser: Optimiser, attempt: Attempt) -> Attempt | None:
         # It is the same optimum if the objective has moved by no more than the room is worth.
         allowed = _SAME_OPTIMUM * (1 + abs(attempt.objective)) + abs(again.duals[BOUNDS]) @ room
         if abs(again.objective - eased.objective(attempt.x)) <= allowed:
-            return again
+            # Without damping the point may drift on, but a limit binds only if the dispatch itself has reached it.
+            return evolve(attempt, duals=again.duals) if damped else again
     return attempt if attempt.duals is not None else None
 
 

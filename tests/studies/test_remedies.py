@@ -32,6 +32,7 @@ from ccopf_dsl import (
     write_network,
 )
 from ccopf_dsl.cli import main
+from ccopf_dsl.describe.nodes import Emergency, Node
 from ccopf_dsl.files.matpower.tables import case_fields
 from ccopf_dsl.solve.remedies import search, steps, switching
 
@@ -231,6 +232,23 @@ def test_a_utility_case_has_a_redispatch_without_reactive_limits_in_its_base_sta
     study = Study(shipped("case_ACTIVSg500"), Outage(branch=549), Redispatch(mw=10), emergency_rating=1.1)
     remedy = study.check(remedies=True, workers=1).states[1].remedy
     assert (remedy.kind, remedy.verdict) == ("redispatch", "secure")
+
+
+def test_a_deep_state_is_cured_from_its_parent_and_within_its_own_limits():
+    """First 5 MW of load and 10 MW of generation are lost, and two units share that. Then a circuit trips."""
+    grid = pair(load=90)
+    grid = grid.replace(
+        buses=[*grid.buses, Bus(3, p_load=5)],
+        branches=[*grid.branches, Branch(3, 1, 3, x=0.01)],
+        generators=[*grid.generators, Generator(3, 2, p=10, p_max=10)],
+    )
+    first = Node(branch=3, generator=3, coupling=SameDispatch({1: 1, 2: 1}))
+    second = Node.below(first, Outage(branch=1), emergency=Emergency(1.2, 0.0))
+    result = Study(grid, [first, second]).check(remedies=True)
+    remedy = result.state(second.label).remedy
+    assert (remedy.parent, remedy.verdict, remedy.lost_load) == (second.label, "secure", 5)
+    assert ("output", 2, approx(2.5, abs=0.01), approx(30, abs=0.02)) in remedy.actions
+    assert Result.from_json(result.to_json()).state(second.label).remedy == remedy
 
 
 def test_what_a_corrective_rule_moves_is_a_step_too():

@@ -11,8 +11,7 @@ import numpy as np
 from attrs import evolve
 
 from ccopf_dsl.arrays import Floats, Mask
-from ccopf_dsl.describe.actions import SHED_PRICE, Allowed, RemedyRules, with_hard_limits
-from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.actions import SHED_PRICE, Allowed, RemedyRules, resolution, with_hard_limits
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point, Range
@@ -25,6 +24,7 @@ from ccopf_dsl.solve.optimiser import Optimiser
 from ccopf_dsl.solve.powerflow.system import System
 from ccopf_dsl.solve.remedies.finding import Cure, Finding, Trouble
 from ccopf_dsl.solve.remedies.steps import Steps
+from ccopf_dsl.verify.check import Verifier
 from ccopf_dsl.verify.remedy import RemedyCheck
 
 # What a p.u. of each change counts as, in p.u. of redispatch.
@@ -47,35 +47,41 @@ class _Problem(NamedTuple):
 
 
 class Redispatcher:
-    def __init__(self, study: Description, allowed: Allowed, check: RemedyCheck, tolerance: float) -> None:
-        self._allowed, self._check, self._tolerance = allowed, check, tolerance
+    def __init__(self, verifier: Verifier, allowed: Allowed, tolerance: float) -> None:
+        study, self.check = verifier.study, RemedyCheck(verifier, allowed, tolerance)
+        self._allowed, self._tolerance = allowed, tolerance
         self._rules, self._grid = RemedyRules(study, allowed), Grid.of(with_hard_limits(study))
         self._base, self._system, self._sheds = base_state(self._grid), System(self._grid), study.shedding is not None
         self._released = np.r_[allowed.redispatch, np.zeros((~self._grid.is_generator).sum(), bool)]
 
-    def cure(self, optimiser: Optimiser, base: Point, trouble: Trouble, outage: Outage) -> Finding:
-        grid, allowed = self._grid, self._allowed
+    def cure(self, optimiser: Optimiser, parent: Point, trouble: Trouble) -> Finding:
+        grid, allowed, outage = self._grid, self._allowed, trouble.state.outage
+        assert outage is not None
         if not (allowed.redispatch.any() or allowed.shed.any()):
             return Finding(None)
         outages = self._rules.released(outage), self._rules.unattended(outage)
         state, unattended = outage_states(grid, self._base, outages)
         if state.energised.sourceless.any():
             return Finding(None)
-        base = evolve(base, settings={"shed": np.zeros(grid.size), **base.settings})
-        flow = trouble.flow.point and evolve(trouble.flow.point, settings=base.settings)
+        # The form needs a number at a bus that is dead in the parent state, though nothing depends on it.
+        voltages = {"vm": np.nan_to_num(parent.vm, nan=1.0), "va": np.nan_to_num(parent.va)}
+        parent = evolve(parent, settings={"shed": np.zeros(grid.size), **parent.settings}, **voltages)
+        flow = trouble.flow.point and evolve(trouble.flow.point, settings=parent.settings)
         # Outputs count from where the grid's own response leaves them, and voltages from their set-points.
         own_response = flow is not None and trouble.state.tied.determined
-        start = evolve(base, p=np.where(state.energised.running, flow.p, base.p)) if flow and own_response else base
+        start = (
+            evolve(parent, p=np.where(state.energised.running, flow.p, parent.p)) if flow and own_response else parent
+        )
         problem = _Problem(
             optimiser, state, Steps(self._system, self._base, unattended, start, self._released, self._tolerance)
         )
 
-        cure = self._least(problem, outage, flow or base, allowed.shed)
-        cure = cure or (self._least(problem, outage, base, allowed.shed) if flow else None)
+        cure = self._least(problem, outage, flow or parent, allowed.shed)
+        cure = cure or (self._least(problem, outage, parent, allowed.shed) if flow else None)
         movable = np.minimum(grid.p_max - grid.p_min, grid.consumption.sum())[self._released].sum() * grid.base_mva
         # Only so little shedding can be cheaper, at its price, than a redispatch that avoids it.
         if allowed.shed.any() and (cure is None or 0 < cure.checked.shed_load < 2 * movable / _SHED):
-            cure = self._least(problem, outage, flow or base, np.zeros(grid.size, bool)) or cure
+            cure = self._least(problem, outage, flow or parent, np.zeros(grid.size, bool)) or cure
         tried = ["redispatch with voltage set-points"] * bool(allowed.redispatch.any())
         if cure is None:
             return Finding(None, (*tried, *["shedding load"] * bool(allowed.shed.any())))
@@ -88,7 +94,7 @@ class Redispatcher:
         # Of two with as many steps, the later solve has the smaller ones.
         points = [*self._points(problem, guess, shedding)][::-1]
         points.sort(key=lambda point: len(problem.steps.to(point)))
-        return next(filter(None, (problem.steps.confirmed(self._check, outage, point) for point in points)), None)
+        return next(filter(None, (problem.steps.confirmed(self.check, outage, point) for point in points)), None)
 
     def _points(self, problem: _Problem, guess: Point, shedding: Mask) -> Iterator[Point]:
         steps, shed_before = problem.steps, problem.steps.start["shed"]
@@ -108,11 +114,22 @@ class Redispatcher:
             sizes = {name: weight * np.nan_to_num(abs(point[name] - origin[name])) for name, weight in weights.items()}
             charge = max(_STEP_SHARE * sum(size.sum() for size in sizes.values()), _LEAST_STEP)
             weights = {name: weight * (1 + charge / (sizes[name] + charge / 20)) for name, weight in weights.items()}
-            if (point := self._optimised(problem, point, origin, weights, shedding)) is None:
+            if (point := self._optimised(self._with_margins(problem, point), point, origin, weights, shedding)) is None:
                 return
             yield point
             if len(steps.to(point)) >= count:
                 return
+
+    def _with_margins(self, problem: _Problem, near: Point) -> _Problem:
+        """A regulator that gets a new set-point keeps a little inside its reactive limits, to allow for rounding."""
+        grid, state = self._grid, problem.state
+        ends, admittance = np.r_[grid.topology.f, grid.topology.t], np.tile(state.closed / abs(grid.impedance), 2)
+        target, (lower, upper) = state.energised.plants.target[grid.unit_bus], state.limits["q"]
+        moved = abs(near.vm - problem.steps.start.vm)[target] > self._tolerance / 10
+        moved &= state.energised.pv_units & ~problem.steps.unattended.tied.switching[target]
+        swing = resolution(grid.study.network, "voltage") / 2 * np.bincount(ends, admittance, grid.size)[grid.unit_bus]
+        margin = moved * np.minimum(swing, (upper - lower) / 100)
+        return problem._replace(state=evolve(state, limits=state.limits | {"q": Range(lower + margin, upper - margin)}))
 
     def _weights(self, problem: _Problem, near: Point) -> tuple[dict[str, Floats], Point]:
         """The weight of each change that would be a step, and the point that the changes count from."""

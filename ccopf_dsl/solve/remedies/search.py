@@ -20,47 +20,39 @@ from ccopf_dsl.solve.remedies.switching import switched
 from ccopf_dsl.solve.responses import flow_responses
 from ccopf_dsl.solve.run import Run
 from ccopf_dsl.solve.tree import Forest, Tree
-from ccopf_dsl.verify.check import CheckedState, Verifier
-from ccopf_dsl.verify.remedy import RemedyCheck
+from ccopf_dsl.verify.check import CheckedState
 
-
-class _Tools:
-    def __init__(self, verifier: Verifier, allowed: Allowed, tolerance: float) -> None:
-        self.check = RemedyCheck(verifier, allowed, tolerance)
-        self.redispatcher = Redispatcher(verifier.study, allowed, self.check, tolerance)
-
-
-_tools: WeakKeyDictionary[Tree, _Tools] = WeakKeyDictionary()
+_redispatchers: WeakKeyDictionary[Tree, Redispatcher] = WeakKeyDictionary()
 """Made once for each run, in each process."""
 
 
 def remedied(run: Run, answer: Answer, allowed: Allowed) -> Answer:
     """The worst outages come first, in case time runs out."""
-    budget, states = run.optimiser.budget, list(answer.states)
-    troubled = [k for k, one in enumerate(states[1:]) if _fails(one) or (one.solved and one.lost_load > 0)]
+    budget, states, grid = run.budget, list(answer.states), run.forest.tree().grid
+    troubled = [k for k, one in enumerate(states) if k and (_fails(one) or (one.solved and one.lost_load > 0))]
     if not troubled:
         return answer
-    troubled.sort(key=lambda k: ((one := states[k + 1]).solved, -one.total_violation, -one.lost_load))
-    pieces = [(k, _fails(states[k + 1]), states[k + 1].lost_load) for k in troubled]
+    troubled.sort(key=lambda k: (states[k].solved, -states[k].total_violation, -states[k].lost_load))
+    parents = {k: per_unit(grid, states[k].operating) for k in {run.forest[k].parent for k in troubled}}
+    pieces = [(k, parents[run.forest[k].parent], _fails(states[k]), states[k].lost_load) for k in troubled]
     # A licensed or global solver would be slow at so many small problems, and cannot go to the workers.
     optimiser = Optimiser(usable_backend(BUILT_IN), budget, run.tolerance)
-    base, done, solvers = answer.base.operating, 0, dict.fromkeys(answer.solvers)
-    frames = Frames(answer.study, None, Repeat(answer.study, base, run.tolerance))
-    task = partial(_sought, optimiser, allowed, per_unit(run.forest.tree().grid, base))
-    findings = run.workers.map(task, pieces, in_time=True)
+    frames = Frames(answer.study, None, Repeat(answer.study, answer.base.operating, run.tolerance))
+    findings = run.workers.map(partial(_sought, optimiser, allowed), pieces, in_time=True)
+    done, solvers = 0, dict.fromkeys(answer.solvers)
     for k, finding in zip(troubled, findings, strict=False):
         if finding is None:
             break
         remedy = finding.cure and _remedy(finding.cure, frames)
-        tried = finding.tried if remedy else finding.tried or (_nothing(states[k + 1]),)
-        states[k + 1], done = evolve(states[k + 1], remedy=remedy, tried=tried), done + 1
+        tried = finding.tried if remedy else finding.tried or (_nothing(states[k]),)
+        states[k], done = evolve(states[k], remedy=remedy, tried=tried), done + 1
         solvers |= {BUILT_IN: None} if remedy and remedy.kind != "switch" else {}
         budget.report(f"remedies: {done} of {len(troubled)} outages")
     answer = evolve(answer, solvers=tuple(solvers))
     if left := troubled[done:]:
         cause = "the run was interrupted" if budget.interrupted else "the time limit was reached"
         for k in left:
-            states[k + 1] = evolve(states[k + 1], tried=(f"nothing, since {cause}",))
+            states[k] = evolve(states[k], tried=(f"nothing, since {cause}",))
         notice = f"{cause} before a remedy was sought for {len(left):,} of {len(troubled):,} outages"
         answer = evolve(answer, notices=(*answer.notices, notice))
     return evolve(answer, states=tuple(states), seconds=budget.elapsed())
@@ -84,18 +76,16 @@ def _remedy(cure: Cure, frames: Frames) -> Remedy:
 
 
 def _sought(
-    optimiser: Optimiser, allowed: Allowed, base: Point, forest: Forest, piece: tuple[int, bool, float]
+    optimiser: Optimiser, allowed: Allowed, forest: Forest, piece: tuple[int, Point, bool, float]
 ) -> Finding | None:
     """Tries switching first, and then redispatch and shedding. None if time ran out."""
-    tree = forest.tree()
-    (k, fails, lost_load), flows, tolerance = piece, tree.around(base), optimiser.tolerance
-    state = tree.states[k]
-    trouble = Trouble(state, flow_responses(flows, [state], tolerance)[0], fails, lost_load)
-    if tree not in _tools:
-        _tools[tree] = _Tools(tree.verifier(tolerance), allowed, tolerance)
-    tools = _tools[tree]
-    first = switched(tree, flows, trouble, allowed, tools.check, tolerance)
+    (k, parent, fails, lost_load), tree, tolerance = piece, forest.tree(), optimiser.tolerance
+    flows = tree.around(parent, forest[forest[k].parent])
+    trouble = Trouble(forest[k], flow_responses(flows, [forest[k]], tolerance)[0], fails, lost_load)
+    if tree not in _redispatchers:
+        _redispatchers[tree] = Redispatcher(tree.verifier(tolerance), allowed, tolerance)
+    first = switched(tree, flows, trouble, allowed, _redispatchers[tree].check, tolerance)
     if first.cure or not fails:
         return first
-    cure, tried = tools.redispatcher.cure(optimiser, base, trouble, tree.study.contingencies[k])
+    cure, tried = _redispatchers[tree].cure(optimiser, parent, trouble)
     return None if optimiser.budget.spent() else Finding(cure, first.tried + tried)

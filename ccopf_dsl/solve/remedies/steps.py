@@ -1,6 +1,6 @@
 """From an optimised point to steps that an operator can follow: rounded, and confirmed by a power flow."""
 
-from itertools import compress
+from itertools import compress, product
 from math import log10
 
 import numpy as np
@@ -20,8 +20,8 @@ from ccopf_dsl.verify.remedy import RemedyCheck
 
 _QUANTITIES = {"shed": "shed", "output": "p", "voltage": "vm", "reactive": "q"}
 # The optimum rests on a limit, which rounding may break. Then a step goes a little further, or gets more decimals.
-_ROUNDINGS = [(more, further) for more in range(4) for further in (False, True)]
-_ALL_DECIMALS = 5
+# These are the further decimals of powers, and of voltages.
+_MORE_DECIMALS, _ALL_DECIMALS = [(0, 0), (0, 1), (1, 1), (1, 2), (1, 3), (3, 3)], (5, 5)
 
 
 @frozen(eq=False)
@@ -61,7 +61,7 @@ class Steps:
         left = np.bincount(target, np.where(energised.pv_units, room, 0), grid.size)
         return self.unattended.tied.switching & (left < self.tolerance) & (abs(sag) > self.tolerance / 10)
 
-    def to(self, point: Point, more_decimals: int = 0, further: bool = False) -> list[Action]:
+    def to(self, point: Point, more_decimals: tuple[int, int] = (0, 0), further: bool = False) -> list[Action]:
         """The steps to this point, rounded to the nearest figure, or else `further` from the start."""
         grid, state, movable, found = self.system.grid, self.unattended, self.movable(point), []
         tables, target = grid.study.network.tables, state.energised.plants.target[grid.unit_bus]
@@ -70,7 +70,7 @@ class Steps:
             before, after, lower, upper = (
                 one[at] * scale for one in (self.start[name], point[name], *state.limits[name])
             )
-            decimals = round(-log10(resolution(grid.study.network, action))) + more_decimals
+            decimals = round(-log10(resolution(grid.study.network, action))) + more_decimals[name == "vm"]
             least = max(self.tolerance / 10 * scale, 0 if further else 10.0**-decimals / 2)
             rows = np.flatnonzero(movable[action] & (abs(after - before) > least))
             if action == "shed":
@@ -98,7 +98,7 @@ class Steps:
 
         balancing = self.unattended.energised.slack_units
         references = {("output", id) for id in compress(grid.study.network.tables.generators.ids, balancing)}
-        for more, further in _ROUNDINGS:
+        for more, further in product(_MORE_DECIMALS, (False, True)):
             steps = self.to(point, more, further)
             if (flow := self._flow(steps, point)) is not None:
                 # The reference bus takes what rounding leaves over, so its step is read from the power flow.
