@@ -195,9 +195,9 @@ def consumption(network: Network) -> Floats:
 
 
 def per_unit_mva(network: Network) -> float:
-    """What powers are judged against: the base MVA, or the total load where that is less."""
+    """What powers are judged against: 100 MVA, or the total load where that is less. The file's base has no say."""
     buses, _, generators, _ = network.tables
     flexible = generators.flags("in_service") & (generators["p_max"] <= 0) & np.isfinite(generators["p_min"])
     load = consumption(network).sum() - generators["p_min"][flexible].sum()
     exported = -buses["p_load"][buses.flags("in_service")].sum()
-    return float(min(load or exported or np.inf, network.base_mva))
+    return float(min(load or exported or np.inf, 100))

@@ -36,6 +36,8 @@ class Node(Outage):
             if isinstance(getattr(parent, one.name), tuple)
         }
         if outage is not None:
+            # A second loss of one of a branch's parallel circuits is a further circuit.
+            events["circuit"] = parent.circuits + outage.circuits
             own = {
                 "name": f"{parent.label}/{outage.label}",
                 "coupling": outage.coupling,

@@ -88,7 +88,7 @@ class Roles:
         slack_buses, slack_units = self._balancing(island, live, running)
         anchors = slack_buses[np.unique(island[slack_buses], return_index=True)[1]]
         for k in np.flatnonzero(~self.flagged[anchors]):
-            idle = np.flatnonzero(self.flagged & live & (island == island[anchors[k]]))
+            idle = self._as_given(self.flagged & live & (island == island[anchors[k]]))
             anchors[k] = idle[0] if len(idle) else anchors[k]
         pv_units = running & self.regulators
         # A converter that balances an island forms its voltage too.
@@ -126,7 +126,9 @@ class Roles:
             viable & (slack_buses > 0) & (np.bincount(island, slack_buses) > 1)[island]
         )
         capacity = total(grid.per_bus(np.where(available, self.capacity, 0)))
-        ranked = np.lexsort((-np.bincount(piece), -total(self.load), slack_buses == 0, -capacity))
+        first = np.full(count, grid.size)
+        np.minimum.at(first, piece, grid.given_rows)
+        ranked = np.lexsort((first, -np.bincount(piece), -total(self.load), slack_buses == 0, -capacity))
         ranked = ranked[viable[ranked]]
         lives[ranked[np.unique(island[ranked], return_index=True)[1]]] = True
         return base.live & ~lives[piece]
@@ -135,6 +137,10 @@ class Roles:
         """Whether losing these buses leaves no load fed."""
         consuming = self._consuming(self.base.running) & self.base.live
         return not ((consuming if consuming.any() else self.base.live) & ~dead).any()
+
+    def _as_given(self, where: Mask) -> Ints:
+        buses = np.flatnonzero(where)
+        return buses[np.argsort(self.grid.given_rows[buses])]
 
     def _consuming(self, running: Mask) -> Mask:
         return self.loaded | (self.grid.per_bus(running & self.consumers) > 0)
@@ -166,8 +172,8 @@ class Roles:
         np.maximum.at(best, of_unit[running], self.rank[running])
         fit = running & (self.rank == best[of_unit])
         able = grid.per_bus(fit) > 0
-        slack_buses = np.flatnonzero(self.flagged & able)
-        bare = np.flatnonzero(live & ~np.isin(island, island[slack_buses]))
+        slack_buses = self._as_given(self.flagged & able)
+        bare = self._as_given(live & ~np.isin(island, island[slack_buses]))
         capacity = grid.per_bus(np.where(running, self.capacity, 0)).round(6)
         ranked = bare[np.lexsort((-capacity[bare], ~able[bare]))]
         slack_buses = np.r_[slack_buses, ranked[np.unique(island[ranked], return_index=True)[1]]]

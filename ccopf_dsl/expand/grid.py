@@ -28,7 +28,9 @@ from ccopf_dsl.expand.quantities import Family, Point, Quantity, Range, Setting,
 class Grid:
     study: Description
     base_mva: float
-    """On a small network this is less than the file's, so that no tolerance depends on that."""
+    """100, or less on a small network, so that no answer depends on the file's base."""
+    given_rows: Ints
+    """The row of each bus in the user's network. Among buses that are equally fit for a role, the first there has it."""
     topology: Topology
 
     load: Complexes
@@ -62,7 +64,7 @@ class Grid:
     prices: dict[str, Price]
 
     @classmethod
-    def of(cls, study: Description, *, own_base: bool = False) -> "Grid":
+    def of(cls, study: Description, *, own_base: bool = False, given_rows: Ints | None = None) -> "Grid":
         """An export keeps the network's `own_base`, since its reader knows no other."""
         buses, branches, generators, lines = study.network.tables
         mva = study.network.base_mva if own_base else per_unit_mva(study.network)
@@ -72,14 +74,15 @@ class Grid:
         return cls(
             study=study,
             base_mva=mva,
+            given_rows=np.arange(len(buses)) if given_rows is None else given_rows,
             topology=Topology.of(study.network),
             load=(buses["p_load"] + 1j * buses["q_load"]) / mva,
             shunt=(buses["g_shunt"] + 1j * buses["b_shunt"]) / mva,
-            impedance=(branches["r"] + 1j * branches["x"]) * rebased,
+            impedance=_rounded(branches["r"] * rebased, branches["x"] * rebased),
             tap=branches["tap"],
             shift=np.radians(branches["shift"]),
-            shunt_from=(branches["g_from"] + 1j * (branches["b_from"] + branches["b"] / 2)) / rebased,
-            shunt_to=(branches["g_to"] + 1j * (branches["b_to"] + branches["b"] / 2)) / rebased,
+            shunt_from=_rounded(branches["g_from"] / rebased, (branches["b_from"] + branches["b"] / 2) / rebased),
+            shunt_to=_rounded(branches["g_to"] / rebased, (branches["b_to"] + branches["b"] / 2) / rebased),
             limits_current=study.limits_current(),
             current_scale=study.current_scale().ravel(),
             unit_bus=buses.rows(generators.values("bus") + lines.values("from_bus") + lines.values("to_bus")),
@@ -233,6 +236,14 @@ class Grid:
             "units": [("generator", id) for id in generators.ids] + ends,
             "linear": self.linear.elements,
         }
+
+
+def _rounded(real: Floats, imaginary: Floats) -> Complexes:
+    """To 13 significant digits, which removes the rounding errors that a change of base MVA leaves."""
+    parts = np.array([real, imaginary])
+    scale = 10 ** (12 - np.floor(np.log10(np.clip(abs(parts), 1e-10, 1e12))))
+    parts = (parts * scale).round() / scale
+    return parts[0] + 1j * parts[1]
 
 
 def _limits(study: Description, mva: float, linear: LinearLimits, *, after: bool) -> dict[str, Range]:

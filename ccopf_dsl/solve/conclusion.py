@@ -21,6 +21,7 @@ from ccopf_dsl.results.frames import Frames
 from ccopf_dsl.results.prices import Prices
 from ccopf_dsl.results.state import MOST_STORED, Alone, StateResult, Verdict
 from ccopf_dsl.solve.candidate import Candidate
+from ccopf_dsl.solve.order import is_built_in
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.responses import COLLAPSED, Response, flow_points, flow_responses, restored
 from ccopf_dsl.solve.run import Run
@@ -180,10 +181,6 @@ def _checked(
     each = zip(work, outages, operated, verifier.after_each(outages, before, operated), strict=True)
     for (state, response), outage, at, checked in each:
         # Only the built-in rules can be stored with a result, and so repeat their power flow.
-        repeats = (response is None or response.by_flow) and _is_built_in(tree.study.rule(outage))
+        repeats = (response is None or response.by_flow) and is_built_in(tree.study.rule(outage))
         found.append((checked, at if checked.solved and not (lean and repeats and state.depth == 1) else None))
     return found
-
-
-def _is_built_in(rule: object) -> bool:
-    return type(rule).__module__.startswith("ccopf_dsl.") and all(map(_is_built_in, getattr(rule, "rules", ())))

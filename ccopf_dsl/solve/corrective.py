@@ -12,7 +12,7 @@ from ccopf_dsl.formulate.problem import response_form
 from ccopf_dsl.solve.active_set import active_set_at, descend
 from ccopf_dsl.solve.optimiser import Optimiser
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
-from ccopf_dsl.solve.responses import COLLAPSED, Response, determined_by_flow, is_steady, measured
+from ccopf_dsl.solve.responses import COLLAPSED, Response, is_steady, measured
 from ccopf_dsl.solve.tuning import COUPLING_WEIGHT, Options
 
 _BALANCE_WEIGHT = 1e3
@@ -27,8 +27,6 @@ def softness_for(state: State, response: Response) -> Softness:
         # A rule that fixes the state is its definition: the state has a steady state under that rule, or it collapses.
         coupling=COUPLING_WEIGHT if loose and not state.tied.determined else None,
         balance=_BALANCE_WEIGHT if response.point is None else None,
-        # The power flow settles which piece applies, so the solver need not keep to its piece exactly.
-        pieces=COUPLING_WEIGHT if determined_by_flow(state) else None,
     )
 
 
@@ -51,7 +49,8 @@ def best_response(
             if stepped[-1].settled:
                 break
         found = min(stepped, key=lambda one: one.rank)
-    return evolve(min(found, known, key=lambda one: one.rank), optimised=True)
+    # Recourse that breaks the rule may have lessened the breach with voltages that no operator would set.
+    return evolve(found if found.breaks_rule and known.breaks_rule else min(found, known, key=lambda one: one.rank), optimised=True)
 
 
 def _roundings(state: State, point: Point) -> Iterator[dict[str, Floats]]:

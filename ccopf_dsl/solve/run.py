@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
-from attrs import define, evolve, field, frozen
+from attrs import Factory, define, evolve, field, frozen
 
 from ccopf_dsl.arrays import Floats, Mask
 from ccopf_dsl.expand.quantities import Point, Range
@@ -69,14 +69,12 @@ class Run:
     problem: Problem
     options: Options = field(factory=Options)
     known: Knowledge = field(factory=Knowledge)
+    forest: Forest = field(default=Factory(lambda run: run.workers.forest, takes_self=True))
+    """The workers' own, or the same in its canonical order."""
 
     def on(self, **changes: Any) -> "Run":
         """The same run, with these fields of its problem changed."""
         return evolve(self, problem=evolve(self.problem, **changes))
-
-    @property
-    def forest(self) -> Forest:
-        return self.workers.forest
 
     @property
     def budget(self) -> Budget:
@@ -148,7 +146,7 @@ class Run:
             shared = parent, at.point(parent), outputs.get(forest.base_of(parent))
             pieces += [(*shared, work[first : first + size]) for first in range(0, len(work), size)]
         answers: dict[int, T] = {}
-        done = self.workers.map(partial(_piece, task), pieces, in_time=in_time, here=here)
+        done = self._map(partial(_piece, task), pieces, in_time=in_time, here=here)
         for piece, found in zip(pieces, done, strict=False):
             answers.update(zip((k for k, _ in piece[-1]), found, strict=True))
             if len(pieces) > 4:
@@ -164,11 +162,14 @@ class Run:
             steady = {k: self.known.steady[k] for k in group if k in self.known.steady}
             pieces.append((problem, Candidate({base: at.bases[base]}, at.only(states).responses), steady))
         task = partial(_alone, trial, evolve(remote or self.optimiser, notices=[]), self.options)
-        for count, learnt in enumerate(self.workers.map(task, pieces, in_time=True, here=remote is None)):
+        for count, learnt in enumerate(self._map(task, pieces, in_time=True, here=remote is None)):
             self.known.securable |= learnt.securable
             self.known.unsecurable |= learnt.unsecurable
             self.known.steady |= learnt.steady
             self.budget.report(f"trying outages alone: {count + 1} of {len(pieces)}")
+
+    def _map(self, task: Callable[[Forest, Any], T], pieces: Sequence[Any], **how: bool) -> Iterator[T]:
+        return self.workers.map(task if self.forest is self.workers.forest else partial(_canonical, task), pieces, **how)
 
     def in_time(self, items: Iterable[T]) -> Iterator[T]:
         """The first item is always given, so that a single base state can be built with no time at all."""
@@ -176,6 +177,10 @@ class Run:
             if count and self.budget.spent():
                 raise OutOfTimeError
             yield item
+
+
+def _canonical(task: Callable[[Forest, Any], T], forest: Forest, piece: Any) -> T:
+    return task(forest.canonical, piece)
 
 
 def _piece(task: Task[T], forest: Forest, piece: tuple[int, Point, Range | None, list[tuple[int, Any]]]) -> Sequence[T]:

@@ -3,6 +3,7 @@
 import threading
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.links import Links
 from ccopf_dsl.expand.quantities import Point, Range
 from ccopf_dsl.expand.states import State, base_state, outage_states
+from ccopf_dsl.solve.order import Order, can_reorder, reordered
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.powerflow.system import System
 from ccopf_dsl.verify.check import Verifier
@@ -21,8 +23,8 @@ from ccopf_dsl.verify.check import Verifier
 class Tree:
     """A study's `base` state and its other `states`, each after its parent. Their positions count from `first`."""
 
-    def __init__(self, study: Description, first: int = 0) -> None:
-        self.study, self.grid = study, Grid.of(study)
+    def __init__(self, study: Description, first: int = 0, order: Order | None = None) -> None:
+        self.study, self.grid = study, Grid.of(study, given_rows=order.buses if order else None)
         self.base = base_state(self.grid, first)
         self.states = list(outage_states(self.grid, self.base))
         self._lock = threading.RLock()
@@ -59,8 +61,8 @@ class Forest:
     A tree is expanded when it is first needed, so a worker expands only the periods that it works on.
     """
 
-    def __init__(self, described: Description | ScheduleDescription) -> None:
-        self.described = described
+    def __init__(self, described: Description | ScheduleDescription, order: Order | None = None) -> None:
+        self.described, self.order = described, order
         self.studies = described.periods if isinstance(described, ScheduleDescription) else (described,)
         self.links = Links.of(described) or None if isinstance(described, ScheduleDescription) else None
         self._states_each = len(self.studies[0].contingencies) + 1
@@ -70,6 +72,14 @@ class Forest:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Forest, (self.described,)
+
+    @cached_property
+    def canonical(self) -> "Forest":
+        """The same study in the canonical `order`. A schedule, or a study that is a single solve, stays as it is."""
+        study = self.described
+        if isinstance(study, Description) and (study.contingencies or study.controls) and can_reorder(study):
+            return Forest(*reordered(study))
+        return self
 
     @property
     def buses(self) -> int:
@@ -83,7 +93,7 @@ class Forest:
         """The tree that holds this state."""
         base = self.base_of(position)
         if base not in self._trees:
-            self._trees.setdefault(base, Tree(self.studies[self.bases.index(base)], base))
+            self._trees.setdefault(base, Tree(self.studies[self.bases.index(base)], base, self.order))
         return self._trees[base]
 
     def __getitem__(self, position: int) -> State:

@@ -1,6 +1,6 @@
 """The options of the search, and the scales that all its parts share. None decides a verdict, and none is a time."""
 
-from attrs import frozen
+from attrs import evolve, frozen
 
 NOISE = 1e-7
 """In p.u., or as a share of an objective: the accuracy of the solvers. A smaller difference is no difference."""
@@ -20,6 +20,7 @@ SMALL_NETWORK = 250
 
 BATCH = 100_000
 """Buses × states, or buses × cuts, in one piece of work: enough to vectorise, and little enough to stay in cache."""
+_LARGE = 15_000
 
 
 @frozen(kw_only=True)
@@ -58,3 +59,7 @@ class Options:
     """The entries that all cuts together may have for recourse variables. The least effective ones stay fixed."""
     few_ramps: int = 35
     """With up to this many ramp limits between two periods, the solver gets them all from the start."""
+
+    def for_size(self, size: int) -> "Options":
+        """A round of a large study takes long, so it has to lessen the infeasibility by more."""
+        return self if size <= _LARGE else evolve(self, violation_tolerance=10 * self.violation_tolerance)

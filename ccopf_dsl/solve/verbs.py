@@ -13,6 +13,8 @@ from ccopf_dsl.describe.actions import Allowed
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.objectives import sign_of
 from ccopf_dsl.describe.schedule import ScheduleDescription
+from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.solve.order import Order
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import ties_under
 from ccopf_dsl.formulate.linked import by_period
@@ -26,7 +28,7 @@ from ccopf_dsl.solve.optimiser import Attempt, Optimiser
 from ccopf_dsl.solve.powerflow.own import own_flow
 from ccopf_dsl.solve.prices import binding_limits, nodal_prices, with_duals
 from ccopf_dsl.solve.respond import responded
-from ccopf_dsl.solve.responses import COLLAPSED, determined_by_flow
+from ccopf_dsl.solve.responses import COLLAPSED, Response, determined_by_flow
 from ccopf_dsl.solve.run import Problem, Run
 from ccopf_dsl.solve.search.course import Found, search
 from ccopf_dsl.solve.tree import Forest
@@ -54,7 +56,7 @@ def run_of(
     """The run of a whole study or schedule. Its workers last as long as this context."""
     forest = Forest(described)
     with workers_for(forest, cluster, workers, optimiser.budget) as pool:
-        yield Run(pool, optimiser, Problem(forest.bases), options or Options())
+        yield Run(pool, optimiser, Problem(forest.bases), (options or Options()).for_size(forest.buses * forest.bases.step))
 
 
 def solved(run: Run, relaxation: Relaxation | None = None, start: Point | None = None) -> Answers:
@@ -63,15 +65,20 @@ def solved(run: Run, relaxation: Relaxation | None = None, start: Point | None =
     need_data(forest[bases[0]].grid, forest[bases[0]])
     if len(bases) > 1 and not run.linked:
         return _separately(run)
+    given, run = run, evolve(run, forest=forest.canonical)
+    if start and (order := run.forest.order):
+        start = order.canonical(forest.tree().grid, start)
     found = search(run, dict.fromkeys(bases, start) if start else None)
     bound, proved_by = found.bound, found.proved_by
     # Periods that break a limit at their nearest point stay there, so that the others can still be optimised.
-    while found.nearest and len(run.problem.given_up) < len(broken := _infeasible(run, found.nearest)) < len(bases):
+    while run.linked and found.nearest and len(run.problem.given_up) < len(broken := _infeasible(run, found.nearest)) < len(bases):
         found = search(run := run.on(given_up=broken))
     prices = _prices(run, found)
     if relaxation is not None:
         bound_study(run, found, relaxation)
         bound, proved_by = found.bound, found.proved_by
+    if order := run.forest.order:
+        run, found, prices = given, *_as_given(order, forest.tree().grid, found, prices)
     sign, given_up = sign_of(forest.studies[0].objective), run.problem.given_up
     shared = {
         "alone": found.alone,
@@ -142,6 +149,23 @@ def _separately(run: Run) -> Answers:
 def _one_tree(optimiser: Optimiser, options: Options, forest: Forest, piece: tuple[int, float]) -> Answer:
     own = evolve(optimiser, budget=optimiser.budget.share(piece[1]), notices=[], solvers={})
     return solved(Run(Workers(forest, 1, own.budget), own, Problem([piece[0]]), options)).each[0]
+
+
+def _as_given(
+    order: Order, grid: Grid, found: Found, facts: dict[int, dict[str, Any]]
+) -> tuple[Found, dict[int, dict[str, Any]]]:
+    """What the search found in the canonical order, in the user's own."""
+    position, best, buses = dict(enumerate((order.outages + 1).tolist(), 1)), found.best, np.argsort(order.buses)
+
+    def restored(response: Response) -> Response:
+        return evolve(response, point=order.as_given(grid, response.point)) if response.point and len(response.point.vm) else response
+
+    if best is not None:
+        responses = {position[k]: restored(one) for k, one in best.responses.items()}
+        best = Candidate({0: order.as_given(grid, best.bases[0])}, responses)
+    nearest = {k: order.as_given(grid, point) for k, point in found.nearest.items()}
+    facts = {k: own | {"prices": Prices(own["prices"].p[buses], own["prices"].q[buses])} for k, own in facts.items()}
+    return evolve(found, best=best, nearest=nearest, alone={position[k]: one for k, one in found.alone.items()}), facts
 
 
 def _infeasible(run: Run, nearest: Mapping[int, Point]) -> dict[int, Point]:

@@ -67,7 +67,9 @@ def _furthest(model: ModelBuilder, variables: StateVariables, name: str) -> tupl
     if name == "vm":
         chosen = energised.pv_buses & ~state.tied.switching if parent else np.zeros(len(lower), bool)
         lowest = np.where(chosen, np.maximum(lower - _SAG, 0), np.minimum(lower, _LOWEST_VOLTAGE))
-        highest = np.where(chosen, upper + _RISE, np.maximum(upper, _HIGHEST_VOLTAGE))
+        # Higher voltages lessen the losses, which must not be a way to cover a shortage or to avoid a collapse.
+        rise = _RISE * (variables.options.softness.coupling is None)
+        highest = np.where(chosen, upper + rise, np.maximum(upper, _HIGHEST_VOLTAGE))
     else:
         driven = energised.slack_units if name == "p" else energised.pv_units | model.grid.fixed_power_factor
         if parent is None:

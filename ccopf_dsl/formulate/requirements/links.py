@@ -62,7 +62,7 @@ def voltage_switching(model: ModelBuilder, state: StateVariables, parent: StateV
     drift = energised.plants.drift(active_set.voltage)
     at = np.flatnonzero(switching & (drift != 0))
     sag = _one_sided(drift[at])
-    model.differences(_label(model, state, "vm", at), parent["vm"][at], state["vm"][at], *sag, _edge(state))
+    model.differences(_label(model, state, "vm", at), parent["vm"][at], state["vm"][at], *sag, _edge(state, "vm"))
 
 
 def shared_regulation(model: ModelBuilder, state: StateVariables, parent: StateVariables) -> None:
@@ -131,9 +131,9 @@ def shared_imbalance(model: ModelBuilder, state: StateVariables, parent: StateVa
     model.differences(_label(model, state, "p", rest), now[rest], origin, lower + edge, upper + edge, _edge(state))
 
 
-def _edge(state: StateVariables) -> Soft | None:
+def _edge(state: StateVariables, quantity: str = "p") -> Soft | None:
     weight = state.options.softness.pieces
-    return None if weight is None else Soft(weight)
+    return None if weight is None else Soft(weight * COUPLING_SCALES[quantity])
 
 
 def _label(model: ModelBuilder, state: StateVariables, quantity: str, at: Ints) -> Label:

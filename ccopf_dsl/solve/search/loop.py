@@ -22,7 +22,10 @@ from ccopf_dsl.solve.run import Run
 from ccopf_dsl.solve.search.collapse import rescuable
 from ccopf_dsl.solve.search.master import LEAST_DAMPING, LEAST_MULTIPLIER, Model, Step, add_cuts, step, takes_cuts
 from ccopf_dsl.solve.search.watch import watched
-from ccopf_dsl.solve.tuning import NEAR
+from ccopf_dsl.solve.tuning import NEAR, NOISE
+
+_SHORTEST = 1e-3
+"""In p.u. The error of a shorter step than this is not caused by its length, so damping cannot mend it."""
 
 _log = logging.getLogger(__name__)
 
@@ -85,6 +88,8 @@ class _Search:
     idle_scans: int = 0
     cold_starts: int = 1
     converged: bool = True
+    predicted: float = math.inf
+    """The infeasibility that the last step expected."""
 
     @classmethod
     def of(cls, run: Run, start: Candidate, earlier: Model | None) -> "_Search":
@@ -156,6 +161,7 @@ class _Search:
             *(found.reduction, found.error, found.distance**0.5, "" if accepted else ", refused"),
         )
 
+        self.predicted = found.predicted if found.distance < _SHORTEST**2 else math.inf
         lasting = found.predicted > self.run.tolerance
         # The way to a secure point often leads through worse ones, so such a round counts only half.
         self.idle_rounds += 1 if lasting or not trial.infeasibility else 0.5
@@ -183,7 +189,8 @@ class _Search:
         self.converged = accurate and 2 * damping * found.distance**0.5 <= 5 * tolerance
         exact = accurate and not (model.cuts or damping)
         secured = not (self.run.problem.cost_weight or trial.failing)
-        finished = exact or secured or (accurate and abs(found.reduction) <= tolerance)
+        still = found.distance < (10 * NOISE) ** 2
+        finished = exact or secured or still or (accurate and abs(found.reduction) <= tolerance)
         return finished or self.idle_rounds >= options.patience
 
     def _accepts(self, trial: Candidate) -> bool:
@@ -198,14 +205,14 @@ class _Search:
 
     def _damp(self, found: Step, error: float, accepted: bool) -> None:
         """As in a trust region, by the share of the predicted reduction that the model's error took."""
-        model, curvature = self.model, error / (found.distance + 1e-12)
+        model, curvature = self.model, error / (found.distance + _SHORTEST**2)
         model.radius = min(0.1 * found.distance**0.5, 0.2)
         if not accepted:
-            model.damping = max(2 * model.damping, 0.5 * abs(found.reduction) / (found.distance + 1e-12))
+            model.damping = max(2 * model.damping, 0.5 * abs(found.reduction) / (found.distance + _SHORTEST**2))
         elif error > 0.6 * abs(found.reduction):
             model.damping = max(2 * model.damping, curvature)
         elif error < 0.25 * found.reduction:
-            model.damping /= 3
+            model.damping /= 3 if error > 0.05 * found.reduction else 10
         model.damping = max(model.damping, 0.0 if self.run.problem.cost_weight else LEAST_DAMPING)
 
     def _move_to(self, trial: Candidate) -> None:
@@ -292,8 +299,8 @@ class _Search:
             return False
         price = self.prices.pop(0)
         raised = evolve(model, price=price, damping=model.damping * price / model.price, last=None)
-        found = step(self.run, raised, current)
-        if found is None or found.predicted > current.infeasibility * (1 - 5 * self.run.options.violation_tolerance):
+        found, least = step(self.run, raised, current), min(current.infeasibility, self.predicted)
+        if found is None or found.predicted > least * (1 - 5 * self.run.options.violation_tolerance):
             self.prices = []
             return False
         self.model = raised

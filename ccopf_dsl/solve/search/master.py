@@ -23,7 +23,7 @@ from ccopf_dsl.solve.responses import determined_by_flow, fits_cuts, measured, r
 from ccopf_dsl.solve.run import Run
 from ccopf_dsl.solve.search.cuts import Key, Linearisation, linearised, worst_per_limit
 from ccopf_dsl.solve.search.kinks import crossed, without_helpful
-from ccopf_dsl.solve.tuning import NEAR
+from ccopf_dsl.solve.tuning import COUPLING_WEIGHT, NEAR
 
 LEAST_DAMPING = 1e-5
 """As a share of the price of infeasibility. It keeps a variable that costs nothing from wandering."""
@@ -143,6 +143,9 @@ def _explicit(run: Run, model: Model, current: Candidate, k: int) -> StateOption
         near = point or parent
         pinned = {one.name: one.steps_around(near[one.name])[0] for one in state.grid.settings if one.corrective}
     softness = Softness() if model.price == np.inf else softness_for(state, response)
+    if model.cuts and determined_by_flow(state):
+        # More rounds will follow, and their power flows settle which piece applies. Soft edges are quicker to solve.
+        softness = evolve(softness, pieces=COUPLING_WEIGHT)
     return StateOptions(state, point, softness, active_set_at(state, parent, point), pinned=pinned)
 
 
@@ -188,7 +191,7 @@ def _judged(
     saving *= run.problem.cost_weight
     reduction, predicted, inactive = saving, 0.0, set[Key]()
     errors: dict[int, float] = defaultdict(float)
-    errors[NONE] = max(saving - run.problem.cost_weight * (current.objective - trial.objective), 0.0)
+    errors[NONE] = max(float(saving - run.problem.cost_weight * (current.objective - trial.objective)), 0.0)
     for parent, part in parts.items():
         old, new, columns = before[parent], after[parent], form.of(parent).of_cuts["excess"]
         was, expected, counted = part.worst(old.excess), part.worst(new.excess), part.counted
