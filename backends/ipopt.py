@@ -14,7 +14,7 @@ from ccopf_dsl.errors import BackendError, install_line
 from ccopf_dsl.formulate.nlp import Nlp
 from ccopf_dsl.solve.backend import Backend, Budget, Solution
 
-from .reduced import ACCEPTABLE, LEEWAY, Outcome, Reduced
+from .reduced import ACCEPTABLE, ALLOWANCE, Outcome, Reduced
 
 Option = str | int | float
 
@@ -100,15 +100,15 @@ class Ipopt(Backend):
         import cyipopt
 
         reduced = calls.reduced
-        leeway = widened * 5 * LEEWAY * (reduced.row_lower == reduced.row_upper)
+        allowance = widened * 5 * ALLOWANCE * (reduced.row_lower == reduced.row_upper)
         problem = cyipopt.Problem(
             n=len(reduced.start),
-            m=len(leeway),
+            m=len(allowance),
             problem_obj=calls,
             lb=reduced.lower,
             ub=reduced.upper,
-            cl=reduced.row_lower - leeway,
-            cu=reduced.row_upper + leeway,
+            cl=reduced.row_lower - allowance,
+            cu=reduced.row_upper + allowance,
         )
         # Ipopt scales by the steepest slope, so beside a large penalty its own test would pass a poor cost.
         accuracy = {"compl_inf_tol": float(np.clip(1e-7 * abs(reduced.objective(reduced.start)), 1e-6, 1e-4))}

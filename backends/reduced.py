@@ -10,7 +10,7 @@ from ccopf_dsl.solve.backend import Solution
 
 Outcome = Literal["optimal", "infeasible", "stopped", "failed"]
 
-LEEWAY = 2e-9
+ALLOWANCE = 2e-9
 """By how much an inequality may be passed. This gives an interior to programs that have none."""
 ACCEPTABLE = 1e-6
 """The violation that is let pass where no smaller one can be reached."""
@@ -55,14 +55,14 @@ class Reduced:
     def _relax(self) -> None:
         nlp = self._nlp
         lower, upper = nlp.row_lower[self._kept], nlp.row_upper[self._kept]
-        leeway = LEEWAY * (upper > lower)
-        self.row_lower: Floats = np.minimum(lower, upper) - leeway
-        self.row_upper: Floats = upper + leeway
+        allowance = ALLOWANCE * (upper > lower)
+        self.row_lower: Floats = np.minimum(lower, upper) - allowance
+        self.row_upper: Floats = upper + allowance
         # The answer is clipped to the true bounds, which must not upset the rows that are steep in a variable.
         steepest = np.ones(len(self.start))
         np.fmax.at(steepest, self.jacobian_pattern[1], abs(self.jacobian(self.start)))
-        self.lower: Floats = nlp.lower[self._free] - LEEWAY / steepest
-        self.upper: Floats = nlp.upper[self._free] + LEEWAY / steepest
+        self.lower: Floats = nlp.lower[self._free] - ALLOWANCE / steepest
+        self.upper: Floats = nlp.upper[self._free] + ALLOWANCE / steepest
 
     def objective(self, x: Floats) -> float:
         return self._nlp.objective(self._whole(x))

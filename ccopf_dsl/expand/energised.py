@@ -27,7 +27,7 @@ class EnergisedTopology:
     """Running units whose reactive output is free to hold a voltage."""
     plants: Plants
     """The same by bus, with the bus that each regulates."""
-    sourceless: Mask
+    unsupplied: Mask
     """Live buses in an island with nothing to balance it or hold its voltage, which therefore has no steady state."""
     linear: Mask
     """The rows of `Grid.linear` that are in force."""
@@ -102,7 +102,7 @@ class Roles:
             slack_units=slack_units,
             pv_units=pv_units,
             plants=Plants.of(grid, pv_units, aims),
-            sourceless=live & ~(self._sourced(island, running) & self._in_island(island, pv_units)),
+            unsupplied=live & ~(self._sourced(island, running) & self._in_island(island, pv_units)),
             linear=grid.linear.applying(live, running, base=base),
         )
 

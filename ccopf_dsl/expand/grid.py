@@ -30,7 +30,7 @@ class Grid:
     base_mva: float
     """100, or less on a small network, so that no answer depends on the file's base."""
     given_rows: Ints
-    """The row of each bus in the user's network. Among buses that are equally fit for a role, the first there has it."""
+    """The row of each bus in the user's network. Of buses that are equally fit for a role, the first one gets it."""
     topology: Topology
 
     load: Complexes
@@ -184,7 +184,7 @@ class Grid:
         return np.nan_to_num(np.concatenate([point[name] for name in self.quantities]))
 
     def point(self, vector: Floats) -> Point:
-        edges = np.cumsum([len(values) for values in self._leverages])[:-1]
+        edges = np.cumsum([len(values) for values in self._scalings])[:-1]
         return Point.of(dict(zip(self.quantities, np.split(vector, edges), strict=True)))
 
     @property
@@ -192,14 +192,14 @@ class Grid:
         return any(one.corrective and one.stepped.any() for one in self.settings)
 
     @cached_property
-    def leverage(self) -> Floats:
+    def scaling(self) -> Floats:
         """For each entry of a `vector`, the power that one p.u. of it moves where it is a set-point."""
-        return np.concatenate(self._leverages)
+        return np.concatenate(self._scalings)
 
     @cached_property
-    def _leverages(self) -> list[Floats]:
+    def _scalings(self) -> list[Floats]:
         sizes = {"buses": self.size, "branches": len(self.tap), "units": len(self.unit_bus)}
-        return [np.full(sizes[one.table], one.leverage) for one in self.quantities.values()]
+        return [np.full(sizes[one.table], one.scaling) for one in self.quantities.values()]
 
     def set_points(self) -> Point:
         """The case's own outputs and voltages. They need not be a solution."""

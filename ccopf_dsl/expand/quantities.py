@@ -48,7 +48,7 @@ class Family:
 class Quantity(Family):
     absent: float = 0.0
     """Its value at an element that is dead or out."""
-    leverage: float = 0.0
+    scaling: float = 0.0
     """Where it is a set-point, the power that one p.u. of it moves."""
 
 
@@ -129,9 +129,9 @@ class Point:
 
 def quantities(study: Description, mva: float) -> Iterator[Quantity]:
     yield Quantity("va", "buses", "degrees", np.pi / 180, absent=np.nan)
-    yield Quantity("vm", "buses", "p.u.", 1.0, "vm_{}", absent=np.nan, leverage=_LEVERAGE)
-    yield Quantity("p", "units", "MW", 1 / mva, "p_{}", leverage=1.0)
-    yield Quantity("q", "units", "MVAr", 1 / mva, "q_{}", leverage=1.0)
+    yield Quantity("vm", "buses", "p.u.", 1.0, "vm_{}", absent=np.nan, scaling=_LEVERAGE)
+    yield Quantity("p", "units", "MW", 1 / mva, "p_{}", scaling=1.0)
+    yield Quantity("q", "units", "MVAr", 1 / mva, "q_{}", scaling=1.0)
     for one in study.controlled():
         yield _control(study, one, mva)
     if study.shedding is not None:
@@ -139,7 +139,7 @@ def quantities(study: Description, mva: float) -> Iterator[Quantity]:
         none = np.zeros(len(load))
         ranges = {"before": Range(none, _least_left(study) / mva * (when != "after")), "after": Range(none, load)}
         facts: dict[str, Any] = {"adjustable": load > 0, "given": none, "corrective": when != "before", **ranges}
-        yield Setting(name="shed", table="buses", unit="MW", per_unit=1 / mva, leverage=1.0, parameter="shed", **facts)
+        yield Setting(name="shed", table="buses", unit="MW", per_unit=1 / mva, scaling=1.0, parameter="shed", **facts)
 
 
 def _least_left(study: Description) -> Floats:
@@ -180,7 +180,7 @@ def _control(study: Description, one: Controlled, mva: float) -> Setting:
         per_unit=per_unit,
         kind=control.name + "_{}",
         absent=np.nan,
-        leverage=1.0 if control.table == "buses" else _LEVERAGE,
+        scaling=1.0 if control.table == "buses" else _LEVERAGE,
         parameter=block.parameter,
         adjustable=spread(1.0) > 0,
         given=origin + per_unit * spread(one.given),

@@ -12,10 +12,10 @@ from ccopf_dsl.describe.nodes import emergency_of, parent_of
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.ties import Aftermath, Coupling
 from ccopf_dsl.expand.changes import Changes, Demand, circuit_shares
+from ccopf_dsl.expand.coupling import CouplingConstraints, merge
 from ccopf_dsl.expand.energised import EnergisedTopology, Roles
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Family, Range, Setting
-from ccopf_dsl.expand.ties import Ties, merge
 
 
 @frozen(eq=False)
@@ -27,7 +27,7 @@ class State:
     opened: Ints
     """The branches that are closed in the base state and carry nothing in this one."""
     energised: EnergisedTopology
-    ties: Ties | None
+    coupled_by: CouplingConstraints | None
     limits: dict[str, Range]
     base_closed: Mask
     skipped: bool = False
@@ -70,10 +70,10 @@ class State:
         return {"buses": self.energised.live, "units": self.energised.running}.get(family.table, self.energised.linear)
 
     @property
-    def tied(self) -> Ties:
+    def coupling(self) -> CouplingConstraints:
         """The constraints that couple it to its parent."""
-        assert self.ties is not None, "the base state has no ties"
-        return self.ties
+        assert self.coupled_by is not None, "the base state has no parent"
+        return self.coupled_by
 
 
 def base_state(grid: Grid, position: int = 0) -> State:
@@ -107,7 +107,7 @@ def _unplaced(grid: Grid, base: State, outages: Iterable[Outage]) -> Iterator[St
     study, topology, roles = grid.study, grid.topology, Roles(grid)
     tables = study.network.tables
     bridges = topology.bridges() if study.contingencies else topology.closed
-    known: dict[tuple[int, bytes, frozenset[int], bytes], tuple[EnergisedTopology, Ties]] = {}
+    known: dict[tuple[int, bytes, frozenset[int], bytes], tuple[EnergisedTopology, CouplingConstraints]] = {}
     for outage in outages:
         events = outage.buses, outage.dc_lines, outage.closes, outage.changes, outage.circuits
         if any(events) or study.stops_device(outage):
@@ -127,20 +127,20 @@ def _unplaced(grid: Grid, base: State, outages: Iterable[Outage]) -> Iterator[St
             key = id(rule), stopped.tobytes(), areas, b"" if aims is grid.routes.intact else aims.tobytes()
             if key not in known:
                 energised = roles.energised(base.energised.island, base.energised.live, available, aims)
-                known[key] = _tied(grid, energised, rule, areas)
+                known[key] = _coupled(grid, energised, rule, areas)
             yield State(
                 grid, outage.label, outage, opened, *known[key], grid.emergency, base.base_closed, split=bool(split)
             )
             continue
         dead = roles.cut_off(piece, available)
         if roles.is_blackout(dead):
-            energised = evolve(roles.energised(piece, base.energised.live, available, aims), sourceless=dead)
+            energised = evolve(roles.energised(piece, base.energised.live, available, aims), unsupplied=dead)
         else:
             energised = roles.energised(piece, base.energised.live & ~dead, available, aims)
             opened = np.union1d(opened, np.flatnonzero(base.base_closed & dead[topology.f]))
         skipped = bool((dead & ~roles.stars).any()) and study.islands == "skip"
-        tied = _tied(grid, energised, rule, areas)
-        yield State(grid, outage.label, outage, opened, *tied, grid.emergency, base.base_closed, skipped)
+        coupled = _coupled(grid, energised, rule, areas)
+        yield State(grid, outage.label, outage, opened, *coupled, grid.emergency, base.base_closed, skipped)
 
 
 def _altered(grid: Grid, roles: Roles, base: State, outage: Outage) -> State:
@@ -163,11 +163,11 @@ def _altered(grid: Grid, roles: Roles, base: State, outage: Outage) -> State:
     piece = whole if kept else topology.islands(closed)
     dead = roles.cut_off(piece, available, whole) | (named & before.live)
     if roles.is_blackout(dead) and not kept:
-        energised = evolve(roles.energised(piece, before.live, available, aims), sourceless=dead)
+        energised = evolve(roles.energised(piece, before.live, available, aims), unsupplied=dead)
     else:
         energised = roles.energised(piece, before.live & ~dead, available, aims)
         closed &= ~dead[topology.f]
-    energised, ties = _tied(grid, energised, study.rule(outage), outage.areas(study.network))
+    energised, coupling = _coupled(grid, energised, study.rule(outage), outage.areas(study.network))
     skipped = bool((dead & ~named & ~roles.stars).any()) and study.islands == "skip"
 
     changes, limits, reach = evolve(changes, closing=changes.closing[closed[changes.closing]]), {}, {}
@@ -176,15 +176,17 @@ def _altered(grid: Grid, roles: Roles, base: State, outage: Outage) -> State:
         if setting.control is None:
             limits[setting.name] = Range(setting.after.lower, demand.sheddable)
         elif setting.parameter == "b_shunt":  # The setting of a shunt that goes out stays where it was.
-            reach[setting.name] = np.where(demand.controlled, ties.reach[setting.name], 0.0)
-    opened, ties = np.flatnonzero(base.base_closed & ~closed), evolve(ties, reach=ties.reach | reach)
+            reach[setting.name] = np.where(demand.controlled, coupling.reach[setting.name], 0.0)
+    opened, coupling = np.flatnonzero(base.base_closed & ~closed), evolve(coupling, reach=coupling.reach | reach)
     limits = grid.emergency | limits
     return State(
-        grid, outage.label, outage, opened, energised, ties, limits, base.base_closed, skipped, changes or None
+        grid, outage.label, outage, opened, energised, coupling, limits, base.base_closed, skipped, changes or None
     )
 
 
-def ties_under(grid: Grid, energised: EnergisedTopology, rule: Coupling, areas: frozenset[int] = frozenset()) -> Ties:
+def coupling_under(
+    grid: Grid, energised: EnergisedTopology, rule: Coupling, areas: frozenset[int] = frozenset()
+) -> CouplingConstraints:
     generators = energised.running & grid.is_generator
     masks = (
         generators,
@@ -198,15 +200,15 @@ def ties_under(grid: Grid, energised: EnergisedTopology, rule: Coupling, areas: 
     return merge(rule, Aftermath(grid.study.network, *(mask.copy() for mask in masks), areas=areas), grid)
 
 
-def _tied(
+def _coupled(
     grid: Grid, energised: EnergisedTopology, rule: Coupling, areas: frozenset[int]
-) -> tuple[EnergisedTopology, Ties]:
-    ties = ties_under(grid, energised, rule, areas)
+) -> tuple[EnergisedTopology, CouplingConstraints]:
+    coupling = coupling_under(grid, energised, rule, areas)
     if grid.study.islands == "keep":
-        energised = evolve(energised, sourceless=np.zeros(grid.size, bool))
-    if ties.sharing.any():
+        energised = evolve(energised, unsupplied=np.zeros(grid.size, bool))
+    if coupling.sharing.any():
         # A shared imbalance is one unknown per island, which can fix only one angle there.
-        further, unbacked = energised.further_slack_buses, ties.sharing & ties.unbacked
+        further, unbacked = energised.further_slack_buses, coupling.sharing & coupling.unbacked
         energised = evolve(
             energised,
             slack_buses=energised.slack_buses[~np.isin(energised.slack_buses, further)],
@@ -214,7 +216,7 @@ def _tied(
         )
         # In an island where no unit has a share, the reference bus covers everything.
         island = energised.island[grid.unit_bus]
-        unshared = ties.sharing & ~np.isin(island, island[ties.weight > 0])
-        held = np.where(unshared & ~energised.slack_units, 0.0, ties.reach["p"])
-        ties = evolve(ties, sharing=ties.sharing & ~unshared, reach=ties.reach | {"p": held})
-    return energised, ties
+        unshared = coupling.sharing & ~np.isin(island, island[coupling.weight > 0])
+        held = np.where(unshared & ~energised.slack_units, 0.0, coupling.reach["p"])
+        coupling = evolve(coupling, sharing=coupling.sharing & ~unshared, reach=coupling.reach | {"p": held})
+    return energised, coupling

@@ -226,7 +226,9 @@ class ModelBuilder:
 
     def _dense(self, name: str, height: int) -> Floats:
         flat = self._joined(name, "row", int) * self.size + self._joined(name, "column", int)
-        return np.bincount(flat, self._joined(name, "factor", float), height * self.size).reshape(height, self.size) + 0.0
+        return (
+            np.bincount(flat, self._joined(name, "factor", float), height * self.size).reshape(height, self.size) + 0.0
+        )
 
 
 def spread(where: Any, values: Any) -> Ints:

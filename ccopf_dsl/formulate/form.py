@@ -1,7 +1,7 @@
 """The extensive form: states side by side, as named blocks of variables and constraints.
 
 Variables are *columns*. Everything is linear in them except the AC equations and the ratings, which each formulation
-writes in its own coordinates. An exact tie is no constraint at all: the tied quantities share a column.
+writes in its own coordinates. A quantity that a rule holds exactly shares its parent's column, and needs no constraint.
 """
 
 from collections.abc import Mapping

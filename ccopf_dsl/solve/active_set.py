@@ -22,25 +22,25 @@ _CORNER = 100 * NOISE
 
 def active_set_at(state: State, base: Point, point: Point | None, radius: float = 0.0) -> ActiveSet | None:
     """The pieces that a power flow's answer lies on; None for a state without piecewise coupling constraints."""
-    grid, ties = state.grid, state.tied
-    if not ties.piecewise:
+    grid, coupling = state.grid, state.coupling
+    if not coupling.piecewise:
         return None
     if point is None:
         return ActiveSet.unsaturated(state)
     sag, moved = np.nan_to_num(base.vm - point.vm), point.p - base.p
-    voltage = np.sign(sag).astype(int) * (ties.switching & (abs(sag) > max(NOISE, radius / COUPLING_SCALES["vm"])))
+    voltage = np.sign(sag).astype(int) * (coupling.switching & (abs(sag) > max(NOISE, radius / COUPLING_SCALES["vm"])))
     if len((plants := state.energised.plants).remote):
         at_max, at_min, behind = _plant_limits(grid, state, base, point)
         stopped = np.select([at_max & (behind > NOISE), at_min & (behind < -NOISE)], [1, -1], 0)
         voltage = np.where(voltage[plants.target] != 0, voltage[plants.target], stopped)
-        voltage *= plants.present & ties.switching[plants.target]
+        voltage *= plants.present & coupling.switching[plants.target]
     output = np.zeros(len(moved), int)
     island = state.energised.island[grid.unit_bus]
-    for one in np.unique(island[ties.sharing]):
-        units = ties.sharing & (island == one)
+    for one in np.unique(island[coupling.sharing]):
+        units = coupling.sharing & (island == one)
         side = 1 if moved[units].sum() >= 0 else -1
         room = grid.p_max - point.p if side > 0 else point.p - grid.p_min
-        shares = units & (ties.weight > 0)
+        shares = units & (coupling.weight > 0)
         output[shares & (room <= NOISE)] = side
         if output[shares].all():
             output[units & state.energised.slack_units] = 2 * side
@@ -51,7 +51,7 @@ def active_set_at(state: State, base: Point, point: Point | None, radius: float 
 
 def due_shares(state: State, base: Point, point: Point) -> Floats:
     """What each unit would add to its output if it had no limit, by the share of the unit that has gone furthest."""
-    weight, island = state.tied.weight, state.energised.island[state.grid.unit_bus]
+    weight, island = state.coupling.weight, state.energised.island[state.grid.unit_bus]
     own, level = (point.p - base.p) / np.where(weight > 0, weight, np.inf), np.zeros(island.max(initial=0) + 1)
     order = np.argsort(abs(own), kind="stable")
     level[island[order]] = own[order]
@@ -60,8 +60,8 @@ def due_shares(state: State, base: Point, point: Point) -> Floats:
 
 def unmet(state: State, base: Point, point: Point) -> Floats:
     """How far each switching voltage, and then each shared output, has given way: as power, in p.u."""
-    sag = np.nan_to_num(base.vm - point.vm) * state.tied.switching * state.energised.plants.present
-    short = (due_shares(state, base, point) - (point.p - base.p)) * (state.tied.weight > 0)
+    sag = np.nan_to_num(base.vm - point.vm) * state.coupling.switching * state.energised.plants.present
+    short = (due_shares(state, base, point) - (point.p - base.p)) * (state.coupling.weight > 0)
     return abs(np.r_[COUPLING_SCALES["vm"] * sag, short])
 
 
@@ -100,7 +100,7 @@ def _turned(base: Point, options: StateOptions) -> StateOptions:
     state, grid, point, active_set = options.state, options.state.grid, options.start, options.active_set
     plants, (at_max, at_min, behind) = state.energised.plants, _plant_limits(grid, state, base, point)
     at_max, at_min = at_max & (active_set.voltage != 1), at_min & (active_set.voltage != -1)
-    corner = (state.tied.switching & (abs(point.vm - base.vm) < _CORNER / 10))[plants.target]
+    corner = (state.coupling.switching & (abs(point.vm - base.vm) < _CORNER / 10))[plants.target]
     corner &= plants.present & (abs(behind) < _CORNER)
     voltage = np.where(corner, np.select([at_max, at_min], [1, -1], 0), active_set.voltage)
     output = _turned_outputs(grid, state, base, point, active_set.output)
@@ -119,18 +119,20 @@ def _plant_limits(grid: Grid, state: State, base: Point, point: Point) -> tuple[
 
 
 def _turned_outputs(grid: Grid, state: State, base: Point, point: Point, mode: Ints) -> Ints:
-    ties, output = state.tied, mode.copy()
+    coupling, output = state.coupling, mode.copy()
     island, moved = state.energised.island[grid.unit_bus], point.p - base.p
-    for one in np.unique(island[ties.sharing]):
-        units = ties.sharing & (island == one)
-        shares, slack_units = units & (ties.weight > 0), units & state.energised.slack_units
+    for one in np.unique(island[coupling.sharing]):
+        units = coupling.sharing & (island == one)
+        shares, slack_units = units & (coupling.weight > 0), units & state.energised.slack_units
         if (covering := units & (abs(mode) == 2)).any():
             side = mode[covering][0] // 2
             edge = np.where(shares, grid.p_max if side > 0 else grid.p_min, base.p)
             if abs(point.p - edge)[slack_units].sum() > _CORNER:
                 continue
             output[slack_units] = side * shares[slack_units]
-        due = (moved[shares] / ties.weight[shares])[np.argmax(abs(moved[shares]) / ties.weight[shares])] * ties.weight
+        due = (moved[shares] / coupling.weight[shares])[
+            np.argmax(abs(moved[shares]) / coupling.weight[shares])
+        ] * coupling.weight
         corner = shares & (abs(due - moved) < _CORNER)
         at_max, at_min = grid.p_max - point.p < _CORNER, point.p - grid.p_min < _CORNER
         stopped = np.select([at_max & (due > -_CORNER), at_min & (due < _CORNER)], [1, -1], 0)

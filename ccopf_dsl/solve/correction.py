@@ -10,7 +10,7 @@ from ccopf_dsl.expand.states import State
 from ccopf_dsl.solve.corrective import highest_price
 from ccopf_dsl.solve.least_excess import least_excess
 from ccopf_dsl.solve.loading import FAMILIES, Loading, family_of, family_starts, reserve
-from ccopf_dsl.solve.mismatch import Tranches
+from ccopf_dsl.solve.mismatch import PenaltySegments
 from ccopf_dsl.solve.powerflow.batch import Flow, OutageFlows
 from ccopf_dsl.solve.powerflow.regulation import Regulation
 from ccopf_dsl.solve.recourse import Recourse, bounded_by_recourse, free_voltages, redispatches
@@ -34,8 +34,8 @@ def moved_responses(flows: OutageFlows, regulation: Sequence[Regulation], tolera
     """With the moved voltages held; or, if that is better, given up at a reactive limit."""
     responses = responses_to(flows, regulation, tolerance, thorough=False)
     again = {k: free_voltages(one.state) for k, one in enumerate(regulation) if not responses[k].settled}
-    yielding = {k: evolve(regulation[k], switching=regulation[k].switching | at) for k, at in again.items() if at.any()}
-    for k, found in zip(yielding, responses_to(flows, list(yielding.values()), tolerance, thorough=False), strict=True):
+    switched = {k: evolve(regulation[k], switching=regulation[k].switching | at) for k, at in again.items() if at.any()}
+    for k, found in zip(switched, responses_to(flows, list(switched.values()), tolerance, thorough=False), strict=True):
         responses[k] = min(responses[k], found, key=lambda one: _merit(flows, regulation[k].state, one))
     return responses
 
@@ -47,7 +47,7 @@ def limits_to_linearise(flows: OutageFlows, state: State, moves: Recourse, wante
     loading = Loading(flows.system.at(moves.point).of(state), flows.point, [state], [Flow(moves.point)])
     limits, excess = loading.passed(-_BINDING, [name for name in FAMILIES if name not in ("p", "tie_p")])[0]
     # A regulator that switches keeps to its limits by itself.
-    switching = starts["q"] + np.flatnonzero(state.tied.switching[state.energised.plants.target])
+    switching = starts["q"] + np.flatnonzero(state.coupling.switching[state.energised.plants.target])
     limits = limits[np.argsort(-excess, kind="stable")]
     limits = limits[~np.isin(limits, np.r_[switching, bounded_by_recourse(grid, moves)])][:_MOST_LIMITS]
     by_moves = redispatches(grid, state) or reserve(grid, state, moves.point) < LONGEST_MOVE
@@ -64,7 +64,7 @@ class _Search:
     damping: float = _DAMPING
     caution: float = 0.0
     """The share of the excess by which a step aims inside the limits, so that its own error does not undo it."""
-    hoped: float = 0.0
+    predicted: float = 0.0
     """What its last step held out."""
     length: float = 1.0
     """The share of a proposed step that is taken: less than all, after one that collapsed."""
@@ -112,8 +112,8 @@ def corrected(
         ]
         going = []
         trials = moved_responses(flows, [regulation for _, regulation, _ in proposals], tolerance)
-        for (one, _, hoped), trial in zip(proposals, trials, strict=True):
-            one.hoped = hoped / one.length
+        for (one, _, predicted), trial in zip(proposals, trials, strict=True):
+            one.predicted = predicted / one.length
             if trial.point is None and "balance" in flows.system.grid.prices:
                 # No row warns of a collapse, but a shorter step shows the voltages that fall on the way there.
                 one.length, one.damping = one.length / 2, 6 * one.damping
@@ -121,8 +121,10 @@ def corrected(
                 continue
             before, one.length = _merit(flows, one.state, one.best), min(2 * one.length, 1.0)
             gain = before - _merit(flows, one.state, trial)
-            news, one.caution = one.watch(trial) and gain > -3 * hoped, one.caution / 3
-            one.damping *= 1 / 3 if gain > 0.7 * hoped else 1 if gain > 0.25 * hoped or news else 6 if gain > 0 else 20
+            news, one.caution = one.watch(trial) and gain > -3 * predicted, one.caution / 3
+            one.damping *= (
+                1 / 3 if gain > 0.7 * predicted else 1 if gain > 0.25 * predicted or news else 6 if gain > 0 else 20
+            )
             one.best = trial if gain > 0 or trial.settled else one.best
             if not one.done and one.damping < _MOST_DAMPING:
                 going.append(one)
@@ -131,7 +133,7 @@ def corrected(
     }
     return [
         evolve(one.best, stalled=True)
-        if id(one) in stalled and one.hoped > _FAR * _merit(flows, one.state, one.best)
+        if id(one) in stalled and one.predicted > _FAR * _merit(flows, one.state, one.best)
         else one.best
         for one in searches
     ]
@@ -170,7 +172,7 @@ def _groups(flows: OutageFlows, searches: Sequence[_Search], on_steps: bool) -> 
 def _proposals(
     flows: OutageFlows, group: Sequence[_Linearised], tolerance: float
 ) -> Iterator[tuple[_Search, Regulation, float]]:
-    """The next power flow of each state, and the gain hoped for; none where that is not worth it."""
+    """The next power flow of each state, and the gain predicted for; none where that is not worth it."""
     pieces = [Piece.of(flows, one.state, one.best.point, moves) for one, moves, _ in group if one.best.point]
     for system, members in flows.by_circuit([piece.regulation for piece in pieces]):
         of = np.repeat(np.arange(len(members)), [len(group[k][2]) for k in members])
@@ -180,28 +182,28 @@ def _proposals(
         for number, k in enumerate(members):
             (one, moves, _), own = group[k], np.flatnonzero((of == number) & rows.regular)
             sides = rows.value[own], rows.lower[own], rows.upper[own]
-            tranches = Tranches.of(flows, one.state, moves.point, rows.adjoint[own], sides)
-            both = np.c_[slopes[np.ix_(own, moves.at)], rows.adjoint[own] @ tranches.slots]
-            step, hoped = _step(flows, one, moves, tranches, limits[own], both, sides, tolerance)
+            segments = PenaltySegments.of(flows, one.state, moves.point, rows.adjoint[own], sides)
+            both = np.c_[slopes[np.ix_(own, moves.at)], rows.adjoint[own] @ segments.slots]
+            step, predicted = _step(flows, one, moves, segments, limits[own], both, sides, tolerance)
             enough = max(one.enough, _OF_THE_COST * one.best.cost) if one.enough and one.best.passes else 0.0
             enough /= _price_of_infeasibility(one.state)
-            if hoped > max(_OF_THE_MERIT * _merit(flows, one.state, one.best), enough):
-                values, bought = np.split(np.r_[moves.now, tranches.now] + one.length * step, [len(moves.now)])
+            if predicted > max(_OF_THE_MERIT * _merit(flows, one.state, one.best), enough):
+                values, bought = np.split(np.r_[moves.now, segments.now] + one.length * step, [len(moves.now)])
                 regulation = moves.regulation(one.state, flows.point, values)
-                yield one, evolve(regulation, mismatch=tranches.mismatch(bought)), one.length * hoped
+                yield one, evolve(regulation, mismatch=segments.mismatch(bought)), one.length * predicted
 
 
 def _step(
     flows: OutageFlows,
     one: _Search,
     moves: Recourse,
-    tranches: Tranches,
+    segments: PenaltySegments,
     limits: Ints,
     slopes: Floats,
     sides: tuple[Floats, Floats, Floats],
     tolerance: float,
 ) -> tuple[Floats, float]:
-    """The change of the moves and then of the tranches, and what it should gain."""
+    """The change of the moves and then of the segments, and what it should gain."""
     grid, scale, (value, lower, upper) = flows.system.grid, _price_of_infeasibility(one.state), sides
     family, now = family_of(grid, limits), np.maximum(np.maximum(value - upper, lower - value), 0)
     margin = np.minimum(tolerance / 2 + one.caution * np.minimum(now, NEAR), (upper - lower) / 4)
@@ -223,19 +225,19 @@ def _step(
                         )
                     )
     # A move has a second part, which lies past its soft limit and costs what that does.
-    (least, most), side, leverage = moves.room(grid, flows.point), moves.soft, grid.leverage[moves.at]
+    (least, most), side, scaling = moves.room(grid, flows.point), moves.soft, grid.scaling[moves.at]
     within, soft = np.clip(moves.now, least, most), np.flatnonzero(side)
     beyond = np.where(side > 0, moves.most - most, least - moves.least)[soft]
     past, of = abs(moves.now - within)[soft], np.r_[np.arange(len(side)), soft]
-    sign, reach = np.r_[np.ones(len(side)), side[soft]], LONGEST_MOVE / leverage[of] ** 2
+    sign, reach = np.r_[np.ones(len(side)), side[soft]], LONGEST_MOVE / scaling[of] ** 2
     least, most = (
         np.maximum(np.r_[least - within, -past], -reach),
         np.minimum(np.r_[most - within, beyond - past], reach),
     )
     price = np.r_[moves.price, moves.fine[soft]] / scale + np.r_[0 * side, moves.fine[soft] == 0]
-    ones, count = np.ones(len(tranches.now)), len(side) + len(tranches.now)
-    least, most = np.r_[least, -tranches.now], np.r_[most, tranches.most - tranches.now]
-    price, leverage = np.r_[price, tranches.price / scale], np.r_[leverage, ones]
+    ones, count = np.ones(len(segments.now)), len(side) + len(segments.now)
+    least, most = np.r_[least, -segments.now], np.r_[most, segments.most - segments.now]
+    price, scaling = np.r_[price, segments.price / scale], np.r_[scaling, ones]
     of, sign = np.r_[of, len(side) : count].astype(int), np.r_[sign, ones]
     if not parts or not (free := most - least > NOISE).any():
         return np.zeros(count), 0.0
@@ -243,7 +245,7 @@ def _step(
     slopes, price, of, sign = slopes[:, of[free]] * sign[free], price[free], of[free], sign[free]
     # A high price must not send what costs nothing to the ends of its range, for the sake of a slight slope.
     cheapest = min(weights.min(), price[price > 0].min(initial=1))
-    damping = one.damping * np.where(price > 0, cheapest, max(cheapest, paying)) * leverage[of] ** 2
+    damping = one.damping * np.where(price > 0, cheapest, max(cheapest, paying)) * scaling[of] ** 2
     step = least_excess(slopes, excess + margin, weights, price, damping, least[free], most[free])
     gain = weights @ (np.maximum(excess, 0) - np.maximum(excess + slopes @ step, 0)) - price @ step
     return np.bincount(of, sign * step, count), float(gain)

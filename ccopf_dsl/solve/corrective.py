@@ -25,7 +25,7 @@ def softness_for(state: State, response: Response) -> Softness:
     return Softness(
         limits=1.0,
         # A rule that fixes the state is its definition: the state has a steady state under that rule, or it collapses.
-        coupling=COUPLING_WEIGHT if loose and not state.tied.determined else None,
+        coupling=COUPLING_WEIGHT if loose and not state.coupling.determined else None,
         balance=_BALANCE_WEIGHT if response.point is None else None,
     )
 
@@ -39,7 +39,7 @@ def best_response(
     optimiser: Optimiser, flows: OutageFlows, state: State, known: Response, *, on_steps: bool
 ) -> Response:
     """The cheapest response of least infeasibility, starting from a `known` one."""
-    if state.energised.sourceless.any():
+    if state.energised.unsupplied.any():
         return evolve(COLLAPSED, optimised=True)
     found = _optimised(optimiser, flows, state, known, {})
     if on_steps and found.point is not None and state.grid.has_corrective_steps:
@@ -50,7 +50,10 @@ def best_response(
                 break
         found = min(stepped, key=lambda one: one.rank)
     # Recourse that breaks the rule may have lessened the breach with voltages that no operator would set.
-    return evolve(found if found.breaks_rule and known.breaks_rule else min(found, known, key=lambda one: one.rank), optimised=True)
+    return evolve(
+        found if found.breaks_rule and known.breaks_rule else min(found, known, key=lambda one: one.rank),
+        optimised=True,
+    )
 
 
 def _roundings(state: State, point: Point) -> Iterator[dict[str, Floats]]:

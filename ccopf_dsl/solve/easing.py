@@ -104,7 +104,7 @@ def _of_coupling(
     if block == BOUNDS:
         ranged = form.lower[positions] < form.upper[positions]
     elif state is not None:
-        reach = state.state.tied.reach[name][label.elements]
+        reach = state.state.coupling.reach[name][label.elements]
         ranged = np.isfinite(reach) & (reach > 0)
     # A cut measures its coupling constraint on a scale of its own.
     family = grid.quantities[name].called(label.family.name, "coupling")
@@ -118,7 +118,7 @@ def _of_coupling(
     if state is None or state.parent is None or (active_set := state.options.active_set) is None:
         return
     units = label.elements
-    side, shares = active_set.output[units], (state.state.tied.weight[units] > 0) & ~ranged
+    side, shares = active_set.output[units], (state.state.coupling.weight[units] > 0) & ~ranged
     # The row of a unit that takes its share reads: base output + share − output = 0.
     moved = (x[state["p"][units]] - x[state.parent["p"][units]]) * by_weight[units] * (shares & (abs(side) < 2))
     yield Effect(outputs, UPPER, block, positions, -moved, -moved, holds=False)
@@ -130,7 +130,7 @@ def _of_coupling(
 
 def _of_cut(grid: Grid, capacity: "_CapacityTerms", state: str, cuts: LimitSlopes, k: int) -> Iterator[Effect]:
     own = slice(cuts.slopes.indptr[k], cuts.slopes.indptr[k + 1])
-    (part, entry), slopes, first = np.divmod(cuts.slopes.indices[own], len(grid.leverage)), cuts.slopes.data[own], 0
+    (part, entry), slopes, first = np.divmod(cuts.slopes.indices[own], len(grid.scaling)), cuts.slopes.data[own], 0
     for name in ("va", "vm", "p", "q"):
         family: Family = grid.quantities[name]
         size = len(grid.unit_bus) if family.table == "units" else grid.size

@@ -22,7 +22,7 @@ from ccopf_dsl.solve.powerflow.system import System
 from ccopf_dsl.solve.tuning import COUPLING_WEIGHT
 
 FAMILIES = ("vm", "p", "q", "rating", "angle", "linear", "tie_p", "tie_vm")
-TIE_WEIGHTS = {name: COUPLING_WEIGHT * scale for name, scale in COUPLING_SCALES.items()}
+COUPLING_WEIGHTS = {name: COUPLING_WEIGHT * scale for name, scale in COUPLING_SCALES.items()}
 """By quantity: the infeasibility that a p.u. past its coupling constraint counts as."""
 
 
@@ -39,10 +39,14 @@ def family_of(grid: Grid, limits: Ints) -> Ints:
 
 def movable(state: State, quantity: str) -> Mask:
     """The units whose "p" or "q" can change in this state. The others' room is of no use to their bus."""
-    energised, ties = state.energised, state.tied
+    energised, coupling = state.energised, state.coupling
     if quantity == "q":
         return energised.pv_units
-    return energised.running & (ties.reach["p"] != 0) & (~ties.sharing | (ties.weight > 0) | energised.slack_units)
+    return (
+        energised.running
+        & (coupling.reach["p"] != 0)
+        & (~coupling.sharing | (coupling.weight > 0) | energised.slack_units)
+    )
 
 
 class Loading:
@@ -112,7 +116,7 @@ class Loading:
         """For each state, the limits whose excess is above `floor`, and that excess, as the check would report it."""
         starts, found = family_starts(self.grid), []
         for name in families:
-            if name.startswith("tie_") and all(state.tied.determined for state in self.states):
+            if name.startswith("tie_") and all(state.coupling.determined for state in self.states):
                 continue
             if name == "linear" and not len(self.grid.linear):
                 continue
@@ -151,31 +155,31 @@ class Loading:
         return total.reshape(-1, size).astype(float, copy=False)
 
     def _voltage_ties(self) -> tuple[Floats, Floats, Floats]:
-        reach = self.rows(lambda state: state.tied.reach["vm"])
+        reach = self.rows(lambda state: state.coupling.reach["vm"])
         loose = np.isfinite(reach) & ((reach > 0) | ~self.rows(lambda state: state.energised.pv_buses))
-        weight = TIE_WEIGHTS["vm"]
+        weight = COUPLING_WEIGHTS["vm"]
         return weight * np.where(loose, self.at.vm - self.base.vm, np.nan), -weight * reach, weight * reach
 
     def _slack_ties(self) -> tuple[Floats, Floats, Floats]:
         """What a slack bus gives beyond its units' reach; or, where there is none, what the sharing units give."""
         slack, moved = self.rows(lambda state: state.energised.slack_units), self.at.p - self.base.p
-        reach = self.rows(lambda state: state.tied.reach["p"])
+        reach = self.rows(lambda state: state.coupling.reach["p"])
         beyond = self._per_bus(slack, moved - np.clip(moved, -reach, reach))
         sides = np.zeros((3, *beyond.shape))
         sides[0] = beyond
         for k, state in enumerate(self.states):
-            for bus in state.energised.slack_buses.tolist() if state.tied.unbacked else ():
+            for bus in state.energised.slack_buses.tolist() if state.coupling.unbacked else ():
                 units = sharing_alone(self.grid, state, bus)
                 sides[:, k, bus] += [p[units].sum() for p in (self.at.p[k], self.grid.p_min, self.grid.p_max)]
-        sides *= TIE_WEIGHTS["p"]
+        sides *= COUPLING_WEIGHTS["p"]
         return sides[0], sides[1], sides[2]
 
 
 def reserve(grid: Grid, state: State, point: Point) -> float:
     """How much more, or less, the units can give before the rest stays a mismatch. Infinite if a slack bus takes it."""
-    if not state.tied.unbacked or state.energised.slack_units.any():
+    if not state.coupling.unbacked or state.energised.slack_units.any():
         return np.inf
-    sharing, island = state.tied.weight > 0, state.energised.island
+    sharing, island = state.coupling.weight > 0, state.energised.island
     rooms = (
         np.bincount(island[grid.unit_bus], np.where(sharing, room, 0), grid.size)
         for room in (grid.p_max - point.p, point.p - grid.p_min)
@@ -186,7 +190,7 @@ def reserve(grid: Grid, state: State, point: Point) -> float:
 def sharing_alone(grid: Grid, state: State, bus: int) -> Mask:
     """The units that cover a slack bus's island with nothing behind them."""
     island = state.energised.island
-    return (state.tied.weight > 0) & (island[grid.unit_bus] == island[bus]) & state.tied.unbacked
+    return (state.coupling.weight > 0) & (island[grid.unit_bus] == island[bus]) & state.coupling.unbacked
 
 
 def mismatches(system: System, state: State, point: Point) -> Floats:
@@ -200,7 +204,7 @@ def mismatches(system: System, state: State, point: Point) -> Floats:
 def coupling_excess(state: State, parent: Point, point: Point, allowed: float) -> float:
     """The weighted sum of the moves beyond what the coupling constraints allow; 0 if none is more than `allowed`."""
     total = 0.0
-    for name, reach in state.tied.reach.items():
+    for name, reach in state.coupling.reach.items():
         excess = abs(point[name] - parent[name]) - reach
-        total += TIE_WEIGHTS.get(name, COUPLING_WEIGHT) * float(excess[excess > allowed].sum()) * (name != "shed")
+        total += COUPLING_WEIGHTS.get(name, COUPLING_WEIGHT) * float(excess[excess > allowed].sum()) * (name != "shed")
     return total

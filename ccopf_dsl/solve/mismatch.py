@@ -26,7 +26,7 @@ _ALIKE, _MOST_BUNDLES = 1.25, 8
 """The ratio of relief to price within which pieces move as one, and the most such bundles on each side."""
 
 
-class Tranches(NamedTuple):
+class PenaltySegments(NamedTuple):
     """Variables from 0 to `most`, at a `price` each, whose product with `slots` is a state's mismatch."""
 
     slots: Sparse
@@ -37,7 +37,9 @@ class Tranches(NamedTuple):
     """A guess of the good that each does, on any one scale."""
 
     @classmethod
-    def of(cls, flows: OutageFlows, state: State, point: Point, slopes: Floats, sides: Sequence[Floats]) -> "Tranches":
+    def of(
+        cls, flows: OutageFlows, state: State, point: Point, slopes: Floats, sides: Sequence[Floats]
+    ) -> "PenaltySegments":
         """One for each piece of the price, at each bus that has a mismatch or where one does most for some limits.
 
         `slopes` are those of the limits' values by the mismatch, and `sides` their values, lower and upper ends.
@@ -70,7 +72,7 @@ class Tranches(NamedTuple):
         now = now[key, piece]
         return cls(slots, now, widths[piece] + now * (piece == len(kinks) - 1), prices[piece], overall @ slots)
 
-    def bundled(self) -> "Tranches":
+    def bundled(self) -> "PenaltySegments":
         """Far fewer, for the master problem: those that give about as much relief for their price move together."""
         merit, parts = np.log(np.maximum(self.relief / self.price, 1e-300)) / np.log(_ALIKE), []
         used, left = self.now, np.where(self.relief > 0, self.most - self.now, 0)
@@ -90,7 +92,7 @@ class Tranches(NamedTuple):
             parts.append((shares, total * (direction > 0), total))
         shares = sparse.hstack([part[0] for part in parts], format="csr")
         now, most = (np.concatenate([part[k] for part in parts]) for k in (1, 2))
-        return Tranches(self.slots @ shares, now, most, self.price @ shares, self.relief @ shares)
+        return PenaltySegments(self.slots @ shares, now, most, self.price @ shares, self.relief @ shares)
 
     def mismatch(self, values: Floats) -> Floats | None:
         # An interior point stops just short of every bound.
@@ -110,7 +112,7 @@ def _keys(values: Floats, slots: Ints) -> Ints:
 
 def propped_up(flows: OutageFlows, state: State, tolerance: float) -> Response:
     """For a state with no power flow: one in which a mismatch stands in for as little of the loss as will do."""
-    if state.energised.sourceless.any():
+    if state.energised.unsupplied.any():
         return COLLAPSED
     (plain,), live = flows.regulation([state]), state.energised.live
     still = evolve(
@@ -133,7 +135,7 @@ def within_limits(flows: OutageFlows, state: State, response: Response, toleranc
     p, q = (np.clip(point[name], *state.limits[name]) * energised.running for name in ("p", "q"))
     # A regulator lets its voltage go only at a reactive limit.
     held = energised.plants.target[grid.unit_bus]
-    sag = np.where(energised.pv_units & state.tied.switching[held], (flows.point.vm - vm)[held], 0)
+    sag = np.where(energised.pv_units & state.coupling.switching[held], (flows.point.vm - vm)[held], 0)
     q = np.select([sag > NOISE, sag < -NOISE], [grid.q_max, grid.q_min], q)
     if not np.isfinite(q).all():
         return response

@@ -42,7 +42,11 @@ def is_built_in(value: object) -> bool:
 
 def can_reorder(study: Description) -> bool:
     """A user's own rule, control or device may count on the order of the rows."""
-    own = *map(study.rule, study.contingencies), *(one for one in study.controls if not isinstance(one, str)), *study.devices
+    own = (
+        *map(study.rule, study.contingencies),
+        *(one for one in study.controls if not isinstance(one, str)),
+        *study.devices,
+    )
     return all(map(is_built_in, {id(one): one for one in own}.values()))
 
 

@@ -25,7 +25,7 @@ _LAST_RESORT = 1e-4
 
 def bounded_by_recourse(grid: Grid, moves: "Recourse") -> Ints:
     """The limits, numbered as in `loading`, that are bounds on the recourse, and so need no cut."""
-    starts, free = dict(zip(FAMILIES, family_starts(grid).tolist(), strict=False)), np.zeros(len(grid.leverage))
+    starts, free = dict(zip(FAMILIES, family_starts(grid).tolist(), strict=False)), np.zeros(len(grid.scaling))
     free[moves.at] = 1
     at = grid.point(free)
     buses = {
@@ -44,20 +44,24 @@ def redispatches(grid: Grid, state: State) -> bool:
 
 def fits_recourse(state: State) -> bool:
     """Whether each coupling constraint is kept by a power flow, is a bound on the recourse, or can be a cut."""
-    ties, energised = state.tied, state.energised
-    if ties.sharing.any() and not (np.isinf(ties.reach["p"]) == ties.sharing)[energised.running].all():
+    coupling, energised = state.coupling, state.energised
+    if coupling.sharing.any() and not (np.isinf(coupling.reach["p"]) == coupling.sharing)[energised.running].all():
         return False
-    return bool(np.isinf(ties.reach["va"]).all() and np.isinf(ties.reach["q"][energised.pv_units]).all())
+    return bool(np.isinf(coupling.reach["va"]).all() and np.isinf(coupling.reach["q"][energised.pv_units]).all())
 
 
 def free_voltages(state: State) -> Mask:
-    return state.energised.pv_buses & (state.tied.reach["vm"] > 0) & ~state.tied.switching
+    return state.energised.pv_buses & (state.coupling.reach["vm"] > 0) & ~state.coupling.switching
 
 
 def _free_outputs(grid: Grid, state: State) -> Mask:
-    ties = state.tied
+    coupling = state.coupling
     return (
-        state.energised.running & (ties.reach["p"] > 0) & ~ties.sharing & grid.is_generator & ~grid.fixed_power_factor
+        state.energised.running
+        & (coupling.reach["p"] > 0)
+        & ~coupling.sharing
+        & grid.is_generator
+        & ~grid.fixed_power_factor
     )
 
 
@@ -66,7 +70,7 @@ def rebalanced(regulation: Regulation, base: Point, weight: Floats | None = None
     grid, state = regulation.grid, regulation.state
     if not redispatches(grid, state) or len(state.energised.further_slack_buses):
         return regulation
-    free, reach = _free_outputs(grid, state) & ~grid.is_store, state.tied.reach["p"]
+    free, reach = _free_outputs(grid, state) & ~grid.is_store, state.coupling.reach["p"]
     lower, upper = np.maximum(grid.p_min, base.p - reach), np.minimum(grid.p_max, base.p + reach)
     share = np.clip(upper - lower, 0, abs(base.p).sum()) * free
     return evolve(regulation, governors=np.array([share if weight is None else share * weight, lower, upper]))
@@ -108,13 +112,13 @@ class Recourse:
     @classmethod
     def of(cls, state: State, base: Point, point: Point, *, on_steps: bool) -> "Recourse":
         """`base` is the parent's point. `on_steps` fixes each stepped setting on its nearest step."""
-        grid, ties, energised, voltages = state.grid, state.tied, state.energised, free_voltages(state)
+        grid, coupling, energised, voltages = state.grid, state.coupling, state.energised, free_voltages(state)
         rooms = (np.where(energised.pv_units, room, 0) for room in (grid.q_max - point.q, point.q - grid.q_min))
         plants = energised.plants
         limited = plants.present & voltages[plants.target] & (np.minimum(*map(grid.per_bus, rooms)) < NEAR / 5)
         limited[energised.slack_buses] = False
         let_go = energised.pv_units & limited[grid.unit_bus]
-        reactive = energised.running & ~energised.pv_units & (ties.reach["q"] > 0) & ~grid.fixed_power_factor
+        reactive = energised.running & ~energised.pv_units & (coupling.reach["q"] > 0) & ~grid.fixed_power_factor
         free = {
             "va": np.zeros(grid.size, bool),
             "vm": voltages & (plants.total(plants.present & ~limited) > 0),
@@ -127,11 +131,11 @@ class Recourse:
         def chosen(arrays: Mapping[str, Floats | Mask]) -> Floats:
             return np.concatenate([arrays.get(name, none[name]) for name in grid.quantities])[at]
 
-        values, before, reach = grid.vector(point)[at], grid.vector(base)[at], chosen(ties.reach)
+        values, before, reach = grid.vector(point)[at], grid.vector(base)[at], chosen(coupling.reach)
         lower, upper = (chosen({name: ends[side] for name, ends in state.limits.items()}) for side in (0, 1))
         now, shed = np.clip(values - before, -reach, reach), chosen({"shed": free["shed"]} if "shed" in free else {})
         least, most, values = np.where(shed, 0.0, -reach), reach, before + now
-        longest = LONGEST_MOVE / grid.leverage[at] ** 2
+        longest = LONGEST_MOVE / grid.scaling[at] ** 2
         least, most = np.maximum(least, now - longest), np.minimum(most, now + longest)
         stepped = chosen({one.name: one.stepped & on_steps for one in grid.settings})
         if stepped.any():

@@ -84,7 +84,7 @@ def _measured(
         prices[starts[name] :] = number if name in grid.prices else -1
     for state, point, (limits, excess) in zip(loading.states, points, loading.passed(NOISE / 10), strict=True):
         beyond, priced, cost = excess > most[limits], prices[limits] >= 0, 0.0
-        breach = 0.0 if solved and state.tied.determined else coupling_excess(state, base, point, allowed)
+        breach = 0.0 if solved and state.coupling.determined else coupling_excess(state, base, point, allowed)
         for name, price in grid.prices.items():
             if name in FAMILIES:
                 amounts = excess[(prices[limits] == FAMILIES.index(name)) & beyond]
@@ -110,7 +110,7 @@ def is_steady(system: System, state: State, point: Point, tolerance: float) -> b
 def determined_by_flow(state: State) -> bool:
     """Whether the state has no choice left once its parent is given, so that a power flow finds it."""
     has_recourse = "balance" in state.grid.prices or any(one.corrective for one in state.grid.settings)
-    return state.tied.determined and not has_recourse and fits_cuts(state)
+    return state.coupling.determined and not has_recourse and fits_cuts(state)
 
 
 def fits_cuts(state: State) -> bool:
@@ -118,11 +118,11 @@ def fits_cuts(state: State) -> bool:
     grid, energised, linear = state.grid, state.energised, state.grid.linear
     if state.split or (energised.slack_units & ~grid.is_generator).any():
         return False
-    if not (state.tied.determined or fits_recourse(state)):
+    if not (state.coupling.determined or fits_recourse(state)):
         return False
     if not len(linear):
         return True
-    if (grid.fixed_power_factor & (energised.slack_units | (state.tied.weight > 0))).any():
+    if (grid.fixed_power_factor & (energised.slack_units | (state.coupling.weight > 0))).any():
         return False
     # A limit on one of a bus's several units depends on how they split its output.
     in_q, in_p = (
@@ -161,12 +161,14 @@ def responses_to(
 
 def flow_responses(flows: OutageFlows, states: Sequence[State], tolerance: float) -> list[Response]:
     """With no recourse. Free voltages switch or are held, and free outputs share, whichever does best."""
-    tied = flows.regulation(states)
-    free = {k: free_voltages(state) for k, state in enumerate(states) if not state.tied.determined}
-    switching = {k: evolve(tied[k], switching=tied[k].switching | buses) for k, buses in free.items() if buses.any()}
-    first = [switching.get(k, one) for k, one in enumerate(tied)]
+    by_rule = flows.regulation(states)
+    free = {k: free_voltages(state) for k, state in enumerate(states) if not state.coupling.determined}
+    switching = {
+        k: evolve(by_rule[k], switching=by_rule[k].switching | buses) for k, buses in free.items() if buses.any()
+    }
+    first = [switching.get(k, one) for k, one in enumerate(by_rule)]
     responses = responses_to(flows, first, tolerance)
-    for other in (lambda k: tied[k], lambda k: rebalanced(first[k], flows.point)):
+    for other in (lambda k: by_rule[k], lambda k: rebalanced(first[k], flows.point)):
         tries = {k: one for k in free if not responses[k].settled and (one := other(k)) is not first[k]}  # type: ignore[no-untyped-call]
         for k, found in zip(tries, responses_to(flows, list(tries.values()), tolerance), strict=True):
             responses[k] = min(responses[k], found, key=lambda one: one.rank)

@@ -169,7 +169,9 @@ class Run:
             self.budget.report(f"trying outages alone: {count + 1} of {len(pieces)}")
 
     def _map(self, task: Callable[[Forest, Any], T], pieces: Sequence[Any], **how: bool) -> Iterator[T]:
-        return self.workers.map(task if self.forest is self.workers.forest else partial(_canonical, task), pieces, **how)
+        return self.workers.map(
+            task if self.forest is self.workers.forest else partial(_canonical, task), pieces, **how
+        )
 
     def in_time(self, items: Iterable[T]) -> Iterator[T]:
         """The first item is always given, so that a single base state can be built with no time at all."""

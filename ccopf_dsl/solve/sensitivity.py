@@ -22,8 +22,8 @@ from ccopf_dsl.formulate.branches import Ends
 from ccopf_dsl.formulate.options import ActiveSet
 from ccopf_dsl.solve.active_set import active_set_at
 from ccopf_dsl.solve.loading import (
+    COUPLING_WEIGHTS,
     FAMILIES,
-    TIE_WEIGHTS,
     Loading,
     family_of,
     family_starts,
@@ -73,7 +73,7 @@ class Piece(NamedTuple):
         follows, part = energised.running, energised.slack_units * 1.0
         if reserve(grid, state, point) <= NOISE:
             # The units have stopped, but a row of their sum says so, and they may turn back.
-            part = state.tied.weight
+            part = state.coupling.weight
         elif regulation.shared:
             imbalance, reach = regulation.imbalance(grid.per_bus(point.p)), max(radius, NOISE)
             part = (regulation.outputs(imbalance + reach)[0] - regulation.outputs(imbalance - reach)[0]) / (2 * reach)
@@ -171,9 +171,9 @@ class Sensitivity:
     def _by_limits(self, by_fixed_outputs: Floats, floor: Floats) -> Sparse:
         """A unit that has stopped follows its limit in place of its base output. The others follow their weights."""
         grid, stopped = self.system.grid, np.array([piece.stopped for piece in self.pieces])[self.of]
-        size, first, units = len(grid.leverage), 2 * grid.size, len(grid.unit_bus)
+        size, first, units = len(grid.scaling), 2 * grid.size, len(grid.unit_bus)
         row, output = np.nonzero(by_fixed_outputs * stopped)
-        shares = np.array([state.tied.weight > 0 for state in self.states]) & np.array(
+        shares = np.array([state.coupling.weight > 0 for state in self.states]) & np.array(
             [piece.follows[:units] for piece in self.pieces]
         )
         by_weight = self._by_units[:, :units] * ((self.loading.at.p - self.around.point.p) * shares)[self.of]
@@ -219,12 +219,12 @@ class Sensitivity:
             self._by_x,
             np.hsplit(self._by_outputs, 2),
         )
-        by_x[rows["vm"], n + at["vm"]], by_x[rows["tie_vm"], n + at["tie_vm"]] = 1, TIE_WEIGHTS["vm"]
+        by_x[rows["vm"], n + at["vm"]], by_x[rows["tie_vm"], n + at["tie_vm"]] = 1, COUPLING_WEIGHTS["vm"]
         for name, weights in (("p", by_p), ("q", by_q)):
             moving = self.loading.rows(lambda state, name=name: movable(state, name))  # type: ignore[misc]
             weights[rows[name]] = (grid.unit_bus == at[name][:, None]) & moving[self.of[rows[name]]]
         for k, bus in zip(rows["tie_p"].tolist(), at["tie_p"].tolist(), strict=True):
-            by_p[k] = TIE_WEIGHTS["p"] * sharing_alone(grid, self.states[self.of[k]], bus)
+            by_p[k] = COUPLING_WEIGHTS["p"] * sharing_alone(grid, self.states[self.of[k]], bus)
         by_x[rows["angle"], grid.topology.f[at["angle"]]], by_x[rows["angle"], grid.topology.t[at["angle"]]] = 1, -1
         by_p[rows["linear"]], by_q[rows["linear"]], by_x[rows["linear"], n:] = (
             matrix[at["linear"]].toarray() if len(at["linear"]) else 0 for matrix in (linear.p, linear.q, linear.vm)
@@ -259,7 +259,7 @@ class Sensitivity:
         target, weight = (np.array([getattr(one.plants, name) for one in regulation]) for name in ("target", "weight"))
         np.add.at(right, (row, n + target[of[row], bus]), -by_q[row, unit] * weight[of[row], bus])
         of_slack = self._rows["tie_p"][~by_p[self._rows["tie_p"]].any(axis=1)]
-        right[of_slack, self._position[of_slack]] = -TIE_WEIGHTS["p"]
+        right[of_slack, self._position[of_slack]] = -COUPLING_WEIGHTS["p"]
         part, shared = np.array([piece.part for piece in self.pieces]), np.flatnonzero([r.shared for r in regulation])
         row, unit = np.nonzero(by_p * part[of] * ~np.isin(of, shared)[:, None])
         np.add.at(right, (row, grid.unit_bus[unit]), -by_p[row, unit] * part[of[row], unit])

@@ -14,9 +14,8 @@ from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.objectives import sign_of
 from ccopf_dsl.describe.schedule import ScheduleDescription
 from ccopf_dsl.expand.grid import Grid
-from ccopf_dsl.solve.order import Order
 from ccopf_dsl.expand.quantities import Point
-from ccopf_dsl.expand.states import ties_under
+from ccopf_dsl.expand.states import coupling_under
 from ccopf_dsl.formulate.linked import by_period
 from ccopf_dsl.formulate.requirements.objective import need_data
 from ccopf_dsl.results.answer import Answer, Status
@@ -25,6 +24,7 @@ from ccopf_dsl.solve.bounds.outages import Relaxation, bound_study
 from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.conclusion import conclude
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
+from ccopf_dsl.solve.order import Order
 from ccopf_dsl.solve.powerflow.own import own_flow
 from ccopf_dsl.solve.prices import binding_limits, nodal_prices, with_duals
 from ccopf_dsl.solve.respond import responded
@@ -56,7 +56,9 @@ def run_of(
     """The run of a whole study or schedule. Its workers last as long as this context."""
     forest = Forest(described)
     with workers_for(forest, cluster, workers, optimiser.budget) as pool:
-        yield Run(pool, optimiser, Problem(forest.bases), (options or Options()).for_size(forest.buses * forest.bases.step))
+        yield Run(
+            pool, optimiser, Problem(forest.bases), (options or Options()).for_size(forest.buses * forest.bases.step)
+        )
 
 
 def solved(run: Run, relaxation: Relaxation | None = None, start: Point | None = None) -> Answers:
@@ -71,7 +73,11 @@ def solved(run: Run, relaxation: Relaxation | None = None, start: Point | None =
     found = search(run, dict.fromkeys(bases, start) if start else None)
     bound, proved_by = found.bound, found.proved_by
     # Periods that break a limit at their nearest point stay there, so that the others can still be optimised.
-    while run.linked and found.nearest and len(run.problem.given_up) < len(broken := _infeasible(run, found.nearest)) < len(bases):
+    while (
+        run.linked
+        and found.nearest
+        and len(run.problem.given_up) < len(broken := _infeasible(run, found.nearest)) < len(bases)
+    ):
         found = search(run := run.on(given_up=broken))
     prices = _prices(run, found)
     if relaxation is not None:
@@ -96,8 +102,11 @@ def solved(run: Run, relaxation: Relaxation | None = None, start: Point | None =
 
 def checked(run: Run, reactive_limits: bool) -> Answer:
     tree, states = run.forest.tree(), run.forest.solvable([0])
-    rules = [ties_under(tree.grid, tree.base.energised, tree.study.coupling), *(state.tied for state in tree.states)]
-    reactive_limits = reactive_limits or any(ties.switching.any() for ties in rules)
+    rules = [
+        coupling_under(tree.grid, tree.base.energised, tree.study.coupling),
+        *(state.coupling for state in tree.states),
+    ]
+    reactive_limits = reactive_limits or any(coupling.switching.any() for coupling in rules)
     point = own_flow(tree.grid, tree.base, run.optimiser.notices, reactive_limits=reactive_limits)
     if point is None:
         reason = "the power flow of the case's own set-points found no steady state; `solve` looks for better ones"
@@ -158,7 +167,11 @@ def _as_given(
     position, best, buses = dict(enumerate((order.outages + 1).tolist(), 1)), found.best, np.argsort(order.buses)
 
     def restored(response: Response) -> Response:
-        return evolve(response, point=order.as_given(grid, response.point)) if response.point and len(response.point.vm) else response
+        return (
+            evolve(response, point=order.as_given(grid, response.point))
+            if response.point and len(response.point.vm)
+            else response
+        )
 
     if best is not None:
         responses = {position[k]: restored(one) for k, one in best.responses.items()}

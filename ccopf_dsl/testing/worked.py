@@ -1,6 +1,6 @@
 """Studies whose answers are known without a solver.
 
-Two buses are joined by two lossless lines. The cheap generator is at the first, and the dear one with
+Two buses are joined by two lossless lines. The cheap generator is at the first, and the expensive one with
 the load at the second. At 1 p.u. and an angle δ, a line carries P = sin δ / x and |S| = |I| = 2 sin(δ/2) / x.
 """
 

@@ -15,7 +15,7 @@ Tables: TypeAlias = Mapping[str, list[tuple[Any, Cells]]]
 
 
 class Row:
-    """One element. A faulty cell becomes a finding and a harmless stand-in, so that reading goes on."""
+    """One element. A faulty cell becomes a finding and a harmless placeholder, so that reading goes on."""
 
     def __init__(self, table: str, index: Any, cells: Cells, findings: list[str], quiet: bool = False) -> None:
         self.table, self.index, self.cells, self.findings = table, index, cells, findings

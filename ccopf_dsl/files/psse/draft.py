@@ -162,7 +162,7 @@ class Draft:
                 ),
             )
         except InputError as error:
-            # A line with a faulty field has stand-ins, whose consequences would only mislead.
+            # A line with a faulty field has placeholders, whose consequences would only mislead.
             faulty = set(self.file.faulty_lines)
             for finding in error.findings:
                 line = 0 if finding.row is None else self.records[finding.table or ""][finding.row].line

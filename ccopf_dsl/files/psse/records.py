@@ -41,7 +41,7 @@ def field_spans(text: str) -> list[tuple[int, int]]:
 
 
 class Record:
-    """One line. A faulty field becomes a finding and a harmless stand-in, so that reading goes on."""
+    """One line. A faulty field becomes a finding and a harmless placeholder, so that reading goes on."""
 
     __slots__ = ("comment", "fields", "file", "layout", "line", "noun")
 

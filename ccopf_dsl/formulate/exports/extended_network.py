@@ -83,7 +83,7 @@ def _states(grid: Grid) -> list[State]:
         f"outage {state.name}: MATPOWER's linear constraints cannot hold a rule that changes at a limit; "
         "use balance=reference, and voltage=hold or voltage=free"
         for state in states[1:]
-        if state.tied.piecewise
+        if state.coupling.piecewise
     ][:1]
     findings += [
         f"bus {grid.element('buses', int(row))[1]}: a MATPOWER case cannot hold a constant-current load; export to .lp"
@@ -123,7 +123,7 @@ def _caveats(grid: Grid, spares: int) -> Iterator[str]:
 
 
 def _ties_angles(state: State) -> bool:
-    return state.ties is not None and bool(np.isfinite(state.ties.reach["va"]).any())
+    return state.coupled_by is not None and bool(np.isfinite(state.coupled_by.reach["va"]).any())
 
 
 class _Copies:
@@ -271,7 +271,7 @@ class _Rows:
         # Leave out a coupling constraint that the limits already imply. Dependent constraints stop MATPOWER's solver.
         spans: dict[str, Any] = {"va": np.inf} | {name: upper - lower for name, (lower, upper) in state.limits.items()}
         for name, table in QUANTITIES.items():
-            reach = state.tied.reach[name].copy()
+            reach = state.coupling.reach[name].copy()
             if name == "va" and _ties_angles(state):
                 reach[state.energised.anchors] = reach[state.energised.further_slack_buses] = 0.0
             at, size = np.flatnonzero(reach < spans[name]), len(reach)

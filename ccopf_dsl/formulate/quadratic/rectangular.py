@@ -109,8 +109,8 @@ def smooth_study(grid: Grid) -> ExtensiveForm:
     need_data(grid, base_state(grid))
     form = whole_study(grid)
     for state in (variables.state for variables in form.states[1:]):
-        if state.tied.piecewise:
-            option = "voltage='switch'" if state.tied.switching.any() else "a shared balance"
+        if state.coupling.piecewise:
+            option = "voltage='switch'" if state.coupling.switching.any() else "a shared balance"
             raise InputError(
                 f"outage {state.name}: {option} changes its equations at a limit, so the study is not one QCQP; "
                 "export it with voltage='hold' or 'free' and balance='reference', or use `solve`, which takes any rule"

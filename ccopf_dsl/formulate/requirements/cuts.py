@@ -102,7 +102,7 @@ def _name_moves(model: ModelBuilder, cuts: Cuts, columns: Ints, rows: Ints) -> N
     """A move's row holds its set-point's own limits, and its bounds are the range that the coupling rule allows."""
     grid, moves = model.grid, cuts.recourse
     names = dict(zip((cuts.ids >> 32).tolist(), (label.state for label in cuts.labels), strict=True))
-    entries = grid.point(np.arange(len(grid.leverage), dtype=float))
+    entries = grid.point(np.arange(len(grid.scaling), dtype=float))
     # A priced mismatch of power is a move too, but of no set-point.
     named = np.isin(moves.ids >> 32, list(names)) & (moves.ids % 2**32 == moves.at)
     for name, quantity in grid.quantities.items():

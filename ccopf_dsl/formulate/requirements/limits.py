@@ -65,7 +65,7 @@ def _furthest(model: ModelBuilder, variables: StateVariables, name: str) -> tupl
     state, parent, (lower, upper) = variables.state, variables.parent, variables.state.limits[name]
     energised = state.energised
     if name == "vm":
-        chosen = energised.pv_buses & ~state.tied.switching if parent else np.zeros(len(lower), bool)
+        chosen = energised.pv_buses & ~state.coupling.switching if parent else np.zeros(len(lower), bool)
         lowest = np.where(chosen, np.maximum(lower - _SAG, 0), np.minimum(lower, _LOWEST_VOLTAGE))
         # Higher voltages lessen the losses, which must not be a way to cover a shortage or to avoid a collapse.
         rise = _RISE * (variables.options.softness.coupling is None)

@@ -14,8 +14,8 @@ from ccopf_dsl.formulate.options import COUPLING_SCALES, StateOptions
 def shares_column(options: StateOptions, quantity: Quantity) -> Mask:
     """Where the quantity equals its parent's exactly."""
     state, active_set, name = options.state, options.active_set, quantity.name
-    ties, energised = state.tied, state.energised
-    held: Mask = ties.reach[name] == 0
+    coupling, energised = state.coupling, state.energised
+    held: Mask = coupling.reach[name] == 0
     if isinstance(quantity, Setting):
         return held | ~(state.closed if quantity.table == "branches" else energised.live)
     exact = held & (options.softness.coupling is None)
@@ -24,18 +24,18 @@ def shares_column(options: StateOptions, quantity: Quantity) -> Mask:
     elif name == "q":
         exact |= held & ~energised.pv_units
     elif name == "vm" and active_set is not None:
-        exact |= ties.switching & (energised.plants.drift(active_set.voltage) == 0)
+        exact |= coupling.switching & (energised.plants.drift(active_set.voltage) == 0)
     elif name == "p":
         exact |= held & ~energised.slack_units
         if active_set is not None:
-            exact |= ties.sharing & (ties.weight == 0) & (active_set.output == 0)
+            exact |= coupling.sharing & (coupling.weight == 0) & (active_set.output == 0)
     return exact
 
 
 def held_quantities(model: ModelBuilder, state: StateVariables, parent: StateVariables) -> None:
     """Each quantity stays within its reach of the parent's."""
     weight = state.options.softness.coupling
-    for name, reach in state.state.tied.reach.items():
+    for name, reach in state.state.coupling.reach.items():
         soft = None if weight is None else Soft(weight * COUPLING_SCALES.get(name, 1.0))
         at = np.flatnonzero(np.isfinite(reach) & (state[name] != parent[name]) & (state[name] != NONE))
         label, now, before = _label(model, state, name, at), state[name][at], parent[name][at]
@@ -55,7 +55,7 @@ def voltage_switching(model: ModelBuilder, state: StateVariables, parent: StateV
     """A bus holds its voltage within its reactive limits, or sits at one and drifts the matching way."""
     if (active_set := state.options.active_set) is None:
         return
-    grid, switching, energised = model.grid, state.state.tied.switching, state.state.energised
+    grid, switching, energised = model.grid, state.state.coupling.switching, state.state.energised
     limited = switching[energised.plants.target[grid.unit_bus]]
     units = np.flatnonzero(energised.pv_units & limited & (state["q"] != parent["q"]))
     _confine(model, state["q"][units], grid.q_min[units], grid.q_max[units], active_set.voltage[grid.unit_bus[units]])
@@ -67,12 +67,17 @@ def voltage_switching(model: ModelBuilder, state: StateVariables, parent: StateV
 
 def shared_regulation(model: ModelBuilder, state: StateVariables, parent: StateVariables) -> None:
     """Plants that hold one voltage move by their weights, as the first that is free does, or stop short at a limit."""
-    grid, ties, energised, active_set = model.grid, state.state.tied, state.state.energised, state.options.active_set
-    plants, held = energised.plants, ties.reach["vm"] == 0
+    grid, coupling, energised, active_set = (
+        model.grid,
+        state.state.coupling,
+        state.state.energised,
+        state.options.active_set,
+    )
+    plants, held = energised.plants, coupling.reach["vm"] == 0
     if not plants.grouped.any():
         return
     mode = np.zeros(grid.size, int) if active_set is None else active_set.voltage
-    sharing = plants.grouped & (held if active_set is None else held | ties.switching)[plants.target]
+    sharing = plants.grouped & (held if active_set is None else held | coupling.switching)[plants.target]
     first, free = np.full(grid.size, NONE), np.flatnonzero(sharing & (mode == 0))
     first[plants.target[free]] = free
     lead = first[plants.target]
@@ -101,12 +106,12 @@ def shared_imbalance(model: ModelBuilder, state: StateVariables, parent: StateVa
     """A unit gives its parent's output + weight × its island's imbalance, or has stopped short of that."""
     if (active_set := state.options.active_set) is None:
         return
-    grid, ties, now, before = model.grid, state.state.tied, state["p"], parent["p"]
-    at = np.flatnonzero((ties.weight > 0) & (abs(active_set.output) < 2))
+    grid, coupling, now, before = model.grid, state.state.coupling, state["p"], parent["p"]
+    at = np.flatnonzero((coupling.weight > 0) & (abs(active_set.output) < 2))
     side, each, weight, label = (
         active_set.output[at],
         np.arange(len(at)),
-        ties.weight[at],
+        coupling.weight[at],
         _label(model, state, "p", at),
     )
     _, first, island = np.unique(
@@ -123,8 +128,8 @@ def shared_imbalance(model: ModelBuilder, state: StateVariables, parent: StateVa
     _confine(model, now[own], grid.p_min[own], grid.p_max[own], active_set.output[own])
 
     # Once every share is used up, the reference bus goes on from where its own share ended.
-    rest = np.flatnonzero(ties.sharing & (abs(active_set.output) == 2))
-    side, shares = active_set.output[rest], ties.weight[rest] > 0
+    rest = np.flatnonzero(coupling.sharing & (abs(active_set.output) == 2))
+    side, shares = active_set.output[rest], coupling.weight[rest] > 0
     edge = np.where(shares, np.where(side > 0, grid.p_max[rest], grid.p_min[rest]), 0.0)
     lower, upper = _one_sided(side)
     origin = np.where(shares, NONE, before[rest])

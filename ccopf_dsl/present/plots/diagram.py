@@ -23,7 +23,7 @@ from ccopf_dsl.verify.violation import EQUATIONS, Violation
 
 _NAMED_BUSES = 40
 # Callouts stand in fixed places above and below the drawing, so they never cover it or each other.
-_SLOTS = np.array([x + 1j * y for y in (1.17, -0.17) for x in (0.13, 0.5, 0.87)])
+_PLACES = np.array([x + 1j * y for y in (1.17, -0.17) for x in (0.13, 0.5, 0.87)])
 _OUT: style.Look = {"marker": "o", "markersize": 11, "markerfacecolor": "none", "markeredgewidth": 1.8, "linestyle": ""}
 _BINDING: style.Look = {"marker": "D", "markersize": 6.5, "color": style.ORANGE, "mec": style.INK, "linestyle": ""}
 _SYMBOLS = {"p_min": "Pmin", "p_max": "Pmax", "q_min": "Qmin", "q_max": "Qmax", "vm_min": "Vmin", "vm_max": "Vmax"}
@@ -93,7 +93,7 @@ def network(
     _points(ax, [mark.at for mark in out], label="out", color=style.INK, zorder=7, **_OUT)
     _points(ax, [mark.at for mark in binding], label="binding", zorder=5, **_BINDING)
     style.mark_broken(ax, *_xy([mark.at for mark in violated]))
-    callouts = [*out[:2], *violated, *binding][: len(_SLOTS)]
+    callouts = [*out[:2], *violated, *binding][: len(_PLACES)]
     _call_out(ax, callouts)
 
     margin = 0.27 if callouts else 0.08
@@ -164,7 +164,7 @@ def _excess(violation: Violation) -> str:
 def _binding(sheet: _Sheet, result: Answer, state: StateResult) -> list[_Mark]:
     limits = (limit for limit in result.binding if limit.state == state.name and limit.kind != "coupling")
     found = [(limit.element, limit.id, f"at {_SYMBOLS.get(limit.kind, 'its limit')}") for limit in limits]
-    return _marks(sheet, found[: len(_SLOTS)], style.INK)
+    return _marks(sheet, found[: len(_PLACES)], style.INK)
 
 
 def _marks(sheet: _Sheet, found: list[tuple[str, Id, str]], colour: str) -> list[_Mark]:
@@ -178,12 +178,12 @@ def _marks(sheet: _Sheet, found: list[tuple[str, Id, str]], colour: str) -> list
 
 def _call_out(ax: Axes, marks: list[_Mark]) -> None:
     """Leaders of the least total length never cross."""
-    distance = abs(np.array([mark.at for mark in marks])[:, None] - _SLOTS)
-    slots = min(permutations(range(len(_SLOTS)), len(marks)), key=lambda to: distance[range(len(to)), to].sum())
-    for mark, slot in zip(marks, _SLOTS[list(slots)], strict=True):
-        foot = slot - 0.075j * np.sign(slot.imag)
+    distance = abs(np.array([mark.at for mark in marks])[:, None] - _PLACES)
+    places = min(permutations(range(len(_PLACES)), len(marks)), key=lambda to: distance[range(len(to)), to].sum())
+    for mark, place in zip(marks, _PLACES[list(places)], strict=True):
+        foot = place - 0.075j * np.sign(place.imag)
         ax.plot(*_xy([mark.at, foot]), color=mark.colour, linewidth=0.5, zorder=3.5)
-        ax.text(slot.real, slot.imag, mark.words, ha="center", va="center", fontsize=style.SMALL, color=mark.colour)
+        ax.text(place.real, place.imag, mark.words, ha="center", va="center", fontsize=style.SMALL, color=mark.colour)
 
 
 def _points(ax: Axes, z: Any, **look: Any) -> None:

@@ -25,7 +25,7 @@ class OutageFlows:
         """Each state as its coupling rule has it, with no corrective action."""
         # Most outages leave the same units running, and share all that follows from that.
         grid = self.system.grid
-        keys = [(id(one.ties), id(one.energised), id(one.changes) if grid.settings else 0) for one in states]
+        keys = [(id(one.coupled_by), id(one.energised), id(one.changes) if grid.settings else 0) for one in states]
         alike = {
             key: Regulation.after(grid, state, self.point)
             for key, state in dict(zip(keys, states, strict=True)).items()

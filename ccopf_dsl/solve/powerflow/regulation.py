@@ -34,11 +34,11 @@ class Regulation:
 
     @switching.default
     def _as_tied(self) -> Mask:
-        return self.state.ties.switching if self.state.ties else np.zeros(self.grid.size, bool)
+        return self.state.coupled_by.switching if self.state.coupled_by else np.zeros(self.grid.size, bool)
 
     @governors.default
     def _as_shared(self) -> Floats:
-        weight = self.state.ties.weight if self.state.ties else np.zeros(len(self.holding))
+        weight = self.state.coupled_by.weight if self.state.coupled_by else np.zeros(len(self.holding))
         return np.array([weight, self.grid.p_min, self.grid.p_max])
 
     @classmethod
@@ -69,7 +69,7 @@ class Regulation:
     def is_power_flow(self) -> bool:
         """Whether every live bus is connected to units that can supply it."""
         if "supplied" not in self._known:
-            self._known["supplied"] = not self.state.energised.sourceless.any()
+            self._known["supplied"] = not self.state.energised.unsupplied.any()
         return self._known["supplied"] and not self.state.split
 
     @property

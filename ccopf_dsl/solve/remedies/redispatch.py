@@ -61,14 +61,14 @@ class Redispatcher:
             return Finding(None)
         outages = self._rules.released(outage), self._rules.unattended(outage)
         state, unattended = outage_states(grid, self._base, outages)
-        if state.energised.sourceless.any():
+        if state.energised.unsupplied.any():
             return Finding(None)
         # The form needs a number at a bus that is dead in the parent state, though nothing depends on it.
         voltages = {"vm": np.nan_to_num(parent.vm, nan=1.0), "va": np.nan_to_num(parent.va)}
         parent = evolve(parent, settings={"shed": np.zeros(grid.size), **parent.settings}, **voltages)
         flow = trouble.flow.point and evolve(trouble.flow.point, settings=parent.settings)
         # Outputs count from where the grid's own response leaves them, and voltages from their set-points.
-        own_response = flow is not None and trouble.state.tied.determined
+        own_response = flow is not None and trouble.state.coupling.determined
         start = (
             evolve(parent, p=np.where(state.energised.running, flow.p, parent.p)) if flow and own_response else parent
         )
@@ -126,7 +126,7 @@ class Redispatcher:
         ends, admittance = np.r_[grid.topology.f, grid.topology.t], np.tile(state.closed / abs(grid.impedance), 2)
         target, (lower, upper) = state.energised.plants.target[grid.unit_bus], state.limits["q"]
         moved = abs(near.vm - problem.steps.start.vm)[target] > self._tolerance / 10
-        moved &= state.energised.pv_units & ~problem.steps.unattended.tied.switching[target]
+        moved &= state.energised.pv_units & ~problem.steps.unattended.coupling.switching[target]
         swing = resolution(grid.study.network, "voltage") / 2 * np.bincount(ends, admittance, grid.size)[grid.unit_bus]
         margin = moved * np.minimum(swing, (upper - lower) / 100)
         return problem._replace(state=evolve(state, limits=state.limits | {"q": Range(lower + margin, upper - margin)}))
@@ -138,7 +138,7 @@ class Redispatcher:
         # A regulator that has given way takes no step as long as it stays at its reactive limit.
         saturated = problem.steps.saturated(near)[target] & energised.pv_units
         regulated = np.bincount(target, movable["voltage"], grid.size) > 0
-        free = (problem.state.tied.reach["vm"] > 0) & ~problem.state.tied.switching
+        free = (problem.state.coupling.reach["vm"] > 0) & ~problem.state.coupling.switching
         masks = {"p": movable["output"], "vm": regulated & free, "q": movable["reactive"] | (saturated & free[target])}
         weights = {name: mask * _WEIGHTS[name] for name, mask in masks.items()}
         return weights, evolve(start, q=np.where(saturated, near.q, start.q))
@@ -152,7 +152,7 @@ class Redispatcher:
         parent = StateOptions(self._base, evolve(steps.start, q=np.where(fixed, grid.q_min, steps.start.q)))
         pinned = {**steps.start.settings, "shed": np.where(shedding, np.nan, steps.start["shed"])}
         # The first piece of a piecewise constraint may hold no secure point, so there the limits are soft on the way.
-        softness = Softness(limits=_VIOLATION * grid.base_mva if state.tied.piecewise else None)
+        softness = Softness(limits=_VIOLATION * grid.base_mva if state.coupling.piecewise else None)
         options = StateOptions(state, guess, softness, active_set_at(state, steps.start, guess), pinned=pinned)
         weights = {name: weight * grid.base_mva for name, weight in weights.items()}
 

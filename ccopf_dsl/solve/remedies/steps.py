@@ -40,7 +40,7 @@ class Steps:
         """By action, the buses or units at which a change from the start to this point takes a step."""
         grid, energised = self.system.grid, self.unattended.energised
         target, generators = energised.plants.target[grid.unit_bus], energised.running & grid.is_generator
-        by_itself = (self.unattended.tied.weight > 0) | (energised.slack_units & ~self.released)
+        by_itself = (self.unattended.coupling.weight > 0) | (energised.slack_units & ~self.released)
         regulators = generators & energised.pv_units & ~self.saturated(point)[target]
         # Where only some of the units that hold one voltage are released, those get the step.
         named = self.released | (np.bincount(target, regulators & self.released, grid.size) == 0)[target]
@@ -59,7 +59,7 @@ class Steps:
         target, sag = energised.plants.target[grid.unit_bus], np.nan_to_num(self.start.vm - point.vm)
         room = np.where(sag[target] > 0, grid.q_max - point.q, point.q - grid.q_min)
         left = np.bincount(target, np.where(energised.pv_units, room, 0), grid.size)
-        return self.unattended.tied.switching & (left < self.tolerance) & (abs(sag) > self.tolerance / 10)
+        return self.unattended.coupling.switching & (left < self.tolerance) & (abs(sag) > self.tolerance / 10)
 
     def to(self, point: Point, more_decimals: tuple[int, int] = (0, 0), further: bool = False) -> list[Action]:
         """The steps to this point, rounded to the nearest figure, or else `further` from the start."""

@@ -47,7 +47,7 @@ def switched(
 
     responses, size = [], max(BATCH // grid.size, 8)
     for batch in (states[first : first + size] for first in range(0, len(states), size)):
-        if state.tied.determined:
+        if state.coupling.determined:
             responses += responses_to(flows, flows.regulation(batch), tolerance, thorough=False)
         else:
             responses += flow_responses(flows, batch, tolerance)
@@ -88,7 +88,7 @@ def _closings(tree: Tree, trouble: Trouble, allowed: Allowed) -> Ints:
     """Where load is lost and nothing else is wrong, only a branch from a live bus to a dead one can help."""
     topology, tables, state = tree.grid.topology, tree.study.network.tables, trouble.state
     assert state.outage is not None
-    faulted, live = whole_busbars(tables.buses, state.outage.buses), state.energised.live & ~state.energised.sourceless
+    faulted, live = whole_busbars(tables.buses, state.outage.buses), state.energised.live & ~state.energised.unsupplied
     able = allowed.close & ~np.isin(topology.f, faulted) & ~np.isin(topology.t, faulted)
     able[tables.branches.rows(state.outage.closes)] = False
     ends = live[topology.f], live[topology.t]
@@ -98,7 +98,7 @@ def _closings(tree: Tree, trouble: Trouble, allowed: Allowed) -> Ints:
 def _openings(tree: Tree, trouble: Trouble, allowed: Allowed) -> Ints:
     """The branches that may open without cutting a bus off."""
     state = trouble.state
-    if not trouble.fails or not allowed.open.any() or state.energised.sourceless.any():
+    if not trouble.fails or not allowed.open.any() or state.energised.unsupplied.any():
         return np.zeros(0, int)
     bridges = evolve(tree.grid.topology, closed=state.closed).bridges()
     return np.flatnonzero(allowed.open & state.closed & state.base_closed & ~bridges)

@@ -19,11 +19,11 @@ def rescuable(run: Run, at: Candidate, collapsed: list[int]) -> list[int]:
 def _try(run: Run, at: Candidate) -> None:
     """Minimises the state's power mismatch, with its limits left out."""
     forest, k, states = run.forest, run.problem.states[-1], run.bases(at.bases)
-    if forest[k].energised.sourceless.any():
+    if forest[k].energised.unsupplied.any():
         run.known.steady[k] = None
         return
     for state in map(forest.__getitem__, run.problem.states):
-        softness = Softness(limits=0.0, coupling=None if state.tied.determined else 1e-3, balance=1.0)
+        softness = Softness(limits=0.0, coupling=None if state.coupling.determined else 1e-3, balance=1.0)
         point, parent = at.point(state.position), at.point(state.parent)
         pieces = active_set_at(state, parent, point) if parent else ActiveSet.unsaturated(state)
         states.append(StateOptions(state, point, softness, pieces))

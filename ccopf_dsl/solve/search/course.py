@@ -105,7 +105,7 @@ def _secured(run: Run, plain: Attempt, found: Found) -> Solved:
 def _searched_globally(run: Run, local: Solved | None, found: Found) -> Solved | None:
     """Without its active set a piecewise coupling constraint is relaxed, so the bound holds for every piece."""
     run, best, forest, backend = local.run if local else run, local and local.best, run.forest, run.optimiser.backend
-    supplied = [k for k in run.problem.states if not forest[k].energised.sourceless.any()]
+    supplied = [k for k in run.problem.states if not forest[k].energised.unsupplied.any()]
     states = [StateOptions(forest[k], best.responses[k].point) for k in supplied] if best else []
     run.budget.report("searching globally")
     attempt = run.optimiser.search(run.form([*run.bases(best.bases if best else None), *states]))
@@ -123,7 +123,7 @@ def _searched_globally(run: Run, local: Solved | None, found: Found) -> Solved |
     if local is None:
         found.nearest, found.reason = {}, ""
         return _secured(run, attempt, found)
-    if any(forest[k].tied.piecewise for k in supplied):
+    if any(forest[k].coupling.piecewise for k in supplied):
         # The relaxed states may break their rule, so only their power flows count.
         attempt = evolve(
             attempt, form=evolve(attempt.form, states=tuple(s for s in attempt.form.states if not s.parent))

@@ -17,7 +17,7 @@ from ccopf_dsl.formulate.form import Label
 from ccopf_dsl.formulate.requirements.cuts import Cuts, FreeRecourse
 from ccopf_dsl.solve.backend import OutOfTimeError
 from ccopf_dsl.solve.candidate import Candidate
-from ccopf_dsl.solve.loading import FAMILIES, TIE_WEIGHTS, family_of, family_starts, movable
+from ccopf_dsl.solve.loading import COUPLING_WEIGHTS, FAMILIES, family_of, family_starts, movable
 from ccopf_dsl.solve.recourse import Proposal
 from ccopf_dsl.solve.responses import Response, determined_by_flow
 from ccopf_dsl.solve.run import Run
@@ -168,7 +168,7 @@ def _assembled(run: Run, at: Candidate, parent: int, pieces: list[Gradients]) ->
     groups: dict[tuple[str, str, bytes], int] = {}
     group = [groups.setdefault((one.state, one.family.name, one.elements.tobytes()), len(groups)) for one in labels]
     disc, priced = family == FAMILIES.index("rating"), np.isin(np.array(FAMILIES)[family], list(grid.prices))
-    scale = np.array([TIE_WEIGHTS[name[4:]] if name.startswith("tie_") else 1 for name in FAMILIES])[family]
+    scale = np.array([COUPLING_WEIGHTS[name[4:]] if name.startswith("tie_") else 1 for name in FAMILIES])[family]
     margin = np.minimum(scale * run.tolerance / 2, (upper - lower) / 4)
     lower, upper = lower + margin, upper - margin
     # Of a range, only the nearer side gets a cut, unless the other is within reach too.
@@ -199,7 +199,7 @@ def _label(state: State, name: str, position: int) -> Label:
     grid, quantity = state.grid, name.removeprefix("tie_")
     family = grid.families[quantity]
     if name != quantity:
-        family = evolve(family.called(name, "coupling"), per_unit=family.per_unit * TIE_WEIGHTS[quantity])
+        family = evolve(family.called(name, "coupling"), per_unit=family.per_unit * COUPLING_WEIGHTS[quantity])
     if family.table == "units":
         units = state.energised.slack_units if name == "tie_p" else movable(state, name)
         # The cut at a slack bus is the power balance of the recourse, and no limit of the user's.

@@ -12,8 +12,8 @@ from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.formulate.requirements.cuts import FreeRecourse
 from ccopf_dsl.solve.correction import limits_to_linearise
-from ccopf_dsl.solve.loading import FAMILIES, TIE_WEIGHTS, family_of, family_starts
-from ccopf_dsl.solve.mismatch import Tranches
+from ccopf_dsl.solve.loading import COUPLING_WEIGHTS, FAMILIES, family_of, family_starts
+from ccopf_dsl.solve.mismatch import PenaltySegments
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.powerflow.system import System
 from ccopf_dsl.solve.recourse import Recourse
@@ -38,11 +38,11 @@ class Variables(NamedTuple):
 
     moves: Recourse
     free: Ints
-    tranches: Tranches
+    segments: PenaltySegments
 
     def in_form(self, position: int, count: float) -> FreeRecourse:
         """For the state at this position, which counts this many times."""
-        own, none = self.tranches, np.zeros(len(self.tranches.now), int)
+        own, none = self.segments, np.zeros(len(self.segments.now), int)
         bought = none, own.now, none, own.most, none - np.inf, none + np.inf, own.price, none, none, none
         pairs = zip(FreeRecourse._fields, bought, strict=False)
         ids = (position << 32) + np.r_[self.moves.at[self.free], -1 - np.arange(len(none))]
@@ -118,17 +118,17 @@ def _of_circuit(
             blocks.append(sparse.coo_array((rows.stop - rows.start, 0)))
             continue
         own_slopes = slopes[rows, : len(own.at)]
-        own_slopes[abs(own_slopes) < _NEGLIGIBLE * system.grid.leverage[own.at]] = 0
+        own_slopes[abs(own_slopes) < _NEGLIGIBLE * system.grid.scaling[own.at]] = 0
         free = (
             np.arange(len(own.at))
             if own.gives_way.any()
             else _telling(flows, own, own_slopes, limit[rows], detail.most_moves)
         )
         state, by_mismatch = pieces[number].regulation.state, slopes[rows, width:]
-        tranches = Tranches.of(flows, state, own.point, by_mismatch.real, sides[rows].T).bundled()
-        bought = by_mismatch @ tranches.slots if by_mismatch.shape[1] else by_mismatch
+        segments = PenaltySegments.of(flows, state, own.point, by_mismatch.real, sides[rows].T).bundled()
+        bought = by_mismatch @ segments.slots if by_mismatch.shape[1] else by_mismatch
         blocks.append(sparse.coo_array(np.c_[own_slopes[:, free], bought]))
-        chosen[positions[number]] = Variables(own, free, tranches)
+        chosen[positions[number]] = Variables(own, free, segments)
         own_slopes[:, free] = 0
         row, move = np.nonzero(own_slopes * own.stays)
         staying.append((own_slopes[row, move], rows.start + row, own.at[move], own.soft[move]))
@@ -165,9 +165,9 @@ def _telling(flows: OutageFlows, moves: Recourse, slopes: Complexes, limits: Int
     """The moves that can do most to these limits, and first of all those that are paid for."""
     grid, family = flows.system.grid, family_of(flows.system.grid, limits)
     weight = np.select(
-        [family == FAMILIES.index("tie_p"), family == FAMILIES.index("tie_vm")], [0, 10 / TIE_WEIGHTS["vm"]], 1
+        [family == FAMILIES.index("tie_p"), family == FAMILIES.index("tie_vm")], [0, 10 / COUPLING_WEIGHTS["vm"]], 1
     )
-    span = np.minimum(moves.most - moves.least, 1 / grid.leverage[moves.at])
+    span = np.minimum(moves.most - moves.least, 1 / grid.scaling[moves.at])
     paid = (moves.price * moves.now > NOISE) | (moves.excess(grid, flows.point, moves.now) > NOISE)
     effect = (abs(slopes) * weight[:, None]).max(axis=0, initial=0) * span + paid
     return np.sort(np.argsort(-effect, kind="stable")[: min(most, int((span > NOISE).sum()))])

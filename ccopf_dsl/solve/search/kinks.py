@@ -33,7 +33,7 @@ def crossed(run: Run, before: Candidate, after: Candidate, errors: Mapping[int, 
     least = _OF_THE_ERROR * sum(errors.values())
     for k in (k for k, error in errors.items() if error > least and k in before.responses):
         state, amounts = run.forest[k], []
-        for at in (before, after) if state.tied.piecewise and determined_by_flow(state) else ():
+        for at in (before, after) if state.coupling.piecewise and determined_by_flow(state) else ():
             if (point := at.point(k)) and (parent := at.point(state.parent)):
                 flows = run.forest.tree(k).around(parent, run.forest[state.parent])
                 amounts.append(unmet(state, parent, restored(flows, [state], [point], run.tolerance)[0]))
@@ -57,7 +57,7 @@ def without_helpful(part: Linearisation, multipliers: Mapping[Key, float]) -> tu
     voltages = free.at[kinks] < 2 * grid.size
     own = (cuts.ids[:, None] == free.ids[kinks] - grid.size + family_starts(grid)[FAMILIES.index("q")]) & voltages
     pull = np.array([multipliers.get(key, 0.0) for key in part.keys]) * part.sides
-    slopes = cuts.jacobian[:, len(grid.leverage) + kinks].real.toarray()
+    slopes = cuts.jacobian[:, len(grid.scaling) + kinks].real.toarray()
     helps = pull @ (slopes * ~own) * free.gives_way[kinks] <= 0
     helpful, lifted = np.isin(np.arange(len(free.at)), kinks[helps]), own[:, helps].any(axis=1)
     bounds: dict[str, Floats | float] = {"least": free.now, "most": free.now, "lower": -np.inf, "upper": np.inf}

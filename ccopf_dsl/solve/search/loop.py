@@ -60,7 +60,9 @@ def minimise(run: Run, start: Candidate, model: Model | None = None) -> Outcome:
 def affordable(run: Run, positions: Iterable[int]) -> bool:
     """Whether the extensive form of these states is quick to solve."""
     options, forest = run.options, run.forest
-    size = len(run.problem.bases) + sum(options.piecewise_size if forest[k].tied.piecewise else 1 for k in positions)
+    size = len(run.problem.bases) + sum(
+        options.piecewise_size if forest[k].coupling.piecewise else 1 for k in positions
+    )
     return size * forest.buses <= options.extensive_size
 
 
@@ -100,7 +102,7 @@ class _Search:
         if earlier is not None:
             model = evolve(earlier, damping=0.0, explicit={*earlier.explicit}, cuts={**earlier.cuts}, last=None)
         elif start.unsettled and (affordable(run, states) or not run.optimiser.formulation.takes_cuts):
-            model.explicit = {k for k in states if not forest[k].energised.sourceless.any()}
+            model.explicit = {k for k in states if not forest[k].energised.unsupplied.any()}
             model.price = math.inf if run.problem.cost_weight else 1.0
         prices = [price for price in prices if price > model.price or model.price == math.inf]
         search = cls(run, model, prices, start, None if earlier else start)
@@ -259,7 +261,7 @@ class _Search:
         """Takes in the states that cuts cannot stand for, those whose cuts have misled, and collapsed ones."""
         run, model, current = self.run, self.model, self.current
         waiting = [k for k in current.unsettled if k not in model.explicit and k not in self.once_explicit]
-        waiting = [k for k in waiting if not run.forest[k].energised.sourceless.any()]
+        waiting = [k for k in waiting if not run.forest[k].energised.unsupplied.any()]
         trees, buses = len(run.problem.bases), run.forest.buses
         steady = [k for k in waiting if current.responses[k].point is not None]
         chosen = [k for k in steady if not takes_cuts(run, k)][

@@ -160,12 +160,10 @@ def _set_points(
         held = {name: at != NONE for name, at in one.columns.items()}
         held |= {"vm": state.energised.pv_buses, "q": held["q"] & False, "va": held["va"] & False}
         at = np.flatnonzero(np.concatenate(list(held.values())))
-        found.append(
-            (np.concatenate(list(one.columns.values()))[at], grid.vector(point)[at], grid.leverage[at], at < 0)
-        )
+        found.append((np.concatenate(list(one.columns.values()))[at], grid.vector(point)[at], grid.scaling[at], at < 0))
         if state.position in parts:
             free = parts[state.position].cuts.recourse
-            found.append((one.of_cuts["recourse"], free.now, grid.leverage[free.at], free.at >= 0))
+            found.append((one.of_cuts["recourse"], free.now, grid.scaling[free.at], free.at >= 0))
     return tuple(map(np.concatenate, zip(*found, strict=True)))  # type: ignore[return-value]
 
 

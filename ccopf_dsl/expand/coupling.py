@@ -1,4 +1,4 @@
-"""A rule's ties for one state, merged and in per unit."""
+"""The coupling constraints of one state, merged and in per unit."""
 
 import numpy as np
 from attrs import frozen
@@ -9,7 +9,7 @@ from ccopf_dsl.expand.grid import Grid
 
 
 @frozen(eq=False)
-class Ties:
+class CouplingConstraints:
     reach: dict[str, Floats]
     """How far each quantity may move from its base value: 0 if held, infinite if free."""
     sharing: Mask
@@ -18,17 +18,17 @@ class Ties:
     switching: Mask
     """Buses that follow a `HoldUntilLimit`."""
     determined: bool
-    """Whether the rule's ties are exactly those of a power flow."""
+    """Whether these constraints are exactly those of a power flow."""
     unbacked: bool = False
     """Whether what the shares cannot cover stays a mismatch."""
 
     @property
     def piecewise(self) -> bool:
-        """Whether a tie changes its form at a limit."""
+        """Whether a constraint changes its form at a limit."""
         return bool(self.sharing.any() or self.switching.any())
 
 
-def merge(rule: Coupling, after: Aftermath, grid: Grid) -> Ties:
+def merge(rule: Coupling, after: Aftermath, grid: Grid) -> CouplingConstraints:
     running = after.generators | after.dc_ends
     sizes = {"units": len(running), "buses": grid.size, "branches": len(grid.tap)}
     reach = {name: np.full(sizes[quantity.table], np.inf) for name, quantity in grid.quantities.items()}
@@ -52,7 +52,7 @@ def merge(rule: Coupling, after: Aftermath, grid: Grid) -> Ties:
     voltages &= not reach["vm"][np.isfinite(reach["vm"])].any()
     fixed_q = running & ~after.regulating & ~grid.fixed_power_factor
     reactive = np.isinf(reach["q"][after.regulating]).all() and not reach["q"][fixed_q].any()
-    return Ties(
+    return CouplingConstraints(
         reach={name: _compact(values) for name, values in reach.items()},
         sharing=sharing,
         weight=weight / (weight.sum() or 1.0),
