@@ -13,6 +13,7 @@ from ccopf_dsl.describe.loads import Load
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.objectives import Penalty, Shedding, maximize, minimize
 from ccopf_dsl.describe.outages import Outage, n_minus_1
+from ccopf_dsl.describe.stages import Stage
 from ccopf_dsl.describe.storage import Storage
 from ccopf_dsl.errors import BackendError, CcopfError, InputError, Notice
 from ccopf_dsl.files.contingencies import read_contingencies, read_monitored
@@ -54,6 +55,7 @@ __all__ = [
     "ScheduleResult",
     "Shedding",
     "ShuntChange",
+    "Stage",
     "StateResult",
     "Status",
     "Storage",

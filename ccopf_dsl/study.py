@@ -53,6 +53,10 @@ class Study(Description):
     of "taps", "shifts" and "shunts" are optimised, on their steps unless `steps` is false; they hold after an outage
     unless they are in `corrective` too. `shedding` and `penalty` let load be shed, and limits be broken, at a price.
     `devices` are your own equipment that answers to its voltage; see `extend.Device`.
+
+    With `stages`, each outage passes through a state for each `Stage`, and the stages give the rules and the limits.
+    `then` lists second outages (N-1-1). Each follows the last stage of each first outage, unless all that it names is
+    out already, and passes through `then_stages`: by default the first of `stages`.
     """
 
     @staticmethod

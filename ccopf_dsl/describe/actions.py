@@ -162,7 +162,7 @@ class RemedyRules:
     """Puts an outage under the rules of a redispatch. Each rule is made once, because others cache by its identity."""
 
     def __init__(self, study: Description, allowed: Allowed) -> None:
-        self._study, rules = study, {id(rule): rule for rule in map(study.rule, study.contingencies)}
+        self._study, rules = study, {id(rule): rule for rule in study.rules}
         self._released = {key: Released(rule, allowed.redispatch) for key, rule in rules.items()}
         self._unattended = {key: Unattended(rule, allowed.redispatch) for key, rule in rules.items()}
 

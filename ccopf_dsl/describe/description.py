@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -19,6 +20,7 @@ from ccopf_dsl.describe.limits import Expression, Limit
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.objectives import NAMED, Goal, Objective, Penalty, Shedding
 from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.describe.stages import Stage, outages_below, repeated_names
 from ccopf_dsl.describe.ties import Coupling
 from ccopf_dsl.describe.values import Value, as_tuple, is_number, listed, need_choice, need_numbers
 from ccopf_dsl.errors import refuse
@@ -49,6 +51,9 @@ class Description(Value):
     shedding: Shedding | None = field(default=None, kw_only=True)
     penalty: Penalty | None = field(default=None, kw_only=True)
     devices: tuple[Device, ...] = field(default=(), converter=as_tuple, kw_only=True)
+    stages: tuple[Stage, ...] = field(default=(), converter=as_tuple, kw_only=True)
+    then: tuple[Outage, ...] = field(default=(), converter=_flattened, kw_only=True)
+    then_stages: tuple[Stage, ...] = field(default=(), converter=as_tuple, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         misplaced = [*self._misplaced()]
@@ -67,6 +72,16 @@ class Description(Value):
         """Those that are not the default."""
         texts = {name: repr(own) for name, own in given(self).items() if name not in ("network", "contingencies")}
         return {name: text if len(text) <= 80 else f"{text[:77]}..." for name, text in texts.items()}
+
+    @cached_property
+    def nodes(self) -> tuple[Outage, ...]:
+        """Every state but the base state, each after its parent. In a plain study these are its contingencies."""
+        return tuple(outages_below(self))
+
+    @cached_property
+    def rules(self) -> tuple[Coupling, ...]:
+        """Those that couple some state to its parent."""
+        return tuple({id(rule): rule for rule in map(self.rule, self.nodes)}.values())
 
     def rule(self, outage: Outage) -> Coupling:
         """The coupling rule that applies after `outage`."""
@@ -110,6 +125,9 @@ class Description(Value):
         for name, values, kind, example in (
             ("network", [self.network], Network, "read_network('grid.m') or cases.ieee14()"),
             ("contingencies", self.contingencies, Outage, "Outage(branch=5)"),
+            ("then", self.then, Outage, "Outage(branch=5)"),
+            ("stages", self.stages, Stage, "Stage('1 min', Automatic(), rating=1.3)"),
+            ("then_stages", self.then_stages, Stage, "Stage('1 min', Automatic(), rating=1.3)"),
             ("coupling", [self.coupling], Coupling, "SameDispatch()"),
             ("limits", self.limits, Limit, "output(2) <= 100"),
             ("shedding", [self.shedding], Shedding | None, "Shedding(price=1000)"),
@@ -137,8 +155,9 @@ class Description(Value):
             yield f"Study: emergency_rating is {rating!r}; give 'B', 'C' or a factor above 0, such as 1.2"
 
     def _against_network(self) -> Iterator[str]:
-        rules = {id(rule): rule for rule in (self.coupling, *map(self.rule, self.contingencies))}
-        parts: list[Coupling | Outage | Limit] = [*rules.values(), *self.contingencies, *self.limits]
+        outages, staged = (*self.contingencies, *self.then), (*self.stages, *self.then_stages)
+        rules = {id(rule): rule for rule in (self.coupling, *map(self.rule, outages), *(s.coupling for s in staged))}
+        parts: list[Coupling | Outage | Limit] = [*rules.values(), *outages, *self.limits]
         for part in parts:
             yield from part.findings(self.network)
         yield from control_findings(self.network, self.controls, self.corrective)
@@ -147,13 +166,27 @@ class Description(Value):
         yield from device_findings(self.network, self.devices)
         if isinstance(self.objective, Goal):
             yield from self.objective.expression.findings(f"objective {self.objective!r}", self.network)
-        for label, count in Counter(outage.label for outage in self.contingencies).items():
+        yield from self._against_stages()
+        yield from self._repeats(self.contingencies)
+        yield from self._repeats(self.then)
+
+    def _against_stages(self) -> Iterator[str]:
+        yield from repeated_names(self)
+        if self.then_stages and not self.then:
+            yield "Study: then_stages are those of a second outage, and there is none; give then=, or use stages="
+        for name, own in (("coupling", "coupling"), ("emergency_rating", "rating"), ("emergency_voltage", "voltage")):
+            if self.stages and (value := given(self).get(name)) is not None:
+                yield f"Study: {name} is {value!r}, but each stage has its own; give it as Stage(..., {own}={value!r})"
+
+    @staticmethod
+    def _repeats(outages: tuple[Outage, ...]) -> Iterator[str]:
+        for label, count in Counter(outage.label for outage in outages).items():
             if label == "base":
                 yield "outage base: that name belongs to the intact network; choose another"
             elif count > 1:
                 yield f"outage {label} is listed {count} times; list it once, or give each its own name"
         unnamed: dict[tuple[Any, ...], str] = {}
-        for outage in (outage for outage in self.contingencies if not outage.name):
+        for outage in (outage for outage in outages if not outage.name):
             first = unnamed.setdefault(outage.events, outage.label)
             if first != outage.label:
                 yield f"outage {outage.label} repeats {first}; list it once"
@@ -161,7 +194,7 @@ class Description(Value):
     def _scaled_controls(self) -> Iterator[str]:
         scaled = [
             (outage, change.bus)
-            for outage in self.contingencies
+            for outage in (*self.contingencies, *self.then)
             for change in outage.changes
             if isinstance(change, ShuntChange) and change.factor not in (0, 1)
         ]
@@ -171,7 +204,7 @@ class Description(Value):
                 yield f"outage {outage.label}: a control sets the shunt at bus {bus}; give a factor of 0, or MVAr as b="
 
     def _controlled_circuits(self) -> Iterator[str]:
-        lost = [(outage, id) for outage in self.contingencies for id in outage.circuits]
+        lost = [(outage, id) for outage in (*self.contingencies, *self.then) for id in outage.circuits]
         if lost and not any(control_findings(self.network, self.controls, self.corrective)):
             ids = {
                 id for one in self.controlled() if one.control.block(self.network).parameter == "x" for id in one.ids

@@ -30,7 +30,7 @@ def doubts(study: Description) -> Iterator[str]:
         yield f"ratings after an outage are {rating:g} times the normal ones; for 120%, give the factor 1.2"
     if study.emergency_voltage > 0.3:
         yield f"voltage limits are {study.emergency_voltage:g} p.u. wider after an outage; for 5% wider, give 0.05"
-    for rule in {id(rule): rule for rule in map(study.rule, study.contingencies)}.values():
+    for rule in study.rules:
         yield from rule.doubts()
 
 

@@ -4,6 +4,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 from attrs import fields, frozen
 
+from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage
 
 BASE = "base"
@@ -26,25 +27,35 @@ class Node(Outage):
     parent: str = BASE
     emergency: Emergency | None = None
     """Limits of its own, in place of the study's."""
+    stage: str = ""
+    """The name of its stage, if the study has any."""
+
+    def __attrs_post_init__(self) -> None:
+        """Nodes are made of outages that have been validated, and a study may have a million of them."""
 
     @classmethod
     def below(cls, parent: Outage, outage: Outage | None = None, **own: Any) -> "Node":
         """The state in which `outage` follows `parent`. With no outage it is a later stage, and needs a `name`."""
-        events: dict[str, Any] = {
-            one.alias or one.name: tuple(dict.fromkeys(getattr(parent, one.name) + getattr(outage or parent, one.name)))
-            for one in fields(Outage)
-            if isinstance(getattr(parent, one.name), tuple)
-        }
         if outage is not None:
+            own = {"name": f"{parent.label}/{outage.label}", "coupling": outage.coupling, "weight": outage.weight} | own
+        return cls(**cls.events_after(parent, outage), parent=parent.label, **own)
+
+    @staticmethod
+    def events_after(parent: Outage | None, outage: Outage | None, network: Network | None = None) -> dict[str, Any]:
+        """Everything that has happened when `outage` has followed `parent`, as arguments of a node."""
+        events = {}
+        for name, alias in _EVENTS:
+            before, now = getattr(parent, name, ()), getattr(outage, name, ())
             # A second loss of one of a branch's parallel circuits is a further circuit.
-            events["circuit"] = parent.circuits + outage.circuits
-            own = {
-                "name": f"{parent.label}/{outage.label}",
-                "coupling": outage.coupling,
-                "weight": outage.weight,
-                **own,
-            }
-        return cls(**events, parent=parent.label, **own)
+            events[alias] = before + (tuple(one for one in now if one not in before or name == "circuits"))
+        if circuits := events["circuit"]:
+            last = [id for id in circuits if network and circuits.count(id) >= network.branch(id).parallel]
+            events["branch"] = tuple(dict.fromkeys([*events["branch"], *last]))
+            events["circuit"] = tuple(id for id in circuits if id not in events["branch"])
+        return events
+
+
+_EVENTS = [(one.name, one.alias or one.name) for one in fields(Outage) if one.default == ()]
 
 
 class _Study(Protocol):

@@ -170,7 +170,7 @@ class Grid:
     def limits_under(self, emergency: Emergency) -> dict[str, Range]:
         """The ratings and voltage limits of a state that has emergency limits of its own."""
         study = self.study.replace(
-            contingencies=(), emergency_rating=emergency.rating, emergency_voltage=emergency.voltage
+            contingencies=(), stages=(), emergency_rating=emergency.rating, emergency_voltage=emergency.voltage
         )
         limits = _limits(study, self.base_mva, self.linear, after=True)
         return {name: limits[name] for name in ("rating", "vm")}

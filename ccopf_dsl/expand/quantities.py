@@ -145,7 +145,7 @@ def quantities(study: Description, mva: float) -> Iterator[Quantity]:
 def _least_left(study: Description) -> Floats:
     """The MW that each bus may shed before an outage. That stays shed, so it must fit in what any outage leaves."""
     least = consumption(study.network)
-    for outage in study.contingencies:
+    for outage in study.nodes:
         for row, bus in changed_loads(study.network.tables.buses, outage.changes).items():
             if (left := bus.p_load + bus.p_embedded) > 1e-9:  # A load that is lost whole sets no limit.
                 least[row] = min(least[row], left)

@@ -84,7 +84,7 @@ def base_state(grid: Grid, position: int = 0) -> State:
 
 def outage_states(grid: Grid, base: State, outages: Iterable[Outage] | None = None) -> Iterator[State]:
     """By default those of the study's own outages. Their positions follow the base state's."""
-    outages = list(grid.study.contingencies if outages is None else outages)
+    outages = list(grid.study.nodes if outages is None else outages)
     placed, parents = {base.name: base}, set(map(parent_of, outages))
     limits_under = cache(grid.limits_under)
     for position, state in enumerate(_unplaced(grid, base, outages), base.position + 1):
@@ -106,7 +106,7 @@ def outage_states(grid: Grid, base: State, outages: Iterable[Outage] | None = No
 def _unplaced(grid: Grid, base: State, outages: Iterable[Outage]) -> Iterator[State]:
     study, topology, roles = grid.study, grid.topology, Roles(grid)
     tables = study.network.tables
-    bridges = topology.bridges() if study.contingencies else topology.closed
+    bridges = topology.bridges() if study.nodes else topology.closed
     known: dict[tuple[int, bytes, frozenset[int], bytes], tuple[EnergisedTopology, CouplingConstraints]] = {}
     for outage in outages:
         events = outage.buses, outage.dc_lines, outage.closes, outage.changes, outage.circuits

@@ -125,7 +125,7 @@ def trifles(view: View) -> Iterator[str]:
 
 def _limit_advice(view: View) -> Iterator[str]:
     study, groups = view.study, grouped(view)
-    own_limits = {one.label for one in study.contingencies if emergency_of(study, one) != emergency_of(study, None)}
+    own_limits = {one.label for one in study.nodes if emergency_of(study, one) != emergency_of(study, None)}
 
     def can_pass(node: Node) -> bool:
         """Not if it keeps violations of its parent, or if the flag leaves its limits as they are."""

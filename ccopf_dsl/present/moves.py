@@ -18,7 +18,7 @@ def _holds_voltages(rule: Coupling) -> bool:
 def voltage_text(view: View) -> str:
     """The largest move at any bus and, if that is another, the largest of a generator's set-point; or empty."""
     study, network = view.study, view.study.network
-    rules = {outage.label: study.rule(outage) for outage in study.contingencies}
+    rules = {outage.label: study.rule(outage) for outage in study.nodes}
     buses, generators = network.tables.buses, network.tables.generators
     holding = generators.flags("in_service") & generators.flags("holds_voltage")
     at = generators.linked("bus", buses)

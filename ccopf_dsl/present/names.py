@@ -23,7 +23,7 @@ class Names:
 
     @cached_property
     def _outages(self) -> dict[str, Outage]:
-        return {outage.label: outage for outage in self._study.contingencies}
+        return {outage.label: outage for outage in self._study.nodes}
 
     def bus(self, id: Id) -> str:
         """Such as "bus 7 (CAMDEN 138 kV)"."""

@@ -70,7 +70,7 @@ def advice(view: View) -> Iterator[str]:
 
 def held_back(view: View) -> tuple[str, int]:
     """A sentence on the outages where only the rule is in the way, and the MW that each unit needs to move."""
-    own_rule = {outage.label for outage in view.study.contingencies if outage.coupling is not None}
+    own_rule = {outage.label for outage in view.study.nodes if outage.coupling is not None}
     held = [(node.name, one.reach) for node, one in _every(view) if one.reach is not None and node.name not in own_rule]
     if not held:
         return "", 0

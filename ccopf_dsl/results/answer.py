@@ -101,7 +101,7 @@ class Answer:
 
     @cached_property
     def _outages(self) -> dict[str, Outage]:
-        return {outage.label: outage for outage in self.study.contingencies}
+        return {outage.label: outage for outage in self.study.nodes}
 
     def weight(self, state: str) -> float:
         """How much the shed load and priced violations of the state with this name count in the objective."""

@@ -43,7 +43,7 @@ class Frames:
 
     @cached_property
     def _outages(self) -> dict[str, Outage]:
-        return {outage.label: outage for outage in self.study.contingencies}
+        return {outage.label: outage for outage in self.study.nodes}
 
     def _emergency(self, state: CheckedState) -> Emergency | None:
         return None if state.parent is None else emergency_of(self.study, self._outages.get(state.name))

@@ -202,7 +202,7 @@ def parsed(text: str | bytes, source: str, wanted: str, build: Callable[[dict[st
 def restored(data: dict[str, Any], study: Description, repeater: Repeater) -> Answer:
     data = data if "edition" in data else with_later_keys(data)
     network, states = study.network, data["states"]
-    tree = [(BASE, None), *((outage.label, parent_of(outage)) for outage in study.contingencies)]
+    tree = [(BASE, None), *((outage.label, parent_of(outage)) for outage in study.nodes)]
     if [(state["name"], _parent(state)) for state in states] != tree:
         raise ValueError("its states are not those of its study")
     facts = {key: checked_value(data, key, kinds) for key, kinds in _RESULT.items()}

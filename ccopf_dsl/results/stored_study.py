@@ -22,6 +22,7 @@ from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.nodes import Emergency, Node
 from ccopf_dsl.describe.objectives import Goal, Penalty, Shedding
 from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.describe.stages import Stage
 from ccopf_dsl.describe.ties import Aftermath, AllOf, Coupling, Tie
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError
@@ -118,7 +119,7 @@ class OwnDevice(Device):
 
 _RULES = (Automatic, SameDispatch, SameVoltages, SamePhasors, Redispatch, AllOf, OwnRule)
 _PARTS = (Thermal, PVBattery, Polynomial, PiecewiseLinear, Capability, Load, Outage, Limit, Expression, Term)
-_EVENTS = (LoadChange, ShuntChange, Node)
+_EVENTS = (LoadChange, ShuntChange, Node, Stage)
 _AIMS = (Goal, Shedding, Penalty, OwnControl, OwnDevice, Curve)
 _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_RULES, *_PARTS, *_EVENTS, *_AIMS)}
 _ELEMENTS: dict[str, Any] = {"buses": Bus, "branches": Branch, "generators": Generator, "dc_lines": DCLine}
@@ -198,5 +199,8 @@ def without_own_rules(study: Description) -> Description:
         parts = rule.rules if isinstance(rule, AllOf) else [rule]
         return AllOf([]) if any(isinstance(part, OwnRule) for part in parts) else rule
 
-    outages = [o if usable(o.coupling) is o.coupling else o.replace(coupling=AllOf([])) for o in study.contingencies]
-    return study.replace(coupling=usable(study.coupling), contingencies=outages)
+    def each(values: Sequence[Any]) -> list[Any]:
+        return [one if usable(one.coupling) is one.coupling else one.replace(coupling=AllOf([])) for one in values]
+
+    lists = {name: each(getattr(study, name)) for name in ("contingencies", "then", "stages", "then_stages")}
+    return study.replace(coupling=usable(study.coupling), **lists)

@@ -103,7 +103,7 @@ def conclude(run: Run, at: Candidate, facts: Mapping[int, Mapping[str, Any]]) ->
     A state of the run's problem that has no response in the candidate gets a power flow. If a tree is not in the
     candidate, its outages are skipped, and its facts may give the `nearest` point of its base state.
     """
-    forest, outages = run.forest, len(run.forest.studies[0].contingencies)
+    forest, outages = run.forest, len(run.forest.studies[0].nodes)
     positions, unsolved = (
         [state.position for base in at.bases for state in forest.tree(base).states],
         {*run.problem.states},
@@ -133,7 +133,7 @@ def _answer(
     before = None if point is None else operating(tree.grid, point)
     found: list[tuple[CheckedState, Operating | None]] = [(verifier.base(before), before)]
     # The study, and not the search, says which states there are. One that the search has left out is collapsed.
-    for k, outage in enumerate(study.contingencies, base + 1):
+    for k, outage in enumerate(study.nodes, base + 1):
         parent = before if parent_of(outage) == BASE and nearest is None else None
         found.append(checked.get(k) or (verifier.after(outage, parent, None), None))
     frames, states = Frames(study, prices, Repeat(study, before, tolerance)), []
@@ -176,7 +176,7 @@ def _checked(
     points = dict(zip(unsolved, flow_points(flows, unsolved, tolerance), strict=True))
     known = {state: response.point for state, response in work if response and response.point}
     points |= zip(known, restored(flows, [*known], [*known.values()], tolerance), strict=True)
-    outages = [tree.study.contingencies[state.position - tree.base.position - 1] for state, _ in work]
+    outages = [tree.study.nodes[state.position - tree.base.position - 1] for state, _ in work]
     operated = [operating(tree.grid, point) if (point := points.get(state)) else None for state, _ in work]
     each = zip(work, outages, operated, verifier.after_each(outages, before, operated), strict=True)
     for (state, response), outage, at, checked in each:

@@ -38,7 +38,7 @@ class Effect(NamedTuple):
 
 def effects(form: ExtensiveForm, x: Floats, priced: dict[str, Mask]) -> Iterator[Effect]:
     """On the constraints that are `priced`, by block."""
-    outages = {outage.label: outage for outage in form.grid.study.contingencies}
+    outages = {outage.label: outage for outage in form.grid.study.nodes}
     capacity = _CapacityTerms(form.grid, outages)
     states = {one.state.name: one for one in form.states}
     state_of: dict[tuple[str, int], str] = {}

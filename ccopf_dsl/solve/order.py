@@ -43,7 +43,7 @@ def is_built_in(value: object) -> bool:
 def can_reorder(study: Description) -> bool:
     """A user's own rule, control or device may count on the order of the rows."""
     own = (
-        *map(study.rule, study.contingencies),
+        *study.rules,
         *(one for one in study.controls if not isinstance(one, str)),
         *study.devices,
     )
@@ -81,11 +81,12 @@ def reordered(study: Description) -> tuple[Description, Order]:
         places = (sorted(map(getattr(network.tables, name).position.get, getattr(outage, name))) for name in rows)
         return depth[outage.label], *places, outage.label
 
-    keys = list(map(key, study.contingencies))
-    outages = np.array(sorted(range(len(keys)), key=keys.__getitem__), int)
+    lists = {name: sorted(getattr(study, name), key=key) for name in ("contingencies", "then")}
+    canonical, given = study.replace(network=network, **lists), {one.label: k for k, one in enumerate(study.nodes)}
+    outages = np.array([given[one.label] for one in canonical.nodes], int)
     dc_ends = len(generators) + np.r_[rows["dc_lines"], len(lines) + rows["dc_lines"]]
     order = Order(bus_rows, rows["branches"], np.r_[rows["generators"], dc_ends], outages)
-    return study.replace(network=network, contingencies=_taken(study.contingencies, outages)), order
+    return canonical, order
 
 
 def _hashed(*columns: Floats) -> Any:

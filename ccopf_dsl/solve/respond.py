@@ -56,7 +56,7 @@ def responded(
     """
     forest, budget, study, proposals = run.forest, run.budget, run.forest.studies[0], proposals or {}
     scale = abs(at.attempt.form.base_objective(at.attempt.x)) if at.attempt else 0.0
-    keep_points = forest.buses * len(study.contingencies) <= run.options.kept_size
+    keep_points = forest.buses * len(study.nodes) <= run.options.kept_size
     effort = _Effort(run.tolerance, run.problem.on_steps, 10 * run.options.cost_tolerance * scale, keep_points)
     # Without recourse, a state with a priced balance would meet its limits only at a ruinous mismatch.
     seeking = not (budget.interrupted if study.prices_balance else budget.spent())

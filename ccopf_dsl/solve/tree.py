@@ -65,7 +65,7 @@ class Forest:
         self.described, self.order = described, order
         self.studies = described.periods if isinstance(described, ScheduleDescription) else (described,)
         self.links = Links.of(described) or None if isinstance(described, ScheduleDescription) else None
-        self._states_each = len(self.studies[0].contingencies) + 1
+        self._states_each = len(self.studies[0].nodes) + 1
         self.bases = range(0, len(self.studies) * self._states_each, self._states_each)
         """The position of each tree's base state."""
         self._trees: dict[int, Tree] = {}
@@ -77,7 +77,7 @@ class Forest:
     def canonical(self) -> "Forest":
         """The same study in the canonical `order`. A schedule, or a study that is a single solve, stays as it is."""
         study = self.described
-        if isinstance(study, Description) and (study.contingencies or study.controls) and can_reorder(study):
+        if isinstance(study, Description) and (study.nodes or study.controls) and can_reorder(study):
             return Forest(*reordered(study))
         return self
 
@@ -130,7 +130,7 @@ class Forest:
         links, study = self.links, self.studies[0]
         if links is None or not len(links.stores) or len(bases) < len(self.bases):
             return {}
-        if not any(study.rule(outage).moves_stores for outage in study.contingencies):
+        if not any(rule.moves_stores for rule in study.rules):
             return {}
         mw = np.array([bases[k].p[links.stores] * self[k].grid.base_mva for k in self.bases])
         least, most = links.sustainable(links.energy(np.maximum(-mw, 0), np.maximum(mw, 0)))

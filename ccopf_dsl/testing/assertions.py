@@ -47,7 +47,7 @@ def _faults(result: Result | ScheduleResult, tolerance: float | None, wanted: Ca
         yield "base: no steady state was found"
         return
     before, found = result.base.operating, {state.name: state for state in result.states}
-    for outage in (None, *result.study.contingencies):
+    for outage in (None, *result.study.nodes):
         given = found.get(outage.label if outage else "base")
         at = given.operating if given and given.solved else None
         state = verifier.after(outage, before, at) if outage else verifier.base(at)

@@ -15,7 +15,7 @@ def objective(verifier: Verifier, states: Sequence[CheckedState], at: Operating)
         return None
     price = study.shedding.price if study.shedding else 0.0
     paid = price * states[0].shed_load + study.weight(None) * states[0].penalty
-    for outage, state in zip(study.contingencies, states[1:], strict=True):
+    for outage, state in zip(study.nodes, states[1:], strict=True):
         paid += study.weight(outage) * (price * state.shed_load + state.penalty)
     return value + sign_of(study.objective) * paid
 

@@ -98,7 +98,7 @@ def _states(grid: Grid) -> list[State]:
 
 def _left_out(grid: Grid, states: list[State]) -> Iterator[str]:
     kept = {state.name for state in states}
-    if skipped := [outage.label for outage in grid.study.contingencies if outage.label not in kept]:
+    if skipped := [outage.label for outage in grid.study.nodes if outage.label not in kept]:
         yield f"these outages cut buses off, and are skipped: {', '.join(skipped)}"
     for state in states[1:]:
         if (dead := states[0].energised.live & ~state.energised.live).any():
