@@ -11,6 +11,7 @@ from attrs import field, frozen
 
 from ccopf_dsl.describe.costs import Cost
 from ccopf_dsl.describe.loads import Load, nominal, resized, totals
+from ccopf_dsl.describe.ratings import as_pairs
 from ccopf_dsl.describe.values import Id, Value, as_tuple, is_number, need_numbers, plain_id
 from ccopf_dsl.errors import refuse
 
@@ -114,6 +115,9 @@ class Branch(Value):
     at one end, `idle_shunts` are the MW and MVAr that the shunts of its from bus and its to bus hold for it; they go
     when an outage closes it.
 
+    `temporary_ratings={20: 600, 1: 800}` allows 600 MVA for 20 minutes and 800 MVA for one; None is no limit. A rating
+    named by a time, such as "10 min", is the highest that lasts at least so long, or else `rating`.
+
     Under `flow_limit="current"`, the currents at the from end and the to end count `current_scale` times against the
     ratings. For a transformer that is the winding's rated kV over its bus's base kV; 0 leaves an end unlimited.
     With `parallel` above 1 the branch stands for that many like circuits, and its figures are those of all together.
@@ -141,6 +145,7 @@ class Branch(Value):
     rating: float = field(default=inf, kw_only=True, converter=_rating)
     rating_b: float = field(default=inf, kw_only=True, converter=_rating)
     rating_c: float = field(default=inf, kw_only=True, converter=_rating)
+    temporary_ratings: tuple[tuple[float, float | None], ...] = field(default=(), kw_only=True, converter=as_pairs)
     emergency_rating: float | None = field(default=None, kw_only=True)
     angle_min: float = field(default=-inf, kw_only=True)
     angle_max: float = field(default=inf, kw_only=True)

@@ -8,6 +8,7 @@ import numpy as np
 from ccopf_dsl.arrays import Mask
 from ccopf_dsl.describe.costs import Cost
 from ccopf_dsl.describe.elements import Capability
+from ccopf_dsl.describe.ratings import are_pairs
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.describe.values import as_tuple, is_id, is_number
 from ccopf_dsl.errors import Finding
@@ -73,6 +74,9 @@ def _branches(table: Table, buses: Table) -> Iterator[Finding]:
     for rating in ("rating", "rating_b", "rating_c"):
         message = f"has {rating} {{0.{rating}!r}}; give MVA above 0, or None for no limit"
         yield from _each(table, ~(table[rating] > 0), message)
+    message = "has temporary_ratings {0.temporary_ratings!r}; give MVA by minutes, such as {{20: 600, 1: 800}}"
+    timed = (not pairs or are_pairs(pairs) for pairs in table.values("temporary_ratings"))
+    yield from _each(table, ~np.fromiter(timed, bool), message)
     idle = (
         one is None or (type(one) is tuple and sum(map(is_number, one)) == len(one) == 4)
         for one in table.values("idle_shunts")

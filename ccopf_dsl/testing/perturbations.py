@@ -147,7 +147,9 @@ def _shaded(unit: Generator, factor: float) -> Generator:
 
 def _rated(branch: Branch, factor: float) -> Branch:
     given = {name: getattr(branch, name) for name in ("rating", "rating_b", "rating_c", "emergency_rating")}
-    return branch.replace(**{name: mva * factor for name, mva in given.items() if mva is not None})
+    scaled = {name: mva * factor for name, mva in given.items() if mva is not None}
+    timed = [(minutes, mva and mva * factor) for minutes, mva in branch.temporary_ratings]
+    return branch.replace(**scaled, temporary_ratings=timed)
 
 
 _QUANTITIES: dict[str, tuple[str, str, Callable[[Any], bool], Callable[[Any, float], Any]]] = {

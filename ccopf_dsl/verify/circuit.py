@@ -19,6 +19,7 @@ from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import consumption
 from ccopf_dsl.describe.nodes import Emergency
 from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.describe.ratings import named_ratings
 from ccopf_dsl.describe.regulation import Routes
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.kernels import Struct, call
@@ -163,8 +164,8 @@ class Circuit:
         if emergency is None:
             return branches["rating"]
         if isinstance(emergency.rating, str):
-            lettered = branches["rating_b" if emergency.rating == "B" else "rating_c"]
-            general = np.where(np.isinf(lettered), branches["rating"], lettered)
+            named = named_ratings(branches, emergency.rating)
+            general = np.where(np.isnan(named), branches["rating"], named)
         else:
             general = branches["rating"] * emergency.rating
         return np.where(np.isnan(branches["emergency_rating"]), general, branches["emergency_rating"])

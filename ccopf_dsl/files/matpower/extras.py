@@ -133,6 +133,8 @@ def _encode(value: Any) -> Any:
         return [["int", str(value)]]
     if isinstance(value, tuple) and all(isinstance(one, Load) for one in value):
         return [["loads", *(_encode(getattr(one, name)) for one in value for name in _LOAD_FIELDS)]]
+    if isinstance(value, tuple) and isinstance(value[0], tuple):
+        return [["pairs", np.array([[np.inf if one is None else one for pair in value for one in pair]], dtype=float)]]
     if isinstance(value, tuple):
         return [["range", np.array([value], dtype=float)]]
     if attrs.has(type(value)):
@@ -154,6 +156,8 @@ def _decode(cell: Any) -> Any:
     numbers = content.ravel().tolist()
     if kind == "range":
         return tuple(numbers)
+    if kind == "pairs":
+        return tuple(zip(numbers[::2], numbers[1::2], strict=True))
     if kind == "PiecewiseLinear":
         return PiecewiseLinear(zip(numbers[::2], numbers[1::2], strict=True))
     return Polynomial(numbers) if kind == "Polynomial" else _RECORDS[kind](*numbers)

@@ -39,7 +39,7 @@ _INTERFACE = pattern(rf"(?:MONITOR )?INTERFACE {LABEL}(?: RATINGS?((?: {NUMBER})
 _VOLTAGE = pattern(rf"MONITOR VOLTAGE (RANGE|LIMITS?|DEVIATION) (?:ALL BUSES|{SCOPE})(?: {NUMBER}(?: {NUMBER})?)?")
 _EXAMPLES = "MONITOR BRANCHES IN SUBSYSTEM 'NORTH' or MONITOR VOLTAGE RANGE AREA 1 0.95 1.05"
 _RATINGS = ("rating", "rating_b", "rating_c")
-_UNRATED = dict.fromkeys((*_RATINGS, "emergency_rating"))
+_UNRATED = dict.fromkeys((*_RATINGS, "temporary_ratings", "emergency_rating"))
 _HIGHEST = 2.0
 
 
@@ -133,7 +133,8 @@ class _Reader:
         return [self._bus(*each) for each in ranges], branches
 
     def _unrated(self, branch: Branch) -> Branch:
-        if min(branch.rating, branch.rating_b, branch.rating_c, branch.emergency_rating or inf) == inf:
+        lowest = min(branch.rating, branch.rating_b, branch.rating_c, branch.emergency_rating or inf)
+        if lowest == inf and not branch.temporary_ratings:
             return branch
         self.remarks.add("branches that are not monitored have no rating", f"branch {branch.id}")
         return branch.replace(**_UNRATED)
