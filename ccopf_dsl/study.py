@@ -43,7 +43,8 @@ class Study(Description):
     """A network, the `contingencies` that it must survive, and the `coupling` rule that holds after each.
 
     `limits` are your own linear limits. `flow_limit` says whether ratings bound "mva", "current", or current on lines
-    and MVA on transformers ("mixed"). After an outage, ratings are `emergency_rating` ("B", "C" or a factor) and
+    and MVA on transformers ("mixed"). After an outage, ratings are `emergency_rating` ("B", "C", a factor, or a
+    time such as "10 min", which chooses among each branch's `temporary_ratings`) and
     voltage limits are `emergency_voltage` p.u. wider, where a bus has none of its own. Buses that an outage cuts off
     go dead (`islands="drop"`) or stay in at a priced mismatch ("keep"), or such outages are listed unsolved ("skip").
     An outage that cannot be secured even alone still moves the dispatch

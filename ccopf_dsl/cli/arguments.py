@@ -161,7 +161,7 @@ def _add_study(command: argparse.ArgumentParser) -> None:
         choices=("mva", "current", "mixed"),
         help="what a rating bounds (default: mva); mixed is current on lines, and MVA on transformers",
     )
-    add("--emergency-rating", metavar="B|C|FACTOR", type=_rating, help="the ratings after an outage")
+    add("--emergency-rating", metavar="B|C|FACTOR|TIME", type=_rating, help="the ratings after an outage")
     add("--emergency-voltage", metavar="PU", type=_number, help="widen voltage limits by this after an outage")
 
 
@@ -255,4 +255,6 @@ def _threshold(text: str) -> Threshold:
 
 
 def _rating(text: str) -> str | float:
-    return text.upper() if text.upper() in ("B", "C") else _number(text, "B, C or a factor, such as 1.2")
+    if text.endswith(("s", "min", "h")) and text[0].isdigit():
+        return text
+    return text.upper() if text.upper() in ("B", "C") else _number(text, "B, C or a factor, such as 1.2, or 10min")

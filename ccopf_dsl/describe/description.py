@@ -20,9 +20,10 @@ from ccopf_dsl.describe.limits import Expression, Limit
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.objectives import NAMED, Goal, Objective, Penalty, Shedding
 from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.describe.ratings import need_rating
 from ccopf_dsl.describe.stages import Stage, outages_below, repeated_names
 from ccopf_dsl.describe.ties import Coupling
-from ccopf_dsl.describe.values import Value, as_tuple, is_number, listed, need_choice, need_numbers
+from ccopf_dsl.describe.values import Value, as_tuple, listed, need_choice, need_numbers
 from ccopf_dsl.errors import refuse
 
 MOST_OVERLOAD = 1e-3
@@ -40,7 +41,7 @@ class Description(Value):
     coupling: Coupling = field(factory=SameDispatch)
     limits: tuple[Limit, ...] = field(default=(), converter=as_tuple, kw_only=True)
     flow_limit: Literal["mva", "current", "mixed"] = field(default="mva", kw_only=True)
-    emergency_rating: Literal["B", "C"] | float = field(default=1.0, kw_only=True)
+    emergency_rating: str | float = field(default=1.0, kw_only=True)
     emergency_voltage: float = field(default=0.0, kw_only=True)
     islands: Literal["drop", "skip", "keep"] = field(default="drop", kw_only=True)
     unsecurable: Literal["keep", "set-aside"] = field(default="keep", kw_only=True)
@@ -150,9 +151,7 @@ class Description(Value):
             yield f"Study: objective is {self.objective!r}; say which way, as minimize(...) or maximize(...)"
         elif not isinstance(self.objective, Goal):
             yield from need_choice("Study", "objective", self.objective, NAMED)
-        rating = self.emergency_rating
-        if not (rating in ("B", "C") if isinstance(rating, str) else is_number(rating) and rating > 0):
-            yield f"Study: emergency_rating is {rating!r}; give 'B', 'C' or a factor above 0, such as 1.2"
+        yield from need_rating("Study", "emergency_rating", self.emergency_rating)
 
     def _against_network(self) -> Iterator[str]:
         outages, staged = (*self.contingencies, *self.then), (*self.stages, *self.then_stages)

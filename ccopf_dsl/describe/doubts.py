@@ -7,6 +7,7 @@ import numpy as np
 from ccopf_dsl.describe.costs import PiecewiseLinear
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.objectives import unit_of
+from ccopf_dsl.describe.ratings import is_time, named_ratings
 from ccopf_dsl.describe.values import listed
 
 
@@ -21,13 +22,14 @@ def doubts(study: Description) -> Iterator[str]:
         if study.penalty and not study.penalty.base_weight:
             yield "the penalty applies only after an outage, and the study has none; give it a base_weight"
         return
-    rating, branches = study.emergency_rating, study.network.tables.branches
-    if isinstance(rating, str):
-        field = f"rating_{rating.lower()}"
-        if not np.isfinite(branches[field]).any() and all(getattr(limit, field) is None for limit in study.limits):
-            yield f"no branch has a rating {rating}, so the normal ratings apply after an outage"
-    elif not 1 <= rating <= 5:
-        yield f"ratings after an outage are {rating:g} times the normal ones; for 120%, give the factor 1.2"
+    for rating in dict.fromkeys([study.emergency_rating, *(one.rating for one in study.stages + study.then_stages)]):
+        if isinstance(rating, str):
+            limited = any(limit.bounds(rating) != limit.bounds(1.0) for limit in study.limits)
+            if np.isnan(named_ratings(study.network.tables.branches, rating)).all() and not limited:
+                named = f"that lasts {rating}" if is_time(rating) else rating
+                yield f"no branch has a rating {named}, so the normal ratings apply after an outage"
+        elif not 1 <= rating <= 5:
+            yield f"ratings after an outage are {rating:g} times the normal ones; for 120%, give the factor 1.2"
     if study.emergency_voltage > 0.3:
         yield f"voltage limits are {study.emergency_voltage:g} p.u. wider after an outage; for 5% wider, give 0.05"
     for rule in study.rules:

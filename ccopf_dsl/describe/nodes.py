@@ -1,6 +1,6 @@
 """States below other states. A study's outages are the children of its base state, and a `Node` can be anywhere."""
 
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from attrs import fields, frozen
 
@@ -13,7 +13,7 @@ BASE = "base"
 class Emergency(NamedTuple):
     """The limits of a state after an outage, as a study's `emergency_rating` and `emergency_voltage` give them."""
 
-    rating: Literal["B", "C"] | float
+    rating: str | float
     voltage: float
 
 
@@ -60,7 +60,7 @@ _EVENTS = [(one.name, one.alias or one.name) for one in fields(Outage) if one.de
 
 class _Study(Protocol):
     @property
-    def emergency_rating(self) -> Literal["B", "C"] | float: ...
+    def emergency_rating(self) -> str | float: ...
     @property
     def emergency_voltage(self) -> float: ...
 

@@ -9,8 +9,9 @@ from attrs import frozen
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.nodes import BASE, Emergency, Node
 from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.describe.ratings import need_rating
 from ccopf_dsl.describe.ties import Coupling
-from ccopf_dsl.describe.values import Value, is_number, need_numbers
+from ccopf_dsl.describe.values import Value, need_numbers
 from ccopf_dsl.errors import refuse
 
 
@@ -32,13 +33,12 @@ class Stage(Value):
         refuse(self._malformed())
 
     def _malformed(self) -> Iterator[str]:
-        owner, rating = f"stage {self.name!r}", self.rating
+        owner = f"stage {self.name!r}"
         if not (isinstance(self.name, str) and self.name.strip()) or {*"@/"} & {*self.name}:
             yield f"Stage: name is {self.name!r}; give text without @ or /, such as '1 min'"
         if not isinstance(self.coupling, Coupling):
             yield f"{owner}: coupling is {self.coupling!r}; give a rule, such as Automatic()"
-        if not (rating in ("B", "C") if isinstance(rating, str) else is_number(rating) and rating > 0):
-            yield f"{owner}: rating is {rating!r}; give 'B', 'C' or a factor above 0, such as 1.2"
+        yield from need_rating(owner, "rating", self.rating)
         yield from need_numbers(owner, 0, voltage=self.voltage)
 
 

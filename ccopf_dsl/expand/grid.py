@@ -14,6 +14,7 @@ from ccopf_dsl.describe.demand import load_parts
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import consumption, per_unit_mva
 from ccopf_dsl.describe.nodes import Emergency
+from ccopf_dsl.describe.ratings import named_ratings
 from ccopf_dsl.describe.regulation import Routes
 from ccopf_dsl.describe.start import angles_fit, dc_angles
 from ccopf_dsl.describe.topology import Topology
@@ -250,8 +251,8 @@ def _limits(study: Description, mva: float, linear: LinearLimits, *, after: bool
     buses, branches, generators, lines = study.network.tables
     rating, emergency = branches["rating"], study.emergency_rating if after else 1.0
     if isinstance(emergency, str):
-        own = branches[f"rating_{emergency.lower()}"]
-        rating = np.where(np.isfinite(own), own, rating)
+        own = named_ratings(branches, emergency)
+        rating = np.where(np.isnan(own), rating, own)
     else:
         rating = rating * emergency
     rating = np.where(after & (branches["emergency_rating"] > 0), branches["emergency_rating"], rating)

@@ -18,6 +18,7 @@ from ccopf_dsl.describe.costs import PiecewiseLinear, Polynomial, PVBattery, The
 from ccopf_dsl.describe.elements import Bus, Capability
 from ccopf_dsl.describe.loads import ACTIVE, REACTIVE, Load, totals
 from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.ratings import as_pairs
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.files.matpower.case import Case
 from ccopf_dsl.files.matpower.columns import NETWORK_TABLE
@@ -157,7 +158,7 @@ def _decode(cell: Any) -> Any:
     if kind == "range":
         return tuple(numbers)
     if kind == "pairs":
-        return tuple(zip(numbers[::2], numbers[1::2], strict=True))
+        return as_pairs(zip(numbers[::2], numbers[1::2], strict=True))
     if kind == "PiecewiseLinear":
         return PiecewiseLinear(zip(numbers[::2], numbers[1::2], strict=True))
     return Polynomial(numbers) if kind == "Polynomial" else _RECORDS[kind](*numbers)

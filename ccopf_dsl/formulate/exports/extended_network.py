@@ -179,6 +179,7 @@ class _Copies:
                 rating=float(f"{ratings[at]:.15g}"),
                 rating_b=None,
                 rating_c=None,
+                temporary_ratings=(),
                 emergency_rating=None,
                 in_service=bool(closed[at]),
                 circuit="",
