@@ -23,6 +23,7 @@ from ccopf_dsl.results.state import Remedy, StateResult, Verdict
 from ccopf_dsl.schedule import Schedule, ScheduleResult
 from ccopf_dsl.study import Result, Study
 from ccopf_dsl.sweeps import sweep
+from ccopf_dsl.uncertainty import Uncertainty
 from ccopf_dsl.verify.violation import Violation
 
 __all__ = [
@@ -61,6 +62,7 @@ __all__ = [
     "Storage",
     "Study",
     "Thermal",
+    "Uncertainty",
     "Verdict",
     "Violation",
     "cases",

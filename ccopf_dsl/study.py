@@ -5,10 +5,11 @@ from collections.abc import Iterable, Iterator
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
-from attrs import fields, frozen
+from attrs import asdict, field, fields, frozen
 
 from ccopf_dsl.describe.actions import Allowed
 from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.uncertainty import UncertaintyDescription
 from ccopf_dsl.describe.values import is_number, need_choice
 from ccopf_dsl.errors import BackendError, InputError, refuse
 from ccopf_dsl.expand.grid import Grid
@@ -28,6 +29,7 @@ from ccopf_dsl.solve.registry import BUILT_IN, usable_backend
 from ccopf_dsl.solve.tuning import Options
 from ccopf_dsl.solve.verbs import checked, judged, run_of, solved, with_remedies
 from ccopf_dsl.solve.warm import start_from
+from ccopf_dsl.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,6 +38,11 @@ if TYPE_CHECKING:
     from ccopf_dsl.present.comparison import Comparison
 
 TOLERANCE = 1e-5
+
+
+def _uncertainty(given: Any) -> Any:
+    """A stored result holds only the description."""
+    return Uncertainty(**asdict(given, recurse=False)) if type(given) is UncertaintyDescription else given
 
 
 @frozen(repr=False)
@@ -55,10 +62,15 @@ class Study(Description):
     unless they are in `corrective` too. `shedding` and `penalty` let load be shed, and limits be broken, at a price.
     `devices` are your own equipment that answers to its voltage; see `extend.Device`.
 
+    With an `uncertainty`, the network is the forecast, and the dispatch has to be secure in its samples too. The
+    objective may then be "expected-cost": the weighted mean of the cost of generation in the samples' own states.
+
     With `stages`, each outage passes through a state for each `Stage`, and the stages give the rules and the limits.
     `then` lists second outages (N-1-1). Each follows the last stage of each first outage, unless all that it names is
     out already, and passes through `then_stages`: by default the first of `stages`.
     """
+
+    uncertainty: Uncertainty | None = field(default=None, converter=_uncertainty, kw_only=True)
 
     @staticmethod
     def from_go(scenario: FilePath) -> "Study":

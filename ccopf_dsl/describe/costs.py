@@ -3,10 +3,12 @@
 from collections.abc import Iterable
 from itertools import pairwise
 from math import inf
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
+import numpy as np
 from attrs import field, frozen
 
+from ccopf_dsl.describe.distributions import expected_shortfall
 from ccopf_dsl.describe.values import Value, as_tuple, need_numbers
 from ccopf_dsl.errors import InputError, refuse
 
@@ -83,6 +85,28 @@ class PVBattery(_Smooth):
             low=low,
             high=high,
         )
+
+    @classmethod
+    def from_distribution(
+        cls, available: Any, *, underestimate: float, overestimate: float
+    ) -> "Self | PiecewiseLinear":
+        """The same expected penalty when the available MW follow a SciPy distribution, or are an array of samples.
+
+        A uniform distribution gives `from_uniform`'s curve. Any other gives a `PiecewiseLinear` through exact values,
+        which holds for every output. Its corners are at most a thousandth of the distribution's range apart.
+        """
+        owner = "PVBattery.from_distribution"
+        refuse(need_numbers(owner, 0, underestimate=underestimate, overestimate=overestimate))
+        mw, missing, mean = expected_shortfall(owner, available)
+        low, high = mw[1].item(), mw[-2].item()
+        if (
+            len(mw) > 9
+            and low >= 0
+            and np.allclose(missing[1:-1] * 2 * (high - low), (mw[1:-1] - low) ** 2, 0, 1e-10 * high**2)
+        ):
+            return cls.from_uniform(low, high, underestimate=underestimate, overestimate=overestimate)
+        # The expected surplus is the expected shortfall, plus the mean less the output.
+        return PiecewiseLinear(np.c_[mw, overestimate * missing + underestimate * (missing + mean - mw)].tolist())
 
 
 @frozen

@@ -2,8 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 from attrs import field, frozen
@@ -18,11 +19,14 @@ from ccopf_dsl.describe.devices import findings as device_findings
 from ccopf_dsl.describe.display import MOST_ROWS, given, html_table
 from ccopf_dsl.describe.limits import Expression, Limit
 from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.nodes import BASE, parent_of
 from ccopf_dsl.describe.objectives import NAMED, Goal, Objective, Penalty, Shedding
 from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.describe.profile import Profile
 from ccopf_dsl.describe.ratings import need_rating
 from ccopf_dsl.describe.stages import Stage, outages_below, repeated_names
 from ccopf_dsl.describe.ties import Coupling
+from ccopf_dsl.describe.uncertainty import Sample, UncertaintyDescription, WithPlants
 from ccopf_dsl.describe.values import Value, as_tuple, listed, need_choice, need_numbers
 from ccopf_dsl.errors import refuse
 
@@ -55,6 +59,9 @@ class Description(Value):
     stages: tuple[Stage, ...] = field(default=(), converter=as_tuple, kw_only=True)
     then: tuple[Outage, ...] = field(default=(), converter=_flattened, kw_only=True)
     then_stages: tuple[Stage, ...] = field(default=(), converter=as_tuple, kw_only=True)
+    uncertainty: UncertaintyDescription | None = field(default=None, kw_only=True)
+    sample: Sample | None = field(default=None, init=False)
+    """Set only in a copy that `in_sample` has made."""
 
     def __attrs_post_init__(self) -> None:
         misplaced = [*self._misplaced()]
@@ -76,13 +83,62 @@ class Description(Value):
 
     @cached_property
     def nodes(self) -> tuple[Outage, ...]:
-        """Every state but the base state, each after its parent. In a plain study these are its contingencies."""
+        """Every state of the forecast but the base state, each after its parent. Each sample has them all again."""
         return tuple(outages_below(self))
 
     @cached_property
     def rules(self) -> tuple[Coupling, ...]:
         """Those that couple some state to its parent."""
         return tuple({id(rule): rule for rule in map(self.rule, self.nodes)}.values())
+
+    @cached_property
+    def samples(self) -> tuple[Sample, ...]:
+        """The own state of each sample."""
+        if (given := self.uncertainty) is None:
+            return ()
+        plants = tuple(
+            id for id in self._profile.by_element("gen", self.network) if id in self.network.tables.generators
+        )
+        own: dict[str, Any] = {"plants": plants, "coupling": WithPlants(given.coupling, plants)}
+        return tuple(
+            Sample(name=label, weight=w, **own) for label, w in zip(given.labels, given.weights.tolist(), strict=True)
+        )
+
+    @cached_property
+    def _profile(self) -> Profile:
+        assert self.uncertainty is not None
+        return self.uncertainty.on(self.network)
+
+    def in_sample(self, number: int) -> Self:
+        """The same study on one sample's network, in which the outages follow that `sample` and not the base state."""
+        other, own = (
+            copy(self),
+            {"network": self._profile.applied(self.network, number), "sample": self.samples[number]},
+        )
+        for name, value in (own | {"nodes": self.nodes, "rules": self.rules}).items():
+            object.__setattr__(other, name, value)
+        return other
+
+    def path(self, node: Outage) -> tuple[str, str]:
+        """The name of the node's state, and that of its parent."""
+        name, parent = node.label, parent_of(node)
+        if (sample := self.sample) is None or node is sample:
+            return name, parent
+        return f"{sample.name}/{name}", sample.name if parent == BASE else f"{sample.name}/{parent}"
+
+    def locate(self, name: str) -> tuple[int | None, Outage | None]:
+        """The number of the sample that the state with this name is in, and its node. None for what it lacks."""
+        nodes, samples = self._named
+        if name in samples:
+            return samples[name], self.samples[samples[name]]
+        for cut in (k for k, letter in enumerate(name) if letter == "/") if samples else ():
+            if name[:cut] in samples and name[cut + 1 :] in nodes:
+                return samples[name[:cut]], nodes[name[cut + 1 :]]
+        return None, nodes.get(name)
+
+    @cached_property
+    def _named(self) -> tuple[dict[str, Outage], dict[str, int]]:
+        return {one.label: one for one in self.nodes}, {one.name: k for k, one in enumerate(self.samples)}
 
     def rule(self, outage: Outage) -> Coupling:
         """The coupling rule that applies after `outage`."""
@@ -92,7 +148,14 @@ class Description(Value):
         """How much the priced violations after `outage`, or in the base state, count in the objective."""
         if outage is None:
             return (self.penalty and self.penalty.base_weight) or 0.0
-        return outage.weight or 1 / len(self.contingencies)
+        share = self.sample.weight if self.sample is not None and outage is not self.sample else None
+        return (outage.weight or 1 / len(self.contingencies)) * (share or 1.0)
+
+    def weight_of(self, name: str) -> float:
+        """The same for the state with this name, in any sample."""
+        number, node = self.locate(name)
+        sample = None if number is None else self.samples[number]
+        return self.weight(node) * (self.weight(sample) if sample not in (None, node) else 1.0)
 
     @property
     def prices_balance(self) -> bool:
@@ -134,6 +197,7 @@ class Description(Value):
             ("shedding", [self.shedding], Shedding | None, "Shedding(price=1000)"),
             ("penalty", [self.penalty], Penalty | None, "Penalty(flow=5000)"),
             ("devices", self.devices, Device, "one of your own subclass of ccopf_dsl.extend.Device"),
+            ("uncertainty", [self.uncertainty], UncertaintyDescription | None, "Uncertainty('samples.csv')"),
             ("steps", [self.steps], bool, "False"),
         ):
             for value in values:
@@ -151,6 +215,8 @@ class Description(Value):
             yield f"Study: objective is {self.objective!r}; say which way, as minimize(...) or maximize(...)"
         elif not isinstance(self.objective, Goal):
             yield from need_choice("Study", "objective", self.objective, NAMED)
+        if self.uncertainty is None and isinstance(self.objective, str) and self.objective == "expected-cost":
+            yield "Study: the objective 'expected-cost' is a mean over samples; give uncertainty= (--samples)"
         yield from need_rating("Study", "emergency_rating", self.emergency_rating)
 
     def _against_network(self) -> Iterator[str]:
@@ -165,6 +231,8 @@ class Description(Value):
         yield from device_findings(self.network, self.devices)
         if isinstance(self.objective, Goal):
             yield from self.objective.expression.findings(f"objective {self.objective!r}", self.network)
+        if self.uncertainty is not None:
+            yield from self.uncertainty.findings(self.network, {BASE, *(outage.label for outage in outages)})
         yield from self._against_stages()
         yield from self._repeats(self.contingencies)
         yield from self._repeats(self.then)

@@ -6,17 +6,21 @@ import numpy as np
 
 from ccopf_dsl.describe.costs import PiecewiseLinear
 from ccopf_dsl.describe.description import Description
-from ccopf_dsl.describe.objectives import unit_of
+from ccopf_dsl.describe.objectives import COSTS, unit_of
 from ccopf_dsl.describe.ratings import is_time, named_ratings
 from ccopf_dsl.describe.values import listed
 
 
 def doubts(study: Description) -> Iterator[str]:
     yield from _costs(study)
-    if study.objective != "cost" and (study.shedding or study.penalty):
+    if study.uncertainty is not None:
+        yield from study.uncertainty.doubts(study.network)
+    if study.objective not in COSTS and (study.shedding or study.penalty):
         unit = unit_of(study.objective)
         yield f"the objective is in {unit}, so the prices of shedding and penalties count in {unit}, and not in $/h"
     if not study.contingencies:
+        if study.uncertainty is not None:
+            return
         if study.shedding and study.shedding.when == "after":
             yield "load may be shed only after an outage, and the study has none; use when='before'"
         if study.penalty and not study.penalty.base_weight:

@@ -1,6 +1,8 @@
 """A validated, immutable network, and its variants."""
 
+import operator
 from collections.abc import Iterable
+from copy import copy
 from itertools import islice
 from typing import Any, NamedTuple, Self
 
@@ -178,6 +180,17 @@ class Network(Value):
         for row in self._rows(table, ids):
             elements[row] = elements[row].replace(**changes)
         return self.replace(**{table.name: elements})
+
+
+def with_figures(network: Network, **elements: Iterable[Any]) -> Network:
+    """A copy whose elements differ only in figures that are known to be valid. It is quick, since none is checked."""
+    other, tables = copy(network), network.tables._asdict()
+    for name, given in elements.items():
+        if not all(map(operator.is_, own := tuple(given), getattr(network, name))):
+            object.__setattr__(other, name, own)
+            tables[name] = Table(name, tables[name].noun, own)
+    object.__setattr__(other, "tables", Tables(**tables))
+    return other
 
 
 def unscaled_generation(network: Network, cause: str, way_out: str) -> list[str]:

@@ -11,7 +11,8 @@ from ccopf_dsl.describe.limits import Expression
 from ccopf_dsl.describe.values import Value, is_number, need_choice, need_numbers
 from ccopf_dsl.errors import InputError, refuse
 
-NAMED = ("cost", "losses", "change")
+COSTS = ("cost", "expected-cost")
+NAMED = (*COSTS, "losses", "change")
 
 
 @frozen(repr=False)
@@ -29,7 +30,7 @@ class Goal(Value):
         return f"{self.sense}({self.expression!r})"
 
 
-Objective: TypeAlias = Literal["cost", "losses", "change"] | Goal
+Objective: TypeAlias = Literal["cost", "expected-cost", "losses", "change"] | Goal
 
 
 def minimize(expression: Expression) -> Goal:
@@ -50,7 +51,7 @@ def sign_of(objective: Objective) -> float:
 def unit_of(objective: Objective) -> str:
     if isinstance(objective, Goal):
         return objective.expression.unit
-    return "$/h" if objective == "cost" else "MW"
+    return "$/h" if objective in COSTS else "MW"
 
 
 @frozen

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 
 from ccopf_dsl.describe.demand import holders, loads_at, with_more_load, with_scaled_load
 from ccopf_dsl.describe.loads import nominal
-from ccopf_dsl.describe.network import Network, unscaled_generation
+from ccopf_dsl.describe.network import Network, unscaled_generation, with_figures
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.describe.values import Id, Value, is_number, listed
 
@@ -17,7 +17,7 @@ _NO_LOAD = 1e-12  # MW
 
 class Column(NamedTuple):
     kind: str
-    """"load", "gen", or "embedded" for the factor on generation that is not dispatched."""
+    """"load", "gen", "embedded" for the factor on generation that is not dispatched, or a sample's "weight"."""
     element: str
     """The id of a bus or a generator, as text; empty for a factor."""
     values: tuple[float, ...]
@@ -72,14 +72,16 @@ class Profile(Value):
         wanted = {id: values[period] for id, values in self.by_element("load", network).items()}
         given = {id: nominal(loads_at(table, id), embedded=False).real for id in wanted}
         own = {id: mw / given[id] for id, mw in wanted.items() if abs(given[id]) > _NO_LOAD}
-        buses = [with_scaled_load(bus, factors["load"], factors["embedded"], unless=own) for bus in network.buses]
+        buses = list(network.buses)
+        if own or factors["load"] != 1 or factors["embedded"] != 1:
+            buses = [with_scaled_load(bus, factors["load"], factors["embedded"], unless=own) for bus in buses]
         for id in (id for id in wanted if id not in own):
             row = holders(table, id)[-1]
             buses[row] = with_more_load(buses[row], id, wanted[id], 0.0)
         for id, values in self.by_element("gen", network).items():
             row, unit, mw = network.tables.generators.position[id], network.generator(id), values[period]
-            generators[row] = unit.replace(p_min=min(unit.p_min, mw), p_max=mw)
-        return network.replace(buses=buses, generators=generators)
+            generators[row] = evolve(unit, p_min=min(unit.p_min, mw), p_max=mw)
+        return with_figures(network, buses=buses, generators=generators)
 
     def findings(self, network: Network) -> Iterator[str]:
         seen = set()

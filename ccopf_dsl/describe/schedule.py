@@ -102,6 +102,10 @@ class ScheduleDescription(Value):
     def _misplaced(self) -> Iterator[str]:
         if not isinstance(self.study, Description):
             yield f"Schedule: study holds {self.study!r}; give a value such as Study(network, outages)"
+        elif self.study.uncertainty is not None:
+            yield "Schedule: a schedule takes no samples yet; leave out the uncertainty, or solve each hour alone"
+        if any(column.kind == "weight" for column in self.profile.columns):
+            yield f"{self.profile.origin.cell(-1, 'weight')}: only samples have a weight; delete the column"
         for store in self.storage:
             if not isinstance(store, Storage):
                 yield f"Schedule: storage holds {store!r}; give values like Storage('b1', bus=6, energy=120, power=30)"

@@ -7,7 +7,7 @@ then the to end of every DC line.
 from functools import cached_property
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
 from ccopf_dsl.describe.demand import load_parts
@@ -96,6 +96,21 @@ class Grid:
             linear=linear,
             prices=prices(study, mva),
         )
+
+    def in_sample(self, number: int) -> "Grid":
+        """With one sample's loads and limits of output."""
+        study, mva = self.study.in_sample(number), self.base_mva
+        buses, _, generators, _ = study.network.tables
+        ends = zip(("p_min", "p_max"), self.normal["p"], strict=True)
+        own = {"p": Range(*(np.r_[generators[end] / mva, given[len(generators) :]] for end, given in ends))}
+        if "shed" in self.quantities:
+            own["shed"] = self.emergency["shed"]._replace(upper=consumption(study.network) / mva)
+        load = (buses["p_load"] + 1j * buses["q_load"]) / mva
+        grid = evolve(self, study=study, load=load, normal=self.normal | own, emergency=self.emergency | own)
+        same = ("load_parts", "consumption") * (buses is self.study.network.tables.buses)
+        for name in ("routes", "q_share", "is_store", "objective", "devices", "scaling", *same):
+            object.__setattr__(grid, name, getattr(self, name))
+        return grid
 
     @cached_property
     def settings(self) -> list[Setting]:

@@ -9,7 +9,7 @@ from attrs import frozen
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe.costs import Cost, PiecewiseLinear, Thermal
 from ccopf_dsl.describe.description import Description
-from ccopf_dsl.describe.objectives import Goal, sign_of
+from ccopf_dsl.describe.objectives import COSTS, Goal, sign_of
 from ccopf_dsl.expand.linear import LinearLimits, linear_form
 
 
@@ -55,14 +55,14 @@ def _curves(study: Description, mva: float) -> Iterator[tuple[Cost, int, float]]
     """Each curve, with its output and the MW per p.u. of that."""
     generators, lines = study.network.generators, study.network.dc_lines
     for k, unit in enumerate(generators):
-        if study.objective == "cost":
+        if study.objective in COSTS:
             costs = (unit.cost, k), (unit.q_cost, len(generators) + 2 * len(lines) + k)
             yield from ((cost, output, mva) for cost, output in costs if cost is not None)
         elif study.objective == "losses":
             yield Thermal(beta=1), k, mva
         elif study.objective == "change":
             yield PiecewiseLinear([(unit.p - 1, 1), (unit.p, 0), (unit.p + 1, 1)]), k, mva
-    if study.objective == "cost":
+    if study.objective in COSTS:
         yield from ((line.cost, k, -mva) for k, line in enumerate(lines, len(generators)) if line.cost is not None)
 
 

@@ -145,6 +145,9 @@ def quantities(study: Description, mva: float) -> Iterator[Quantity]:
 def _least_left(study: Description) -> Floats:
     """The MW that each bus may shed before an outage. That stays shed, so it must fit in what any outage leaves."""
     least = consumption(study.network)
+    if study.shedding and study.shedding.when != "after" and study.sample is None:
+        for own in (_least_left(study.in_sample(number)) for number in range(len(study.samples))):
+            least = np.where(own > 1e-9, np.minimum(least, own), least)
     for outage in study.nodes:
         for row, bus in changed_loads(study.network.tables.buses, outage.changes).items():
             if (left := bus.p_load + bus.p_embedded) > 1e-9:  # A load that is lost whole sets no limit.

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable, Iterator
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from attrs import evolve, frozen
 
-from ccopf_dsl.arrays import Ints, Mask
+from ccopf_dsl.arrays import Floats, Ints, Mask
 from ccopf_dsl.describe.demand import whole_busbars
 from ccopf_dsl.describe.nodes import emergency_of, parent_of
 from ccopf_dsl.describe.outages import Outage
@@ -15,7 +16,14 @@ from ccopf_dsl.expand.changes import Changes, Demand, circuit_shares
 from ccopf_dsl.expand.coupling import CouplingConstraints, merge
 from ccopf_dsl.expand.energised import EnergisedTopology, Roles
 from ccopf_dsl.expand.grid import Grid
-from ccopf_dsl.expand.quantities import Family, Range, Setting
+from ccopf_dsl.expand.quantities import Family, Point, Range, Setting
+
+
+class Origin(NamedTuple):
+    """The units' outputs before any of them moves: `scale` × the parent's + `offset`. The rows are P and Q."""
+
+    scale: Floats
+    offset: Floats
 
 
 @frozen(eq=False)
@@ -40,6 +48,15 @@ class State:
     """The position of the state that its rule couples it to; negative for a base state."""
     depth: int = 0
     has_children: bool = False
+    origin: Origin | None = None
+    """What its coupling constraints count from, if that is not its parent's point itself."""
+
+    def carried(self, parent: Point) -> Point:
+        """The parent's point, with the outputs at their `origin`."""
+        if self.origin is None:
+            return parent
+        p, q = self.origin.scale * [parent.p, parent.q] + self.origin.offset
+        return evolve(parent, p=p, q=q)
 
     @property
     def weight(self) -> float:
@@ -54,16 +71,16 @@ class State:
             closed[self.changes.closing] = True
         return closed
 
-    def demand(self, grid: Grid) -> Demand:
-        return Demand.of(grid) if self.changes is None else self.changes.applied(Demand.of(grid))
+    def demand(self) -> Demand:
+        return Demand.of(self.grid) if self.changes is None else self.changes.applied(Demand.of(self.grid))
 
     def present(self, family: Family) -> Mask:
         """The elements at which this family has a variable or a limit."""
         if isinstance(family, Setting):
             # A control on an element that goes out stays where it was, and sheddable load goes with its bus.
             present = family.adjustable & (self.energised.live if family.control is None else True)
-            if family.control is None and self.changes is not None:
-                present[self.changes.buses] &= self.changes.at_buses.sheddable > 0
+            if family.control is None:
+                present &= (self.grid.consumption if self.changes is None else self.demand().sheddable) > 0
             return present
         if family.table == "branches":
             return self.closed
@@ -104,7 +121,7 @@ def outage_states(grid: Grid, base: State, outages: Iterable[Outage] | None = No
 
 
 def _unplaced(grid: Grid, base: State, outages: Iterable[Outage]) -> Iterator[State]:
-    study, topology, roles = grid.study, grid.topology, Roles(grid)
+    study, topology, roles = grid.study, grid.topology, Roles(base.grid)
     tables = study.network.tables
     bridges = topology.bridges() if study.nodes else topology.closed
     known: dict[tuple[int, bytes, frozenset[int], bytes], tuple[EnergisedTopology, CouplingConstraints]] = {}
@@ -127,7 +144,7 @@ def _unplaced(grid: Grid, base: State, outages: Iterable[Outage]) -> Iterator[St
             key = id(rule), stopped.tobytes(), areas, b"" if aims is grid.routes.intact else aims.tobytes()
             if key not in known:
                 energised = roles.energised(base.energised.island, base.energised.live, available, aims)
-                known[key] = _coupled(grid, energised, rule, areas)
+                known[key] = coupled(grid, energised, rule, areas)
             yield State(
                 grid, outage.label, outage, opened, *known[key], grid.emergency, base.base_closed, split=bool(split)
             )
@@ -139,8 +156,8 @@ def _unplaced(grid: Grid, base: State, outages: Iterable[Outage]) -> Iterator[St
             energised = roles.energised(piece, base.energised.live & ~dead, available, aims)
             opened = np.union1d(opened, np.flatnonzero(base.base_closed & dead[topology.f]))
         skipped = bool((dead & ~roles.stars).any()) and study.islands == "skip"
-        coupled = _coupled(grid, energised, rule, areas)
-        yield State(grid, outage.label, outage, opened, *coupled, grid.emergency, base.base_closed, skipped)
+        both = coupled(grid, energised, rule, areas)
+        yield State(grid, outage.label, outage, opened, *both, grid.emergency, base.base_closed, skipped)
 
 
 def _altered(grid: Grid, roles: Roles, base: State, outage: Outage) -> State:
@@ -167,7 +184,7 @@ def _altered(grid: Grid, roles: Roles, base: State, outage: Outage) -> State:
     else:
         energised = roles.energised(piece, before.live & ~dead, available, aims)
         closed &= ~dead[topology.f]
-    energised, coupling = _coupled(grid, energised, study.rule(outage), outage.areas(study.network))
+    energised, coupling = coupled(grid, energised, study.rule(outage), outage.areas(study.network))
     skipped = bool((dead & ~named & ~roles.stars).any()) and study.islands == "skip"
 
     changes, limits, reach = evolve(changes, closing=changes.closing[closed[changes.closing]]), {}, {}
@@ -200,7 +217,7 @@ def coupling_under(
     return merge(rule, Aftermath(grid.study.network, *(mask.copy() for mask in masks), areas=areas), grid)
 
 
-def _coupled(
+def coupled(
     grid: Grid, energised: EnergisedTopology, rule: Coupling, areas: frozenset[int]
 ) -> tuple[EnergisedTopology, CouplingConstraints]:
     coupling = coupling_under(grid, energised, rule, areas)

@@ -20,7 +20,7 @@ from ccopf_dsl.files.text import FilePath, as_path, briefly, read_text, shorten
 
 _COLUMNS = "load and embedded (factors), load:BUS (MW) and gen:ID (available MW)"
 _NO_HEADER = f"there is no header; name the columns: a label, then any of {_COLUMNS}"
-_HEADING = re.compile(r"(load|embedded)(?: ?factor)?(?: ?[(\[](?:p\.?u\.?|factor|-)[)\]])?", re.IGNORECASE)
+_HEADING = re.compile(r"(load|embedded|weight)(?: ?factor)?(?: ?[(\[](?:p\.?u\.?|factor|-)[)\]])?", re.IGNORECASE)
 _OF_ELEMENT = re.compile(r"(load|gen)(?:erator)? ?: ?(.+?)(?: ?[(\[]MW[)\]])?", re.IGNORECASE)
 _LABEL = ("period", "label", "timestamp", "datetime")
 _DATE = ("date", "day", "datum", "fecha", "data")
@@ -173,7 +173,7 @@ def _labels(headings: Sequence[str]) -> list[int]:
         if first in words and second in words:
             return [words.index(first), words.index(second)]
     named = [k for k, word in enumerate(words) if word in (*_LABEL, *_DATE, *_TIME)]
-    return named[:1] or [0] * bool(words and not words[0].startswith(("load", "gen", "embedded", *_LENGTHS)))
+    return named[:1] or [0] * bool(words and not words[0].startswith(("load", "gen", "embedded", "weight", *_LENGTHS)))
 
 
 def _unknown(origin: Origin, column: Sequence[str]) -> Iterator[str]:

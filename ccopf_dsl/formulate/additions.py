@@ -14,6 +14,7 @@ def refuse_additions(study: Description, what: str, *, takes: tuple[str, ...] = 
         "objective": study.objective != "cost" and (f"the objective {study.objective!r}", "use objective='cost'"),
         "controls": study.controls and (f"the controls {', '.join(map(str, study.controls))}", "leave them out"),
         "steps": stepped and "controls" in takes and ("the steps of controls", "give steps=False (--no-steps)"),
+        "samples": study.uncertainty and ("samples", "leave them out"),
         "shedding": study.shedding and ("shedding", "leave it out"),
         "penalty": study.penalty and ("a penalty", "leave it out"),
     }

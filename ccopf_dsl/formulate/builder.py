@@ -114,7 +114,7 @@ class ModelBuilder:
 
     def soft(self, state: State, family: str, weight: float | None) -> Soft | None:
         """How a family of limits may be passed in a state: at its price, else as violation of this weight."""
-        if family in self.grid.prices and (counted := self.grid.study.weight(state.outage)):
+        if family in self.grid.prices and (counted := state.weight):
             return Soft(counted, self.grid.prices[family]) if self.cost_weight or family == "balance" else Soft(0.0)
         return None if weight is None else Soft(weight)
 

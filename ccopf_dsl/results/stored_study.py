@@ -22,8 +22,10 @@ from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.nodes import Emergency, Node
 from ccopf_dsl.describe.objectives import Goal, Penalty, Shedding
 from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.describe.profile import Column, Profile
 from ccopf_dsl.describe.stages import Stage
 from ccopf_dsl.describe.ties import Aftermath, AllOf, Coupling, Tie
+from ccopf_dsl.describe.uncertainty import UncertaintyDescription
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError
 
@@ -119,7 +121,7 @@ class OwnDevice(Device):
 
 _RULES = (Automatic, SameDispatch, SameVoltages, SamePhasors, Redispatch, AllOf, OwnRule)
 _PARTS = (Thermal, PVBattery, Polynomial, PiecewiseLinear, Capability, Load, Outage, Limit, Expression, Term)
-_EVENTS = (LoadChange, ShuntChange, Node, Stage)
+_EVENTS = (LoadChange, ShuntChange, Node, Stage, UncertaintyDescription)
 _AIMS = (Goal, Shedding, Penalty, OwnControl, OwnDevice, Curve)
 _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_RULES, *_PARTS, *_EVENTS, *_AIMS)}
 _ELEMENTS: dict[str, Any] = {"buses": Bus, "branches": Branch, "generators": Generator, "dc_lines": DCLine}
@@ -133,7 +135,7 @@ def stored_study(study: Description) -> dict[str, Any]:
         for table in network.tables
     }
     whole = {"name": str(network.name), "base_mva": stored(network.base_mva), "notices": network.notices}
-    given = {f.name: getattr(study, f.name) for f in fields(Description) if f.name != "network"}
+    given = {f.name: getattr(study, f.name) for f in fields(Description) if f.init and f.name != "network"}
     for name in ("controls", "corrective"):
         given[name] = [one if isinstance(one, str) else OwnControl.of(one, network) for one in given[name]]
     given["devices"] = [OwnDevice(repr(d), d.name, d.bus, d.generator, d.block(network)) for d in study.devices]
@@ -155,6 +157,8 @@ def stored(value: Any) -> Any:
         return bool(value)
     if isinstance(value, Real):
         return int(value) if isinstance(value, Integral) else stored(float(value))
+    if isinstance(value, Profile):
+        return {"type": "Profile", "labels": value.labels, "columns": stored(value.columns)}
     if isinstance(value, Coupling) and type(value) not in _RULES:
         value = OwnRule(repr(value))
     kind: Any = next(kind for kind in type(value).__mro__ if _KINDS.get(kind.__name__) is kind)
@@ -186,6 +190,8 @@ def _restored(value: Any) -> Any:
         return tuple(map(_restored, value))
     if not isinstance(value, dict):
         return value
+    if value["type"] == "Profile":
+        return Profile(tuple(map(str, value["labels"])), tuple(Column(*one) for one in _restored(value["columns"])))
     if value["type"] not in _KINDS:
         raise InputError(f"its study holds a {value['type']!r}, which this release does not know")
     built = _built(_KINDS[value["type"]], {name: one for name, one in value.items() if name != "type"})
@@ -203,4 +209,5 @@ def without_own_rules(study: Description) -> Description:
         return [one if usable(one.coupling) is one.coupling else one.replace(coupling=AllOf([])) for one in values]
 
     lists = {name: each(getattr(study, name)) for name in ("contingencies", "then", "stages", "then_stages")}
-    return study.replace(coupling=usable(study.coupling), **lists)
+    uncertainty = study.uncertainty and each([study.uncertainty])[0]
+    return study.replace(coupling=usable(study.coupling), uncertainty=uncertainty, **lists)

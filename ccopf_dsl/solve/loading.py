@@ -203,7 +203,7 @@ def mismatches(system: System, state: State, point: Point) -> Floats:
 
 def coupling_excess(state: State, parent: Point, point: Point, allowed: float) -> float:
     """The weighted sum of the moves beyond what the coupling constraints allow; 0 if none is more than `allowed`."""
-    total = 0.0
+    total, parent = 0.0, state.carried(parent)
     for name, reach in state.coupling.reach.items():
         excess = abs(point[name] - parent[name]) - reach
         total += COUPLING_WEIGHTS.get(name, COUPLING_WEIGHT) * float(excess[excess > allowed].sum()) * (name != "shed")

@@ -44,6 +44,7 @@ def can_reorder(study: Description) -> bool:
     """A user's own rule, control or device may count on the order of the rows."""
     own = (
         *study.rules,
+        *([study.uncertainty.coupling] if study.uncertainty else []),
         *(one for one in study.controls if not isinstance(one, str)),
         *study.devices,
     )

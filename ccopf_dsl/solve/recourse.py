@@ -215,7 +215,7 @@ class Recourse:
         ends = [least, most, self.least, self.most]
         moves = np.select([abs(moves - end) < NOISE for end in ends], ends, moves)
         vector, inside = np.concatenate([plain.scheduled[name] for name in grid.quantities]), np.zeros(len(base.p))
-        vector[self.at] += moves
+        vector[self.at] = grid.vector(base)[self.at] + moves
         scheduled = _on_steps(state, base, grid.point(vector)) if self.on_steps else grid.point(vector)
         vm = np.where(state.energised.plants.total(grid.per_bus(self.holding)) > 0, scheduled.vm, start.vm)
         outputs = self.at - 2 * grid.size

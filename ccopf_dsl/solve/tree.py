@@ -13,6 +13,7 @@ from ccopf_dsl.describe.schedule import ScheduleDescription
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.links import Links
 from ccopf_dsl.expand.quantities import Point, Range
+from ccopf_dsl.expand.samples import sample_state, states_below
 from ccopf_dsl.expand.states import State, base_state, outage_states
 from ccopf_dsl.solve.order import Order, can_reorder, reordered
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
@@ -55,17 +56,34 @@ class Tree:
             return self._flows[1]
 
 
+class SampleTree(Tree):
+    """The subtree of one sample. Its `base` is the sample's own state."""
+
+    def __init__(self, forecast: Tree, number: int) -> None:
+        self.base = sample_state(forecast.base, number, (number + 1) * (len(forecast.states) + 1))
+        self.study, self.grid, self._forecast = self.base.grid.study, self.base.grid, forecast
+        self._lock, self._system, self._flows, self._verifiers = threading.RLock(), forecast.system, None, {}
+
+    @cached_property
+    def states(self) -> list[State]:  # type: ignore[override]
+        return states_below(self.base, self._forecast.base, self._forecast.states)
+
+
 class Forest:
     """One tree for a study, or one for each period of a schedule. A state's position counts through all the trees.
 
-    A tree is expanded when it is first needed, so a worker expands only the periods that it works on.
+    Each sample's subtree follows the forecast's states, and has them all again. A tree or a subtree is expanded when it
+    is first needed, so a worker expands only the periods and samples that it works on.
     """
 
     def __init__(self, described: Description | ScheduleDescription, order: Order | None = None) -> None:
         self.described, self.order = described, order
         self.studies = described.periods if isinstance(described, ScheduleDescription) else (described,)
         self.links = Links.of(described) or None if isinstance(described, ScheduleDescription) else None
-        self._states_each = len(self.studies[0].nodes) + 1
+        self._subtree = len(self.studies[0].nodes) + 1
+        self._states_each = self._subtree * (len(self.studies[0].samples) + 1)
+        self.samples = range(self._subtree, self._states_each, self._subtree)
+        """The position of each sample's own state."""
         self.bases = range(0, len(self.studies) * self._states_each, self._states_each)
         """The position of each tree's base state."""
         self._trees: dict[int, Tree] = {}
@@ -77,7 +95,7 @@ class Forest:
     def canonical(self) -> "Forest":
         """The same study in the canonical `order`. A schedule, or a study that is a single solve, stays as it is."""
         study = self.described
-        if isinstance(study, Description) and (study.nodes or study.controls) and can_reorder(study):
+        if isinstance(study, Description) and (study.nodes or study.controls or study.samples) and can_reorder(study):
             return Forest(*reordered(study))
         return self
 
@@ -90,14 +108,26 @@ class Forest:
         return position - position % self._states_each
 
     def tree(self, position: int = 0) -> Tree:
-        """The tree that holds this state."""
-        base = self.base_of(position)
-        if base not in self._trees:
-            self._trees.setdefault(base, Tree(self.studies[self.bases.index(base)], base, self.order))
-        return self._trees[base]
+        """The tree, or the sample's subtree, that holds this state."""
+        top = position - position % self._subtree
+        if top not in self._trees and top in self.samples:
+            self._trees.setdefault(top, SampleTree(self.tree(), self.samples.index(top)))
+        elif top not in self._trees:
+            self._trees.setdefault(top, Tree(self.studies[self.bases.index(top)], top, self.order))
+        return self._trees[top]
+
+    def without_samples(self) -> "Forest":
+        """The same forest with no sample expanded. Work on a sample there leaves nothing behind in this one."""
+        other = object.__new__(Forest)
+        other.__dict__ = self.__dict__ | {"_trees": {0: self.tree()}}
+        return other
+
+    def sample_of(self, position: int) -> int:
+        """The number of the sample that this state is in; −1 in the forecast."""
+        return position % self._states_each // self._subtree - 1
 
     def __getitem__(self, position: int) -> State:
-        tree, place = self.tree(position), position % self._states_each
+        tree, place = self.tree(position), position % self._subtree
         return tree.states[place - 1] if place else tree.base
 
     def name(self, position: int) -> str:
@@ -108,8 +138,8 @@ class Forest:
         return f"{name} at {described.profile.labels[position // self._states_each]}"
 
     def solvable(self, bases: Iterable[int]) -> list[int]:
-        """The states below these base states that the study does not skip."""
-        if self._states_each == 1:
+        """The states that the study does not skip, below these base states in the forecast or below these samples."""
+        if self._subtree == 1:
             return []
         return [state.position for base in bases for state in self.tree(base).states if not state.skipped]
 

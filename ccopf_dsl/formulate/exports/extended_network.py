@@ -144,7 +144,7 @@ class _Copies:
         slack_buses = (
             set() if floating else set(state.energised.slack_buses.tolist()) - set(state.energised.further_slack_buses)
         )
-        demand, mva = state.demand(self.grid), self.grid.base_mva
+        demand, mva = state.demand(), self.grid.base_mva
         # The copy holds sums alone. The constant-impedance part of a load is a shunt to MATPOWER.
         loads, shunts = (demand.net[:, 0] * mva).tolist(), ((demand.shunt + demand.net[:, 2].conj()) * mva).tolist()
         changed = set() if state.changes is None else set(state.changes.buses.tolist())

@@ -18,6 +18,9 @@ def shares_column(options: StateOptions, quantity: Quantity) -> Mask:
     held: Mask = coupling.reach[name] == 0
     if isinstance(quantity, Setting):
         return held | ~(state.closed if quantity.table == "branches" else energised.live)
+    if name in ("p", "q") and state.origin is not None:
+        scale, offset = (part["pq".index(name)] for part in state.origin)
+        held = held & (scale == 1) & (offset == 0)
     exact = held & (options.softness.coupling is None)
     if name == "va":
         exact[energised.anchors] = exact[energised.further_slack_buses] = True
@@ -37,7 +40,9 @@ def held_quantities(model: ModelBuilder, state: StateVariables, parent: StateVar
     weight = state.options.softness.coupling
     for name, reach in state.state.coupling.reach.items():
         soft = None if weight is None else Soft(weight * COUPLING_SCALES.get(name, 1.0))
-        at = np.flatnonzero(np.isfinite(reach) & (state[name] != parent[name]) & (state[name] != NONE))
+        at: Ints = np.flatnonzero(np.isfinite(reach) & (state[name] != parent[name]) & (state[name] != NONE))
+        if name in ("p", "q") and (origin := state.state.origin) is not None:
+            at = _from_origin(model, state, parent, name, at, *(part["pq".index(name)] for part in origin))
         label, now, before = _label(model, state, name, at), state[name][at], parent[name][at]
         if name == "va":
             excess = model.excess(label, soft)
@@ -49,6 +54,27 @@ def held_quantities(model: ModelBuilder, state: StateVariables, parent: StateVar
         driven = state.state.energised.slack_units[at] if name == "p" else np.ones(len(at), bool)
         for where, given in ((driven, soft), (~driven, None)):
             model.differences(label.at(where), now[where], before[where], -reach[at][where], reach[at][where], given)
+
+
+def _from_origin(
+    model: ModelBuilder,
+    state: StateVariables,
+    parent: StateVariables,
+    name: str,
+    at: Ints,
+    scale: Floats,
+    offset: Floats,
+) -> Ints:
+    """Holds those of these units that count from scale × the parent's output + offset, and returns the others."""
+    own = at[(scale[at] != 1) | (offset[at] != 0)]
+    now, reach, each = state[name][own], state.state.coupling.reach[name][own], np.arange(len(own))
+    terms: Terms = [(each, now, 1.0), (each, parent[name][own], -scale[own])]
+    model.rows(_label(model, state, name, own), terms, offset[own] - reach, offset[own] + reach)
+    # A bound that only repeats the parent's would leave the solver no interior, and share that bound's price.
+    lowest, highest = (scale[own] * end[parent[name][own]] + offset[own] for end in (model.lower, model.upper))
+    model.lower[now[lowest - reach >= model.lower[now] - 1e-12]] = -np.inf
+    model.upper[now[highest + reach <= model.upper[now] + 1e-12]] = np.inf
+    return np.setdiff1d(at, own)
 
 
 def voltage_switching(model: ModelBuilder, state: StateVariables, parent: StateVariables) -> None:
@@ -106,7 +132,7 @@ def shared_imbalance(model: ModelBuilder, state: StateVariables, parent: StateVa
     """A unit gives its parent's output + weight × its island's imbalance, or has stopped short of that."""
     if (active_set := state.options.active_set) is None:
         return
-    grid, coupling, now, before = model.grid, state.state.coupling, state["p"], parent["p"]
+    grid, coupling, now, before = state.state.grid, state.state.coupling, state["p"], parent["p"]
     at = np.flatnonzero((coupling.weight > 0) & (abs(active_set.output) < 2))
     side, each, weight, label = (
         active_set.output[at],

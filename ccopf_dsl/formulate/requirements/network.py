@@ -56,7 +56,7 @@ def reference_angles(model: ModelBuilder, state: StateVariables) -> None:
 
 def power_balance(model: ModelBuilder, state: StateVariables) -> None:
     grid, energised = model.grid, state.state.energised
-    live, demand, susceptance = energised.live, state.state.demand(grid), np.full(grid.size, NONE)
+    live, demand, susceptance = energised.live, state.state.demand(), np.full(grid.size, NONE)
     for setting in (one for one in grid.settings if one.parameter == "b_shunt"):
         susceptance = np.maximum(susceptance, np.where(demand.controlled, state[setting.name], NONE))
     soft = model.soft(state.state, "balance", state.options.softness.balance)
@@ -115,6 +115,8 @@ def _repeated(model: ModelBuilder, state: StateVariables) -> Mask:
             differs[grid.unit_bus[at] if quantity.table == "units" else at] = True
     if state.state.changes is not None:
         differs[state.state.changes.buses] = True
+    if state.state.grid is not parent.state.grid:
+        differs |= (state.state.demand().net != parent.state.demand().net).any(axis=1)
     closed = state.state.closed
     changed = (state.state.base_closed | closed) & ~(closed & unchanged(model, state, "vm", "va"))
     differs[grid.topology.f[changed]] = differs[grid.topology.t[changed]] = True

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ccopf_dsl.arrays import Floats
-from ccopf_dsl.describe.objectives import Goal
+from ccopf_dsl.describe.objectives import COSTS, Goal
 from ccopf_dsl.describe.values import listed
 from ccopf_dsl.errors import refuse
 from ccopf_dsl.expand.grid import Grid
@@ -31,7 +31,7 @@ def base_objective(model: ModelBuilder, base: StateVariables) -> None:
 
 def _load_served(model: ModelBuilder, base: StateVariables, price: float) -> None:
     """Add price × the load that the base state serves, at its voltages and after shedding. Losses need this term."""
-    demand, live = base.state.demand(model.grid), base.bus != NONE
+    demand, live = base.state.demand(), base.bus != NONE
     constant, _, impedance = demand.net.real.T
     model.cost(np.zeros(1, int), price * constant[live].sum(), 0)
     model.cost(base["vm"][live], price * impedance[live], 2)
@@ -48,7 +48,7 @@ def shed_load(model: ModelBuilder, state: StateVariables) -> None:
         model.cost(columns[columns != NONE], price)
         return
     at = np.flatnonzero((columns != NONE) & (columns != parent["shed"]))
-    now, before, weight = columns[at], parent["shed"][at], grid.study.weight(state.state.outage)
+    now, before, weight = columns[at], parent["shed"][at], state.state.weight
     model.cost(np.r_[now, before], np.repeat([weight * price, -weight * price], len(at)), base=False)
     fixed = model.lower[before] == model.upper[before]
     model.lower[now[fixed]] = np.minimum(model.lower[before[fixed]], model.upper[now[fixed]])
@@ -96,7 +96,7 @@ def need_data(grid: Grid, base: State) -> None:
 def _lacking(grid: Grid, base: State) -> Iterator[str]:
     network, goal = grid.study.network, grid.study.objective
     running = [unit for unit, on in zip(network.generators, base.energised.running, strict=False) if on]
-    if goal == "cost" and (unpriced := [unit.id for unit in running if unit.cost is None]):
+    if goal in COSTS and (unpriced := [unit.id for unit in running if unit.cost is None]):
         way_out = "add costs (a gencost table, --costs FILE, or cost=Thermal(...)), or use `check`, which needs none"
         yield f"there is no cost for generator {listed(unpriced)}; {way_out}, or another objective, such as losses"
     if goal == "change" and not any(unit.p for unit in running):

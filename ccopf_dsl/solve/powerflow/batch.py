@@ -27,7 +27,7 @@ class OutageFlows:
         grid = self.system.grid
         keys = [(id(one.coupled_by), id(one.energised), id(one.changes) if grid.settings else 0) for one in states]
         alike = {
-            key: Regulation.after(grid, state, self.point)
+            key: Regulation.after(state.grid, state, self.point)
             for key, state in dict(zip(keys, states, strict=True)).items()
         }
         return [alike[key].of(state) for key, state in zip(keys, states, strict=True)]
@@ -36,10 +36,10 @@ class OutageFlows:
         """Each system, with the positions of the states that have it. Those may still open different branches."""
         groups, corrective = defaultdict(list), [one for one in self.system.grid.settings if one.corrective]
         for k, one in enumerate(regulation):
-            at, changes = one.scheduled.settings, one.state.changes
+            at, changes, grid = one.scheduled.settings, one.state.changes, one.state.grid
             same = all((at[s.name] == self.point[s.name])[one.state.present(s)].all() for s in corrective)
-            as_parent = same and changes is self.base.changes and one.mismatch is None
-            groups[None if as_parent else (id(changes), id(at), id(one.mismatch))].append(k)
+            as_parent = same and changes is self.base.changes and grid is self.base.grid and one.mismatch is None
+            groups[None if as_parent else (id(changes), id(grid), id(at), id(one.mismatch))].append(k)
         for key, group in groups.items():
             first = regulation[group[0]]
             yield self.system if key is None else self.system.at(first.scheduled).of(first.state), group

@@ -43,7 +43,7 @@ class Regulation:
 
     @classmethod
     def after(cls, grid: Grid, state: State, base: Point) -> "Regulation":
-        energised = state.energised
+        energised, base = state.energised, state.carried(base)
         settings = {one.name: np.where(state.present(one), base[one.name], one.absent) for one in grid.settings}
         scheduled = evolve(base, p=base.p * energised.running, q=base.q * energised.running, settings=settings)
         if state.changes is not None and len(state.changes.closing):

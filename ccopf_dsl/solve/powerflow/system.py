@@ -51,10 +51,10 @@ class System:
         return other
 
     def of(self, state: State) -> "System":
-        if state.changes is self._changes:
+        if state.changes is self._changes and state.grid is self.grid:
             return self
         other = copy(self)
-        other._changes, other._demand = state.changes, state.demand(self.grid)
+        other.grid, other._changes, other._demand = state.grid, state.changes, state.demand()
         other._set_branches()
         other._set_buses()
         return other

@@ -77,7 +77,7 @@ class Steps:
                 # The amount is the figure that is printed. The step gives the load before and after it.
                 amount, before = (
                     _rounded(0 * before, after - before, decimals, further),
-                    state.demand(grid).sheddable * scale - before,
+                    state.demand().sheddable * scale - before,
                 )
                 after = (before - amount).clip(0)
             else:
