@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -59,7 +60,7 @@ class Outage(Value):
         )
         refuse(self._malformed())
 
-    @property
+    @cached_property
     def label(self) -> str:
         """The name of this contingency's state: its own, or else such as "branch:5+gen:2"."""
         return self.name or "+".join(
@@ -83,6 +84,8 @@ class Outage(Value):
 
     def areas(self, network: Network) -> frozenset[int]:
         """Those of the buses at which something is lost or changed."""
+        if len(every := network.tables.buses.distinct("area")) == 1 and (self.branches or self.generators):
+            return every
         buses = [*self.buses, *(change.bus for change in self.changes)]
         for name in ("branches", "circuits", "generators", "dc_lines"):
             table = getattr(network.tables, _IDS[name][0])

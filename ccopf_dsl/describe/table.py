@@ -19,6 +19,7 @@ class Table:
         self.ids: list[Id] = self.values("id")
         self.position: dict[Id, int] = {id: row for row, id in enumerate(self.ids) if is_id(id)}
         self._columns: dict[str, Floats] = {}
+        self._distinct: dict[str, frozenset[Any]] = {}
 
     def __len__(self) -> int:
         return len(self.elements)
@@ -39,6 +40,9 @@ class Table:
 
     def values(self, field: str) -> list[Any]:
         return list(map(attrgetter(field), self.elements))
+
+    def distinct(self, field: str) -> frozenset[Any]:
+        return self._distinct.get(field) or self._distinct.setdefault(field, frozenset(self.values(field)))
 
     def flags(self, field: str) -> Mask:
         flags: Mask = self[field] != 0

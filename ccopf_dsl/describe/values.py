@@ -53,7 +53,7 @@ def plain_id(value: Any) -> Any:
 
 
 def is_id(value: object) -> bool:
-    return isinstance(value, int | str) and not isinstance(value, bool)
+    return type(value) is int or (isinstance(value, int | str) and not isinstance(value, bool))
 
 
 def as_tuple(given: Any) -> tuple[Any, ...]:

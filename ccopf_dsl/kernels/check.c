@@ -4,45 +4,49 @@
 
 #include <math.h>
 
-static inline Phasor add(Phasor a, Phasor b) { return (Phasor){a.re + b.re, a.im + b.im}; }
-static inline Phasor subtract(Phasor a, Phasor b) { return (Phasor){a.re - b.re, a.im - b.im}; }
-static inline Phasor multiply(Phasor a, Phasor b) { return (Phasor){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re}; }
-static inline double size(Phasor a) { return sqrt(a.re * a.re + a.im * a.im); }
+/* A complex number in the two halves of a vector, which every processor adds at once. */
+typedef double Both __attribute__((vector_size(16)));
 
-static inline Phasor power(Phasor voltage, Phasor current, double share) {
-    return multiply(voltage, (Phasor){current.re * share, -current.im * share});
-}
+static inline Both both(Phasor a) { return (Both){a.re, a.im}; }
+static inline Phasor phasor(Both a) { return (Phasor){a[0], a[1]}; }
+static inline Both multiply(Both a, Both b) { return a * b[0] + (Both){a[1], a[0]} * ((Both){-1, 1} * b[1]); }
+static inline Both squared_sizes(Both a, Both b) { return (Both){a[0], b[0]} * (Both){a[0], b[0]} + (Both){a[1], b[1]} * (Both){a[1], b[1]}; }
+static inline Both power(Both voltage, Both current, double share) { return multiply(voltage, current * (Both){share, -share}); }
+static inline void add_to(Phasor *sum, Both a) { *sum = phasor(both(*sum) + a); }
 
-static void set_state(const CircuitStates *c, int64_t k) {
-    const double *vm = c->vm + k * c->buses, *va = c->va + k * c->buses;
-    const Phasor *load = c->load + (k < c->load_rows ? k : 0) * c->buses;
-    Phasor *voltage = c->voltage, *mismatch = c->mismatch + k * c->buses;
-    for (int64_t i = 0; i < c->buses; i++) {
-        double radians = va[i] * 0.017453292519943295, squared = vm[i] * vm[i];
-        voltage[i] = c->live[i] ? (Phasor){vm[i] * cos(radians), vm[i] * sin(radians)} : (Phasor){1, 0};
-        mismatch[i] = add(load[i], (Phasor){c->g_shunt[i] * squared, -c->b_shunt[i] * squared});
+static void set_state(const CircuitStates *given, int64_t k) {
+    const CircuitStates c = *given;
+    const double *vm = c.vm + k * c.buses, *va = c.va + k * c.buses;
+    const bool *live = c.live + (k < c.live_rows ? k : 0) * c.buses;
+    const Phasor *load = c.load + (k < c.load_rows ? k : 0) * c.buses;
+    Phasor *voltage = c.voltage, *mismatch = c.mismatch + k * c.buses;
+    for (int64_t i = 0; i < c.buses; i++) {
+        double radians = va[i] * 0.017453292519943295;
+        voltage[i] = live[i] ? (Phasor){vm[i] * cos(radians), vm[i] * sin(radians)} : (Phasor){1, 0};
+        mismatch[i] = phasor(both(load[i]) + (Both){c.g_shunt[i], -c.b_shunt[i]} * (vm[i] * vm[i]));
     }
-    for (int64_t u = 0, at = k * c->units; u < c->units; u++, at++)
-        mismatch[c->unit_bus[u]] = subtract(mismatch[c->unit_bus[u]], (Phasor){c->p[at], c->q[at]});
-    for (int64_t b = 0, at = k * c->branches; b < c->branches; b++, at++) {
-        int64_t f = c->from_bus[b], t = c->to_bus[b];
-        Phasor s_from = {0, 0}, s_to = {0, 0};
-        if (c->closed[at]) {
-            Phasor inner = multiply(voltage[f], c->inverse_ratio[b]), outer = voltage[t];
-            Phasor series = multiply(subtract(inner, outer), c->series[b]);
-            s_from = power(inner, add(multiply(c->shunt_from[b], inner), series), c->share[b]);
-            s_to = power(outer, subtract(multiply(c->shunt_to[b], outer), series), c->share[b]);
+    for (int64_t u = 0, at = k * c.units; u < c.units; u++, at++) add_to(mismatch + c.unit_bus[u], -(Both){c.p[at], c.q[at]});
+    double widest = 0;
+    for (int64_t b = 0, at = k * c.branches; b < c.branches; b++, at++) {
+        int64_t f = c.from_bus[b], t = c.to_bus[b];
+        Both near = both(voltage[f]), far = both(voltage[t]), s_from = {0, 0}, s_to = {0, 0};
+        if (c.closed[at]) {
+            Both inner = multiply(near, both(c.inverse_ratio[b])), series = multiply(inner - far, both(c.series[b]));
+            s_from = power(inner, multiply(inner, both(c.shunt_from[b])) + series, c.share[b]);
+            s_to = power(far, multiply(far, both(c.shunt_to[b])) - series, c.share[b]);
         }
-        mismatch[f] = add(mismatch[f], c->s_from[at] = s_from);
-        mismatch[t] = add(mismatch[t], c->s_to[at] = s_to);
-        double at_from = size(s_from) * c->scale[b], at_to = size(s_to) * c->scale[c->branches + b];
-        if (c->by_current[b]) at_from /= size(voltage[f]), at_to /= size(voltage[t]);
-        // A NaN at either end must show.
-        c->loading[at] = (at_from > at_to ? at_from : at_to) + (isnan(at_from) ? at_from : 0);
-        c->angle[at] = (c->live[f] ? va[f] : 0) - (c->live[t] ? va[t] : 0);
+        add_to(mismatch + f, s_from), add_to(mismatch + t, s_to);
+        if (k < c.flow_rows) c.s_from[at] = phasor(s_from), c.s_to[at] = phasor(s_to);
+        Both scale = {c.scale[b], c.scale[c.branches + b]}, squared = squared_sizes(s_from, s_to) * scale * scale;
+        if (c.by_current[b]) squared /= squared_sizes(near, far);
+        // The second term is 0, unless an end has a NaN that the comparison would hide.
+        c.loading[at] = sqrt(squared[0] > squared[1] ? squared[0] : squared[1]) + (squared[0] - squared[0]);
+        double angle = c.angle[at] = (live[f] ? va[f] : 0) - (live[t] ? va[t] : 0);
+        widest = fabs(angle) > widest ? fabs(angle) : widest;
     }
-    for (int64_t i = 0; i < c->buses; i++)
-        if (!c->live[i]) mismatch[i] = (Phasor){0, 0};
+    c.widest[k] = widest;
+    for (int64_t i = 0; i < c.buses; i++)
+        if (!live[i]) mismatch[i] = (Phasor){0, 0};
 }
 
 #ifdef _WIN32
@@ -51,7 +55,7 @@ __declspec(dllexport)
 __attribute__((visibility("default")))
 #endif
 int check_circuit(const CircuitStates *c) {
-    if (c->count && !c->load_rows) return 2;
+    if (c->count && !(c->load_rows && c->live_rows)) return 2;
     for (int64_t k = 0; k < c->count; k++) set_state(c, k);
     return 0;
 }

@@ -8,7 +8,7 @@ typedef struct { double re, im; } Phasor;
 
 /* Several states of one circuit. A branch is an ideal transformer at its from end, a series admittance, and two shunts. */
 typedef struct {
-    int64_t count, buses, branches, units, load_rows;
+    int64_t count, buses, branches, units, live_rows, load_rows, flow_rows;
     const int64_t *from_bus, *to_bus;                          /* [branches] < buses */
     const int64_t *unit_bus;                                   /* [units] < buses */
     const Phasor *inverse_ratio, *series, *shunt_from, *shunt_to; /* [branches] */
@@ -16,13 +16,14 @@ typedef struct {
     const double *scale;                                       /* [2 * branches]: from each end's flow to its loading */
     const bool *by_current;                                    /* [branches]: whether its loading is a current */
     const double *g_shunt, *b_shunt;                           /* [buses] */
-    const bool *live;                                          /* [buses] */
-    const Phasor *load;                                        /* [load_rows * buses]: one row for all states, or one for each */
+    const bool *live;                                          /* [live_rows * buses]: one row for all states, or one for each */
+    const Phasor *load;                                        /* [load_rows * buses]: likewise */
     const bool *closed;                                        /* [count * branches] */
     const double *vm, *va;                                     /* [count * buses] */
     const double *p, *q;                                       /* [count * units] */
-    Phasor *s_from, *s_to;                                     /* [count * branches] */
+    Phasor *s_from, *s_to;                                     /* [flow_rows * branches]: for as many states as are wanted */
     double *loading, *angle;                                   /* [count * branches] */
+    double *widest;                                            /* [count]: the largest size of an angle */
     Phasor *mismatch;                                          /* [count * buses] */
     Phasor *voltage;                                           /* [buses]: room to work in */
 } CircuitStates;

@@ -7,7 +7,6 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from attrs import fields
 
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.doubts import doubts
@@ -23,21 +22,33 @@ from ccopf_dsl.results.state import MOST_STORED, Alone, StateResult, Verdict
 from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.order import is_built_in
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
+from ccopf_dsl.solve.powerflow.compiled import stacked
 from ccopf_dsl.solve.responses import COLLAPSED, Response, flow_points, flow_responses, restored
 from ccopf_dsl.solve.run import Run
 from ccopf_dsl.solve.tree import Tree
 from ccopf_dsl.solve.tuning import NOISE
-from ccopf_dsl.verify.check import CheckedState
+from ccopf_dsl.verify.check import CheckedState, facts_of
 from ccopf_dsl.verify.costs import has_price
 from ccopf_dsl.verify.objective import objective
-from ccopf_dsl.verify.operating import Operating
+from ccopf_dsl.verify.operating import Operating, Settings, Stack
 from ccopf_dsl.verify.remarks import remarks
-
-_FACTS = [field.name for field in fields(CheckedState)]
 
 
 def operating(grid: Grid, point: Point) -> Operating:
     """The point in users' units."""
+    return _stack(grid, [point]).point(0)
+
+
+def _stack(grid: Grid, points: Sequence[Point]) -> Stack:
+    at, distinct = stacked(points), {id(one.settings): one for one in points}
+    settings = {key: _settings(grid, one) for key, one in distinct.items()}
+    np.multiply(at.va, 180 / np.pi, out=at.va)
+    return Stack(
+        at.vm, at.va, at.p * grid.base_mva, at.q * grid.base_mva, [settings[id(one.settings)] for one in points]
+    )
+
+
+def _settings(grid: Grid, point: Point) -> Settings:
     controls, shed = {}, np.zeros(0)
     for setting in grid.settings:
         values = setting.in_users_units(point[setting.name])
@@ -46,7 +57,7 @@ def operating(grid: Grid, point: Point) -> Operating:
         else:
             # An interior point leaves a trace of shedding at every bus.
             shed = np.where(point[setting.name] > NOISE, values, 0.0)
-    return Operating(point.vm, np.degrees(point.va), point.p * grid.base_mva, point.q * grid.base_mva, controls, shed)
+    return Settings(controls, shed)
 
 
 def per_unit(grid: Grid, at: Operating) -> Point:
@@ -138,7 +149,7 @@ def _answer(
         found.append(checked.get(k) or (verifier.after(outage, parent, None), None))
     frames, states = Frames(study, prices, Repeat(study, before, tolerance)), []
     for k, (state, stored) in enumerate(found, base):
-        given = {name: getattr(state, name) for name in _FACTS}
+        given = facts_of(state)
         if point is None and k == base and no_point == Status.FAILED:
             given["verdict"] = Verdict.SKIPPED
         by_itself = alone.get(k) if alone and state.verdict != Verdict.SECURE else None
@@ -177,10 +188,15 @@ def _checked(
     known = {state: response.point for state, response in work if response and response.point}
     points |= zip(known, restored(flows, [*known], [*known.values()], tolerance), strict=True)
     outages = [tree.study.nodes[state.position - tree.base.position - 1] for state, _ in work]
-    operated = [operating(tree.grid, point) if (point := points.get(state)) else None for state, _ in work]
-    each = zip(work, outages, operated, verifier.after_each(outages, before, operated), strict=True)
-    for (state, response), outage, at, checked in each:
-        # Only the built-in rules can be stored with a result, and so repeat their power flow.
-        repeats = (response is None or response.by_flow) and is_built_in(tree.study.rule(outage))
-        found.append((checked, at if checked.solved and not (lean and repeats and state.depth == 1) else None))
+    solved = [points.get(state) is not None for state, _ in work]
+    stack, row = _stack(tree.grid, [at for state, _ in work if (at := points.get(state))]), -1
+    # Only the built-in rules can be stored with a result, and so repeat their power flow.
+    rules = {id(rule): rule for rule in map(tree.study.rule, outages)}
+    lean = lean and work[0][0].depth == 1
+    repeatable = {key for key, rule in rules.items() if lean and is_built_in(rule)}
+    each = zip(work, outages, solved, verifier.after_stack(outages, before, solved, stack), strict=True)
+    for (_, response), outage, has_point, checked in each:
+        row += has_point
+        repeats = (response is None or response.by_flow) and id(tree.study.rule(outage)) in repeatable
+        found.append((checked, stack.point(row) if not repeats and checked.solved else None))
     return found

@@ -1,32 +1,35 @@
 """The verdict on each state, and the facts that go with it."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from enum import StrEnum
+from functools import partial
+from itertools import pairwise
 from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import fields_dict, frozen
 
 from ccopf_dsl.arrays import Floats, Mask
-from ccopf_dsl.describe.demand import whole_busbars
+from ccopf_dsl.caches import Cache
 from ccopf_dsl.describe.description import Description
-from ccopf_dsl.describe.nodes import BASE, Emergency, emergency_of, parent_of
+from ccopf_dsl.describe.nodes import BASE, Emergency, emergency_of
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.table import Table
-from ccopf_dsl.describe.ties import Tie
+from ccopf_dsl.describe.ties import Coupling
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.verify.circuit import Circuit, Flows
-from ccopf_dsl.verify.costs import Tariff, penalty_of
-from ccopf_dsl.verify.gauge import Gauge
+from ccopf_dsl.verify.costs import Tariff, penalties
+from ccopf_dsl.verify.gauge import Found, Gauge
 from ccopf_dsl.verify.islands import Energised, Islands
 from ccopf_dsl.verify.limits import LimitCheck
-from ccopf_dsl.verify.operating import Operating, Stack
+from ccopf_dsl.verify.operating import Operating, Stack, in_rows
 from ccopf_dsl.verify.settings import setting_violations
 from ccopf_dsl.verify.shortfall import Shortfall, shortfalls
-from ccopf_dsl.verify.ties import TieCheck, stated_ties
-from ccopf_dsl.verify.violation import Violation, total_violation
+from ccopf_dsl.verify.situation import Situation
+from ccopf_dsl.verify.ties import GroupCheck, TieCheck, ties_in_rows
+from ccopf_dsl.verify.violation import Excesses, Violation, Violations, total_violation
 
 
 class Verdict(StrEnum):
@@ -98,6 +101,34 @@ class CheckedState:
         return total_violation(self.violations)
 
 
+def _violations(state: CheckedState) -> tuple[Violation, ...]:
+    if callable(found := _SLOT.__get__(state)):
+        _SLOT.__set__(state, found := found())
+    return found
+
+
+# Until somebody reads it, the field `violations` holds a function that makes them from their batch's arrays.
+_SLOT: Any = CheckedState.violations
+CheckedState.violations = property(_violations, _SLOT.__set__)  # type: ignore[assignment]
+_NAMES = [name for name in fields_dict(CheckedState) if name != "violations"]
+_VALUES = attrgetter(*_NAMES)
+
+
+def facts_of(state: CheckedState) -> dict[str, Any]:
+    """Its fields, as the arguments of a copy. Violations that nobody has read stay arrays."""
+    return dict(zip(_NAMES, _VALUES(state), strict=True), violations=_SLOT.__get__(state))
+
+
+class _Row(NamedTuple):
+    """A state that has a point to measure."""
+
+    outage: Outage | None
+    situation: Situation
+    row: int
+    """Of its point."""
+    facts: dict[str, Any]
+
+
 class Verifier:
     """Checks points against a study, to `tolerance` p.u."""
 
@@ -106,14 +137,15 @@ class Verifier:
         self.islands, self._gauge = Islands(self.circuit), Gauge(study.network, tolerance)
         self._tariff = Tariff(study.network)
         self._limits: dict[Emergency | None, LimitCheck] = {}
-        self._ties: dict[tuple[int, frozenset[int]], list[Tie]] = {}
+        self._situations: Cache[Hashable, Situation] = Cache(len(study.network.buses))
 
     def base(self, at: Operating | None) -> CheckedState:
         """With no point, the state counts as collapsed."""
-        state = self.islands.base
-        facts: dict[str, Any] = {"verdict": Verdict.COLLAPSED}
-        facts |= {} if at is None else self._measured(state, [], [[None]], at, [at])[0]
-        return CheckedState(name=BASE, **self._roles(state), **facts)
+        situation = self._situation(self.islands.base, self.study.coupling, frozenset())
+        facts: dict[str, Any] = {"name": BASE, "verdict": Verdict.COLLAPSED, **situation.roles}
+        if at is not None:
+            self._measure([[_Row(None, situation, 0, facts)]], None, Stack.of([at]))
+        return CheckedState(**facts)
 
     def after(self, outage: Outage, before: Operating | None, at: Operating | None) -> CheckedState:
         return self.after_each([outage], before, [at])[0]
@@ -125,171 +157,115 @@ class Verifier:
 
         With no point a state is collapsed, unless the study skips it or there is no base state to start from.
         """
-        states, groups = [self.islands.after(outage) for outage in outages], defaultdict(list)
-        for k, (outage, state) in enumerate(zip(outages, states, strict=True)):
-            ties = id(self.study.rule(outage)), outage.areas(self.study.network)
-            groups[id(state), ties, emergency_of(self.study, outage)].append(k)
-        checked = {}
-        for group in groups.values():
-            state, own = states[group[0]], [outages[k] for k in group]
-            roles, found = self._roles(state), self._alike(state, own, before, [points[k] for k in group])
-            for k, outage, facts in zip(group, own, found, strict=True):
-                facts |= {"branches_out": outage.branches, "generators_out": outage.generators}
-                one = CheckedState(name=outage.label, parent=parent_of(outage), **roles, **facts)
-                checked[k] = self._with_losses(one, outage, state, before)
-        return [checked[k] for k in range(len(outages))]
+        stack = Stack.of([at for at in points if at is not None])
+        return self.after_stack(outages, before, [at is not None for at in points], stack)
 
-    def _roles(self, state: Energised) -> dict[str, Any]:
-        buses = self.circuit.tables.buses
-        balancing = state.slack & ~buses.flags("reference") & ~state.starved
-        return {"balancing_buses": ids_at(buses, balancing), "starved_buses": ids_at(buses, state.starved)}
+    def after_stack(
+        self, outages: Sequence[Outage], before: Operating | None, solved: Sequence[bool], points: Stack
+    ) -> list[CheckedState]:
+        """The same, when the outages that are `solved` have their points in the rows of a stack."""
+        study, each, row, keys = self.study, [], -1, dict[int, Hashable]()
+        batches: dict[Hashable, dict[Hashable, list[_Row]]] = defaultdict(lambda: defaultdict(list))
+        for outage, has_point in zip(outages, solved, strict=True):
+            situation = self._situation(self.islands.after(outage), study.rule(outage), outage.areas(study.network))
+            each.append(facts := situation.facts(outage, before))
+            facts["verdict"] = Verdict.COLLAPSED
+            row += has_point
+            if before is None or (study.islands == "skip" and situation.cuts_off(outage)):
+                facts["verdict"] = Verdict.SKIPPED
+            elif situation.roles["starved_buses"]:
+                continue
+            elif not has_point:
+                facts["shortfall"] = situation.shortfall(outage, before, self._gauge.allowed("MW"))
+            else:
+                if id(settings := points.settings[row]) not in keys:
+                    keys[id(settings)] = (
+                        *((k, v.tobytes()) for k, v in settings.controls.items()),
+                        settings.shed.tobytes(),
+                    )
+                batch = batches[situation.form, emergency_of(study, outage)]
+                batch[self.circuit.changes(outage), keys[id(settings)]].append(_Row(outage, situation, row, facts))
+        for batch in batches.values():
+            self._measure(list(batch.values()), before, points)
+        return [CheckedState(**facts) for facts in each]
 
-    def _alike(
-        self, state: Energised, outages: list[Outage], before: Operating | None, points: list[Operating | None]
-    ) -> list[dict[str, Any]]:
-        """Each outage's verdict and measured fields. All leave this energised, and have the same ties and limits."""
-        if before is None:
-            return [{"verdict": Verdict.SKIPPED} for _ in outages]
-        facts: list[dict[str, Any]] = [{"verdict": Verdict.COLLAPSED} for _ in outages]
-        by_circuit, starved, ties = defaultdict(list), state.starved.any(), None
-        for k, (outage, at) in enumerate(zip(outages, points, strict=True)):
-            if self.study.islands == "skip" and state is not self.islands.base and self._cuts_off(outage, state):
-                facts[k]["verdict"] = Verdict.SKIPPED
-            elif not starved:
-                ties = self._stated(outage, state) if ties is None else ties
-                if at is None:
-                    facts[k]["shortfall"] = self._shortfall_before(outage, state, ties, before)
-                else:
-                    settings = [(name, values.tobytes()) for name, values in at.controls.items()]
-                    by_circuit[(k if self.circuit.is_changed_by(outage) else None, *settings)].append((k, at))
-        if solved := [pair for group in by_circuit.values() for pair in group]:
-            circuits: list[Any] = [[outages[k] for k, _ in group] for group in by_circuit.values()]
-            measured = self._measured(state, ties or [], circuits, before, [at for _, at in solved])
-            for (k, _), found in zip(solved, measured, strict=True):
-                facts[k] = found
-        return facts
+    def _situation(self, state: Energised, rule: Coupling, areas: frozenset[int]) -> Situation:
+        key, known = (state, id(rule), areas), self._situations
+        return known.get(key) or known.keep(key, Situation(self.islands, self.circuit, state, rule, areas))
 
-    def _with_losses(
-        self, checked: CheckedState, outage: Outage, state: Energised, before: Operating | None
-    ) -> CheckedState:
-        base, (buses, _, generators, _) = self.islands.base, self.circuit.tables
-        if outage.buses or outage.dc_lines or outage.closes or outage.changes:
-            checked = self._with_events(checked, outage, state)
-        if state.live is base.live or not (dead := base.live & ~state.live).any():
-            return checked
-        cut_off = (base.running & dead[self.circuit.unit_bus])[self.circuit.is_generator]
-        cut_off[generators.rows(outage.generators)] = False
-        outputs = (generators["p"] if before is None else before.p[: len(generators)])[cut_off]
-        load = self.circuit.consumption[dead]
-        shed = before.shed[dead].sum() if before is not None and len(before.shed) else 0.0
-        return evolve(
-            checked,
-            generators_out=outage.generators + ids_at(generators, cut_off),
-            dead_buses=ids_at(buses, dead),
-            lost_generators=ids_at(generators, cut_off),
-            lost_load=float(load.sum() - shed - outputs[outputs < 0].sum()),
-            lost_generation=float((load - buses["p_load"][dead]).sum() + outputs[outputs > 0].sum()),
+    def _measure(self, by_circuit: list[list[_Row]], before: Operating | None, points: Stack) -> None:
+        """Adds what follows from its point to each state's facts. `before` is None for the base state.
+
+        The states have the same limits, and ties of the same form. They come in groups with the same circuit.
+        """
+        study, gauge, rows = self.study, self._gauge, [one for group in by_circuit for one in group]
+        at, state = points.rows([one.row for one in rows]), Energised.in_rows([one.situation.state for one in rows])
+        closed = self.islands.closed_in_rows([one.outage for one in rows], state.live)
+        flows, shed, of_settings = self._circuits(by_circuit, before, at, state.live, closed)
+        emergency = None if before is None else emergency_of(study, rows[0].outage)
+        limits = self._limits.get(emergency) or self._limits.setdefault(
+            emergency, LimitCheck(self.circuit, gauge, emergency)
         )
-
-    def _shortfall_before(
-        self, outage: Outage, state: Energised, ties: list[Tie], before: Operating
-    ) -> Shortfall | None:
-        """With no steady state, the voltages before the outage stand in, and so do the branches within each island."""
-        circuit = self.circuit.under(outage)
-        closed = self.islands.closed(None, state.live) & (state.island[circuit.f] == state.island[circuit.t])
-        mismatch = circuit.flows(before, state.live, closed).mismatch.real
-        return shortfalls(circuit, state, ties, before, mismatch[None], before.p[None], self._gauge.allowed("MW"))[0]
-
-    def _cuts_off(self, outage: Outage, state: Energised) -> bool:
-        """Whether a bus goes dead that is real, and that the outage does not name."""
-        buses = self.circuit.tables.buses
-        dead = self.islands.base.live & ~state.live & ~buses.flags("star_point")
-        dead[whole_busbars(buses, outage.buses)] = False
-        return bool(dead.any())
-
-    def _with_events(self, checked: CheckedState, outage: Outage, state: Energised) -> CheckedState:
-        circuit, (buses, branches, *_) = self.circuit, self.circuit.tables
-        named = whole_busbars(buses, outage.buses)
-        attached = self.islands.closed(None, self.islands.base.live) & (
-            np.isin(circuit.f, named) | np.isin(circuit.t, named)
-        )
-        closed = self.islands.closed(outage, state.live)
-        return evolve(
-            checked,
-            branches_out=tuple(dict.fromkeys(outage.branches + ids_at(branches, attached))),
-            dc_lines_out=outage.dc_lines,
-            branches_closed=tuple(id for id in outage.closes if closed[branches.position[id]]),
-            load_change=float((circuit.under(outage).consumption - circuit.consumption)[state.live].sum()),
-        )
-
-    def _measured(
-        self,
-        state: Energised,
-        ties: list[Tie],
-        by_circuit: list[list[Outage | None]],
-        before: Operating,
-        points: list[Operating],
-    ) -> list[dict[str, Any]]:
-        """The fields that follow from each point. Their outages are listed in groups that leave the same circuit."""
-        study, gauge, live, (buses, _, generators, _) = self.study, self._gauge, state.live, self.circuit.tables
-        outages, at, parts = [outage for group in by_circuit for outage in group], Stack.of(points), []
-        closed, after = np.array([self.islands.closed(outage, live) for outage in outages]), outages[0] is not None
-        circuits: list[Circuit] = []
-        for group in by_circuit:
-            rows = slice(len(circuits), len(circuits) + len(group))
-            circuits += [self.circuit.under(group[0])] * len(group)
-            parts.append(circuits[-1].flows_of(at.rows(rows), live, closed[rows]))
-        flows, emergency = Flows.joined(parts), emergency_of(study, outages[0]) if after else None
-        if emergency not in self._limits:
-            self._limits[emergency] = LimitCheck(self.circuit, gauge, emergency)
-        limits = self._limits[emergency]
-
-        found: list[list[Violation]] = [[] for _ in points]
-        for row, violation in limits.violations(state, closed, at, flows):
-            found[row].append(violation)
-        shed, penalties = [0.0] * len(points), [0.0] * len(points)
-        for row, (outage, circuit, point) in enumerate(zip(outages, circuits, points, strict=True)):
-            found[row] += (one for _, one in setting_violations(circuit, gauge, live, point, before if after else None))
-            if len(point.shed):
-                shed[row] = float(
-                    (point.shed - before.shed if after else point.shed)[live & (circuit.consumption > 0)].sum()
-                )
-            if study.penalty and study.weight(outage):
-                excesses = limits.excesses(live, closed[row], point, flows[row])
-                penalties[row] = penalty_of(study.penalty, excesses)
-        columns: dict[str, Sequence[Any]] = {"shed_load": shed, "penalty": penalties}
-        if after:
-            for row, violation in TieCheck(self.circuit, gauge, state, before, at).violations(ties):
-                found[row].append(violation)
-            columns["largest_p_move"] = _largest(generators, ((at.p - before.p) * state.running)[:, : len(generators)])
-            columns["largest_vm_move"] = _largest(buses, np.where(live, at.vm - before.vm, 0))
-            if any(in_mw := [any(one.unit == "MW" for one in own) for own in found]):
-                short = shortfalls(self.circuit, state, ties, before, flows.mismatch.real, at.p, gauge.allowed("MW"))
-                columns["shortfall"] = [one if shows else None for one, shows in zip(short, in_mw, strict=True)]
-        columns |= {
-            "verdict": [Verdict.VIOLATED if own else Verdict.SECURE for own in found],
-            "violations": [tuple(sorted(own, key=attrgetter("per_unit"), reverse=True)) for own in found],
+        found = [*limits.violations(state, closed, at, flows), *of_settings]
+        columns: dict[str, Sequence[Any]] = {
+            "shed_load": shed,
             "cost": self._tariff.costs(at, state.running),
             "worst_loading": limits.worst_loadings(flows),
         }
-        return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
+        if study.penalty and study.weight(rows[0].outage):
+            columns["penalty"] = penalties(study.penalty, limits.excesses(state.live, closed, at, flows)).tolist()
+        if before is not None:
+            situations, (buses, _, generators, _) = [one.situation for one in rows], self.circuit.tables
+            found += self._coupling(situations, state, before, at)
+            columns["largest_p_move"] = _largest(generators, state.running, at.p - before.p)
+            columns["largest_vm_move"] = _largest(buses, state.live, at.vm - before.vm)
+            if in_mw := {row for one in found if one.kind.unit == "MW" for row in one.row.tolist()}:
+                most = in_rows([one.permitted for one in situations])
+                short = shortfalls(self.circuit, state, most, before, flows.mismatch.real, at.p, gauge.allowed("MW"))
+                columns["shortfall"] = [one if row in in_mw else None for row, one in enumerate(short)]
+        violations = Violations(found, len(rows))
+        broken = [start < stop for start, stop in pairwise(violations.first)]
+        columns["verdict"] = [Verdict.VIOLATED if own else Verdict.SECURE for own in broken]
+        columns["violations"] = [partial(Violations.of, violations, k) if own else () for k, own in enumerate(broken)]
+        for name, values in columns.items():
+            for one, value in zip(rows, values, strict=True):
+                one.facts[name] = value
 
-    def _stated(self, outage: Outage, state: Energised) -> list[Tie]:
-        rule, areas = self.study.rule(outage), outage.areas(self.study.network)
-        if state is not self.islands.base:
-            return stated_ties(self.circuit, state, rule, areas)
-        if (id(rule), areas) not in self._ties:
-            self._ties[id(rule), areas] = stated_ties(self.circuit, state, rule, areas)
-        return self._ties[id(rule), areas]
+    def _circuits(
+        self, by_circuit: list[list[_Row]], before: Operating | None, at: Stack, live: Mask, closed: Mask
+    ) -> tuple[Flows, list[float], list[Excesses]]:
+        """The flows of all the groups, each state's shed load, and the violations of their settings."""
+        parts, shed, found = [], list[float](), list[Excesses]()
+        ends = bool(self.study.limits) or self.study.flow_limit == "mixed"
+        for group in by_circuit:
+            circuit, rows = self.circuit.under(group[0].outage), [*range(len(shed), len(shed) + len(group))]
+            own, settings = live[rows] if len(live) > 1 else live, at.settings[rows[0]]
+            parts.append(circuit.flows_of(at.rows(rows), own, closed[rows], ends=ends))
+            own, more = np.broadcast_to(own, (len(rows), own.shape[1])), np.zeros(len(rows))
+            found += (one.renumbered(rows) for one in setting_violations(circuit, self._gauge, own, settings, before))
+            if len(settings.shed):
+                beyond = settings.shed if before is None else settings.shed - before.shed
+                more = np.where(own & (circuit.consumption > 0), beyond, 0.0).sum(axis=1)
+            shed += more.tolist()
+        return Flows.joined(parts), shed, found
+
+    def _coupling(self, situations: list[Situation], state: Energised, before: Operating, at: Stack) -> Found:
+        ties, held = ties_in_rows([one.ties for one in situations]), in_rows([one.held for one in situations])
+        yield from TieCheck(self.circuit, self._gauge, state, before, at).violations(ties, held)
+        alike = defaultdict(list)
+        for row, one in enumerate(situations):
+            if one.has_groups:
+                alike[one].append(row)
+        for one, rows in alike.items():
+            check = GroupCheck(self.circuit, self._gauge, one.state, before, at.rows(rows))
+            yield from (found.renumbered(rows) for found in check.violations(one.ties))
 
 
-def ids_at(table: Table, where: Mask) -> tuple[Id, ...]:
-    return tuple(table.ids[row] for row in where.nonzero()[0])
-
-
-def _largest(table: Table, moves: Floats) -> list[Move | None]:
-    """In each row."""
+def _largest(table: Table, counted: Mask, moves: Floats) -> list[Move | None]:
+    """In each row, among the elements of the table that are `counted`."""
     if not len(table):
         return [None] * len(moves)
+    moves = (moves if counted.all() else np.where(counted, moves, 0.0))[:, : len(table)]
     at = abs(moves).argmax(axis=1)
-    return [Move(table.ids[k], move) for k, move in zip(at.tolist(), moves[range(len(at)), at].tolist(), strict=True)]
+    ids, amounts = map(table.ids.__getitem__, at.tolist()), moves[np.arange(len(at)), at].tolist()
+    return list(map(Move._make, zip(ids, amounts, strict=True)))

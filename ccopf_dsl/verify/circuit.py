@@ -4,13 +4,13 @@ kernels/check.c has the loop over branches. Nothing here or there comes from a f
 mistake in those cannot hide itself.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from copy import copy
 from math import isfinite
 from typing import NamedTuple
 
 import numpy as np
-from attrs import astuple, frozen
+from attrs import astuple, evolve, frozen
 
 from ccopf_dsl.arrays import Complexes, Floats, Mask
 from ccopf_dsl.describe.changes import ShuntChange
@@ -33,7 +33,7 @@ _BUS_FIELDS = ("p_load", "q_load", "g_shunt", "b_shunt")
 class Flows:
     """What a state's voltages imply, in MVA and degrees. A branch that is open carries 0.
 
-    For several states, each array has a row for each.
+    For several states, each array has a row for each, but `circuit_shares` may have one for all.
     """
 
     s_from: Complexes
@@ -46,13 +46,12 @@ class Flows:
     circuit_shares: Floats
     """The share of each branch's parallel circuits that is left, and so of its rating."""
 
-    def __getitem__(self, row: int) -> "Flows":
-        return Flows(*(values[row] for values in astuple(self, recurse=False)))
-
     @classmethod
     def joined(cls, parts: Sequence["Flows"]) -> "Flows":
-        columns = zip(*(astuple(part, recurse=False) for part in parts), strict=True)
-        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, columns))
+        if len(parts) == 1:
+            return parts[0]
+        whole = [evolve(one, circuit_shares=np.broadcast_to(one.circuit_shares, one.angle.shape)) for one in parts]
+        return cls(*map(np.concatenate, zip(*(astuple(one, recurse=False) for one in whole), strict=True)))
 
 
 class Injection(NamedTuple):
@@ -72,7 +71,7 @@ class Circuit:
     def __init__(self, study: Description) -> None:
         self.study, self.tables = study, study.network.tables
         buses, branches, generators, lines = self.tables
-        self.f, self.t = buses.rows(branches.values("from_bus")), buses.rows(branches.values("to_bus"))
+        self.f, self.t = branches.linked("from_bus", buses), branches.linked("to_bus", buses)
         self.unit_bus = buses.rows([*generators.values("bus"), *lines.values("from_bus"), *lines.values("to_bus")])
         self.sending = len(generators) + np.arange(len(lines))
         self.receiving = self.sending + len(lines)
@@ -94,13 +93,17 @@ class Circuit:
         self._loads, self._embedded = load_parts(study.network.buses)
         self._depends_on_voltage = bool(self._loads[:, 1:].any() or self._embedded[:, 1:].any())
 
-    def is_changed_by(self, outage: Outage) -> bool:
-        """Whether it does more to the circuit than open branches and stop units."""
-        return bool(outage.changes or outage.closes or outage.circuits or self.study.stops_device(outage))
+    def changes(self, outage: Outage | None) -> Hashable:
+        """What it does to the circuit besides opening branches and stopping units, or None if it does nothing."""
+        if outage is None:
+            return None
+        stopped = outage.generators if self.study.devices and self.study.stops_device(outage) else ()
+        events = outage.changes, outage.closes, outage.circuits, stopped
+        return events if any(events) else None
 
     def under(self, outage: Outage | None) -> "Circuit":
         """With the loads, shunts, devices and parallel circuits that an outage leaves."""
-        if outage is None or not self.is_changed_by(outage):
+        if outage is None or not self.changes(outage):
             return self
         other = copy(self)
         other._outage, changed = outage, changed_loads(self.tables.buses, outage.changes)
@@ -120,10 +123,11 @@ class Circuit:
             return np.ones(len(self.consumption))
         return 1 - np.divide(at.shed, self.consumption, out=np.zeros(len(at.shed)), where=self.consumption > 0)
 
-    def served(self, at: Operating) -> Complexes:
-        """The MVA that each bus's loads draw at its voltage, net of embedded generation; NaN at a dead bus."""
+    def served(self, at: Operating, vm: Floats | None = None) -> Complexes:
+        """The MVA that each bus's loads draw, net of embedded generation: at its own voltage, or else at `vm`."""
+        vm = at.vm if vm is None else vm
         power, current, impedance = (self._loads * self.served_share(at)[:, None] + self._embedded).T
-        drawn: Complexes = power + current * at.vm + impedance * at.vm**2
+        drawn: Complexes = power + current * vm + impedance * vm**2
         return drawn
 
     def injections(self, at: Operating) -> Iterator[Injection]:
@@ -179,21 +183,29 @@ class Circuit:
         return np.where(np.isnan(own_low), low, own_low), np.where(np.isnan(own_high), high, own_high)
 
     def flows(self, at: Operating, live: Mask, closed: Mask) -> Flows:
-        return self.flows_of(Stack.of([at]), live, closed[None])[0]
+        flows = self.flows_of(Stack.of([at]), live[None], closed[None])
+        return Flows(*(values[0] for values in astuple(flows, recurse=False)))
 
-    def flows_of(self, at: Stack, live: Mask, closed: Mask) -> Flows:
-        """For points that have the same settings of the controls. `closed` has a row for each."""
-        first, (count, size), mva = at.points[0], at.vm.shape, self.study.network.base_mva
+    def flows_of(self, at: Stack, live: Mask, closed: Mask, *, ends: bool = True) -> Flows:
+        """For points that have the same settings. `closed` has a row for each, and `live` may have one for all.
+
+        Without `ends`, the flows into the ends of the branches are left empty.
+        """
+        first, (count, size), mva = at.point(0), at.vm.shape, self.study.network.base_mva
         given = self.fields(first)
         ratio, series, shunt_from, shunt_to = _admittances(given, mva) if self.controlled else self._as_given
         load = (given["p_load"] + 1j * given["q_load"])[None]
-        if self._depends_on_voltage or self._outage is not None or any(len(one.shed) for one in at.points):
-            load = np.array([self.served(one) for one in at.points])
-        (s_from, s_to), (loading, angle) = np.empty((2, *closed.shape), complex), np.empty((2, *closed.shape))
-        mismatch = np.empty(at.vm.shape, complex)
+        if self._depends_on_voltage or self._outage is not None or len(first.shed):
+            load = self.served(first, at.vm if self._depends_on_voltage else np.ones((1, size)))
+        (s_from, s_to), (loading, angle) = (
+            np.empty((2, count * ends, len(self.f)), complex),
+            np.empty((2, *closed.shape)),
+        )
+        mismatch, widest = np.empty(at.vm.shape, complex), np.empty(count)
         states = Struct(
             "CircuitStates",
-            **{"count": count, "buses": size, "branches": len(self.f), "units": len(self.unit_bus), "live": live},
+            **{"count": count, "buses": size, "branches": len(self.f), "units": len(self.unit_bus)},
+            **{"live": live, "live_rows": len(live), "flow_rows": len(s_from), "widest": widest},
             **{"from_bus": self.f, "to_bus": self.t, "unit_bus": self.unit_bus, "closed": closed},
             **{"inverse_ratio": ratio, "series": series, "shunt_from": shunt_from, "shunt_to": shunt_to},
             **{"share": self._circuit_shares, "scale": self._current_scale, "by_current": self.limits_current},
@@ -202,12 +214,12 @@ class Circuit:
             **{"s_from": s_from, "s_to": s_to, "loading": loading, "angle": angle, "mismatch": mismatch},
         )
         call("check_circuit", states)
-        for row, point in enumerate(at.points) if self.study.devices else ():
-            for one in self.injections(point):
+        for row in range(count) if self.study.devices else ():
+            for one in self.injections(at.point(row)):
                 mismatch[row, self.tables.buses.position[one.bus]] -= complex(one.p, one.q)
-        if (wrapped := np.maximum(angle.max(axis=1, initial=0), -angle.min(axis=1, initial=0)) > 180).any():
+        if (wrapped := widest > 180).any():
             angle[wrapped] -= 360 * np.round((angle[wrapped] + np.angle(ratio, deg=True)) / 360)
-        return Flows(s_from, s_to, loading, angle, mismatch, np.broadcast_to(self._circuit_shares, closed.shape))
+        return Flows(s_from, s_to, loading, angle, mismatch, self._circuit_shares[None])
 
 
 def _admittances(given: dict[str, Floats], mva: float) -> tuple[Complexes, ...]:

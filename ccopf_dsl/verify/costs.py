@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from itertools import zip_longest
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
 
 from ccopf_dsl.arrays import Floats, Mask
 from ccopf_dsl.describe.costs import PiecewiseLinear
@@ -34,14 +33,16 @@ class Tariff:
         self._terms = np.array([*zip_longest((0.0,), *terms, fillvalue=0.0)], float)[:, 1:]
 
     def costs(self, at: Stack, running: Mask) -> list[float | None]:
-        """Of each point, in $/h; None if a running generator has no cost."""
-        if (self._unpriced & running).any():
-            return [None] * len(at.points)
-        running, mw = np.concatenate([running, running]), np.hstack([at.p, at.q]) * self._sign
-        each = polyval(mw, self._terms[:, None], tensor=False)
-        pieces = mw[:, self._piecewise, None] * self._lines[..., 0] + self._lines[..., 1]
-        each[:, self._piecewise] = pieces.max(axis=2, initial=-np.inf)
-        return each.compress(running, axis=1).sum(axis=1).tolist()
+        """Of each point, in $/h; None if a generator that runs in it has no cost."""
+        mw, each = np.hstack([at.p, at.q]) * self._sign, np.zeros((len(at.p), len(self._sign)))
+        for coefficients in self._terms[::-1]:
+            each *= mw
+            each += coefficients
+        if len(self._piecewise):
+            each[:, self._piecewise] = (mw[:, self._piecewise, None] * self._lines[..., 0] + self._lines[..., 1]).max(2)
+        totals = np.where(np.hstack([running, running]), each, 0.0).sum(axis=1)
+        unknown = np.broadcast_to((self._unpriced & running).any(axis=1), len(totals))
+        return [None if missing else total for total, missing in zip(totals.tolist(), unknown.tolist(), strict=True)]
 
 
 _PRICED = {"flow": "flow", "current": "flow", "p_balance": "balance", "q_balance": "balance"}
@@ -54,11 +55,11 @@ def has_price(penalty: Penalty | None, violation: Violation) -> bool:
     return penalty is not None and _PRICED.get(violation.kind) in penalty.prices
 
 
-def penalty_of(penalty: Penalty, excesses: Mapping[str, Floats]) -> float:
-    """In $/h, before any weight. An excess counts even where it is too small to be a violation."""
-    total = 0.0
+def penalties(penalty: Penalty, excesses: Mapping[str, Floats]) -> Floats:
+    """For each row, in $/h and before any weight. An excess counts even where it is too small to be a violation."""
+    total = np.zeros(len(excesses["balance"]))
     for name, price in penalty.prices.items():
-        amounts = excesses[name][~(excesses[name] <= 0)]
+        amounts = excesses[name][at := np.nonzero(~(excesses[name] <= 0))]
         lines = price.lines if isinstance(price, PiecewiseLinear) else [(price, 0.0)]
-        total += np.max([slope * amounts + intercept for slope, intercept in lines], axis=0).sum()
-    return float(total)
+        total += np.bincount(at[0], np.max([slope * amounts + start for slope, start in lines], axis=0), len(total))
+    return total

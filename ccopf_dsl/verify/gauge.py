@@ -1,8 +1,7 @@
-"""Turns excesses over limits into violations, in the user's ids and units."""
+"""Compares values with their limits, and reports each excess in the user's ids and units."""
 
-from collections.abc import Iterator
-from functools import cached_property, partial
-from itertools import repeat
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,14 +9,18 @@ import numpy as np
 from ccopf_dsl.arrays import Floats, Ints, Mask
 from ccopf_dsl.describe.network import Network, per_unit_mva
 from ccopf_dsl.describe.values import Id
-from ccopf_dsl.verify.violation import Violation
+from ccopf_dsl.verify.violation import Excesses, Kind
 
-Found: TypeAlias = Iterator[tuple[int, Violation]]
-"""Violations, each with the row of its state. Arrays without rows are of state 0."""
+Found: TypeAlias = Iterator[Excesses]
+Names: TypeAlias = tuple[Sequence[Id], Sequence[str]]
+"""The id of each element, and its name, such as "branch 5"."""
 
 
 class Gauge:
-    """`tolerance` is in p.u. and radians. Everything else is in MW, MVAr, MVA, p.u. of voltage and degrees."""
+    """`tolerance` is in p.u. and radians. Everything else is in MW, MVAr, MVA, p.u. of voltage and degrees.
+
+    Arrays have a row for each state, or broadcast to that. Only the elements at `where` count, and there a NaN fails.
+    """
 
     def __init__(self, network: Network, tolerance: float) -> None:
         self._network, self._tolerance, self._mva = network, tolerance, per_unit_mva(network)
@@ -30,42 +33,50 @@ class Gauge:
         return self._tolerance * self.scale(unit)
 
     def between(self, name: str, table: str, where: Mask, value: Floats, lower: Any, upper: Any, unit: str) -> Found:
-        yield from self.past(f"{name}_min", table, where, lower - value, value, lower, unit)
-        yield from self.past(f"{name}_max", table, where, value - upper, value, upper, unit)
+        if at := _failing(where, value >= lower - self.allowed(unit)):
+            own, limit = _taken(at, value, lower)
+            yield self._excesses(f"{name}_min", table, unit, at, limit - own, own, limit)
+        yield from self.above(f"{name}_max", table, where, value, upper, unit)
+
+    def above(
+        self, kind: str, table: str, where: Mask, value: Floats, upper: Any, unit: str, most: Any = None
+    ) -> Found:
+        """An excess of more than `most` is a violation, whatever the tolerance."""
+        allowed = self.allowed(unit) if most is None else np.minimum(self.allowed(unit), most)
+        if at := _failing(where, value <= upper + allowed):
+            own, limit = _taken(at, value, upper)
+            yield self._excesses(kind, table, unit, at, own - limit, own, limit)
 
     def within(self, kind: str, table: str, where: Mask, value: Floats, reach: Any, unit: str) -> Found:
-        return self.past(kind, table, where, abs(value) - reach, value, reach, unit)
+        if at := _failing(where, abs(value) <= reach + self.allowed(unit)):
+            own, limit = _taken(at, value, reach)
+            yield self._excesses(kind, table, unit, at, abs(own) - limit, own, limit)
 
     def past(
-        self, kind: str, table: str, where: Mask, excess: Floats, value: Floats, limit: Any, unit: str, most: Any = None
+        self, kind: str, table: str | Names, where: Mask, excess: Floats, value: Any, limit: Any, unit: str
     ) -> Found:
-        """`most` is an excess that is too much, whatever the tolerance."""
-        allowed = self.allowed(unit) if most is None else np.minimum(self.allowed(unit), most)
-        # Written so that a NaN fails.
-        fine = excess <= allowed
-        if fine.all() or not len(flat := np.flatnonzero(where & ~fine)):
-            return iter(())
-        (ids, names), (rows, at) = self._names[table], np.divmod(flat, fine.shape[-1])
-        amounts, values, limits = (_taken(one, rows, at) for one in (excess, value, limit))
-        positions = at.tolist()
-        columns = (
-            repeat(kind), map(names.__getitem__, positions), amounts.tolist(), repeat(unit),
-            map(ids.__getitem__, positions), values.tolist(), limits.tolist(),
-            (amounts / self.scale(unit)).tolist(),
-        )  # fmt: skip
-        # A large study has millions, and this makes them without a call to Python for each.
-        violations: Iterator[Any] = map(partial(tuple.__new__, Violation), zip(*columns, strict=False))
-        return zip(rows.tolist(), violations, strict=True)
+        """For a limit whose `excess` the caller has worked out."""
+        if at := _failing(where, excess <= self.allowed(unit)):
+            yield self._excesses(kind, table, unit, at, *_taken(at, excess, value, limit))
+
+    def _excesses(self, kind: str, table: str | Names, unit: str, at: tuple[Ints, Ints], *figures: Floats) -> Excesses:
+        names = self._names[table] if isinstance(table, str) else table
+        return Excesses(Kind(kind, unit, *names), *at, np.array([*figures, figures[0] / self.scale(unit)]))
 
     @cached_property
-    def _names(self) -> dict[str, tuple[list[Id], list[str]]]:
+    def _names(self) -> dict[str, Names]:
         tables = self._network.tables
         names = {table.name: (table.ids, [f"{table.noun} {id}" for id in table.ids]) for table in tables}
         ends = [f"{end} end of DC line {id}" for end in ("from", "to") for id in tables.dc_lines.ids]
-        return names | {"units": (tables.generators.ids + 2 * tables.dc_lines.ids, names["generators"][1] + ends)}
+        return {**names, "units": (tables.generators.ids + 2 * tables.dc_lines.ids, names["generators"][1] + ends)}
 
 
-def _taken(values: Any, rows: Ints, columns: Ints) -> Floats:
-    """From an array that has a row for each state, or one row for all, or from one number."""
-    values = np.asarray(values, float)
-    return values[rows, columns] if values.ndim == 2 else values[columns] if values.ndim else np.full(len(rows), values)
+def _failing(where: Mask, fine: Mask) -> tuple[Ints, Ints] | None:
+    """The row and the column of each element that counts and is not fine, if there is any."""
+    flat = (where > fine).ravel().nonzero()[0]
+    return np.divmod(flat, fine.shape[-1]) if len(flat) else None
+
+
+def _taken(at: tuple[Ints, Ints], *arrays: Any) -> Iterator[Floats]:
+    for values in map(np.atleast_2d, arrays):
+        yield values[at[0] % values.shape[0], at[1] % values.shape[1]]

@@ -1,16 +1,19 @@
 """What an outage leaves energised, who balances and who holds a voltage, worked out afresh from the user's network."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, fields_dict, frozen
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from ccopf_dsl.arrays import Floats, Ints, Mask
+from ccopf_dsl.caches import Cache
 from ccopf_dsl.describe.demand import whole_busbars
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.verify.circuit import Circuit
+from ccopf_dsl.verify.operating import in_rows
 
 
 @frozen(eq=False)
@@ -28,6 +31,12 @@ class Energised:
     """Buses for whose sake there is no steady state: nothing can balance them, or hold their voltage."""
     aims: Ints
     """The bus that each unit can regulate."""
+
+    @classmethod
+    def in_rows(cls, states: Sequence["Energised"]) -> "Energised":
+        """With a row in each array for each of these states, or one for all."""
+        distinct = states[:1] if len(set(states)) == 1 else states
+        return cls(*(in_rows([getattr(one, name) for one in distinct]) for name in fields_dict(cls)))
 
 
 class Islands:
@@ -65,15 +74,23 @@ class Islands:
         self._regulator |= balancing & ~np.isin(island[self._bus], island[self._bus[running & self._regulator]])
         self.base = self._settled(none, np.unique(island[live]))
         self._closed &= live[circuit.f]
-        self._on_loop = self._on_loops() if circuit.study.contingencies else self._closed
+        self._known: Cache[Hashable, Energised] = Cache(self._size)
 
     def closed(self, outage: Outage | None, live: Mask) -> Mask:
-        circuit, closed = self._circuit, self._closed.copy()
-        if outage is not None:
-            closed[circuit.tables.branches.rows(outage.closes)] = True
-            closed[circuit.tables.branches.rows(outage.branches)] = False
-        same = live is self.base.live and not (outage and outage.closes)
-        return closed if same else closed & live[circuit.f] & live[circuit.t]
+        closed: Mask = self.closed_in_rows([outage], live[None])[0]
+        return closed
+
+    def closed_in_rows(self, outages: Sequence[Outage | None], live: Mask) -> Mask:
+        """`live` has a row for each outage, or one for all."""
+        circuit, closed = self._circuit, self._closed[None].repeat(len(outages), axis=0)
+        position = circuit.tables.branches.position
+        for row, outage in enumerate(outages):
+            for id in outage.closes if outage else ():
+                closed[row, position[id]] = True
+            for id in outage.branches if outage else ():
+                closed[row, position[id]] = False
+        closed &= live.take(circuit.f, axis=1) & live.take(circuit.t, axis=1)
+        return closed
 
     def after(self, outage: Outage) -> Energised:
         state, circuit = self._after(outage), self._circuit
@@ -86,18 +103,36 @@ class Islands:
         return state if aims is state.aims else evolve(state, aims=aims)
 
     def _after(self, outage: Outage) -> Energised:
-        base, tables = self.base, self._circuit.tables
         if outage.buses or outage.closes or outage.dc_lines:
             return self._rearranged(outage)
-        opened, stopped = tables.branches.rows(outage.branches), tables.generators.rows(outage.generators)
-        kept = self._circuit.study.islands == "keep"
-        whole = kept or (len(opened) < 2 and self._on_loop[opened].all())
-        if whole and not len(stopped):
-            return base
-        island = base.island if whole else self._components(self.closed(outage, base.live))
+        key = () if self._circuit.study.islands == "keep" else self._cutting(outage), frozenset(outage.generators)
+        if not any(key):
+            return self.base
+        return self._known.get(key) or self._known.keep(key, self._without(list(key[0]), outage))
+
+    def _cutting(self, outage: Outage) -> tuple[int, ...]:
+        """Those of its branches that help to split an island. Gaussian elimination finds the sets whose tags cancel."""
+        position, tags, cutting = self._circuit.tables.branches.position, self._tags, 0
+        rows, basis = [position[id] for id in outage.branches], list[tuple[int, int]]()
+        for k, row in enumerate(rows):
+            tag, members = tags[row], 1 << k
+            for other, others in basis:
+                if tag ^ other < tag:
+                    tag, members = tag ^ other, members ^ others
+            if tag:
+                basis.append((tag, members))
+            else:
+                cutting |= members
+        return tuple(sorted(row for k, row in enumerate(rows) if cutting >> k & 1)) if cutting else ()
+
+    def _without(self, opened: list[int], outage: Outage) -> Energised:
+        """With these branches open, and the outage's generators stopped."""
+        base, stopped, closed = self.base, self._circuit.tables.generators.rows(outage.generators), self._closed.copy()
+        closed[opened], kept = False, self._circuit.study.islands == "keep"
+        island = self._components(closed) if opened else base.island
         live, running = base.live.copy(), base.running.copy()
         running[stopped] = False
-        for hit in () if whole else np.unique(base.island[self._circuit.f[opened]]):
+        for hit in set(base.island[self._circuit.f[opened]].tolist()):
             members = base.live & (base.island == hit)
             live[members] = np.isin(island[members], self._surviving(island, members, running))
         blackout = self._is_blackout(live)
@@ -196,10 +231,12 @@ class Islands:
     def _graph(self, f: Ints, t: Ints, extra: int = 0) -> sparse.csr_array:
         return sparse.csr_array((np.ones(len(f)), (f, t)), shape=(self._size + extra,) * 2)
 
-    def _on_loops(self) -> Mask:
-        """The branches whose loss alone surely splits nothing; any other outage gets a full search.
+    @cached_property
+    def _tags(self) -> list[int]:
+        """A number for each branch, such that the exclusive or over any cut of the network is 0.
 
-        Each branch outside a spanning tree has a random tag, which goes round its loop. A bridge is left with none.
+        Each branch outside a spanning tree gets a random tag, which is added to the branches of its loop as well.
+        A loop crosses a cut an even number of times. Tags that cancel by chance only cost a needless search.
         """
         edges, top = np.flatnonzero(self._closed), self._size
         f, t = self._circuit.f[edges], self._circuit.t[edges]
@@ -217,6 +254,6 @@ class Islands:
         for bus, above in zip(order[:0:-1].tolist(), parent[order[:0:-1]].tolist(), strict=True):
             below[above] ^= below[bus]
         tags[tree] = np.array(below)[children]
-        on_loop = ~self._closed
-        on_loop[edges] = tags != 0
-        return on_loop
+        every = np.zeros(len(self._closed), np.int64)
+        every[edges] = tags
+        return every.tolist()

@@ -1,6 +1,6 @@
 """States against the AC equations and every limit. Arrays have a row for each state."""
 
-from collections.abc import Iterator
+from typing import Any
 
 import attrs
 import numpy as np
@@ -13,7 +13,6 @@ from ccopf_dsl.verify.circuit import Circuit, Flows
 from ccopf_dsl.verify.gauge import Found, Gauge
 from ccopf_dsl.verify.islands import Energised
 from ccopf_dsl.verify.operating import Operating, Stack
-from ccopf_dsl.verify.violation import Violation
 
 
 class LimitCheck:
@@ -45,26 +44,25 @@ class LimitCheck:
         yield from gauge.between("angle", "branches", closed, flows.angle, *angles, "degrees")
         (value, limit), current = self._loads(at, flows), circuit.limits_current
         unit, most = "MVA at 1 p.u." if circuit.study.flow_limit == "current" else "MVA", MOST_OVERLOAD * limit
-        for kind, where in (("flow", closed & ~current), ("current", closed & current)):
-            yield from (
-                gauge.past(kind, "branches", where, value - limit, value, limit, unit, most) if where.any() else ()
-            )
-        for row, point in enumerate(at.points) if circuit.study.limits else ():
-            yield from ((row, one) for one in self._users(point, flows[row], live))
-        yield from self._generators(at, running[circuit.is_generator])
-        yield from self._dc_lines(at, running[circuit.sending])
+        for kind, where in (("flow", ~current), ("current", current)):
+            if where.any():
+                yield from gauge.above(kind, "branches", closed & where, value, limit, unit, most)
+        yield from self._users(at, flows, live)
+        yield from self._generators(at, running[:, circuit.is_generator])
+        yield from self._dc_lines(at, running[:, circuit.sending])
 
-    def excesses(self, live: Mask, closed: Mask, at: Operating, flows: Flows) -> dict[str, Floats]:
-        """In one state, over each limit that may have a price, by its name in `Penalty`; negative within the limit."""
+    def excesses(self, live: Mask, closed: Mask, at: Stack, flows: Flows) -> dict[str, Floats]:
+        """Over each limit that may have a price, by its name in `Penalty`. It is 0 or less within the limit."""
         branches, (low, high) = self._circuit.tables.branches, self._voltages
+        angle = np.maximum(branches["angle_min"] - flows.angle, flows.angle - branches["angle_max"])
         return {
-            "flow": np.subtract(*self._loads(at, flows))[closed],
-            "balance": abs(np.r_[flows.mismatch.real, flows.mismatch.imag]),
-            "voltage": np.maximum(low - at.vm, at.vm - high)[live],
-            "angle": np.maximum(branches["angle_min"] - flows.angle, flows.angle - branches["angle_max"])[closed],
+            "flow": np.where(closed, np.subtract(*self._loads(at, flows)), 0.0),
+            "balance": abs(np.hstack([flows.mismatch.real, flows.mismatch.imag])),
+            "voltage": np.where(live, np.maximum(low - at.vm, at.vm - high), 0.0),
+            "angle": np.where(closed, angle, 0.0),
         }
 
-    def _loads(self, at: Operating | Stack, flows: Flows) -> tuple[Floats, Floats]:
+    def _loads(self, at: Stack, flows: Flows) -> tuple[Floats, Floats]:
         """What each branch carries, and what it may. Under mixed limits both are in MVA, at the end that is worse."""
         circuit, rating = self._circuit, self._ratings * flows.circuit_shares
         if circuit.study.flow_limit != "mixed":
@@ -74,23 +72,23 @@ class LimitCheck:
         at_to = sizes[1] - caps[1] > sizes[0] - caps[0]
         return np.where(at_to, sizes[1], sizes[0]), np.where(at_to, caps[1], caps[0])
 
-    def _users(self, at: Operating, flows: Flows, live: Mask) -> Iterator[Violation]:
+    def _users(self, at: Stack, flows: Flows, live: Mask) -> Found:
         for limit in self._circuit.study.limits:
-            expression, unit = limit.expression, limit.expression.unit
-            buses = self._circuit.tables.buses.rows(term.element for term in expression.terms if term.measure == "vm")
-            if (self._emergency and limit.states == "base") or not live[buses].all():
+            if self._emergency and limit.states == "base":
                 continue
-            value = evaluated(self._circuit, expression, at, flows)
-            low, high = limit.bounds(self._emergency.rating if self._emergency else None)
-            edge = min(max(value, low), high)
-            if not (excess := abs(value - edge)) <= self._gauge.allowed(unit):
-                per_unit = excess / self._gauge.scale(unit)
-                yield Violation(
-                    "limit", f"limit {limit.label}", excess, unit, limit.label, value, float(edge), per_unit
-                )
+            expression, names = limit.expression, ([limit.label], [f"limit {limit.label}"])
+            buses = self._circuit.tables.buses.rows(term.element for term in expression.terms if term.measure == "vm")
+            value = np.broadcast_to(evaluated(self._circuit, expression, at, flows), len(at.p))[:, None]
+            edge = np.clip(value, *limit.bounds(self._emergency.rating if self._emergency else None))
+            applies = np.all(live[:, buses], axis=1, keepdims=True)
+            yield from self._gauge.past("limit", names, applies, abs(value - edge), value, edge, expression.unit)
 
     def _generators(self, at: Stack, running: Mask) -> Found:
-        ratio, p, q = self._circuit.tables.generators["q_per_p"], at.p[:, : len(running)], at.q[:, : len(running)]
+        ratio, p, q = (
+            self._circuit.tables.generators["q_per_p"],
+            at.p[:, : running.shape[1]],
+            at.q[:, : running.shape[1]],
+        )
         if (fixed := running & ~np.isnan(ratio)).any():
             yield from self._gauge.within("power_factor", "generators", fixed, q - ratio * p, 0.0, "MVAr")
         p1, p2, q1_min, q1_max, q2_min, q2_max = self._curves
@@ -107,7 +105,8 @@ class LimitCheck:
             yield from self._gauge.past("dc_loss", "dc_lines", running, abs(lost - due), lost, due, "MW")
 
 
-def evaluated(circuit: Circuit, expression: Expression, at: Operating, flows: Flows) -> float:
+def evaluated(circuit: Circuit, expression: Expression, at: Operating | Stack, flows: Flows) -> Any:
+    """The expression's value in one state, or in each of several."""
     buses, branches, generators, _ = circuit.tables
     measures = {
         "p": (generators, at.p),
@@ -117,4 +116,4 @@ def evaluated(circuit: Circuit, expression: Expression, at: Operating, flows: Fl
         "p_to": (branches, flows.s_to.real),
     }
     terms = ((term, *measures[term.measure]) for term in expression.terms)
-    return float(sum(term.factor * values[table.position[term.element]] for term, table, values in terms))
+    return sum(term.factor * values[..., table.position[term.element]] for term, table, values in terms)

@@ -26,7 +26,7 @@ def _of_base_state(verifier: Verifier, state: CheckedState, at: Operating) -> fl
     outputs = at.p[: len(generators)]
     if isinstance(goal, Goal):
         flows = circuit.flows(at, intact.live, verifier.islands.closed(None, intact.live))
-        return evaluated(circuit, goal.expression, at, flows)
+        return float(evaluated(circuit, goal.expression, at, flows))
     if goal == "losses":
         generation = outputs.sum() + sum(one.p for one in circuit.injections(at))
         return float(generation - circuit.served(at).real[intact.live].sum())

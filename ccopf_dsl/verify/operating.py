@@ -48,18 +48,36 @@ class Operating:
     """The MW shed at each bus; empty in a study without shedding."""
 
 
-class Stack(NamedTuple):
-    """Several points, and their voltages and outputs with a row for each."""
+class Settings(NamedTuple):
+    """The part of an `Operating` that is neither a voltage nor an output."""
 
-    points: Sequence[Operating]
+    controls: Mapping[str, Floats]
+    shed: Floats
+
+
+class Stack(NamedTuple):
+    """Several points, with a row for each."""
+
     vm: Floats
     va: Floats
     p: Floats
     q: Floats
+    settings: Sequence[Settings]
 
     @classmethod
     def of(cls, points: Sequence[Operating]) -> "Stack":
-        return cls(points, *(np.array([getattr(one, name) for one in points]) for name in ("vm", "va", "p", "q")))
+        vm, va, p, q = (np.array([getattr(one, name) for one in points]) for name in ("vm", "va", "p", "q"))
+        return cls(vm, va, p, q, [Settings(one.controls, one.shed) for one in points])
 
-    def rows(self, which: slice) -> "Stack":
-        return Stack(self.points[which], self.vm[which], self.va[which], self.p[which], self.q[which])
+    def point(self, row: int) -> Operating:
+        return Operating(self.vm[row], self.va[row], self.p[row], self.q[row], *self.settings[row])
+
+    def rows(self, which: list[int]) -> "Stack":
+        if which == [*range(len(self.settings))]:
+            return self
+        return Stack(self.vm[which], self.va[which], self.p[which], self.q[which], [self.settings[k] for k in which])
+
+
+def in_rows(arrays: Sequence[Any]) -> Any:
+    """The arrays of several states as rows. If all are the same array there is only one row, which broadcasts."""
+    return arrays[0][None] if len(set(map(id, arrays))) == 1 else np.array(arrays)

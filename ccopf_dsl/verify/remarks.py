@@ -8,8 +8,9 @@ from attrs import evolve
 from ccopf_dsl.describe.costs import PVBattery
 from ccopf_dsl.describe.network import per_unit_mva
 from ccopf_dsl.describe.values import listed
-from ccopf_dsl.verify.check import CheckedState, Verdict, Verifier, ids_at
+from ccopf_dsl.verify.check import CheckedState, Verdict, Verifier
 from ccopf_dsl.verify.operating import Operating
+from ccopf_dsl.verify.situation import ids_at
 from ccopf_dsl.verify.ties import held_buses
 
 _MOST_NAMED = 8

@@ -10,7 +10,7 @@ from ccopf_dsl.describe.schedule import ScheduleDescription
 from ccopf_dsl.describe.storage import Storage
 from ccopf_dsl.verify.gauge import Gauge
 from ccopf_dsl.verify.operating import Operating
-from ccopf_dsl.verify.violation import Violation
+from ccopf_dsl.verify.violation import Violation, Violations
 
 
 class LinkCheck:
@@ -42,7 +42,7 @@ class LinkCheck:
         if now is not None and before is not None:
             reach = 60 * self._schedule.period_hours * generators["ramp"]
             moved = (now.p - before.p)[: len(generators)]
-            yield from (one for _, one in self._gauge.within("ramp", "generators", reach > 0, moved, reach, "MW"))
+            yield from Violations(self._gauge.within("ramp", "generators", reach > 0, moved, reach, "MW"), 1).of(0)
         for k, store in self._stores if now is not None else ():
             least = store.least_final if period == len(self._bases) - 1 else 0.0
             yield from self._between("energy", store, self.energy[period + 1, k], least, store.energy, "MWh")

@@ -6,13 +6,13 @@ from ccopf_dsl.arrays import Floats, Mask
 from ccopf_dsl.describe.controls import Controlled
 from ccopf_dsl.verify.circuit import Circuit
 from ccopf_dsl.verify.gauge import Found, Gauge
-from ccopf_dsl.verify.operating import Operating
+from ccopf_dsl.verify.operating import Operating, Settings
 
 
-def setting_violations(circuit: Circuit, gauge: Gauge, live: Mask, at: Operating, before: Operating | None) -> Found:
-    """`before` is None for the base state."""
+def setting_violations(circuit: Circuit, gauge: Gauge, live: Mask, at: Settings, before: Operating | None) -> Found:
+    """Of states that have the same settings, and a row of `live` each. `before` is None for the base state."""
     for one in circuit.controlled:
-        yield from _control(circuit, gauge, one, at, before)
+        yield from _control(circuit, gauge, one, at, before, len(live))
     if not len(at.shed):
         return
     when = circuit.study.shedding and circuit.study.shedding.when
@@ -23,7 +23,9 @@ def setting_violations(circuit: Circuit, gauge: Gauge, live: Mask, at: Operating
         yield from gauge.past("coupling", "buses", live, abs(more) if when == "before" else -more, more, 0.0, "MW")
 
 
-def _control(circuit: Circuit, gauge: Gauge, one: Controlled, at: Operating, before: Operating | None) -> Found:
+def _control(
+    circuit: Circuit, gauge: Gauge, one: Controlled, at: Settings, before: Operating | None, count: int
+) -> Found:
     name, table, unit = one.control.name, one.control.table, one.control.unit
 
     def spread(values: Floats) -> Floats:
@@ -33,18 +35,18 @@ def _control(circuit: Circuit, gauge: Gauge, one: Controlled, at: Operating, bef
 
     value = at.controls.get(name, one.given)
     if before is None:
-        chosen = spread(np.ones(len(value))) > 0
+        chosen = np.tile(spread(np.ones(len(value))) > 0, (count, 1))
     else:
         # A setting that stays as it was has been checked in the base state.
         moved = value - before.controls.get(name, one.given)
-        chosen = spread(moved) != 0
+        chosen = np.tile(spread(moved) != 0, (count, 1))
         if not one.corrective:
             yield from gauge.within("coupling", table, chosen, spread(moved), 0.0, unit)
     yield from gauge.between(name, table, chosen, spread(value), spread(one.low), spread(one.high), unit)
     # The case's own setting is one that the equipment has, whatever its steps say.
     stepped = (one.step > 0) & ~(abs(value - one.given) <= gauge.allowed(unit))
     nearest = one.low + one.step * np.round((value - one.low) / np.where(stepped, one.step, 1))
-    for k in np.flatnonzero(stepped & chosen[one.rows]).tolist() if one.unequal else ():
+    for k in np.flatnonzero(stepped & chosen[0, one.rows]).tolist() if one.unequal else ():
         if k in one.unequal:
             positions = one.low[k] + np.cumsum([0.0, *one.unequal[k]])
             nearest[k] = positions[abs(positions - value[k]).argmin()]

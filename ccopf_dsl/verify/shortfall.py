@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccopf_dsl.arrays import Floats
+from ccopf_dsl.arrays import Floats, Mask
 from ccopf_dsl.describe.ties import Hold, Share, Tie
 from ccopf_dsl.verify.circuit import Circuit
 from ccopf_dsl.verify.islands import Energised
@@ -22,34 +22,39 @@ class Shortfall(NamedTuple):
 
 
 def shortfalls(
-    circuit: Circuit, state: Energised, ties: list[Tie], before: Operating, mismatch: Floats, p: Floats, allowed: float
+    circuit: Circuit, state: Energised, most: Floats, before: Operating, mismatch: Floats, p: Floats, allowed: float
 ) -> list[Shortfall | None]:
     """For each row of outputs `p`, and of the MW of `mismatch` that they leave at the buses.
 
-    It is that of the island where it is largest, if it passes the `allowed` MW.
+    `state` has rows too, and so has `most`, the `permitted` moves. A state's shortfall is that of the island where it
+    is largest, and None unless it is above the `allowed` MW.
     """
     # A unit that was beyond a limit before the outage may stay there, since the outage is not the cause of that.
     rooms = np.maximum([circuit.p_max - before.p, before.p - circuit.p_min], 0)
-    free = np.minimum(rooms, _permitted(circuit, state, ties))
     found: list[Shortfall | None] = [None] * len(p)
-    for island in np.unique(state.island[state.live]):
+    for island in np.bincount(np.where(state.live, state.island + 1, 0).ravel())[1:].nonzero()[0]:
         buses = state.live & (state.island == island)
-        units = state.running & buses[circuit.unit_bus]
-        drawn = mismatch.compress(buses, axis=1).sum(axis=1) + p.compress(buses[circuit.unit_bus], axis=1).sum(axis=1)
-        imbalance = drawn - before.p[units].sum()
-        for side, sign in enumerate((1, -1)):
-            short, room = sign * imbalance - free[side, units].sum(), rooms[side, units & circuit.is_generator]
-            if not len(rows := np.flatnonzero(short > allowed)):
+        inside = buses.take(circuit.unit_bus, axis=1)
+        units = state.running & inside
+        imbalance = _total(buses, mismatch) + _total(inside, p) - _total(units, before.p)
+        for sign, room in zip((1, -1), rooms, strict=True):
+            short = sign * imbalance - _total(units, np.minimum(room, most))
+            if not len(rows := (short > allowed).nonzero()[0]):
                 continue
-            reach = level(abs(imbalance[rows]), np.ones(len(room)), room)
-            covered = abs(imbalance[rows]) <= room.sum()
-            for row, mw, most, covers in zip(rows.tolist(), short[rows].tolist(), reach.tolist(), covered, strict=True):
+            generators = units & circuit.is_generator
+            reach, covered = level(abs(imbalance), generators * 1.0, room), abs(imbalance) <= _total(generators, room)
+            columns = (one[rows].tolist() for one in (short, imbalance, reach, covered))
+            for row, mw, needed, each, covers in zip(rows.tolist(), *columns, strict=True):
                 if (known := found[row]) is None or mw > abs(known.mw):
-                    found[row] = Shortfall(sign * mw, float(imbalance[row]), most if covers else None)
+                    found[row] = Shortfall(sign * mw, needed, each if covers else None)
     return found
 
 
-def _permitted(circuit: Circuit, state: Energised, ties: list[Tie]) -> Floats:
+def _total(where: Mask, values: Floats) -> Floats:
+    return np.where(where, values, 0.0).sum(axis=1)
+
+
+def permitted(circuit: Circuit, state: Energised, ties: list[Tie]) -> Floats:
     """How many MW the rule lets each unit move."""
     most = np.full(len(circuit.unit_bus), np.inf)
     for tie in ties:
@@ -64,13 +69,15 @@ def _permitted(circuit: Circuit, state: Energised, ties: list[Tie]) -> Floats:
 def level(total: Floats, weight: Floats, room: Floats) -> Floats:
     """The move per unit of weight at which units that stop at their `room` cover each total, or all that they can.
 
-    It is 0 where the total is negative.
+    Units run along the last axis. The move is 0 where the total is negative.
     """
-    stopping, endless = (weight > 0) & np.isfinite(room), weight[np.isinf(room)].sum()
-    order = (room[stopping] / weight[stopping]).argsort()
-    room, weight = room[stopping][order], weight[stopping][order]
-    stops = room / weight
-    # When each unit stops, those before it have given all their room, and those after it are still moving.
-    covered = np.append(0.0, room.cumsum() + stops * (weight[::-1].cumsum()[::-1] - weight + endless))
-    beyond = np.maximum(total - covered[-1], 0) / endless if endless else 0.0
-    return np.interp(total, covered, np.append(0.0, stops)) + beyond
+    room = np.where(weight > 0, room, 0.0)
+    stops = room / np.where(weight > 0, weight, 1.0)
+    order = stops.argsort(axis=-1, kind="stable")
+    room, weight = (np.take_along_axis(np.broadcast_to(one, stops.shape), order, -1) for one in (room, weight))
+    # Suppose that the first k units have stopped and the others cover the rest. A wrong k gives too small a move.
+    given = np.zeros(room.shape)
+    room[..., :-1].cumsum(axis=-1, out=given[..., 1:])
+    moving = np.maximum(weight[..., ::-1].cumsum(axis=-1)[..., ::-1], 1e-100)
+    moves = (total[..., None] - given) / moving
+    return np.minimum(moves.max(axis=-1, initial=0.0), stops.max(axis=-1, initial=0.0))

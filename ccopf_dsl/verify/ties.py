@@ -1,14 +1,16 @@
 """Post-outage states against each tie that their rule states."""
 
+from collections.abc import Iterable, Iterator, Sequence
+
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from ccopf_dsl.arrays import Floats, Ints
 from ccopf_dsl.describe.ties import Aftermath, Coupling, Hold, HoldUntilLimit, Share, Tie, ties_of
 from ccopf_dsl.verify.circuit import Circuit
 from ccopf_dsl.verify.gauge import Found, Gauge
 from ccopf_dsl.verify.islands import Energised
-from ccopf_dsl.verify.operating import Operating, Stack
+from ccopf_dsl.verify.operating import Operating, Stack, in_rows
 from ccopf_dsl.verify.rules import as_defined
 from ccopf_dsl.verify.shortfall import level
 
@@ -41,9 +43,16 @@ def stated_ties(circuit: Circuit, state: Energised, rule: Coupling, areas: froze
     return merged
 
 
+def ties_in_rows(each: Sequence[list[Tie]]) -> Iterator[Tie]:
+    """The ties of several states, whose lists differ in their arrays alone, with a row of those for each state."""
+    for alike in zip(*each, strict=True):
+        names = [name for name in ("where", "within", "weights") if hasattr(alike[0], name)]
+        yield evolve(alike[0], **{name: in_rows([getattr(tie, name) for tie in alike]) for name in names})
+
+
 @frozen
 class TieCheck:
-    """Of states that have the same buses and units energised. Arrays of `now` have a row for each."""
+    """Of states with one parent, which is at the point `before`. Arrays have a row for each state, or one for all."""
 
     circuit: Circuit
     gauge: Gauge
@@ -51,14 +60,61 @@ class TieCheck:
     before: Operating
     now: Stack
 
-    def violations(self, ties: list[Tie]) -> Found:
+    def violations(self, ties: Iterable[Tie], held: Ints) -> Found:
+        """`held` are the states' `held_buses`."""
         for tie in ties:
             if isinstance(tie, Hold):
                 table, unit = _HELD[tie.quantity]
                 moved = getattr(self.now, tie.quantity) - getattr(self.before, tie.quantity)
                 yield from self.gauge.within("coupling", table, tie.where, moved, tie.within, unit)
             else:
-                yield from self._shared(tie) if isinstance(tie, Share) else self._switched(tie)
+                yield from self._shared(tie) if isinstance(tie, Share) else self._switched(tie, held)
+
+    def _shared(self, tie: Share) -> Found:
+        """In each island, a single imbalance must explain the output of every unit that shares."""
+        circuit, before, now, allowed = self.circuit, self.before.p, self.now.p, self.gauge.allowed("MW")
+        island, where = np.broadcast_arrays(self.state.island.take(circuit.unit_bus, axis=1), tie.where)
+        lowest, highest = np.minimum(circuit.p_min, before), np.maximum(circuit.p_max, before)
+        for one in np.bincount(island[where]).nonzero()[0]:
+            units = where & (island == one)
+            weight, moved = tie.weights * units, np.where(units, now - before, 0.0)
+            total = moved.sum(axis=1)
+            rise, fall = level(total, weight, highest - before), level(-total, weight, before - lowest)
+            off = np.where(units, now - np.clip(before + weight * (rise - fall)[:, None], lowest, highest), 0.0)
+            # The reference bus covers what no unit has room for, unless that is a mismatch at a price. If no unit of
+            # the island has a share, those of the reference bus divide it freely, as under balance="reference".
+            rest = off.sum(axis=1, keepdims=True)
+            helping = ((abs(rest) > allowed) & (off * rest > 0)) | ~weight.any(axis=1, keepdims=True)
+            covering = self.state.balancing & helping & (not (tie.alone and circuit.study.prices_balance))
+            yield from self.gauge.within("coupling", "units", units & ~covering, off, 0.0, "MW")
+
+    def _switched(self, tie: HoldUntilLimit, held: Ints) -> Found:
+        """A voltage may sag only at the Qmax of all the units that regulate it, and rise only at their Qmin."""
+        circuit, moved, q = self.circuit, self.now.vm - self.before.vm, self.now.q
+        room = np.where(np.take_along_axis(moved, held, 1) < 0, circuit.q_max - q, q - circuit.q_min)
+        left = _summed(held, np.where(self.state.regulating, np.maximum(room, 0), 0), moved.shape[1])
+        holding = tie.where & (left > self.gauge.allowed("MVAr"))
+        yield from self.gauge.within("coupling", "buses", holding, moved, 0.0, "p.u.")
+
+
+@frozen
+class GroupCheck:
+    """What ties one bus to another: a plant to those that regulate with it, and a reference to the others.
+
+    Its states have the same `state` and the same ties.
+    """
+
+    circuit: Circuit
+    gauge: Gauge
+    state: Energised
+    before: Operating
+    now: Stack
+
+    @staticmethod
+    def applies(circuit: Circuit, state: Energised) -> bool:
+        return bool(np.count_nonzero(state.slack) > 1 or (state.aims != circuit.unit_bus).any())
+
+    def violations(self, ties: list[Tie]) -> Found:
         if not any(isinstance(tie, Share) for tie in ties):
             yield from self._references()
         if (self.state.aims != self.circuit.unit_bus).any():
@@ -94,34 +150,6 @@ class TieCheck:
             turned = self.now.va - self.before.va
             turned[:, buses] -= turned[:, buses[first[which]]]
             yield from self.gauge.within("coupling", "buses", self.state.slack, turned, 0.0, "degrees")
-
-    def _shared(self, tie: Share) -> Found:
-        """Some one imbalance per island must explain every sharing unit's output."""
-        circuit, island, allowed = self.circuit, self.state.island[self.circuit.unit_bus], self.gauge.allowed("MW")
-        for one in np.bincount(island[tie.where]).nonzero()[0]:
-            units = tie.where & (island == one)
-            before, now, weight = self.before.p[units], self.now.p.compress(units, axis=1), tie.weights[units]
-            weight = weight / (weight.sum() or 1.0)
-            lowest, highest = np.minimum(circuit.p_min[units], before), np.maximum(circuit.p_max[units], before)
-            total = now.sum(axis=1, keepdims=True) - before.sum()
-            rise, fall = level(total, weight, highest - before), level(-total, weight, before - lowest)
-            due = np.clip(before + weight * (rise - fall), lowest, highest)
-            off, rest = np.zeros(self.now.p.shape), (now - due).sum(axis=1, keepdims=True)
-            # What no unit has room for is the reference bus's to cover, unless it is a mismatch at a price.
-            # With no share in the island, its units divide that as they please, as under balance="reference".
-            helping = ((abs(rest) > allowed) & ((now - due) * rest > 0)) | (not weight.any())
-            covering = self.state.balancing[units] & helping & (not (tie.alone and circuit.study.prices_balance))
-            off[:, units] = np.where(covering, 0.0, now - due)
-            yield from self.gauge.within("coupling", "units", units, off, 0.0, "MW")
-
-    def _switched(self, tie: HoldUntilLimit) -> Found:
-        """A voltage may sag only at the Qmax of all that regulate it, and rise only at their Qmin."""
-        circuit, moved = self.circuit, self.now.vm - self.before.vm
-        held, q = held_buses(circuit, self.state), self.now.q
-        room = np.where(moved[:, held] < 0, circuit.q_max - q, q - circuit.q_min)
-        left = _summed(held, np.where(self.state.regulating, np.maximum(room, 0), 0), moved.shape[1])
-        holding = tie.where & (left > self.gauge.allowed("MVAr"))
-        yield from self.gauge.within("coupling", "buses", holding, moved, 0.0, "p.u.")
 
 
 def _summed(group: Ints, values: Floats, size: int) -> Floats:

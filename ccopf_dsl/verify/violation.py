@@ -1,8 +1,11 @@
 """A limit or equation that a state breaks."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from ccopf_dsl.arrays import Floats, Ints
 from ccopf_dsl.describe.values import Id
 
 EQUATIONS = frozenset({"p_balance", "q_balance", "dc_loss"})
@@ -28,6 +31,57 @@ class Violation(NamedTuple):
     limit: float
     per_unit: float
     """The amount in p.u. or radians."""
+
+
+class Kind(NamedTuple):
+    """What some violations have in common. `ids` and `elements` name every element of their table."""
+
+    name: str
+    unit: str
+    ids: Sequence[Id]
+    elements: Sequence[str]
+
+
+class Excesses(NamedTuple):
+    """The violations of one kind in a batch of states, as arrays."""
+
+    kind: Kind
+    row: Ints
+    """The state of each."""
+    position: Ints
+    """Of its element."""
+    figures: Floats
+    """Four rows: the `amount`, `value`, `limit` and `per_unit` of each."""
+
+    def renumbered(self, rows: Sequence[int]) -> "Excesses":
+        """In a larger batch, of which its states are these rows."""
+        return self._replace(row=np.asarray(rows)[self.row])
+
+
+class Violations:
+    """Those of a batch of `count` states. A large study has millions, so they stay arrays until they are read."""
+
+    def __init__(self, found: Iterable[Excesses], count: int) -> None:
+        found, self.first = list(found), [0] * (count + 1)
+        """Where the violations of each state begin, and then where the last state's end."""
+        if not found:
+            return
+        self._kinds, rows, positions, figures = zip(*found, strict=True)
+        row, kind = np.concatenate(rows), np.repeat(np.arange(len(found)), list(map(len, rows)))
+        joined = np.hstack(figures)
+        order = np.lexsort((-joined[-1], row))
+        self._indices, self._figures = np.array([kind, np.concatenate(positions)], np.int32).T[order], joined.T[order]
+        self.first = np.searchsorted(row[order], np.arange(count + 1)).tolist()
+
+    def of(self, row: int) -> tuple[Violation, ...]:
+        """Those of one state, the worst first."""
+        if (start := self.first[row]) == (stop := self.first[row + 1]):
+            return ()
+        found, each = [], zip(self._indices[start:stop].tolist(), self._figures[start:stop].tolist(), strict=True)
+        for (kind, at), (amount, value, limit, per_unit) in each:
+            name, unit, ids, elements = self._kinds[kind]
+            found.append(tuple.__new__(Violation, (name, elements[at], amount, unit, ids[at], value, limit, per_unit)))
+        return tuple(found)
 
 
 def total_violation(violations: Iterable[Violation]) -> float:

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from attrs import evolve
 from public_cases import shipped
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from ccopf_dsl import (
     Automatic,
@@ -19,6 +21,7 @@ from ccopf_dsl import (
 from ccopf_dsl.describe.nodes import Emergency, Node
 from ccopf_dsl.verify.check import Verifier
 from ccopf_dsl.verify.shortfall import level
+from ccopf_dsl.verify.violation import Violations
 
 OPTIONS = [
     {"coupling": SameDispatch(), "flow_limit": "mixed"},
@@ -33,6 +36,7 @@ def disturbed(options):
     network = network.with_generators(1, p_max=np.inf, cost=PiecewiseLinear([(0, 0), (200, 900), (900, 9000)]))
     changes = [Outage(change=LoadChange(bus, 1.5)) for bus in (4, 8)]
     outages = [*changes, *n_minus_1(network, "all"), Outage(branch=4, close=3), Outage(bus=16)]
+    outages += [Outage(branch=pair, generator=2) for pair in ([1, 2], [5, 27], [14, 9], [16, 17])]
     study, random = Study(network, outages, **options), np.random.default_rng(0)
     before, *points = (state.stored for state in Study(network, outages, Automatic()).check().states)
     sizes = {"vm": 1e-5, "va": 1e-3, "p": 0.1, "q": 0.1}
@@ -70,6 +74,31 @@ def test_each_state_of_a_batch_has_its_own_parent_and_limits():
     assert [state.parent for state in checked] == ["base", "branch:2", "branch:2"]
     # Branch 7 carries generator 2's 163 MW.
     assert [[one.limit for one in state.violations if one.id == 7] for state in checked] == [[150], [], [135]]
+
+
+def test_several_branches_cut_off_what_a_search_of_the_graph_finds():
+    network, random = shipped("case30"), np.random.default_rng(0)
+    lists = {tuple(sorted(random.choice(41, 1 + k % 6, replace=False).tolist())) for k in range(300)}
+    study = Study(network, [Outage(branch=[row + 1 for row in rows]) for rows in lists])
+    ends = np.array([(one.from_bus - 1, one.to_bus - 1) for one in network.branches])
+    islands, split = Verifier(study, 1e-5).islands, 0
+    for rows, outage in zip(lists, study.contingencies, strict=True):
+        graph = sparse.coo_array((np.ones(41 - len(rows)), np.delete(ends, rows, axis=0).T), shape=(30, 30))
+        count, piece = csgraph.connected_components(graph, directed=False)
+        live = islands.after(outage).live
+        assert live.tolist() == (piece == piece[live.argmax()]).tolist()
+        split += count > 1
+    assert 50 < split < 200
+
+
+def test_violations_become_objects_when_they_are_read(monkeypatch):
+    reads, of = [], Violations.of
+    monkeypatch.setattr(Violations, "of", lambda *given: reads.append(given[1]) or of(*given))
+    network = shipped("case9").with_branches(7, rating=170)
+    state = Study(network, n_minus_1(network, islanding=False), emergency_rating=0.9).check().state("branch:2")
+    assert state.verdict == "violated" and not reads
+    assert type(state.violations) is tuple and state.violations is state.violations and len(reads) == 1
+    assert ("branch 7", 153) in [(one.element, one.limit) for one in state.violations]
 
 
 def test_units_cover_a_total_by_their_weights_until_they_stop():
