@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import compress
 from math import floor, log10
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from attrs import evolve, frozen
@@ -11,6 +11,7 @@ from attrs import evolve, frozen
 from ccopf_dsl.arrays import Mask
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import Network, consumption, per_unit_mva
+from ccopf_dsl.describe.nodes import Action as Action
 from ccopf_dsl.describe.objectives import Shedding
 from ccopf_dsl.describe.outages import Outage, is_in_service, unclosable
 from ccopf_dsl.describe.table import Table
@@ -23,19 +24,6 @@ _TABLES = {"open": "branches", "close": "branches", "redispatch": "generators", 
 
 SHED_PRICE = 100.0
 """The MW of redispatch that one MW of shedding counts as, at the least."""
-
-
-class Action(NamedTuple):
-    """One step of a remedy.
-
-    It is to "open" or "close" a branch; to change a generator's "output" (MW), "voltage" set-point (p.u.) or "reactive"
-    output (MVAr) from `before` to `after`; or to "shed" load, so that a bus's MW go from the one to the other.
-    """
-
-    action: str
-    id: Id
-    before: float = 0.0
-    after: float = 0.0
 
 
 def resolution(network: Network, action: str) -> float:

@@ -1,10 +1,11 @@
-"""What a contingency may do to a bus besides cutting it off: change its load or its shunt."""
+"""What a contingency may do besides taking things out: change a bus's load or shunt, or a generator's output."""
 
+import math
 from collections.abc import Iterator
 
 from attrs import field, frozen
 
-from ccopf_dsl.describe.values import Id, Value, is_id, need_numbers, plain_id
+from ccopf_dsl.describe.values import Id, Value, is_id, need_ids, need_numbers, plain_id
 from ccopf_dsl.errors import refuse
 
 
@@ -52,6 +53,49 @@ class ShuntChange(Value):
     def label(self) -> str:
         """Its part of an outage's name, such as "shunt:9" for its loss."""
         return _label(f"shunt:{self.bus}", self, self.g, self.b)
+
+
+@frozen(repr=False)
+class GeneratorChange(Value):
+    """The generator is run back by `p` MW, whichever sign that has, or is derated to `p_max` MW.
+
+    In full, its output becomes `factor` times itself, less `p` and plus `rise` MW, and stops at its limits. It keeps
+    that output in this state, and never again takes a share of an imbalance. A later stage may redispatch it.
+    A unit that balances at the reference bus can only be derated, unless the rule shares the imbalance.
+    """
+
+    id: Id = field(converter=plain_id)
+    p: float = 0.0
+    p_max: float | None = None
+    factor: float = field(default=1.0, kw_only=True)
+    rise: float = field(default=0.0, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        faults = [*need_ids("GeneratorChange", "the generator", [self.id]), *need_numbers("GeneratorChange", p=self.p)]
+        faults += need_numbers("GeneratorChange", 0, factor=self.factor, rise=self.rise)
+        faults += need_numbers("GeneratorChange", p_max=self.p_max) if self.p_max is not None else ()
+        if (self.p, self.p_max, self.factor, self.rise) == (0, None, 1, 0):
+            faults.append(f"GeneratorChange: nothing changes at generator {self.id}; give a runback p, or p_max")
+        refuse(faults)
+
+    @property
+    def added(self) -> float:
+        return self.rise - abs(self.p)
+
+    @property
+    def highest(self) -> float:
+        return math.inf if self.p_max is None else self.p_max
+
+    @property
+    def label(self) -> str:
+        """Its part of an outage's name, such as "output:2-30MW" for a runback, or "output:2<50MW" for a derating."""
+        moves = f"*{self.factor:g}" * (self.factor != 1) + f"{self.added:+g}MW" * bool(self.added)
+        return f"output:{self.id}{moves}" + f"<{self.highest:g}MW" * (self.p_max is not None)
+
+
+@frozen(repr=False)
+class EarlierChange(GeneratorChange):
+    """In a later state the output has moved already, and only the derating remains."""
 
 
 def _malformed(change: LoadChange | ShuntChange, **added: float) -> Iterator[str]:

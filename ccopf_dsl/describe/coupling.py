@@ -2,10 +2,12 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import compress
+from numbers import Integral
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
-from attrs import field, frozen
+from attrs import asdict, field, frozen
 
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe.network import Network
@@ -35,6 +37,12 @@ def _need_mapping(owner: str, name: str, pairs: Any) -> Iterator[str]:
         twice = (id for id, count in Counter(id for id, _ in pairs).items() if count > 1)
         yield from (f"{owner}: {name} lists generator {id} more than once; list it once" for id in twice)
         yield from need_numbers(owner, 0, **{f"{name} of generator {id}": value for id, value in pairs})
+
+
+def need_count(owner: str, **counts: Any) -> Iterator[str]:
+    for name, count in counts.items():
+        if isinstance(count, bool) or not isinstance(count, Integral) or int(count) < 0:
+            yield f"{owner}: {name} is {count!r}; give a whole number, 0 or more"
 
 
 def _shown(value: Any) -> str:
@@ -124,7 +132,7 @@ def _same_dispatch(after: Aftermath, balance: Tie, voltage: str) -> list[Tie]:
     return ties
 
 
-def _some_ids(ids: Id | Iterable[Id] | None) -> tuple[Id, ...] | None:
+def some_ids(ids: Id | Iterable[Id] | None) -> tuple[Id, ...] | None:
     return None if ids is None else as_ids(ids)
 
 
@@ -136,7 +144,7 @@ class SameVoltages(Coupling):
     """
 
     tolerance: float = 1e-4
-    buses: tuple[Id, ...] | None = field(default=None, converter=_some_ids)
+    buses: tuple[Id, ...] | None = field(default=None, converter=some_ids)
     moves_stores = True
 
     def __attrs_post_init__(self) -> None:
@@ -177,26 +185,39 @@ class Redispatch(Coupling):
 
     `share` of its Pmax; `mw`, one figure for all or figures by generator id (the others keep their
     output); `minutes` at its ramp rate. DC lines keep their schedule.
+
+    At most `units` generators change their output, the reference included. Each MW up or down costs `price` $/MWh,
+    one figure or figures by generator id, and counts in the objective by the outage's weight. The voltage at a
+    generator's bus moves at most `voltage` p.u. With any of these three, the amount may be left open.
     """
 
     share: float | None = None
     mw: float | ByGenerator | None = field(default=None, converter=_frozen)
     minutes: float | None = None
+    units: int | None = None
+    price: float | ByGenerator | None = field(default=None, converter=_frozen)
+    voltage: float | None = None
     moves_stores = True
 
     def __attrs_post_init__(self) -> None:
         given = self._given()
-        if len(given) != 1:
-            refuse([f"Redispatch: {len(given)} of share, mw and minutes are given; give one, such as share=0.1"])
-        by_id = isinstance(self.mw, tuple)
-        refuse(_need_mapping("Redispatch", "mw", self.mw) if by_id else need_numbers("Redispatch", 0, **given))
+        if (count := len(given.keys() & {"share", "mw", "minutes"})) > 1 or not given:
+            refuse([f"Redispatch: {count} of share, mw and minutes are given; give one, such as share=0.1"])
+        for name, value in given.items():
+            if isinstance(value, tuple) and name in ("mw", "price"):
+                refuse(_need_mapping("Redispatch", name, value))
+            else:
+                refuse(
+                    need_count("Redispatch", units=value)
+                    if name == "units"
+                    else need_numbers("Redispatch", 0, **{name: value})
+                )
 
     def __repr__(self) -> str:
         return f"Redispatch({', '.join(f'{name}={_shown(value)}' for name, value in self._given().items())})"
 
     def _given(self) -> dict[str, Any]:
-        options = {"share": self.share, "mw": self.mw, "minutes": self.minutes}
-        return {name: value for name, value in options.items() if value is not None}
+        return {name: value for name, value in asdict(self, recurse=False).items() if value is not None}
 
     def ties(self, after: Aftermath) -> Sequence[Tie]:
         reach: Floats
@@ -207,8 +228,12 @@ class Redispatch(Coupling):
         elif isinstance(self.mw, tuple):
             reach = after.per_generator(dict(self.mw))
         else:
-            reach = np.full(len(after.generators), self.mw)
-        return [Hold("p", after.generators, reach), Hold("p", after.dc_ends & ~after.balancing)]
+            reach = np.full(len(after.generators), np.inf if self.mw is None else self.mw)
+        ties = [Hold("p", after.generators, reach), Hold("p", after.dc_ends & ~after.balancing)]
+        if self.voltage is not None:
+            running = compress(after.network.generators, after.generators)
+            ties.append(Hold("vm", after.buses(unit.bus for unit in running), self.voltage))
+        return ties
 
     def findings(self, network: Network) -> Iterator[str]:
         generators = network.tables.generators
@@ -216,8 +241,8 @@ class Redispatch(Coupling):
             yield from _need_capacity(repr(self), network)
         elif self.minutes is not None and not generators["ramp"].any():
             yield f"{self!r}: no generator has a ramp rate; set `ramp` in MW per minute, or use share or mw"
-        elif isinstance(self.mw, tuple):
-            yield from generators.unknown("Redispatch", dict(self.mw))
+        for by_id in (one for one in (self.mw, self.price) if isinstance(one, tuple)):
+            yield from generators.unknown("Redispatch", dict(by_id))
 
     def doubts(self) -> Iterator[str]:
         if self.share is not None and self.share > 1:

@@ -11,6 +11,8 @@ from attrs import field, frozen
 
 from ccopf_dsl.arrays import Floats, Mask
 from ccopf_dsl.describe.changes import ShuntChange
+from ccopf_dsl.describe.choices import Freedom, WithChanges, misjoined
+from ccopf_dsl.describe.conditions import Condition
 from ccopf_dsl.describe.controls import BUILT_IN, Control, Controlled, controlled
 from ccopf_dsl.describe.controls import findings as control_findings
 from ccopf_dsl.describe.coupling import SameDispatch
@@ -24,7 +26,9 @@ from ccopf_dsl.describe.objectives import NAMED, Goal, Objective, Penalty, Shedd
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.profile import Profile
 from ccopf_dsl.describe.ratings import need_rating
-from ccopf_dsl.describe.stages import Stage, outages_below, repeated_names
+from ccopf_dsl.describe.schemes import Scheme
+from ccopf_dsl.describe.stages import Stage, given_to_stages, nodes_of
+from ccopf_dsl.describe.stages import findings as stage_findings
 from ccopf_dsl.describe.ties import Coupling
 from ccopf_dsl.describe.uncertainty import Sample, UncertaintyDescription, WithPlants
 from ccopf_dsl.describe.values import Value, as_tuple, listed, need_choice, need_numbers
@@ -84,7 +88,7 @@ class Description(Value):
     @cached_property
     def nodes(self) -> tuple[Outage, ...]:
         """Every state of the forecast but the base state, each after its parent. Each sample has them all again."""
-        return tuple(outages_below(self))
+        return tuple(nodes_of(self))
 
     @cached_property
     def rules(self) -> tuple[Coupling, ...]:
@@ -140,9 +144,28 @@ class Description(Value):
     def _named(self) -> tuple[dict[str, Outage], dict[str, int]]:
         return {one.label: one for one in self.nodes}, {one.name: k for k, one in enumerate(self.samples)}
 
+    @cached_property
+    def schemes(self) -> dict[str, Scheme]:
+        """Those of all the stages, by name."""
+        return {one.name: one for stage in self.stages + self.then_stages for one in stage.schemes}
+
+    @cached_property
+    def lists_actions(self) -> bool:
+        """Whether its states have `actions`: it has stages or second outages, or a rule that counts or prices them."""
+        chosen = (one.switching or one.priced or one.units is not None for one in map(Freedom.of, self.rules))
+        return bool(self.stages or self.then or any(chosen))
+
     def rule(self, outage: Outage) -> Coupling:
         """The coupling rule that applies after `outage`."""
-        return self.coupling if outage.coupling is None else outage.coupling
+        rule = self.coupling if outage.coupling is None else outage.coupling
+        if not (outage.changes and (changes := tuple(outage.generator_changes))):
+            return rule
+        return self._changed_rules.setdefault((id(rule), changes), WithChanges([rule], changes))
+
+    @cached_property
+    def _changed_rules(self) -> dict[object, Coupling]:
+        """Each is made once, because others cache by a rule's identity."""
+        return {}
 
     def weight(self, outage: Outage | None) -> float:
         """How much the priced violations after `outage`, or in the base state, count in the objective."""
@@ -182,7 +205,8 @@ class Description(Value):
 
     def controlled(self) -> list[Controlled]:
         """Each control with its elements and their ranges."""
-        chosen = ((BUILT_IN[one] if isinstance(one, str) else one, one in self.corrective) for one in self.controls)
+        corrective = [*self.corrective, *given_to_stages(self)]
+        chosen = ((BUILT_IN[one] if isinstance(one, str) else one, one in corrective) for one in self.controls)
         return [controlled(self.network, one, corrective=after, steps=self.steps) for one, after in chosen]
 
     def _misplaced(self) -> Iterator[str]:
@@ -201,7 +225,9 @@ class Description(Value):
             ("steps", [self.steps], bool, "False"),
         ):
             for value in values:
-                if not isinstance(value, kind):
+                if isinstance(value, Condition):
+                    yield f"{value!r}: a limit includes its bound; write <= or >=, with flow, output or voltage"
+                elif not isinstance(value, kind):
                     yield f"Study: {name} holds {value!r}; give a value such as {example}"
 
     def _settings(self) -> Iterator[str]:
@@ -221,7 +247,11 @@ class Description(Value):
 
     def _against_network(self) -> Iterator[str]:
         outages, staged = (*self.contingencies, *self.then), (*self.stages, *self.then_stages)
-        rules = {id(rule): rule for rule in (self.coupling, *map(self.rule, outages), *(s.coupling for s in staged))}
+        rules = {
+            id(rule): rule
+            for rule in (self.coupling, *(o.coupling for o in outages), *(s.coupling for s in staged))
+            if rule
+        }
         parts: list[Coupling | Outage | Limit] = [*rules.values(), *outages, *self.limits]
         for part in parts:
             yield from part.findings(self.network)
@@ -233,14 +263,15 @@ class Description(Value):
             yield from self.objective.expression.findings(f"objective {self.objective!r}", self.network)
         if self.uncertainty is not None:
             yield from self.uncertainty.findings(self.network, {BASE, *(outage.label for outage in outages)})
+        yield from (fault for rule in rules.values() for fault in misjoined(rule))
+        if self.uncertainty and (own := Freedom.of(self.uncertainty.coupling)).switching:
+            yield f"Uncertainty: {own.switching!r} cannot follow a sample; give it to the outages' rule or to a stage"
         yield from self._against_stages()
         yield from self._repeats(self.contingencies)
         yield from self._repeats(self.then)
 
     def _against_stages(self) -> Iterator[str]:
-        yield from repeated_names(self)
-        if self.then_stages and not self.then:
-            yield "Study: then_stages are those of a second outage, and there is none; give then=, or use stages="
+        yield from stage_findings(self)
         for name, own in (("coupling", "coupling"), ("emergency_rating", "rating"), ("emergency_voltage", "voltage")):
             if self.stages and (value := given(self).get(name)) is not None:
                 yield f"Study: {name} is {value!r}, but each stage has its own; give it as Stage(..., {own}={value!r})"

@@ -1,11 +1,14 @@
 """States below other states. A study's outages are the children of its base state, and a `Node` can be anywhere."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
-from attrs import fields, frozen
+from attrs import asdict, fields, frozen
 
+from ccopf_dsl.describe.changes import EarlierChange, GeneratorChange
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.describe.schemes import Scheme
+from ccopf_dsl.describe.values import Id
 
 BASE = "base"
 
@@ -15,6 +18,20 @@ class Emergency(NamedTuple):
 
     rating: str | float
     voltage: float
+
+
+class Action(NamedTuple):
+    """One step of a remedy, or one that leads to a stage.
+
+    It is to "open" or "close" a branch; to change a generator's "output" (MW), "voltage" set-point (p.u.) or "reactive"
+    output (MVAr) from `before` to `after`; or to "shed" load, so that a bus's MW go from the one to the other. In a
+    stage a scheme may also "fire", with its name as `id`, and a control such as "tap" may move.
+    """
+
+    action: str
+    id: Id
+    before: float = 0.0
+    after: float = 0.0
 
 
 @frozen(kw_only=True, repr=False)
@@ -29,6 +46,11 @@ class Node(Outage):
     """Limits of its own, in place of the study's."""
     stage: str = ""
     """The name of its stage, if the study has any."""
+    schemes: tuple[Scheme, ...] = ()
+    """Those that are armed in it."""
+    actions: tuple[Action, ...] = ()
+    earlier: tuple[Action, ...] = ()
+    """What was switched or fired to reach it, and to reach its ancestors. A study's own nodes have none."""
 
     def __attrs_post_init__(self) -> None:
         """Nodes are made of outages that have been validated, and a study may have a million of them."""
@@ -38,21 +60,35 @@ class Node(Outage):
         """The state in which `outage` follows `parent`. With no outage it is a later stage, and needs a `name`."""
         if outage is not None:
             own = {"name": f"{parent.label}/{outage.label}", "coupling": outage.coupling, "weight": outage.weight} | own
-        return cls(**cls.events_after(parent, outage), parent=parent.label, **own)
+        return cls(**joined(lasting(events_of(parent)), events_of(outage)), parent=parent.label, **own)
 
-    @staticmethod
-    def events_after(parent: Outage | None, outage: Outage | None, network: Network | None = None) -> dict[str, Any]:
-        """Everything that has happened when `outage` has followed `parent`, as arguments of a node."""
-        events = {}
-        for name, alias in _EVENTS:
-            before, now = getattr(parent, name, ()), getattr(outage, name, ())
-            # A second loss of one of a branch's parallel circuits is a further circuit.
-            events[alias] = before + (tuple(one for one in now if one not in before or name == "circuits"))
-        if circuits := events["circuit"]:
-            last = [id for id in circuits if network and circuits.count(id) >= network.branch(id).parallel]
-            events["branch"] = tuple(dict.fromkeys([*events["branch"], *last]))
-            events["circuit"] = tuple(id for id in circuits if id not in events["branch"])
-        return events
+
+Events: TypeAlias = dict[str, Any]
+"""Those arguments of an outage that say what happens."""
+
+
+def events_of(outage: Outage | None) -> Events:
+    return {alias: getattr(outage, name, ()) for name, alias in _EVENTS}
+
+
+def lasting(events: Events) -> Events:
+    """The same events, as a later state has them."""
+    changes = (EarlierChange(**asdict(one)) if type(one) is GeneratorChange else one for one in events["change"])
+    return events | {"change": tuple(changes)}
+
+
+def joined(before: Events, now: Events, network: Network | None = None) -> Events:
+    events = dict(before)
+    for name in filter(now.get, now):
+        # A second loss of one of a branch's parallel circuits is a further circuit.
+        events[name] += tuple(one for one in now[name] if one not in before[name] or name == "circuit")
+    if (circuits := events["circuit"]) or events["close"]:
+        last = [id for id in circuits if network and circuits.count(id) >= network.branch(id).parallel]
+        events["branch"] = tuple(dict.fromkeys([*events["branch"], *last]))
+        events |= {
+            name: tuple(id for id in events[name] if id not in events["branch"]) for name in ("circuit", "close")
+        }
+    return events
 
 
 _EVENTS = [(one.name, one.alias or one.name) for one in fields(Outage) if one.default == ()]

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from attrs import field, fields, frozen
 
-from ccopf_dsl.describe.changes import LoadChange, ShuntChange
+from ccopf_dsl.describe.changes import GeneratorChange, LoadChange, ShuntChange
 from ccopf_dsl.describe.demand import loads_at
 from ccopf_dsl.describe.elements import Branch, Bus, DCLine, Generator
 from ccopf_dsl.describe.network import Network
@@ -33,9 +33,9 @@ class Outage(Value):
     """One contingency: `Outage(branch=5)`, `Outage(generator=2)`, `Outage(branch=[5, 10], name="tower")`.
 
     A `bus` goes out with all that is attached to it, and with the other sections of its busbar. `close` is an open
-    branch that closes, such as a feeder's tie, and `change` a `LoadChange` or `ShuntChange`. Each takes one or several.
-    A `branch` goes with all its `parallel` circuits. `circuit` names a branch that loses one of them, or as many as
-    it is listed; the others keep their share of its admittances and ratings.
+    branch that closes, such as a feeder's tie, and `change` a `LoadChange`, `ShuntChange` or `GeneratorChange`.
+    Each takes one or several. A `branch` goes with all its `parallel` circuits. `circuit` names a branch that loses one
+    of them, or as many as it is listed; the others keep their share of its admittances and ratings.
 
     `coupling` replaces the study's rule for this contingency alone. Its shed load and priced violations count
     `weight` times in the objective: by default 1 over the number of outages.
@@ -46,7 +46,7 @@ class Outage(Value):
     buses: tuple[Id, ...] = field(default=(), alias="bus", converter=as_ids)
     dc_lines: tuple[Id, ...] = field(default=(), alias="dc_line", converter=as_ids)
     closes: tuple[Id, ...] = field(default=(), alias="close", converter=as_ids)
-    changes: tuple[LoadChange | ShuntChange, ...] = field(default=(), alias="change", converter=as_tuple)
+    changes: tuple[Any, ...] = field(default=(), alias="change", converter=as_tuple)
     name: str = ""
     coupling: Coupling | None = None
     weight: float | None = None
@@ -56,7 +56,7 @@ class Outage(Value):
         refuse(
             f"Outage: change holds {one!r}; give a value such as LoadChange(4, 0) or ShuntChange(9, b=-10)"
             for one in self.changes
-            if not isinstance(one, LoadChange | ShuntChange)
+            if not isinstance(one, LoadChange | ShuntChange | GeneratorChange)
         )
         refuse(self._malformed())
 
@@ -73,6 +73,10 @@ class Outage(Value):
         """Equal for outages in which the same happens, whatever their names and order."""
         return (*(frozenset(Counter(getattr(self, name)).items()) for name in _IDS), frozenset(self.changes))
 
+    @property
+    def generator_changes(self) -> list[GeneratorChange]:
+        return [one for one in self.changes if isinstance(one, GeneratorChange)]
+
     def __repr__(self) -> str:
         given = ((f.alias, getattr(self, f.name)) for f in fields(Outage))
         shown = (
@@ -86,7 +90,8 @@ class Outage(Value):
         """Those of the buses at which something is lost or changed."""
         if len(every := network.tables.buses.distinct("area")) == 1 and (self.branches or self.generators):
             return every
-        buses = [*self.buses, *(change.bus for change in self.changes)]
+        changed = (network.generator(one.id) if isinstance(one, GeneratorChange) else one for one in self.changes)
+        buses = [*self.buses, *(one.bus for one in changed)]
         for name in ("branches", "circuits", "generators", "dc_lines"):
             table = getattr(network.tables, _IDS[name][0])
             buses += [bus for id in getattr(self, name) for bus in _buses(table.elements[table.position[id]])]
@@ -104,7 +109,7 @@ class Outage(Value):
         weakened = [id for k, id in enumerate(self.circuits) if id not in self.circuits[:k]]
         named = {
             "branch": (*self.branches, *self.closes, *weakened),
-            "generator": self.generators,
+            "generator": (*self.generators, *(one.id for one in self.generator_changes)),
             "bus": self.buses,
             "DC line": self.dc_lines,
             "the load at bus": [
@@ -135,7 +140,9 @@ class Outage(Value):
                     left = f"has parallel={element.parallel}, so none of its circuits would be left"
                     yield f"{owner}: branch {element.id} {left}; take it out as a branch"
         for change in self.changes:
-            if change.bus not in network.tables.buses:
+            if isinstance(change, GeneratorChange):
+                yield from _against_generator(owner, network, change)
+            elif change.bus not in network.tables.buses:
                 yield from network.tables.buses.unknown(owner, [change.bus])
             elif not (bus := network.bus(change.bus)).in_service:
                 yield f"{owner}: bus {bus.id} is out of service, so nothing changes there; remove it from the list"
@@ -145,6 +152,15 @@ class Outage(Value):
                     yield f"{owner}: bus {bus.id} has no load {change.load!r}; it has {known}"
             elif not any(_amounts(network, bus, change)):
                 yield f"{owner}: bus {bus.id} has no {change.label.partition(':')[0]}; remove it from the list"
+
+
+def _against_generator(owner: str, network: Network, change: GeneratorChange) -> Iterator[str]:
+    if change.id not in network.tables.generators:
+        yield from network.tables.generators.unknown(owner, [change.id])
+    elif not is_in_service(network, unit := network.generator(change.id)):
+        yield f"{owner}: generator {unit.id} is out of service, so its output cannot change; remove it from the list"
+    elif change.highest < unit.p_min:
+        yield f"{owner}: generator {unit.id} has a p_min of {unit.p_min:g} MW; derate it less, or take it out"
 
 
 def _amounts(network: Network, bus: Bus, change: LoadChange | ShuntChange) -> tuple[object, ...]:

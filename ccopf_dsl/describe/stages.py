@@ -4,14 +4,18 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any, Protocol
 
-from attrs import frozen
+from attrs import evolve, field, frozen
 
+from ccopf_dsl.describe.choices import StageRule
+from ccopf_dsl.describe.controls import BUILT_IN, Control
 from ccopf_dsl.describe.network import Network
-from ccopf_dsl.describe.nodes import BASE, Emergency, Node
+from ccopf_dsl.describe.nodes import BASE, Action, Emergency, Events, Node, events_of, joined, lasting
+from ccopf_dsl.describe.objectives import Shedding
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.ratings import need_rating
+from ccopf_dsl.describe.schemes import Scheme
 from ccopf_dsl.describe.ties import Coupling
-from ccopf_dsl.describe.values import Value, need_numbers
+from ccopf_dsl.describe.values import Value, as_tuple, need_numbers
 from ccopf_dsl.errors import refuse
 
 
@@ -21,13 +25,18 @@ class Stage(Value):
 
     Its state is named like "branch:5@1 min". `coupling` ties it to the stage before it, and the first stage to the
     state before the outage; an outage's own `coupling` replaces that of the first stage. `rating` and `voltage` are
-    as a study's `emergency_rating` and `emergency_voltage`.
+    as a study's `emergency_rating` and `emergency_voltage`. Its `schemes` fire by what holds in the state before.
+
+    `corrective` gives it some of the study's controls, "shedding" or "stores". What any stage lists moves in those
+    stages only. What none lists moves in every stage as it would after an outage.
     """
 
     name: str
     coupling: Coupling
     rating: Any = 1.0
     voltage: float = 0.0
+    schemes: tuple[Scheme, ...] = field(default=(), converter=as_tuple)
+    corrective: tuple[str | Control, ...] = field(default=(), converter=as_tuple, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         refuse(self._malformed())
@@ -40,10 +49,12 @@ class Stage(Value):
             yield f"{owner}: coupling is {self.coupling!r}; give a rule, such as Automatic()"
         yield from need_rating(owner, "rating", self.rating)
         yield from need_numbers(owner, 0, voltage=self.voltage)
+        for one in (one for one in self.schemes if not isinstance(one, Scheme)):
+            yield f"{owner}: schemes holds {one!r}; give a value such as Scheme(name, when=loading(5) > 100, do=...)"
 
 
 class Staged(Protocol):
-    """What the tree needs to know of a study."""
+    """The fields of a study that its stages work with."""
 
     @property
     def network(self) -> Network: ...
@@ -55,44 +66,94 @@ class Staged(Protocol):
     def then(self) -> tuple[Outage, ...]: ...
     @property
     def then_stages(self) -> tuple[Stage, ...]: ...
+    @property
+    def schemes(self) -> dict[str, Scheme]: ...
+    @property
+    def controls(self) -> tuple[str | Control, ...]: ...
+    @property
+    def corrective(self) -> tuple[str | Control, ...]: ...
+    @property
+    def shedding(self) -> Shedding | None: ...
 
 
-def outages_below(study: Staged, parent: Outage | None = None) -> Iterator[Outage]:
-    """The states of every outage that follows `parent`, by default the base state. Each comes after its own parent."""
-    for outage in study.contingencies:
-        first = list(_through(study, study.stages, parent, outage, len(study.contingencies)))
-        yield from first
-        for second in study.then:
-            yield from _through(
-                study, study.then_stages or study.stages[:1], first[-1], second, len(study.then), outage
-            )
+def nodes_of(study: Staged) -> Iterator[Outage]:
+    """Each first outage's stages, and then those of each second outage that follows it."""
+    seconds = [(events_of(one), one, _steps(study, study.then_stages or study.stages[:1], one)) for one in study.then]
+    for first in study.contingencies:
+        before, steps = lasting(events := events_of(first)), _steps(study, study.stages, first)
+        states = list(_through(events, first.label, BASE, first.weight, steps)) if study.stages else [first]
+        yield from states
+        last, share = states[-1].label, first.weight or 1 / len(study.contingencies)
+        for own, second, steps in seconds:
+            if (both := joined(before, own, study.network)) != before and (own != events or second.circuits):
+                weight = share * (second.weight or 1 / len(study.then))
+                yield from _through(both, f"{last}/{second.label}", last, weight, steps)
 
 
-def _through(
-    study: Staged, stages: tuple[Stage, ...], parent: Outage | None, outage: Outage, among: int, first: Any = None
-) -> Iterator[Outage]:
-    """The states of one of `among` outages, stage by stage. A second outage also gets the `first`."""
-    if parent is None and not stages:
-        yield outage
-        return
-    events = Node.events_after(parent, outage, study.network)
-    if first is not None and events == Node.events_after(parent, None):
-        return
-    name, weight, before = outage.label, outage.weight, BASE
-    if parent is not None:
-        name, before = f"{parent.label}/{name}", parent.label
-        weight = (parent.weight or 1 / len(study.contingencies)) * (weight or 1 / among)
-    if not stages:
-        yield Node(**events, name=name, parent=before, weight=weight, coupling=outage.coupling)
-    for k, stage in enumerate(stages):
-        rule, limits = (not k and outage.coupling) or stage.coupling, Emergency(stage.rating, stage.voltage)
-        own: dict[str, Any] = {"coupling": rule, "emergency": limits, "stage": stage.name}
-        yield (node := Node(**events, **own, name=f"{name}@{stage.name}", parent=before, weight=weight))
-        before = node.name
+def _through(events: Events, name: str, parent: str, weight: float | None, steps: list[Events]) -> Iterator[Node]:
+    for k, step in enumerate(steps):
+        label = f"{name}@{step['stage']}" if "stage" in step else name
+        yield Node(**(lasting(events) if k else events), **step, name=label, parent=parent, weight=weight)
+        parent = label
 
 
-def repeated_names(study: Staged) -> Iterator[str]:
+def _steps(study: Staged, stages: tuple[Stage, ...], outage: Outage) -> list[dict[str, Any]]:
+    """What each of an outage's nodes has of its own."""
+    steps: list[dict[str, Any]] = [
+        {
+            "stage": stage.name,
+            "coupling": _rule(study, stage, (not k and outage.coupling) or stage.coupling),
+            "emergency": Emergency(stage.rating, stage.voltage),
+            "schemes": tuple(one for one in stage.schemes if one.follows(outage)),
+        }
+        for k, stage in enumerate(stages)
+    ]
+    return steps or [{"coupling": outage.coupling}]
+
+
+def _rule(study: Staged, stage: Stage, rule: Coupling) -> Coupling:
+    if not (given := given_to_stages(study)):
+        return rule
+    elsewhere = [
+        BUILT_IN.get(one, one) if isinstance(one, str) else one for one in given if one not in stage.corrective
+    ]
+    withheld = frozenset("shed" if one == "shedding" else getattr(one, "name", "") for one in elsewhere)
+    return StageRule([rule], withheld, "stores" in stage.corrective if "stores" in given else rule.moves_stores)
+
+
+def given_to_stages(study: Staged) -> list[str | Control]:
+    return [one for stage in study.stages + study.then_stages for one in stage.corrective]
+
+
+def after_actions(study: Staged, node: Outage, parent: Outage | None, actions: tuple[Action, ...]) -> Outage:
+    """A node of the study, with the events of these actions and of those that led to its `parent`."""
+    earlier = parent.earlier + parent.actions if isinstance(parent, Node) else ()
+    if not (own := tuple(one for one in actions if one.action in ("open", "close", "fire"))) and not earlier:
+        return node
+    events = events_of(node)
+    for step in earlier + own:
+        switched = {"branch" if step.action == "open" else "close": (step.id,)}
+        done = events_of(study.schemes[str(step.id)].do) if step.action == "fire" else switched
+        events = joined(events, done if step in own else lasting(events_of(None) | done), study.network)
+    node = node if isinstance(node, Node) else Node(name=node.label, coupling=node.coupling, weight=node.weight)
+    return evolve(node, **events, actions=own, earlier=earlier)
+
+
+def findings(study: Staged) -> Iterator[str]:
+    if study.then_stages and not study.then:
+        yield "Study: then_stages are those of a second outage, and there is none; give then=, or use stages="
     for argument, stages in (("stages", study.stages), ("then_stages", study.then_stages)):
         for name, count in Counter(stage.name for stage in stages).items():
             if count > 1:
                 yield f"Study: {argument} has {count} stages named {name!r}; give each its own name"
+    for scheme in (one for stage in study.stages + study.then_stages for one in stage.schemes):
+        yield from scheme.findings(study.network, study.contingencies + study.then)
+        if scheme != study.schemes[scheme.name]:
+            yield f"Study: two schemes are named {scheme.name!r}; give each its own name"
+    for one in given_to_stages(study):
+        if one in study.corrective:
+            yield f"Study: corrective gives {one!r} to every stage, and a stage lists it too; list it in one place"
+        elif one == "shedding" and (study.shedding is None or study.shedding.when == "before"):
+            yield "Study: a stage may shed load, but the study allows none after an outage; give Shedding(price=...)"
+        elif one not in ("shedding", "stores", *study.controls):
+            yield f"Study: a stage lists {one!r} as corrective; give 'shedding', 'stores' or a control of the study"
