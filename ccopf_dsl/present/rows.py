@@ -41,10 +41,14 @@ class Rows(NamedTuple):
         return frame.astype(numeric).infer_objects().assign(**{name: frame[name] for name in ids})
 
 
+def headings(table: Rows, units: Mapping[str, str]) -> list[str]:
+    return [f"{name} ({units[name]})" if name in units else name for name in table.columns]
+
+
 def csv_text(table: Rows, units: Mapping[str, str]) -> str:
     stream = io.StringIO()
     writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow([_text(f"{name} ({units[name]})" if name in units else name) for name in table.columns])
+    writer.writerow(map(_text, headings(table, units)))
     writer.writerows(map(_cell, row) for row in table.rows)
     text = stream.getvalue()
     # Excel needs the byte-order mark to read accents, and other programs are better off without one.

@@ -59,7 +59,10 @@ class Shown:
         return self._table("shed")
 
     def write_tables(self, folder: FilePath, *, threshold: Given = None) -> None:
-        """Write tidy CSV files into `folder`, with units in their headers, in place of an earlier run's."""
+        """Write tidy CSV files into `folder`, with units in their headers, in place of an earlier run's.
+
+        A name that ends in .xlsx gives one workbook instead, with a sheet and a filter for each table.
+        """
         from ccopf_dsl.present.tables import write_tables
 
         write_tables(self._view(threshold), as_path(folder))

@@ -1,4 +1,4 @@
-"""A result as tidy tables: pandas overviews, and CSV files. A schedule's rows start with their period."""
+"""A result as tidy tables: pandas overviews, CSV files or a workbook. A schedule's rows start with their period."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -7,7 +7,7 @@ from typing import Any
 
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.errors import notify
-from ccopf_dsl.files.output import write_together
+from ccopf_dsl.files.output import write_atomically, write_together
 from ccopf_dsl.present import controls, objective, remedies, shedding
 from ccopf_dsl.present.loadings import hidden_text
 from ccopf_dsl.present.rows import UNIT_OF, Rows, csv_text
@@ -160,7 +160,7 @@ def _units(view: View, name: str) -> dict[str, str]:
     return units | {setting_column(control): control.unit for control in chosen if control.table == name}
 
 
-def write_tables(view: View, folder: Path) -> None:
+def write_tables(view: View, path: Path) -> None:
     """Every table of the run is written, even an empty one, and those that only an earlier run had are removed."""
     detailed, added = [] if view.schedule else _detailed(view.worst), []
     if not view.schedule and len(detailed) < (solved := sum(node.state.solved for node in view.nodes)):
@@ -168,20 +168,30 @@ def write_tables(view: View, folder: Path) -> None:
             f"the tables of buses, generators and branches hold {len(detailed)} of {solved:,} solved states: the base "
             "state, the worst outages and those that bind; in Python, result.state(name).buses gives any other"
         )
-    hidden = [f"in violations.csv and remedies.csv, the threshold of {hidden_text(view)}"] * view.threshold.given
+    where = "the sheets violations and remedies" if is_workbook(path) else "violations.csv and remedies.csv"
+    hidden = [f"in {where}, the threshold of {hidden_text(view)}"] * view.threshold.given
 
-    def text(name: str) -> str:
+    def content(name: str) -> tuple[Rows, dict[str, str]]:
         if name == "notices":
-            return csv_text(Rows(["notice"], [[notice] for notice in (*view.result.notices, *hidden, *added)]), {})
-        return csv_text(_element_rows(detailed, name) if name in _ELEMENTS else table(view, name), _units(view, name))
+            return Rows(["notice"], [[notice] for notice in (*view.result.notices, *hidden, *added)]), {}
+        return _element_rows(detailed, name) if name in _ELEMENTS else table(view, name), _units(view, name)
 
-    files = [folder / name for name in file_names(view.study, schedule=bool(view.schedule))]
-    known = *(_OF_A_STUDY | over_time.HEADERS).items(), ("devices", _DEVICES), ("devices", f"period,{_DEVICES}")
-    others = ((folder / f"{name}.csv", header) for name, header in known)
-    outdated = [file for file, header in others if file not in files and _has_header(file, header)]
-    write_together(((file, text(file.stem)) for file in files), outdated)
+    files = [path / name for name in file_names(view.study, schedule=bool(view.schedule))]
+    if is_workbook(path):
+        from ccopf_dsl.present.workbook import workbook
+
+        write_atomically(path, workbook((file.stem, *content(file.stem)) for file in files))
+    else:
+        known = *(_OF_A_STUDY | over_time.HEADERS).items(), ("devices", _DEVICES), ("devices", f"period,{_DEVICES}")
+        others = ((path / f"{name}.csv", header) for name, header in known)
+        outdated = [file for file, header in others if file not in files and _has_header(file, header)]
+        write_together(((file, csv_text(*content(file.stem))) for file in files), outdated)
     for notice in added:
         notify(notice)
+
+
+def is_workbook(path: Path) -> bool:
+    return path.suffix.lower() == ".xlsx"
 
 
 def _has_header(file: Path, header: str) -> bool:
