@@ -218,7 +218,7 @@ def _add_outputs(command: argparse.ArgumentParser, *, dispatch: bool = True) -> 
     add = command.add_argument_group("output").add_argument
     add("--json", metavar="FILE", action=_Once, help="the whole result; - prints it in place of the summary")
     add("--report", metavar="FILE.html", action=_Once, help="one self-contained page")
-    add("--tables", metavar="FOLDER", action=_Once, help="CSV tables")
+    add("--tables", metavar="FOLDER|FILE.xlsx", action=_Once, help="CSV tables, or one workbook")
     _add_threshold(add)
     if not dispatch:
         command.set_defaults(dispatch=None, go_solution=None)
@@ -227,7 +227,7 @@ def _add_outputs(command: argparse.ArgumentParser, *, dispatch: bool = True) -> 
         "--dispatch",
         metavar="FILE",
         action=_Once,
-        help="the network at this dispatch: .m, or a copy of CASE's own file",
+        help="the network at this dispatch: .m, .raw, or a copy of CASE's own file",
     )
     add("--go-solution", metavar="FOLDER", action=_Once, help="the two solution files, if CASE is a GO scenario")
 

@@ -11,9 +11,11 @@ from typing import Any
 
 from ccopf_dsl.cli import console
 from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.network import Network
 from ccopf_dsl.errors import InputError, refuse
 from ccopf_dsl.files.formats import NETWORK_COPIES
 from ccopf_dsl.files.go.folder import SOLUTION_FILES
+from ccopf_dsl.files.lookup import CopyError
 from ccopf_dsl.files.networks import write_network
 from ccopf_dsl.files.output import add_to_stream, is_stream, refuse_overwrite
 from ccopf_dsl.files.text import as_path
@@ -27,9 +29,10 @@ def admit_outputs(options: Namespace, study: Description, inputs: Sequence[str])
     files = [as_path(path) for path in (json, options.report, options.dispatch) if path is not None]
     options.original = _original(options.dispatch, inputs) if options.dispatch else None
     if options.tables is not None:
-        from ccopf_dsl.present.tables import file_names
+        from ccopf_dsl.present.tables import file_names, is_workbook
 
-        files += [as_path(options.tables) / name for name in file_names(study, schedule=options.command == "schedule")]
+        place, names = as_path(options.tables), file_names(study, schedule=options.command == "schedule")
+        files += [place] if is_workbook(place) else [place / name for name in names]
     if options.go_solution is not None:
         if not as_path(options.case).is_dir():
             raise InputError(
@@ -40,15 +43,25 @@ def admit_outputs(options: Namespace, study: Description, inputs: Sequence[str])
 
 
 def _original(dispatch: str, inputs: Sequence[str]) -> str | None:
-    """The input of which the dispatch is a copy, unless it is a MATPOWER case."""
-    if (suffix := as_path(dispatch).suffix.lower()) == ".m":
-        return None
+    """The input of which the dispatch is a copy, unless it is a new file."""
+    suffix = as_path(dispatch).suffix.lower()
     alike = {os.path.realpath(path): path for path in inputs if as_path(path).suffix.lower() == suffix}
-    if suffix not in NETWORK_COPIES or len(alike) != 1:
-        copies = " or ".join(NETWORK_COPIES)
-        way_out = f"give a name that ends in .m or, if the study reads one {copies} file, in the same as that"
-        raise InputError(f"--dispatch {dispatch}: this is a MATPOWER case or a copy of the case's own file; {way_out}")
-    return alike.popitem()[1]
+    if suffix in NETWORK_COPIES and len(alike) == 1:
+        return alike.popitem()[1]
+    if suffix not in (".m", ".raw"):
+        way_out = "Give a name that ends in .m or .raw. A .rawx or .json file is written only as a copy of CASE"
+        raise InputError(f"--dispatch: cannot write {dispatch}. {way_out}")
+    return None
+
+
+def _write_dispatch(network: Network, path: str, original: str | None) -> None:
+    try:
+        write_network(network, path, original=original)
+    except CopyError as error:
+        if as_path(path).suffix.lower() != ".raw":
+            raise
+        console.notice(f"{path} is a new file, and no copy of {error.findings[0].message.rpartition('; ')[0]}")
+        write_network(network, path)
 
 
 def admit(files: Sequence[Path], inputs: Sequence[str]) -> None:
@@ -84,7 +97,7 @@ def write_outputs(options: Namespace, result: Any) -> list[str]:
         (None if options.json == STANDARD_OUTPUT else options.json, result.save),
         (
             options.dispatch if options.dispatch and result.base.solved else None,
-            lambda path: write_network(result.dispatched_network(), path, original=options.original),
+            lambda path: _write_dispatch(result.dispatched_network(), path, options.original),
         ),
         (options.tables, partial(result.write_tables, threshold=options.threshold)),
         (options.report, partial(result.write_report, threshold=options.threshold)),

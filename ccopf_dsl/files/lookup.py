@@ -19,6 +19,10 @@ class WholeFileError(InputError):
     """Findings that have their own place, and that passing over one entry would not mend."""
 
 
+class CopyError(InputError):
+    """A copy of the network's own file cannot hold what has changed."""
+
+
 class Lookup:
     """Finds branches by their buses and circuit, and generators by their bus and unit.
 

@@ -42,10 +42,10 @@ def read_network(
 
 
 def write_network(network: Network, path: FilePath, *, original: FilePath | None = None) -> None:
-    """Write a MATPOWER `.m` case that MATPOWER runs, and that `read_network` reads back equal.
+    """Write a MATPOWER `.m` case, which `read_network` reads back equal, or a PSS/E `.raw` file of version 33.
 
-    Or, in the format of the `original` file that the network was read from, write a copy of that file in which
-    only what the network has changed differs. A `Notice` names whatever the copy cannot hold.
+    Given the `original` file that the network was read from (`.raw`, `.rawx` or pandapower's `.json`), write a copy
+    of it in which only what the network has changed or gained differs. A `Notice` names whatever a file cannot hold.
     """
     if not isinstance(network, Network):
         raise InputError(f"write_network: the network is a {type(network).__name__}; give a Network")
@@ -54,10 +54,9 @@ def write_network(network: Network, path: FilePath, *, original: FilePath | None
         write_m(network, as_path(path))
         return
     if suffix not in NETWORK_COPIES:
-        copies = " or ".join(NETWORK_COPIES)
-        raise InputError(f"{path}: give a name that ends in .m or, for a copy of the network's own file, in {copies}")
-    if original is None or as_path(original).suffix.lower() != suffix:
-        way_out = "give it as original=, or a name that ends in .m"
+        raise InputError(f"cannot write {path}; give a name that ends in .m or {' or '.join(NETWORK_COPIES)}")
+    if suffix != ".raw" if original is None else as_path(original).suffix.lower() != suffix:
+        way_out = "give it as original=, or write a new .m or .raw file without original="
         raise InputError(f"{path}: this is written as a copy of the network's own {suffix} file; {way_out}")
     refuse_overwrite([path], [original])
     reader(NETWORK_COPIES[suffix])(network, path, original)

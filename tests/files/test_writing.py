@@ -127,7 +127,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
 def test_unwritable_targets(tmp_path):
     grid = read_case(tmp_path)
     (tmp_path / "folder.m").mkdir()
-    for name, cause in {"folder.m": "is a folder", "grid.m/a.m": "cannot be written", "a.raw": "ends in .m"}.items():
+    for name, cause in {"folder.m": "is a folder", "grid.m/a.m": "cannot be written", "a.txt": "ends in .m"}.items():
         with pytest.raises(InputError, match=cause):
             write_network(grid, tmp_path / name)
 

@@ -168,7 +168,7 @@ def test_bad_input_is_2(ccopf, command, message):
         ("pair.m --json .", "this is a folder"),
         ("pair.m --tables weak.m", "nothing can be written here"),
         ("pair.m --json weak.m/r.json", "nothing can be written here"),
-        ("pair.m --dispatch d.raw", "ends in .m"),
+        ("pair.m --dispatch d.rawx", "ends in .m"),
         ("pair.m --json a --json b", "given twice"),
     ],
 )

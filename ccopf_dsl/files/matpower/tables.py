@@ -84,11 +84,11 @@ def _buses(network: Network, numbers: Ints) -> Floats:
         notify(f"bus {listed(at)}: MATPOWER takes constant-current load as constant power; mpc.ccopf keeps its law")
     area, zone = (np.nan_to_num(buses[field]).round().clip(-(2**53), 2**53) for field in ("area", "zone"))
     return _assemble(
-        "bus", buses, BUS_I=numbers, BUS_TYPE=_bus_types(network, topology), BUS_AREA=area, ZONE=zone, **shunts
+        "bus", buses, BUS_I=numbers, BUS_TYPE=bus_types(network, topology), BUS_AREA=area, ZONE=zone, **shunts
     )
 
 
-def _bus_types(network: Network, topology: Topology) -> Ints:
+def bus_types(network: Network, topology: Topology) -> Ints:
     buses, generators = network.tables.buses, network.tables.generators
     on, at = buses.flags("in_service"), buses.rows(generators.values("bus"))
     running, holds = generators.flags("in_service") & on[at], generators.flags("holds_voltage")

@@ -1,4 +1,4 @@
-"""A .raw or .rawx file with some fields changed, and every other byte as it was."""
+"""A .raw or .rawx file with some fields changed or lines added, and every other byte as it was."""
 
 import re
 from collections import defaultdict
@@ -13,14 +13,16 @@ _LINE_END = re.compile(r"(\r\r\n|\r\n|\r|\n)")
 class Copy:
     """`set` takes the records of `file`."""
 
-    def __init__(self, path: FilePath) -> None:
-        text, self._encoding = read_exactly(path)
+    def __init__(self, path: FilePath, text: str | None = None) -> None:
+        text, self._encoding = read_exactly(path) if text is None else (text, "utf-8")
         body = text.lstrip("\ufeff").rstrip("\0\x1a")
         self._before, _, self._after = text.partition(body)
         pieces = _LINE_END.split(body)
         self.file, self._ends = File(path, pieces[::2]), [*pieces[1::2], ""]
         self._lines: dict[Record, dict[int, str]] = defaultdict(dict)
         self._tables: dict[Table, dict[int, dict[str, str]]] = defaultdict(lambda: defaultdict(dict))
+        self.inserted: dict[int, list[str]] = defaultdict(list)
+        """New lines of a .raw file, by the number of the line that they go before."""
 
     def set(self, record: Record, field: str, value: float, decimals: int = 8) -> None:
         """With no `decimals` it is a whole number. A field that this version of the format lacks is not set."""
@@ -36,14 +38,15 @@ class Copy:
         for record, values in self._lines.items():
             lines[record.line - 1] = _line(lines[record.line - 1], len(record.fields), values)
         if not self._tables:
-            return lines
+            return [line for k, own in enumerate(lines, 1) for line in (*self.inserted.get(k, ()), own)]
         text = "\n".join(lines)
         return _replaced(
             text, [edit for table, rows in self._tables.items() for edit in _rows(text, table, rows)]
         ).split("\n")
 
     def content(self) -> bytes:
-        body = "".join(line + end for line, end in zip(self.lines(), self._ends, strict=True))
+        ends = [end for k, own in enumerate(self._ends, 1) for end in (*self._ends[:1] * len(self.inserted[k]), own)]
+        body = "".join(line + end for line, end in zip(self.lines(), ends, strict=True))
         return (self._before + body + self._after).encode(self._encoding, "surrogateescape")
 
 

@@ -133,14 +133,14 @@ class File:
         self._findings: dict[tuple[int, str], None] = {}
         self.faulty_lines: set[int] = set()
         self._remarks = Remarks()
-        self._read = 0
+        self.lines_read = 0
         self._next: Record | None = None
 
     def peek(self) -> Record | None:
-        while self._next is None and self._read < len(self.lines):
-            text = self.lines[self._read]
-            self._read += 1
-            if not text.lstrip().startswith("@!") and (record := Record(self, self._read, text)).fields:
+        while self._next is None and self.lines_read < len(self.lines):
+            text = self.lines[self.lines_read]
+            self.lines_read += 1
+            if not text.lstrip().startswith("@!") and (record := Record(self, self.lines_read, text)).fields:
                 self._next = record
         return self._next
 
@@ -153,13 +153,13 @@ class File:
 
     def skip_lines(self, count: int) -> None:
         """Pass over free text."""
-        self._read += count
+        self.lines_read += count
 
     def take_defaults(self, noun: str, fields: Layout, line: int) -> Record | None:
         """This line if it holds only commas, and so leaves every field to its default."""
         if line > len(self.lines) or set("".join(self.lines[line - 1].split())) != {","}:
             return None
-        self._read, self._next = line, None
+        self.lines_read, self._next = line, None
         return Record(self, line, "").named(noun, fields)
 
     @property

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from functools import cache
 from typing import TypeAlias
 
-from attrs import frozen
+from attrs import Factory, frozen
 
 from ccopf_dsl.files.psse import layouts
 from ccopf_dsl.files.psse.records import File, Layout, Record, as_number, layout
@@ -22,11 +22,13 @@ class Case:
     header: Record
     version: int
     sections: dict[str, list[Element]]
+    ends: dict[str, int] = Factory(dict)
+    """The line that ends each section, if the file has one."""
 
 
 def split(file: File) -> Case:
     header, version = _header(file)
-    sections: dict[str, list[Element]] = {}
+    sections, ends = dict[str, list[Element]](), dict[str, int]()
     for noun, names in layouts.first_lines(version).items():
         sections[noun] = []
         if _is_left_out(file, noun):
@@ -35,15 +37,17 @@ def split(file: File) -> Case:
             _cut_short(file, version, noun, sections)
             break
         _check_order(file, noun)
-        rest = _FURTHER_LINES.get(noun)
+        rest, present = _FURTHER_LINES.get(noun), not file.finished
         for first in file.section(noun, layout(names)):
             sections[noun].append([first, *rest(file, first, version)] if rest else [first])
+        if present:
+            ends[noun] = file.lines_read
     for (shunt,) in sections.get("switched shunt", ()):
         _fit_switched_shunt(shunt, version)
     while (record := file.peek()) and not record.ends_file:
         if not file.take("the record", {}).ends_section:
             file.note(LEFT_OUT, record)
-    return Case(header, version, sections)
+    return Case(header, version, sections, ends)
 
 
 def _header(file: File) -> tuple[Record, int]:

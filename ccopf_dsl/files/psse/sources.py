@@ -129,6 +129,7 @@ def mark_limited(draft: Draft) -> None:
         )
         # Where several plants regulate a bus, the others may still hold its voltage.
         least = -SAME_VOLTAGE if draft.solved and any(unit.q for unit in units) else SAME_VOLTAGE
-        if (at_max and sag > least) or (at_min and -sag > least):
+        fixed = at_max and all(unit.q_min == unit.q_max for unit in units)
+        if fixed or (at_max and sag > least) or (at_min and -sag > least):
             for row, unit in zip(rows, units, strict=True):
                 draft.generators[row] = unit.replace(at_q_limit=True)

@@ -1,4 +1,4 @@
-"""A network in a copy of the .raw or .rawx file that it came from."""
+"""A network as a new .raw file, or in a copy of the .raw or .rawx file that it came from."""
 
 import math
 from collections.abc import Iterator
@@ -8,14 +8,18 @@ from ccopf_dsl.describe.elements import Branch, Bus, Generator
 from ccopf_dsl.describe.loads import ACTIVE, REACTIVE, nominal
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.values import Id, listed
-from ccopf_dsl.errors import InputError, notify, refuse
+from ccopf_dsl.errors import notify
+from ccopf_dsl.files.lookup import CopyError
 from ccopf_dsl.files.output import write_atomically
 from ccopf_dsl.files.psse.amounts import GENERATION, devices
 from ccopf_dsl.files.psse.copy import Copy
 from ccopf_dsl.files.psse.differences import differences
 from ccopf_dsl.files.psse.draft import Draft, Transformer
+from ccopf_dsl.files.psse.fitting import UNLIMITED, Fitting
+from ccopf_dsl.files.psse.new_records import Entry, NewRecords, empty_file
 from ccopf_dsl.files.psse.raw import drafted
 from ccopf_dsl.files.psse.records import File, Record
+from ccopf_dsl.files.psse.sections import Case, split
 from ccopf_dsl.files.psse.shunts import Bank, combinations
 from ccopf_dsl.files.psse.transformers import stated_impedances, stated_status
 from ccopf_dsl.files.text import FilePath, briefly
@@ -23,32 +27,59 @@ from ccopf_dsl.files.text import FilePath, briefly
 _SAME = 1e-9
 _FINE = 12
 """The decimals of an impedance or an admittance, which may be tiny."""
-_UNLIMITED = 9999.0
+_WHOLE = "leave out original= to write a new .raw file"
+_TABLES = {"bus": "buses", "generator": "generators", "branch": "branches", "transformer": "branches"}
 _PLACES = {"buses": ("id",), "branches": ("id", "from_bus", "to_bus"), "generators": ("id", "bus"), "dc_lines": ("id",)}
 _LOAD_FIELDS = dict(zip(ACTIVE + REACTIVE, ("PL", "IP", "YP", "QL", "IQ", "YQ"), strict=True))
 
 
-def write_raw(network: Network, path: FilePath, original: FilePath) -> None:
-    """Fields become the network's where they differ. The copy is read again, and a notice names what still differs."""
-    copy = Copy(original)
-    draft = drafted(copy.file)
-    saved = draft.network()
-    for own, its in zip(network.tables, saved.tables, strict=True):
-        if any(own.values(field) != its.values(field) for field in _PLACES[own.name]):
-            cause = f"its {own.name.replace('dc_', 'DC ')} are not those of the network"
-            raise InputError(f"{original}: {cause}; give the file that it was read from, or write a .m case")
-    network = _without_overrides(network, saved)
-    unplaced = list(_Writer(copy, draft, saved, network).write())
-    refuse(f"{original}: {cause}; add one there, or write a .m case" for cause in unplaced)
-    remarks = list(differences(network, drafted(File(path, copy.lines())).network()))
-    # A stored result does not say which limits a .mon file took away.
-    unrated = [
-        new.id for old, new in zip(saved.branches, network.branches, strict=True) if old.rating < new.rating == math.inf
-    ]
-    remarks += [f"branch {listed(unrated)} has no rating in the network, and so none in the copy"] * bool(unrated)
+def write_raw(network: Network, path: FilePath, original: FilePath | None = None) -> None:
+    """The file is read again before it is written, and a notice names whatever differs from the network."""
+    copy, held, remarks = Copy(original or path, None if original else empty_file(network)), [0] * 4, []
+    if original is None:
+        case = split(copy.file)
+    else:
+        draft = drafted(copy.file)
+        case, saved = draft.case, draft.network()
+        network, held = _changed_in(copy, draft, saved, network), [len(table) for table in saved.tables]
+        # A stored result does not say which limits a .mon file took away.
+        pairs = zip(saved.branches, network.branches, strict=False)
+        if unrated := [new.id for old, new in pairs if old.rating < new.rating == math.inf]:
+            remarks.append(f"branch {listed(unrated)} has no rating in the network, and so none in the copy")
+    new: dict[tuple[str, int], Id] = {}
+    if held != [len(table) for table in network.tables]:
+        fitting = Fitting(network, held)
+        network, new = fitting.network, _insert(copy, case, list(NewRecords(fitting, case.version)))
+        remarks += fitting.remarks.notices
+    remarks += differences(network, drafted(File(path, copy.lines())), new)
     write_atomically(path, copy.content())
     for remark in remarks:
         notify(briefly(path, f"{path}: {remark}"))
+
+
+def _changed_in(copy: Copy, draft: Draft, saved: Network, network: Network) -> Network:
+    """Sets the fields that differ, for the elements that the file has. Returns the network that it should hold."""
+    for own, its in zip(network.tables, saved.tables, strict=True):
+        if any(own.values(field)[: len(its)] != its.values(field) for field in _PLACES[own.name]):
+            cause = f"its {own.name.replace('dc_', 'DC ')} are not those of the network"
+            raise CopyError(f"{copy.file.path}: {cause}; give the file that it was read from, or {_WHOLE}")
+    network = _without_overrides(network, saved)
+    if unplaced := list(_Writer(copy, draft, saved, network).write()):
+        raise CopyError(f"{copy.file.path}: {cause}; add one there, or {_WHOLE}" for cause in unplaced)
+    return network
+
+
+def _insert(copy: Copy, case: Case, entries: list[Entry]) -> dict[tuple[str, int], Id]:
+    """Adds each at the end of its section. Returns the elements' ids, by their table and their line in the copy."""
+    if case.version < 31 or not case.ends.keys() >= {entry.section for entry in entries}:
+        cause = "elements are added only to a .raw file of version 31 or later that has a section for them"
+        raise CopyError(f"{copy.file.path}: {cause}; {_WHOLE}")
+    ids, added = {}, 0
+    for section, id, lines in sorted(entries, key=lambda entry: case.ends[entry.section]):
+        ids[_TABLES.get(section, section), case.ends[section] + added] = id
+        copy.inserted[case.ends[section]] += lines
+        added += len(lines)
+    return ids
 
 
 def _without_overrides(network: Network, saved: Network) -> Network:
@@ -57,7 +88,7 @@ def _without_overrides(network: Network, saved: Network) -> Network:
     for table, its in zip(network.tables, saved.tables, strict=True):
         given = {field: values for (name, field), values in network.inventory.overridden.items() if name == table.name}
         tables[table.name] = elements = list(table.elements)
-        for row, (new, old) in enumerate(zip(table.elements, its.elements, strict=True)) if given else ():
+        for row, (new, old) in enumerate(zip(table.elements, its.elements, strict=False)) if given else ():
             own = [field for field, values in given.items() if values.get(new.id, ...) == getattr(new, field)]
             elements[row] = new.replace(**{field: getattr(old, field) for field in own})
     return network.replace(**tables) if network.inventory.overridden else network
@@ -83,6 +114,11 @@ class _Writer:
             self._bus(record, old, new)
             yield from self._loads(old, new)
             yield from self._shunt(old, new)
+        plants = {unit.bus for unit in self._network.generators[len(self._saved.generators) :]}
+        plants.update(*((line.from_bus, line.to_bus) for line in self._network.dc_lines[len(self._saved.dc_lines) :]))
+        for record, new in zip(self._draft.records["buses"], self._network.buses, strict=False):
+            if new.id in plants and new.in_service and not new.reference:
+                self._copy.set(record, "IDE", 2, 0)
         for record, old, new in self._changes("generators"):
             self._generator(record, old, new)
         for record, old, new in self._changes("branches"):
@@ -99,14 +135,14 @@ class _Writer:
                     self._set(converter, old, new, 8, **{f"vm_{end}": "ACSET"})
 
     def _changes(self, table: str) -> Iterator[tuple[Record, Any, Any]]:
-        rows = zip(self._draft.records[table], getattr(self._saved, table), getattr(self._network, table), strict=True)
+        rows = zip(self._draft.records[table], getattr(self._saved, table), getattr(self._network, table), strict=False)
         return ((record, old, new) for record, old, new in rows if old != new)
 
     def _set(self, record: Record, old: object, new: object, decimals: int = 8, **fields: str) -> None:
         for name, field in fields.items():
             if _changed(old, new, name):
                 value = getattr(new, name) or 0
-                unlimited = 0 if field.startswith("RATE") else math.copysign(_UNLIMITED, value)
+                unlimited = 0 if field.startswith("RATE") else math.copysign(UNLIMITED, value)
                 self._copy.set(record, field, unlimited if math.isinf(value) else value, decimals)
 
     def _bus(self, record: Record, old: Bus, new: Bus) -> None:
@@ -118,7 +154,7 @@ class _Writer:
         for end, field in (("vm_min", "EVLO"), ("vm_max", "EVHI")):
             own = getattr(new, f"emergency_{end}")
             if _changed(old, new, end, f"emergency_{end}") and (own is not None or record.raw(field)):
-                self._copy.set(record, field, min(max(getattr(new, end) if own is None else own, 0), _UNLIMITED))
+                self._copy.set(record, field, min(max(getattr(new, end) if own is None else own, 0), UNLIMITED))
         if _changed(old, new, "reference", "in_service"):
             holds = any(unit.bus == new.id and unit.holds_voltage for unit in self._network.generators)
             self._copy.set(record, "IDE", 4 if not new.in_service else 3 if new.reference else 1 + holds, 0)
