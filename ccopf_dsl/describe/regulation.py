@@ -40,11 +40,11 @@ class Routes:
             for branch in route:
                 self._users[branch].append(unit)
 
-    def without(self, opened: Ints) -> Ints:
+    def without(self, opened: Ints | list[int]) -> Ints:
         """The bus that each unit can regulate with these branches open: `intact` itself, if none loses its route."""
         if not self._users:
             return self.intact
-        out = set(opened.tolist())
+        out = set(map(int, opened))
         lost = [unit for branch in out for unit in self._users.get(branch, ()) if not self._route(unit, out)]
         if not lost:
             return self.intact

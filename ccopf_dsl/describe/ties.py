@@ -136,9 +136,10 @@ def ties_of(rule: Coupling, after: Aftermath) -> list[Tie]:
     """The rule's ties, with whole arrays. One that would tie nothing, or not what it says, is refused."""
     stores = after.generators & (after.column("scheduled") != 0) & ~after.balancing
     given = rule.ties(evolve(after, generators=after.generators & ~stores))
+    name = repr(rule)
     if not isinstance(given, Iterable):
         raise InputError(f"{rule!r}: ties() gave {given!r}; return a list of Hold, Share or HoldUntilLimit values")
-    ties = [_completed(f"{rule!r}: {type(tie).__name__}", tie, after) for tie in given]
+    ties = [_completed(f"{name}: {type(tie).__name__}", tie, after) for tie in given]
     if stores.any() and not rule.moves_stores:
         ties += [Hold(quantity, stores, np.where(stores, 0.0, np.inf)) for quantity in ("p", "q")]
     if sum(isinstance(tie, Share) and bool(tie.where.any()) for tie in ties) > 1:
@@ -157,15 +158,16 @@ def _completed(owner: str, tie: object, after: Aftermath) -> Tie:
         where = _mask(owner, tie.where, *units)
         return Share(where, _amounts(owner, "weights", tie.weights, "unit", where, 0.0), bool(tie.alone))
     if isinstance(tie, HoldUntilLimit):
-        return evolve(tie, where=_mask(owner, tie.where, "bus", after.regulated))
+        return HoldUntilLimit(_mask(owner, tie.where, "bus", after.regulated))
     raise InputError(f"{owner} {tie!r} is no tie; give Hold, Share or HoldUntilLimit values")
 
 
 def _array(owner: str, name: str, given: Any, noun: str, size: int) -> Floats:
+    """One that broadcasts to this size."""
     values = np.asarray(given)
     if values.dtype.kind not in "biuf" or values.shape not in ((), (1,), (size,)):
         raise InputError(f"{owner}: {name} is {given!r:.60}; give one value, or one for each {noun} ({size} in all)")
-    return np.broadcast_to(values, size)
+    return values
 
 
 def _mask(owner: str, given: Any, noun: str, present: Mask) -> Mask:
@@ -177,9 +179,9 @@ def _mask(owner: str, given: Any, noun: str, present: Mask) -> Mask:
 
 def _amounts(owner: str, name: str, given: Any, noun: str, where: Mask, elsewhere: float) -> Floats:
     values = np.where(where, _array(owner, name, given, noun, len(where)), elsewhere)
-    faulty = ~(values >= 0) | (np.isinf(values) & np.isfinite(elsewhere))
-    if faulty.any():
-        raise InputError(f"{owner}: {name} holds {values[faulty][0]}; give a number, 0 or more")
+    valid = values >= 0 if elsewhere else (values >= 0) & (values < np.inf)
+    if np.count_nonzero(valid) < len(valid):
+        raise InputError(f"{owner}: {name} holds {values[~valid][0]}; give a number, 0 or more")
     return values
 
 

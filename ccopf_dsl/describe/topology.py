@@ -1,12 +1,15 @@
 """Which elements are connected to which."""
 
+from functools import cached_property
+
 import numpy as np
 from attrs import frozen
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ccopf_dsl.arrays import Ints, Mask, Sparse
+from ccopf_dsl.arrays import Ints, Mask
 from ccopf_dsl.describe.network import Network
+from ccopf_dsl.kernels import Struct, call
 
 
 @frozen(eq=False)
@@ -27,8 +30,9 @@ class Topology:
 
     def islands(self, closed: Mask) -> Ints:
         """An island number for each bus, when just these branches are closed."""
-        labels: Ints = csgraph.connected_components(self._graph(closed), directed=False)[1]
-        return labels
+        island = np.empty(self.size, np.int64)
+        call("islands", self._graph.replaced(closed=closed, island=island))
+        return island
 
     def bridges(self) -> Mask:
         """The closed branches whose loss alone splits an island."""
@@ -50,6 +54,7 @@ class Topology:
         bridge[edges] = (parent[lower] == upper) & (np.array(leaving)[lower] == 1)
         return bridge
 
-    def _graph(self, closed: Mask) -> Sparse:
-        f, t = self.f[closed], self.t[closed]
-        return sparse.csr_array((np.ones(len(f)), (f, t)), shape=(self.size, self.size))
+    @cached_property
+    def _graph(self) -> Struct:
+        arrays = {"from_bus": self.f, "to_bus": self.t, "closed": self.closed, "island": np.empty(self.size, np.int64)}
+        return Struct("Branches", buses=self.size, branches=len(self.f), **arrays)

@@ -1,5 +1,7 @@
 """The coupling constraints of one state, merged and in per unit."""
 
+from functools import lru_cache
+
 import numpy as np
 from attrs import frozen
 
@@ -64,4 +66,9 @@ def merge(rule: Coupling, after: Aftermath, grid: Grid) -> CouplingConstraints:
 
 def _compact(values: Floats) -> Floats:
     """Thousands of states may each have an array that holds one figure throughout."""
-    return np.broadcast_to(values[0], values.shape) if len(values) and (values == values[0]).all() else values
+    return _constant(values[0], len(values)) if len(values) and not np.count_nonzero(values != values[0]) else values
+
+
+@lru_cache(64)
+def _constant(value: float, size: int) -> Floats:
+    return np.broadcast_to(value, size)

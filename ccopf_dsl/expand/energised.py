@@ -3,7 +3,7 @@
 import numpy as np
 from attrs import frozen
 
-from ccopf_dsl.arrays import Floats, Ints, Mask
+from ccopf_dsl.arrays import Floats, Ints, Mask, among
 from ccopf_dsl.describe.network import consumption
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.plants import Plants
@@ -40,6 +40,8 @@ class EnergisedTopology:
     @property
     def further_slack_buses(self) -> Ints:
         """The references of each island beyond its first."""
+        if len(self.slack_buses) == len(self.anchors):
+            return self.slack_buses[:0]
         return np.delete(self.slack_buses, np.unique(self.island[self.slack_buses], return_index=True)[1])
 
 
@@ -77,16 +79,14 @@ class Roles:
         self.regulators |= slack_units & ~self._in_island(island, running & self.regulators)[grid.unit_bus]
         # An island with load and no source stays in, so that its load is never lost in silence.
         wanted = self._sourced(island, running) | (grid.load != 0)
-        self.base = self.energised(
-            island, live & np.isin(island, island[wanted & live]), running, grid.routes.intact, base=True
-        )
+        self.base = self.energised(island, live & among(island, wanted & live), running, grid.routes.intact, base=True)
 
     def energised(
         self, island: Ints, live: Mask, available: Mask, aims: Ints, *, base: bool = False
     ) -> EnergisedTopology:
         grid, running = self.grid, self._running(live, available)
         slack_buses, slack_units = self._balancing(island, live, running)
-        anchors = slack_buses[np.unique(island[slack_buses], return_index=True)[1]]
+        anchors = _first_of_each(island, slack_buses)
         for k in np.flatnonzero(~self.flagged[anchors]):
             idle = self._as_given(self.flagged & live & (island == island[anchors[k]]))
             anchors[k] = idle[0] if len(idle) else anchors[k]
@@ -120,7 +120,7 @@ class Roles:
             viable &= total(grid.per_bus(available & needed)) > 0
         # A piece with no load lives only where none with load can.
         loaded = viable & (total(self._consuming(available)) > 0)
-        viable &= loaded | ~np.isin(island, island[loaded])
+        viable &= loaded | ~among(island, loaded)
         slack_buses = np.bincount(piece[base.slack_buses], minlength=count)
         lives = (np.bincount(island)[island] == 1) | (
             viable & (slack_buses > 0) & (np.bincount(island, slack_buses) > 1)[island]
@@ -130,7 +130,7 @@ class Roles:
         np.minimum.at(first, piece, grid.given_rows)
         ranked = np.lexsort((first, -np.bincount(piece), -total(self.load), slack_buses == 0, -capacity))
         ranked = ranked[viable[ranked]]
-        lives[ranked[np.unique(island[ranked], return_index=True)[1]]] = True
+        lives[_first_of_each(island, ranked)] = True
         return base.live & ~lives[piece]
 
     def is_blackout(self, dead: Mask) -> bool:
@@ -173,12 +173,17 @@ class Roles:
         fit = running & (self.rank == best[of_unit])
         able = grid.per_bus(fit) > 0
         slack_buses = self._as_given(self.flagged & able)
-        bare = self._as_given(live & ~np.isin(island, island[slack_buses]))
-        capacity = grid.per_bus(np.where(running, self.capacity, 0)).round(6)
-        ranked = bare[np.lexsort((-capacity[bare], ~able[bare]))]
-        slack_buses = np.r_[slack_buses, ranked[np.unique(island[ranked], return_index=True)[1]]]
-        slack_units = fit & np.isin(grid.unit_bus, slack_buses)
+        if len(bare := self._as_given(live & ~among(island, slack_buses))):
+            capacity = grid.per_bus(np.where(running, self.capacity, 0)).round(6)
+            ranked = bare[np.lexsort((-capacity[bare], ~able[bare]))]
+            slack_buses = np.r_[slack_buses, _first_of_each(island, ranked)]
+        slack_units = fit & (np.bincount(slack_buses, minlength=grid.size) > 0)[grid.unit_bus]
         from_ends, to_ends = grid.dc_ends
         # A DC line that balances an island draws the difference at its other end.
         slack_units[from_ends] = slack_units[to_ends] = slack_units[from_ends] | slack_units[to_ends]
         return slack_buses, slack_units
+
+
+def _first_of_each(island: Ints, ranked: Ints) -> Ints:
+    """The first of these in each island."""
+    return ranked[np.unique(island[ranked], return_index=True)[1]] if len(ranked) > 1 else ranked.copy()

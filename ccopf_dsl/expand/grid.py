@@ -177,7 +177,7 @@ class Grid:
         """The number of buses."""
         return len(self.load)
 
-    @property
+    @cached_property
     def dc_ends(self) -> tuple[Ints, Ints]:
         """The units at the from and at the to end of each DC line."""
         from_ends, to_ends = np.flatnonzero(~self.is_generator).reshape(2, -1)

@@ -1,13 +1,14 @@
 """The nodes of the tree of states: what is connected in each, who balances, and how it is coupled to its parent."""
 
-from collections.abc import Iterable, Iterator
-from functools import cache
+from collections.abc import Hashable, Iterable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from attrs import evolve, frozen
 
-from ccopf_dsl.arrays import Floats, Ints, Mask
+from ccopf_dsl.arrays import Floats, Ints, Mask, among
+from ccopf_dsl.caches import Cache
 from ccopf_dsl.describe.demand import whole_busbars
 from ccopf_dsl.describe.nodes import emergency_of, parent_of
 from ccopf_dsl.describe.outages import Outage
@@ -40,7 +41,7 @@ class State:
     base_closed: Mask
     skipped: bool = False
     changes: Changes | None = None
-    """What it closes, and does to loads and shunts. Such a state shares its `energised` with no other."""
+    """What it closes, and does to loads and shunts."""
     split: bool = False
     """Whether it keeps buses that are cut off, so that it is no power flow."""
     position: int = 0
@@ -101,104 +102,136 @@ def base_state(grid: Grid, position: int = 0) -> State:
 
 def outage_states(grid: Grid, base: State, outages: Iterable[Outage] | None = None) -> Iterator[State]:
     """By default those of the study's own outages. Their positions follow the base state's."""
-    outages = list(grid.study.nodes if outages is None else outages)
+    outages, expansion = list(grid.study.nodes if outages is None else outages), Expansion(grid, base)
     placed, parents = {base.name: base}, set(map(parent_of, outages))
-    limits_under = cache(grid.limits_under)
-    for position, state in enumerate(_unplaced(grid, base, outages), base.position + 1):
-        parent, limits, own = (
-            placed.get(parent_of(state.outage), base),
-            state.limits,
-            emergency_of(grid.study, state.outage),
-        )
-        if own != emergency_of(grid.study, None):
-            limits = limits | limits_under(own)
-        if state.changes is not None and len(state.changes.weakened):
-            shares = circuit_shares(grid, state.changes)
-            limits = limits | {"rating": Range(*(end * shares for end in limits["rating"]))}
-        place = {"position": position, "parent": parent.position, "depth": parent.depth + 1}
-        placed[state.name] = evolve(state, limits=limits, has_children=state.name in parents, **place)  # type: ignore[arg-type]
-        yield placed[state.name]
+    for position, outage in enumerate(outages, base.position + 1):
+        state = expansion.state(outage, placed.get(parent_of(outage), base), position, outage.label in parents)
+        if state.has_children:
+            placed[state.name] = state
+        yield state
 
 
-def _unplaced(grid: Grid, base: State, outages: Iterable[Outage]) -> Iterator[State]:
-    study, topology, roles = grid.study, grid.topology, Roles(base.grid)
-    tables = study.network.tables
-    bridges = topology.bridges() if study.nodes else topology.closed
-    known: dict[tuple[int, bytes, frozenset[int], bytes], tuple[EnergisedTopology, CouplingConstraints]] = {}
-    for outage in outages:
-        events = outage.buses, outage.dc_lines, outage.closes, outage.changes, outage.circuits
-        if any(events) or study.stops_device(outage):
-            yield _altered(grid, roles, base, outage)
-            continue
-        opened, stopped = tables.branches.rows(outage.branches), tables.generators.rows(outage.generators)
-        opened, rule, available = opened[base.base_closed[opened]], study.rule(outage), base.energised.running.copy()
-        available[stopped] = False
-        piece, areas = base.energised.island, outage.areas(study.network)
-        aims = grid.routes.without(opened)
-        if len(opened) > 1 or bridges[opened].any():
-            closed = topology.closed.copy()
-            closed[opened] = False
-            piece = topology.islands(closed)
-        split = piece is not base.energised.island and piece.max() > base.energised.island.max()
-        if not split or study.islands == "keep":
-            key = id(rule), stopped.tobytes(), areas, b"" if aims is grid.routes.intact else aims.tobytes()
-            if key not in known:
-                energised = roles.energised(base.energised.island, base.energised.live, available, aims)
-                known[key] = coupled(grid, energised, rule, areas)
-            yield State(
-                grid, outage.label, outage, opened, *known[key], grid.emergency, base.base_closed, split=bool(split)
-            )
-            continue
-        dead = roles.cut_off(piece, available)
-        if roles.is_blackout(dead):
-            energised = evolve(roles.energised(piece, base.energised.live, available, aims), unsupplied=dead)
+class _Remains(NamedTuple):
+    """What an outage leaves running, and how its rule couples that to the parent."""
+
+    energised: EnergisedTopology
+    coupling: CouplingConstraints
+    unfed: list[int]
+    """The branches that carry nothing since a bus of theirs is dead."""
+    skipped: bool
+    split: bool
+
+
+class Expansion:
+    """Makes the states below a base state. They share whatever arrays they can, which is what lets them batch."""
+
+    def __init__(self, grid: Grid, base: State) -> None:
+        self.grid, self.base, self._roles = grid, base, Roles(base.grid)
+        self._bridges = (grid.topology.bridges() if grid.study.nodes else grid.topology.closed).tolist()
+        self._known: Cache[Hashable, tuple[Coupling, _Remains]] = Cache(grid.size)
+        self._changes: Cache[Hashable, Changes] = Cache(grid.size)
+        self._limits = {emergency_of(grid.study, None): grid.emergency}
+
+    def state(self, outage: Outage, parent: State, position: int, has_children: bool) -> State:
+        grid, base, branches = self.grid, self.base, self.grid.study.network.tables.branches
+        if (emergency := emergency_of(grid.study, outage)) not in self._limits:
+            self._limits[emergency] = grid.emergency | grid.limits_under(emergency)
+        limits, changes = self._limits[emergency], None
+        opened = [row for id in outage.branches if base.base_closed[row := branches.position[id]]]
+        if outage.buses or outage.dc_lines or outage.closes:
+            after, changes = self._rearranged(outage)
         else:
-            energised = roles.energised(piece, base.energised.live & ~dead, available, aims)
-            opened = np.union1d(opened, np.flatnonzero(base.base_closed & dead[topology.f]))
-        skipped = bool((dead & ~roles.stars).any()) and study.islands == "skip"
-        both = coupled(grid, energised, rule, areas)
-        yield State(grid, outage.label, outage, opened, *both, grid.emergency, base.base_closed, skipped)
+            after = self._remains(outage, opened)
+            stopped = outage.generators if grid.study.devices and grid.study.stops_device(outage) else ()
+            if any(key := (outage.changes, outage.circuits, stopped)) and (changes := self._changes.get(key)) is None:
+                changes = self._changes.keep(key, Changes.of(grid, outage, base.energised.live))
+        coupling, limits = _with_changes(grid, changes, after.coupling, limits) if changes else (after.coupling, limits)
+        rows = np.array(sorted({*opened, *after.unfed}) if after.unfed else opened, np.intp)
+        own = after.energised, coupling, limits, base.base_closed, after.skipped, changes or None, after.split
+        return State(grid, outage.label, outage, rows, *own, position, parent.position, parent.depth + 1, has_children)
+
+    def _remains(self, outage: Outage, opened: list[int]) -> _Remains:
+        """After the loss of branches and generators."""
+        grid, piece = self.grid, None
+        rule, areas, aims = grid.study.rule(outage), outage.areas(grid.study.network), grid.routes.without(opened)
+        if len(opened) > 1 or (opened and self._bridges[opened[0]]):
+            closed = grid.topology.closed.copy()
+            closed[opened] = False
+            piece = grid.topology.islands(closed)
+        arrays = b"" if piece is None else piece.tobytes(), aims is grid.routes.intact or aims.tobytes()
+        if arrays[0] == self._whole:
+            piece, arrays = None, (b"", arrays[1])
+        key = id(rule), frozenset(outage.generators), areas, arrays
+        # The rule is kept too, so that no other can get its id.
+        known = self._known.get(key) or self._known.keep(key, (rule, self._found(outage, piece, aims)))
+        return known[1]
+
+    @cached_property
+    def _whole(self) -> bytes:
+        return self.base.energised.island.tobytes()
+
+    def _found(self, outage: Outage, piece: Ints | None, aims: Ints) -> _Remains:
+        """`piece` has each bus's island, or is None if none has split."""
+        grid, study, roles, before = self.grid, self.grid.study, self._roles, self.base.energised
+        available = before.running.copy()
+        available[study.network.tables.generators.rows(outage.generators)] = False
+        if piece is None or study.islands == "keep":
+            energised = roles.energised(before.island, before.live, available, aims)
+            both = coupled(grid, energised, study.rule(outage), outage.areas(study.network))
+            return _Remains(*both, unfed=[], skipped=False, split=piece is not None)
+        return self._without(roles.cut_off(piece, available), outage, piece, available, aims)
+
+    def _rearranged(self, outage: Outage) -> tuple[_Remains, Changes]:
+        """After the loss of a bus or a DC line, or after a closing, which may join islands."""
+        grid, before, topology = self.grid, self.base.energised, self.grid.topology
+        tables, named, available = grid.study.network.tables, np.zeros(grid.size, bool), before.running.copy()
+        named[whole_busbars(tables.buses, outage.buses)] = True
+        available[tables.generators.rows(outage.generators)] = False
+        available &= ~named[grid.unit_bus]
+        from_ends, to_ends = grid.dc_ends
+        available[from_ends[tables.dc_lines.rows(outage.dc_lines)]] = False
+        available[from_ends] = available[to_ends] = available[from_ends] & available[to_ends]
+
+        changes, joined = Changes.of(grid, outage, before.live & ~named), topology.closed.copy()
+        joined[changes.closing] = True
+        closed = joined & ~named[topology.f] & ~named[topology.t]
+        closed[tables.branches.rows(outage.branches)] = False
+        aims, whole = grid.routes.without(np.flatnonzero(topology.closed & ~closed)), topology.islands(joined)
+        piece = whole if grid.study.islands == "keep" else topology.islands(closed)
+        dead = self._roles.cut_off(piece, available, whole) | (named & before.live)
+        after = self._without(dead, outage, piece, available, aims, named)
+        closed &= after.energised.live[topology.f]
+        after = after._replace(unfed=np.flatnonzero(self.base.base_closed & ~closed).tolist())
+        return after, evolve(changes, closing=changes.closing[closed[changes.closing]])
+
+    def _without(
+        self, dead: Mask, outage: Outage, piece: Ints, available: Mask, aims: Ints, named: Mask | None = None
+    ) -> _Remains:
+        """When these buses go dead, of which the outage has `named` some. If no load is left, they stay, unsupplied."""
+        grid, study, roles, live = self.grid, self.grid.study, self._roles, self.base.energised.live
+        if roles.is_blackout(dead) and study.islands != "keep":
+            energised, unfed = evolve(roles.energised(piece, live, available, aims), unsupplied=dead), []
+        else:
+            energised = roles.energised(piece, live & ~dead, available, aims)
+            unfed = (self.base.base_closed & dead[grid.topology.f]).nonzero()[0].tolist()
+        expected = roles.stars if named is None else roles.stars | named
+        both = coupled(grid, energised, study.rule(outage), outage.areas(study.network))
+        return _Remains(*both, unfed, skipped=study.islands == "skip" and bool((dead & ~expected).any()), split=False)
 
 
-def _altered(grid: Grid, roles: Roles, base: State, outage: Outage) -> State:
-    """The state after an outage that does more than take out branches and generators."""
-    study, topology, tables, before = grid.study, grid.topology, grid.study.network.tables, base.energised
-    named, available = np.zeros(grid.size, bool), before.running.copy()
-    named[whole_busbars(tables.buses, outage.buses)] = True
-    available[tables.generators.rows(outage.generators)] = False
-    available &= ~named[grid.unit_bus]
-    from_ends, to_ends = grid.dc_ends
-    available[from_ends[tables.dc_lines.rows(outage.dc_lines)]] = False
-    available[from_ends] = available[to_ends] = available[from_ends] & available[to_ends]
-
-    changes, joined = Changes.of(grid, outage, before.live & ~named), topology.closed.copy()
-    joined[changes.closing] = True
-    closed = joined & ~named[topology.f] & ~named[topology.t]
-    closed[tables.branches.rows(outage.branches)] = False
-    aims = grid.routes.without(np.flatnonzero(topology.closed & ~closed))
-    whole, kept = topology.islands(joined), study.islands == "keep"
-    piece = whole if kept else topology.islands(closed)
-    dead = roles.cut_off(piece, available, whole) | (named & before.live)
-    if roles.is_blackout(dead) and not kept:
-        energised = evolve(roles.energised(piece, before.live, available, aims), unsupplied=dead)
-    else:
-        energised = roles.energised(piece, before.live & ~dead, available, aims)
-        closed &= ~dead[topology.f]
-    energised, coupling = coupled(grid, energised, study.rule(outage), outage.areas(study.network))
-    skipped = bool((dead & ~named & ~roles.stars).any()) and study.islands == "skip"
-
-    changes, limits, reach = evolve(changes, closing=changes.closing[closed[changes.closing]]), {}, {}
-    demand = changes.applied(Demand.of(grid))
+def _with_changes(
+    grid: Grid, changes: Changes, coupling: CouplingConstraints, limits: dict[str, Range]
+) -> tuple[CouplingConstraints, dict[str, Range]]:
+    """Other loads leave other amounts to shed, and fewer parallel circuits have a lower rating."""
     for setting in grid.settings:
         if setting.control is None:
-            limits[setting.name] = Range(setting.after.lower, demand.sheddable)
+            limits = limits | {setting.name: Range(setting.after.lower, changes.applied(Demand.of(grid)).sheddable)}
         elif setting.parameter == "b_shunt":  # The setting of a shunt that goes out stays where it was.
-            reach[setting.name] = np.where(demand.controlled, coupling.reach[setting.name], 0.0)
-    opened, coupling = np.flatnonzero(base.base_closed & ~closed), evolve(coupling, reach=coupling.reach | reach)
-    limits = grid.emergency | limits
-    return State(
-        grid, outage.label, outage, opened, energised, coupling, limits, base.base_closed, skipped, changes or None
-    )
+            reach = np.where(changes.applied(Demand.of(grid)).controlled, coupling.reach[setting.name], 0.0)
+            coupling = evolve(coupling, reach=coupling.reach | {setting.name: reach})
+    if len(changes.weakened):
+        limits = limits | {"rating": Range(*(end * circuit_shares(grid, changes) for end in limits["rating"]))}
+    return coupling, limits
 
 
 def coupling_under(
@@ -225,15 +258,13 @@ def coupled(
         energised = evolve(energised, unsupplied=np.zeros(grid.size, bool))
     if coupling.sharing.any():
         # A shared imbalance is one unknown per island, which can fix only one angle there.
-        further, unbacked = energised.further_slack_buses, coupling.sharing & coupling.unbacked
-        energised = evolve(
-            energised,
-            slack_buses=energised.slack_buses[~np.isin(energised.slack_buses, further)],
-            slack_units=energised.slack_units & ~np.isin(grid.unit_bus, further) & ~unbacked,
-        )
+        if len(further := energised.further_slack_buses) or coupling.unbacked:
+            idle = np.isin(grid.unit_bus, further) | (coupling.sharing & coupling.unbacked)
+            slack_buses = energised.slack_buses[~np.isin(energised.slack_buses, further)]
+            energised = evolve(energised, slack_buses=slack_buses, slack_units=energised.slack_units & ~idle)
         # In an island where no unit has a share, the reference bus covers everything.
         island = energised.island[grid.unit_bus]
-        unshared = coupling.sharing & ~np.isin(island, island[coupling.weight > 0])
-        held = np.where(unshared & ~energised.slack_units, 0.0, coupling.reach["p"])
-        coupling = evolve(coupling, sharing=coupling.sharing & ~unshared, reach=coupling.reach | {"p": held})
+        if (unshared := coupling.sharing & ~among(island, coupling.weight > 0)).any():
+            held = np.where(unshared & ~energised.slack_units, 0.0, coupling.reach["p"])
+            coupling = evolve(coupling, sharing=coupling.sharing & ~unshared, reach=coupling.reach | {"p": held})
     return energised, coupling

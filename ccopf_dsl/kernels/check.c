@@ -1,8 +1,15 @@
-/* The verifier's AC equations: every branch's currents from the circuit itself, and what they leave unbalanced at each bus. */
+/* The verifier's AC equations: every branch's currents from the circuit itself, and what they leave unbalanced at each bus.
+Also its own search for islands. */
 
 #include "check.h"
 
 #include <math.h>
+
+#ifdef _WIN32
+#define EXPORTED __declspec(dllexport)
+#else
+#define EXPORTED __attribute__((visibility("default")))
+#endif
 
 /* A complex number in the two halves of a vector, which every processor adds at once. */
 typedef double Both __attribute__((vector_size(16)));
@@ -49,13 +56,22 @@ static void set_state(const CircuitStates *given, int64_t k) {
         if (!live[i]) mismatch[i] = (Phasor){0, 0};
 }
 
-#ifdef _WIN32
-__declspec(dllexport)
-#else
-__attribute__((visibility("default")))
-#endif
-int check_circuit(const CircuitStates *c) {
+EXPORTED int check_circuit(const CircuitStates *c) {
     if (c->count && !(c->load_rows && c->live_rows)) return 2;
     for (int64_t k = 0; k < c->count; k++) set_state(c, k);
+    return 0;
+}
+
+EXPORTED int check_islands(const Search *s) {
+    int64_t *island = s->found, *queue = island + s->buses, *through = queue + s->buses, islands = 0, next = 0, reached = 0;
+    for (int64_t i = 0; i < s->buses; i++) island[i] = through[i] = -1;
+    for (int64_t root = 0; root < s->buses; root++) {
+        if (island[root] >= 0) continue;
+        for (island[queue[reached++] = root] = islands++; next < reached; next++)
+            for (int64_t k = s->first_link[queue[next]]; k < s->first_link[queue[next] + 1]; k++) {
+                int64_t bus = s->far_bus[k];
+                if (s->closed[s->branch[k]] && island[bus] < 0) island[bus] = island[root], through[bus] = s->branch[k], queue[reached++] = bus;
+            }
+    }
     return 0;
 }

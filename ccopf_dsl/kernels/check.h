@@ -27,3 +27,13 @@ typedef struct {
     Phasor *mismatch;                                          /* [count * buses] */
     Phasor *voltage;                                           /* [buses]: room to work in */
 } CircuitStates;
+
+/* A search outwards from each bus that no earlier search has reached. A *link* is a branch as seen from one of its ends. */
+typedef struct {
+    int64_t buses, branches;
+    const int64_t *first_link;                                 /* [buses + 1] < 2 * branches + 1 */
+    const int64_t *far_bus;                                    /* [2 * branches] < buses */
+    const int64_t *branch;                                     /* [2 * branches] < branches */
+    const bool *closed;                                        /* [branches] */
+    int64_t *found;                                            /* [3 * buses]: islands; buses as reached; branches to them, or -1 */
+} Search;

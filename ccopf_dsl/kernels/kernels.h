@@ -134,6 +134,13 @@ typedef struct {
     int64_t *keys;                       /* [room] */
 } Graph;
 
+typedef struct {
+    int64_t buses, branches;
+    const int64_t *from_bus, *to_bus;    /* [branches] < buses */
+    const bool *closed;                  /* [branches] */
+    int64_t *island;                     /* [buses] */
+} Branches;
+
 /* LDLᵀ of a matrix with `entries` given values. L is by columns, without its unit diagonal. */
 typedef struct {
     int64_t size, entries, nonzeros;

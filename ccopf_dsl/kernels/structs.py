@@ -13,6 +13,7 @@ from ccopf_dsl.kernels.build import FOLDER
 
 _CODES = {"bool": "?", "int32_t": "i4", "int64_t": "i8", "double": "f8", "Pair": "c16", "Phasor": "c16"}
 _DTYPES = {name: np.dtype(code) for name, code in _CODES.items()}
+_BYTE: Any = ctypes.c_char
 _DECLARATION = re.compile(
     r"^ +(const )?(\w+) ([^;]+);(?: +/\* \[(.+?)\](?: < ([\w +*]+?))?(,? or NULL)?(?::| \*/))?", re.M
 )
@@ -31,7 +32,7 @@ class Struct:
     """It keeps its arrays alive. A field that points to other structs takes a Struct, or a list of them."""
 
     def __init__(self, kind: str, **values: Any) -> None:
-        fields, layout = _declared(kind)
+        fields = _declared(kind)[0]
         if values.keys() != fields.keys():
             raise TypeError(f"{kind} takes the fields {', '.join(fields)}, but got {', '.join(values)}")
         self.kind, self._values = kind, values
@@ -41,7 +42,19 @@ class Struct:
                 self._counts[name] = values[name]
             elif isinstance(values[name], Struct):
                 self._counts |= values[name]._counts
-        self._bytes = ctypes.create_string_buffer(layout.pack(*(self._word(*field) for field in fields.items())))
+        self._pack({name: self._word(name, field) for name, field in fields.items()})
+
+    def replaced(self, **arrays: Any) -> "Struct":
+        """The same with other arrays in these fields. It is quicker than a new one, since only those are checked."""
+        other, fields = object.__new__(Struct), _declared(self.kind)[0]
+        if not all(fields[name].is_pointer and fields[name].length for name in arrays):
+            raise TypeError(f"only arrays of a {self.kind} can be replaced, but got {', '.join(arrays)}")
+        other.kind, other._counts, other._values = self.kind, self._counts, self._values | arrays
+        other._pack(self._words | {name: other._word(name, fields[name]) for name in arrays})
+        return other
+
+    def _pack(self, words: dict[str, Any]) -> None:
+        self._words, self._bytes = words, ctypes.create_string_buffer(_declared(self.kind)[1].pack(*words.values()))
         self.address = ctypes.addressof(self._bytes)
 
     def __reduce__(self) -> Any:
@@ -78,7 +91,8 @@ class Struct:
             given = f"{array.min()} to {array.max()}"
             raise ValueError(f"{self.kind}.{name} must hold indices from 0 to {bound - 1}, not {given}")
         self._values[name] = value, array
-        return array.ctypes.data
+        # This way to an address takes a third of the time, but only works where the array can be written.
+        return ctypes.addressof(_BYTE.from_buffer(array)) if length and array.flags.writeable else array.ctypes.data
 
     def _address_of(self, other: Any, name: str, kind: str) -> int:
         if not isinstance(other, Struct) or other.kind != kind:

@@ -2,16 +2,16 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
+from random import Random
 
 import numpy as np
 from attrs import evolve, fields_dict, frozen
-from scipy import sparse
-from scipy.sparse import csgraph
 
-from ccopf_dsl.arrays import Floats, Ints, Mask
+from ccopf_dsl.arrays import Floats, Ints, Mask, among
 from ccopf_dsl.caches import Cache
 from ccopf_dsl.describe.demand import whole_busbars
 from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.kernels import Struct, call
 from ccopf_dsl.verify.circuit import Circuit
 from ccopf_dsl.verify.operating import in_rows
 
@@ -65,14 +65,14 @@ class Islands:
         self._source = self._source | blank
         self._source = self._source | (self._generator & ~self._fed(island, running)[self._bus])
         loaded = live & ((buses["p_load"] != 0) | (buses["q_load"] != 0))
-        live = live & (self._fed(island, running) | np.isin(island, island[loaded]))
+        live = live & (self._fed(island, running) | among(island, loaded))
         running = self._running(running, live)
         none = Energised(
             island, live, running, live & False, running & False, running & False, live & False, circuit.routes.intact
         )
-        balancing = self._settled(none, np.unique(island[live])).balancing
-        self._regulator |= balancing & ~np.isin(island[self._bus], island[self._bus[running & self._regulator]])
-        self.base = self._settled(none, np.unique(island[live]))
+        balancing = self._settled(none, _numbers(island, live)).balancing
+        self._regulator |= balancing & ~among(island[self._bus], running & self._regulator)
+        self.base = self._settled(none, _numbers(island, live))
         self._closed &= live[circuit.f]
         self._known: Cache[Hashable, Energised] = Cache(self._size)
 
@@ -134,12 +134,12 @@ class Islands:
         running[stopped] = False
         for hit in set(base.island[self._circuit.f[opened]].tolist()):
             members = base.live & (base.island == hit)
-            live[members] = np.isin(island[members], self._surviving(island, members, running))
+            live[members] = self._surviving(island, members, running)[members]
         blackout = self._is_blackout(live)
         running = self._running(running, live)
-        touched = np.r_[self._circuit.f[opened], self._bus[running != base.running]]
-        redone = live & np.isin(base.island, base.island[touched])
-        after = self._settled(evolve(base, island=island, live=live, running=running), np.unique(island[redone]))
+        touched = np.concatenate([self._circuit.f[opened], self._bus[running != base.running]])
+        redone = live & among(base.island, touched)
+        after = self._settled(evolve(base, island=island, live=live, running=running), _numbers(island, redone))
         return evolve(after, starved=base.live & ~live) if blackout or kept else after
 
     def _rearranged(self, outage: Outage) -> Energised:
@@ -152,23 +152,22 @@ class Islands:
         joined, kept = self._components(closed | self._closed), circuit.study.islands == "keep"
         island = joined if kept else self._components(closed)
         hit = np.r_[circuit.f[closed != self._closed], whole_busbars(buses, outage.buses)]
-        for one in np.unique(joined[hit]):
+        for one in _numbers(joined, hit):
             members = base.live & (joined == one)
-            live[members] &= np.isin(island[members], self._surviving(island, members, running))
+            live[members] &= self._surviving(island, members, running)[members]
         running = self._running(running, live)
-        redone = live & np.isin(joined, joined[np.r_[hit, self._bus[running != base.running]]])
-        after = self._settled(evolve(base, island=island, live=live, running=running), np.unique(island[redone]))
+        redone = live & among(joined, np.r_[hit, self._bus[running != base.running]])
+        after = self._settled(evolve(base, island=island, live=live, running=running), _numbers(island, redone))
         return evolve(after, starved=base.live & ~live & (not kept)) if kept or self._is_blackout(live) else after
 
     def _is_blackout(self, live: Mask) -> bool:
         consuming = self._consuming(self.base.running) & self.base.live
         return not (live & (consuming if consuming.any() else True)).any()
 
-    def _surviving(self, island: Ints, members: Mask, running: Mask) -> list[int]:
-        """Of the pieces that these buses have fallen into, those that live."""
-        pieces = np.unique(island[members]).tolist()
-        if len(pieces) < 2:
-            return pieces
+    def _surviving(self, island: Ints, members: Mask, running: Mask) -> Mask:
+        """The buses of the pieces that live, among those that the `members` have fallen into."""
+        if len(pieces := _numbers(island, members)) < 2:
+            return members
         consuming, references = self._consuming(running) & members, self.base.slack & members
         sizes, loaded = {}, set()
         for piece in pieces:
@@ -180,7 +179,8 @@ class Islands:
                 loaded |= {piece} if (consuming & buses).any() else set()
         sizes = {piece: size for piece, size in sizes.items() if piece in loaded or not loaded}
         several = references.sum() > 1
-        return [piece for piece, size in sizes.items() if size == max(sizes.values()) or (several and size[1])]
+        living = [piece for piece, size in sizes.items() if size == max(sizes.values()) or (several and size[1])]
+        return (np.bincount(np.array(living, int), minlength=self._size) > 0)[island]
 
     def _settled(self, state: Energised, islands: Iterable[int]) -> Energised:
         """The state, with the roles in these islands given out anew."""
@@ -201,8 +201,8 @@ class Islands:
         ends = running & ~self._generator & (slack & (self._per_bus(balancing & self._generator) == 0))[self._bus]
         balancing[circuit.sending] = balancing[circuit.receiving] = ends[circuit.sending] | ends[circuit.receiving]
         regulating = running & self._regulator
-        regulating |= balancing & ~self._generator & ~np.isin(of_unit, of_unit[regulating])
-        starved = state.live & ~(self._fed(state.island, running) & np.isin(state.island, of_unit[regulating]))
+        regulating |= balancing & ~self._generator & ~among(of_unit, regulating)
+        starved = state.live & ~(self._fed(state.island, running) & among(state.island, self._bus[regulating]))
         return evolve(state, slack=slack, balancing=balancing, regulating=regulating, starved=starved)
 
     def _per_bus(self, values: Floats | Mask) -> Floats:
@@ -219,17 +219,29 @@ class Islands:
 
     def _fed(self, island: Ints, running: Mask) -> Mask:
         """The buses that a running source reaches, through branches or DC lines."""
-        if (links := running[self._circuit.sending]).any():
-            f, t = (island[self._bus[units[links]]] for units in (self._circuit.sending, self._circuit.receiving))
-            island = csgraph.connected_components(self._graph(f, t), directed=False)[1][island]
-        return np.isin(island, island[self._bus[running & self._source]])
+        fed, links = among(island, self._bus[running & self._source]), running[self._circuit.sending]
+        ends = self._bus[np.array([self._circuit.sending[links], self._circuit.receiving[links]])]
+        while (onward := fed[ends[0]] != fed[ends[1]]).any():
+            fed |= among(island, ends[:, onward])
+        return fed
 
     def _components(self, closed: Mask) -> Ints:
-        graph = self._graph(self._circuit.f[closed], self._circuit.t[closed])
-        return csgraph.connected_components(graph, directed=False)[1]
+        return self._searched(closed)[0].copy()
 
-    def _graph(self, f: Ints, t: Ints, extra: int = 0) -> sparse.csr_array:
-        return sparse.csr_array((np.ones(len(f)), (f, t)), shape=(self._size + extra,) * 2)
+    def _searched(self, closed: Mask) -> Ints:
+        """Three rows: each bus's island, the buses in the order in which they are reached, and the branch to each."""
+        found = np.empty((3, self._size), np.int64)
+        call("check_islands", self._search.replaced(closed=closed, found=found))
+        return found
+
+    @cached_property
+    def _search(self) -> Struct:
+        f, t = self._circuit.f, self._circuit.t
+        order = (near := np.concatenate([f, t])).argsort()
+        links = {"far_bus": np.concatenate([t, f])[order], "branch": order % max(len(f), 1)}
+        links["first_link"] = np.searchsorted(near[order], np.arange(self._size + 1))
+        found = np.empty(3 * self._size, np.int64)
+        return Struct("Search", buses=self._size, branches=len(f), closed=self._closed, found=found, **links)
 
     @cached_property
     def _tags(self) -> list[int]:
@@ -238,22 +250,20 @@ class Islands:
         Each branch outside a spanning tree gets a random tag, which is added to the branches of its loop as well.
         A loop crosses a cut an even number of times. Tags that cancel by chance only cost a needless search.
         """
-        edges, top = np.flatnonzero(self._closed), self._size
-        f, t = self._circuit.f[edges], self._circuit.t[edges]
-        roots = np.unique(self.base.island, return_index=True)[1]
-        graph = self._graph(np.r_[f, roots], np.r_[t, np.full(len(roots), top)], 1)
-        order, parent = csgraph.breadth_first_order(graph, top, directed=False)
-        child = np.select([parent[f] == t, parent[t] == f], [f, t], top)
-        children, tree = np.unique(child, return_index=True)
-        children, tree = children[children != top], tree[children != top]
-        tags = np.random.default_rng(0).integers(1, 2**62, len(edges))
+        f, t, (_, order, through) = self._circuit.f, self._circuit.t, self._searched(self._closed)
+        children = order[through[order] >= 0][::-1]
+        tree, random = through[children], Random(0)
+        tags = np.frombuffer(random.randbytes(8 * len(f)), np.uint64) * self._closed
         tags[tree] = 0
-        at_bus = np.zeros(top + 1, np.int64)
-        np.bitwise_xor.at(at_bus, np.r_[f, t], np.tile(tags, 2))
+        at_bus = np.zeros(self._size, np.uint64)
+        np.bitwise_xor.at(at_bus, np.concatenate([f, t]), np.tile(tags, 2))
         below = at_bus.tolist()
-        for bus, above in zip(order[:0:-1].tolist(), parent[order[:0:-1]].tolist(), strict=True):
+        for bus, above in zip(children.tolist(), (f[tree] + t[tree] - children).tolist(), strict=True):
             below[above] ^= below[bus]
-        tags[tree] = np.array(below)[children]
-        every = np.zeros(len(self._closed), np.int64)
-        every[edges] = tags
-        return every.tolist()
+        tags[tree] = np.array(below, np.uint64)[children]
+        return tags.tolist()
+
+
+def _numbers(island: Ints, buses: Mask | Ints) -> list[int]:
+    """Those of the islands that these buses are in."""
+    return np.bincount(island[buses]).nonzero()[0].tolist()
