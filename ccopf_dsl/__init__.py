@@ -8,7 +8,7 @@ from ccopf_dsl.describe.changes import LoadChange, ShuntChange
 from ccopf_dsl.describe.costs import PiecewiseLinear, Polynomial, PVBattery, Thermal
 from ccopf_dsl.describe.coupling import Automatic, Redispatch, SameDispatch, SamePhasors, SameVoltages
 from ccopf_dsl.describe.elements import Branch, Bus, Capability, DCLine, Generator
-from ccopf_dsl.describe.limits import Limit, flow, output, reactive_output, voltage
+from ccopf_dsl.describe.limits import Limit, flow, output, reactive_output, total, voltage
 from ccopf_dsl.describe.loads import Load
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.objectives import Penalty, Shedding, maximize, minimize
@@ -76,6 +76,7 @@ __all__ = [
     "read_monitored",
     "read_network",
     "sweep",
+    "total",
     "voltage",
     "write_network",
 ]

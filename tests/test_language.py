@@ -133,7 +133,7 @@ def test_a_study_reports_all_its_faults_at_once():
         (lambda: PiecewiseLinear([(10, 0)]), "at least two"),
         (lambda: PVBattery.from_uniform(5, 5, underestimate=1, overestimate=1), "high must be the greater"),
         (lambda: output(), "names no element"),
-        (lambda: output(1) + 5, "move constants to the other side"),
+        (lambda: output(1) + "5", "give a finite number, or another quantity"),
         (lambda: output(1) * output(2), "limits are linear"),
         (lambda: 10 <= output(1) <= 20, "Limit(quantity, at_least=..., at_most=...)"),
         (lambda: Limit(output(1)), "it has no bound"),

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any, Literal, NoReturn, Self, TypeAlias
 
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.values import (
@@ -42,9 +42,12 @@ class Term:
 
 @frozen(repr=False, order=False)  # or type checkers replace `<=` and `>=` with an ordering
 class Expression:
-    """A weighted sum of named quantities. An element that is out contributes nothing."""
+    """A weighted sum of named quantities, plus a constant. An element that is out contributes nothing."""
 
     terms: tuple[Term, ...] = field(converter=as_tuple)
+    constant: float = 0.0
+    hourly: float | None = None
+    """In a `total`, the constant that is summed over the hours along with the terms. Otherwise None."""
 
     # Without this, a NumPy number on the left would try to broadcast over the expression.
     __array_ufunc__ = None
@@ -54,26 +57,50 @@ class Expression:
         """The unit of the first term, in which an excess is reported."""
         return {"q": "MVAr", "vm": "p.u."}.get(self.terms[0].measure, "MW")
 
-    def findings(self, owner: str, network: Network) -> Iterator[str]:
+    @property
+    def size(self) -> float:
+        """The largest factor. A limit is judged after dividing by it, so that its own unit makes no difference."""
+        alike = (term for term in self.terms if (term.measure == "vm") == (self.unit == "p.u."))
+        return max(abs(term.factor) for term in alike) or 1.0
+
+    @property
+    def is_total(self) -> bool:
+        """Whether it is summed over the periods of a schedule."""
+        return self.hourly is not None
+
+    def findings(self, owner: str, network: Network, *, summed: bool = False) -> Iterator[str]:
+        if self.is_total and not summed:
+            yield f"{owner}: a total runs over periods, so only Schedule(limits=...) can take it"
+        if summed and not self.is_total:
+            yield f"{owner}: it is no total; write total(...), or give it to the Study, where it holds in every period"
         tables = network.tables
         homes = {"p": tables.generators, "q": tables.generators, "vm": tables.buses}
         for term in self.terms:
             yield from homes.get(term.measure, tables.branches).unknown(owner, [term.element])
 
-    def __add__(self, other: "Expression") -> "Expression":
-        if isinstance(other, Expression):
-            return Expression(self.terms + other.terms)
-        if is_number(other) and other == 0:  # so that sum() works
-            return self
-        raise InputError(f"{self!r}: cannot add {other!r}; move constants to the other side of the limit")
+    def __add__(self, other: "Expression | float") -> "Expression":
+        if not isinstance(other, Expression):
+            if not is_number(other):
+                raise InputError(f"{self!r}: cannot add {other!r}; give a finite number, or another quantity")
+            return evolve(self, constant=self.constant + other)
+        if self.is_total != other.is_total:
+            raise InputError(f"{self!r}: cannot add {other!r}, since only one is a total; put both inside total()")
+        hourly = self.hourly if other.hourly is None else (self.hourly or 0.0) + other.hourly
+        return Expression(self.terms + other.terms, self.constant + other.constant, hourly)
 
     __radd__ = __add__
 
     def __mul__(self, factor: float) -> "Expression":
         refuse(need_numbers(f"{self!r} (limits are linear)", factor=factor))
-        return Expression([Term(term.factor * factor, term.measure, term.element) for term in self.terms])
+        terms = [Term(term.factor * factor, term.measure, term.element) for term in self.terms]
+        return Expression(terms, self.constant * factor + 0.0, self.hourly and self.hourly * factor)
 
     __rmul__ = __mul__
+
+    def _not_linear(self, *_: Any) -> NoReturn:
+        raise InputError(f"{self!r}: limits and objectives are linear; only add quantities, and scale them by numbers")
+
+    __pow__ = __rpow__ = __rtruediv__ = __floordiv__ = __mod__ = __float__ = __round__ = _not_linear
 
     def __truediv__(self, divisor: float) -> "Expression":
         if not is_number(divisor) or not divisor:
@@ -93,8 +120,11 @@ class Expression:
     def __neg__(self) -> "Expression":
         return self * -1
 
-    def __sub__(self, other: "Expression") -> "Expression":
-        return self + -other
+    def __sub__(self, other: "Expression | float") -> "Expression":
+        return -(-self + other)
+
+    def __rsub__(self, other: float) -> "Expression":
+        return -self + other
 
     def __le__(self, bound: Any) -> "Limit":
         return Limit(self - bound, at_most=0) if isinstance(bound, Expression) else Limit(self, at_most=bound)
@@ -109,7 +139,12 @@ class Expression:
             + _SPELLING[term.measure].format(term.element)
             for term in self.terms
         ]
-        return " ".join(parts).removeprefix("+ ")
+        text = " ".join(parts).removeprefix("+ ")
+        return (f"total({text}{_added(self.hourly)})" if self.is_total else text) + _added(self.constant)
+
+
+def _added(constant: float | None) -> str:
+    return f" {'-' if constant < 0 else '+'} {abs(constant)}" if constant else ""
 
 
 @frozen(order=False)
@@ -121,6 +156,23 @@ class Magnitude:
     def __le__(self, bound: float) -> "Limit":
         refuse(need_numbers(f"limit on abs({self.expression!r})", 0, bound=bound))
         return Limit(self.expression, at_least=-bound, at_most=bound)
+
+    def _not_linear(self, *_: Any) -> NoReturn:
+        raise InputError(f"abs({self.expression!r}) is not linear; it can only be bounded alone, as abs(...) <= 120")
+
+    __ge__ = __gt__ = __lt__ = __neg__ = __add__ = __radd__ = __sub__ = __rsub__ = _not_linear
+    __mul__ = __rmul__ = __truediv__ = __pow__ = _not_linear
+
+
+def total(expression: Expression) -> Expression:
+    """The sum over a schedule's periods of the expression in the base state, times their hours.
+
+    `Schedule(limits=[total(output(1)) <= 2000])` is an energy contract in MWh, and
+    `total(0.9 * output(1) + 0.4 * output(2)) <= 1500` an emission cap.
+    """
+    if not isinstance(expression, Expression) or expression.is_total:
+        raise InputError(f"total: {expression!r} is not a quantity of one period; write as in total(output(1)) <= 2000")
+    return Expression(expression.terms, 0.0, expression.constant)
 
 
 def _total(name: str, measure: Measure, ids: tuple[Any, ...]) -> Expression:
@@ -162,6 +214,8 @@ class Limit(Value):
     `emergency_at_least` and `emergency_at_most` replace those bounds after an outage. An interface may instead have
     a `rating_b` and a `rating_c`, as a branch has: after an outage, the one that the study's `emergency_rating`
     names bounds the expression in both directions.
+
+    `unit`, such as "t", is what results call the unit of the bounds, and so of the excess and of the shadow price.
     """
 
     expression: Expression
@@ -173,6 +227,7 @@ class Limit(Value):
     emergency_at_most: float | None = field(default=None, kw_only=True)
     rating_b: float | None = field(default=None, kw_only=True)
     rating_c: float | None = field(default=None, kw_only=True)
+    unit: str = field(default="", kw_only=True, converter=str)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.expression, Expression):
@@ -188,7 +243,7 @@ class Limit(Value):
         for name, least in _AFTER_OUTAGE.items():
             if (bound := getattr(self, name)) is not None:
                 refuse(need_numbers(owner, least, **{name: bound}))
-                if self.states == "base":
+                if self.states == "base" or self.expression.is_total:
                     raise InputError(f"{owner}: it lapses after an outage, so {name} never applies; leave one out")
         for low, high in (self.bounds(1.0), self.bounds("B"), self.bounds("C")):
             if low > high:
@@ -216,9 +271,17 @@ class Limit(Value):
         high = f" <= {self.at_most:g}" if math.isfinite(self.at_most) else ""
         return self.name or f"{low}{self.expression!r}{high}"
 
-    def named(self, name: str) -> Self:
-        """A copy that results call by this name."""
-        return self.replace(name=name)
+    @property
+    def own_unit(self) -> str:
+        """Its `unit`, or else that of its quantities. With factors on those, it is not known to be in their unit."""
+        expression = self.expression
+        if self.unit or any(abs(term.factor) != 1 for term in expression.terms):
+            return self.unit or "units"
+        return expression.unit + ("" if not expression.is_total else " h" if expression.unit == "p.u." else "h")
+
+    def named(self, name: str, unit: str = "") -> Self:
+        """A copy that results call by this name and, if one is given, measure in this unit."""
+        return self.replace(name=name, unit=unit or self.unit)
 
     def base_only(self) -> Self:
         """A copy that lapses after an outage."""

@@ -66,6 +66,8 @@ class _Row(NamedTuple):
     upper: float
     base_only: bool = False
     emergency_only: bool = False
+    size: float = 1.0
+    own_unit: str = ""
 
 
 def linear_limits(study: Description, mva: float) -> LinearLimits:
@@ -74,12 +76,12 @@ def linear_limits(study: Description, mva: float) -> LinearLimits:
 
 
 def linear_form(study: Description, expression: Expression, mva: float) -> LinearLimits:
-    """One row, whose value × its scale is the expression's."""
+    """One row, for which (value − upper) × scale is the expression's value."""
     return _matrices(study.network, list(_users(study, [expression <= 0])), mva)
 
 
 def _matrices(network: Network, rows: list[_Row], mva: float) -> LinearLimits:
-    scale = np.array([1.0 if row.unit == "p.u." else mva for row in rows])
+    scale = np.array([row.size * (1.0 if row.unit == "p.u." else mva) for row in rows])
     units = len(network.generators) + 2 * len(network.dc_lines)
 
     def matrix(quantity: str, size: int, per_unit: float) -> Sparse:
@@ -102,7 +104,7 @@ def _matrices(network: Network, rows: list[_Row], mva: float) -> LinearLimits:
         own=np.array([row.kind != "limit" for row in rows], bool),
         kinds=[row.kind for row in rows],
         elements=[row.element for row in rows],
-        units=[row.unit for row in rows],
+        units=[row.own_unit or row.unit for row in rows],
     )
 
 
@@ -123,9 +125,11 @@ def _users(study: Description, limits: Sequence[Limit]) -> Iterator[_Row]:
             terms.append((quantity, offset + table.position[term.element], term.factor))
         element, unit = ("limit", limit.label), limit.expression.unit
         before, after = limit.bounds(), limit.bounds(study.emergency_rating)
-        yield _Row("limit", element, unit, terms, *before, base_only=limit.states == "base" or after != before)
+        constant, own = limit.expression.constant, {"size": limit.expression.size, "own_unit": limit.own_unit}
+        row = _Row("limit", element, unit, terms, before[0] - constant, before[1] - constant)._replace(**own)  # type: ignore[arg-type]
+        yield row._replace(base_only=limit.states == "base" or after != before)
         if after != before:
-            yield _Row("limit", element, unit, terms, *after, emergency_only=True)
+            yield row._replace(lower=after[0] - constant, upper=after[1] - constant, emergency_only=True)
 
 
 def _generators(network: Network) -> Iterator[_Row]:

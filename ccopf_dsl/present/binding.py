@@ -10,7 +10,7 @@ from ccopf_dsl.results.prices import Binding
 from ccopf_dsl.results.state import branch_figures
 from ccopf_dsl.verify.gauge import Gauge
 
-_OF_THE_NETWORK = ("flow", "current", "limit", "angle_min", "angle_max")
+_OF_THE_NETWORK = ("flow", "current", "limit", "total", "angle_min", "angle_max")
 # Some unit or voltage is at a limit in any dispatch, so it comes before a branch only if it is worth far more.
 _PREFERENCE = 10
 
@@ -42,7 +42,8 @@ def ranked(view: View) -> list[tuple[Node, Binding]]:
 def where_text(node: Node, one: Binding) -> str:
     """Such as "line 5 (A to B) is at its rating after branch:2 (A to C)"."""
     verb = "is held by" if one.kind in ("coupling", "power_factor") else "is at"
-    return f"{node.tree.names.element(one)} {verb} its {limit_name(one.kind)} {node.when}"
+    when = "over all periods" if one.kind == "total" else node.when
+    return f"{node.tree.names.element(one)} {verb} its {limit_name(one.kind)} {when}"
 
 
 def text(node: Node, one: Binding) -> str:
@@ -50,12 +51,12 @@ def text(node: Node, one: Binding) -> str:
     effect = "gains" if objective.is_maximised(study) else "saves"
     if not one.shadow_price:
         return f"{where_text(node, one)}; easing it alone {effect} nothing, since another limit binds with it"
-    saving = f"{number(one.shadow_price)} {objective.unit(study)} per {per_unit(one)}"
+    saving = f"{number(one.shadow_price)} {objective.unit(study, summed=one.kind == 'total')} per {per_unit(one)}"
     return f"{where_text(node, one)}; easing it {effect} {saving}"
 
 
 def per_unit(one: Binding) -> str:
-    return "degree" if one.unit == "degrees" else one.unit
+    return {"degrees": "degree", "units": "unit of the limit"}.get(one.unit, one.unit)
 
 
 def driver(view: View) -> tuple[str, str] | None:

@@ -29,6 +29,7 @@ _LIMITS = {
     "angle_min": "minimum angle difference",
     "angle_max": "maximum angle difference",
     "limit": "bound",
+    "total": "bound",
     "capability": "capability curve",
     "power_factor": "power factor",
     "coupling": "coupling rule",
@@ -71,7 +72,9 @@ def violation_text(violation: Violation) -> str:
         return f"{element} is at {level_text(violation)}, {side} its limit of {number(violation.limit)}"
     if kind in EQUATIONS or kind in ("coupling", "capability", "power_factor", "ramp"):
         return f"{element} breaks its {limit_name(kind)} by {amount}"
-    below = kind.endswith("_min") or ((kind == "limit" or kind.endswith("_step")) and violation.value < violation.limit)
+    below = kind.endswith("_min") or (
+        (kind in ("limit", "total") or kind.endswith("_step")) and violation.value < violation.limit
+    )
     side = "below" if below else "above"
     return f"{element} is {amount} {side} its {limit_name(kind)} of {number(violation.limit)} {unit}"
 

@@ -91,7 +91,7 @@ def _rewritten(
         return AllOf(map(rule, given.rules)) if isinstance(given, AllOf) else rule(given)
 
     def terms(given: Expression) -> Expression:
-        return Expression([new for old in given.terms for new in term(old)])
+        return Expression([new for old in given.terms for new in term(old)], given.constant)
 
     goal = study.objective
     return study.replace(

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ccopf_dsl.arrays import Floats, Ints, Mask
+from ccopf_dsl.describe.limits import Limit
 from ccopf_dsl.describe.network import Network, per_unit_mva
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.verify.violation import Excesses, Kind
@@ -58,6 +59,14 @@ class Gauge:
         """For a limit whose `excess` the caller has worked out."""
         if at := _failing(where, excess <= self.allowed(unit)):
             yield self._excesses(kind, table, unit, at, *_taken(at, excess, value, limit))
+
+    def own(self, kind: str, limit: Limit, where: Mask, value: Floats, bounds: Any, hours: float = 1.0) -> Found:
+        """For a user's limit, in its own unit. A total is judged by its mean over the `hours`."""
+        scale, edge = self.scale(limit.expression.unit) * limit.expression.size * hours, np.clip(value, *bounds)
+        if at := _failing(where, abs(value - edge) <= self._tolerance * scale):
+            own, edge = _taken(at, value, edge)
+            figures = np.array([abs(own - edge), own, edge, abs(own - edge) / scale])
+            yield Excesses(Kind(kind, limit.own_unit, [limit.label], [f"limit {limit.label}"]), *at, figures)
 
     def _excesses(self, kind: str, table: str | Names, unit: str, at: tuple[Ints, Ints], *figures: Floats) -> Excesses:
         names = self._names[table] if isinstance(table, str) else table

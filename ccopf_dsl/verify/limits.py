@@ -76,12 +76,12 @@ class LimitCheck:
         for limit in self._circuit.study.limits:
             if self._emergency and limit.states == "base":
                 continue
-            expression, names = limit.expression, ([limit.label], [f"limit {limit.label}"])
+            expression = limit.expression
             buses = self._circuit.tables.buses.rows(term.element for term in expression.terms if term.measure == "vm")
             value = np.broadcast_to(evaluated(self._circuit, expression, at, flows), len(at.p))[:, None]
-            edge = np.clip(value, *limit.bounds(self._emergency.rating if self._emergency else None))
+            bounds = limit.bounds(self._emergency.rating if self._emergency else None)
             applies = np.all(live[:, buses], axis=1, keepdims=True)
-            yield from self._gauge.past("limit", names, applies, abs(value - edge), value, edge, expression.unit)
+            yield from self._gauge.own("limit", limit, applies, value, bounds)
 
     def _generators(self, at: Stack, running: Mask) -> Found:
         ratio, p, q = (
@@ -116,4 +116,6 @@ def evaluated(circuit: Circuit, expression: Expression, at: Operating | Stack, f
         "p_to": (branches, flows.s_to.real),
     }
     terms = ((term, *measures[term.measure]) for term in expression.terms)
-    return sum(term.factor * values[..., table.position[term.element]] for term, table, values in terms)
+    return expression.constant + sum(
+        term.factor * values[..., table.position[term.element]] for term, table, values in terms
+    )
