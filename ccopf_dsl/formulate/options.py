@@ -40,6 +40,8 @@ class Softness:
     balance: float | None = None
     pieces: float | None = None
     """For the edges of the active set's pieces. Where many meet in a corner, hard edges leave no interior."""
+    near: float = np.inf
+    """In p.u. of power. A variable that starts further than this inside its limits gets no slack, only hard bounds."""
 
 
 @frozen(eq=False)

@@ -81,19 +81,19 @@ def descend(
         if not best.feasible or best.objective <= enough:
             return best, list(states)
         states = [evolve(one, start=best.point(one.state.position)) for one in states]
-        turned = [_turned(best.parent_point(one.state.position), one) if one.active_set else one for one in states]
-        if all(new is old for new, old in zip(turned, states, strict=True)):
+        moved = [turned(best.parent_point(one.state.position), one) if one.active_set else one for one in states]
+        if all(new is old for new, old in zip(moved, states, strict=True)):
             break
-        attempt = solve(turned)
+        attempt = solve(moved)
         if not attempt.beats(best):
             break
-        best, states, before = attempt, turned, best.objective
+        best, states, before = attempt, moved, best.objective
         if before - best.objective < gain * abs(before):
             break
     return best, list(states)
 
 
-def _turned(base: Point, options: StateOptions) -> StateOptions:
+def turned(base: Point, options: StateOptions) -> StateOptions:
     """The state with each coupling constraint that sits at a corner moved to its other piece."""
     if options.active_set is None or options.start is None:
         return options

@@ -110,15 +110,18 @@ def _keys(values: Floats, slots: Ints) -> Ints:
     return 2 * slots + (values > 0)
 
 
+def unchanged_voltages(flows: OutageFlows, state: State) -> tuple[Point, Floats]:
+    """The state at its parent's voltages, and the mismatch that it has there."""
+    (plain,), live, parent = flows.regulation([state]), state.energised.live, flows.point
+    point = evolve(plain.scheduled, vm=np.where(live, parent.vm, np.nan), va=np.where(live, parent.va, np.nan))
+    return point, mismatches(flows.system, state, point)
+
+
 def propped_up(flows: OutageFlows, state: State, tolerance: float) -> Response:
     """For a state with no power flow: one in which a mismatch stands in for as little of the loss as will do."""
     if state.energised.unsupplied.any():
         return COLLAPSED
-    (plain,), live = flows.regulation([state]), state.energised.live
-    still = evolve(
-        plain.scheduled, vm=np.where(live, flows.point.vm, np.nan), va=np.where(live, flows.point.va, np.nan)
-    )
-    whole = mismatches(flows.system, state, still)
+    (plain,), (still, whole) = flows.regulation([state]), unchanged_voltages(flows, state)
     for part in () if state.split else np.r_[1 / 16, np.linspace(1 / 8, 1, 8)]:
         (found,) = responses_to(flows, [evolve(plain, mismatch=part * whole)], tolerance, thorough=False)
         if found.point is not None:

@@ -15,12 +15,15 @@ the rule before the limits, and too little to make absurd voltages worth the los
 LONGEST_MOVE = 5.0
 """The most that one step changes a recourse variable: in p.u. of power, over the square of the variable's scale."""
 
+ROUGHLY = 0.1
+"""A trial of one outage asks only whether any infeasibility is left, so it needs that figure to within this share."""
+
 SMALL_NETWORK = 250
 """Buses. Up to this size, handing work to other cores costs more than it saves."""
 
 BATCH = 100_000
 """Buses × states, or buses × cuts, in one piece of work: enough to vectorise, and little enough to stay in cache."""
-_LARGE = 15_000
+_SMALL = 5000
 
 
 @frozen(kw_only=True)
@@ -61,5 +64,6 @@ class Options:
     """With up to this many ramp limits between two periods, the solver gets them all from the start."""
 
     def for_size(self, size: int) -> "Options":
-        """A round of a large study takes long, so it has to lessen the infeasibility by more."""
-        return self if size <= _LARGE else evolve(self, violation_tolerance=10 * self.violation_tolerance)
+        """The larger the study, the longer a round takes, and so the more it has to lessen the infeasibility."""
+        factor = min(max(size / _SMALL, 1) ** 2, 30)
+        return evolve(self, violation_tolerance=factor * self.violation_tolerance)

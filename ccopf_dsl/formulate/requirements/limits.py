@@ -13,6 +13,7 @@ from ccopf_dsl.formulate.blocks.linear import AngleLimits
 from ccopf_dsl.formulate.blocks.ratings import Ratings
 from ccopf_dsl.formulate.builder import ModelBuilder, Soft, Terms, spread
 from ccopf_dsl.formulate.form import BOUNDS, NONE, StateVariables
+from ccopf_dsl.formulate.options import COUPLING_SCALES
 from ccopf_dsl.formulate.requirements.network import metered, unchanged
 
 # Soft voltage limits still get these hard bounds, to keep the solver away from unphysical power-flow solutions.
@@ -47,7 +48,9 @@ def bounds(model: ModelBuilder, state: StateVariables) -> None:
                 label.at(shared), columns[shared], np.full(shared.sum(), NONE), lower[shared], upper[shared]
             )
         else:
-            lowest, highest = (side[at] for side in _furthest(model, state, name))
+            room = np.minimum(model.start[columns] - lower, upper - model.start[columns])
+            far = (room * COUPLING_SCALES.get(name, 1.0) > options.softness.near) & (name not in model.grid.prices)
+            lowest, highest = np.where(far, (lower, upper), [side[at] for side in _furthest(model, state, name)])
             model.lower[columns[own[at]]], model.upper[columns[own[at]]] = lowest[own[at]], highest[own[at]]
             firm = own[at] & (lowest == lower) & (highest == upper)
             model.name(label.at(firm), BOUNDS, columns[firm])

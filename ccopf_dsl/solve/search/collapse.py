@@ -1,13 +1,18 @@
 """Whether another dispatch gives a collapsed state a steady state. With no cuts, only its own equations can say."""
 
+from collections.abc import Sequence
 from contextlib import suppress
+
+from attrs import evolve
 
 from ccopf_dsl.formulate.options import ActiveSet, Softness, StateOptions
 from ccopf_dsl.solve.active_set import active_set_at, descend
 from ccopf_dsl.solve.backend import OutOfTimeError
 from ccopf_dsl.solve.candidate import Candidate
+from ccopf_dsl.solve.optimiser import Attempt
 from ccopf_dsl.solve.responses import is_steady
 from ccopf_dsl.solve.run import Run
+from ccopf_dsl.solve.tuning import ROUGHLY
 
 
 def rescuable(run: Run, at: Candidate, collapsed: list[int]) -> list[int]:
@@ -27,8 +32,15 @@ def _try(run: Run, at: Candidate) -> None:
         point, parent = at.point(state.position), at.point(state.parent)
         pieces = active_set_at(state, parent, point) if parent else ActiveSet.unsaturated(state)
         states.append(StateOptions(state, point, softness, pieces))
+    attempts: list[Attempt | None] = [None]
+
+    def solve(chosen: Sequence[StateOptions]) -> Attempt:
+        form = run.form(chosen)
+        attempts.append(found := run.solve(evolve(form, allowance=ROUGHLY * form.violation), attempts[-1]))
+        return found
+
     with suppress(OutOfTimeError):
-        attempt = descend(states, lambda chosen: run.solve(run.form(chosen)), gain=0.1, enough=run.tolerance)[0]
+        attempt = descend(states, solve, gain=2 * ROUGHLY, enough=run.tolerance)[0]
         points = attempt.points
         if attempt.feasible and is_steady(forest.tree(k).system, forest[k], points[-1], 2 * run.tolerance):
             run.known.steady[k] = points[0]

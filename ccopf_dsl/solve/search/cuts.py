@@ -22,6 +22,7 @@ from ccopf_dsl.solve.recourse import Proposal
 from ccopf_dsl.solve.responses import Response, determined_by_flow
 from ccopf_dsl.solve.run import Run
 from ccopf_dsl.solve.search.gradients import Detail, Gradients, Variables, gradients
+from ccopf_dsl.solve.search.noses import nose_gradients
 from ccopf_dsl.solve.tree import Forest
 from ccopf_dsl.solve.tuning import BATCH, NEAR
 
@@ -121,7 +122,13 @@ def worst_per_limit(
 
 
 def linearised(
-    run: Run, at: Candidate, responses: Mapping[int, Response], keys: Iterable[Key], kinks: Iterable[Key], radius: float
+    run: Run,
+    at: Candidate,
+    responses: Mapping[int, Response],
+    keys: Iterable[Key],
+    kinks: Iterable[Key],
+    radius: float,
+    fragile: Iterable[int],
 ) -> dict[int, Linearisation]:
     """By parent. A state with recourse also gets a cut for each limit that binds that recourse."""
     forest, options, trees = run.forest, run.options, len(run.problem.bases)
@@ -145,7 +152,9 @@ def linearised(
     found = run.each(task, at, work, "linearising", size=max(int(len(work) * share), 1), in_time=True)
     if len(found) < len(work):
         raise OutOfTimeError
-    for k, one in found.items():
+    collapsed = {k: responses[k].point is None for k in fragile if k in responses}
+    noses = run.each(partial(nose_gradients, run.tolerance), at, collapsed, "linearising")
+    for k, one in (*found.items(), *noses.items()):
         families[forest[k].parent] += [one] if one and one.keys else []
     return {parent: _assembled(run, at, parent, own) for parent, own in families.items() if own}
 

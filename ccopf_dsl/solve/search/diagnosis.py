@@ -8,21 +8,18 @@ from ccopf_dsl.results.state import Alone
 from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.respond import responded
 from ccopf_dsl.solve.run import Run
-from ccopf_dsl.solve.search.collapse import rescuable
 from ccopf_dsl.solve.search.loop import minimise
+from ccopf_dsl.solve.tuning import ROUGHLY
 
 _LARGEST_GROUP = 64
-_ROUGHLY = 0.1
-"""A trial asks only whether any infeasibility is left, so it needs that figure only to within this share."""
 
 
 def diagnose(run: Run, at: Candidate) -> dict[int, Alone]:
     """For each failing state, whether some dispatch secures that one alone. One that could not be told is left out."""
     known = run.known
     doubtful = [k for k in at.failing if k not in known.securable and k not in known.unsecurable]
-    rescuable(run, at, [k for k in doubtful if at.responses[k].point is None])
-    known.unsecurable.update(k for k in doubtful if at.responses[k].point is None and not known.steady.get(k, True))
-    run.alone(_trials, at, _alike(run, at, [k for k in doubtful if at.responses[k].point or known.steady.get(k)]))
+    known.unsecurable.update(k for k in doubtful if _has_no_steady_state(run, at, k))
+    run.alone(_trials, at, _alike(run, at, [k for k in doubtful if k not in known.unsecurable]))
     told = (k for k in at.failing if k in known.securable or k in known.unsecurable)
     return {k: "securable" if k in known.securable else "not securable" for k in told}
 
@@ -39,6 +36,11 @@ def unsecurable(run: Run, start: Candidate) -> set[int]:
     return {k for k, verdict in diagnose(run, start).items() if verdict == "not securable"}
 
 
+def _has_no_steady_state(run: Run, at: Candidate, k: int) -> bool:
+    lost = run.forest[k].energised.unsupplied.any() or not run.known.steady.get(k, True)
+    return at.responses[k].point is None and bool(lost)
+
+
 def _alike(run: Run, at: Candidate, positions: list[int]) -> list[list[int]]:
     """The states in groups that pass the same limit furthest, so that one dispatch may well secure a whole group."""
     groups = defaultdict(list)
@@ -53,7 +55,7 @@ def _trials(run: Run, at: Candidate) -> None:
     """The worst state comes first, and a dispatch that secures one state is tried on those that are left."""
     known, options = run.known, run.options
     # A study may have hundreds of trials, so each can afford a smaller extensive form than the study itself.
-    run = evolve(run, options=evolve(options, violation_tolerance=_ROUGHLY, extensive_size=options.extensive_size // 4))
+    run = evolve(run, options=evolve(options, violation_tolerance=ROUGHLY, extensive_size=options.extensive_size // 4))
     for k in at.failing:
         if k in known.securable or run.budget.spent():
             continue
@@ -62,6 +64,8 @@ def _trials(run: Run, at: Candidate) -> None:
         if at.responses[k].point is None and steady:
             start = responded(run, Candidate(dict.fromkeys(at.bases, steady)), states)
         best, _, converged = minimise(run.on(states=states), start)
+        if best is not None and best.responses[k].point and at.responses[k].point is None:
+            known.steady[k] = best.bases[run.forest.base_of(k)]
         if best is not None and k in known.securable:
             left = [other for other in at.failing if other not in known.securable | known.unsecurable]
             responded(run, Candidate(best.bases), sorted({*left, *run.forest.ancestors(left)}))

@@ -85,7 +85,8 @@ class _Search:
     """The states that have failed or paid at some point."""
     errors: dict[int, float] = field(factory=dict)
     """By state, how much its cuts have misled the last few steps."""
-    once_explicit: set[int] = field(factory=set)
+    tried: set[int] = field(factory=set)
+    """The states that have been explicit, or whose cut showed no way back from collapse."""
     idle_rounds: float = 0
     idle_scans: int = 0
     cold_starts: int = 1
@@ -99,12 +100,16 @@ class _Search:
         scale = _highest_marginal_cost(run, start)
         prices = [scale * multiple for multiple in options.prices] if run.problem.cost_weight else [1.0]
         model = Model(prices[0], options.cuts_per_limit)
+        if not run.problem.cost_weight:
+            # With no cost to settle them, the set-points that do not matter would go anywhere.
+            model.damping = 1e-3 * (start.infeasibility + len(start.collapsed))
         if earlier is not None:
             model = evolve(earlier, damping=0.0, explicit={*earlier.explicit}, cuts={**earlier.cuts}, last=None)
         elif start.unsettled and (affordable(run, states) or not run.optimiser.formulation.takes_cuts):
             model.explicit = {k for k in states if not forest[k].energised.unsupplied.any()}
             model.price = math.inf if run.problem.cost_weight else 1.0
         prices = [price for price in prices if price > model.price or model.price == math.inf]
+        model.fragile |= {k for k in start.collapsed if k not in model.explicit and _has_nose(run, k)}
         search = cls(run, model, prices, start, None if earlier else start)
         search.go_on_from(start)
         return search
@@ -120,7 +125,7 @@ class _Search:
         """Whether the master problem knows of anything that the optimum without outages does not."""
         responses = self.current.responses
         felt = any(responses[k].point and takes_cuts(self.run, k) for k in self.current.unsettled)
-        return bool(felt or self.model.explicit or self.model.cuts or self.best is None)
+        return bool(felt or self.model.fragile or self.model.explicit or self.model.cuts or self.best is None)
 
     def merit(self, candidate: Candidate, share: float = 1.0) -> float:
         """The exact penalty function, at this share of the price."""
@@ -133,7 +138,8 @@ class _Search:
     def tolerance(self, candidate: Candidate) -> float:
         """A change of the merit that is not worth a round."""
         options, cost = self.run.options, self.run.problem.cost_weight * (1 + abs(candidate.objective))
-        return options.cost_tolerance * cost + options.violation_tolerance * self.price * candidate.infeasibility
+        faults = candidate.infeasibility + (0 if cost else len(candidate.collapsed))
+        return options.cost_tolerance * cost + options.violation_tolerance * self.price * faults
 
     def improves(self, new: Candidate, old: Candidate | None, by: float = 0.0) -> bool:
         """Fewer collapsed states come first, then being secure, and then the merit."""
@@ -153,6 +159,8 @@ class _Search:
         # A collapse is the worst error that a model can make, and no cut warns of it.
         errors = found.errors | {k: 2 * abs(found.reduction) / len(lost) for k in lost if not accepted}
         self._damp(found, sum(errors.values()), accepted)
+        self._give_up(found.hopeless)
+        model.fragile = model.fragile.union(k for k in lost if _has_nose(self.run, k)) - model.explicit
         self.errors = {k: self.errors.get(k, 0.0) / 2 + errors.get(k, 0.0) for k in self.errors | errors}
         _log.debug(
             "%.1f s, %d watched, %d explicit, %d cuts, damping %.1e: objective %.3f, infeasibility %.6f "
@@ -189,8 +197,10 @@ class _Search:
         accurate = not lost and surprise <= tolerance and (lasting or not trial.infeasibility)
         # What the proximal term still holds back: the gain of a further p.u. in the same direction.
         self.converged = accurate and 2 * damping * found.distance**0.5 <= 5 * tolerance
-        exact = accurate and not (model.cuts or damping)
-        secured = not (self.run.problem.cost_weight or trial.failing)
+        exact = accurate and not (model.cuts or model.fragile or damping)
+        # A trial asks only whether any infeasibility is left.
+        told = not trial.failing or (self.converged and found.predicted > found.reduction / 2 > 0)
+        secured = told and not self.run.problem.cost_weight
         still = found.distance < (10 * NOISE) ** 2
         finished = exact or secured or still or (accurate and abs(found.reduction) <= tolerance)
         return finished or self.idle_rounds >= options.patience
@@ -203,7 +213,7 @@ class _Search:
             return len(trial.collapsed) < len(self.current.collapsed)
         worst = max(self.recent)
         cheaper = self.merit(trial, LEAST_MULTIPLIER) < self.merit(self.current, LEAST_MULTIPLIER)
-        return trial.infeasibility < worst or (cheaper and trial.infeasibility < 10 * max(worst, NEAR))
+        return trial.infeasibility <= worst or (cheaper and trial.infeasibility < 10 * max(worst, NEAR))
 
     def _damp(self, found: Step, error: float, accepted: bool) -> None:
         """As in a trust region, by the share of the predicted reduction that the model's error took."""
@@ -220,13 +230,19 @@ class _Search:
     def _move_to(self, trial: Candidate) -> None:
         self.recent = [*self.recent, trial.infeasibility][1 - self.run.options.patience :]
         # A state that stays collapsed, even at the highest price, would only distort the others.
-        self.once_explicit |= self.model.explicit
+        self.tried |= self.model.explicit
         self.model.explicit -= {*trial.collapsed}
-        if self.seen.issuperset(trial.unsettled):
+        if self.seen.issuperset(trial.unsettled) and not self.model.fragile:
             kept = self.seen | self.model.explicit | {k for k, _ in self.model.cuts}
             kept |= self.run.forest.ancestors(kept)
             trial = trial.only(k for k in trial.responses if k in kept)
         self.current, self.seen = trial, self.seen | {*trial.unsettled}
+
+    def _give_up(self, collapsed: Iterable[int]) -> None:
+        """No cut has brought these states back. On a small network their own equations still may."""
+        self.model.fragile = self.model.fragile.difference(collapsed)
+        if not affordable(self.run, [*collapsed][:1] * 4):
+            self.tried.update(collapsed)
 
     def _without_a_point(self) -> bool:
         """The solver has failed, or has found that the limits cannot all be hard. True if there is no other way."""
@@ -244,6 +260,9 @@ class _Search:
     def scan(self) -> bool:
         """Lets every state respond to the incumbent, and says whether the watched states had missed anything."""
         run, partial = self.run, self.incumbent
+        self._give_up(
+            self.model.fragile.intersection((partial or self.current).collapsed) if self.run.problem.cost_weight else ()
+        )
         if partial is None:
             return False
         known = self.scanned if partial.bases is self.scanned.bases else evolve(partial, counts={})
@@ -260,16 +279,19 @@ class _Search:
     def more_explicit_states(self) -> bool:
         """Takes in the states that cuts cannot stand for, those whose cuts have misled, and collapsed ones."""
         run, model, current = self.run, self.model, self.current
-        waiting = [k for k in current.unsettled if k not in model.explicit and k not in self.once_explicit]
+        waiting = [k for k in current.unsettled if k not in model.explicit and k not in self.tried]
         waiting = [k for k in waiting if not run.forest[k].energised.unsupplied.any()]
         trees, buses = len(run.problem.bases), run.forest.buses
         steady = [k for k in waiting if current.responses[k].point is not None]
         chosen = [k for k in steady if not takes_cuts(run, k)][
             : max(4, run.options.extensive_size // buses // 2) * trees
         ]
-        wanted = self._misled() if current.infeasibility and not self.converged else []
-        if not wanted and self._room() and run.problem.cost_weight:
-            wanted = rescuable(run, self.scanned, [k for k in waiting if k not in steady])
+        wanted = self._misled() if current.infeasibility and not (self.converged or self.idle_scans) else []
+        collapsed = [k for k in waiting if k not in steady]
+        if not run.problem.cost_weight:
+            wanted += collapsed
+        elif not wanted and self._room():
+            wanted = rescuable(run, self.scanned, collapsed)
         if not self._make_explicit(wanted, chosen):
             return False
         self.go_on_from(self.scanned)
@@ -277,7 +299,7 @@ class _Search:
 
     def _misled(self) -> list[int]:
         """The states whose cuts have caused much of the recent error, the worst first."""
-        errors, new = self.errors, self.current.responses.keys() - self.model.explicit - self.once_explicit
+        errors, new = self.errors, self.current.responses.keys() - self.model.explicit - self.tried
         least = 0.1 * sum(errors.values())
         return sorted((k for k in new if errors.get(k, 0) > least), key=lambda k: -errors[k])
 
@@ -290,7 +312,7 @@ class _Search:
         chosen = {*needed, *wanted[: self._room()]}
         if chosen:
             _log.debug("explicit: %s", [self.run.forest[k].name for k in chosen])
-            self.model.explicit, self.once_explicit = self.model.explicit | chosen, self.once_explicit | chosen
+            self.model.explicit, self.tried = self.model.explicit | chosen, self.tried | chosen
             self.model.damping, self.errors, self.idle_rounds = self.model.damping / 100, {}, 0
         return bool(chosen)
 
@@ -298,6 +320,9 @@ class _Search:
         """Raises the price of infeasibility, if the master problem then predicts clearly less of it."""
         model, current = self.model, self.current
         if not (current.infeasibility and self.prices and self.has_work()):
+            return False
+        # Less infeasibility now costs more than the price, so even a tenth more cost would buy only so much.
+        if 0.1 * abs(current.objective) < 10 * self.tolerance(current):
             return False
         price = self.prices.pop(0)
         raised = evolve(model, price=price, damping=model.damping * price / model.price, last=None)
@@ -325,6 +350,12 @@ class _Search:
         self.model, self.recent = model, []
         self.stationary_after(found)
         return True
+
+
+def _has_nose(run: Run, k: int) -> bool:
+    """Whether a cut can keep this state from collapse."""
+    state = run.forest[k]
+    return takes_cuts(run, k) and determined_by_flow(state) and not state.energised.unsupplied.any()
 
 
 def _highest_marginal_cost(run: Run, at: Candidate) -> float:

@@ -10,25 +10,34 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from attrs import define, evolve, field, frozen
 
-from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.arrays import Floats, Ints, Mask
+from ccopf_dsl.expand.quantities import Point, Range
+from ccopf_dsl.expand.states import State
 from ccopf_dsl.formulate.form import BOUNDS, NONE, ExtensiveForm
 from ccopf_dsl.formulate.options import ActiveSet, Softness, StateOptions
-from ccopf_dsl.solve.active_set import active_set_at, descend
+from ccopf_dsl.solve.active_set import active_set_at, descend, turned
 from ccopf_dsl.solve.backend import OutOfTimeError
 from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.corrective import softness_for
+from ccopf_dsl.solve.loading import Loading
 from ccopf_dsl.solve.optimiser import Attempt
+from ccopf_dsl.solve.powerflow.batch import Flow
 from ccopf_dsl.solve.respond import responded
 from ccopf_dsl.solve.responses import determined_by_flow, fits_cuts, measured, restored
 from ccopf_dsl.solve.run import Run
 from ccopf_dsl.solve.search.cuts import Key, Linearisation, linearised, worst_per_limit
 from ccopf_dsl.solve.search.kinks import crossed, without_helpful
+from ccopf_dsl.solve.search.noses import nose_of
 from ccopf_dsl.solve.tuning import COUPLING_WEIGHT, NEAR
 
 LEAST_DAMPING = 1e-5
 """As a share of the price of infeasibility. It keeps a variable that costs nothing from wandering."""
 LEAST_MULTIPLIER = 1e-3
 """As a share of the price of infeasibility: the least that mending a broken limit is assumed to cost."""
+_HOPELESS = 0.7
+"""A collapsed state loses its cut if a step is predicted to leave more than this share of its way to the nose."""
+_LOADED = 0.6
+"""An explicit state gets a branch's limit once it has used this share of it."""
 
 
 @define
@@ -44,6 +53,10 @@ class Model:
     """The states that have their own AC equations in it."""
     cuts: dict[Key, int] = field(factory=dict)
     """The limits that have a cut, and for how many rounds each has been far from binding."""
+    near: dict[tuple[int, str], Mask] = field(factory=dict)
+    """By explicit state and family, the limits that have come near to binding."""
+    fragile: frozenset[int] = frozenset()
+    """The states that have a cut against their collapse."""
     kinks: frozenset[Key] = frozenset()
     """The regulators and governors whose limits the cuts know of."""
     multipliers: dict[Key, float] = field(factory=dict)
@@ -65,6 +78,8 @@ class Step:
     """The squared change of the set-points, each scaled to the power that it moves."""
     inactive: set[Key]
     """The cuts that are far from binding."""
+    hopeless: set[int]
+    """The collapsed states that this step could bring little nearer to a steady state."""
 
     @property
     def error(self) -> float:
@@ -91,7 +106,7 @@ def step(run: Run, model: Model, current: Candidate, *, cold: bool = False) -> S
     try:
         add_cuts(run, model, current)
         implicit = current.only(k for k in current.responses if k not in model.explicit and takes_cuts(run, k))
-        parts = linearised(run, current, implicit.responses, model.cuts, model.kinks, model.radius)
+        parts = linearised(run, current, implicit.responses, model.cuts, model.kinks, model.radius, model.fragile)
         recourse = (key for part in parts.values() for key in part.keys if not determined_by_flow(run.forest[key[0]]))
         model.cuts = dict.fromkeys(recourse, 0) | model.cuts
         for parent in parts:
@@ -114,7 +129,7 @@ def _solved(
     states = [*run.bases(current.bases), *(_explicit(run, model, current, k) for k in sorted(model.explicit))]
     if cold:
         states = [evolve(s, start=None, active_set=s.active_set and ActiveSet.unsaturated(s.state)) for s in states]
-    forms: list[ExtensiveForm] = []
+    forms, rough = list[ExtensiveForm](), not run.problem.cost_weight
 
     def solve(chosen: Sequence[StateOptions]) -> Attempt:
         forms.append(form := run.form(chosen, cuts, price))
@@ -122,11 +137,11 @@ def _solved(
         weight = (model.damping * (not cold) + LEAST_DAMPING * price * recourse) * scale**2
         proximal = np.zeros_like(form.costs)
         np.add.at(proximal[:3].T, columns, (weight * np.array([here**2, -2 * here, np.ones(len(here))])).T)
-        allowance = run.options.violation_tolerance / 2 * price * form.violation if cuts else None
+        allowance = run.options.violation_tolerance / 2 * price * form.violation if cuts or rough else None
         return run.solve(evolve(form, costs=form.costs + proximal, proximal=proximal, allowance=allowance), model.last)
 
-    # With cuts, the next round moves the active sets anyway.
-    attempt = descend(states, solve, run.options.cost_tolerance, most=1 if cuts else run.options.most_rounds)[0]
+    gain = run.options.violation_tolerance if rough else run.options.cost_tolerance
+    attempt = descend(states, solve, gain, most=0 if cuts else run.options.most_rounds)[0]
     columns, here, scale, recourse = _set_points(attempt.form, current, parts)
     return attempt, forms[0], float((((attempt.x[columns] - here) * scale * ~recourse) ** 2).sum())
 
@@ -143,10 +158,30 @@ def _explicit(run: Run, model: Model, current: Candidate, k: int) -> StateOption
         near = point or parent
         pinned = {one.name: one.steps_around(near[one.name])[0] for one in state.grid.settings if one.corrective}
     softness = Softness() if model.price == np.inf else softness_for(state, response)
+    if len(model.explicit) < len(run.problem.states) and not state.has_children:
+        # More rounds can follow, so the limits that are far from binding can wait.
+        state = _with_near_limits(run, model, state, parent, point or parent)
+        softness = evolve(softness, near=2 * NEAR if point else np.inf)
     if model.cuts and determined_by_flow(state):
         # More rounds will follow, and their power flows settle which piece applies. Soft edges are quicker to solve.
         softness = evolve(softness, pieces=COUPLING_WEIGHT)
-    return StateOptions(state, point, softness, active_set_at(state, parent, point), pinned=pinned)
+    options = StateOptions(state, point, softness, active_set_at(state, parent, point), pinned=pinned)
+    # With cuts, each round is one move of the active-set method.
+    return turned(parent, options) if model.cuts else options
+
+
+def _with_near_limits(run: Run, model: Model, state: State, parent: Point, point: Point) -> State:
+    """Without the ratings and angle limits that the state has always stayed well within."""
+    loading, limits = (
+        Loading(run.forest.tree(state.position).system.at(point).of(state), parent, [state], [Flow(point)]),
+        {},
+    )
+    for name in ("rating", "angle"):
+        value, lower, upper = loading.family(name)
+        near = ((value > _LOADED * upper) | (value < _LOADED * lower)).reshape(-1, len(state.closed)).any(axis=0)
+        model.near[key] = np.asarray(near | model.near.get(key := (state.position, name), False))
+        limits[name] = Range(*np.where(model.near[key], state.limits[name], [[-np.inf], [np.inf]]))
+    return evolve(state, limits=state.limits | limits)
 
 
 def _set_points(
@@ -187,7 +222,7 @@ def _judged(
     saving = first.objective(start) - price * first.violation @ start
     saving -= form.objective(x) - price * form.violation @ x - form.damping_cost(x)
     saving *= run.problem.cost_weight
-    reduction, predicted, inactive = saving, 0.0, set[Key]()
+    reduction, predicted, inactive, fragile, hopeless = saving, 0.0, set[Key](), set[int](), set[int]()
     errors: dict[int, float] = defaultdict(float)
     errors[NONE] = max(float(saving - run.problem.cost_weight * (current.objective - trial.objective)), 0.0)
     for parent, part in parts.items():
@@ -203,7 +238,11 @@ def _judged(
         reduction += multipliers @ ((np.maximum(was, least) - np.maximum(expected, least)) * counted) + price * (
             old.past_bounds - new.past_bounds
         )
-        predicted += np.maximum(expected, 0) @ counted + new.past_bounds
+        noses = part.cuts.ids % 2**32 == nose_of(part.grid)
+        for cut in np.flatnonzero(noses).tolist():
+            k = part.keys[cut][0]
+            (fragile if current.responses[k].point or expected[cut] < _HOPELESS * was[cut] else hopeless).add(k)
+        predicted += np.maximum(expected, 0) @ (counted & ~noses) + new.past_bounds
         wrong = np.maximum(part.worst(part.excesses(trial.responses)) - np.maximum(expected, 0), 0) * counted
         wrong *= np.maximum(multipliers, LEAST_MULTIPLIER * price)
         for cut in np.flatnonzero(wrong).tolist():
@@ -216,8 +255,9 @@ def _judged(
             reduction += price * (current.responses[k].infeasibility - own.infeasibility)
             errors[k] += price * max(trial.responses[k].infeasibility - own.infeasibility, 0.0)
             predicted += own.infeasibility
+    model.fragile = frozenset(fragile)
     model.kinks = model.kinks.union(crossed(run, current, trial, errors, model.radius))
-    return Step(trial, float(predicted), float(reduction), errors, distance, inactive)
+    return Step(trial, float(predicted), float(reduction), errors, distance, inactive, hopeless)
 
 
 def _finite(price: float) -> float:

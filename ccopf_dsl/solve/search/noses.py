@@ -1,0 +1,66 @@
+"""Cuts that keep a state away from voltage collapse, or bring it back.
+
+As in a continuation power flow, an outage is applied by degrees: injections make up for a share of the power that it
+upsets. The least share with which the power flow converges marks the nose of the curve. That share is negative if the
+state has a margin, and its cut asks for a small one.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from attrs import evolve
+from scipy import sparse
+
+from ccopf_dsl.arrays import Floats
+from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.quantities import Point
+from ccopf_dsl.expand.states import State
+from ccopf_dsl.solve.loading import family_starts
+from ccopf_dsl.solve.mismatch import unchanged_voltages
+from ccopf_dsl.solve.powerflow.batch import OutageFlows
+from ccopf_dsl.solve.search.gradients import Gradients
+from ccopf_dsl.solve.sensitivity import Piece, Sensitivity
+from ccopf_dsl.solve.tree import Tree
+
+_SAFE, _MARGIN, _FURTHEST = -0.3, 0.04, 0.8
+"""Shares of an outage. A nose that lies outside the first and the last gets no cut."""
+_BISECTIONS, _BRANCHES = 5, 120
+_WEIGHT = 2.0
+"""In p.u. of infeasibility: what the cut of a collapsed state counts as, however far from its nose the state is."""
+
+
+def nose_of(grid: Grid) -> int:
+    """The number of the cut among a state's limits. A state that a power flow determines has no other use for it."""
+    return int(family_starts(grid)[-1]) - 1
+
+
+def nose_gradients(
+    tolerance: float, tree: Tree, flows: OutageFlows, work: Sequence[tuple[State, bool]]
+) -> list[Gradients | None]:
+    """Each state comes with whether it has collapsed."""
+    states, regulation = [state for state, _ in work], flows.regulation([state for state, _ in work])
+    upsets = [unchanged_voltages(flows, state)[1] for state in states]
+    failing, solving = np.array([(0.0, _FURTHEST) if collapsed else (_SAFE, 0.0) for _, collapsed in work]).T
+    for step in range(_BISECTIONS + 1):
+        # The last power flow stays a little off the nose, where the slopes are still finite.
+        shares = (failing + solving) / 2 if step < _BISECTIONS else solving + _MARGIN / 4
+        propped = [evolve(one, mismatch=s * upset) for one, s, upset in zip(regulation, shares, upsets, strict=True)]
+        found = flows.solve(propped, tolerance, thorough=False)
+        solved = np.array([flow is not None for flow in found])
+        failing, solving = np.where(solved, failing, shares), np.where(solved, shares, solving)
+    each = zip(states, found, upsets, shares, strict=True)
+    return [flow and _gradient(flows, state, flow.point, upset, share) for state, flow, upset, share in each]
+
+
+def _gradient(flows: OutageFlows, state: State, point: Point, upset: Floats, share: float) -> Gradients | None:
+    """Near the nose, the voltage that has fallen furthest depends on little but the distance from the nose."""
+    bus, piece = np.array([np.nanargmin(point.vm - flows.point.vm)]), Piece.of(flows, state, point, None)
+    ((system, _),) = flows.by_circuit([piece.regulation])
+    voltage = Sensitivity(flows, system, [piece], 0 * bus, bus, bus < 0)
+    if share < _SAFE + _MARGIN / 2 or not (slope := voltage.adjoint[0] @ upset) > 0:
+        return None
+    scale, (by_parent, by_limits) = _WEIGHT / (max(share, 0) + _MARGIN), voltage.by_base_and_limits(_BRANCHES)
+    key, sides = (state.position, nose_of(state.grid)), [[share + _MARGIN], [-np.inf], [0]]
+    return Gradients(
+        [key], scale * np.array(sides), -scale / slope * by_parent, 0 * by_limits, [sparse.coo_array((1, 0))], {}
+    )
