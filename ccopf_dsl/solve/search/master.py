@@ -177,9 +177,9 @@ def _with_near_limits(run: Run, model: Model, state: State, parent: Point, point
         {},
     )
     for name in ("rating", "angle"):
-        value, lower, upper = loading.family(name)
+        key, (value, lower, upper) = (state.position, name), loading.family(name)
         near = ((value > _LOADED * upper) | (value < _LOADED * lower)).reshape(-1, len(state.closed)).any(axis=0)
-        model.near[key] = np.asarray(near | model.near.get(key := (state.position, name), False))
+        model.near[key] = np.asarray(near | model.near.get(key, False))
         limits[name] = Range(*np.where(model.near[key], state.limits[name], [[-np.inf], [np.inf]]))
     return evolve(state, limits=state.limits | limits)
 
