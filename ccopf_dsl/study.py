@@ -9,6 +9,7 @@ from attrs import asdict, field, fields, frozen
 
 from ccopf_dsl.describe.actions import Allowed
 from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.display import given
 from ccopf_dsl.describe.uncertainty import UncertaintyDescription
 from ccopf_dsl.describe.values import is_number, need_choice
 from ccopf_dsl.errors import BackendError, InputError, refuse
@@ -27,7 +28,7 @@ from ccopf_dsl.solve.interrupts import budget_of
 from ccopf_dsl.solve.optimiser import Optimiser
 from ccopf_dsl.solve.registry import BUILT_IN, usable_backend
 from ccopf_dsl.solve.tuning import Options
-from ccopf_dsl.solve.verbs import checked, judged, run_of, solved, with_remedies
+from ccopf_dsl.solve.verbs import checked, judged, monte_carlo, run_of, solved, with_remedies
 from ccopf_dsl.solve.warm import start_from
 from ccopf_dsl.uncertainty import Uncertainty
 
@@ -174,6 +175,27 @@ class Result(Answer, Shown):
         if not isinstance(other, Answer):
             raise InputError(f"compare: {other!r:.60} is no result; give what `solve` or `check` returns")
         return Comparison(self, other, Threshold.of(threshold))
+
+    def monte_carlo(
+        self, samples: Any, *, time_limit: float | None = None, cluster: Any = None, workers: int | None = None
+    ) -> "Result":
+        """The same dispatch, checked under other `samples`. Its `risk` is fair if the dispatch was not fitted to them.
+
+        Samples from a file or a table get the rule and the risk of this study's own. So does an `Uncertainty`, unless
+        it gives others than the defaults. After `time_limit` seconds or Ctrl-C, the risk is that of the samples
+        checked by then. `workers` and `cluster` are as in `solve`.
+        """
+        refuse([*option_faults(self.tolerance, time_limit), *place_faults(workers, cluster)])
+        if not self.base.solved:
+            raise InputError(f"this {self.status} result has no dispatch; test `result.base.solved` first")
+        other, own = samples if isinstance(samples, Uncertainty) else Uncertainty(samples), self.study.uncertainty
+        other = other.replace(
+            **{key: getattr(own, key) for key in ("coupling", "risk") if own and key not in given(other)}
+        )
+        with budget_of(math.inf if time_limit is None else time_limit) as budget:
+            optimiser = Optimiser(usable_backend(BUILT_IN), budget, self.tolerance)
+            with run_of(self.study.replace(uncertainty=other), optimiser, cluster, workers) as run:
+                return _result(monte_carlo(run, self))
 
     def remedy_table(self, *, threshold: Given = None) -> "pd.DataFrame":
         """One row for each outage that a remedy was sought for: its kind and size, what to do, and what was tried."""

@@ -98,7 +98,7 @@ class UncertaintyDescription(Value):
     def _given_weights(self) -> tuple[float, ...]:
         return next((column.values for column in self.samples.columns if column.kind == "weight"), ())
 
-    def allows(self, weight: float) -> bool:
+    def allows(self, weight: Any) -> Any:
         """Whether samples of this weight may fail. Rounding must not make 2 of 20 samples more than a risk of 0.1."""
         return weight <= self.risk * (1 + 1e-9)
 

@@ -40,10 +40,12 @@ def extensive_form(
     cost_weight: float = 1.0,
     price: float = 1.0,
     cuts: Mapping[int, Cuts] | None = None,
+    costed: Mapping[int, float] | None = None,
 ) -> ExtensiveForm:
     """A tree of states, each after its parent. It minimises `cost_weight` × the objective + `price` × the violation.
 
-    `cuts` stand for states that are not in the form. They are given by the position of their parent.
+    `cuts` stand for states that are not in the form. They are given by the position of their parent. The states
+    that are `costed` have these shares of the objective, and the base state has the rest.
     """
     model, added = ModelBuilder(grid, cost_weight, price), dict[int, StateVariables]()
     for options in states:
@@ -51,8 +53,10 @@ def extensive_form(
     for position, state in added.items():
         if cuts and position in cuts:
             add_cuts(model, state, cuts[position])
-    if cost_weight:
-        objective.base_objective(model, model.states[0])
+    shares = {k: share for k, share in (costed or {}).items() if k in added}
+    for position, share in ({model.states[0].state.position: 1 - sum(shares.values())} | shares).items():
+        if cost_weight and share > 1e-9:
+            objective.state_objective(model, added[position], share)
     return model.finish(warm=model.states[0].options.start is not None)
 
 

@@ -14,14 +14,16 @@ from ccopf_dsl.describe.values import listed
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.results.dispatch import dispatched
 from ccopf_dsl.results.prices import Binding, Prices
+from ccopf_dsl.results.risk import Risk, Sampled, by_sample, risk_of
 from ccopf_dsl.results.state import StateResult, Verdict
+from ccopf_dsl.verify.check import facts_of
 
 
 class Status(StrEnum):
     """What the check found of a whole result. Each equals its text: `result.status == "secure"`."""
 
     SECURE = "secure"
-    """Every solved state passed the check."""
+    """Every solved state passed the check, except in samples that weigh no more than the risk."""
     INSECURE = "insecure"
     """The base state passed and some outage did not, or a priced limit is broken."""
     INFEASIBLE = "infeasible"
@@ -49,8 +51,12 @@ class Answer:
     """The relaxation or global solver behind the bound or the proof. If empty, a bound is only a backend's claim."""
     plain_cost: float | None = None
     """The cost of the plain OPF, with no outages; None for another objective."""
+    forecast_cost: float | None = None
+    """With samples: the cost of the dispatch that is secure for the forecast alone. None with steps or prices."""
+    validation: Risk | None = None
+    """The `risk` in the samples of `--validate`, to which the dispatch was not fitted."""
     backend: str
-    """The backend's name, or "check" for a power flow of the case's own set-points."""
+    """The backend's name, "check" for a power flow of the case's own set-points, or "monte-carlo"."""
     solvers: tuple[str, ...] = ()
     """Every backend that optimised anything. Power flows and the check are always our own."""
     seconds: float
@@ -60,7 +66,11 @@ class Answer:
     stopped: Literal["time limit", "interrupted"] | None = None
     notices: tuple[str, ...] = ()
     states: tuple[StateResult, ...]
-    """The base state, then the contingencies in the order asked. Each state comes after its `parent`."""
+    """The base state, then the contingencies in the order asked. Each state comes after its `parent`.
+
+    The samples follow. A large result holds each sample's own state, its most loaded one, and those that fail, pay or
+    take corrective action; `state` gives any of the others.
+    """
     prices: Prices | None = None
     binding: tuple[Binding, ...] = ()
     """The limits that the dispatch rests against, the highest shadow price first. Empty if limits had to be broken."""
@@ -72,7 +82,11 @@ class Answer:
         facts = [f"{self.cost:z.2f} $/h"] if self.cost is not None else []
         if self.objective is not None and self.study.objective != "cost":
             facts.append(f"objective {self.objective:.6g} {unit_of(self.study.objective)}")
-        if outages := [state for state in self.states[1:] if state.verdict != Verdict.SKIPPED]:
+        if self.risk is not None:
+            facts.append(f"{sum(one.fails for one in self.samples):,} of {len(self.samples):,} samples fail")
+        if outages := [
+            state for state in self.states[1 : len(self.study.nodes) + 1] if state.verdict != Verdict.SKIPPED
+        ]:
             facts.append(
                 f"{sum(state.verdict != Verdict.SECURE for state in outages):,} of {len(outages):,} outages fail"
             )
@@ -91,6 +105,8 @@ class Answer:
     def state(self, which: str | Outage) -> StateResult:
         """The state with this name, such as "branch:5", or the one after this outage."""
         name = which.label if isinstance(which, Outage) else which
+        if isinstance(name, str) and name not in self._by_name and self.study.locate(name)[0] is not None:
+            return StateResult(**facts_of(self.base._frames.repeat.checked(name)), frames=self.base._frames)
         if not isinstance(name, str) or name not in self._by_name:
             raise InputError(f"there is no state {name!r}; the states are {listed(list(self._by_name))}")
         return self._by_name[name]
@@ -100,12 +116,23 @@ class Answer:
         return {state.name: state for state in self.states}
 
     @cached_property
-    def _outages(self) -> dict[str, Outage]:
-        return {outage.label: outage for outage in self.study.nodes}
+    def samples(self) -> list[Sampled]:
+        """Each sample that was checked, with its `weight`, its `states`, and whether it `fails`."""
+        return by_sample(self.study, self.states)
+
+    @cached_property
+    def risk(self) -> Risk | None:
+        """The weight of the samples that fail, among those that were checked. None without any."""
+        return risk_of(self.samples)
+
+    @property
+    def price_of_uncertainty(self) -> float | None:
+        """What the dispatch costs beyond the one that is secure for the forecast alone, in $/h."""
+        return None if self.cost is None or self.forecast_cost is None else self.cost - self.forecast_cost
 
     def weight(self, state: str) -> float:
         """How much the shed load and priced violations of the state with this name count in the objective."""
-        return self.study.weight(self._outages.get(self.state(state).name))
+        return self.study.weight_of(self.state(state).name)
 
     @property
     def total_violation(self) -> float:

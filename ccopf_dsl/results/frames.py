@@ -1,15 +1,14 @@
 """The pandas tables of a result's states, built from their stored facts when they are asked for."""
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from ccopf_dsl.describe.controls import Control
 from ccopf_dsl.describe.demand import changed_loads, own_bus
 from ccopf_dsl.describe.description import Description
-from ccopf_dsl.describe.nodes import Emergency, emergency_of
+from ccopf_dsl.describe.nodes import BASE, Emergency, emergency_of
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.results.prices import Prices
@@ -31,11 +30,23 @@ def setting_column(control: Control) -> str:
     return f"{control.name}_setting" if control.name in _TAKEN[control.table].split() else control.name
 
 
-class Frames:
-    """Shared by all the states of one result. `repeat` gives the point of a state that is not stored, by its name."""
+class Repeats(Protocol):
+    """Gives what a large result does not store, by a state's name: its point, or its checked facts."""
 
-    def __init__(self, study: Description, prices: Prices | None, repeat: Callable[[str], Operating]) -> None:
+    def __call__(self, name: str) -> Operating: ...
+    def checked(self, name: str) -> CheckedState: ...
+
+
+class Frames:
+    """Shared by all the states of one result."""
+
+    def __init__(self, study: Description, prices: Prices | None, repeat: Repeats) -> None:
         self.study, self.prices, self.repeat, self.tables = study, prices, repeat, study.network.tables
+
+    def of(self, state: CheckedState) -> "Frames":
+        """With the network of the state's sample, if it is in one."""
+        number = self.study.locate(state.name)[0] if self.study.samples else None
+        return self if number is None else Frames(self.study.in_sample(number), None, self.repeat)
 
     @cached_property
     def circuit(self) -> Circuit:
@@ -43,10 +54,11 @@ class Frames:
 
     @cached_property
     def _outages(self) -> dict[str, Outage]:
-        return {outage.label: outage for outage in self.study.nodes}
+        return {self.study.path(outage)[0]: outage for outage in self.study.nodes}
 
     def _emergency(self, state: CheckedState) -> Emergency | None:
-        return None if state.parent is None else emergency_of(self.study, self._outages.get(state.name))
+        normal = state.parent is None or (self.study.sample is not None and state.parent == BASE)
+        return None if normal else emergency_of(self.study, self._outages.get(state.name))
 
     def buses(self, state: CheckedState, at: Operating) -> "pd.DataFrame":
         buses, after = self.tables.buses, state.parent is not None

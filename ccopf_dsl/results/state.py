@@ -70,22 +70,22 @@ class StateResult(CheckedState):
     @property
     def buses(self) -> "pd.DataFrame":
         """By bus id: vm and its limits (p.u.), va (degrees), load served (MW, MVAr), and the base state's prices."""
-        return self._frames.buses(self, self.operating)
+        return self._frames.of(self).buses(self, self.operating)
 
     @property
     def generators(self) -> "pd.DataFrame":
         """By generator id: bus, running, p (MW), q (MVAr) and their limits."""
-        return self._frames.generators(self, self.operating)
+        return self._frames.of(self).generators(self, self.operating)
 
     @property
     def storage(self) -> "pd.DataFrame":
         """Like `generators`, for the stores in a period of a schedule."""
-        return self._frames.generators(self, self.operating, scheduled=True)
+        return self._frames.of(self).generators(self, self.operating, scheduled=True)
 
     @property
     def branches(self) -> "pd.DataFrame":
         """By branch id: ends, closed, flows into both ends (MW, MVAr), rating, loading (%), angle (degrees)."""
-        return self._frames.branches(self, self.operating)
+        return self._frames.of(self).branches(self, self.operating)
 
     @property
     def controls(self) -> "pd.DataFrame":
@@ -102,12 +102,12 @@ class StateResult(CheckedState):
     @property
     def injections(self) -> list[Injection]:
         """The rows of `devices`."""
-        return self._frames.injections(self, self.operating)
+        return self._frames.of(self).injections(self, self.operating)
 
     @property
     def dc_lines(self) -> "pd.DataFrame":
         """By DC line id: ends, running, the MW taken and delivered, and the MVAr that each end injects."""
-        return self._frames.dc_lines(self, self.operating)
+        return self._frames.of(self).dc_lines(self, self.operating)
 
 
 @frozen(kw_only=True, unsafe_hash=False, repr=False)
@@ -137,4 +137,4 @@ class Remedy(StateResult):
 
 def branch_figures(state: StateResult) -> dict[str, Any]:
     """The columns of `state.branches` as arrays, so that a summary need not wait for pandas to load."""
-    return state._frames.branch_figures(state, state.operating)
+    return state._frames.of(state).branch_figures(state, state.operating)

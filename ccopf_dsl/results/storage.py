@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, TypeVar, get_args
@@ -17,9 +17,10 @@ from ccopf_dsl.describe.nodes import BASE, parent_of
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.results.answer import Answer, Status
-from ccopf_dsl.results.frames import Frames
+from ccopf_dsl.results.frames import Frames, Repeats
 from ccopf_dsl.results.migration import as_first_solved, with_later_keys
 from ccopf_dsl.results.prices import Binding, Prices
+from ccopf_dsl.results.risk import Risk
 from ccopf_dsl.results.state import ACTS_ON, MOST_STORED, Action, Move, Remedy, StateResult, Verdict
 from ccopf_dsl.results.stored_study import restored_number, restored_study, stored, stored_study, without_own_rules
 from ccopf_dsl.verify.operating import Operating
@@ -48,8 +49,8 @@ _EVENTS = ("dc_lines_out", "branches_closed", "load_change")
 _MOVES = ("largest_p_move", "largest_vm_move")
 _ALONE = (None, "securable", "not securable", "proven not securable")
 
-Repeater = Callable[[Description, Operating | None, float], Callable[[str], Operating]]
-"""From a study, its base state and the tolerance: what gives the point of a state that is not stored."""
+Repeater = Callable[[Description, Mapping[str, Operating], float], Repeats]
+"""From a study, its stored points by name, and the tolerance."""
 
 
 def to_json(result: Answer) -> str:
@@ -61,6 +62,9 @@ def json_object(result: Answer, first: dict[str, Any], last: dict[str, Any]) -> 
     network, controlled = result.study.network, result.study.controlled()
     head = first | {"status": result.status}
     head |= {key: getattr(result, key) for key in (*_RESULT, *_DERIVED, "solvers", "notices")}
+    if result.study.uncertainty is not None:
+        head |= {key: (risk := getattr(result, key)) and risk._asdict() for key in ("risk", "validation")}
+        head |= {key: getattr(result, key) for key in ("forecast_cost", "price_of_uncertainty")}
     prices = result.prices and {"p": json_list(result.prices.p), "q": json_list(result.prices.q)}
     tail = {"binding": [one._asdict() for one in result.binding], "prices": prices} | last
     large = len(network.buses) * len(result.states) > MOST_STORED
@@ -203,9 +207,14 @@ def restored(data: dict[str, Any], study: Description, repeater: Repeater) -> An
     data = data if "edition" in data else with_later_keys(data)
     network, states = study.network, data["states"]
     tree = [(BASE, None), *((outage.label, parent_of(outage)) for outage in study.nodes)]
-    if [(state["name"], _parent(state)) for state in states] != tree:
+    names, sampled = {state["name"] for state in states}, states[len(tree) :]
+    strays = any(study.locate(one["name"])[0] is None or _parent(one) not in names for one in sampled)
+    if strays or [(state["name"], _parent(state)) for state in states[: len(tree)]] != tree:
         raise ValueError("its states are not those of its study")
     facts = {key: checked_value(data, key, kinds) for key, kinds in _RESULT.items()}
+    if study.uncertainty is not None:
+        facts["validation"] = data["validation"] and _record(Risk, data["validation"])
+        facts["forecast_cost"] = checked_value(data, "forecast_cost", _MAYBE)
     given, controlled = data["prices"], study.controlled()
     prices = None if given is None else Prices(*(checked_array(given, key, len(network.buses)) for key in "pq"))
     base = _operating(states[0], study, controlled)
@@ -214,12 +223,15 @@ def restored(data: dict[str, Any], study: Description, repeater: Repeater) -> An
     repeated = without_own_rules(study)
     if facts["edition"] == 1 and not all("buses" in state for state in states):
         repeated = as_first_solved(repeated, states)
-    frames = Frames(study, prices, repeater(repeated, base, facts["tolerance"]))
+    points: dict[str, Operating] = {}
+    frames = Frames(study, prices, repeater(repeated, points, facts["tolerance"]))
+    held = tuple(_restored_state(state, controlled, frames) for state in states)
+    points |= {state.name: state.stored for state in held if state.stored}
     return Answer(
         status=Status(data["status"]),
         notices=checked_values(data, "notices", (str,)),
         solvers=checked_values(data, "solvers", (str,)),
-        states=tuple(_restored_state(state, controlled, frames) for state in states),
+        states=held,
         prices=prices,
         binding=tuple(_record(Binding, one) for one in data["binding"]),
         study=study,

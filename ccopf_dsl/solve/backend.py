@@ -28,6 +28,8 @@ class Budget:
     interrupted: bool = False
     started: float = field(factory=time.perf_counter)
     whole: "Budget | None" = None
+    reserved: float = 0.0
+    """The seconds that are kept for the check."""
 
     def elapsed(self) -> float:
         """The seconds since it started."""
@@ -37,7 +39,7 @@ class Budget:
         """The seconds that remain: none after Ctrl-C."""
         if self.whole is not None and self.whole.interrupted:
             self.interrupted = True
-        return 0.0 if self.interrupted else max(self.seconds - self.elapsed(), 0.0)
+        return 0.0 if self.interrupted else max(self.seconds - self.reserved - self.elapsed(), 0.0)
 
     def spent(self) -> bool:
         """Whether the solver must stop now."""

@@ -18,6 +18,7 @@ from ccopf_dsl.expand.states import State
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.frames import Frames
 from ccopf_dsl.results.prices import Prices
+from ccopf_dsl.results.risk import by_sample
 from ccopf_dsl.results.state import MOST_STORED, Alone, StateResult, Verdict
 from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.order import is_built_in
@@ -25,13 +26,16 @@ from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.powerflow.compiled import stacked
 from ccopf_dsl.solve.responses import COLLAPSED, Response, flow_points, flow_responses, restored
 from ccopf_dsl.solve.run import Run
-from ccopf_dsl.solve.tree import Tree
+from ccopf_dsl.solve.samples import sample_responses
+from ccopf_dsl.solve.tree import Forest, Tree
 from ccopf_dsl.solve.tuning import NOISE
 from ccopf_dsl.verify.check import CheckedState, facts_of
 from ccopf_dsl.verify.costs import has_price
 from ccopf_dsl.verify.objective import objective
 from ccopf_dsl.verify.operating import Operating, Settings, Stack
 from ccopf_dsl.verify.remarks import remarks
+
+_FAILING = (Verdict.VIOLATED, Verdict.COLLAPSED)
 
 
 def operating(grid: Grid, point: Point) -> Operating:
@@ -72,27 +76,43 @@ def per_unit(grid: Grid, at: Operating) -> Point:
 
 
 class Repeat:
-    """Finds again, by its power flow, the point of a state that a large result does not store."""
+    """Finds again, by power flows from the `stored` points, a state that a large result does not store."""
 
-    def __init__(self, study: Description, base: Operating | None, tolerance: float) -> None:
-        self._study, self._base, self._tolerance = study, base, tolerance
-
-    @cached_property
-    def _tree(self) -> Tree:
-        return Tree(self._study)
+    def __init__(self, study: Description, stored: Mapping[str, Operating], tolerance: float) -> None:
+        self._study, self._stored, self._tolerance = study, stored, tolerance
 
     @cached_property
-    def _states(self) -> dict[str, State]:
-        return {state.name: state for state in self._tree.states}
+    def _forest(self) -> Forest:
+        return Forest(self._study)
+
+    @cached_property
+    def _positions(self) -> dict[int, int]:
+        return {id(node): k for k, node in enumerate(self._study.nodes, 1)}
 
     def __call__(self, name: str) -> Operating:
-        tree, point = self._tree, None
-        if self._base is not None:
-            flows = tree.around(per_unit(tree.grid, self._base))
-            point = flow_responses(flows, [self._states[name]], self._tolerance)[0].point
-        if point is None:
+        forest, state = self._find(name)
+        if (point := self._point(forest, state)) is None:
             raise InputError(f"state {name}: its power flow does not repeat from the stored base state; solve again")
-        return operating(tree.grid, point)
+        return operating(state.grid, point)
+
+    def checked(self, name: str) -> CheckedState:
+        forest, state = self._find(name)
+        points = (self._point(forest, one) for one in (forest[state.parent], state))
+        before, at = (operating(state.grid, point) if point else None for point in points)
+        assert state.outage is not None
+        return forest.tree(state.position).verifier(self._tolerance).after(state.outage, before, at)
+
+    def _find(self, name: str) -> tuple[Forest, State]:
+        (number, node), forest = self._study.locate(name), self._forest.without_samples()
+        return forest, forest[self._positions.get(id(node), 0) + (0 if number is None else forest.samples[number])]
+
+    def _point(self, forest: Forest, state: State) -> Point | None:
+        if state.name in self._stored:
+            return per_unit(state.grid, self._stored[state.name])
+        if state.outage is None or state.skipped or (parent := self._point(forest, forest[state.parent])) is None:
+            return None
+        flows = forest.tree(state.parent).around(parent, forest[state.parent])
+        return flow_responses(flows, [state], self._tolerance)[0].point
 
 
 @contextmanager
@@ -124,7 +144,30 @@ def conclude(run: Run, at: Candidate, facts: Mapping[int, Mapping[str, Any]]) ->
     work = {k: response for k, response in work.items() if parents.get(forest[k].parent)}
     task = partial(_checked, run.tolerance, forest.buses * (outages + 1) > MOST_STORED)
     checked = run.each(task, at, work, "checking")
+    if forest.samples and at.bases:
+        run.budget.reserved, lean = 0.0, forest.buses * forest.bases.step > MOST_STORED
+        for found in run.on(on_steps=True).each_sample(_checked_sample, at, lean, "checking samples"):
+            checked |= found
     return [_answer(run, base, at.bases.get(base), checked, **own) for base, own in facts.items()]
+
+
+@_no_collection()
+def _checked_sample(run: Run, at: Candidate, lean: bool) -> dict[int, tuple[CheckedState, Operating | None]]:
+    """If `lean`, a state is left out if it is secure and a power flow repeats it, unless it is the most loaded."""
+    forest, (own,), tolerance = run.forest, run.problem.states, run.tolerance
+    at, tree = sample_responses(run, at, forest.solvable([0]), every=False), forest.tree(own)
+    found = {
+        own: _checked(tolerance, lean, tree, forest.tree().around(at.bases[0]), [(tree.base, at.responses[own])])[0]
+    }
+    work = {one.position: COLLAPSED if one.skipped else at.responses.get(one.position) for one in tree.states}
+    found |= run.each(
+        partial(_checked, tolerance, lean), at, {k: one for k, one in work.items() if at.point(forest[k].parent)}, ""
+    )
+    if not lean:
+        return found
+    kept = {k for k, (one, point) in found.items() if point or one.verdict in _FAILING or one.shed_load or one.penalty}
+    kept |= {own, max(found, key=lambda k: (k != own, found[k][0].worst_loading or 0))}
+    return {k: found[k] for k in kept | forest.ancestors(kept)}
 
 
 def _answer(
@@ -147,14 +190,20 @@ def _answer(
     for k, outage in enumerate(study.nodes, base + 1):
         parent = before if parent_of(outage) == BASE and nearest is None else None
         found.append(checked.get(k) or (verifier.after(outage, parent, None), None))
-    frames, states = Frames(study, prices, Repeat(study, before, tolerance)), []
-    for k, (state, stored) in enumerate(found, base):
+    each = dict(enumerate(found, base)) | ({k: checked[k] for k in sorted(checked)} if study.samples else {})
+    points = {state.name: stored for state, stored in each.values() if stored}
+    frames, states = Frames(study, prices, Repeat(study, points, tolerance)), []
+    for k, (state, stored) in each.items():
         given = facts_of(state)
         if point is None and k == base and no_point == Status.FAILED:
             given["verdict"] = Verdict.SKIPPED
         by_itself = alone.get(k) if alone and state.verdict != Verdict.SECURE else None
         states.append(StateResult(**given, alone=by_itself, stored=stored, frames=frames))
-    said = remarks(verifier, states, before, optimised=facts["backend"] != "check")
+    said = remarks(verifier, states[: len(found)], before, optimised=facts["backend"] != "check")
+    if study.samples and point and nearest is None and (left := sum(k not in checked for k in run.forest.samples)):
+        cause = "the run was interrupted" if run.budget.interrupted else "the time limit was reached"
+        reason = f"{cause} with {left:,} of {len(study.samples):,} samples unchecked"
+        facts |= {"reason": reason, "stopped": "interrupted" if run.budget.interrupted else "time limit"}
     return Answer(
         status=no_point if point is None else status_of(study, states),
         cost=states[0].cost,
@@ -170,29 +219,35 @@ def _answer(
     )
 
 
-def status_of(study: Description, states: Sequence[CheckedState]) -> Status:
+def status_of(study: Description, states: Sequence[StateResult]) -> Status:
     penalty = study.penalty if study.weight(None) else None
     if not all(has_price(penalty, violation) for violation in states[0].violations):
         return Status.INFEASIBLE
-    failing = any(state.verdict in (Verdict.VIOLATED, Verdict.COLLAPSED) for state in states)
+    failing = any(state.verdict in _FAILING for state in states[: len(study.nodes) + 1])
+    if study.uncertainty is not None:
+        # A sample that was not checked may fail too.
+        passing = {one.states[0].name for one in by_sample(study, states) if not one.fails}
+        failing |= not study.uncertainty.allows(
+            sum(study.weight(one) for one in study.samples if one.name not in passing)
+        )
     return Status.INSECURE if failing else Status.SECURE
 
 
 def _checked(
     tolerance: float, lean: bool, tree: Tree, flows: OutageFlows, work: Sequence[tuple[State, Response | None]]
 ) -> list[tuple[CheckedState, Operating | None]]:
-    """If `lean`, the point of a child of the base state is dropped where a power flow can find it again."""
+    """If `lean`, the point of a state is dropped where a power flow can find it again."""
     verifier, before, found = tree.verifier(tolerance), operating(tree.grid, flows.point), []
     unsolved = [state for state, response in work if response is None]
     points = dict(zip(unsolved, flow_points(flows, unsolved, tolerance), strict=True))
     known = {state: response.point for state, response in work if response and response.point}
     points |= zip(known, restored(flows, [*known], [*known.values()], tolerance), strict=True)
-    outages = [tree.study.nodes[state.position - tree.base.position - 1] for state, _ in work]
+    nodes: list[Any] = [tree.study.sample, *tree.study.nodes]
+    outages = [nodes[state.position - tree.base.position] for state, _ in work]
     solved = [points.get(state) is not None for state, _ in work]
     stack, row = _stack(tree.grid, [at for state, _ in work if (at := points.get(state))]), -1
     # Only the built-in rules can be stored with a result, and so repeat their power flow.
     rules = {id(rule): rule for rule in map(tree.study.rule, outages)}
-    lean = lean and work[0][0].depth == 1
     repeatable = {key for key, rule in rules.items() if lean and is_built_in(rule)}
     each = zip(work, outages, solved, verifier.after_stack(outages, before, solved, stack), strict=True)
     for (_, response), outage, has_point, checked in each:

@@ -15,6 +15,7 @@ from ccopf_dsl.arrays import Floats, Ints, Mask
 from ccopf_dsl.describe.nodes import emergency_of
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.ties import Aftermath, Coupling, Hold, Share, ties_of
+from ccopf_dsl.describe.uncertainty import Sample
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Family
 from ccopf_dsl.expand.states import base_state
@@ -38,7 +39,8 @@ class Effect(NamedTuple):
 
 def effects(form: ExtensiveForm, x: Floats, priced: dict[str, Mask]) -> Iterator[Effect]:
     """On the constraints that are `priced`, by block."""
-    outages = {outage.label: outage for outage in form.grid.study.nodes}
+    study, names = form.grid.study, {label.state for label, *_ in form.constraints}
+    outages = {name: node for name in names if (node := study.locate(name)[1])}
     capacity = _CapacityTerms(form.grid, outages)
     states = {one.state.name: one for one in form.states}
     state_of: dict[tuple[str, int], str] = {}
@@ -60,7 +62,7 @@ def effects(form: ExtensiveForm, x: Floats, priced: dict[str, Mask]) -> Iterator
 
 def _of_limit(grid: Grid, outage: Outage | None, label: Label, block: str, positions: Ints) -> Iterator[Effect]:
     factor = np.ones(len(positions))
-    if label.family.name == "rating" and outage is not None:
+    if label.family.name == "rating" and outage is not None and not isinstance(outage, Sample):
         factor = _rating_factors(grid, outage)[label.elements]
     yield Effect(label, UPPER, block, positions, 0.0, factor)
     yield Effect(label, LOWER, block, positions, -factor, 0.0)

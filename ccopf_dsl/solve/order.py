@@ -14,6 +14,7 @@ from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.nodes import parent_of
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.table import Table
+from ccopf_dsl.describe.uncertainty import WithPlants
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
 
@@ -37,6 +38,7 @@ class Order(NamedTuple):
 
 
 def is_built_in(value: object) -> bool:
+    value = value.rule if isinstance(value, WithPlants) else value
     return type(value).__module__.startswith("ccopf_dsl.") and all(map(is_built_in, getattr(value, "rules", ())))
 
 

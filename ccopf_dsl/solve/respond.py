@@ -121,7 +121,7 @@ def _with_own_point(run: Run, at: Candidate, k: int) -> Response:
     parent, determined = at.point(state.parent), determined_by_flow(state)
     assert attempt is not None and parent is not None
     # The recourse of a state with children also prepares for those, so a power flow cannot replace it.
-    if flow.settled and (determined or not state.has_children):
+    if flow.settled and (determined or not (state.has_children or k in run.problem.costed)):
         return flow
     if not is_steady(system, state, point := attempt.form.of(k).point(attempt.x), 2 * run.tolerance):
         return flow

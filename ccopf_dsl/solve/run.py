@@ -46,6 +46,10 @@ class Problem:
     """Whether corrective controls are on their steps, rather than continuous."""
     given_up: Mapping[int, Point] = field(factory=dict)
     """The periods that have no base state within limits. Each stays at its nearest point."""
+    at_risk: tuple[int, ...] = ()
+    """The numbers of the samples that may fail."""
+    costed: Mapping[int, float] = field(factory=dict)
+    """The states that carry a share of the objective in place of the base state, as long as they are explicit."""
 
 
 @define
@@ -108,7 +112,7 @@ class Run:
             if base in problem.given_up:
                 parts.append(data_form(own[0].state.grid, evolve(own[0], start=problem.given_up[base])))
             else:
-                weights = {"cost_weight": problem.cost_weight, "price": price}
+                weights: dict[str, Any] = {"cost_weight": problem.cost_weight, "price": price, "costed": problem.costed}
                 parts.append(extensive_form(own[0].state.grid, self.in_time(own), cuts=cuts, **weights))
         return schedule_form(parts, forest.links, cuts or {}) if self.linked and forest.links else parts[0]
 
@@ -153,6 +157,28 @@ class Run:
                 self.budget.report(f"{doing}: {len(answers)} of {len(items)} outages")
         return answers
 
+    def each_sample(
+        self, task: Callable[["Run", Candidate, Any], T], at: Candidate, shared: Any, doing: str
+    ) -> Iterator[T]:
+        """The task's answer for each sample, given a run whose problem is the sample's own state. Nothing else is kept.
+
+        It ends when the time does. Each piece is spread over all samples, so that what has been done by then is fair.
+        """
+        forest, remote, done, known = self.forest, self.optimiser.for_workers(), 0, defaultdict(dict)  # type: ignore[var-annotated]
+        for k, response in at.responses.items():
+            known[forest.sample_of(k)][k] = response
+        # Each state and each sample also has a cost that does not depend on the size of the network.
+        count = -(-len(forest.samples) * (forest.samples.step + 20) * (forest.buses + 100) // (5 * BATCH))
+        each = [(top, Candidate(at.bases, known[number])) for number, top in enumerate(forest.samples)]
+        pieces = [each[first::count] for first in range(min(count, len(each)))]
+        work = partial(_each_sample, task, shared, remote or self.optimiser.built_in(), self.problem, self.options)
+        for found in self._map(work, pieces, in_time=True):
+            yield from found
+            done += len(found)
+            self.budget.report(f"{doing}: {done} of {len(each)}")
+        # However little time there is, a small study is checked in full.
+        yield from () if done else work(forest, pieces[0])
+
     def alone(self, trial: Callable[["Run", Candidate], None], at: Candidate, groups: Sequence[list[int]]) -> None:
         """Runs a trial on each group of states of one tree, with no regard to cost, and keeps what it has learnt."""
         remote, pieces = self.optimiser.for_workers(), []
@@ -193,6 +219,21 @@ def _piece(task: Task[T], forest: Forest, piece: tuple[int, Point, Range | None,
     return task(
         tree, tree.around(point, forest[parent]), [(s, item) for s, (_, item) in zip(states, work, strict=True)]
     )
+
+
+def _each_sample(
+    task: Callable[[Run, Candidate, Any], T],
+    shared: Any,
+    optimiser: Optimiser,
+    problem: Problem,
+    options: Options,
+    forest: Forest,
+    piece: list[tuple[int, Candidate]],
+) -> list[T]:
+    """A sample that has been begun is finished, since its states would otherwise be taken to fail."""
+    own = evolve(optimiser, budget=Budget(), notices=[])
+    runs = (Run(Workers(forest.without_samples(), 1), own, evolve(problem, states=[k]), options) for k, _ in piece)
+    return [task(run, at, shared) for run, (_, at) in zip(runs, piece, strict=True)]
 
 
 def _alone(

@@ -59,6 +59,8 @@ class Piece(NamedTuple):
     """The units whose output changes as it does in the base state."""
     stopped: Ints
     """Of P and then of Q: +1 where a unit has stopped at its upper limit, and −1 at its lower limit."""
+    scale: Floats
+    """Of P and then of Q: the change of each output that follows, for each p.u. of change in the parent."""
 
     @classmethod
     def of(
@@ -68,7 +70,7 @@ class Piece(NamedTuple):
 
         It leaves its limit as soon as the parent moves by that much, so over a longer step the other piece is truer.
         """
-        grid, energised = around.system.grid, state.energised
+        grid, energised = state.grid, state.energised
         regulation = Regulation.after(grid, state, around.point)
         follows, part = energised.running, energised.slack_units * 1.0
         if reserve(grid, state, point) <= NOISE:
@@ -94,7 +96,12 @@ class Piece(NamedTuple):
             regulation, follows = at_limits(regulation, active_set.voltage), follows & (abs(active_set.output) != 1)
         follows_q = regulation.holding | (energised.running & ~energised.pv_units)
         holding = regulation.holding if moves is None else regulation.holding & moves.holding
-        return cls(evolve(regulation, scheduled=point, holding=holding), part, np.r_[follows, follows_q], stopped)
+        scale = np.ones(len(stopped)) if state.origin is None else state.origin.scale.flatten()
+        if moves is not None:
+            scale[np.isin(2 * grid.size + np.arange(len(scale)), moves.at)] = 1
+        return cls(
+            evolve(regulation, scheduled=point, holding=holding), part, np.r_[follows, follows_q], stopped, scale
+        )
 
 
 class Sensitivity:
@@ -152,6 +159,7 @@ class Sensitivity:
         by_x[:, n:] += _above(self._weighted(shunt), floor / _VOLTAGE_PER_FLOW)
         stays = np.tile(around.base.energised.running, 2) & ~np.array([piece.follows for piece in self.pieces])[self.of]
         by_outputs = self._by_outputs * ~stays - _above((self._by_units - self._by_outputs) * stays, floor)
+        by_outputs += self._by_units * ~stays * (np.array([piece.scale for piece in self.pieces]) - 1)[self.of]
         by_settings = []
         for number, setting in enumerate(grid.settings):
             at_base = around.system.by_setting(setting, vm, np.nan_to_num(around.point.va), around.base.opened)
@@ -280,6 +288,25 @@ class Sensitivity:
             amount = -((by_p[own] + adjoint[own, grid.unit_bus]) @ parts) / (spread[grid.unit_bus] @ parts)
             adjoint[own] += np.tile(amount @ covers.T, 2) * spread
         return adjoint
+
+
+class Chained(Sensitivity):
+    """Of any quantities that are linear in one state's `Grid.vector`, with these `weights`, in place of its limits."""
+
+    def __init__(self, around: OutageFlows, piece: Piece, weights: Floats) -> None:
+        point, state, none = piece.regulation.scheduled, piece.regulation.state, np.zeros(len(weights), int)
+        self._weights = weights
+        super().__init__(around, around.system.at(point).of(state), [piece], none, none, none > 0)
+
+    def _direct(self) -> None:
+        edges = np.cumsum(
+            [self._by_x.shape[1], self._by_outputs.shape[1], *(len(one.given) for one in self.system.grid.settings)]
+        )
+        self._by_x, self._by_outputs, *self._by_settings = np.hsplit(self._weights, edges[:-1])
+        self._ends = np.zeros(0, int), np.zeros(0, int), np.zeros(0, complex)
+
+    def _by_setting(self, number: int) -> tuple[Floats, Floats]:
+        return self._by_settings[number], super()._by_setting(number)[1]
 
 
 def _above(values: Floats, floor: Floats) -> Floats:

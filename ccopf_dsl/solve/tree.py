@@ -19,6 +19,7 @@ from ccopf_dsl.solve.order import Order, can_reorder, reordered
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.powerflow.system import System
 from ccopf_dsl.verify.check import Verifier
+from ccopf_dsl.verify.samples import SampleVerifier
 
 
 class Tree:
@@ -43,8 +44,11 @@ class Tree:
         """Made from the study alone, once in each process."""
         with self._lock:
             if tolerance not in self._verifiers:
-                self._verifiers[tolerance] = Verifier(self.study, tolerance)
+                self._verifiers[tolerance] = self._new_verifier(tolerance)
             return self._verifiers[tolerance]
+
+    def _new_verifier(self, tolerance: float) -> Verifier:
+        return Verifier(self.study, tolerance)
 
     def around(self, point: Point, parent: State | None = None) -> OutageFlows:
         """The power flows of the children of a state, by default the base state, when that state is at this point."""
@@ -67,6 +71,9 @@ class SampleTree(Tree):
     @cached_property
     def states(self) -> list[State]:  # type: ignore[override]
         return states_below(self.base, self._forecast.base, self._forecast.states)
+
+    def _new_verifier(self, tolerance: float) -> Verifier:
+        return SampleVerifier(self._forecast.verifier(tolerance), self.study)
 
 
 class Forest:
@@ -138,7 +145,7 @@ class Forest:
         return f"{name} at {described.profile.labels[position // self._states_each]}"
 
     def solvable(self, bases: Iterable[int]) -> list[int]:
-        """The states that the study does not skip, below these base states in the forecast or below these samples."""
+        """The states that the study does not skip below these base states, or below these samples' own."""
         if self._subtree == 1:
             return []
         return [state.position for base in bases for state in self.tree(base).states if not state.skipped]

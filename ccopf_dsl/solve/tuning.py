@@ -60,6 +60,11 @@ class Options:
     """The branches that all cuts together may involve. The fewer the cuts, the more exact each can be."""
     recourse_terms: int = 40_000
     """The entries that all cuts together may have for recourse variables. The least effective ones stay fixed."""
+    samples_per_limit: int = 2
+    """After each scan of the samples, this many of those that pass a limit furthest join the problem."""
+    risk_scans: int = 3
+    most_scans: int = 20
+    """The scans after which other samples may be given up, and the most in all."""
     few_ramps: int = 35
     """With up to this many ramp limits between two periods, the solver gets them all from the start."""
 

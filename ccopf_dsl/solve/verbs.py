@@ -22,7 +22,7 @@ from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.prices import Prices
 from ccopf_dsl.solve.bounds.outages import Relaxation, bound_study
 from ccopf_dsl.solve.candidate import Candidate
-from ccopf_dsl.solve.conclusion import conclude
+from ccopf_dsl.solve.conclusion import conclude, per_unit
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
 from ccopf_dsl.solve.order import Order
 from ccopf_dsl.solve.powerflow.own import own_flow
@@ -83,12 +83,15 @@ def solved(run: Run, relaxation: Relaxation | None = None, start: Point | None =
     if relaxation is not None:
         bound_study(run, found, relaxation)
         bound, proved_by = found.bound, found.proved_by
+    if found.best and found.sampled:
+        found.best = evolve(found.best, responses={**found.best.responses, **found.sampled})
     if order := run.forest.order:
         run, found, prices = given, *_as_given(order, forest.tree().grid, found, prices)
     sign, given_up = sign_of(forest.studies[0].objective), run.problem.given_up
     shared = {
         "alone": found.alone,
         "plain_cost": found.plain_cost,
+        "forecast_cost": found.forecast_cost,
         "continuous_objective": found.continuous_objective and sign * found.continuous_objective,
         "reason": found.reason,
         "stopped": _stopped(run) if found.cut_short else None,
@@ -101,10 +104,11 @@ def solved(run: Run, relaxation: Relaxation | None = None, start: Point | None =
 
 
 def checked(run: Run, reactive_limits: bool) -> Answer:
-    tree, states = run.forest.tree(), run.forest.solvable([0])
+    tree = run.forest.tree()
     rules = [
         coupling_under(tree.grid, tree.base.energised, tree.study.coupling),
         *(state.coupling for state in tree.states),
+        *(run.forest[k].coupling for k in run.forest.samples[:1]),
     ]
     reactive_limits = reactive_limits or any(coupling.switching.any() for coupling in rules)
     point = own_flow(tree.grid, tree.base, run.optimiser.notices, reactive_limits=reactive_limits)
@@ -112,11 +116,28 @@ def checked(run: Run, reactive_limits: bool) -> Answer:
         reason = "the power flow of the case's own set-points found no steady state; `solve` looks for better ones"
         facts = {"no_point": Status.INFEASIBLE, "backend": "check", "reason": reason}
         return conclude(run, Candidate({}), {0: facts})[0]
+    return _checked_at(run, Candidate({0: point}), "check")
+
+
+def monte_carlo(run: Run, result: Answer) -> Answer:
+    """The run's study at the result's dispatch. The forecast's states keep the points that the result holds."""
+    grid, own = run.forest.tree().grid, result.states[: len(result.study.nodes) + 1]
+    points = {
+        k: per_unit(grid, one.operating)
+        for k, one in enumerate(own)
+        if one.stored or (one.solved and run.forest[k].has_children)
+    }
+    responses = {k: evolve(COLLAPSED, point=at, passes=True) for k, at in points.items() if k}
+    return _checked_at(run, Candidate({0: points[0]}, responses), "monte-carlo")
+
+
+def _checked_at(run: Run, at: Candidate, backend: str) -> Answer:
+    states = run.forest.solvable([0])
     # A state that a power flow determines is solved as it is checked, unless its children need its point first.
     first = [k for k in states if run.forest[k].has_children or not determined_by_flow(run.forest[k])]
     first = sorted({*first, *run.forest.ancestors(first)})
-    at = responded(run.on(on_steps=True), Candidate({0: point}), first, optimise=True)
-    return conclude(run.on(states=states), at, {0: {"backend": "check"}})[0]
+    at = responded(run.on(on_steps=True), at, first, optimise=True)
+    return conclude(run.on(states=states), at, {0: {"backend": backend}})[0]
 
 
 def with_remedies(run: Run, allowed: Allowed | None, verb: Callable[[], Answer]) -> Answer:
@@ -164,7 +185,10 @@ def _as_given(
     order: Order, grid: Grid, found: Found, facts: dict[int, dict[str, Any]]
 ) -> tuple[Found, dict[int, dict[str, Any]]]:
     """What the search found in the canonical order, in the user's own."""
-    position, best, buses = dict(enumerate((order.outages + 1).tolist(), 1)), found.best, np.argsort(order.buses)
+    places, best, buses = [0, *(order.outages + 1).tolist()], found.best, np.argsort(order.buses)
+
+    def position(k: int) -> int:
+        return k - k % len(places) + places[k % len(places)]
 
     def restored(response: Response) -> Response:
         return (
@@ -174,11 +198,11 @@ def _as_given(
         )
 
     if best is not None:
-        responses = {position[k]: restored(one) for k, one in best.responses.items()}
+        responses = {position(k): restored(one) for k, one in best.responses.items()}
         best = Candidate({0: order.as_given(grid, best.bases[0])}, responses)
     nearest = {k: order.as_given(grid, point) for k, point in found.nearest.items()}
     facts = {k: own | {"prices": Prices(own["prices"].p[buses], own["prices"].q[buses])} for k, own in facts.items()}
-    return evolve(found, best=best, nearest=nearest, alone={position[k]: one for k, one in found.alone.items()}), facts
+    return evolve(found, best=best, nearest=nearest, alone={position(k): one for k, one in found.alone.items()}), facts
 
 
 def _infeasible(run: Run, nearest: Mapping[int, Point]) -> dict[int, Point]:
@@ -203,9 +227,14 @@ def _prices(run: Run, found: Found) -> dict[int, dict[str, Any]]:
     for base, part in zip(best.bases, _by_tree(attempt), strict=True):
         if part.duals is not None and base not in broken and base not in run.problem.given_up:
             prices = nodal_prices(part.form, part.duals)
+            # A plant's forecast also sets its share in every sample, which its multiplier knows nothing of.
+            plants = {f"generator {id}" for sample in forest.studies[0].samples[:1] for id in sample.plants}
+            binding = (
+                one for one in binding_limits(part, part.duals) if one.kind != "p_max" or one.element not in plants
+            )
             facts[base] = {
                 "prices": Prices(prices.real, prices.imag),
-                "binding": tuple(binding_limits(part, part.duals)),
+                "binding": tuple(binding),
             }
     return facts
 

@@ -85,7 +85,7 @@ class Workers:
         forest = self.forest
         if self._on_cluster:
             return self._pool
-        if self._count == 1 or pieces < 2 or forest.buses * len(forest.bases) <= SMALL_NETWORK:
+        if self._count == 1 or pieces < 2 or forest.buses * (len(forest.bases) + len(forest.samples)) <= SMALL_NETWORK:
             return None
         if self._pool is None and (count := min(self._count or cores(), forest.bases.stop)) > 1:
             from ccopf_dsl.solve.pools.processes import Processes

@@ -202,7 +202,7 @@ class Verifier:
         at, state = points.rows([one.row for one in rows]), Energised.in_rows([one.situation.state for one in rows])
         closed = self.islands.closed_in_rows([one.outage for one in rows], state.live)
         flows, shed, of_settings = self._circuits(by_circuit, before, at, state.live, closed)
-        emergency = None if before is None else emergency_of(study, rows[0].outage)
+        emergency = None if before is None or rows[0].outage is study.sample else emergency_of(study, rows[0].outage)
         limits = self._limits.get(emergency) or self._limits.setdefault(
             emergency, LimitCheck(self.circuit, gauge, emergency)
         )
@@ -217,8 +217,8 @@ class Verifier:
         if before is not None:
             situations, (buses, _, generators, _) = [one.situation for one in rows], self.circuit.tables
             found += self._coupling(situations, state, before, at)
-            columns["largest_p_move"] = _largest(generators, state.running, at.p - before.p)
-            columns["largest_vm_move"] = _largest(buses, state.live, at.vm - before.vm)
+            columns["largest_p_move"] = largest_moves(generators, state.running, at.p - before.p)
+            columns["largest_vm_move"] = largest_moves(buses, state.live, at.vm - before.vm)
             if in_mw := {row for one in found if one.kind.unit == "MW" for row in one.row.tolist()}:
                 most = in_rows([one.permitted for one in situations])
                 short = shortfalls(self.circuit, state, most, before, flows.mismatch.real, at.p, gauge.allowed("MW"))
@@ -261,7 +261,7 @@ class Verifier:
             yield from (found.renumbered(rows) for found in check.violations(one.ties))
 
 
-def _largest(table: Table, counted: Mask, moves: Floats) -> list[Move | None]:
+def largest_moves(table: Table, counted: Mask, moves: Floats) -> list[Move | None]:
     """In each row, among the elements of the table that are `counted`."""
     if not len(table):
         return [None] * len(moves)

@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from ccopf_dsl.describe.nodes import BASE
 from ccopf_dsl.describe.objectives import Goal, sign_of
 from ccopf_dsl.verify.check import CheckedState, Verifier
 from ccopf_dsl.verify.limits import evaluated
@@ -9,14 +12,21 @@ from ccopf_dsl.verify.operating import Operating
 
 
 def objective(verifier: Verifier, states: Sequence[CheckedState], at: Operating) -> float | None:
-    """The whole of it, in its own unit; None if it is the cost and a generator has none."""
+    """The whole of it, in its own unit; None if it is the cost and a generator has none.
+
+    An expected cost is the mean over the samples that were checked and have a steady state.
+    """
     study, value = verifier.study, _of_base_state(verifier, states[0], at)
+    own = [state for state in states[len(study.nodes) + 1 :] if state.parent == BASE and state.cost is not None]
+    if study.objective == "expected-cost":
+        weights = [study.weight_of(state.name) for state in own]
+        value = float(np.average([state.cost or 0.0 for state in own], weights=weights)) if own else None
     if value is None:
         return None
     price = study.shedding.price if study.shedding else 0.0
     paid = price * states[0].shed_load + study.weight(None) * states[0].penalty
-    for outage, state in zip(study.nodes, states[1:], strict=True):
-        paid += study.weight(outage) * (price * state.shed_load + state.penalty)
+    for state in (state for state in states[1:] if state.shed_load or state.penalty):
+        paid += study.weight_of(state.name) * (price * state.shed_load + state.penalty)
     return value + sign_of(study.objective) * paid
 
 

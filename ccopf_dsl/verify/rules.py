@@ -13,13 +13,14 @@ from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe.actions import Released, Unattended
 from ccopf_dsl.describe.coupling import Automatic, Redispatch, SameDispatch, SamePhasors, SameVoltages
 from ccopf_dsl.describe.ties import Aftermath, AllOf, Coupling, Hold, HoldUntilLimit, Share, Tie
+from ccopf_dsl.describe.uncertainty import WithPlants
 
 
 def as_defined(rule: Coupling) -> Coupling:
     """The same rule, in which no built-in part uses its own `ties`."""
     if type(rule) is AllOf:
         return AllOf([as_defined(part) for part in rule.rules])
-    if isinstance(rule, Released | Unattended):
+    if isinstance(rule, Released | Unattended | WithPlants):
         return evolve(rule, rule=as_defined(rule.rule))
     return _Defined(rule) if type(rule) in (SameDispatch, Automatic, Redispatch, SameVoltages, SamePhasors) else rule
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from ccopf_dsl.arrays import Floats, Mask
 from ccopf_dsl.describe.demand import whole_busbars
-from ccopf_dsl.describe.nodes import parent_of
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.describe.ties import Coupling, Tie
@@ -53,9 +52,10 @@ class Situation:
 
     def facts(self, outage: Outage, before: Operating | None) -> dict[str, Any]:
         """The fields of a `CheckedState` that need no point of its own."""
+        name, parent = self.circuit.study.path(outage)
         facts: dict[str, Any] = {
-            "name": outage.label,
-            "parent": parent_of(outage),
+            "name": name,
+            "parent": parent,
             "branches_out": outage.branches,
             "generators_out": outage.generators,
             **self.roles,

@@ -17,11 +17,12 @@ from ccopf_dsl.formulate.requirements.limits import linear_terms
 from ccopf_dsl.formulate.requirements.loads import load_terms
 
 
-def base_objective(model: ModelBuilder, base: StateVariables) -> None:
+def state_objective(model: ModelBuilder, base: StateVariables, share: float) -> None:
+    """Only the cost of generation can be shared among states."""
     objective, outputs = model.grid.objective, np.r_[base["p"], base["q"]]
     output, degree, coefficient = objective.terms[outputs[objective.terms[:, 0].astype(int)] != NONE].T
-    model.cost(outputs[output.astype(int)], coefficient, degree.astype(int))
-    _piecewise(model, base)
+    model.cost(outputs[output.astype(int)], share * coefficient, degree.astype(int))
+    _piecewise(model, base, share)
     if (expression := objective.expression) is not None:
         for _, columns, factors in linear_terms(model, base, expression, np.zeros(1, int)):
             model.cost(columns[columns != NONE], (factors * expression.scale)[columns != NONE])
@@ -69,7 +70,7 @@ def changes(model: ModelBuilder, state: StateVariables, now: Point, weights: Map
         model.rows(label.called("change_{}"), terms, now[name][at], now[name][at])
 
 
-def _piecewise(model: ModelBuilder, base: StateVariables) -> None:
+def _piecewise(model: ModelBuilder, base: StateVariables, share: float) -> None:
     """Each piecewise-linear cost is an epigraph variable that lies above all of its lines.
 
     The variable is the cost divided by the steepest slope, so that it is about as large as a power in p.u.
@@ -83,7 +84,7 @@ def _piecewise(model: ModelBuilder, base: StateVariables) -> None:
     np.maximum.at(start, curve, slope * model.start[columns] + intercept)
     label = base.label(family.called("cost_line"), curves % len(base["p"]))
     above, each = model.variables(label.called("{}_level"), start / scale), np.arange(len(curve))
-    model.cost(above, scale)
+    model.cost(above, share * scale)
     terms = [(each, above[curve], 1.0), (each, columns, -slope / scale[curve])]
     model.rows(label.at(curve), terms, intercept / scale[curve], np.inf)  # type: ignore[arg-type]
 

@@ -29,7 +29,8 @@ _redispatchers: WeakKeyDictionary[Tree, Redispatcher] = WeakKeyDictionary()
 def remedied(run: Run, answer: Answer, allowed: Allowed) -> Answer:
     """The worst outages come first, in case time runs out."""
     budget, states, grid = run.budget, list(answer.states), run.forest.tree().grid
-    troubled = [k for k, one in enumerate(states) if k and (_fails(one) or (one.solved and one.lost_load > 0))]
+    forecast = states[: len(answer.study.nodes) + 1]
+    troubled = [k for k, one in enumerate(forecast) if k and (_fails(one) or (one.solved and one.lost_load > 0))]
     if not troubled:
         return answer
     troubled.sort(key=lambda k: (states[k].solved, -states[k].total_violation, -states[k].lost_load))
@@ -37,7 +38,7 @@ def remedied(run: Run, answer: Answer, allowed: Allowed) -> Answer:
     pieces = [(k, parents[run.forest[k].parent], _fails(states[k]), states[k].lost_load) for k in troubled]
     # A licensed or global solver would be slow at so many small problems, and cannot go to the workers.
     optimiser = Optimiser(usable_backend(BUILT_IN), budget, run.tolerance)
-    frames = Frames(answer.study, None, Repeat(answer.study, answer.base.operating, run.tolerance))
+    frames = Frames(answer.study, None, Repeat(answer.study, {}, run.tolerance))
     findings = run.workers.map(partial(_sought, optimiser, allowed), pieces, in_time=True)
     done, solvers = 0, dict.fromkeys(answer.solvers)
     for k, finding in zip(troubled, findings, strict=False):

@@ -3,8 +3,9 @@
 1. Solve the plain OPF. If the study asks for it, set aside the outages that cannot be secured even alone.
 2. Run the loop on the other outages, with every discrete choice relaxed.
 3. If the backend has a global search, let it improve and bound that answer.
-4. Make the discrete choices, running the loop again for each batch of them.
-5. Try each outage that still fails alone, to tell a conflict from a hopeless case.
+4. Take in the samples that matter, and choose those that may fail.
+5. Make the other discrete choices, running the loop again for each batch of them.
+6. Try each outage that still fails alone, to tell a conflict from a hopeless case.
 """
 
 import math
@@ -13,6 +14,7 @@ from contextlib import suppress
 
 from attrs import define, evolve, field
 
+from ccopf_dsl.describe.objectives import COSTS
 from ccopf_dsl.describe.values import listed
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.formulate.options import ActiveSet, StateOptions
@@ -21,11 +23,13 @@ from ccopf_dsl.solve.backend import Backend, OutOfTimeError
 from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.optimiser import Attempt
 from ccopf_dsl.solve.respond import responded
+from ccopf_dsl.solve.responses import Response
 from ccopf_dsl.solve.run import Run
 from ccopf_dsl.solve.search.diagnosis import diagnose, unsecurable
 from ccopf_dsl.solve.search.discrete import Solved, decided
 from ccopf_dsl.solve.search.loop import minimise
 from ccopf_dsl.solve.search.plain import plain_opf
+from ccopf_dsl.solve.search.samples import Samples
 
 
 @define
@@ -36,6 +40,7 @@ class Found:
     nearest: Mapping[int, Point] = field(factory=dict)
     """With no candidate: the base points that came closest to their limits."""
     plain_cost: float | None = None
+    forecast_cost: float | None = None
     continuous_objective: float | None = None
     bound: float | None = None
     proved_by: str = ""
@@ -43,11 +48,13 @@ class Found:
     """Why there is no candidate, or why the search was cut short."""
     cut_short: bool = False
     alone: dict[int, Alone] = field(factory=dict)
+    sampled: Mapping[int, Response] = field(factory=dict)
+    """Further responses to the best candidate, in samples."""
 
 
 def search(run: Run, start: Mapping[int, Point] | None = None) -> Found:
     """`start` has the base states of a similar study."""
-    found, everything, solved = Found(), list[int](), None
+    found, everything, solved, study = Found(), list[int](), None, run.forest.studies[0]
     stepped = any(setting.stepped.any() for setting in run.forest.tree(run.problem.bases[0]).grid.settings)
     with suppress(OutOfTimeError):
         everything = run.forest.solvable(k for k in run.in_time(run.problem.bases) if k not in run.problem.given_up)
@@ -57,18 +64,26 @@ def search(run: Run, start: Mapping[int, Point] | None = None) -> Found:
             found.plain_cost, solved = _plain_cost(run, plain), _secured(run, plain, found)
         found.cut_short = run.budget.spent()
         if type(run.optimiser.backend).search is not Backend.search and not (stepped or found.cut_short):
-            solved = _searched_globally(run, solved, found)
+            # The forecast's problem bounds the base state's objective, and no other.
+            solved = solved if study.objective == "expected-cost" else _searched_globally(run, solved, found)
     if solved is None:
         found.cut_short = run.budget.spent() and found.bound is None
     else:
+        samples = study.uncertainty and Samples(study.uncertainty, list(solved.run.problem.states))
+        if samples:
+            found.forecast_cost = solved.best.objective if _is_only_cost(run) and not stepped else None
+            solved = samples.secured(solved)
         found.continuous_objective = solved.best.objective if stepped and not run.linked else None
         if (final := decided(solved)) is None and stepped:
             # The check then says which settings are between their steps.
             run.optimiser.notices.append("no base state was found with the controls on their steps; try steps=False")
-        found.cut_short |= final is not solved and run.budget.spent()
+        elif samples and final and final is not solved:
+            final = samples.settled(final)
+        found.cut_short |= bool(samples or final is not solved) and run.budget.spent()
         run, best, _ = final or solved
+        everything = sorted({*everything, *best.responses})
         found.best = responded(run, best, everything, optimise=True) if found.set_aside else best
-        found.alone = diagnose(run, found.best)
+        found.alone, found.sampled = diagnose(run, found.best), samples.responses if samples else {}
     _explain(run, found)
     return found
 
@@ -87,8 +102,13 @@ def _plain_cost(run: Run, plain: Attempt) -> float | None:
     """None if the objective holds more than the cost of generation."""
     study, settings = run.forest.studies[0], plain.points[0].settings
     sheds = "shed" in settings and settings["shed"].max() > run.tolerance
-    comparable = study.objective == "cost" and not (study.weight(None) or sheds or run.linked)
+    comparable = study.objective in COSTS and not (study.weight(None) or sheds or run.linked)
     return plain.objective if plain.converged and comparable else None
+
+
+def _is_only_cost(run: Run) -> bool:
+    study = run.forest.studies[0]
+    return study.objective in COSTS and not (study.shedding or study.penalty)
 
 
 def _secured(run: Run, plain: Attempt, found: Found) -> Solved:

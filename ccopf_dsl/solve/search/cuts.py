@@ -21,7 +21,7 @@ from ccopf_dsl.solve.loading import COUPLING_WEIGHTS, FAMILIES, family_of, famil
 from ccopf_dsl.solve.recourse import Proposal
 from ccopf_dsl.solve.responses import Response, determined_by_flow
 from ccopf_dsl.solve.run import Run
-from ccopf_dsl.solve.search.gradients import Detail, Gradients, Variables, gradients
+from ccopf_dsl.solve.search.gradients import Detail, Gradients, Variables, chained, gradients
 from ccopf_dsl.solve.search.noses import nose_gradients
 from ccopf_dsl.solve.tree import Forest
 from ccopf_dsl.solve.tuning import BATCH, NEAR
@@ -121,6 +121,16 @@ def worst_per_limit(
     return list(zip(state[chosen].tolist(), limit[chosen].tolist(), strict=True))
 
 
+def needed_explicit(forest: Forest, with_cuts: Iterable[int], explicit: Iterable[int]) -> set[int]:
+    """The states that have to be explicit for these. A cut passes only through states that a power flow determines."""
+    needed = set[int]()
+    for k in with_cuts:
+        above = forest.ancestors([k])
+        needed |= {one for one in above if not determined_by_flow(forest[one])}
+        needed |= set() if determined_by_flow(forest[k]) else above
+    return needed | forest.ancestors({*needed, *explicit})
+
+
 def linearised(
     run: Run,
     at: Candidate,
@@ -130,16 +140,20 @@ def linearised(
     radius: float,
     fragile: Iterable[int],
 ) -> dict[int, Linearisation]:
-    """By parent. A state with recourse also gets a cut for each limit that binds that recourse."""
+    """By nearest explicit ancestor. A state with recourse also gets a cut for each limit that binds that recourse.
+
+    `responses` are those of the states that are not explicit.
+    """
     forest, options, trees = run.forest, run.options, len(run.problem.bases)
     # A state that pays for its recourse may pass no limit, and still pull on its parent.
     paying = (k for k, one in responses.items() if one.cost and not determined_by_flow(forest[k]))
     limits: dict[int, list[int]] = defaultdict(list, {k: [] for k in paying})
     for k, limit in sorted(keys):
         limits[k].append(limit)
-    places = defaultdict(list)
+    places = defaultdict[int, list[int]](list)
     for k, place in sorted(kinks):
-        places[k].append(place)
+        # The limit of an output is written in the variables of the parent, which is then not in the form.
+        places[k] += [place] * (place < 2 * forest.buses or forest[k].parent not in responses)
     work = {
         k: (point, np.array(limits[k], int), np.array(places[k], int)) for k in limits if (point := responses[k].point)
     }
@@ -148,14 +162,19 @@ def linearised(
     moves = max(options.recourse_terms * trees // (count + 4 * len(work)), 30)
     share = min(BATCH / forest.buses / count, 1 / 4 if forest.buses * count > BATCH / 4 else 1)
     families: dict[int, list[Gradients]] = defaultdict(list)
-    task = partial(gradients, Detail(branches, moves, run.tolerance, run.problem.on_steps, radius))
+    detail = Detail(branches, moves, run.tolerance, run.problem.on_steps, radius)
+    task = partial(gradients, detail)
     found = run.each(task, at, work, "linearising", size=max(int(len(work) * share), 1), in_time=True)
     if len(found) < len(work):
         raise OutOfTimeError
-    collapsed = {k: responses[k].point is None for k in fragile if k in responses}
+    collapsed = {k: responses[k].point is None for k in fragile if k in responses and at.point(forest[k].parent)}
     noses = run.each(partial(nose_gradients, run.tolerance), at, collapsed, "linearising")
     for k, one in (*found.items(), *noses.items()):
         families[forest[k].parent] += [one] if one and one.keys else []
+    while between := {k: (at.point(k), families.pop(k)) for k in [*families] if k in responses}:
+        below = {k: item for k, item in between.items() if item[1]}
+        for k, one in run.each(partial(chained, detail), at, below, "linearising").items():
+            families[forest[k].parent] += [one] if one else []
     return {parent: _assembled(run, at, parent, own) for parent, own in families.items() if own}
 
 

@@ -18,7 +18,7 @@ from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.powerflow.system import System
 from ccopf_dsl.solve.recourse import Recourse
 from ccopf_dsl.solve.responses import determined_by_flow, restored
-from ccopf_dsl.solve.sensitivity import Piece, Sensitivity
+from ccopf_dsl.solve.sensitivity import Chained, Piece, Sensitivity
 from ccopf_dsl.solve.tree import Tree
 from ccopf_dsl.solve.tuning import BATCH, NOISE
 
@@ -90,6 +90,30 @@ def gradients(
     for system, group in flows.by_circuit([piece.regulation for piece in pieces]):
         own_pieces, own_limits = [pieces[k] for k in group], [limits[k] for k in group]
         found[group[0]] = _of_circuit(detail, flows, system, own_pieces, own_limits, [recourse[k] for k in group])
+    return found
+
+
+def chained(
+    detail: Detail, tree: Tree, flows: OutageFlows, work: Sequence[tuple[State, tuple[Point, list[Gradients]]]]
+) -> list[Gradients | None]:
+    """Each state comes with its point and its children's gradients, which the chain rule carries to its parent."""
+    found: list[Gradients | None] = []
+    for state, (point, below) in work:
+        rows = sparse.vstack([one.by_parent for one in below]).toarray()
+        across = np.flatnonzero(rows.imag.any(axis=1))
+        parts = Chained(flows, Piece.of(flows, state, point, None, detail.radius), np.r_[rows.real, rows.imag[across]])
+        by_parent, by_limits = parts.by_base_and_limits(detail.most_branches)
+        source = np.r_[np.arange(len(rows)), across]
+        join = sparse.csr_array((np.where(np.arange(len(source)) < len(rows), 1, 1j), (source, np.arange(len(source)))))
+        whole = Gradients(
+            [key for one in below for key in one.keys],
+            np.concatenate([one.sides for one in below], axis=1),
+            join @ by_parent,
+            by_limits[: len(rows)] + sparse.vstack([one.by_limits for one in below]),
+            [block for one in below for block in one.by_recourse],
+            {k: own for one in below for k, own in one.variables.items()},
+        )
+        found.append(whole if parts.regular.all() else None)
     return found
 
 

@@ -110,7 +110,8 @@ class _Search:
             model.price = math.inf if run.problem.cost_weight else 1.0
         prices = [price for price in prices if price > model.price or model.price == math.inf]
         model.fragile |= {k for k in start.collapsed if k not in model.explicit and _has_nose(run, k)}
-        search = cls(run, model, prices, start, None if earlier else start)
+        model.explicit |= {*run.problem.costed}
+        search = cls(run, model, prices, start, None if earlier or run.problem.costed else start)
         search.go_on_from(start)
         return search
 

@@ -25,7 +25,7 @@ from ccopf_dsl.solve.powerflow.batch import Flow
 from ccopf_dsl.solve.respond import responded
 from ccopf_dsl.solve.responses import determined_by_flow, fits_cuts, measured, restored
 from ccopf_dsl.solve.run import Run
-from ccopf_dsl.solve.search.cuts import Key, Linearisation, linearised, worst_per_limit
+from ccopf_dsl.solve.search.cuts import Key, Linearisation, linearised, needed_explicit, worst_per_limit
 from ccopf_dsl.solve.search.kinks import crossed, without_helpful
 from ccopf_dsl.solve.search.noses import nose_of
 from ccopf_dsl.solve.tuning import COUPLING_WEIGHT, NEAR
@@ -96,8 +96,7 @@ def add_cuts(run: Run, model: Model, at: Candidate) -> None:
     responses = {k: at.responses[k] for k in at.unsettled if k not in model.explicit and takes_cuts(run, k)}
     new = worst_per_limit(forest, responses, model.cuts, model.cuts_per_limit, run.tolerance / 10)
     model.cuts.update(dict.fromkeys(new[: max(most - len(model.cuts), most // 50)], 0))
-    # A cut is written in the variables of its state's parent, so that parent has to be explicit.
-    model.explicit |= forest.ancestors([*responses, *model.explicit])
+    model.explicit |= needed_explicit(forest, [*responses, *model.fragile], model.explicit)
     model.cuts = {key: idle for key, idle in model.cuts.items() if key[0] not in model.explicit}
 
 
