@@ -4,7 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from ccopf_dsl.describe import cases
-from ccopf_dsl.describe.changes import LoadChange, ShuntChange
+from ccopf_dsl.describe.changes import GeneratorChange, LoadChange, ShuntChange
+from ccopf_dsl.describe.choices import Switching
 from ccopf_dsl.describe.costs import PiecewiseLinear, Polynomial, PVBattery, Thermal
 from ccopf_dsl.describe.coupling import Automatic, Redispatch, SameDispatch, SamePhasors, SameVoltages
 from ccopf_dsl.describe.elements import Branch, Bus, Capability, DCLine, Generator
@@ -13,6 +14,7 @@ from ccopf_dsl.describe.loads import Load
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.objectives import Penalty, Shedding, maximize, minimize
 from ccopf_dsl.describe.outages import Outage, n_minus_1
+from ccopf_dsl.describe.schemes import Scheme, loading
 from ccopf_dsl.describe.stages import Stage
 from ccopf_dsl.describe.storage import Storage
 from ccopf_dsl.errors import BackendError, CcopfError, InputError, Notice
@@ -35,6 +37,7 @@ __all__ = [
     "CcopfError",
     "DCLine",
     "Generator",
+    "GeneratorChange",
     "InputError",
     "Limit",
     "Load",
@@ -54,6 +57,7 @@ __all__ = [
     "SameVoltages",
     "Schedule",
     "ScheduleResult",
+    "Scheme",
     "Shedding",
     "ShuntChange",
     "Stage",
@@ -61,12 +65,14 @@ __all__ = [
     "Status",
     "Storage",
     "Study",
+    "Switching",
     "Thermal",
     "Uncertainty",
     "Verdict",
     "Violation",
     "cases",
     "flow",
+    "loading",
     "maximize",
     "minimize",
     "n_minus_1",

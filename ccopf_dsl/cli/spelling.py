@@ -8,7 +8,8 @@ from typing import Any
 
 from attrs import fields
 
-from ccopf_dsl.describe.changes import LoadChange, ShuntChange
+from ccopf_dsl.describe.changes import GeneratorChange, LoadChange, ShuntChange
+from ccopf_dsl.describe.choices import Switching
 from ccopf_dsl.describe.coupling import Automatic, Redispatch, SameDispatch, SamePhasors, SameVoltages
 from ccopf_dsl.describe.demand import loads_at
 from ccopf_dsl.describe.network import Network
@@ -24,6 +25,7 @@ RULES: dict[str, Any] = {
     "same-voltages": SameVoltages,
     "same-phasors": SamePhasors,
     "redispatch": Redispatch,
+    "switching": Switching,
 }
 """A rule's options are its fields."""
 
@@ -36,9 +38,11 @@ _ELEMENTS = {
     **dict.fromkeys(("dc_line", "dc-line", "dcline", "dc"), ("dc_line", "dc_lines")),
     "close": ("close", "branches"),
     **dict.fromkeys(("load", "shunt"), ("change", "buses")),
+    "output": ("change", "generators"),
 }
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _CHANGE = re.compile(rf"(.*?)(?:\*({_NUMBER}))?(?:([-+]{_NUMBER})MW)?(?:([-+]{_NUMBER})MVAr)?", re.I | re.S)
+_OUTPUT = re.compile(rf"(.*?)(?:\*({_NUMBER}))?(?:([-+]{_NUMBER})MW)?(?:<({_NUMBER})MW)?", re.I | re.S)
 # An id may hold a plus sign itself.
 _NEXT_ELEMENT = re.compile(rf"\+(?=\s*(?:{'|'.join(_ELEMENTS)})\s*:)", re.IGNORECASE)
 _NEXT_OPTION = re.compile(r",(?=[^,=]*=)")
@@ -54,15 +58,21 @@ def outage(text: str, network: Network) -> Outage:
         if (word := word.strip().lower()) not in _ELEMENTS or not id.strip():
             raise InputError(
                 f"--outage {text}: write branch:ID or gen:ID, and join with + those that go out together; "
-                "also circuit:ID, bus:ID, dc_line:ID, close:ID, load:BUS, load:BUS*1.2, load:BUS+10MW and shunt:BUS"
+                "also circuit:ID, bus:ID, dc_line:ID, close:ID, load:BUS, load:BUS*1.2, load:BUS+10MW, shunt:BUS "
+                "and output:ID-30MW"
             )
         key, table = _ELEMENTS[word][0], getattr(network.tables, _ELEMENTS[word][1])
         out[key].append(_change(word, id, table) if key == "change" else element_id(id, table))
     return Outage(**out)
 
 
-def _change(word: str, text: str, buses: Table) -> LoadChange | ShuntChange:
+def _change(word: str, text: str, table: Table) -> LoadChange | ShuntChange | GeneratorChange:
     """A bus alone loses its load or shunt. "4#A" is the load with the id A at bus 4."""
+    if word == "output" and (output := _OUTPUT.fullmatch(text.strip())):
+        added, highest = float(output[3] or 0), float(output[4]) if output[4] else None
+        id = element_id(output[1], table)
+        return GeneratorChange(id, max(0.0, -added), highest, factor=float(output[2] or 1), rise=max(0.0, added))
+    buses = table
     match = None if text in buses else _CHANGE.fullmatch(text.strip())
     id, factor, mw, mvar = match.groups() if match else (text, None, None, None)
     id, _, name = id.partition("#") if word == "load" and id not in buses else (id, "", "")
@@ -78,10 +88,10 @@ def factor_files(text: str) -> tuple[str, list[str]]:
     return _FACTOR_FILE.sub("participation", text), _FACTOR_FILE.findall(text)
 
 
-def rule(text: str, network: Network) -> Coupling:
+def rule(text: str, network: Network, flag: str = "--coupling") -> Coupling:
     """The rule spelled as "name" or "name:option=value,option=value"."""
     name, _, rest = (part.strip() for part in text.partition(":"))
-    with blaming(f"--coupling {text}"):
+    with blaming(f"{flag} {text}"):
         if name not in RULES:
             raise InputError(f"there is no rule {name!r}; {suggestion(name, RULES)}")
         given = options(name, rest, [field.alias for field in fields(RULES[name])])
@@ -116,7 +126,7 @@ def _value(key: str, text: str, network: Network) -> Any:
     if key in network.tables._fields:
         return [element_id(id, getattr(network.tables, key)) for id in text.split("+")]
     if ":" not in text:
-        return number_or_word(text)
+        return int(text) if key in ("units", "most") and text.isdecimal() else number_or_word(text)
     pairs = [pair.rpartition(":") for pair in NEXT_PAIR.split(text)]
     numbers = {element_id(id, network.tables.generators): number_or_word(number) for id, _, number in pairs}
     if len(numbers) < len(pairs) or not all(colon for _, colon, _ in pairs):

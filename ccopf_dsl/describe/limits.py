@@ -6,6 +6,7 @@ from typing import Any, Literal, NoReturn, Self, TypeAlias
 
 from attrs import evolve, field, frozen
 
+from ccopf_dsl.describe.conditions import Comparable
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.values import (
     Id,
@@ -41,7 +42,7 @@ class Term:
 
 
 @frozen(repr=False, order=False)  # or type checkers replace `<=` and `>=` with an ordering
-class Expression:
+class Expression(Comparable):
     """A weighted sum of named quantities, plus a constant. An element that is out contributes nothing."""
 
     terms: tuple[Term, ...] = field(converter=as_tuple)
@@ -112,11 +113,6 @@ class Expression:
     def __abs__(self) -> "Magnitude":
         return Magnitude(self)
 
-    def __lt__(self, bound: Any) -> NoReturn:
-        raise InputError(f"{self!r}: a limit includes its bound; write <= or >=")
-
-    __gt__ = __lt__
-
     def __neg__(self) -> "Expression":
         return self * -1
 
@@ -147,11 +143,14 @@ def _added(constant: float | None) -> str:
     return f" {'-' if constant < 0 else '+'} {abs(constant)}" if constant else ""
 
 
-@frozen(order=False)
-class Magnitude:
-    """`abs(expression)`, which can only be bounded from above."""
+@frozen(order=False, repr=False)
+class Magnitude(Comparable):
+    """`abs(expression)`, which a limit can only bound from above."""
 
     expression: Expression
+
+    def __repr__(self) -> str:
+        return f"abs({self.expression!r})"
 
     def __le__(self, bound: float) -> "Limit":
         refuse(need_numbers(f"limit on abs({self.expression!r})", 0, bound=bound))
@@ -160,7 +159,7 @@ class Magnitude:
     def _not_linear(self, *_: Any) -> NoReturn:
         raise InputError(f"abs({self.expression!r}) is not linear; it can only be bounded alone, as abs(...) <= 120")
 
-    __ge__ = __gt__ = __lt__ = __neg__ = __add__ = __radd__ = __sub__ = __rsub__ = _not_linear
+    __ge__ = __neg__ = __add__ = __radd__ = __sub__ = __rsub__ = _not_linear
     __mul__ = __rmul__ = __truediv__ = __pow__ = _not_linear
 
 

@@ -3,9 +3,10 @@
 from functools import lru_cache
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 
 from ccopf_dsl.arrays import Floats, Mask
+from ccopf_dsl.describe.choices import Freedom
 from ccopf_dsl.describe.ties import Aftermath, Coupling, Hold, Share, ties_of
 from ccopf_dsl.expand.grid import Grid
 
@@ -23,6 +24,12 @@ class CouplingConstraints:
     """Whether these constraints are exactly those of a power flow."""
     unbacked: bool = False
     """Whether what the shares cannot cover stays a mismatch."""
+    adjusts: bool = False
+    """Whether a control may move, or load be shed."""
+    units: int | None = None
+    """How many generators may move. The search sees to that, so the constraints are a relaxation."""
+    tolls: dict[str, Floats] = field(factory=dict)
+    """By quantity, what each p.u. of a move either way costs, before the state's weight."""
 
     @property
     def piecewise(self) -> bool:
@@ -34,8 +41,9 @@ def merge(rule: Coupling, after: Aftermath, grid: Grid) -> CouplingConstraints:
     running = after.generators | after.dc_ends
     sizes = {"units": len(running), "buses": grid.size, "branches": len(grid.tap)}
     reach = {name: np.full(sizes[quantity.table], np.inf) for name, quantity in grid.quantities.items()}
+    freedom, tolls = Freedom.of(rule), {}
     for setting in grid.settings:
-        reach[setting.name][setting.adjustable & (not setting.corrective)] = 0
+        reach[setting.name][setting.adjustable & (not setting.corrective or setting.name in freedom.withheld)] = 0
     sharing, weight, switching = np.zeros_like(running), np.zeros(len(running)), np.zeros_like(after.live)
     for tie in (ties := ties_of(rule, after)):
         if isinstance(tie, Hold):
@@ -47,6 +55,10 @@ def merge(rule: Coupling, after: Aftermath, grid: Grid) -> CouplingConstraints:
     switching &= reach["vm"] > 0
     # A unit with no reactive range has no control to move, not even to lessen a violation.
     reach["q"][running & ~after.regulating & (grid.q_min == grid.q_max)] = 0
+
+    if freedom.priced:
+        prices = np.r_[freedom.prices(grid.study.network), np.zeros((~grid.is_generator).sum())]
+        tolls["p"] = prices * grid.base_mva * (running & (reach["p"] > 0))
 
     covering = sharing if sharing.any() else after.balancing
     outputs = np.array_equal(reach["p"] == 0, running & ~covering) and np.isinf(reach["p"][covering]).all()
@@ -61,6 +73,9 @@ def merge(rule: Coupling, after: Aftermath, grid: Grid) -> CouplingConstraints:
         switching=switching,
         unbacked=grid.study.prices_balance and any(isinstance(tie, Share) and tie.alone for tie in ties),
         determined=bool(outputs and voltages and reactive and np.isinf(reach["va"]).all()),
+        adjusts=any(one.corrective and one.name not in freedom.withheld for one in grid.settings),
+        units=freedom.units,
+        tolls=tolls,
     )
 
 

@@ -186,10 +186,18 @@ class Grid:
     def limits_under(self, emergency: Emergency) -> dict[str, Range]:
         """The ratings and voltage limits of a state that has emergency limits of its own."""
         study = self.study.replace(
-            contingencies=(), stages=(), emergency_rating=emergency.rating, emergency_voltage=emergency.voltage
+            contingencies=(),
+            stages=(),
+            then=(),
+            then_stages=(),
+            emergency_rating=emergency.rating,
+            emergency_voltage=emergency.voltage,
         )
-        limits = _limits(study, self.base_mva, self.linear, after=True)
-        return {name: limits[name] for name in ("rating", "vm")}
+        limits = _limits(study, self.base_mva, linear_limits(study, self.base_mva), after=True)
+        # Without its stages, that study lacks the first rows, which are the schemes'.
+        pairs = zip(self.emergency["linear"], limits["linear"], strict=True)
+        linear = Range(*(np.r_[own[: len(own) - len(its)], its] for own, its in pairs))
+        return {"rating": limits["rating"], "vm": limits["vm"], "linear": linear}
 
     def per_bus(self, values: Floats | Mask) -> Floats:
         """Values of units, summed at their buses."""

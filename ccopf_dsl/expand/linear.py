@@ -72,7 +72,9 @@ class _Row(NamedTuple):
 
 def linear_limits(study: Description, mva: float) -> LinearLimits:
     network = study.network
-    return _matrices(network, [*_users(study, study.limits), *_generators(network), *_dc_lines(network)], mva)
+    return _matrices(
+        network, [*_schemes(study), *_users(study, study.limits), *_generators(network), *_dc_lines(network)], mva
+    )
 
 
 def linear_form(study: Description, expression: Expression, mva: float) -> LinearLimits:
@@ -127,9 +129,17 @@ def _users(study: Description, limits: Sequence[Limit]) -> Iterator[_Row]:
         before, after = limit.bounds(), limit.bounds(study.emergency_rating)
         constant, own = limit.expression.constant, {"size": limit.expression.size, "own_unit": limit.own_unit}
         row = _Row("limit", element, unit, terms, before[0] - constant, before[1] - constant)._replace(**own)  # type: ignore[arg-type]
-        yield row._replace(base_only=limit.states == "base" or after != before)
-        if after != before:
+        differs = any(bounds != before for bounds in (after, limit.bounds("B"), limit.bounds("C")))
+        yield row._replace(base_only=limit.states == "base" or differs)
+        if differs:
             yield row._replace(lower=after[0] - constant, upper=after[1] - constant, emergency_only=True)
+
+
+def _schemes(study: Description) -> Iterator[_Row]:
+    """A row for each scheme's condition, with no bounds until the search insists on one side of it."""
+    for name, scheme in study.schemes.items():
+        (row,) = _users(study, [scheme.when.expression <= 0])
+        yield row._replace(element=("the condition of scheme", name), upper=inf)
 
 
 def _generators(network: Network) -> Iterator[_Row]:

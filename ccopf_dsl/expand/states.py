@@ -9,6 +9,7 @@ from attrs import evolve, frozen
 
 from ccopf_dsl.arrays import Floats, Ints, Mask, among
 from ccopf_dsl.caches import Cache
+from ccopf_dsl.describe.changes import EarlierChange
 from ccopf_dsl.describe.demand import whole_busbars
 from ccopf_dsl.describe.nodes import emergency_of, parent_of
 from ccopf_dsl.describe.outages import Outage
@@ -51,13 +52,28 @@ class State:
     has_children: bool = False
     origin: Origin | None = None
     """What its coupling constraints count from, if that is not its parent's point itself."""
+    stops: Range | None = None
+    """The outputs at which that origin stops, with a row for P and one for Q."""
+
+    def origin_at(self, parent: Point) -> Origin | None:
+        """The piece of its origin that applies at this point of the parent."""
+        if self.origin is None or self.stops is None:
+            return self.origin
+        due = self.origin.scale * [parent.p, parent.q] + self.origin.offset
+        stopped = (due <= self.stops.lower) | (due >= self.stops.upper)
+        return Origin(self.origin.scale * ~stopped, np.where(stopped, np.clip(due, *self.stops), self.origin.offset))
 
     def carried(self, parent: Point) -> Point:
         """The parent's point, with the outputs at their `origin`."""
-        if self.origin is None:
+        if (origin := self.origin_at(parent)) is None:
             return parent
-        p, q = self.origin.scale * [parent.p, parent.q] + self.origin.offset
+        p, q = origin.scale * [parent.p, parent.q] + origin.offset
         return evolve(parent, p=p, q=q)
+
+    @property
+    def has_recourse(self) -> bool:
+        """Whether anything is left to choose once its parent is given."""
+        return not self.coupling.determined or self.coupling.adjusts or "balance" in self.grid.prices
 
     @property
     def weight(self) -> float:
@@ -148,7 +164,8 @@ class Expansion:
         coupling, limits = _with_changes(grid, changes, after.coupling, limits) if changes else (after.coupling, limits)
         rows = np.array(sorted({*opened, *after.unfed}) if after.unfed else opened, np.intp)
         own = after.energised, coupling, limits, base.base_closed, after.skipped, changes or None, after.split
-        return State(grid, outage.label, outage, rows, *own, position, parent.position, parent.depth + 1, has_children)
+        state = State(grid, outage.label, outage, rows, *own, position, parent.position, parent.depth + 1, has_children)
+        return _with_outputs_changed(state, outage) if outage.changes and outage.generator_changes else state
 
     def _remains(self, outage: Outage, opened: list[int]) -> _Remains:
         """After the loss of branches and generators."""
@@ -232,6 +249,25 @@ def _with_changes(
     if len(changes.weakened):
         limits = limits | {"rating": Range(*(end * circuit_shares(grid, changes) for end in limits["rating"]))}
     return coupling, limits
+
+
+def _with_outputs_changed(state: State, outage: Outage) -> State:
+    """A runback or a derating moves the unit's origin. Where the unit is held there, it needs no other limit."""
+    grid, generators = state.grid, state.grid.study.network.tables.generators
+    (lower, upper), (scale, offset) = np.array(state.limits["p"]), np.zeros((2, 2, len(grid.unit_bus)))
+    scale, stops, rows = scale + 1, Range(offset - np.inf, offset + np.inf), []
+    for change in outage.generator_changes:
+        rows.append(row := generators.position[change.id])
+        upper[row] = min(upper[row], change.highest / grid.base_mva)
+    for change, row in zip(outage.generator_changes, rows, strict=True):
+        if state.energised.running[row] and not (isinstance(change, EarlierChange) or state.coupling.reach["p"][row]):
+            for side, ratio in enumerate([1.0, generators["q_per_p"][row]][: 1 + int(grid.fixed_power_factor[row])]):
+                scale[side, row], offset[side, row] = change.factor, ratio * change.added / grid.base_mva
+                ends = np.array([lower[row], upper[row]]) * ratio if ratio else np.zeros(2)
+                stops.lower[side, row], stops.upper[side, row] = np.sort(ends)
+    held = [row for row in rows if not (state.coupling.reach["p"][row] or state.coupling.weight[row])]
+    lower[held], upper[held] = -np.inf, np.inf
+    return evolve(state, origin=Origin(scale, offset), stops=stops, limits=state.limits | {"p": Range(lower, upper)})
 
 
 def coupling_under(

@@ -1,5 +1,6 @@
 """Refusals for the bounds and exports that cannot express some of a study's options."""
 
+from ccopf_dsl.describe.choices import Freedom
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.errors import refuse
 
@@ -10,7 +11,13 @@ def refuse_additions(study: Description, what: str, *, takes: tuple[str, ...] = 
     `takes` names the options that it can express, out of objective, controls, steps, shedding and penalty.
     """
     stepped = any(one.step.any() for one in study.controlled())
+    freedoms, changed = [*map(Freedom.of, study.rules)], any(one.generator_changes for one in study.nodes)
     present = {
+        "schemes": study.schemes and ("schemes", "leave them out"),
+        "switching": any(one.switching for one in freedoms) and ("Switching", "leave it out"),
+        "units": any(one.units is not None for one in freedoms) and ("a count of units", "leave out units="),
+        "price": any(one.priced for one in freedoms) and ("a price of redispatch", "leave out price="),
+        "changes": changed and ("a GeneratorChange", "leave it out"),
         "objective": study.objective != "cost" and (f"the objective {study.objective!r}", "use objective='cost'"),
         "controls": study.controls and (f"the controls {', '.join(map(str, study.controls))}", "leave them out"),
         "steps": stepped and "controls" in takes and ("the steps of controls", "give steps=False (--no-steps)"),

@@ -40,9 +40,7 @@ def worded(result: Answer) -> Answer:
 
 
 def _sentence(names: Names, state: StateResult, remedy: Remedy) -> str:
-    verbs = dict.fromkeys(one.action for one in remedy.actions)
-    steps = [_steps(names, [one for one in remedy.actions if one.action == verb]) for verb in verbs]
-    text = "; ".join(steps)
+    text = instructions(names, remedy.actions)
     if (restored := state.lost_load - remedy.lost_load) > 1e-9:
         whole = f"{number(state.lost_load)} MW"
         text += f" to restore {f'{number(restored)} of the {whole} lost' if remedy.lost_load else f'all {whole}'}"
@@ -56,13 +54,20 @@ def _sentence(names: Names, state: StateResult, remedy: Remedy) -> str:
     return f"{text[0].upper()}{text[1:].removesuffix('.')}. The {after} {np.nanmin(remedy.operating.vm):.3f} p.u."
 
 
+def instructions(names: Names, actions: Sequence[Action]) -> str:
+    verbs = dict.fromkeys(one.action for one in actions)
+    return "; ".join(_steps(names, [one for one in actions if one.action == verb]) for verb in verbs)
+
+
 def _steps(names: Names, actions: Sequence[Action]) -> str:
     """Of one kind: the largest by name, and a count of the others."""
     verb, shown = actions[0].action, actions[: _MOST_STEPS if len(actions) <= _MOST_STEPS else _MOST_STEPS - 1]
     rest = actions[len(shown) :]
     size = number(sum(abs(one.after - one.before) for one in rest))
     if verb in ("open", "close"):
-        return f"{verb} {names.branch(actions[0].id)}"
+        return f"{verb} {_and([names.branch(one.id) for one in actions])}"
+    if verb == "fire":
+        return _and([f"scheme {one.id!r} fires" for one in actions])
     if verb == "shed":
         parts = [f"{_exact(one.before - one.after)} MW at {names.bus(one.id)}" for one in shown]
         return "shed " + _and([*parts, *[f"{size} MW at {len(rest):,} more buses"] * bool(rest)])
@@ -74,7 +79,10 @@ def _steps(names: Names, actions: Sequence[Action]) -> str:
         ]
         return _and([*parts, *[f"move {len(rest):,} more by {size} MW in all"] * bool(rest)])
     decimals, unit = (4, "p.u.") if verb == "voltage" else (0, "MVAr")
-    parts = [f"{names.generator(one.id)} to {_exact(one.after, decimals)} {unit}" for one in shown]
+    if verb in ("voltage", "reactive"):
+        parts = [f"{names.generator(one.id)} to {_exact(one.after, decimals)} {unit}" for one in shown]
+    else:
+        parts = [f"{verb} {one.id} to {_exact(one.after)}" for one in shown]
     return "set " + _and([*parts, *[f"{len(rest):,} more as the table of actions lists"] * bool(rest)])
 
 

@@ -9,20 +9,23 @@ import numpy as np
 from attrs import fields, frozen
 
 from ccopf_dsl.arrays import Floats, Ints
-from ccopf_dsl.describe.changes import LoadChange, ShuntChange
+from ccopf_dsl.describe.changes import GeneratorChange, LoadChange, ShuntChange
+from ccopf_dsl.describe.choices import Switching
+from ccopf_dsl.describe.conditions import Condition
 from ccopf_dsl.describe.controls import Adjusts, Control, Settings, controlled
 from ccopf_dsl.describe.costs import PiecewiseLinear, Polynomial, PVBattery, Thermal
 from ccopf_dsl.describe.coupling import Automatic, Redispatch, SameDispatch, SamePhasors, SameVoltages
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.devices import Curve, Device
 from ccopf_dsl.describe.elements import Branch, Bus, Capability, DCLine, Generator
-from ccopf_dsl.describe.limits import Expression, Limit, Term
+from ccopf_dsl.describe.limits import Expression, Limit, Magnitude, Term
 from ccopf_dsl.describe.loads import Load
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.nodes import Emergency, Node
 from ccopf_dsl.describe.objectives import Goal, Penalty, Shedding
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.profile import Column, Profile
+from ccopf_dsl.describe.schemes import Loading, Scheme
 from ccopf_dsl.describe.stages import Stage
 from ccopf_dsl.describe.ties import Aftermath, AllOf, Coupling, Tie
 from ccopf_dsl.describe.uncertainty import UncertaintyDescription
@@ -121,9 +124,10 @@ class OwnDevice(Device):
 
 _RULES = (Automatic, SameDispatch, SameVoltages, SamePhasors, Redispatch, AllOf, OwnRule)
 _PARTS = (Thermal, PVBattery, Polynomial, PiecewiseLinear, Capability, Load, Outage, Limit, Expression, Term)
-_EVENTS = (LoadChange, ShuntChange, Node, Stage, UncertaintyDescription)
+_EVENTS = (LoadChange, ShuntChange, GeneratorChange, Node, UncertaintyDescription)
+_STAGES = (Stage, Scheme, Condition, Loading, Magnitude, Switching)
 _AIMS = (Goal, Shedding, Penalty, OwnControl, OwnDevice, Curve)
-_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_RULES, *_PARTS, *_EVENTS, *_AIMS)}
+_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_RULES, *_PARTS, *_EVENTS, *_STAGES, *_AIMS)}
 _ELEMENTS: dict[str, Any] = {"buses": Bus, "branches": Branch, "generators": Generator, "dc_lines": DCLine}
 _NOT_FINITE = {"inf": math.inf, "-inf": -math.inf, "nan": math.nan}
 
@@ -138,6 +142,13 @@ def stored_study(study: Description) -> dict[str, Any]:
     given = {f.name: getattr(study, f.name) for f in fields(Description) if f.init and f.name != "network"}
     for name in ("controls", "corrective"):
         given[name] = [one if isinstance(one, str) else OwnControl.of(one, network) for one in given[name]]
+    for name in ("stages", "then_stages"):
+        given[name] = [
+            stage.replace(
+                corrective=[one if isinstance(one, str) else OwnControl.of(one, network) for one in stage.corrective]
+            )
+            for stage in given[name]
+        ]
     given["devices"] = [OwnDevice(repr(d), d.name, d.bus, d.generator, d.block(network)) for d in study.devices]
     settings = stored(given)
     return settings | {"network": whole | tables}

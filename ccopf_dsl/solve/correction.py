@@ -244,8 +244,8 @@ def _step(
     slopes, excess, weights, margin = map(np.concatenate, zip(*parts, strict=True))
     slopes, price, of, sign = slopes[:, of[free]] * sign[free], price[free], of[free], sign[free]
     # A high price must not send what costs nothing to the ends of its range, for the sake of a slight slope.
-    cheapest = min(weights.min(), price[price > 0].min(initial=1))
-    damping = one.damping * np.where(price > 0, cheapest, max(cheapest, paying)) * scaling[of] ** 2
+    cheapest = min(weights.min(), abs(price[price != 0]).min(initial=1))
+    damping = one.damping * np.where(price != 0, cheapest, max(cheapest, paying)) * scaling[of] ** 2
     step = least_excess(slopes, excess + margin, weights, price, damping, least[free], most[free])
     gain = weights @ (np.maximum(excess, 0) - np.maximum(excess + slopes @ step, 0)) - price @ step
     return np.bincount(of, sign * step, count), float(gain)

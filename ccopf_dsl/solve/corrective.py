@@ -31,8 +31,9 @@ def softness_for(state: State, response: Response) -> Softness:
 
 
 def highest_price(state: State) -> float:
-    """Of the first p.u. that is shed or passed in this state; 0 if nothing has a price."""
-    return state.weight * max((price.rises[0] for price in state.grid.prices.values()), default=0.0)
+    """Of the first p.u. that is shed, passed or moved in this state; 0 if nothing has a price."""
+    tolls = (toll.max() for toll in state.coupling.tolls.values())
+    return state.weight * float(max([*(price.rises[0] for price in state.grid.prices.values()), *tolls], default=0.0))
 
 
 def best_response(

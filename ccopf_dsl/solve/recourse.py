@@ -71,7 +71,8 @@ def rebalanced(regulation: Regulation, base: Point, weight: Floats | None = None
     if not redispatches(grid, state) or len(state.energised.further_slack_buses):
         return regulation
     free, reach = _free_outputs(grid, state) & ~grid.is_store, state.coupling.reach["p"]
-    lower, upper = np.maximum(grid.p_min, base.p - reach), np.minimum(grid.p_max, base.p + reach)
+    lowest, highest = state.limits["p"] if state.stops else (grid.p_min, grid.p_max)
+    lower, upper = np.maximum(lowest, base.p - reach), np.minimum(highest, base.p + reach)
     share = np.clip(upper - lower, 0, abs(base.p).sum()) * free
     return evolve(regulation, governors=np.array([share if weight is None else share * weight, lower, upper]))
 
@@ -148,7 +149,7 @@ class Recourse:
         firm = settings | chosen({"p": ~energised.slack_units})
         soft, weight = np.where(values - lower < upper - values, -1.0, 1.0) * (at_limit & ~firm), state.weight
         price = shed * (weight * grid.prices["shed"].rises[0] if shed.any() else 0.0)
-        return cls(
+        found = cls(
             at=at,
             now=now,
             least=least,
@@ -165,6 +166,25 @@ class Recourse:
             on_steps=on_steps,
             gives_way=np.zeros(len(at)),
         )
+        if not coupling.tolls:
+            return found
+        # A regulator that has let go moves its voltage by its reactive output, and so pays for that.
+        by_q = let_go * coupling.tolls.get("vm", np.zeros(grid.size))[grid.unit_bus] / grid.quantities["vm"].scaling
+        return found._split(weight * chosen(coupling.tolls | {"q": coupling.tolls.get("q", 0.0) + by_q}))
+
+    def _split(self, toll: Floats) -> "Recourse":
+        """A move that costs either way becomes two, a rise and a fall, each with a linear price."""
+        of = np.r_[np.arange(len(toll)), np.flatnonzero(toll)]
+        sign, before = np.r_[np.sign(toll), np.full(len(of) - len(toll), -1)], (self.values - self.now)[of]
+        names = "at", "now", "least", "most", "lower", "upper", "soft", "price", "fine", "stays", "gives_way"
+        own = {name: getattr(self, name)[of] for name in names}
+        ends = np.where(sign > 0, 0, -np.inf), np.where(sign < 0, 0, np.inf)
+        own |= {name: np.clip(own[name], *ends) for name in ("now", "least", "most")}
+        # If the parent is beyond one of this state's limits, only the move towards that limit has to reach it.
+        own["lower"] = np.where(sign < 0, np.minimum(own["lower"], before), own["lower"])
+        own["upper"] = np.where(sign > 0, np.maximum(own["upper"], before), own["upper"])
+        own |= {"price": own["price"] + sign * toll[of], "stays": own["stays"] & ((own["now"] != 0) | (sign == 0))}
+        return evolve(self, values=before + own["now"], **own)
 
     @classmethod
     def at_kinks(cls, state: State, base: Point, point: Point, at: Ints) -> "Recourse":
@@ -215,13 +235,15 @@ class Recourse:
         ends = [least, most, self.least, self.most]
         moves = np.select([abs(moves - end) < NOISE for end in ends], ends, moves)
         vector, inside = np.concatenate([plain.scheduled[name] for name in grid.quantities]), np.zeros(len(base.p))
-        vector[self.at] = grid.vector(base)[self.at] + moves
+        vector[self.at] = grid.vector(base)[self.at]
+        np.add.at(vector, self.at, moves)
         scheduled = _on_steps(state, base, grid.point(vector)) if self.on_steps else grid.point(vector)
         vm = np.where(state.energised.plants.total(grid.per_bus(self.holding)) > 0, scheduled.vm, start.vm)
         outputs = self.at - 2 * grid.size
         own = (outputs >= 0) & (outputs < len(inside))
         with np.errstate(invalid="ignore"):
-            inside[outputs[own]] = np.fmin(abs(moves - np.array(ends)).min(axis=0) / (most - least + NOISE), 0.5)[own]
+            share = np.fmin(abs(moves - np.array(ends)).min(axis=0) / (most - least + NOISE), 0.5)
+        np.maximum.at(inside, outputs[own], share[own])
         regulation = evolve(plain, scheduled=evolve(scheduled, vm=vm, va=start.va), holding=self.holding)
         return rebalanced(regulation, base, inside + _LAST_RESORT)
 

@@ -8,6 +8,7 @@ from openpyxl import Workbook
 from pytest import approx
 
 from ccopf_dsl import (
+    GeneratorChange,
     InputError,
     LoadChange,
     Notice,
@@ -44,6 +45,33 @@ def read(save, grid):
         return read_contingencies(save("a.con", text), network, **options)
 
     return read
+
+
+@pytest.mark.parametrize(
+    ("events", "expected"),
+    [
+        ("OPEN 2 TO 3", {"branch": 3}),
+        ("TRIP FROM BUS 2 TO BUS 1 CKT 2", {"branch": 21}),
+        ("OPEN BRANCH FROM BUS 1 TO BUS 2 CIRCUIT *", {"branch": [1, 21]}),
+        ("REMOVE UNIT '*' FROM BUS 2", {"generator": [2, 6]}),
+        ("REMOVE LOAD * FROM BUS 4", {"change": LoadChange(4, 0)}),
+        ("DECREASE BUS 3 GENERATION BY 30 MW", {"change": GeneratorChange(3, p=30)}),
+        ("SET BUS 3 GENERATION TO 5 MW", {"change": GeneratorChange(3, factor=0, rise=5)}),
+        (
+            "INCREASE BUS 3 GENERATION BY 8 MW\nREDUCE BUS 3 GENERATION BY 25 PERCENT",
+            {"change": GeneratorChange(3, factor=0.75, rise=6)},
+        ),
+        (
+            "MOVE 10 MW GENERATION FROM BUS 2 TO BUS 3",
+            {"change": [GeneratorChange(2, p=5), GeneratorChange(6, p=5), GeneratorChange(3, rise=10)]},
+        ),
+    ],
+)
+def test_short_forms_wildcards_and_changes_of_generation(read, events, expected):
+    grid = cases.ieee14()
+    doubled = {"branches": grid.branch(1).replace(id=21), "generators": grid.generator(2).replace(id=6)}
+    grid = grid.replace(**{name: [*getattr(grid, name), one] for name, one in doubled.items()})
+    assert read(f"CONTINGENCY A\n{events}\nEND\nEND\n", grid) == [Outage(**expected, name="A")]
 
 
 @pytest.mark.parametrize(
@@ -111,7 +139,7 @@ def test_a_case_without_lists_has_one_load_and_one_shunt_at_a_bus(read):
         ("REMOVE SWSHUNT FROM BUS 3", "no switched shunt at bus 3"),
         ("OPEN BUS 'TOWN'", "buses 3, 4 are all called 'TOWN'"),
         ("DECREASE BUS 4 LOAD BY 120 PERCENT", "leaves -20% of the load"),
-        ("SET BUS 1 GENERATION TO 5 MW", "cannot be modelled"),
+        ("SET BUS 1 VOLTAGE TO 1.02", "cannot be modelled"),
         ("CLOSE LINE FROM BUS 4 TO BUS 6", "cannot close onto bus 6"),
     ],
 )

@@ -72,7 +72,7 @@ def test_limits_on_magnitudes_and_fractions():
     assert (abs(flow(1)) <= 100) == Limit(flow(1), at_least=-100, at_most=100)
     assert flow(1) / 2 == 0.5 * flow(1)
     with pytest.raises(InputError, match="write <= or >="):
-        _ = flow(1) < 100
+        Study(cases.ieee14(), limits=flow(1) < 100)
 
 
 def test_an_id_typed_as_text_gets_a_hint():

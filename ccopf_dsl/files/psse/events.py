@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
-from ccopf_dsl.describe.elements import Branch
+from ccopf_dsl.describe.changes import GeneratorChange
+from ccopf_dsl.describe.elements import Branch, Generator
 from ccopf_dsl.describe.inventory import Part
 from ccopf_dsl.describe.outages import Outage, is_in_service
 from ccopf_dsl.describe.values import Id
@@ -43,6 +44,8 @@ class Events:
         self._finder, self._network = finder, finder.network
         self._ids: dict[str, dict[Id, None]] = defaultdict(dict)
         self._amounts: dict[Id, Amounts] = {}
+        self._outputs: dict[Id, tuple[float, float]] = {}
+        """By generator: its output becomes the first figure times itself, plus the second in MW."""
 
     def add(self, text: str) -> bool:
         """Take in one statement. False if it changes nothing."""
@@ -55,7 +58,14 @@ class Events:
         """What has been gathered, if anything. The next contingency starts afresh."""
         ids, amounts, self._ids, self._amounts = self._ids, self._amounts, defaultdict(dict), {}
         given: dict[str, Any] = {key: list(found) for key, found in ids.items() if found}
-        if changes := [change for one in amounts.values() for change in one.changes()]:
+        outputs, self._outputs = self._outputs, {}
+        changes: list[Any] = [change for one in amounts.values() for change in one.changes()]
+        changes += [
+            GeneratorChange(id, p=max(0.0, -mw), factor=factor, rise=max(0.0, mw))
+            for id, (factor, mw) in outputs.items()
+            if (factor, mw) != (1, 0) and id not in ids["generator"]
+        ]
+        if changes:
             given["change"] = changes
         outage = Outage(**given, name=name) if given else None
         if outage and (outage.closes or changes):
@@ -77,6 +87,10 @@ class Events:
         return changed
 
     def _branch(self, verb: str, *buses_and_circuit: str | None) -> bool:
+        if unquoted(buses_and_circuit[3]) == "*" and buses_and_circuit[2] in (None, "0"):
+            first, second = (self._finder.bus(word or "") for word in buses_and_circuit[:2])
+            parallel = [one for one in self._finder.branches_at[first] if {one.from_bus, one.to_bus} == {first, second}]
+            return self._branches(parallel or [self._finder.lookup.branch(first, second)], verb)
         branches, between = self._finder.circuit(list(buses_and_circuit[:3]), buses_and_circuit[3])
         if verb.upper() not in ("CLOSE", "ADD"):
             self._switched("bus", [self._network.bus(id) for id in between])
@@ -94,7 +108,30 @@ class Events:
         return self._branches(self._called("branches", "branch", name), verb)
 
     def _unit(self, unit: str, bus: str) -> bool:
-        return self._switched("generator", [self._finder.lookup.generator(self._finder.bus(bus), unquoted(unit, "1"))])
+        return self._switched("generator", self._units(bus, unquoted(unit, "1")))
+
+    def _units(self, word: str, unit: str = "*") -> list[Generator]:
+        lookup, bus = self._finder.lookup, self._finder.bus(word)
+        return (lookup.generators(bus) if unit == "*" else []) or [lookup.generator(bus, unit)]
+
+    def _generation(self, verb: str, bus: str, by: str, amount: str, unit: str) -> bool:
+        """The dispatch is not known yet, so a bus's units share an amount of MW by their capacity."""
+        sign, value = _sign(verb, by), number(amount)
+        units = [one for one in self._units(bus) if is_in_service(self._network, one)]
+        factor = (1 + sign * value / 100 if sign else value / 100) if unit.upper() != "MW" else float(abs(sign))
+        if factor < 0:
+            raise InputError(f"this leaves {factor:.0%} of the generation; take at most all of it")
+        sizes = [min(max(one.p_max, 1e-9), 1e9) for one in units]
+        for one, size in zip(units, sizes, strict=True):
+            times, mw = self._outputs.get(one.id, (1.0, 0.0))
+            added = (sign or 1) * value * (size / sum(sizes)) * (unit.upper() == "MW")
+            self._outputs[one.id] = times * factor, mw * factor + added
+        return bool(units)
+
+    def _moved_generation(self, amount: str, source: str, target: str) -> bool:
+        return self._generation("REDUCE", source, "BY", amount, "MW") | self._generation(
+            "RAISE", target, "BY", amount, "MW"
+        )
 
     def _bus(self, word: str) -> bool:
         bus = self._finder.bus(word)
@@ -164,12 +201,11 @@ class Events:
 
     def _part(self, verb: str, kind: str, id: str | None, bus: str) -> bool:
         at, on = self._at(bus), verb.upper() in ("CLOSE", "ADD")
-        return at.switch(_PARTS[kind.upper()], id and unquoted(id, "1"), on=on) and at.bus.in_service
+        id = None if id is None or unquoted(id) == "*" else unquoted(id, "1")
+        return at.switch(_PARTS[kind.upper()], id, on=on) and at.bus.in_service
 
     def _change(self, verb: str, bus: str, side: str | None, what: str, by: str, amount: str, unit: str) -> bool:
-        at, sign, what, value = self._at(bus), _SIGNS[verb.upper()], what.lower(), number(amount)
-        if bool(sign) != (by.upper() == "BY"):
-            raise InputError(f"{verb} goes with {'BY' if sign else 'TO'}, not {by}")
+        at, sign, what, value = self._at(bus), _sign(verb, by), what.lower(), number(amount)
         if unit.upper() in ("PERCENT", "%") and not side:
             if (factor := 1 + sign * value / 100 if sign else value / 100) < 0:
                 raise InputError(f"this leaves {factor:.0%} of the {what}; take at most all of it")
@@ -190,6 +226,12 @@ class Events:
         return True
 
 
+def _sign(verb: str, by: str) -> int:
+    if bool(sign := _SIGNS[verb.upper()]) != (by.upper() == "BY"):
+        raise InputError(f"{verb} goes with {'BY' if sign else 'TO'}, not {by}")
+    return sign
+
+
 def _portion(now: complex, side: str | None, what: str, value: float | None, unit: str) -> complex:
     """The power that an amount stands for; with no `value`, all of that kind. MW of load keep its power factor."""
     unit, side = unit.upper(), (side or "").upper()
@@ -208,7 +250,6 @@ def _portion(now: complex, side: str | None, what: str, value: float | None, uni
 _FORMS: list[tuple[re.Pattern[str], Callable[..., bool]]] = [
     (pattern(form), read)
     for form, read in (
-        (rf"{_SWITCH} (?:LINE|BRANCH) FROM {BUS} TO {BUS}(?: TO {BUS})?{CIRCUIT}", Events._branch),
         (rf"(?:{_OPEN}) (?:UNIT|MACHINE) {LABEL} (?:FROM|AT) {BUS}", Events._unit),
         (rf"{_SWITCH} THREEWINDING AT {BUS} TO {BUS} TO {BUS}{CIRCUIT}", Events._winding),
         (rf"{_SWITCH} (?:LINE|BRANCH) {LABEL}", Events._named_branch),
@@ -220,5 +261,11 @@ _FORMS: list[tuple[re.Pattern[str], Callable[..., bool]]] = [
         (rf"{_SWITCH} ({'|'.join(_PARTS)})(?: {LABEL})? (?:FROM|AT|TO) {BUS}", Events._part),
         (rf"({'|'.join(_SIGNS)}) BUS {LABEL} {_WHAT} (TO|BY) {_AMOUNT}", Events._change),
         (rf"MOVE {_AMOUNT} {_WHAT} FROM {BUS} TO {BUS}", Events._move),
+        (
+            rf"({'|'.join(_SIGNS)}) BUS {LABEL} (?:ACTIVE )?GENERATION (TO|BY) {NUMBER} ?(MW|PERCENT|%)",
+            Events._generation,
+        ),
+        (rf"MOVE {NUMBER} ?MW (?:ACTIVE )?GENERATION FROM {BUS} TO {BUS}", Events._moved_generation),
+        (rf"{_SWITCH} (?:LINE |BRANCH )?(?:FROM )?{BUS} TO {BUS}(?: TO {BUS})?{CIRCUIT}", Events._branch),
     )
 ]

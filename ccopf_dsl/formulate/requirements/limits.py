@@ -115,15 +115,14 @@ def linear_limits(model: ModelBuilder, state: StateVariables) -> None:
         return
     if parent is not None:
         moved = sum(abs(matrix) @ (state[name] != parent[name]) for name, matrix in linear.on_quantities.items())
-        still = moved + abs(linear.flow).sum(axis=1) == 0
+        still = (moved + abs(linear.flow).sum(axis=1) == 0) & ~_narrower(state, parent, "linear")
         applying = applying & ~(still & (linear.physical if parent.is_data else parent.state.energised.linear))
     soft = _soft(model, state, "linear")
     at = np.flatnonzero(applying & (linear.physical | _counts(soft)))
     label, limit = state.label(model.grid.families["linear"], at), ~linear.physical[at]
     excess, eased = spread(limit, model.excess(label.at(limit), soft)), state.options.slack_allowance * limit
-    model.rows(
-        label, linear_terms(model, state, linear, at), linear.lower[at] - eased, linear.upper[at] + eased, excess
-    )
+    lower, upper = state.state.limits["linear"]
+    model.rows(label, linear_terms(model, state, linear, at), lower[at] - eased, upper[at] + eased, excess)
 
 
 def linear_terms(model: ModelBuilder, state: StateVariables, linear: LinearLimits, rows: Ints) -> Terms:

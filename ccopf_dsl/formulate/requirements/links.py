@@ -21,6 +21,7 @@ def shares_column(options: StateOptions, quantity: Quantity) -> Mask:
     if name in ("p", "q") and state.origin is not None:
         scale, offset = (part["pq".index(name)] for part in state.origin)
         held = held & (scale == 1) & (offset == 0)
+        held &= np.isinf(np.array(state.stops)[:, "pq".index(name)]).all(axis=0) if state.stops else True
     exact = held & (options.softness.coupling is None)
     if name == "va":
         exact[energised.anchors] = exact[energised.further_slack_buses] = True
@@ -41,7 +42,7 @@ def held_quantities(model: ModelBuilder, state: StateVariables, parent: StateVar
     for name, reach in state.state.coupling.reach.items():
         soft = None if weight is None else Soft(weight * COUPLING_SCALES.get(name, 1.0))
         at: Ints = np.flatnonzero(np.isfinite(reach) & (state[name] != parent[name]) & (state[name] != NONE))
-        if name in ("p", "q") and (origin := state.state.origin) is not None:
+        if name in ("p", "q") and state.state.origin and (origin := state.state.origin_at(parent.point(model.start))):
             at = _from_origin(model, state, parent, name, at, *(part["pq".index(name)] for part in origin))
         label, now, before = _label(model, state, name, at), state[name][at], parent[name][at]
         if name == "va":
