@@ -36,6 +36,8 @@ class Options:
     """A state with piecewise coupling constraints counts this many times in that size: it takes several solves."""
     explicit_size: int = 4000
     """The most that may become explicit later, among states that cuts could stand for."""
+    rescue_buses: int = 60
+    """Up to this many buses, a collapsed state that no cut has brought back gets a solve of its own."""
     scan_size: int = 10_000_000
     """Beyond this size a round solves only the states that have failed or paid."""
     kept_size: int = 10_000_000

@@ -1,8 +1,8 @@
 """The one loop of the search: proximal sequential programming, with constraint generation and an exact penalty.
 
-Each round solves the master problem, and lets the watched states respond to its answer. A filter accepts or refuses
-that step, and the step's error sets the damping. When the rounds are stationary, every state responds. The loop then
-goes on only if there is something new to try. docs/mathematics.md has it as pseudo-code.
+Each round solves the master problem, and lets the watched states respond to its answer. The step is accepted unless
+it does worse than the last few, and its error sets the damping. When the rounds are stationary, every state responds.
+The loop then goes on only if there is something new to try. docs/mathematics.md has it as pseudo-code.
 """
 
 import logging
@@ -150,26 +150,23 @@ class _Search:
     # One round.
 
     def stationary_after(self, found: Step | None) -> bool:
+        """Learns from a step, and takes it if it is acceptable."""
         model, options = self.model, self.run.options
         if found is None:
             self.converged = False
             return self._without_a_point()
-        trial, tolerance, damping = found.trial, self.tolerance(found.trial), model.damping
-        lost = set(trial.collapsed).difference(self.current.collapsed)
-        accepted = self._accepts(trial)
-        # A collapse is the worst error that a model can make, and no cut warns of it.
+        trial, damping, accepted = found.trial, model.damping, self._accepts(found.trial)
+        lost, tolerance = set(trial.collapsed).difference(self.current.collapsed), self.tolerance(trial)
+        # A collapse is the worst error that a model can make.
         errors = found.errors | {k: 2 * abs(found.reduction) / len(lost) for k in lost if not accepted}
         self._damp(found, sum(errors.values()), accepted)
+        self.errors = {k: self.errors.get(k, 0.0) / 2 + errors.get(k, 0.0) for k in self.errors | errors}
         self._give_up(found.hopeless)
         model.fragile = model.fragile.union(k for k in lost if _has_nose(self.run, k)) - model.explicit
-        self.errors = {k: self.errors.get(k, 0.0) / 2 + errors.get(k, 0.0) for k in self.errors | errors}
         _log.debug(
-            "%.1f s, %d watched, %d explicit, %d cuts, damping %.1e: objective %.3f, infeasibility %.6f "
-            "(predicted %.6f), "
-            "%d collapsed, reduction %.3g, error %.3g, step %.2g%s",
-            *(self.run.budget.elapsed(), len(trial.responses), len(model.explicit), len(model.cuts)),
-            *(damping / self.price, trial.objective, trial.infeasibility, found.predicted, len(trial.collapsed)),
-            *(found.reduction, found.error, found.distance**0.5, "" if accepted else ", refused"),
+            "%.1f s, %d explicit, %d cuts, damping %.1e: %s%s",
+            *(self.run.budget.elapsed(), len(model.explicit), len(model.cuts), damping / self.price, found),
+            "" if accepted else ", refused",
         )
 
         self.predicted = found.predicted if found.distance < _SHORTEST**2 else math.inf
@@ -182,29 +179,30 @@ class _Search:
             self.incumbent = trial
         add_cuts(self.run, model, trial)
         if accepted:
-            self._move_to(trial)
-            idle = {key: (count + 1) * (key in found.inactive) for key, count in model.cuts.items()}
-            model.cuts = {key: count for key, count in idle.items() if count < options.patience - 1}
-        # A state that fails even with its recourse has many dense cuts, which cost about as much as its own equations.
-        failing = [
-            k for k in self._misled() if not (trial.responses[k].passes or determined_by_flow(self.run.forest[k]))
-        ]
-        if lasting and self.run.problem.cost_weight and self._make_explicit(failing):
-            return False
+            self._move_to(found)
+        if lasting and self.run.problem.cost_weight and found.error > tolerance:
+            # A state that fails even with its recourse has many dense cuts, which cost as much as its own equations.
+            failing = (k for k in self._misled() if not trial.responses[k].passes)
+            if self._make_explicit([k for k in failing if not determined_by_flow(self.run.forest[k])]):
+                return False
         # Where violations last, each of them counts in the merit, and not only the worst of each limit.
         model.cuts_per_limit = min(model.cuts_per_limit * (2 if lasting else 1), options.most_cuts)
+        return self._leaves_nothing(found, damping, bool(lost)) or self.idle_rounds >= options.patience
 
+    def _leaves_nothing(self, found: Step, damping: float, lost_states: bool) -> bool:
+        """Whether the step found what the model predicted, and the model promises no more."""
+        model, trial, tolerance = self.model, found.trial, self.tolerance(found.trial)
         surprise = self.price * abs(trial.infeasibility - found.predicted) + found.errors[NONE]
-        accurate = not lost and surprise <= tolerance and (lasting or not trial.infeasibility)
+        accurate = not lost_states and surprise <= tolerance
+        accurate &= found.predicted > self.run.tolerance or not trial.infeasibility
         # What the proximal term still holds back: the gain of a further p.u. in the same direction.
         self.converged = accurate and 2 * damping * found.distance**0.5 <= 5 * tolerance
-        exact = accurate and not (model.cuts or model.fragile or damping)
-        # A trial asks only whether any infeasibility is left.
+        # The trial of one outage asks only whether any infeasibility is left.
         told = not trial.failing or (self.converged and found.predicted > found.reduction / 2 > 0)
-        secured = told and not self.run.problem.cost_weight
-        still = found.distance < (10 * NOISE) ** 2
-        finished = exact or secured or still or (accurate and abs(found.reduction) <= tolerance)
-        return finished or self.idle_rounds >= options.patience
+        if (told and not self.run.problem.cost_weight) or found.distance < (10 * NOISE) ** 2:
+            return True
+        exact = len(model.explicit) == len(self.run.problem.states) or not (model.cuts or model.fragile or model.near)
+        return accurate and ((exact and not damping) or abs(found.reduction) <= tolerance)
 
     def _accepts(self, trial: Candidate) -> bool:
         """No more states collapse, and the infeasibility is less than the worst of late, or the objective is better."""
@@ -228,8 +226,11 @@ class _Search:
             model.damping /= 3 if error > 0.05 * found.reduction else 10
         model.damping = max(model.damping, 0.0 if self.run.problem.cost_weight else LEAST_DAMPING)
 
-    def _move_to(self, trial: Candidate) -> None:
-        self.recent = [*self.recent, trial.infeasibility][1 - self.run.options.patience :]
+    def _move_to(self, found: Step) -> None:
+        trial, memory = found.trial, self.run.options.patience - 1
+        self.recent = [*self.recent, trial.infeasibility][-memory:]
+        idle = {key: (count + 1) * (key in found.inactive) for key, count in self.model.cuts.items()}
+        self.model.cuts = {key: count for key, count in idle.items() if count < memory}
         # A state that stays collapsed, even at the highest price, would only distort the others.
         self.tried |= self.model.explicit
         self.model.explicit -= {*trial.collapsed}
@@ -242,7 +243,7 @@ class _Search:
     def _give_up(self, collapsed: Iterable[int]) -> None:
         """No cut has brought these states back. On a small network their own equations still may."""
         self.model.fragile = self.model.fragile.difference(collapsed)
-        if not affordable(self.run, [*collapsed][:1] * 4):
+        if self.run.forest.buses > self.run.options.rescue_buses:
             self.tried.update(collapsed)
 
     def _without_a_point(self) -> bool:
@@ -261,11 +262,10 @@ class _Search:
     def scan(self) -> bool:
         """Lets every state respond to the incumbent, and says whether the watched states had missed anything."""
         run, partial = self.run, self.incumbent
-        self._give_up(
-            self.model.fragile.intersection((partial or self.current).collapsed) if self.run.problem.cost_weight else ()
-        )
         if partial is None:
             return False
+        if run.problem.cost_weight:
+            self._give_up(self.model.fragile.intersection(partial.collapsed))
         known = self.scanned if partial.bases is self.scanned.bases else evolve(partial, counts={})
         complete = responded(run, known, run.problem.states, optimise=True)
         tolerance = 10 * self.tolerance(complete)

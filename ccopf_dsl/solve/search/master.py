@@ -85,6 +85,14 @@ class Step:
     def error(self) -> float:
         return sum(self.errors.values())
 
+    def __str__(self) -> str:
+        trial = self.trial
+        return (
+            f"{len(trial.responses)} watched, {len(trial.collapsed)} collapsed, objective {trial.objective:.3f}, "
+            f"infeasibility {trial.infeasibility:.6f} (predicted {self.predicted:.6f}), "
+            f"reduction {self.reduction:.3g}, error {self.error:.3g}, step {self.distance**0.5:.2g}"
+        )
+
 
 def takes_cuts(run: Run, k: int) -> bool:
     return run.optimiser.formulation.takes_cuts and fits_cuts(run.forest[k])
