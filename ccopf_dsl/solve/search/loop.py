@@ -287,7 +287,8 @@ class _Search:
         chosen = [k for k in steady if not takes_cuts(run, k)][
             : max(4, run.options.extensive_size // buses // 2) * trees
         ]
-        wanted = self._misled() if current.infeasibility and not (self.converged or self.idle_scans) else []
+        spent = self.idle_scans and model.explicit
+        wanted = self._misled() if current.infeasibility and not (self.converged or spent) else []
         collapsed = [k for k in waiting if k not in steady]
         if not run.problem.cost_weight:
             wanted += collapsed
