@@ -1,6 +1,7 @@
 """`Schedule` and `ScheduleResult`, as users meet them. The work is elsewhere."""
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from attrs import evolve, field, fields, frozen
@@ -24,7 +25,8 @@ from ccopf_dsl.solve.optimiser import Optimiser
 from ccopf_dsl.solve.registry import BUILT_IN, usable_backend
 from ccopf_dsl.solve.schedule import concluded
 from ccopf_dsl.solve.tuning import Options
-from ccopf_dsl.solve.verbs import run_of, solved
+from ccopf_dsl.solve.verbs import run_of
+from ccopf_dsl.solve.windows import solved_in_windows
 from ccopf_dsl.study import TOLERANCE, Result, Study, option_faults, place_faults
 
 if TYPE_CHECKING:
@@ -42,9 +44,12 @@ class Schedule(ScheduleDescription):
     """A `study` in each period of a `profile`, linked by the generators' ramps and by `storage`.
 
     The profile is the path of a .csv or .xlsx file, a DataFrame, or columns by name. It has a row for each period: a
-    label, then any of `load` (a factor), `load:BUS` (MW) and `gen:ID` (available MW). A period lasts `hours`: by
-    default what the labels show, or else 1. Under a corrective rule a store may move after an outage, to an output
-    that its energy can sustain for `backup_minutes`.
+    label, then any of `load` and `embedded` (factors), `load:BUS` (MW), `gen:ID` (available MW), `price:ID` ($/MWh)
+    and `hours`. Without that column a period lasts `hours`: by default what the labels show, or else 1. A ramp acts
+    from the middle of one period to the middle of the next.
+
+    Under a corrective rule a store may move after an outage, to an output that its energy can sustain for
+    `backup_minutes`. `limits` bound totals over all the periods, as in `total(output(1)) <= 2000`.
     """
 
     study: Study
@@ -75,8 +80,11 @@ class Schedule(ScheduleDescription):
             solver = usable_backend(backend)
 
             def scheduled(schedule: Schedule) -> ScheduleAnswer:
-                with run_of(schedule, Optimiser(solver, budget, tolerance), cluster, workers, _options) as run:
-                    return concluded(schedule, solved(run), run.optimiser)
+                optimiser, place = (
+                    Optimiser(solver, budget, tolerance),
+                    partial(run_of, cluster=cluster, workers=workers, options=_options),
+                )
+                return concluded(schedule, solved_in_windows(schedule, optimiser, place), optimiser)
 
             answer = scheduled(self)
             for k, store in enumerate(self.stores if savings and answer.status == Status.SECURE else ()):

@@ -46,9 +46,11 @@ def exact_cost(load, wind, price, store, hours=1.0):
 def assert_conserved(result):
     """Each store's energy follows from its net output alone, and keeps its bounds."""
     for store, found in zip(result.schedule.stores, result.storage, strict=True):
-        energy, slack = store.initial, 1e-4 * (store.energy + store.power)
-        for p, reported in zip(np.nan_to_num(found.p), found.energy, strict=True):
-            energy -= result.hours * (p / store.discharge_efficiency if p > 0 else p * store.charge_efficiency)
+        energy, slack = found.initial, 1e-4 * (store.energy + store.power)
+        assert store.initial in (None, found.initial)
+        for p, reported, hours in zip(np.nan_to_num(found.p), found.energy, result.durations, strict=True):
+            energy *= (1 - store.self_discharge) ** hours
+            energy -= hours * (p / store.discharge_efficiency if p > 0 else p * store.charge_efficiency)
             assert abs(energy - reported) <= 1e-9 * (1 + store.energy)
             assert -slack <= energy <= store.energy + slack
-        assert energy >= (store.initial if store.final is None else store.final) - slack
+        assert energy >= (found.initial if store.final is None else store.final) - slack

@@ -179,10 +179,11 @@ def _add_objective(command: argparse.ArgumentParser) -> None:
 
 def _add_schedule(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("schedule").add_argument
-    add("--profile", metavar="FILE", action=_Once, help=".csv or .xlsx: a label, then load, load:BUS or gen:ID")
+    add("--profile", metavar="FILE", action=_Once, help=".csv or .xlsx: a label, then load, gen:ID, price:ID and more")
     add("--hours", metavar="HOURS", type=_number, help="of one period (default: what the labels show, or 1)")
     add("--storage", metavar="OPTIONS", action="append", default=[], help=_STORAGE)
     add("--ramp", metavar="ID:MW", action="append", default=[], help="a generator's MW a minute (repeatable)")
+    add("--total", metavar="OPTIONS", action="append", default=[], help="a cap: output=1:0.9+2:0.4,at_most=1500,unit=t")
     add("--backup-minutes", metavar="N", type=_number, help="that a store must sustain a corrective move (default: 15)")
     add("--savings", action="store_true", help="solve again without each store, to tell what it saved")
     run = _add_run(command, optimises=True, certifies=False)

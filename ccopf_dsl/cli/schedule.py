@@ -7,6 +7,7 @@ from attrs import fields
 
 from ccopf_dsl.cli import spelling
 from ccopf_dsl.cli.case import described_study
+from ccopf_dsl.describe.limits import Limit, output, total
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.storage import Storage
 from ccopf_dsl.errors import InputError
@@ -29,6 +30,7 @@ def described_schedule(options: Namespace) -> tuple[Schedule, list[str]]:
         name: value for name in ("profile", "hours", "backup_minutes") if (value := getattr(options, name)) is not None
     }
     given |= {"study": study.replace(network=network), "storage": [*own, *stores]}
+    given["limits"] = [*(scripted[0].limits if scripted else ()), *(_total(text, network) for text in options.total)]
     if scripted:
         return scripted[0].replace(**given), [*inputs, *filter(None, [options.profile])]
     if options.profile is None:
@@ -44,6 +46,21 @@ def _with_ramp(text: str, network: Network) -> Network:
         return network.with_generators(
             spelling.element_id(id, network.tables.generators), ramp=spelling.number_or_word(rate)
         )
+
+
+def _total(text: str, network: Network) -> Limit:
+    with spelling.blaming(f"--total {text}"):
+        given = spelling.options("a total", text, ["output", "at_most", "at_least", "name", "unit"])
+        if "output" not in given:
+            raise InputError("name the generators, as in output=1+2,at_most=2000 or output=1:0.9+2:0.4,at_most=1500")
+        generators, terms = network.tables.generators, []
+        for part in spelling.NEXT_PAIR.split(given.pop("output")):
+            id, _, factor = part.rpartition(":") if ":" in part and part not in generators else (part, "", "1")
+            terms.append(output(spelling.element_id(id, generators)) * spelling.number_or_word(factor))  # type: ignore[operator]
+        figures: dict[str, Any] = {
+            k: spelling.number_or_word(v) if k.startswith("at_") else v for k, v in given.items()
+        }
+        return Limit(total(sum(terms[1:], terms[0])), **figures)
 
 
 def _store(text: str, id: str, network: Network) -> Storage:

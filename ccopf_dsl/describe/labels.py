@@ -15,7 +15,7 @@ _USUAL_MINUTES = (1, 2, 3, 5, 6, 10, 12, 15, 20, 30, 45, 60, 120, 180, 240, 360,
 # A spreadsheet's count of days, from 2009 to 2064. A year has fewer quarters of an hour.
 _SERIAL_DAYS = range(40_000, 60_000)
 _CHANGE_MONTHS = (3, 4, 9, 10, 11)
-_EQUAL = "periods must be of one length, so repeat the row of a longer one, or number them and give hours"
+_EQUAL = "give each period's length in a column hours"
 _TOTALS = ("total", "totals", "sum", "mean", "average", "summe", "gesamt")
 
 
@@ -24,6 +24,29 @@ class Spacing(NamedTuple):
     faults: list[tuple[int, str]]
     """The position of a label, and what is wrong with it."""
     notices: list[str]
+    lengths: Sequence[float] = ()
+    """Each period's own hours, if they differ. `hours` is then their mean."""
+
+
+def stated_spacing(labels: Sequence[str], lengths: Sequence[float], ends: Sequence[str], heading: str) -> Spacing:
+    """For periods whose `lengths` a column gives. Labels that are times must agree with it."""
+    if len(set(lengths)) == 1:
+        return spacing(labels, lengths[0], ends, heading)
+    starts, ends = (labels, ends) if ends else intervals(labels) or (labels, ())
+    shown, timed = _lengths(starts, ends) if ends else _lengths(starts[:-1], starts[1:])
+    # Months may be written day first or month first, so either reading will do.
+    monthly = any(all(moments) and _is_monthly([*filter(None, moments)]) for moments in readings(starts))
+    faults = [
+        (k, f"{labels[k]!r} lasts {length:g} h by the labels, but hours is {lengths[k]:g}; correct one of them")
+        for k, length in enumerate(shown if timed and not monthly else ())
+        if abs(length - lengths[k]) > 1.01 / 60 and not (length > 12 and _at_change(length, lengths[k]))
+    ]
+    return Spacing(sum(lengths) / len(lengths), _no_period(labels) or faults, [], lengths)
+
+
+def _no_period(labels: Sequence[str]) -> list[tuple[int, str]]:
+    is_total = labels and labels[-1].casefold().rstrip(":") in _TOTALS
+    return [(len(labels) - 1, f"{labels[-1]!r} is no period; delete the row")] if is_total else []
 
 
 def spacing(labels: Sequence[str], hours: float | None, ends: Sequence[str] = (), heading: str = "") -> Spacing:
@@ -31,10 +54,12 @@ def spacing(labels: Sequence[str], hours: float | None, ends: Sequence[str] = ()
 
     `ends` are those of the periods, where a column has them, and `heading` is that of the labels.
     """
-    if labels and labels[-1].casefold().rstrip(":") in _TOTALS:
-        return Spacing(1.0, [(len(labels) - 1, f"{labels[-1]!r} is no period; delete the row")], [])
+    if faults := _no_period(labels):
+        return Spacing(1.0, faults, [])
     starts, ends = (labels, ends) if ends else intervals(labels) or (labels, ())
-    if ends and (times := clock_times([*starts, *ends])) and all(map(str.__eq__, starts[1:], ends)):
+    whole_day = ends and ends[-1] == "24" and all(map(str.isdigit, starts))
+    times = [f"{hour}:00" for hour in (*starts, *ends)] if whole_day else clock_times([*starts, *ends])
+    if ends and times and all(map(str.__eq__, starts[1:], ends)):
         starts, ends = times[: len(starts)], times[len(starts) :]
     elif starts is not labels and starts[0].isdigit():
         starts, ends = labels, ()  # Such as 1-6, 7-12, which count hours and include both ends.
@@ -45,7 +70,7 @@ def spacing(labels: Sequence[str], hours: float | None, ends: Sequence[str] = ()
 def _with_ends(
     labels: Sequence[str], starts: Sequence[str], ends: Sequence[str], found: Spacing, hours: float | None
 ) -> Spacing:
-    """Each period must last as long as the others, and until the next one starts."""
+    """Each period must last until the next one starts. Only times can show that lengths differ."""
     lengths, timed = _lengths(starts, ends)
     if not lengths:
         return found
@@ -56,10 +81,12 @@ def _with_ends(
         if abs(length - usual) > (1.01 / 60 if timed else 0.15 * abs(usual)) and not (
             changed and _at_change(length, usual)
         ):
+            if timed and hours is None:
+                return _unequal(labels, starts, lengths)
             lasts = (
                 f"lasts {length:g}{' h' * timed}, and {labels[lengths.index(usual)]!r} lasts {usual:g}{' h' * timed}"
             )
-            return found._replace(faults=[(k, f"{labels[k]!r} {lasts}; {_EQUAL}")])
+            return found._replace(faults=[(k, f"{labels[k]!r} {lasts}; {'leave hours out' if timed else _EQUAL}")])
     if not timed or found.faults:
         return found
     if len(labels) == 1 and hours is None:
@@ -69,6 +96,21 @@ def _with_ends(
         cause = f"the next starts after {found.hours:g} h" if hours is None else f"hours is {hours:g}"
         return found._replace(faults=[(0, f"{labels[0]!r} lasts {usual:g} h, but {cause}; correct one of them")])
     return found
+
+
+def _unequal(labels: Sequence[str], starts: Sequence[str], lengths: Sequence[float]) -> Spacing:
+    # An end may be a period's last minute, as in 23:00-23:59, or its last day.
+    steps = _lengths(starts[:-1], starts[1:])[0]
+    short = 24.0 if ":" not in starts[0] and steps[0] - lengths[0] == 24 else 0.0
+    lengths = [length + short + (round(60 * length) % 5 == 4) / 60 for length in lengths]
+    faults = [
+        (k, f"{labels[k]!r} lasts {length:g} h, but the next starts after {step:g} h; correct one of them")
+        for k, (length, step) in enumerate(zip(lengths, steps, strict=False))
+        if abs(length - step) > 1.01 / 60
+    ]
+    faults += [(k, f"{labels[k]!r} ends before it starts; correct it") for k, one in enumerate(lengths) if one <= 0]
+    lengths = [*steps, round(lengths[-1], 9)]
+    return Spacing(sum(lengths) / len(lengths), faults, [], lengths)
 
 
 def _at_change(length: float, usual: float) -> bool:
@@ -257,5 +299,5 @@ def _uneven(labels: Sequence[str], k: int, step: float, usual: float, hint: str 
     elif step > usual and abs(step / usual - round(step / usual)) < 0.05:
         fault = f"leaves a gap after {labels[k - 1]!r}; add a row for each missing period"
     else:
-        fault = f"does not follow {labels[k - 1]!r} as the other labels do; give periods of one length, in order"
+        fault = f"does not follow {labels[k - 1]!r} as the other labels do; put them in order, or {_EQUAL}"
     return k, f"{labels[k]!r} {fault}{hint}"

@@ -1,23 +1,26 @@
-"""What changes from period to period: the load, and the power that is available."""
+"""What changes from period to period: the load, the power that is available, prices, and the length."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from attrs import evolve, field, frozen
 
+from ccopf_dsl.describe.costs import Thermal
 from ccopf_dsl.describe.demand import holders, loads_at, with_more_load, with_scaled_load
-from ccopf_dsl.describe.loads import nominal
+from ccopf_dsl.describe.loads import Load, nominal
 from ccopf_dsl.describe.network import Network, unscaled_generation, with_figures
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.describe.values import Id, Value, is_number, listed
 
 _LARGEST_FACTOR = 10
 _NO_LOAD = 1e-12  # MW
+_WANTED = {"load": "MW", "gen": "the available MW, 0 or more", "price": "$/MWh", "hours": "a length above 0"}
 
 
 class Column(NamedTuple):
     kind: str
-    """"load", "gen", "embedded" for the factor on generation that is not dispatched, or a sample's "weight"."""
+    """"load", "gen", "price", "hours", a sample's "weight", or "embedded" for generation that is not dispatched."""
     element: str
     """The id of a bus or a generator, as text; empty for a factor."""
     values: tuple[float, ...]
@@ -61,12 +64,33 @@ class Profile(Value):
         return f"<Profile: {len(self)} periods of {listed([column.name for column in self.columns])}>"
 
     def by_element(self, kind: str, network: Network) -> dict[Id, tuple[float, ...]]:
-        """The MW of each bus ("load") or generator ("gen") that has a column."""
-        own = (column for column in self.columns if column.kind == kind and column.element)
-        return {_id(column.element, _table(network, kind)): column.values for column in own}
+        """The values of each bus ("load") or generator ("gen", "price") that has a column."""
+        table = _table(network, kind)
+        own = {_id(one.element, table): one.values for one in self.columns if one.kind == kind and one.element}
+        return {id: values for id, values in own.items() if id in table}
+
+    @property
+    def hours(self) -> tuple[float, ...]:
+        """The column of the periods' lengths; empty if there is none."""
+        return next((column.values for column in self.columns if column.kind == "hours"), ())
+
+    def _fixed_plants(self, network: Network) -> dict[str, tuple[int, int, tuple[float, ...]]]:
+        """The columns gen:ID that name embedded generation, each with its bus's row and its place among the loads."""
+        table = network.tables.generators
+        named = {
+            c.element.casefold(): c for c in self.columns if c.kind == "gen" and _id(c.element, table) not in table
+        }
+        found = [
+            (column.element, (row, k, column.values))
+            for row, bus in enumerate(network.buses if named else ())
+            for k, load in enumerate(bus.loads)
+            if load.embedded and (column := named.get(str(load.id).casefold()))
+        ]
+        counts = Counter(name for name, _ in found)
+        return {name: place for name, place in found if counts[name] == 1}
 
     def applied(self, network: Network, period: int) -> Network:
-        """The network in this period. A bus with a column of its own keeps its power factor."""
+        """The network in this period. A bus or a fixed plant with a column of its own keeps its power factor."""
         table, generators = network.tables.buses, list(network.generators)
         factors = {"load": 1.0, "embedded": 1.0} | {c.kind: c.values[period] for c in self.columns if not c.element}
         wanted = {id: values[period] for id, values in self.by_element("load", network).items()}
@@ -80,28 +104,33 @@ class Profile(Value):
             buses[row] = with_more_load(buses[row], id, wanted[id], 0.0)
         for id, values in self.by_element("gen", network).items():
             row, unit, mw = network.tables.generators.position[id], network.generator(id), values[period]
-            generators[row] = evolve(unit, p_min=min(unit.p_min, mw), p_max=mw)
+            generators[row] = evolve(unit, p_min=mw if 0 < unit.p_min == unit.p_max else min(unit.p_min, mw), p_max=mw)
+        for row, k, values in self._fixed_plants(network).values():
+            loads = list(buses[row].loads)
+            loads[k] = _giving(network.buses[row].loads[k], values[period])
+            buses[row] = buses[row].replace(loads=loads)
+        for id, values in self.by_element("price", network).items():
+            row = network.tables.generators.position[id]
+            generators[row] = evolve(generators[row], cost=Thermal(beta=values[period]))
         return with_figures(network, buses=buses, generators=generators)
 
     def findings(self, network: Network) -> Iterator[str]:
-        seen = set()
+        seen, fixed = set(), self._fixed_plants(network)
         for column in self.columns:
             table, header = _table(network, column.kind), self.origin.cell(-1, column.name)
-            id = _id(column.element, table)
-            yield from table.unknown(header, [id] if column.element else [])
+            id, is_fixed = _id(column.element, table), column.kind == "gen" and column.element in fixed
+            yield from table.unknown(header, [id] if column.element and not is_fixed else [])
             if (column.kind, id) in seen:
                 yield f"{header}: it is given twice; keep one"
             seen.add((column.kind, id))
-            if column.kind == "gen" and id in table and network.generator(id).energy:
+            if column.kind in ("gen", "price") and id in table and network.generator(id).energy:
                 yield f"{header}: this generator is a store, whose power has no profile; delete the column"
             if len(column.values) != len(self):
                 yield f"{header}: it has {len(column.values)} values for {len(self)} periods; give one for each"
-            signed = column.kind == "load" and column.element
+            signed = column.kind in ("load", "price") and column.element
+            wanted = "a factor, 0 or more" if column.name in ("load", "embedded") else _WANTED.get(column.kind)
             for k, value in enumerate(column.values[: len(self)]):
-                if not is_number(value) or (value < 0 and not signed):
-                    wanted = (
-                        "MW" if signed else "the available MW, 0 or more" if column.element else "a factor, 0 or more"
-                    )
+                if not is_number(value) or (value < 0 and not signed) or (column.kind, value) == ("hours", 0):
                     yield f"{self.origin.cell(k, column.name)}: {self.labels[k]} has {value!r}; give {wanted}"
 
     def doubts(self, network: Network) -> Iterator[str]:
@@ -110,16 +139,23 @@ class Profile(Value):
             if column.name == "load" and max(column.values) > _LARGEST_FACTOR:
                 yield f"the column load is a factor, and reaches {max(column.values):g}; for MW at a bus, use load:BUS"
         factors = {column.kind: column.values for column in self.columns if not column.element}
-        if "embedded" not in factors and any(factor != 1 for factor in factors.get("load", ())):
+        follows = "embedded" in factors or self._fixed_plants(network)
+        if not follows and any(factor != 1 for factor in factors.get("load", ())):
             yield from unscaled_generation(network, "the column load", "a column embedded is the factor on that")
         for id, values in self.by_element("gen", network).items():
             if not (unit := network.generator(id)).in_service:
                 yield f"generator {id} is out of service, so its profile goes unused"
-            elif max(values) > unit.p_max:
+            elif max(values) > unit.p_max and not 0 < unit.p_min == unit.p_max:
                 yield f"generator {id} has up to {max(values):g} MW available, above its p_max of {unit.p_max:g} MW"
         for id in self.by_element("load", network):
             if not network.bus(id).in_service:
                 yield f"bus {id} is out of service, so the load in its profile is not served"
+
+
+def _giving(plant: Load, mw: float) -> Load:
+    if abs(plant.nominal.real) <= _NO_LOAD:
+        return plant.replace(p=-mw, p_current=0.0, p_impedance=0.0)
+    return plant.scaled(factor := -mw / plant.nominal.real, factor)
 
 
 def _table(network: Network, kind: str) -> Table:

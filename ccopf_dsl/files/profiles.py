@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice, product
 from os import PathLike
@@ -18,16 +18,18 @@ from ccopf_dsl.files.lists.workbook import read_sheets
 from ccopf_dsl.files.numerals import decimal_mark, read_numbers
 from ccopf_dsl.files.text import FilePath, as_path, briefly, read_text, shorten
 
-_COLUMNS = "load and embedded (factors), load:BUS (MW) and gen:ID (available MW)"
+_COLUMNS = "load and embedded (factors), load:BUS (MW), gen:ID (available MW), price:ID ($/MWh) and hours"
 _NO_HEADER = f"there is no header; name the columns: a label, then any of {_COLUMNS}"
 _HEADING = re.compile(r"(load|embedded|weight)(?: ?factor)?(?: ?[(\[](?:p\.?u\.?|factor|-)[)\]])?", re.IGNORECASE)
 _OF_ELEMENT = re.compile(r"(load|gen)(?:erator)? ?: ?(.+?)(?: ?[(\[]MW[)\]])?", re.IGNORECASE)
+_PRICE = re.compile(r"price ?: ?(.+?)(?: ?[(\[]\S{1,3} ?/ ?MWh[)\]])?", re.IGNORECASE)
+_LENGTH = re.compile(r"hours(?: ?[(\[]h[)\]])?|(?:duration|length) ?[(\[]h(?:ours)?[)\]]", re.IGNORECASE)
 _LABEL = ("period", "label", "timestamp", "datetime")
 _DATE = ("date", "day", "datum", "fecha", "data")
 _TIME = ("time", "hour", "hour ending", "he", "zeit", "uhrzeit", "stunde", "heure", "hora", "ora")
 _ENDS = (("from", "to"), ("start", "end"), ("von", "bis"))
 # A column of lengths is no label, and must not be read as one.
-_LENGTHS = ("duration", "length", "dauer")
+_LENGTHS = ("hours", "duration", "length", "dauer")
 _MIDNIGHT = re.compile(r"[ T]0?0:00(?::00)?$")
 _SECONDS = re.compile(r"(?<=\d:\d\d):00(?=$|[-+])")
 
@@ -89,7 +91,8 @@ def _from_frame(given: Any) -> Profile:
     except (ValueError, TypeError) as error:
         raise InputError(f"the profile is no table ({error}); give each column a value for each period") from None
     index = frame.index.tolist()
-    if len(_labels([str(name) for name in frame.index.names])) == frame.index.nlevels == 2:
+    levels = [str(name).lower() for name in frame.index.names]
+    if len(_labels(levels)) == len(levels) == 2 or {"year", "month", "day"} <= {*levels}:
         frame = frame.reset_index(allow_duplicates=True)
     header = [clean(str(name)) for name in frame.columns]
     cells = [["" if pd.isna(cell) is True else cell_text(cell) for cell in row] for row in frame.astype(object).values]
@@ -115,6 +118,10 @@ def _plain_time(label: str) -> str:
 def _column(heading: str) -> tuple[str, str] | None:
     if match := _OF_ELEMENT.fullmatch(heading):
         return match[1].lower(), match[2]
+    if match := _PRICE.fullmatch(heading):
+        return "price", match[1]
+    if _LENGTH.fullmatch(heading):
+        return "hours", ""
     return (match[1].lower(), "") if (match := _HEADING.fullmatch(heading)) else None
 
 
@@ -133,6 +140,10 @@ def _from_rows(source: str, rows: Sequence[Row], place: Callable[[int], str], se
     columns = [*filter(any, zip(*(cells + [""] * (width - len(cells)) for _, cells in rows), strict=True))]
     if len(columns) > 2 and not columns[0][0] and not _column(columns[1][0]) and columns[0][1:3] == ("0", "1"):
         del columns[0]  # The row numbers that pandas writes.
+    columns = _with_one_date(columns)
+    # Under a first heading "hours", cells such as 0, 1, 2 or 00:00 are labels.
+    if columns[0][0].lower() == "hours" and _counts_up(columns[0][1:]) and not _labels([one[0] for one in columns]):
+        columns[0] = ("hour", *columns[0][1:])
     places = _labels([column[0] for column in columns])
     own, columns = [columns[k] for k in places], [column for k, column in enumerate(columns) if k not in places]
     ends: tuple[str, ...] = ()
@@ -161,6 +172,36 @@ def _from_rows(source: str, rows: Sequence[Row], place: Callable[[int], str], se
     return Profile(tuple(labels), tuple(read), origin, tuple(notices[:1]), ends)
 
 
+def _counts_up(cells: Sequence[str]) -> bool:
+    return not all(re.fullmatch(r"[\d.,]*", cell) for cell in cells) or (
+        len(cells) > 2 and (cells[0] == "0" or list(cells) == [str(k + 1) for k in range(len(cells))])
+    )
+
+
+def _with_one_date(columns: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
+    """Year, Month and Day become one column. So do Hour and Minute, and a Period of the day becomes its time."""
+    named = {column[0].lower(): column for column in columns}
+
+    def merge(heading: str, parts: Sequence[str], cells: Iterable[str]) -> None:
+        named[heading] = (heading, *cells)
+        columns[:] = [named[heading], *(one for one in columns if all(one is not named[part] for part in parts))]
+
+    for heading, parts, mark in (("date", ("year", "month", "day"), "-"), ("time", ("hour", "minute"), ":")):
+        if heading not in named and named.keys() >= set(parts):
+            rows = zip(*(named[part][1:] for part in parts), strict=True)
+            merge(heading, parts, (mark.join(cell.removesuffix(".0").zfill(2) for cell in row) for row in rows))
+    cells = [cell.removesuffix(".0") for cell in named.get("period", ())[1:]]
+    if "date" in named and cells and all(re.fullmatch("[0-9]{1,4}", cell) for cell in cells):
+        first = min(*map(int, cells), 1)
+        count, days = max(map(int, cells)) + 1 - first, len(set(named["date"][1:]))
+        # Part of a single day does not show how many periods a day has. Up to 24 are then hours.
+        count = 24 if days == 1 and count < 24 else count
+        if 1440 % count == 0 and (days > 1 or count % 24 == 0):
+            cells = ["{:02}:{:02}".format(*divmod((int(cell) - first) * 1440 // count, 60)) for cell in cells]
+        merge("time", ["period"], cells)
+    return columns
+
+
 def _date_and_time(dates: tuple[str, ...], times: tuple[str, ...]) -> list[tuple[str, ...]]:
     """The two parts of each label. A spreadsheet's date has a time of its own, at midnight."""
     return [tuple(_MIDNIGHT.sub("", cell) for cell in dates), (times[0], *(clock_times(times[1:]) or times[1:]))]
@@ -173,7 +214,9 @@ def _labels(headings: Sequence[str]) -> list[int]:
         if first in words and second in words:
             return [words.index(first), words.index(second)]
     named = [k for k, word in enumerate(words) if word in (*_LABEL, *_DATE, *_TIME)]
-    return named[:1] or [0] * bool(words and not words[0].startswith(("load", "gen", "embedded", "weight", *_LENGTHS)))
+    return named[:1] or [0] * bool(
+        words and not words[0].startswith(("load", "gen", "price", "embedded", "weight", *_LENGTHS))
+    )
 
 
 def _unknown(origin: Origin, column: Sequence[str]) -> Iterator[str]:

@@ -4,6 +4,7 @@ Variables are *columns*. Everything is linear in them except the AC equations an
 writes in its own coordinates. A quantity that a rule holds exactly shares its parent's column, and needs no constraint.
 """
 
+from bisect import bisect
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -132,6 +133,13 @@ class ExtensiveForm:
     """If given, an answer x may be allowance · x short of the optimum."""
     parts: tuple["ExtensiveForm", ...] = ()
     """Of a schedule: the form of each period. Their columns and constraints come first, in turn, and then the links."""
+    weight: float = 1.0
+    """Of a period: its length over the mean length. It is a factor in `costs`, and not in `base_costs`."""
+
+    def weight_of(self, position: int) -> float:
+        """That of the period which holds this state."""
+        period = bisect(self.parts, position, key=lambda part: part.base.state.position)
+        return self.parts[period - 1].weight if period else 1.0
 
     @property
     def base(self) -> StateVariables:

@@ -45,7 +45,7 @@ class LinkedBuilder(ModelBuilder):
             for key in block.matrices:
                 entries = block.given[key].tocoo()
                 self.enter(key, entries.row + first.get(name, 0), entries.col + column, entries.data)
-        base = part.base_costs
+        base = part.weight * part.base_costs
         for name, dense in (
             ("base costs", base),
             ("outage costs", part.costs - base),

@@ -13,7 +13,7 @@ from ccopf_dsl.formulate.linked import LinkedBuilder
 from ccopf_dsl.formulate.options import StateOptions
 from ccopf_dsl.formulate.requirements import limits, links, network, objective
 from ccopf_dsl.formulate.requirements.cuts import Cuts, add_cuts
-from ccopf_dsl.formulate.requirements.periods import backup, ramps, stored_energy
+from ccopf_dsl.formulate.requirements.periods import backup, ramps, stored_energy, totals
 
 
 def add_state(model: ModelBuilder, options: StateOptions, parent: StateVariables | None) -> StateVariables:
@@ -60,10 +60,13 @@ def extensive_form(
     return model.finish(warm=model.states[0].options.start is not None)
 
 
-def schedule_form(periods: Sequence[ExtensiveForm], links: Links, cuts: Mapping[int, Cuts]) -> ExtensiveForm:
+def schedule_form(
+    periods: Sequence[ExtensiveForm], links: Links, cuts: Mapping[int, Cuts], overruns: Mapping[str, Floats]
+) -> ExtensiveForm:
     """The periods' forms, with the `cuts` that they hold, and their links. It minimises the sum of their objectives."""
     model = LinkedBuilder(periods)
-    ramps(model, links)
+    ramps(model, links, overruns)
+    totals(model, links, overruns)
     backup(model, links, stored_energy(model, links), cuts)
     return model.linked()
 

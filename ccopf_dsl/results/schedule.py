@@ -1,7 +1,7 @@
 """The checked answer to a schedule."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from attrs import field, frozen
 
@@ -21,6 +21,8 @@ class StoreResult:
     p: Floats = field(**ARRAY)
     q: Floats = field(**ARRAY)
     energy: Floats = field(**ARRAY)
+    initial: float = 0.0
+    """The MWh at the start."""
     value: float | None = None
     """What it saves at the nodal prices: its output times the price at its bus, over all periods."""
     saved: float | None = None
@@ -39,6 +41,15 @@ class StoreResult:
         )
 
 
+class Total(NamedTuple):
+    """One of a schedule's `limits`: the `value` that it reaches, and the `price` that easing it by one `unit` saves."""
+
+    name: str
+    value: float | None
+    unit: str
+    price: float | None
+
+
 @frozen(kw_only=True, unsafe_hash=False, repr=False)
 class ScheduleAnswer:
     """The facts of a schedule's result. Costs, objectives and bounds are sums over the periods, times their hours."""
@@ -47,6 +58,8 @@ class ScheduleAnswer:
     """The result of each period's study, with its cost in $/h."""
     storage: tuple[StoreResult, ...]
     """The same as `store(id)`, for every store."""
+    totals: tuple[Total, ...] = ()
+    """For each of the schedule's `limits`: its `name`, `value`, `unit` and `price`."""
     bound: float | None = None
     """No secure schedule has a better objective."""
     proven: bool = False
@@ -85,8 +98,13 @@ class ScheduleAnswer:
 
     @property
     def hours(self) -> float:
-        """The length of a period."""
+        """The length of a period, or the mean of their `durations`."""
         return self.schedule.period_hours
+
+    @property
+    def durations(self) -> tuple[float, ...]:
+        """Each period's hours."""
+        return self.schedule.durations
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -95,4 +113,8 @@ class ScheduleAnswer:
 
     def total(self, rates: Sequence[float | None]) -> float | None:
         """From a figure per hour in each period."""
-        return None if None in rates else self.hours * sum(rate or 0.0 for rate in rates)
+        if None in rates:
+            return None
+        return self.hours * sum(
+            hours / self.hours * (rate or 0.0) for hours, rate in zip(self.durations, rates, strict=True)
+        )

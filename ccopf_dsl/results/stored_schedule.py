@@ -11,8 +11,9 @@ from ccopf_dsl.describe.schedule import ScheduleDescription
 from ccopf_dsl.describe.storage import Storage
 from ccopf_dsl.results import storage
 from ccopf_dsl.results.migration import with_scaled_generation
-from ccopf_dsl.results.schedule import ScheduleAnswer, StoreResult
+from ccopf_dsl.results.schedule import ScheduleAnswer, StoreResult, Total
 from ccopf_dsl.results.storage import Repeater, checked_array, checked_value, checked_values, json_list, json_members
+from ccopf_dsl.results.stored_study import _restored as restored
 from ccopf_dsl.results.stored_study import restored_number, restored_study, stored, stored_study
 
 FORMAT = "ccopf-schedule/1"
@@ -20,25 +21,36 @@ FORMAT = "ccopf-schedule/1"
 _MAYBE = (float, type(None))
 _FACTS: dict[str, tuple[type, ...]] = {"bound": _MAYBE, "proven": (bool,), "proved_by": (str,), "backend": (str,)}
 _FACTS |= {"seconds": (float,), "tolerance": (float,), "reason": (str,), "stopped": (str, type(None))}
+_TOTAL: dict[str, tuple[type, ...]] = {"name": (str,), "value": _MAYBE, "unit": (str,), "price": _MAYBE}
 _SERIES, _WORTH = ("p", "q", "energy"), ("value", "saved")
 
 
 def to_json(result: ScheduleAnswer) -> str:
-    schedule, keys = result.schedule, ("status", "cost", "objective", "hours", *_FACTS, "solvers", "notices")
+    schedule, keys = (
+        result.schedule,
+        ("status", "cost", "objective", "hours", "durations", *_FACTS, "solvers", "notices"),
+    )
     head = {"format": FORMAT} | {key: getattr(result, key) for key in keys}
     head["storage"] = [
         {"id": one.id}
         | {key: json_list(getattr(one, key)) for key in _SERIES}
-        | {key: getattr(one, key) for key in _WORTH}
+        | {key: getattr(one, key) for key in ("initial", *_WORTH)}
         for one in result.storage
     ]
+    head["totals"] = [one._asdict() for one in result.totals]
     periods = (
         storage.json_object(one, {"name": name}, {}) for name, one in zip(result.names, result.periods, strict=True)
     )
+    profile = schedule.profile
     described = {
         "hours": stored(schedule.hours),
         "backup_minutes": stored(schedule.backup_minutes),
-        "profile": {"labels": schedule.profile.labels, "columns": [one._asdict() for one in schedule.profile.columns]},
+        "limits": stored(schedule.limits),
+        "profile": {
+            "labels": profile.labels,
+            "ends": profile.ends,
+            "columns": [one._asdict() for one in profile.columns],
+        },
         "load_scales_embedded": False,
         "storage": [stored(asdict(store)) for store in schedule.storage],
         "study": stored_study(schedule.study),
@@ -72,11 +84,12 @@ def _schedule(
         Storage(**{key: value if key in ("id", "bus") else restored_number(value) for key, value in one.items()})
         for one in data["storage"]
     ]
-    profile = Profile(checked_values(data["profile"], "labels", (str,)), columns, solved_hours=hours)
+    labels, ends = (checked_values({"ends": []} | data["profile"], key, (str,)) for key in ("labels", "ends"))
+    profile, limits = Profile(labels, columns, ends=ends, solved_hours=hours), restored(data.get("limits", []))
     described = restored_study(data["study"], study)
     if data.get("load_scales_embedded", True):
         profile = with_scaled_generation(profile, described.network)
-    return kind(described, profile, stores, data["hours"], backup_minutes=data["backup_minutes"])
+    return kind(described, profile, stores, data["hours"], backup_minutes=data["backup_minutes"], limits=limits)
 
 
 def _result(data: dict[str, Any], schedule: ScheduleDescription, repeater: Repeater) -> ScheduleAnswer:
@@ -86,7 +99,11 @@ def _result(data: dict[str, Any], schedule: ScheduleDescription, repeater: Repea
         raise ValueError("its stores are not those of its schedule")
     return ScheduleAnswer(
         periods=tuple(map(storage.restored, data["periods"], schedule.periods, repeat(repeater))),
-        storage=tuple(_store(one, len(schedule.profile)) for one in data["storage"]),
+        storage=tuple(
+            _store({"initial": float(store.initial or 0)} | one, len(schedule.profile))
+            for one, store in zip(data["storage"], schedule.stores, strict=True)
+        ),
+        totals=tuple(Total(*(checked_value(one, *pair) for pair in _TOTAL.items())) for one in data.get("totals", [])),
         notices=checked_values(data, "notices", (str,)),
         solvers=checked_values(data, "solvers", (str,)),
         schedule=schedule,
@@ -96,4 +113,5 @@ def _result(data: dict[str, Any], schedule: ScheduleDescription, repeater: Repea
 
 def _store(data: dict[str, Any], periods: int) -> StoreResult:
     series: dict[str, Any] = {key: checked_array(data, key, periods) for key in _SERIES}
+    series["initial"] = checked_value(data, "initial", (float,))
     return StoreResult(id=data["id"], **series, **{key: checked_value(data, key, _MAYBE) for key in _WORTH})

@@ -5,7 +5,9 @@ from functools import cached_property
 
 from attrs import evolve, field, frozen
 
+from ccopf_dsl.arrays import Floats
 from ccopf_dsl.expand.quantities import Point
+from ccopf_dsl.formulate.requirements.periods import start_levels
 from ccopf_dsl.solve.optimiser import Attempt
 from ccopf_dsl.solve.responses import Response
 
@@ -27,12 +29,18 @@ class Candidate:
         bases = (one for one in attempt.form.states if one.parent is None)
         return cls({one.state.position: one.point(attempt.x) for one in bases}, attempt=attempt)
 
+    @property
+    def levels(self) -> Floats | None:
+        """In a linked schedule, the MWh with which each store starts."""
+        return start_levels(self.attempt.form, self.attempt.x) if self.attempt and self.attempt.form.parts else None
+
     def point(self, position: int) -> Point | None:
         return self.bases.get(position) or self.responses[position].point
 
     @cached_property
     def objective(self) -> float:
-        paid = sum(one.cost * self.counts.get(k, 1.0) for k, one in self.responses.items() if one.cost)
+        weight = self.attempt.form.weight_of if self.attempt else lambda _: 1.0
+        paid = sum(one.cost * self.counts.get(k, 1.0) * weight(k) for k, one in self.responses.items() if one.cost)
         return paid + (self.attempt.form.base_objective(self.attempt.x) if self.attempt else 0.0)
 
     @cached_property

@@ -21,7 +21,8 @@ def with_ramps_as_needed(
     optimiser: Optimiser, form: ExtensiveForm, links: Links, near: Attempt | None, enforced: Mask | None, few: int
 ) -> tuple[Attempt, Mask]:
     """An answer within every ramp limit, and the limits that it took, by pair of periods and by unit."""
-    ramps, limit = form.positions("ramp").reshape(-1, len(links.ramped)), links.ramp / form.grid.base_mva
+    limit = links.intervals[1:, None] * links.ramp / form.grid.base_mva
+    ramps = form.positions("ramp")[-limit.size :].reshape(limit.shape)
     enforced = np.zeros(ramps.shape, bool) if enforced is None else enforced
     while True:
         rows = copy(form.rows)

@@ -12,7 +12,7 @@ from ccopf_dsl.arrays import Floats, Mask
 from ccopf_dsl.expand.quantities import Point, Range
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.formulate.form import ExtensiveForm
-from ccopf_dsl.formulate.options import StateOptions
+from ccopf_dsl.formulate.options import Softness, StateOptions
 from ccopf_dsl.formulate.problem import data_form, extensive_form, schedule_form
 from ccopf_dsl.formulate.requirements.cuts import Cuts
 from ccopf_dsl.solve.backend import Budget, OutOfTimeError
@@ -64,6 +64,8 @@ class Knowledge:
     """For a state that has collapsed: a base point at which it has a steady state, or None if none was found."""
     ramps: Mask | None = None
     """The ramp limits that the solver gets, by pair of periods and by unit."""
+    overruns: dict[str, Floats] = field(factory=dict)
+    """By how much a schedule has to pass its ramps and totals."""
 
 
 @frozen
@@ -108,18 +110,27 @@ class Run:
         forest, problem, trees, parts = self.forest, self.problem, defaultdict(list), []
         for one in states:
             trees[forest.base_of(one.state.position)].append(one)
+        links = forest.links if self.linked else None
+        lengths = (links.hours / links.hours.mean()).tolist() if links else [1.0]
         for base, own in self.in_time(trees.items()):
             if base in problem.given_up:
                 parts.append(data_form(own[0].state.grid, evolve(own[0], start=problem.given_up[base])))
             else:
-                weights: dict[str, Any] = {"cost_weight": problem.cost_weight, "price": price, "costed": problem.costed}
-                parts.append(extensive_form(own[0].state.grid, self.in_time(own), cuts=cuts, **weights))
-        return schedule_form(parts, forest.links, cuts or {}) if self.linked and forest.links else parts[0]
+                weight = lengths[len(parts)]
+                weights: dict[str, Any] = {
+                    "cost_weight": weight * problem.cost_weight,
+                    "price": price,
+                    "costed": problem.costed,
+                }
+                form = extensive_form(own[0].state.grid, self.in_time(own), cuts=cuts, **weights)
+                parts.append(evolve(form, weight=weight))
+        return schedule_form(parts, links, cuts or {}, self.known.overruns) if links else parts[0]
 
     def solve(self, form: ExtensiveForm, near: Attempt | None = None) -> Attempt:
         """`near` is an attempt at a similar form, whose multipliers the solver may start from."""
         links = self.forest.links
-        if links is None or not self.linked or len(links.ramped) <= self.options.few_ramps:
+        soft = form.base.options.softness != Softness() or self.known.overruns
+        if links is None or not self.linked or len(links.ramped) <= self.options.few_ramps or soft:
             return self.optimiser.run(form, near)
         attempt, self.known.ramps = with_ramps_as_needed(
             self.optimiser, form, links, near, self.known.ramps, self.options.few_ramps
@@ -143,7 +154,7 @@ class Run:
         the time does, and the remaining states get no answer.
         """
         forest, families, pieces = self.forest, defaultdict(list), []
-        size, outputs = size or int(np.clip(BATCH // forest.buses, 8, 128)), forest.sustainable(at.bases)
+        size, outputs = size or int(np.clip(BATCH // forest.buses, 8, 128)), forest.sustainable(at.bases, at.levels)
         for k, item in items.items():
             families[forest[k].parent].append((k, item))
         for parent, work in families.items():

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 from attrs import evolve
@@ -12,7 +13,7 @@ from ccopf_dsl.describe.objectives import sign_of
 from ccopf_dsl.describe.schedule import ScheduleDescription
 from ccopf_dsl.describe.values import listed
 from ccopf_dsl.results.answer import Answer, Status
-from ccopf_dsl.results.schedule import ScheduleAnswer, StoreResult
+from ccopf_dsl.results.schedule import ScheduleAnswer, StoreResult, Total
 from ccopf_dsl.results.state import StateResult, Verdict
 from ccopf_dsl.solve.conclusion import status_of
 from ccopf_dsl.solve.optimiser import Optimiser
@@ -22,17 +23,22 @@ from ccopf_dsl.verify.violation import Violation
 
 
 def concluded(schedule: ScheduleDescription, answers: Answers, optimiser: Optimiser) -> ScheduleAnswer:
-    periods, bound, proved_by = answers
-    check = LinkCheck(schedule, [period.base.stored for period in periods], optimiser.tolerance)
+    periods, bound, proved_by, levels = answers
+    check = LinkCheck(schedule, [period.base.stored for period in periods], optimiser.tolerance, levels)
     periods = [_with_links(check, t, period) for t, period in enumerate(periods)]
     answer = ScheduleAnswer(
         periods=tuple(periods),
         storage=tuple(_stores(schedule, check, periods)),
+        totals=tuple(_totals(schedule, check, periods)),
         backend=optimiser.backend.name,
         solvers=tuple(dict.fromkeys([*optimiser.solvers, *(name for one in periods for name in one.solvers)])),
         seconds=optimiser.budget.elapsed(),
         tolerance=optimiser.tolerance,
-        notices=tuple(dict.fromkeys([*_notices(schedule, periods), *schedule.doubts(), *optimiser.notices])),
+        notices=tuple(
+            dict.fromkeys(
+                [*_ramps(schedule, periods), *_notices(schedule, periods), *schedule.doubts(), *optimiser.notices]
+            )
+        ),
         schedule=schedule,
         proven=bound == math.inf,
         proved_by=proved_by,
@@ -70,9 +76,33 @@ def _stores(schedule: ScheduleDescription, check: LinkCheck, periods: Sequence[A
     buses = schedule.study.network.tables.buses
     for k, store in enumerate(schedule.stores):
         prices = [one.prices.p[buses.position[store.bus]] if one.prices else np.nan for one in periods]
-        value = float(schedule.period_hours * check.p[:, k] @ prices)
-        series = {"p": check.p[:, k], "q": check.q[:, k], "energy": check.energy[1:, k]}
+        value = float(check.p[:, k] * schedule.durations @ prices)
+        series: dict[str, Any] = {
+            "p": check.p[:, k],
+            "q": check.q[:, k],
+            "energy": check.energy[1:, k],
+            "initial": float(check.energy[0, k]),
+        }
         yield StoreResult(id=store.id, value=value if np.isfinite(value) else None, saved=None, **series)
+
+
+def _totals(schedule: ScheduleDescription, check: LinkCheck, periods: Sequence[Answer]) -> Iterator[Total]:
+    prices = {one.id: one.shadow_price for period in periods for one in period.binding if one.kind == "total"}
+    slack = 0.0 if any(period.prices for period in periods) else None
+    for limit, value in zip(schedule.limits, check.totals, strict=True):
+        yield Total(limit.label, value, limit.own_unit, prices.get(limit.label, slack))
+
+
+def _ramps(schedule: ScheduleDescription, periods: Sequence[Answer]) -> Iterator[str]:
+    """For each unit whose ramp limit is broken: when, and the rate that it would need."""
+    labels, broken = schedule.profile.labels, defaultdict(list)
+    for t, period in enumerate(periods):
+        for one in (one for one in period.base.violations if one.kind == "ramp"):
+            broken[one.id].append((f"from {labels[t - 1]} to {labels[t]}", abs(one.value) / one.limit))
+    for id, own in broken.items():
+        ramp = schedule.study.network.generator(id).ramp
+        needed = f"this schedule needs {ramp * max(ratio for _, ratio in own):.4g} MW a minute, and it has {ramp:g}"
+        yield f"generator {id} cannot ramp fast enough {listed([when for when, _ in own])}: {needed}"
 
 
 def _notices(schedule: ScheduleDescription, periods: Sequence[Answer]) -> Iterator[str]:

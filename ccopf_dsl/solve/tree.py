@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.schedule import ScheduleDescription
 from ccopf_dsl.expand.grid import Grid
@@ -83,10 +84,17 @@ class Forest:
     is first needed, so a worker expands only the periods and samples that it works on.
     """
 
-    def __init__(self, described: Description | ScheduleDescription, order: Order | None = None) -> None:
+    def __init__(
+        self, described: Description | ScheduleDescription, order: Order | None = None, links: Links | None = None
+    ) -> None:
+        """With `links`, it has only the periods that those join."""
         self.described, self.order = described, order
-        self.studies = described.periods if isinstance(described, ScheduleDescription) else (described,)
-        self.links = Links.of(described) or None if isinstance(described, ScheduleDescription) else None
+        if isinstance(described, ScheduleDescription):
+            links = links or Links.of(described)
+            self.studies = tuple(map(described.period, links.periods))
+        else:
+            self.studies = (described,)
+        self.links = links or None
         self._subtree = len(self.studies[0].nodes) + 1
         self._states_each = self._subtree * (len(self.studies[0].samples) + 1)
         self.samples = range(self._subtree, self._states_each, self._subtree)
@@ -96,7 +104,7 @@ class Forest:
         self._trees: dict[int, Tree] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Forest, (self.described,)
+        return Forest, (self.described, None, self.links)
 
     @cached_property
     def canonical(self) -> "Forest":
@@ -142,7 +150,12 @@ class Forest:
         name, described = self[position].name, self.described
         if not isinstance(described, ScheduleDescription) or len(self.bases) == 1:
             return name
-        return f"{name} at {described.profile.labels[position // self._states_each]}"
+        first = self.links.periods.start if self.links else 0
+        return f"{name} at {described.profile.labels[first + position // self._states_each]}"
+
+    def release(self, base: int) -> None:
+        """Frees the memory of a tree that is finished with."""
+        self._trees.pop(base, None)
 
     def solvable(self, bases: Iterable[int]) -> list[int]:
         """The states that the study does not skip below these base states, or below these samples' own."""
@@ -162,7 +175,7 @@ class Forest:
             levels[self[k].depth].append(k)
         return [levels[depth] for depth in sorted(levels)]
 
-    def sustainable(self, bases: Mapping[int, Point]) -> dict[int, Range]:
+    def sustainable(self, bases: Mapping[int, Point], start: Floats | None) -> dict[int, Range]:
         """For each base state, the range of the units' outputs after an outage, given the energy in the stores."""
         links, study = self.links, self.studies[0]
         if links is None or not len(links.stores) or len(bases) < len(self.bases):
@@ -170,7 +183,8 @@ class Forest:
         if not any(rule.moves_stores for rule in study.rules):
             return {}
         mw = np.array([bases[k].p[links.stores] * self[k].grid.base_mva for k in self.bases])
-        least, most = links.sustainable(links.energy(np.maximum(-mw, 0), np.maximum(mw, 0)))
+        start = np.nan_to_num(links.initial) if start is None else start
+        least, most = links.sustainable(links.energy(np.maximum(-mw, 0), np.maximum(mw, 0), start))
         found = {}
         for k, low, high in zip(self.bases, np.minimum(least, mw), np.maximum(most, mw), strict=True):
             grid = self[k].grid

@@ -9,17 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from attrs import evolve
 
+from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe.actions import Allowed
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.objectives import sign_of
 from ccopf_dsl.describe.schedule import ScheduleDescription
 from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.expand.links import Links
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import coupling_under
 from ccopf_dsl.formulate.linked import by_period
 from ccopf_dsl.formulate.requirements.objective import need_data
+from ccopf_dsl.formulate.requirements.periods import total_scale
 from ccopf_dsl.results.answer import Answer, Status
-from ccopf_dsl.results.prices import Prices
+from ccopf_dsl.results.prices import Binding, Prices
 from ccopf_dsl.solve.bounds.outages import Relaxation, bound_study
 from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.conclusion import conclude, per_unit
@@ -32,7 +35,7 @@ from ccopf_dsl.solve.responses import COLLAPSED, Response, determined_by_flow
 from ccopf_dsl.solve.run import Problem, Run
 from ccopf_dsl.solve.search.course import Found, search
 from ccopf_dsl.solve.tree import Forest
-from ccopf_dsl.solve.tuning import Options
+from ccopf_dsl.solve.tuning import NOISE, Options
 from ccopf_dsl.solve.workers import Workers, workers_for
 
 
@@ -43,18 +46,20 @@ class Answers(NamedTuple):
     bound: float | None
     """On the sum of their objectives, as one to minimise. It is infinite if no secure dispatch exists."""
     proved_by: str
+    levels: Floats | None = None
+    """The MWh with which a schedule's stores start."""
 
 
 @contextmanager
 def run_of(
-    described: Description | ScheduleDescription,
+    described: Description | Forest,
     optimiser: Optimiser,
     cluster: Any = None,
     workers: int | None = None,
     options: Options | None = None,
 ) -> Iterator[Run]:
     """The run of a whole study or schedule. Its workers last as long as this context."""
-    forest = Forest(described)
+    forest = described if isinstance(described, Forest) else Forest(described)
     with workers_for(forest, cluster, workers, optimiser.budget) as pool:
         yield Run(
             pool, optimiser, Problem(forest.bases), (options or Options()).for_size(forest.buses * forest.bases.step)
@@ -100,7 +105,9 @@ def solved(run: Run, relaxation: Relaxation | None = None, start: Point | None =
     facts = {k: {"nearest": given_up.get(k, found.nearest.get(k)), **shared, **prices.get(k, {})} for k in bases}
     best = found.best or Candidate({})
     answers = conclude(run, evolve(best, bases={k: at for k, at in best.bases.items() if k not in given_up}), facts)
-    return Answers(answers if len(bases) > 1 else [_bounded(answers[0], bound, proved_by)], bound, proved_by)
+    return Answers(
+        answers if len(bases) > 1 else [_bounded(answers[0], bound, proved_by)], bound, proved_by, best.levels
+    )
 
 
 def checked(run: Run, reactive_limits: bool) -> Answer:
@@ -167,18 +174,28 @@ def _separately(run: Run) -> Answers:
     for answer in run.workers.map(task, shares, in_time=True, here=remote is None):
         answers.append(answer)
         run.budget.report(f"{len(answers)} of {len(bases)} periods solved")
-    reason = "the run ended before every period was solved"
-    facts = {"stopped": _stopped(run), "reason": reason, "backend": run.optimiser.backend.name}
-    answers += conclude(run, Candidate({}), dict.fromkeys(bases[len(answers) :], facts))
-    sign = sign_of(answers[0].study.objective)
-    bound = sum(math.inf if one.proven else -math.inf if one.bound is None else sign * one.bound for one in answers)
+    answers += unsolved(run, run.forest.studies[len(answers) :])
+    schedule, sign = run.forest.described, sign_of(answers[0].study.objective)
+    assert isinstance(schedule, ScheduleDescription)
+    bounds = [-math.inf if one.bound is None else sign * one.bound for one in answers]
+    bound = float(np.dot(bounds, schedule.durations)) / schedule.period_hours
     bound = math.inf if any(one.proven for one in answers) else bound
     return Answers(answers, bound if bound > -math.inf else None, max(one.proved_by for one in answers))
 
 
+def unsolved(run: Run, periods: Sequence[Description]) -> list[Answer]:
+    """The answers of periods that the run had no time for. They are all alike, and there may be thousands."""
+    reason = "the run ended before every period was solved"
+    facts = {"stopped": _stopped(run), "reason": reason, "backend": run.optimiser.backend.name}
+    blank = conclude(run, Candidate({}), {0: facts} if periods else {})
+    return [evolve(blank[0], study=study) for study in periods]
+
+
 def _one_tree(optimiser: Optimiser, options: Options, forest: Forest, piece: tuple[int, float]) -> Answer:
     own = evolve(optimiser, budget=optimiser.budget.share(piece[1]), notices=[], solvers={})
-    return solved(Run(Workers(forest, 1, own.budget), own, Problem([piece[0]]), options)).each[0]
+    (answer,) = solved(Run(Workers(forest, 1, own.budget), own, Problem([piece[0]]), options)).each
+    forest.release(piece[0])
+    return answer
 
 
 def _as_given(
@@ -217,13 +234,14 @@ def _prices(run: Run, found: Found) -> dict[int, dict[str, Any]]:
     if best is None or best.attempt is None:
         return {}
     broken = {forest.base_of(k) for k in best.failing if best.responses[k].point and k not in found.set_aside}
-    if len(broken) == len(best.bases) or (broken and forest.links and len(forest.links.ramped)):
+    spreads = forest.links and (len(forest.links.ramped) or forest.links.totals)
+    if len(broken) == len(best.bases) or (broken and spreads) or run.known.overruns:
         return {}
     attempt = with_duals(run.optimiser, best.attempt)
     if attempt is None or attempt.duals is None:
         run.optimiser.notices.append("the solver gave no multipliers for this point, so there are no prices")
         return {}
-    facts = {}
+    facts: dict[int, dict[str, Any]] = {}
     for base, part in zip(best.bases, _by_tree(attempt), strict=True):
         if part.duals is not None and base not in broken and base not in run.problem.given_up:
             prices = nodal_prices(part.form, part.duals)
@@ -236,7 +254,22 @@ def _prices(run: Run, found: Found) -> dict[int, dict[str, Any]]:
                 "prices": Prices(prices.real, prices.imag),
                 "binding": tuple(binding),
             }
+    if facts and run.linked and forest.links:
+        facts[max(facts)]["binding"] += tuple(_binding_totals(forest.links, attempt))
     return facts
+
+
+def _binding_totals(links: Links, attempt: Attempt) -> Iterator[Binding]:
+    form = attempt.form
+    for k, limit in enumerate(links.totals if attempt.duals else ()):
+        (row,) = form.positions(f"total_{k}")
+        if attempt.duals and form.gaps(attempt.x)[form.rows.name][row] < 100 * NOISE:
+            price = (
+                abs(attempt.duals[form.rows.name][row])
+                * links.hours.mean()
+                / total_scale(limit, links, form.grid.base_mva)
+            )
+            yield Binding("base", "total", f"limit {limit.label}", float(price), limit.own_unit, limit.label)
 
 
 def _by_tree(attempt: Attempt) -> list[Attempt]:
@@ -246,7 +279,9 @@ def _by_tree(attempt: Attempt) -> list[Attempt]:
         return [attempt]
     columns = np.split(attempt.x, np.cumsum([len(part.lower) for part in parts]))
     each = zip(parts, columns, by_period(attempt.form, attempt.duals), strict=False)
-    return [evolve(attempt, form=part, x=x, duals=duals) for part, x, duals in each]
+    return [
+        evolve(attempt, form=part, x=x, duals={k: v / part.weight for k, v in duals.items()}) for part, x, duals in each
+    ]
 
 
 def _stopped(run: Run) -> str:

@@ -58,7 +58,8 @@ def _faults(result: Result | ScheduleResult, tolerance: float | None, wanted: Ca
 
 def _of_schedule(result: ScheduleResult, tolerance: float, wanted: Callable[[str], bool]) -> Iterator[str]:
     """Ramps and stored energy count as limits."""
-    check = LinkCheck(result.schedule, [period.base.stored for period in result.periods], tolerance)
+    start = np.array([store.initial for store in result.storage])
+    check = LinkCheck(result.schedule, [period.base.stored for period in result.periods], tolerance, start)
     for t, period in enumerate(result.periods):
         yield from (f"{period.name}, {fault}" for fault in _faults(period, tolerance, wanted))
         found = [("base", one) for one in check.base(t)]

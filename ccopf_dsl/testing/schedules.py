@@ -4,6 +4,7 @@ from typing import Any
 
 from hypothesis import strategies as st
 
+from ccopf_dsl.describe.limits import output, total
 from ccopf_dsl.describe.network import Network, per_unit_mva
 from ccopf_dsl.describe.storage import Storage
 from ccopf_dsl.describe.values import Id, is_number
@@ -24,7 +25,8 @@ def stores(draw: st.DrawFn, network: Network, id: Id = "b1") -> Storage:
     power = per_unit_mva(network) * draw(st.sampled_from([0.1, 0.02, 0.5]))
     energy = power * draw(st.sampled_from([2.0, 0.25, 8.0]))
     initial, reactive = energy * draw(_SHARES), power * draw(seldom(0.0, _SHARES))
-    return Storage(
+    lossy = draw(seldom(False, st.just(True)))
+    store = Storage(
         id,
         draw(st.sampled_from([bus.id for bus in network.buses if bus.in_service])),
         energy,
@@ -36,7 +38,11 @@ def stores(draw: st.DrawFn, network: Network, id: Id = "b1") -> Storage:
         final=draw(seldom(None, _SHARES.map(lambda share: share * initial))),
         q_min=-reactive,
         q_max=reactive,
+        cycle_cost=draw(seldom(0.0, st.just(5.0))),
     )
+    if draw(seldom(False, st.just(True))):
+        return store.replace(initial=None, final=None, self_discharge=0.02 * lossy)
+    return store.replace(final=0.0, self_discharge=0.02) if lossy else store
 
 
 def schedules(
@@ -48,7 +54,7 @@ def schedules(
     swing: float = 0.0,
     **options: Any,
 ) -> st.SearchStrategy[Schedule]:
-    """Schedules with stores and ramps, of `studies(**options)`.
+    """Schedules with stores, ramps, prices, totals and unequal periods, of `studies(**options)`.
 
     With no `swing`, the network's own set-points in every period, with idle stores, are a secure schedule. Otherwise
     loads and available power fall short of the case's own by up to that share, and some periods may have no answer.
@@ -77,4 +83,11 @@ def _schedule(draw: st.DrawFn, study: Study, periods: int, count: int, swing: fl
             mw = per_unit_mva(network) * draw(st.sampled_from([0.05, 0.005]))
             network = network.with_generators(unit.id, ramp=mw / 60 / hours)
     storage = [draw(stores(network, f"b{k + 1}")) for k in range(count)]
-    return Schedule(study.replace(network=network), profile, storage, hours)
+    limits, unit = [], draw(st.sampled_from(network.generators))
+    if draw(seldom(False, st.just(True))):
+        profile[f"price:{unit.id}"] = [draw(st.sampled_from([30.0, 5.0, 90.0, -10.0])) for _ in range(periods)]
+    if unequal := draw(seldom(False, st.just(True))):
+        profile["hours"] = [hours * draw(st.sampled_from([1, 2, 5])) for _ in range(periods)]
+    if unit.in_service and draw(seldom(False, st.just(True))):
+        limits.append(total(output(unit.id) - unit.p) <= 0.01 * per_unit_mva(network))
+    return Schedule(study.replace(network=network), profile, storage, None if unequal else hours, limits=limits)

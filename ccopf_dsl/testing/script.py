@@ -95,7 +95,11 @@ class _Writer:
             self.imports["ccopf_dsl"].add(value.sense)
             return f"{value.sense}({self.source(value.expression)})"
         if isinstance(value, Expression):
-            return " + ".join(self._term(*attrs.astuple(term)) for term in value.terms)
+            text = " + ".join(self._term(*attrs.astuple(term)) for term in value.terms)
+            if value.is_total:
+                self.imports["ccopf_dsl"].add("total")
+                text = f"total({text} + {value.hourly!r})"
+            return text + f" + {self._number(value.constant)}" * bool(value.constant)
         if isinstance(value, Real) and not isinstance(value, bool):
             return self._number(value)
         if attrs.has(type(value)):

@@ -26,6 +26,7 @@ def state_objective(model: ModelBuilder, base: StateVariables, share: float) -> 
     if (expression := objective.expression) is not None:
         for _, columns, factors in linear_terms(model, base, expression, np.zeros(1, int)):
             model.cost(columns[columns != NONE], (factors * expression.scale)[columns != NONE])
+        model.cost(np.zeros(1, int), -expression.upper * expression.scale, 0)
     if objective.per_load:
         _load_served(model, base, objective.per_load)
 

@@ -23,6 +23,8 @@ class Figures:
         """By period and generator."""
         self.storage: Floats = sum((store.p for store in result.storage), np.zeros(len(self._periods)))
         self.load = np.array([_load(one) for one in self._periods])
+        self.edges = np.cumsum([0, *result.durations]) / result.hours
+        """Where each period starts on a plot's axis, and where the last one ends."""
         self.shed = np.array([one.base.shed_load for one in self._periods])
 
     @cached_property

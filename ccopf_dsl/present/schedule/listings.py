@@ -21,13 +21,14 @@ def over_time(result: ScheduleAnswer) -> list[tuple[str, str, Columns]]:
     """Each table with its title and a note."""
     return [
         ("Stores", "At nodal prices a store saves its output times the price at its bus.", _stores(result)),
+        ("Totals", "The price is what easing the limit by one of its units saves.", _totals(result)),
         ("Curtailment", "Of the generators that have a profile.", _curtailment(result)),
         ("Periods", "Storage is positive when discharging. The price is the load's average.", _periods(result)),
     ]
 
 
 def scope(result: ScheduleAnswer) -> list[str]:
-    periods = f"{counted(len(result.periods), 'period')} of {result.hours:.4g} h"
+    periods = f"{counted(len(result.periods), 'period')} of {result.schedule.lengths}"
     return [periods, *[counted(len(result.storage), "store")] * bool(result.storage)]
 
 
@@ -51,12 +52,18 @@ def settings(result: ScheduleAnswer) -> Iterator[tuple[str, str]]:
     schedule = result.schedule
     yield "Profile", f"{scope(result)[0]}: {listed([one.name for one in schedule.profile.columns])}"
     for store in schedule.stores[:_MOST_STORES]:
-        least, most = store.p_range(result.hours)
+        least, most = store.p_range(min(result.durations))
+        ends = (
+            "ending where it began"
+            if store.initial is None
+            else f"from {store.initial:g} to at least {store.least_final:g} MWh"
+        )
+        ends += f", losing {100 * store.self_discharge:g}% an hour" * bool(store.self_discharge)
+        ends += f", at {store.cycle_cost:g} $ for each MWh discharged" * bool(store.cycle_cost)
         yield (
             f"Store {store.id}",
             f"bus {store.bus}, {store.energy:g} MWh, {-least:g} MW in at {100 * store.charge_efficiency:g}%, "
-            f"{most:g} MW out at {100 * store.discharge_efficiency:g}%, "
-            f"from {store.initial:g} to at least {store.least_final:g} MWh",
+            f"{most:g} MW out at {100 * store.discharge_efficiency:g}%, {ends}",
         )
 
 
@@ -64,6 +71,7 @@ def _periods(result: ScheduleAnswer) -> Columns:
     study, table = result.schedule.study, TABLES["periods"](result)
     given = dict(zip(table.columns, zip(*table.rows, strict=True), strict=True))
     shown = {
+        "hours": "hours" * (len(set(result.durations)) > 1),
         "cost": "cost ($/h)",
         "objective": f"objective ({objective.unit(study)})" * (not objective.is_only_cost(study)),
         "load": "load (MW)",
@@ -83,6 +91,12 @@ def _stores(result: ScheduleAnswer) -> Columns:
     headings = "charged (MWh)", "discharged (MWh)", f"saved at nodal prices ({unit})", f"saved against none ({unit})"
     figures = {heading: tuple(row[k] for row in rows) for k, heading in enumerate(headings, 2)}
     return {"store": [row[0] for row in rows], "bus": [row[1] for row in rows], **_cells(figures)}
+
+
+def _totals(result: ScheduleAnswer) -> Columns:
+    names, values, units, prices = zip(*result.totals, strict=True) if result.totals else [()] * 4
+    price = f"price ({objective.unit(result.schedule.study, summed=True)})"
+    return {"limit": names, "in": units, **_cells({"total (sum)": values, price: prices})}
 
 
 def _energies(result: ScheduleAnswer) -> dict[object, list[float]]:

@@ -72,7 +72,7 @@ def _dispatch(figures: Figures, ax: Axes) -> Figure:
     for name, values, colour in (("shed", figures.shed, style.RED), ("curtailed", figures.all_curtailed, style.ORANGE)):
         if (values := np.nan_to_num(values)).max() > 1e-4 * abs(p).max():
             layers.append((values, {"label": name, "facecolor": "white", "edgecolor": colour, "hatch": "////"}))
-    edges, above, below = np.arange(len(p) + 1), np.zeros(len(p)), np.zeros(len(p))
+    edges, above, below = figures.edges, np.zeros(len(p)), np.zeros(len(p))
     for values, look in layers:
         start = np.where(values >= 0, above, below)
         ax.stairs(start + values, edges, baseline=start, fill=True, linewidth=0, **look)
@@ -91,7 +91,9 @@ def _energy(figures: Figures, ax: Axes) -> Figure:
     for k, (store, one) in enumerate(stores):
         colour = (style.PINK, *_COLOURS)[k % (len(_COLOURS) + 1)]
         label = style.text(store.id, 14) if k <= len(_COLOURS) else None
-        ax.plot(100 * np.r_[store.initial, one.energy] / store.energy, color=colour, label=label, linewidth=1.5)
+        ax.plot(
+            figures.edges, 100 * np.r_[one.initial, one.energy] / store.energy, color=colour, label=label, linewidth=1.5
+        )
     ax.set_ylim(-4, 104)
     return _finished(figures, ax, "State of charge", "%")
 
@@ -99,7 +101,7 @@ def _energy(figures: Figures, ax: Axes) -> Figure:
 def _price(figures: Figures, ax: Axes) -> Figure:
     if np.isnan(figures.price).all():
         raise InputError("no period has prices")
-    edges = np.arange(len(figures.price) + 1)
+    edges = figures.edges
     low, high = (extreme.reduce(figures.prices, axis=1) for extreme in (np.fmin, np.fmax))
     ax.fill_between(edges, np.r_[low, low[-1]], np.r_[high, high[-1]], step="post", color=style.PALE, label="all buses")
     ax.stairs(figures.price, edges, baseline=None, color=style.BLUE, linewidth=1.5, label="load's average")
@@ -113,7 +115,7 @@ def _loading(figures: Figures, least: float, ax: Axes) -> Figure:
             if any(one.base.solved for one in figures.result.periods)
             else "no period is solved"
         )
-    edges = np.arange(len(figures.loading) + 1)
+    edges = figures.edges
     for values, label, colour in zip(
         figures.loading.T, ("base state", "after an outage"), (style.GREY, style.BLUE), strict=True
     ):
@@ -128,13 +130,17 @@ def _loading(figures: Figures, least: float, ax: Axes) -> Figure:
 def _finished(figures: Figures, ax: Axes, title: str, unit: str, note: str = "") -> Figure:
     result = figures.result
     count = len(result.names)
-    failing = [(t, 1) for t, period in enumerate(result.periods) if period.status != Status.SECURE]
+    failing = [
+        (figures.edges[t], result.durations[t] / result.hours)
+        for t, period in enumerate(result.periods)
+        if period.status != Status.SECURE
+    ]
     if failing:
         look: style.Look = {"color": style.RED, "alpha": 0.15, "linewidth": 0, "label": "not secure", "zorder": 4}
         ax.broken_barh(failing, (0, 1), transform=ax.get_xaxis_transform(), **look)
     widest = max(map(len, result.names))
     at = range(0, count, -(-count // (_MOST_TICKS if widest <= 6 else 4 if widest <= 11 else 3)))
-    ax.set_xticks(at, [style.text(result.names[t], 16) for t in at])
+    ax.set_xticks(figures.edges[at], [style.text(result.names[t], 16) for t in at])
     ax.set_xlim(0, count)
     style.frame(ax, x=note.strip(), y=unit)
     return style.finish(ax, title)

@@ -55,6 +55,7 @@ def _periods(result: ScheduleAnswer) -> Rows:
         loading=figures.loading[:, 0],
         loading_after_outage=figures.loading[:, 1],
         failing_outages=[sum(s.verdict in ("violated", "collapsed") for s in one.states[1:]) for one in periods],
+        hours=result.durations,
     )
 
 
@@ -76,7 +77,7 @@ def _storage(result: ScheduleAnswer) -> Rows:
 def _savings(result: ScheduleAnswer) -> Rows:
     def rows() -> Iterator[tuple[Any, ...]]:
         for store, one in zip(result.schedule.stores, result.storage, strict=True):
-            energies = (result.hours * float(np.nansum(np.maximum(sign * one.p, 0))) for sign in (-1, 1))
+            energies = (float(np.nansum(np.maximum(sign * one.p, 0) * result.durations)) for sign in (-1, 1))
             yield (
                 one.id,
                 store.bus,

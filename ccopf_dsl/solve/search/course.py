@@ -57,9 +57,12 @@ def search(run: Run, start: Mapping[int, Point] | None = None) -> Found:
     found, everything, solved, study = Found(), list[int](), None, run.forest.studies[0]
     stepped = any(setting.stepped.any() for setting in run.forest.tree(run.problem.bases[0]).grid.settings)
     with suppress(OutOfTimeError):
+        # Without a plain OPF there is no answer at all, so that may take more than this search's share of the time.
+        own, run = run.optimiser, evolve(run, optimiser=evolve(run.optimiser, budget=run.budget.whole or run.budget))
         everything = run.forest.solvable(k for k in run.in_time(run.problem.bases) if k not in run.problem.given_up)
         _admit(run := run.on(states=everything))
         run, plain, found.nearest, found.reason = plain_opf(run, start)
+        run = evolve(run, optimiser=own)
         if plain is not None:
             found.plain_cost, solved = _plain_cost(run, plain), _secured(run, plain, found)
         found.cut_short = run.budget.spent()

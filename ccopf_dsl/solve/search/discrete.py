@@ -13,7 +13,7 @@ from ccopf_dsl.solve.run import Run
 from ccopf_dsl.solve.search.choices import Choices, steps
 from ccopf_dsl.solve.search.loop import affordable, minimise
 from ccopf_dsl.solve.search.master import Model
-from ccopf_dsl.solve.search.stores import directions
+from ccopf_dsl.solve.search.stores import better_directions, directions
 
 KINDS = (steps, directions)
 
@@ -38,6 +38,19 @@ def decided(relaxed: Solved) -> Solved | None:
     as_secure = best is not None and best.best.compare_faults(relaxed.best, tolerance) <= 0
     if not as_secure or (affordable(run, relaxed.model.explicit) and not relaxed.model.cuts):
         tries.append(_dive(start, ["nearest", "second"], batches=options.patience))
+    return _redirected(relaxed, [one for one in tries if one])
+
+
+def _redirected(relaxed: Solved, tries: list[Solved]) -> Solved | None:
+    """The best of the tries, and of those with the stores' directions that a master problem proposes."""
+    for _ in range(relaxed.run.options.most_rounds // 10):
+        if (best := _best(tries)) is None or not (
+            choices := better_directions(relaxed.best, [one[:2] for one in tries], best.best)
+        ):
+            break
+        if (trial := _dive(_fixing(best, choices, [one.nearest for one in choices]), ["nearest"])) is None:
+            break
+        tries.append(trial)
     return _best(tries)
 
 

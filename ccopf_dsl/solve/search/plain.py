@@ -8,6 +8,7 @@ from attrs import evolve
 
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.formulate.options import Softness
+from ccopf_dsl.formulate.requirements.periods import overruns_at
 from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.optimiser import Attempt
 from ccopf_dsl.solve.run import Run
@@ -48,6 +49,10 @@ def plain_opf(run: Run, start: Mapping[int, Point] | None) -> Plain:
         if (nearest := _solved(run.on(cost_weight=0.0), None, softness=softness)).feasible:
             break
     points = Candidate.of(nearest).bases
+    if nearest.feasible and (overruns := overruns_at(nearest.form, nearest.x, run.tolerance)):
+        # The check will name the ramps and totals that cannot be kept. The rest of the schedule is still optimised.
+        run.known.overruns = overruns
+        return plain_opf(run, points)
     if nearest.violation <= run.tolerance and (again := _solved(run, points)).beats(plain):
         plain = again
     if not plain.feasible and nearest.feasible and nearest.x[nearest.form.violation > 0].max() <= 10 * run.tolerance:
