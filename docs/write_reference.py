@@ -22,7 +22,7 @@ Powers are in MW and MVAr, angles in degrees, and the rest per unit. An infinite
 Names are in `ccopf_dsl`, unless their section is a module.
 """
 TOPICS = {
-    "Networks": "Network Bus Branch Generator DCLine Capability cases.ieee14",
+    "Networks": "Network Bus Load Branch Generator DCLine Capability cases.ieee14",
     "Costs": "Thermal PVBattery PiecewiseLinear Polynomial",
     "Files": "read_network write_network read_contingencies read_monitored",
     "Outages": "Outage n_minus_1 LoadChange ShuntChange",

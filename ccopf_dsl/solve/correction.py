@@ -19,8 +19,8 @@ from ccopf_dsl.solve.sensitivity import Piece, Sensitivity
 from ccopf_dsl.solve.tuning import BATCH, LONGEST_MOVE, NEAR, NOISE
 
 _STEPS = 8
-_OF_THE_COST, _OF_THE_MERIT = 1e-3, 1e-4
-"""A step has to promise at least these shares of a state's cost, and of its merit."""
+_OF_THE_COST, _OF_THE_MERIT, _OF_THE_INFEASIBILITY = 1e-3, 1e-4, 3e-3
+"""A step has to promise at least these shares. A state that still fails gets a finer solve later."""
 _FAR = 0.5
 """A correction that ends with this share of its merit still predicted as a gain has stalled."""
 _BINDING = NEAR / 50
@@ -186,7 +186,7 @@ def _proposals(
             both = np.c_[slopes[np.ix_(own, moves.at)], rows.adjoint[own] @ segments.slots]
             step, predicted = _step(flows, one, moves, segments, limits[own], both, sides, tolerance)
             enough = max(one.enough, _OF_THE_COST * one.best.cost) if one.enough and one.best.passes else 0.0
-            enough /= _price_of_infeasibility(one.state)
+            enough = enough / _price_of_infeasibility(one.state) + _OF_THE_INFEASIBILITY * one.best.infeasibility
             if predicted > max(_OF_THE_MERIT * _merit(flows, one.state, one.best), enough):
                 values, bought = np.split(np.r_[moves.now, segments.now] + one.length * step, [len(moves.now)])
                 regulation = moves.regulation(one.state, flows.point, values)

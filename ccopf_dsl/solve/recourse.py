@@ -244,7 +244,10 @@ class Recourse:
         with np.errstate(invalid="ignore"):
             share = np.fmin(abs(moves - np.array(ends)).min(axis=0) / (most - least + NOISE), 0.5)
         np.maximum.at(inside, outputs[own], share[own])
-        regulation = evolve(plain, scheduled=evolve(scheduled, vm=vm, va=start.va), holding=self.holding)
+        # The last response is a good start, but the angles of the slack buses are set-points, and follow the parent.
+        va, slack = start.va.copy(), state.energised.slack_buses
+        va[slack] = scheduled.va[slack]
+        regulation = evolve(plain, scheduled=evolve(scheduled, vm=vm, va=va), holding=self.holding)
         return rebalanced(regulation, base, inside + _LAST_RESORT)
 
 

@@ -180,6 +180,8 @@ class _Search:
         add_cuts(self.run, model, trial)
         if accepted:
             self._move_to(found)
+        if not accepted and self._make_explicit([], self._without_cuts(trial)):
+            return False
         if lasting and self.run.problem.cost_weight and found.error > tolerance:
             # A state that fails even with its recourse has many dense cuts, which cost as much as its own equations.
             failing = (k for k in self._misled() if not trial.responses[k].passes)
@@ -280,24 +282,25 @@ class _Search:
     def more_explicit_states(self) -> bool:
         """Takes in the states that cuts cannot stand for, those whose cuts have misled, and collapsed ones."""
         run, model, current = self.run, self.model, self.current
-        waiting = [k for k in current.unsettled if k not in model.explicit and k not in self.tried]
-        waiting = [k for k in waiting if not run.forest[k].energised.unsupplied.any()]
-        trees, buses = len(run.problem.bases), run.forest.buses
-        steady = [k for k in waiting if current.responses[k].point is not None]
-        chosen = [k for k in steady if not takes_cuts(run, k)][
-            : max(4, run.options.extensive_size // buses // 2) * trees
-        ]
-        spent = self.idle_scans and model.explicit
+        spent, collapsed = self.idle_scans and model.explicit, [k for k in current.collapsed if self._is_new(k)]
         wanted = self._misled() if current.infeasibility and not (self.converged or spent) else []
-        collapsed = [k for k in waiting if k not in steady]
         if not run.problem.cost_weight:
             wanted += collapsed
         elif not wanted and self._room():
             wanted = rescuable(run, self.scanned, collapsed)
-        if not self._make_explicit(wanted, chosen):
+        if not self._make_explicit(wanted, self._without_cuts(current)):
             return False
         self.go_on_from(self.scanned)
         return True
+
+    def _is_new(self, k: int) -> bool:
+        return not (k in self.model.explicit or k in self.tried or self.run.forest[k].energised.unsupplied.any())
+
+    def _without_cuts(self, at: Candidate) -> list[int]:
+        """The worst few of the states that fail here, and that no cut can stand for."""
+        run = self.run
+        found = [k for k in at.unsettled if at.responses[k].point and self._is_new(k) and not takes_cuts(run, k)]
+        return found[: max(4, run.options.extensive_size // run.forest.buses // 2) * len(run.problem.bases)]
 
     def _misled(self) -> list[int]:
         """The states whose cuts have caused much of the recent error, the worst first."""
