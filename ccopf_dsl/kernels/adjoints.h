@@ -13,7 +13,7 @@ static Status solve_adjoints(const Adjoints *a, Equations *e, Plants *plants, in
             for (int i = 0; i < n; i++) row[n + p->bus[i]] *= e->free_vm[i] >> l & 1 ? e->vm[i][l] : 1;
     }
     set_mismatch(e, lanes);
-    Lanes unstable = factor(e) & lanes;
+    Lanes unstable = factor(e, NULL, 0) & lanes;
     lanes &= ~unstable;
     for (int64_t row = 0; lanes; row++) {
         EACH_LANE(l, lanes) from_row(p, e->mismatch, l, a->right + 2 * n * (first_row[l] + row));

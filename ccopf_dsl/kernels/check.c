@@ -28,12 +28,14 @@ static void set_state(const CircuitStates *given, int64_t k) {
     const Phasor *load = c.load + (k < c.load_rows ? k : 0) * c.buses;
     Phasor *voltage = c.voltage, *mismatch = c.mismatch + k * c.buses;
     for (int64_t i = 0; i < c.buses; i++) {
-        double radians = va[i] * 0.017453292519943295;
-        voltage[i] = live[i] ? (Phasor){vm[i] * cos(radians), vm[i] * sin(radians)} : (Phasor){1, 0};
+        double radians = live[i] ? va[i] * 0.017453292519943295 : 0;
+        c.sines[i] = sin(radians), c.sines[c.buses + i] = cos(radians);
+    }
+    for (int64_t i = 0; i < c.buses; i++) {
+        voltage[i] = phasor((Both){c.sines[c.buses + i], c.sines[i]} * (live[i] ? vm[i] : 1));
         mismatch[i] = phasor(both(load[i]) + (Both){c.g_shunt[i], -c.b_shunt[i]} * (vm[i] * vm[i]));
     }
     for (int64_t u = 0, at = k * c.units; u < c.units; u++, at++) add_to(mismatch + c.unit_bus[u], -(Both){c.p[at], c.q[at]});
-    double widest = 0;
     for (int64_t b = 0, at = k * c.branches; b < c.branches; b++, at++) {
         int64_t f = c.from_bus[b], t = c.to_bus[b];
         Both near = both(voltage[f]), far = both(voltage[t]), s_from = {0, 0}, s_to = {0, 0};
@@ -47,11 +49,16 @@ static void set_state(const CircuitStates *given, int64_t k) {
         Both scale = {c.scale[b], c.scale[c.branches + b]}, squared = squared_sizes(s_from, s_to) * scale * scale;
         if (c.by_current[b]) squared /= squared_sizes(near, far);
         // The second term is 0, unless an end has a NaN that the comparison would hide.
-        c.loading[at] = sqrt(squared[0] > squared[1] ? squared[0] : squared[1]) + (squared[0] - squared[0]);
-        double angle = c.angle[at] = (live[f] ? va[f] : 0) - (live[t] ? va[t] : 0);
-        widest = fabs(angle) > widest ? fabs(angle) : widest;
+        c.loading[at] = (squared[0] > squared[1] ? squared[0] : squared[1]) + (squared[0] - squared[0]);
     }
-    c.widest[k] = widest;
+    // Short loops let the processor work on several branches at once.
+    for (double *loading = c.loading + k * c.branches; loading < c.loading + (k + 1) * c.branches; loading++) *loading = sqrt(*loading);
+    bool wraps = false;
+    for (int64_t b = 0, at = k * c.branches; b < c.branches; b++, at++) {
+        int64_t f = c.from_bus[b], t = c.to_bus[b];
+        wraps |= fabs(c.angle[at] = (live[f] ? va[f] : 0) - (live[t] ? va[t] : 0)) > 180;
+    }
+    c.wraps[k] = wraps;
     for (int64_t i = 0; i < c.buses; i++)
         if (!live[i]) mismatch[i] = (Phasor){0, 0};
 }

@@ -23,9 +23,10 @@ typedef struct {
     const double *p, *q;                                       /* [count * units] */
     Phasor *s_from, *s_to;                                     /* [flow_rows * branches]: for as many states as are wanted */
     double *loading, *angle;                                   /* [count * branches] */
-    double *widest;                                            /* [count]: the largest size of an angle */
+    bool *wraps;                                               /* [count]: whether an angle is beyond half a turn */
     Phasor *mismatch;                                          /* [count * buses] */
     Phasor *voltage;                                           /* [buses]: room to work in */
+    double *sines;                                             /* [2 * buses]: likewise */
 } CircuitStates;
 
 /* A search outwards from each bus that no earlier search has reached. A *link* is a branch as seen from one of its ends. */

@@ -23,6 +23,7 @@ typedef struct {
     Real *va, *vm;
     Complex *voltage, *sum;     /* `sum` adds up the transfers into a bus's branches */
     Complex *mismatch, *by_vm;  /* what a bus draws beyond its schedule, and the derivative by its own magnitude */
+    Complex *forward[2];
     Block *pivot, *lower, *upper;
     int32_t *where;
 } Equations;
@@ -33,7 +34,7 @@ static void take_equations(Equations *e, Arena *arena, const States *states) {
     for (int l = 0; l < LANES; l++) TAKE(e->intact[l], n);
     TAKE(e->own, n), TAKE(e->yft, 2 * p->branches), TAKE(e->current, n), TAKE(e->scheduled, n), TAKE(e->where, n);
     TAKE(e->free_va, n), TAKE(e->free_vm, n), TAKE(e->part, n), TAKE(e->link, 2 * p->links), TAKE(e->va, n), TAKE(e->vm, n);
-    TAKE(e->voltage, n), TAKE(e->sum, n), TAKE(e->mismatch, n), TAKE(e->by_vm, n);
+    TAKE(e->voltage, n), TAKE(e->sum, n), TAKE(e->mismatch, n), TAKE(e->by_vm, n), TAKE(e->forward[0], n), TAKE(e->forward[1], n);
     TAKE(e->pivot, n), TAKE(e->lower, p->entries), TAKE(e->upper, p->entries);
     if (!TAKE(e->mask, 1 << LANES)) return;
     for (int lanes = 0; lanes < 1 << LANES; lanes++) EACH_LANE(l, lanes) e->mask[lanes][l] = UINT64_MAX;
@@ -93,7 +94,7 @@ static void add_hinges(Equations *e, int l) {
 
 static void set_mismatch(Equations *e, Lanes lanes) {
     const Pattern *p = e->pattern;
-    for (int i = 0; i < p->buses; i++) e->voltage[i] = scaled(phasor(e->va[i]), e->vm[i]), e->sum[i] = (Complex){{0}, {0}};
+    for (int i = 0; i < p->buses; i++) e->voltage[i] = scaled(phasor(e->va[i]), e->vm[i]), e->sum[i].re = e->sum[i].im = all(0);
     for (int i = 0; i < p->buses; i++) {
         Complex sum = e->sum[i], here, there;
         for (int b = p->first_branch[i]; b < p->first_branch[i + 1]; b++) {
@@ -113,11 +114,14 @@ INLINE void add_transfer(const Equations *e, Block *block, Complex transfer, int
     block->by_vm = plus(block->by_vm, masked(e->mask[e->free_vm[j]], transfer));
 }
 
+/* Vector by vector. GCC would clear a whole struct with a string instruction, which makes `factor` half as slow again. */
+INLINE void clear(Block *block) { block->by_va.re = block->by_va.im = block->by_vm.re = block->by_vm.im = all(0); }
+
 /* Sets the Jacobian's blocks below and to the right of place j, and returns the one on the diagonal. */
 INLINE Block jacobian_at(Equations *e, int j) {
     const Pattern *p = e->pattern;
     for (int r = p->first_below[j]; r < p->first_below[j + 1]; r++) {
-        e->lower[r] = e->upper[r] = (Block){{{0}, {0}}, {{0}, {0}}};
+        clear(e->lower + r), clear(e->upper + r);
         if (p->link[r]) e->lower[r].by_vm.im = e->link[2 * p->link[r] - 2], e->upper[r].by_vm.im = e->link[2 * p->link[r] - 1];
     }
     for (int b = p->first_branch[j]; b < p->first_branch[j + 1]; b++) {
@@ -139,18 +143,22 @@ INLINE void subtract_product(Block *from, const Block *a, const Block *b) {
     from->by_va = minus(from->by_va, by_va), from->by_vm = minus(from->by_vm, by_vm);
 }
 
-/* Crout's method, with no exchange of buses. It keeps each pivot's inverse, and scales the blocks to its right by that.
-Returns the lanes whose factors are not to be trusted. */
-static Lanes factor(Equations *e) {
+/* Crout's method, with no exchange of buses. The blocks to the right of each pivot are scaled by its inverse.
+While the blocks are at hand it does the forward substitution of `count` right sides, at most two, into `forward`. With none,
+it keeps the pivots' inverses for `solve_transposed`. Returns the lanes whose factors are not to be trusted. */
+static Lanes factor(Equations *e, Complex *const *right, int count) {
     const Pattern *p = e->pattern;
     Mask stable = ~(Mask){0};
     for (int j = 0; j < p->buses; j++) {
         Block pivot = jacobian_at(e, j);
+        Complex first = count > 0 ? right[0][j] : pivot.by_va, second = count > 1 ? right[1][j] : first;
         for (int r = p->first_below[j]; r < p->first_below[j + 1]; r++) e->where[p->below[r]] = r;
         for (int s = p->first_left[j]; s < p->first_left[j + 1]; s++) {
             int q = p->left_entry[s], last = p->first_below[p->left[s] + 1];
             Block lower = e->lower[q], upper = e->upper[q];
             subtract_product(&pivot, &lower, &upper);
+            if (count > 0) first = minus(first, times(&lower, e->forward[0][p->left[s]]));
+            if (count > 1) second = minus(second, times(&lower, e->forward[1][p->left[s]]));
             for (int r = q + 1; r < last; r++) {
                 int entry = e->where[p->below[r]];
                 subtract_product(e->lower + entry, e->lower + r, &upper);
@@ -160,25 +168,25 @@ static Lanes factor(Equations *e) {
         Complex a = pivot.by_va, b = pivot.by_vm;
         Real scale = 1 / (a.re * b.im - a.im * b.re), size = absolute(a.re) + absolute(a.im) + absolute(b.re) + absolute(b.im);
         stable &= (Mask)(size < MOST_GROWTH * p->strength[j]) & (Mask)(absolute(scale) < (double)INFINITY);
-        Block inverse = e->pivot[j] = (Block){scaled((Complex){b.im, -a.im}, scale), scaled((Complex){-b.re, a.re}, scale)};
+        Block inverse = (Block){scaled((Complex){b.im, -a.im}, scale), scaled((Complex){-b.re, a.re}, scale)};
         for (int r = p->first_below[j]; r < p->first_below[j + 1]; r++)
             e->upper[r] = (Block){times(&inverse, e->upper[r].by_va), times(&inverse, e->upper[r].by_vm)};
+        if (count == 0) e->pivot[j] = inverse;
+        if (count > 0) e->forward[0][j] = times(&inverse, first);
+        if (count > 1) e->forward[1][j] = times(&inverse, second);
     }
     return lanes_of(~stable);
 }
 
-static void solve(const Equations *e, Complex *restrict right) {
+/* The solutions replace the right sides. */
+INLINE void substitute_backward(const Equations *e, Complex *const *right, int count) {
     const Pattern *p = e->pattern;
-    for (int j = 0; j < p->buses; j++) {
-        Complex x = right[j] = times(e->pivot + j, right[j]);
-        for (int r = p->first_below[j]; r < p->first_below[j + 1]; r++)
-            right[p->below[r]] = minus(right[p->below[r]], times(e->lower + r, x));
-    }
-    for (int j = p->buses - 1; j >= 0; j--) {
-        Complex x = right[j];
-        for (int r = p->first_below[j]; r < p->first_below[j + 1]; r++) x = minus(x, times(e->upper + r, right[p->below[r]]));
-        right[j] = x;
-    }
+    for (int j = p->buses - 1; j >= 0; j--)
+        for (int k = 0; k < count; k++) {
+            Complex x = e->forward[k][j];
+            for (int r = p->first_below[j]; r < p->first_below[j + 1]; r++) x = minus(x, times(e->upper + r, right[k][p->below[r]]));
+            right[k][j] = x;
+        }
 }
 
 static void solve_transposed(const Equations *e, Complex *restrict right) {

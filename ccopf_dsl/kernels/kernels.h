@@ -104,7 +104,7 @@ typedef struct {
     double *vm, *va;                     /* [count * buses] */
     double *p;                           /* [count * units]: with each unit's share of the imbalance */
     Pair *lacking;                       /* [count * units]: what the slack and holding units of its bus must add together */
-    Pair *power;                         /* [count * 2 * branches]: into each end */
+    Pair *power;                         /* [count * 2 * branches] or NULL: into each end */
 } Flows;
 
 /* The rows of state k are first_row[k] : first_row[k + 1]. */

@@ -42,19 +42,23 @@ INLINE Complex masked(Mask mask, Complex z) { return (Complex){only(mask, z.re),
 INLINE Real inner(Complex y, Complex z) { return y.re * z.re + y.im * z.im; }
 INLINE Complex times_conjugate(Complex y, Complex z) { return (Complex){inner(y, z), y.im * z.re - y.re * z.im}; }
 
-/* exp(j·angle), by Taylor series around the nearest multiple of π/2. The C library has no vector form that is everywhere. */
+/* By Estrin's scheme, whose products do not wait for each other as those of Horner's do. */
+INLINE Real polynomial(const double *a, Real x) {
+    Real x2 = x * x, low = a[0] + a[1] * x + (a[2] + a[3] * x) * x2, high = a[4] + a[5] * x + (a[6] + a[7] * x) * x2;
+    return low + high * (x2 * x2);
+}
+
+/* exp(j·angle), by Taylor series around the nearest multiple of π/2. Not every C library has a vector form of it. */
 INLINE Complex phasor(Real angle) {
-    static const double cosine[] = {1. / 20922789888000, -1. / 87178291200, 1. / 479001600, -1. / 3628800,
-                                    1. / 40320,          -1. / 720,         1. / 24,        -1. / 2};
-    static const double sine[] = {1. / 355687428096000, -1. / 1307674368000, 1. / 6227020800, -1. / 39916800,
-                                  1. / 362880,          -1. / 5040,          1. / 120,        -1. / 6};
+    static const double cosine[] = {-1. / 2,       1. / 24,        -1. / 720,         1. / 40320,
+                                    -1. / 3628800, 1. / 479001600, -1. / 87178291200, 1. / 20922789888000};
+    static const double sine[] = {-1. / 6,        1. / 120,        -1. / 5040,          1. / 362880,
+                                  -1. / 39916800, 1. / 6227020800, -1. / 1307674368000, 1. / 355687428096000};
     // Adding this rounds to a whole number, which is left in the lowest bits. π/2 is taken off in two parts, to lose no digit.
     const double rounder = 0x1.8p52;
     Real shifted = angle * 0.6366197723675814 + rounder, quarters = shifted - rounder;
     Real x = angle - quarters * 0x1.921fb544p0 - quarters * 0x1.0b4611a626331p-34, square = x * x;
-    Real c = all(cosine[0]), s = all(sine[0]);
-    for (int k = 1; k < 8; k++) c = c * square + cosine[k], s = s * square + sine[k];
-    c = 1 + c * square, s = x + s * square * x;
+    Real c = 1 + polynomial(cosine, square) * square, s = x + polynomial(sine, square) * (square * x);
     Mask quadrant = (Mask)shifted, odd = -(quadrant & 1);
     return (Complex){(Real)((Mask)pick(odd, s, c) ^ ((quadrant + 1) & 2) << 62), (Real)((Mask)pick(odd, c, s) ^ (quadrant & 2) << 62)};
 }

@@ -91,11 +91,9 @@ static void find_steps(Newton *f) {
     Complex *right[] = {e->mismatch, g->response};
     int count = f->ready & g->shared ? 2 : 1;
     if (count == 2) set_further_pick_up(p, g, f->ready);
-    Lanes unstable = factor(e) & f->ready;
-    for (int k = 0; k < count; k++) {
-        EACH_LANE(l, unstable) to_row(p, right[k], l, f->progress[l].rows + 2 * p->buses * k);
-        solve(e, right[k]);
-    }
+    Lanes unstable = factor(e, right, count) & f->ready;
+    for (int k = 0; k < count; k++) EACH_LANE(l, unstable) to_row(p, right[k], l, f->progress[l].rows + 2 * p->buses * k);
+    count == 2 ? substitute_backward(e, right, 2) : substitute_backward(e, right, 1);
     EACH_LANE(l, unstable) {
         int own = g->islands[l] ? 2 : 1;
         if (!solve_with_pivoting(e, f->flows->pivoting, l, f->progress[l].rows, own, false)) f->status = OUT_OF_MEMORY;
@@ -213,6 +211,7 @@ static void write_state(Newton *f, int l) {
         f->flows->p[k * p->units + u] = r->p[u] + (g->islands[l] ? g->unit[u].share[l] : 0);
     }
 
+    if (!f->flows->power) return;
     Pair *voltage = f->scratch, *power = f->flows->power + 2 * m * k;
     for (int i = 0; i < p->buses; i++) voltage[i] = get(e->voltage + i, l);
     for (int64_t end = 0; end < 2 * m; end++) {

@@ -201,11 +201,11 @@ class Circuit:
             np.empty((2, count * ends, len(self.f)), complex),
             np.empty((2, *closed.shape)),
         )
-        mismatch, widest = np.empty(at.vm.shape, complex), np.empty(count)
+        mismatch, wrapped = np.empty(at.vm.shape, complex), np.empty(count, bool)
         states = Struct(
             "CircuitStates",
             **{"count": count, "buses": size, "branches": len(self.f), "units": len(self.unit_bus)},
-            **{"live": live, "live_rows": len(live), "flow_rows": len(s_from), "widest": widest},
+            **{"live": live, "live_rows": len(live), "flow_rows": len(s_from), "wraps": wrapped, "sines": np.empty(2 * size)},
             **{"from_bus": self.f, "to_bus": self.t, "unit_bus": self.unit_bus, "closed": closed},
             **{"inverse_ratio": ratio, "series": series, "shunt_from": shunt_from, "shunt_to": shunt_to},
             **{"share": self._circuit_shares, "scale": self._current_scale, "by_current": self.limits_current},
@@ -217,7 +217,7 @@ class Circuit:
         for row in range(count) if self.study.devices else ():
             for one in self.injections(at.point(row)):
                 mismatch[row, self.tables.buses.position[one.bus]] -= complex(one.p, one.q)
-        if (wrapped := widest > 180).any():
+        if wrapped.any():
             angle[wrapped] -= 360 * np.round((angle[wrapped] + np.angle(ratio, deg=True)) / 360)
         return Flows(s_from, s_to, loading, angle, mismatch, self._circuit_shares[None])
 
