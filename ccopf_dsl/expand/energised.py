@@ -1,5 +1,7 @@
 """The energised topology of a state: which buses are live, who balances, and who holds a voltage."""
 
+from functools import cached_property
+
 import numpy as np
 from attrs import frozen
 
@@ -31,6 +33,10 @@ class EnergisedTopology:
     """Live buses in an island with nothing to balance it or hold its voltage, which therefore has no steady state."""
     linear: Mask
     """The rows of `Grid.linear` that are in force."""
+
+    @cached_property
+    def is_supplied(self) -> bool:
+        return not self.unsupplied.any()
 
     @property
     def pv_buses(self) -> Mask:

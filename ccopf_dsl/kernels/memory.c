@@ -1,4 +1,4 @@
-/* The last block of working memory is kept for the next call. Fresh pages from the system would add a third to its time. */
+/* Each thread's working memory is kept for the next call. Fresh pages from the system would add a third to its time. */
 
 #include "kernels.h"
 
@@ -7,10 +7,12 @@ typedef struct {
     char memory[];
 } Kept;
 
-static Kept *spare;
+enum { MOST_KEPT = 8 };
+static Kept *spares[MOST_KEPT];
 
 void *borrow_memory(size_t size) {
-    Kept *block = __atomic_exchange_n(&spare, NULL, __ATOMIC_ACQ_REL);
+    Kept *block = NULL;
+    for (int k = 0; k < MOST_KEPT && !block; k++) block = __atomic_exchange_n(spares + k, NULL, __ATOMIC_ACQ_REL);
     if (!block || block->size < size) {
         free(block);
         if (!(block = malloc(sizeof(Kept) + size))) return NULL;
@@ -21,8 +23,8 @@ void *borrow_memory(size_t size) {
 
 void return_memory(void *memory) {
     Kept *block = (Kept *)memory - 1;
-#ifndef __SANITIZE_ADDRESS__ // It has marked the gaps between this call's arrays as out of bounds.
-    block = __atomic_exchange_n(&spare, block, __ATOMIC_ACQ_REL);
+#ifndef __SANITIZE_ADDRESS__ // The sanitizer has marked the gaps between this call's arrays as out of bounds.
+    for (int k = 0; k < MOST_KEPT && block; k++) block = __atomic_exchange_n(spares + k, block, __ATOMIC_ACQ_REL);
 #endif
     free(block);
 }

@@ -45,7 +45,7 @@ def limits_to_linearise(flows: OutageFlows, state: State, moves: Recourse, wante
     grid = flows.system.grid
     starts = dict(zip(FAMILIES, family_starts(grid).tolist(), strict=False))
     loading = Loading(flows.system.at(moves.point).of(state), flows.point, [state], [Flow(moves.point)])
-    limits, excess = loading.passed(-_BINDING, [name for name in FAMILIES if name not in ("p", "tie_p")])[0]
+    _, limits, excess = loading.passed(-_BINDING, [name for name in FAMILIES if name not in ("p", "tie_p")])
     # A regulator that switches keeps to its limits by itself.
     switching = starts["q"] + np.flatnonzero(state.coupling.switching[state.energised.plants.target])
     limits = limits[np.argsort(-excess, kind="stable")]

@@ -1,8 +1,8 @@
-"""How near states are to each of their limits: the search's own measure, which decides nothing final.
+"""How near states are to their limits. This is the search's own measure; the verifier decides every verdict.
 
-Limits are numbered across the `FAMILIES`. Outputs count per bus, since a power flow fixes only their sum there. The
-last two families are coupling constraints that a power flow does not keep by itself: that on a slack bus's output, and
-that on a voltage.
+Limits are numbered through the `FAMILIES` in turn. Output limits are per bus, since a power flow determines only the
+sum of a bus's outputs. The last two families are the coupling constraints that a power flow does not enforce by itself:
+those on a slack bus's output, and those on voltages that no unit holds.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,7 +23,7 @@ from ccopf_dsl.solve.tuning import COUPLING_WEIGHT
 
 FAMILIES = ("vm", "p", "q", "rating", "angle", "linear", "tie_p", "tie_vm")
 COUPLING_WEIGHTS = {name: COUPLING_WEIGHT * scale for name, scale in COUPLING_SCALES.items()}
-"""By quantity: the infeasibility that a p.u. past its coupling constraint counts as."""
+"""For each quantity, the weight in the infeasibility of a violation of its coupling constraint."""
 
 
 def family_starts(grid: Grid) -> Ints:
@@ -38,7 +38,7 @@ def family_of(grid: Grid, limits: Ints) -> Ints:
 
 
 def movable(state: State, quantity: str) -> Mask:
-    """The units whose "p" or "q" can change in this state. The others' room is of no use to their bus."""
+    """The units whose "p" or "q" can change in this state. Only their limits count towards those of their bus."""
     energised, coupling = state.energised, state.coupling
     if quantity == "q":
         return energised.pv_units
@@ -50,7 +50,7 @@ def movable(state: State, quantity: str) -> Mask:
 
 
 class Loading:
-    """Of outage states, whose circuit is that of `system`. Arrays have a row for each state."""
+    """For states that have the circuit of `system` and the parent `base`. Arrays have a row for each state."""
 
     def __init__(self, system: System, base: Point, states: Sequence[State], flows: Sequence[Flow]) -> None:
         self.system, self.grid, self.base, self.states, self._flows = system, system.grid, base, states, flows
@@ -58,7 +58,7 @@ class Loading:
 
     @cached_property
     def power(self) -> Complexes:
-        """Into each branch end."""
+        """The power into each branch end."""
 
         def power(state: State, point: Point) -> Complexes:
             return self.system.flows(np.nan_to_num(point.vm, nan=1.0), np.nan_to_num(point.va), state.opened).power()
@@ -93,8 +93,9 @@ class Loading:
             value = linear.p @ at.p.T + linear.q @ at.q.T + linear.vm @ at.vm.T + linear.flow @ self.power.real.T
             return np.where(self.rows(lambda state: state.energised.linear), value.T, np.nan), lower, upper
         if name == "angle":
-            value = at.va[:, grid.topology.f] - at.va[:, grid.topology.t]
-            return np.where(self.rows(lambda state: state.closed), value, np.nan), lower, upper
+            value = at.va.take(grid.topology.f, axis=1) - at.va.take(grid.topology.t, axis=1)
+            value[~self.rows(lambda state: state.closed)] = np.nan
+            return value, lower, upper
         value, lower, upper = abs(self.power), np.tile(lower, 2), np.tile(upper, 2)
         if grid.study.flow_limit == "current":
             value *= grid.current_scale / at.vm[:, self.system.ends.near]
@@ -112,24 +113,25 @@ class Loading:
             found[:, own] = [side[states[own], limits[own] - starts[number]] for side in sides]
         return found
 
-    def passed(self, floor: float, families: Sequence[str] = FAMILIES) -> list[tuple[Ints, Floats]]:
-        """For each state, the limits whose excess is above `floor`, and that excess, as the check would report it."""
-        starts, found = family_starts(self.grid), []
+    def ratings(self, states: Ints, limits: Ints) -> Floats:
+        """The upper end of each of these limits on flows, in its state."""
+        upper, first = np.atleast_2d(self._limits("rating").upper), family_starts(self.grid)[FAMILIES.index("rating")]
+        return upper[states % len(upper), (limits - first) % upper.shape[1]]
+
+    def passed(self, floor: float, families: Sequence[str] = FAMILIES) -> tuple[Ints, Ints, Floats]:
+        """The state, the number and the excess of each limit that is passed by more than `floor`, by state."""
+        starts, found, determined = family_starts(self.grid), [], all(s.coupling.determined for s in self.states)
         for name in families:
-            if name.startswith("tie_") and all(state.coupling.determined for state in self.states):
-                continue
-            if name == "linear" and not len(self.grid.linear):
-                continue
-            state, position, excess = self._passed(name, floor)
-            found.append((state, position + starts[FAMILIES.index(name)], excess))
+            if not (name.startswith("tie_") and determined) and (name != "linear" or len(self.grid.linear)):
+                state, position, excess = self._passed(name, floor)
+                found.append((state, position + starts[FAMILIES.index(name)], excess))
         state, limit, excess = map(np.concatenate, zip(*found, strict=True))
         order = np.argsort(state, kind="stable")
-        edges, limit, excess = np.searchsorted(state[order], range(len(self.states) + 1)), limit[order], excess[order]
-        return [(limit[a:b], excess[a:b]) for a, b in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True)]
+        return state[order], limit[order], excess[order]
 
     def _passed(self, name: str, floor: float) -> tuple[Ints, Ints, Floats]:
         if name in ("p", "q") and floor > 0:
-            # A unit counts even where another at its bus has room.
+            # As in the check, a unit past its limit counts even if another at its bus has room.
             own = abs(self.at[name] - np.clip(self.at[name], *self._limits(name)))
             state, unit = np.nonzero((own > 0) & self.rows(lambda state: state.energised.running))
             buses, which = np.unique(state * self.grid.size + self.grid.unit_bus[unit], return_inverse=True)
@@ -161,7 +163,7 @@ class Loading:
         return weight * np.where(loose, self.at.vm - self.base.vm, np.nan), -weight * reach, weight * reach
 
     def _slack_ties(self) -> tuple[Floats, Floats, Floats]:
-        """What a slack bus gives beyond its units' reach; or, where there is none, what the sharing units give."""
+        """A slack bus's output beyond what its units may move. If no slack backs the sharing units, their total."""
         slack, moved = self.rows(lambda state: state.energised.slack_units), self.at.p - self.base.p
         reach = self.rows(lambda state: state.coupling.reach["p"])
         beyond = self._per_bus(slack, moved - np.clip(moved, -reach, reach))
@@ -176,7 +178,7 @@ class Loading:
 
 
 def reserve(grid: Grid, state: State, point: Point) -> float:
-    """How much more, or less, the units can give before the rest stays a mismatch. Infinite if a slack bus takes it."""
+    """How far the sharing units can move either way before a mismatch is left. Infinite if a slack backs them."""
     if not state.coupling.unbacked or state.energised.slack_units.any():
         return np.inf
     sharing, island = state.coupling.weight > 0, state.energised.island
@@ -188,13 +190,13 @@ def reserve(grid: Grid, state: State, point: Point) -> float:
 
 
 def sharing_alone(grid: Grid, state: State, bus: int) -> Mask:
-    """The units that cover a slack bus's island with nothing behind them."""
+    """The units that share the imbalance of this bus's island, if no slack takes over when they reach their limits."""
     island = state.energised.island
     return (state.coupling.weight > 0) & (island[grid.unit_bus] == island[bus]) & state.coupling.unbacked
 
 
 def mismatches(system: System, state: State, point: Point) -> Floats:
-    """What each bus lacks of P, and then of Q; 0 if it is dead."""
+    """The P mismatch of every bus, and then the Q mismatch. A dead bus has none."""
     grid, vm, system = system.grid, np.nan_to_num(point.vm, nan=1.0), system.at(point).of(state)
     drawn = system.drawn(system.flows(vm, np.nan_to_num(point.va), state.opened), vm)
     lacking = (drawn - grid.per_bus(point.p) - 1j * grid.per_bus(point.q)) * state.energised.live

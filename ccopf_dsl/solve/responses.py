@@ -1,16 +1,16 @@
-"""How a state responds to its parent's point, as far as a power flow can tell, and how a response is measured."""
+"""A state's response to its parent's point: the power flow that finds it, and the limits that it passes."""
 
 from collections.abc import Sequence
+from itertools import pairwise, starmap
 
 import numpy as np
 from attrs import evolve, frozen
 
 from ccopf_dsl.arrays import Floats, Ints, Mask
 from ccopf_dsl.describe.description import MOST_OVERLOAD
-from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
-from ccopf_dsl.solve.loading import FAMILIES, Loading, coupling_excess, family_starts, mismatches, reserve
+from ccopf_dsl.solve.loading import FAMILIES, Loading, coupling_excess, family_of, family_starts, mismatches, reserve
 from ccopf_dsl.solve.powerflow.batch import Flow, OutageFlows
 from ccopf_dsl.solve.powerflow.regulation import Regulation
 from ccopf_dsl.solve.powerflow.system import System
@@ -28,7 +28,7 @@ class Response:
     priced: Mask
     """Which of those limits have a price."""
     infeasibility: float = 0.0
-    """The sum of the excesses that have no price, and of the weighted breaches of the rule. 0 if the state passes."""
+    """The excesses that have no price, plus the weighted violations of coupling constraints. 0 if the state passes."""
     breaks_rule: bool = False
     passes: bool = False
     """Whether the check will accept everything but the violations that have a price."""
@@ -43,7 +43,7 @@ class Response:
 
     @property
     def settled(self) -> bool:
-        """Whether this state asks nothing of its parent."""
+        """Whether the state passes at no cost, and so gives its parent no reason to move."""
         return self.passes and not self.cost
 
     def worst(self, count: int) -> "Response":
@@ -59,51 +59,51 @@ class Response:
 
 COLLAPSED = Response(None, np.zeros(0, int), np.zeros(0), np.zeros(0, bool))
 NOT_KEPT = Point(*[np.zeros(0)] * 4)  # type: ignore[arg-type]
-"""In place of a point that a power flow gives again."""
+"""Stands for a point that was dropped to save memory. `restored` finds it again by a power flow."""
 
 
 def measured(system: System, state: State, base: Point, point: Point, tolerance: float) -> Response:
-    """Of a point that an optimisation gave."""
-    (found,) = _measured(
-        Loading(system.at(point).of(state), base, [state], [Flow(point)]), [point], tolerance, solved=False
-    )
-    return evolve(found, optimised=True)
+    """The response at a point that an optimisation gave."""
+    loading = Loading(system.at(point).of(state), base, [state], [Flow(point)])
+    return _measured(loading, [point], tolerance, solved=False, balanced=False, optimised=True)[0]
 
 
 def _measured(
-    loading: Loading, points: Sequence[Point], tolerance: float, *, solved: bool, injected: bool = False
+    loading: Loading, points: Sequence[Point], tolerance: float, *, solved: bool, balanced: bool, **facts: bool
 ) -> list[Response]:
-    """Half the check's `tolerance` is allowed here, which leaves the other half for rounding."""
-    grid, base, allowed, found = loading.grid, loading.base, tolerance / 2, []
-    starts = dict(zip(FAMILIES, family_starts(grid).tolist(), strict=False))
-    most, prices = np.full(family_starts(grid)[-1], allowed), np.full(family_starts(grid)[-1], -1, np.int8)
-    ratings = most[starts["rating"] : starts["angle"]]
-    tightest = np.min([*{id(one.limits): one.limits["rating"].upper for one in loading.states}.values()], axis=0)
-    np.minimum(ratings, MOST_OVERLOAD / 2 * np.tile(tightest, 2), out=ratings)
-    for number, name in enumerate(FAMILIES):
-        prices[starts[name] :] = number if name in grid.prices else -1
-    for state, point, (limits, excess) in zip(loading.states, points, loading.passed(NOISE / 10), strict=True):
-        beyond, priced, cost = excess > most[limits], prices[limits] >= 0, 0.0
-        breach = 0.0 if solved and state.coupling.determined else coupling_excess(state, base, point, allowed)
+    """The points may have been `solved` by a power flow, and be `balanced` without any injected mismatch.
+
+    Half the check's `tolerance` is allowed here, which leaves the other half for rounding.
+    """
+    grid, allowed, count, found = loading.grid, tolerance / 2, len(points), []
+    row, limits, excess = loading.passed(NOISE / 10)
+    family, most = family_of(grid, limits), np.full(len(row), allowed)
+    if (rated := family == FAMILIES.index("rating")).any():
+        most[rated] = np.minimum(allowed, MOST_OVERLOAD / 2 * loading.ratings(row[rated], limits[rated]))
+    beyond, priced = excess > most, np.array([name in grid.prices for name in FAMILIES])[family]
+    counted = ~priced & (family < FAMILIES.index("tie_p"))
+    sums = (np.bincount(row, one, count).tolist() for one in (beyond & counted, excess * counted, excess * ~priced))
+    spans = starmap(slice, pairwise(np.searchsorted(row, np.arange(count + 1)).tolist()))
+    for state, point, own, broken, total, with_ties in zip(loading.states, points, spans, *sums, strict=True):
+        breach = 0.0 if solved and state.coupling.determined else coupling_excess(state, loading.base, point, allowed)
+        cost, passes = 0.0, not breach and not broken
         for name, price in grid.prices.items():
             if name in FAMILIES:
-                amounts = excess[(prices[limits] == FAMILIES.index(name)) & beyond]
+                amounts = excess[own][(family[own] == FAMILIES.index(name)) & beyond[own]]
             elif name in point.settings:
-                amounts = (point[name] - base[name])[point[name] - base[name] > allowed]
+                amounts = (more := point[name] - loading.base[name])[more > allowed]
+            elif balanced and reserve(grid, state, point) > NOISE:
+                continue
             else:
-                balanced = solved and not injected and reserve(grid, state, point) > NOISE
-                amounts = np.zeros(0) if balanced else abs(mismatches(loading.system, state, point))
-                amounts = amounts[amounts > allowed]
-            cost += state.weight * price(amounts)
-        counted = ~priced & (limits < starts["tie_p"])
-        passes = not breach and not (beyond & counted).any()
-        total = 0.0 if passes else float(max(excess[~priced].sum(), excess[counted].sum() + breach))
-        found.append(Response(point, limits, excess, priced, total, bool(breach), passes, cost))
+                amounts = (lacking := abs(mismatches(loading.system, state, point)))[lacking > allowed]
+            cost += state.weight * price(amounts) if len(amounts) else 0.0
+        total = 0.0 if passes else float(max(with_ties, total + breach))
+        found.append(Response(point, limits[own], excess[own], priced[own], total, bool(breach), passes, cost, **facts))
     return found
 
 
 def is_steady(system: System, state: State, point: Point, tolerance: float) -> bool:
-    """Whether the point keeps the power balance, or pays for what it lacks."""
+    """Whether the point obeys the power balance, or the study puts a price on mismatch."""
     return "balance" in system.grid.prices or bool(abs(mismatches(system, state, point)).max() <= tolerance / 2)
 
 
@@ -114,9 +114,9 @@ def determined_by_flow(state: State) -> bool:
 
 
 def fits_cuts(state: State) -> bool:
-    """Whether this state is a power flow of its parent's set-points and its own recourse, if it has any."""
+    """Whether cuts can stand for this state: it must be a power flow of its parent's set-points plus its recourse."""
     grid, energised, linear = state.grid, state.energised, state.grid.linear
-    if state.split or (energised.slack_units & ~grid.is_generator).any():
+    if state.split or np.count_nonzero(energised.slack_units > grid.is_generator):
         return False
     if not (state.coupling.determined or fits_recourse(state)):
         return False
@@ -135,7 +135,7 @@ def needs_corrective_solve(state: State, response: Response) -> bool:
     """Whether an optimisation of the state's own equations could improve on this response."""
     if response.settled or response.optimised or determined_by_flow(state):
         return False
-    # A response that passes and only pays has had its cost lessened by its recourse, unless that stalled.
+    # If the state passes and only pays a penalty, its recourse has minimised that already, unless it stalled.
     return not response.passes or response.stalled or not fits_cuts(state)
 
 
@@ -145,45 +145,47 @@ def flow_points(flows: OutageFlows, states: Sequence[State], tolerance: float) -
 
 
 def responses_to(
-    flows: OutageFlows, regulation: Sequence[Regulation], tolerance: float, *, thorough: bool = True
+    flows: OutageFlows,
+    regulation: Sequence[Regulation],
+    tolerance: float,
+    *,
+    thorough: bool = True,
+    by_flow: bool = False,
 ) -> list[Response]:
-    solved, responses = flows.solve(regulation, tolerance, thorough=thorough), [COLLAPSED] * len(regulation)
-    for system, group in flows.by_circuit(regulation):
+    groups, responses = flows.by_circuit(regulation), [COLLAPSED] * len(regulation)
+    solved = flows.solve(regulation, tolerance, groups, thorough=thorough)
+    for system, group in groups:
         if found := {k: flow for k in group if (flow := solved[k])}:
             loading = Loading(system, flows.point, [regulation[k].state for k in found], list(found.values()))
-            points, injected = [flow.point for flow in found.values()], regulation[group[0]].mismatch is not None
-            for k, response in zip(
-                found, _measured(loading, points, tolerance, solved=True, injected=injected), strict=True
-            ):
-                responses[k] = COLLAPSED if _breaks_dc_line(system.grid, response, tolerance) else response
+            points, balanced = [flow.point for flow in found.values()], regulation[group[0]].mismatch is None
+            each = _measured(loading, points, tolerance, solved=True, balanced=balanced, by_flow=by_flow)
+            equations = family_starts(system.grid)[FAMILIES.index("linear")] + system.grid.linear.physical.nonzero()[0]
+            for k, one in zip(found, each, strict=True):
+                # A point that breaks a DC line's own equation is no steady state.
+                if not (len(equations) and (one.excess[np.isin(one.limits, equations)] > tolerance).any()):
+                    responses[k] = one
     return responses
 
 
 def flow_responses(flows: OutageFlows, states: Sequence[State], tolerance: float) -> list[Response]:
-    """With no recourse. Free voltages switch or are held, and free outputs share, whichever does best."""
+    """The best response that needs no optimisation. Where the rule leaves voltages or outputs free, it tries voltages
+    that switch at reactive limits, then voltages that are held, and then outputs that share the imbalance.
+    """
     by_rule = flows.regulation(states)
     free = {k: free_voltages(state) for k, state in enumerate(states) if not state.coupling.determined}
     switching = {
         k: evolve(by_rule[k], switching=by_rule[k].switching | buses) for k, buses in free.items() if buses.any()
     }
     first = [switching.get(k, one) for k, one in enumerate(by_rule)]
-    responses = responses_to(flows, first, tolerance)
+    responses = responses_to(flows, first, tolerance, by_flow=True)
     for other in (lambda k: by_rule[k], lambda k: rebalanced(first[k], flows.point)):
         tries = {k: one for k in free if not responses[k].settled and (one := other(k)) is not first[k]}  # type: ignore[no-untyped-call]
-        for k, found in zip(tries, responses_to(flows, list(tries.values()), tolerance), strict=True):
+        for k, found in zip(tries, responses_to(flows, list(tries.values()), tolerance, by_flow=True), strict=True):
             responses[k] = min(responses[k], found, key=lambda one: one.rank)
-    return [one if one.point is None else evolve(one, by_flow=True) for one in responses]
+    return responses
 
 
 def restored(flows: OutageFlows, states: Sequence[State], points: Sequence[Point], tolerance: float) -> list[Point]:
-    """With those that were not kept found again."""
+    """The points, with each `NOT_KEPT` one computed again."""
     again = iter(flow_responses(flows, [s for s, at in zip(states, points, strict=True) if not len(at.vm)], tolerance))
     return [point if len(point.vm) else next(again).point for point in points]  # type: ignore[misc]
-
-
-def _breaks_dc_line(grid: Grid, response: Response, tolerance: float) -> bool:
-    """A power flow moves only one end of a DC line that balances an island, which is no steady state."""
-    if not grid.linear.physical.any():
-        return False
-    equations = family_starts(grid)[FAMILIES.index("linear")] + np.flatnonzero(grid.linear.physical)
-    return bool((response.excess[np.isin(response.limits, equations)] > tolerance).any())

@@ -118,7 +118,7 @@ def checked(run: Run, reactive_limits: bool) -> Answer:
         *(run.forest[k].coupling for k in run.forest.samples[:1]),
     ]
     reactive_limits = reactive_limits or any(coupling.switching.any() for coupling in rules)
-    point = own_flow(tree.grid, tree.base, run.optimiser.notices, reactive_limits=reactive_limits)
+    point = own_flow(tree.system, tree.base, run.optimiser.notices, reactive_limits=reactive_limits)
     if point is None:
         reason = "the power flow of the case's own set-points found no steady state; `solve` looks for better ones"
         facts = {"no_point": Status.INFEASIBLE, "backend": "check", "reason": reason}

@@ -205,7 +205,13 @@ class Circuit:
         states = Struct(
             "CircuitStates",
             **{"count": count, "buses": size, "branches": len(self.f), "units": len(self.unit_bus)},
-            **{"live": live, "live_rows": len(live), "flow_rows": len(s_from), "wraps": wrapped, "sines": np.empty(2 * size)},
+            **{
+                "live": live,
+                "live_rows": len(live),
+                "flow_rows": len(s_from),
+                "wraps": wrapped,
+                "sines": np.empty(2 * size),
+            },
             **{"from_bus": self.f, "to_bus": self.t, "unit_bus": self.unit_bus, "closed": closed},
             **{"inverse_ratio": ratio, "series": series, "shunt_from": shunt_from, "shunt_to": shunt_to},
             **{"share": self._circuit_shares, "scale": self._current_scale, "by_current": self.limits_current},

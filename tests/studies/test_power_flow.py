@@ -51,13 +51,13 @@ def mixed_study(rule):
 def flows_of(study):
     grid = Grid.of(study)
     base = base_state(grid)
-    flows = OutageFlows(System(grid), base, own_flow(grid, base, []))
+    flows = OutageFlows(system := System(grid), base, own_flow(system, base, []))
     return flows, flows.regulation(list(outage_states(grid, base)))
 
 
 def figures(flows, regulation):
     """For each state its voltages, outputs and branch flows, and the solution of one adjoint system."""
-    found, size = flows.solve(regulation, 1e-7), 2 * flows.system.grid.size
+    found, size = flows.solve(regulation, 1e-7, flows.by_circuit(regulation)), 2 * flows.system.grid.size
     solved = [k for k, flow in enumerate(found) if flow]
     rows = [None] * len(found)
     if solved:

@@ -86,7 +86,7 @@ def test_rows_match_finite_differences(rule, flow_limit, monkeypatch):
     scene = Tree(
         Study(network.with_generators(1, q_min=-99, q_max=99), outages, rule, flow_limit=flow_limit, limits=limits)
     )
-    first = own_flow(scene.grid, scene.base, [])
+    first = own_flow(scene.system, scene.base, [])
     noise = np.random.default_rng(0).normal(size=14)
     nudged = evolve(first, p=first.p + 2e-4 * noise[:5], vm=first.vm + 2e-6 * noise)
     second = power_flows([scene.system], [Regulation.after(scene.grid, scene.base, nudged)])[0].point

@@ -1,7 +1,9 @@
 """The power flows of the states that follow one parent state."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
+from typing import TypeAlias
 
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
@@ -14,6 +16,9 @@ __all__ = ["Flow", "OutageFlows"]
 _MISMATCH = 1 / 200
 """The share of the check's tolerance that a power flow may leave as mismatch."""
 
+Groups: TypeAlias = list[tuple[System, list[int]]]
+"""Each circuit, with the indices of the states that have it. Those states may still open different branches."""
+
 
 class OutageFlows:
     """`base` is the parent state, and `point` its solution, from which every power flow starts."""
@@ -22,41 +27,46 @@ class OutageFlows:
         self.system, self.base, self.point = system.at(point).of(base), base, point
 
     def regulation(self, states: Sequence[State]) -> list[Regulation]:
-        """Each state as its coupling rule has it, with no corrective action."""
-        # Most outages leave the same units running, and share all that follows from that.
-        grid = self.system.grid
-        keys = [(id(one.coupled_by), id(one.energised), id(one.changes) if grid.settings else 0) for one in states]
-        alike = {
-            key: Regulation.after(state.grid, state, self.point)
-            for key, state in dict(zip(keys, states, strict=True)).items()
-        }
-        return [alike[key].of(state) for key, state in zip(keys, states, strict=True)]
+        """Each state as its coupling rule has it, with no recourse. Most outages share all of that with others."""
+        alike: dict[tuple[int, ...], Regulation] = {}
+        found, adjustable = [], bool(self.system.grid.settings)
+        for state in states:
+            key = id(state.coupled_by), id(state.energised), id(state.origin), id(state.changes) * adjustable
+            first = alike.get(key) or alike.setdefault(key, Regulation.after(state.grid, state, self.point))
+            found.append(first.of(state))
+        return found
 
-    def by_circuit(self, regulation: Sequence[Regulation]) -> Iterator[tuple[System, list[int]]]:
-        """Each system, with the positions of the states that have it. Those may still open different branches."""
-        groups, corrective = defaultdict(list), [one for one in self.system.grid.settings if one.corrective]
+    def by_circuit(self, regulation: Sequence[Regulation]) -> Groups:
+        groups: dict[tuple[int, ...] | None, list[int]] = defaultdict(list)
+        base, own = self.base, [one for one in self.system.grid.settings if one.corrective]
         for k, one in enumerate(regulation):
-            at, changes, grid = one.scheduled.settings, one.state.changes, one.state.grid
-            same = all((at[s.name] == self.point[s.name])[one.state.present(s)].all() for s in corrective)
-            as_parent = same and changes is self.base.changes and grid is self.base.grid and one.mismatch is None
-            groups[None if as_parent else (id(changes), id(grid), id(at), id(one.mismatch))].append(k)
-        for key, group in groups.items():
-            first = regulation[group[0]]
-            yield self.system if key is None else self.system.at(first.scheduled).of(first.state), group
+            state, at = one.state, one.scheduled.settings
+            moved = own and any((at[s.name] != self.point[s.name])[state.present(s)].any() for s in own)
+            if moved or state.changes is not base.changes or state.grid is not base.grid or one.mismatch is not None:
+                groups[id(state.changes), id(state.grid), id(at), id(one.mismatch)].append(k)
+            else:
+                groups[None].append(k)
+        firsts = ((key, regulation[group[0]], group) for key, group in groups.items())
+        return [
+            (self.system.at(one.scheduled).of(one.state) if key else self.system, group) for key, one, group in firsts
+        ]
 
-    def solve(self, regulation: Sequence[Regulation], tolerance: float, *, thorough: bool = True) -> list[Flow | None]:
-        """Each state, well within the `tolerance`; None where no steady state is found.
+    def solve(
+        self, regulation: Sequence[Regulation], tolerance: float, groups: Groups | None = None, *, thorough: bool = True
+    ) -> list[Flow | None]:
+        """Each state, well within the `tolerance`, or None where no steady state is found.
 
-        Plants switch early at first. Where that fails, a `thorough` solve tries the slower way.
+        A caller that has the states' `groups` gets their branches' powers too. Plants first switch while Newton's
+        method is still converging. Where that fails, a `thorough` solve lets it converge before each switching.
         """
         systems = [self.system] * len(regulation)
-        for system, group in self.by_circuit(regulation):
+        for system, group in self.by_circuit(regulation) if groups is None else groups:
             own = system.given(regulation[group[0]].mismatch)
             for k in group:
                 systems[k] = own
-        flows = power_flows(systems, regulation, tolerance * _MISMATCH, early=True)
+        solve = partial(power_flows, tolerance=tolerance * _MISMATCH, powers=groups is not None)
+        flows = solve(systems, regulation, early=True)
         again = [k for k, flow in enumerate(flows) if thorough and not flow and regulation[k].switching.any()]
-        found = power_flows([systems[k] for k in again], [regulation[k] for k in again], tolerance * _MISMATCH)
-        for k, flow in zip(again, found, strict=True):
+        for k, flow in zip(again, solve([systems[k] for k in again], [regulation[k] for k in again]), strict=True):
             flows[k] = flow
         return flows

@@ -17,9 +17,9 @@ def stacked(points: Sequence[Point]) -> Point:
 
 
 def adjoints(system: System, regulation: Sequence[Regulation], at: Point, of: Ints, right: Floats) -> Floats:
-    """Solves each row of `right` with the transposed Jacobian of a state; NaN where that is singular.
+    """Solves Jᵀx = b for each row b of `right`. The solution is NaN where the Jacobian J is singular.
 
-    `of` gives each row's state, in rising order, and `at` the states' voltages.
+    `of` says which state's Jacobian each row needs, in rising order, and `at` has the states' voltages.
     """
     solved, count = np.array(right, float, order="C"), len(regulation)
     given = [regulation_struct(system, one, vm, va, vm) for one, vm, va in zip(regulation, at.vm, at.va, strict=True)]
@@ -31,9 +31,9 @@ def adjoints(system: System, regulation: Sequence[Regulation], at: Point, of: In
 
 
 def branch_slopes(system: System, states: Sequence[State], at: Point, of: Ints, weights: Floats) -> Floats:
-    """For each row of weights on the buses' P and then Q: the derivatives of each branch's weighted power.
+    """The derivatives of the weighted sum of the powers into each branch, for each row of weights on P and then Q.
 
-    They are by the angle across the branch, by the magnitude at its from bus, and by that at its to bus.
+    They are with respect to the angle across the branch, and to the magnitudes at its from bus and at its to bus.
     """
     slopes, given = np.empty((len(weights), 3, len(system.branches))), states_struct([system] * len(states), states)
     rows = {"rows": len(of), "first_row": _first_rows(of, len(states)), "weights": weights, "slopes": slopes}
@@ -79,7 +79,7 @@ def _circuit_struct(system: System) -> Struct:
 def regulation_struct(
     system: System, one: Regulation, vm: Floats, va: Floats, set_point: Floats, mode: Ints | None = None
 ) -> Struct:
-    """It starts from the voltages `vm` and `va`, with each bus's plant in its `mode`."""
+    """Newton's method starts from the voltages `vm` and `va`, with each bus's plant in its `mode`."""
     energised, remote = one.state.energised, system.elimination.has_links
     return Struct(
         "Regulation",

@@ -76,7 +76,7 @@ class Elimination:
 
     @contextmanager
     def pivoting(self) -> Iterator[Any]:
-        """SuperLU, for a kernel to call on a Jacobian that its own factorisation finds too small a pivot in."""
+        """A callback to SuperLU. The kernel uses it when its own factorisation, which never pivots, is unstable."""
         n, (row, column) = self._size, self._blocks
         raised: list[BaseException] = []
 
@@ -91,7 +91,7 @@ class Elimination:
                     solved = splu(matrix).solve(rows.T, "T" if transposed else "N").T
             except RuntimeError:  # The Jacobian is singular.
                 pass
-            except BaseException as error:  # It cannot pass through C, so it is raised when the kernel returns.
+            except BaseException as error:  # An exception cannot pass through C, so it waits for the kernel to return.
                 raised.append(error)
             rows[:] = solved
 
@@ -101,7 +101,7 @@ class Elimination:
 
 
 def _targets_last(grid: Grid, place: Ints, plants: Ints, targets: Ints) -> Floats:
-    """Puts each remotely regulated bus after the path from its plant. Until that path is eliminated, its pivot is 0."""
+    """Orders each remotely regulated bus after the buses that lead to it from its plant, or its pivot would be 0."""
     topology, later = grid.topology, place.astype(float)
     ends = topology.f[topology.closed], topology.t[topology.closed]
     graph = sparse.csr_array((np.ones(len(ends[0])), ends), shape=(grid.size,) * 2)

@@ -1,12 +1,15 @@
 """Power flows by the kernel's Newton method, for any number of states at once."""
 
 from collections.abc import Sequence
+from itertools import repeat
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 from attrs import evolve
 
 from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
+from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.kernels import Struct, call_in_lanes
 from ccopf_dsl.solve.powerflow.compiled import regulation_struct, states_struct
@@ -15,14 +18,14 @@ from ccopf_dsl.solve.powerflow.system import System
 
 _LEAST_TOLERANCE = 1e-9
 _EARLY_SWITCHING = 5e-4
-"""Plants may switch once the mismatch is as small as this error in a typical bus's voltage would make it."""
+"""In p.u. Plants may switch early once the mismatch is what so small an error in a typical voltage would cause."""
 _DC_ROUNDS, _DC_TOLERANCE = 40, 1e-8
 
 
 class Flow(NamedTuple):
     point: Point
     power: Complexes | None = None
-    """Into each branch end, if that is known already."""
+    """The power into each branch end, if it has been computed."""
 
 
 def power_flows(
@@ -31,23 +34,24 @@ def power_flows(
     tolerance: float = 0.0,
     *,
     early: bool = False,
+    powers: bool = False,
     start: Point | None = None,
     mode: Ints | None = None,
 ) -> list[Flow | None]:
     """Each state's steady state in its own system, or None if none is found. No bus has more mismatch than `tolerance`.
 
-    By default a state starts from its scheduled voltages with every plant holding, and each set of the plants' modes is
-    solved in full. Switching `early`, before the equations are met, is quicker but finds fewer steady states.
+    By default a state starts from its scheduled voltages with every plant holding its voltage, and Newton's method
+    converges before any plant switches. Switching `early` is quicker, but finds fewer steady states.
     """
     flows: list[Flow | None] = [None] * len(regulation)
-    waiting = {k: one for k, one in enumerate(regulation) if one.is_power_flow}
+    waiting = {k: one for k, one in enumerate(regulation) if one.state.energised.is_supplied and not one.state.split}
     for _ in range(_DC_ROUNDS):
         if not waiting:
-            return flows
-        found = _solved([systems[k] for k in waiting], [*waiting.values()], tolerance, early, start, mode)
-        solved, waiting = waiting, {}
+            break
+        found = _solved([systems[k] for k in waiting], [*waiting.values()], tolerance, early, powers, start, mode)
+        solved, waiting, has_dc_lines = waiting, {}, not systems[0].grid.is_generator.all()
         for (k, one), flow in zip(solved.items(), found, strict=True):
-            if flow and (again := _with_dc_lines_rescheduled(one, flow.point)):
+            if flow and has_dc_lines and (again := _with_dc_lines_rescheduled(one, flow.point)):
                 waiting[k] = again
             else:
                 flows[k] = flow
@@ -59,18 +63,17 @@ def _solved(
     regulation: Sequence[Regulation],
     tolerance: float,
     early: bool,
+    powers: bool,
     start: Point | None,
     mode: Ints | None,
 ) -> list[Flow | None]:
-    system, grid, count = systems[0], systems[0].grid, len(regulation)
-    distinct = {one.key: one for one in regulation}
-    number = {key: k for k, key in enumerate(distinct)}
-    alike, structs = [number[one.key] for one in regulation], []
-    for one in distinct.values():
-        at = start or one.scheduled
-        structs.append(regulation_struct(system, one, at.vm, at.va, one.scheduled.vm, mode))
+    system, grid, count, number = systems[0], systems[0].grid, len(regulation), dict[tuple[int, ...], int]()
+    alike = [number.setdefault(one.key, len(number)) for one in regulation]
+    distinct = list(dict(zip(alike, regulation, strict=True)).values())
+    starts = ((one, start or one.scheduled) for one in distinct)
+    structs = [regulation_struct(system, one, at.vm, at.va, one.scheduled.vm, mode) for one, at in starts]
     solved, (vm, va), p = np.zeros(count, bool), np.empty((2, count, grid.size)), np.zeros((count, len(grid.unit_bus)))
-    lacking, power = np.zeros(p.shape, complex), np.empty((count, len(system.ends)), complex)
+    lacking, power = np.zeros(p.shape, complex), np.empty((count, len(system.ends)), complex) if powers else None
     with system.elimination.pivoting() as pivoting:
         flows = Struct(
             "Flows",
@@ -83,44 +86,40 @@ def _solved(
         )
         call_in_lanes("power_flows", flows, count)
 
-    # The kernel says what each bus lacks. Its slack units and its holding units divide that among themselves.
-    each = [
-        (one.scheduled.q, one.grid.p_min, one.grid.p_max, one.grid.q_min, one.grid.q_max) for one in distinct.values()
-    ]
-    q, p_min, p_max, q_min, q_max = np.array(each).transpose(1, 0, 2)[:, alike]
-    slack, holding = np.array([(one.state.energised.slack_units, one.holding) for one in distinct.values()])[
-        alike
-    ].transpose(1, 0, 2)
-    shared = np.array([[one.shared] for one in distinct.values()])[alike]
-    _divide(grid.unit_bus, p, lacking.real, slack & shared, p_min, p_max, onward=True)
-    _divide(grid.unit_bus, p, lacking.real, slack & ~shared, p_min, p_max)
-    _divide(grid.unit_bus, q, lacking.imag, holding, q_min, q_max)
-    return [
-        Flow(Point(vm[k], va[k], p[k], q[k], one.scheduled.settings), power[k]) if solved[k] else None
-        for k, one in enumerate(regulation)
-    ]
+    # The kernel says what each bus lacks. Its slack units divide the P among themselves, and its holding units the Q.
+    def rows(name: str) -> Floats:
+        each = list(map(attrgetter(name), distinct))
+        return np.array(each)[alike] if len(each) > 1 else np.broadcast_to(each[0], (count, *np.shape(each[0])))
+
+    q, slack, shared = rows("scheduled.q").copy(), rows("state.energised.slack_units"), rows("shared")[:, None]
+    for onward in (True, False):
+        _divide(grid, p, lacking.real, slack & (shared == onward), rows("grid.p_min"), rows("grid.p_max"), onward)
+    _divide(grid, q, lacking.imag, rows("holding"), rows("grid.q_min"), rows("grid.q_max"), onward=False)
+    each = zip(solved.tolist(), regulation, vm, va, p, q, repeat(None) if power is None else power, strict=False)
+    return [Flow(Point(*at, one.scheduled.settings), own) if done else None for done, one, *at, own in each]  # type: ignore[call-arg]
 
 
 def _divide(
-    bus: Ints, output: Floats, lacking: Floats, moving: Mask, lower: Floats, upper: Floats, *, onward: bool = False
+    grid: Grid, output: Floats, lacking: Floats, moving: Mask, lower: Floats, upper: Floats, onward: bool
 ) -> None:
     """Adds what each bus lacks to the `output` of its `moving` units."""
+    bus = grid.unit_bus
     alone = np.bincount(bus)[bus] == 1
     np.add(output, lacking, out=output, where=moving & alone)
     state, unit = at = np.nonzero(moving & ~alone)
     if len(state):
-        _, first, group = np.unique(state * (bus.max() + 1) + bus[unit], return_index=True, return_inverse=True)
+        _, first, group = np.unique(state * grid.size + bus[unit], return_index=True, return_inverse=True)
         output[at] = split(output[at], group, lacking[at][first], lower[at], upper[at], onward=onward)
 
 
 def _with_dc_lines_rescheduled(regulation: Regulation, point: Point) -> Regulation | None:
-    """A DC line that balances an island changes what it draws from another. None once its two ends agree."""
-    if not regulation.balancing_dc_lines.any():
-        return None
+    """A DC line that balances one island must draw that power from another. None once its two ends agree."""
     (from_ends, to_ends), scheduled = regulation.grid.dc_ends, regulation.scheduled
+    if not (balancing := regulation.state.energised.slack_units[from_ends]).any():
+        return None
     kept = 1 - regulation.grid.study.network.tables.dc_lines["loss1"]
     moved, p = point.p - scheduled.p, scheduled.p.copy()
-    sent = np.where(regulation.balancing_dc_lines, moved[from_ends] - moved[to_ends] / kept, 0.0)
+    sent = np.where(balancing, moved[from_ends] - moved[to_ends] / kept, 0.0)
     p[from_ends] += sent
     p[to_ends] -= sent * kept
     return evolve(regulation, scheduled=evolve(scheduled, p=p)) if abs(sent).max() >= _DC_TOLERANCE else None

@@ -19,9 +19,9 @@ from ccopf_dsl.solve.powerflow.system import System
 _LOW_VOLTAGE = 0.7
 
 
-def own_flow(grid: Grid, base: State, notices: list[str], *, reactive_limits: bool = False) -> Point | None:
+def own_flow(system: System, base: State, notices: list[str], *, reactive_limits: bool = False) -> Point | None:
     """The base state at the case's set-points, or None if no steady state is found."""
-    generators = grid.study.network.tables.generators
+    grid, generators = system.grid, system.grid.study.network.tables.generators
     energised, given = base.energised, grid.set_points()
     holds = energised.running & np.r_[generators.flags("holds_voltage"), (grid.q_max > grid.q_min)[len(generators) :]]
     holds |= (
@@ -33,7 +33,7 @@ def own_flow(grid: Grid, base: State, notices: list[str], *, reactive_limits: bo
     vm = _set_voltages(grid, plants, holds, given.vm, notices)
     scheduled = evolve(given, vm=vm, p=given.p * energised.running, q=given.q * energised.running)
     state = _with_one_slack(grid, evolve(base, energised=evolve(energised, plants=plants, pv_units=holding)))
-    system, regulation = System(grid), Regulation(grid, state, scheduled, holding)
+    regulation = Regulation(grid, state, scheduled, holding)
 
     def switched(buses: Mask, start: Point | None, mode: Ints | None = None) -> Point | None:
         return _flow(system, evolve(regulation, switching=buses), start, mode)
@@ -44,7 +44,7 @@ def own_flow(grid: Grid, base: State, notices: list[str], *, reactive_limits: bo
     if point is None:
         point = _highest(system, regulation)
         if reactive_limits:
-            # An island's last source cannot let its voltage go; it then holds on, and shows as past its limit.
+            # If that fails, the slack buses keep their voltages, and the check reports their reactive limits.
             others = plants.regulated & ~np.isin(np.arange(grid.size), plants.target[energised.slack_buses])
             point = switched(plants.regulated, point) or switched(others, point)
     return point and _dc_ends_first(regulation, point)
@@ -78,7 +78,7 @@ def _saved_modes(grid: Grid, holding: Mask, scheduled: Point) -> Ints:
 
 
 def _highest(system: System, regulation: Regulation) -> Point | None:
-    """The first steady state found, unless its voltages are so low that it may be the lower of two."""
+    """Tries further starts if the voltages are so low that the solution may lie on the lower half of a PV curve."""
     found = []
     for start in _starts(regulation.grid, regulation.scheduled):
         if point := _flow(system, regulation, start):
@@ -89,7 +89,7 @@ def _highest(system: System, regulation: Regulation) -> Point | None:
 
 
 def _with_one_slack(grid: Grid, base: State) -> State:
-    """As in other power flows, the first generator that can takes its bus's whole imbalance."""
+    """As in other programs, only the first suitable generator at a slack bus takes the imbalance."""
     units = np.flatnonzero(base.energised.slack_units & grid.is_generator)
     slack_units = base.energised.slack_units & ~grid.is_generator
     slack_units[units[np.unique(grid.unit_bus[units], return_index=True)[1]]] = True
@@ -97,7 +97,7 @@ def _with_one_slack(grid: Grid, base: State) -> State:
 
 
 def _dc_ends_first(regulation: Regulation, point: Point) -> Point:
-    """A DC terminal has no reactive set-point, so it moves as far as it can before a generator leaves its own."""
+    """At a shared bus, a DC terminal gives reactive power first, since only the generators have a set-point for it."""
     grid, q = regulation.grid, regulation.scheduled.q.copy()
     ends = regulation.holding & ~grid.is_generator
     if not ends.any():

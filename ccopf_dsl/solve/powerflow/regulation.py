@@ -1,6 +1,6 @@
 """What the units do in a power flow: who holds a voltage, and who covers the imbalance."""
 
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 from attrs import evolve, field, frozen
@@ -12,12 +12,12 @@ from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
 
 _SWITCH_IMPEDANCE = 2e-5
-"""In p.u. A branch with less is in effect a switch."""
+"""In p.u. A branch with less impedance than this acts as a switch."""
 
 
 @frozen(eq=False)
 class Regulation:
-    """Units inject their `scheduled` output, except as they balance or hold a `scheduled` voltage."""
+    """Each unit injects its `scheduled` output, unless it balances its island or holds a `scheduled` voltage."""
 
     grid: Grid
     state: State
@@ -29,8 +29,7 @@ class Regulation:
     governors: Floats = field()
     """Three rows over the units: each one's weight in sharing the imbalance, and the outputs at which it stops."""
     mismatch: Floats | None = None
-    """Power that is injected at each bus to stand for a priced mismatch: all active, and then all reactive."""
-    _known: dict[str, Any] = field(factory=dict, init=False)
+    """A priced mismatch, which the power flow treats as an injection: P at every bus, and then Q."""
 
     @switching.default
     def _as_tied(self) -> Mask:
@@ -51,55 +50,35 @@ class Regulation:
         return cls(grid, state, scheduled, energised.pv_units)
 
     def of(self, state: State) -> "Regulation":
-        """The same for a state with the same energised topology. The two share their cached values."""
-        other = Regulation(self.grid, state, self.scheduled, self.holding, self.switching, self.governors)
-        object.__setattr__(other, "_known", self._known)
-        return other
+        """The same for another state, which has the same buses and units energised."""
+        return Regulation(self.grid, state, self.scheduled, self.holding, self.switching, self.governors)
 
     @property
-    def key(self) -> int:
-        """Equal for those that `of` made from one another."""
-        return id(self._known)
+    def key(self) -> tuple[int, ...]:
+        """Equal for regulations that `of` made from one another."""
+        return id(self.scheduled), id(self.holding), id(self.switching), id(self.governors), id(self.state.energised)
 
     @property
     def shared(self) -> bool:
         return bool(self.governors[0].any())
 
-    @property
-    def is_power_flow(self) -> bool:
-        """Whether every live bus is connected to units that can supply it."""
-        if "supplied" not in self._known:
-            self._known["supplied"] = not self.state.energised.unsupplied.any()
-        return self._known["supplied"] and not self.state.split
-
-    @property
-    def balancing_dc_lines(self) -> Mask:
-        if "dc_lines" not in self._known:
-            self._known["dc_lines"] = self.state.energised.slack_units[self.grid.dc_ends[0]]
-        return self._known["dc_lines"]
-
     def fixed(self) -> Mask:
-        """The angles, and then the magnitudes, that are no unknowns."""
-        if "fixed" not in self._known:
-            energised = self.state.energised
-            fixed = self._known["fixed"] = np.concatenate([~energised.live, ~energised.live])
-            fixed[energised.slack_buses] = fixed[self.grid.size + np.flatnonzero(self.plants.regulated)] = True
-        return self._known["fixed"]
+        """The angles, and then the magnitudes, that the power flow does not solve for."""
+        fixed = np.tile(~self.state.energised.live, 2)
+        fixed[self.state.energised.slack_buses] = True
+        fixed[self.grid.size :] |= self.plants.regulated
+        return fixed
 
-    @property
+    @cached_property
     def plants(self) -> Plants:
         """The plants that hold a voltage."""
-        if "plants" not in self._known:
-            energised = self.state.energised
-            same = self.holding is energised.pv_units
-            self._known["plants"] = (
-                energised.plants if same else energised.plants.among(self.grid.per_bus(self.holding) > 0)
-            )
-        plants: Plants = self._known["plants"]
-        return plants
+        every = self.state.energised.plants
+        return (
+            every if self.holding is self.state.energised.pv_units else every.among(self.grid.per_bus(self.holding) > 0)
+        )
 
     def outputs(self, imbalance: Floats) -> tuple[Floats, Floats]:
-        """Each unit's P when each slack bus has this imbalance, and the unit's part of any further imbalance."""
+        """Each unit's P, given the `imbalance` at each slack bus, and the unit's share of any further imbalance."""
         grid, energised = self.grid, self.state.energised
         p, part = self.scheduled.p.copy(), np.zeros(len(self.scheduled.p))
         for reference, amount in zip(energised.slack_buses, imbalance, strict=True):
@@ -113,19 +92,13 @@ class Regulation:
                     continue
                 amount -= np.sign(amount) * moves.sum()
             units = np.flatnonzero(energised.slack_units & (grid.unit_bus == reference))
-            p[units] = split(
-                p[units],
-                np.zeros(len(units), int),
-                np.array([amount]),
-                grid.p_min[units],
-                grid.p_max[units],
-                onward=self.shared,
-            )
+            limits = grid.p_min[units], grid.p_max[units]
+            p[units] = split(p[units], 0 * units, np.array([amount]), *limits, onward=self.shared)
             part[units] = 1 / max(len(units), 1)
         return p, part
 
     def imbalance(self, drawn: Floats) -> Floats:
-        """The power beyond the schedule that each slack bus's island needs, when each bus draws this active power."""
+        """For each slack bus, the power that its island needs beyond the schedule. `drawn` is P at each bus."""
         energised = self.state.energised
         short = (drawn - self.grid.per_bus(self.scheduled.p)) * energised.live
         return (
@@ -136,9 +109,9 @@ class Regulation:
 
 
 def fill(amount: Floats, weight: Floats, room: Floats) -> tuple[Floats, Floats]:
-    """Along the last axis: moves in proportion to weight, each stopping at its room, that sum to `amount` if they can.
+    """Divides `amount` among the units of the last axis by `weight`, giving none more than its `room`.
 
-    Also each one's part of any further amount.
+    Returns each unit's move, and its share of any further amount.
     """
     room = np.where(weight > 0, room, 0)
     full = room <= 0
@@ -152,9 +125,9 @@ def fill(amount: Floats, weight: Floats, room: Floats) -> tuple[Floats, Floats]:
 
 
 def split(before: Floats, group: Ints, change: Floats, lower: Floats, upper: Floats, *, onward: bool = False) -> Floats:
-    """Outputs whose sum in each group has moved by `change`, passing limits no more than the group must.
+    """Divides each group's `change` among its units, which pass their limits only when all have reached them.
 
-    With `onward`, every unit moves the way of the change, even one that starts outside its limits.
+    A unit that starts outside its limits is brought back first. With `onward`, no unit moves against the change.
     """
     size = len(change)
     count = np.bincount(group, minlength=size)
@@ -170,9 +143,9 @@ def split(before: Floats, group: Ints, change: Floats, lower: Floats, upper: Flo
 
 
 def _levelled(grid: Grid, state: State, start: Point) -> Point:
-    """The start with one voltage for all the buses that switches join, except where a voltage is held.
+    """The start, with equal voltages at buses that closed switches join. A held voltage stays as it is.
 
-    Newton's method does not converge from a start with a voltage across next to no impedance, as when a switch closes.
+    When a switch has just closed, a voltage across its tiny impedance would make Newton's method diverge.
     """
     switches = state.closed & (abs(grid.impedance) < _SWITCH_IMPEDANCE) & (grid.ratio == 1)
     if state.changes is None or not switches[state.changes.closing].any():

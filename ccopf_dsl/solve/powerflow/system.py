@@ -25,7 +25,7 @@ class Curves(NamedTuple):
 
 
 class System:
-    """At the case's own settings; `at` gives the same at others, and `of` with what an outage closes or changes."""
+    """A new system has the case's own settings. `at` changes those, and `of` applies what an outage changes."""
 
     def __init__(self, grid: Grid) -> None:
         self.grid, self._demand, self._settings = grid, Demand.of(grid), b""
@@ -72,7 +72,7 @@ class System:
         return [(one, one.given if point is None else point[one.name]) for one in settings]
 
     def _set_branches(self) -> None:
-        """States that differ only at their buses share their admittances, which the kernel then need not load again."""
+        """Keeps the same admittance arrays where it can, since the kernel then need not load them again."""
         grid, settings = self.grid, self._values("branches")
         closed, shares = grid.topology.closed.copy(), circuit_shares(grid, self._changes)
         if self._changes is not None:
@@ -98,7 +98,7 @@ class System:
         self.curves = Curves(at[0], self.grid.devices.corners[at], demand.slopes[at], demand.curvatures[at])
 
     def by_setting(self, setting: Setting, vm: Floats, va: Floats, opened: Ints) -> tuple[Complexes, Complexes]:
-        """The derivative of each end's power, and of what each bus draws, by the setting of its own element."""
+        """The derivatives of each end's power and of each bus's demand, with respect to that element's setting."""
         ends, buses = np.zeros(len(self.ends), complex), np.zeros(len(vm), complex)
         if setting.table == "branches":
             ends = self.branches.ends(setting.parameter).at(vm, va).power() * np.tile(setting.adjustable, 2)
@@ -128,7 +128,7 @@ class System:
         return drawn
 
     def by_magnitude(self, vm: Floats) -> Complexes:
-        """The derivative by its voltage of what each bus's shunt, load and devices draw. Buses are the last axis."""
+        """The derivative of each bus's demand (shunt, load and devices) with respect to its voltage magnitude."""
         derivative = 2 * self.shunt.conj() * vm + self.current
         bus, corner, slope, curvature = self.curves
         past = vm[..., bus] - corner
