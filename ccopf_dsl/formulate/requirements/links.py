@@ -53,6 +53,8 @@ def held_quantities(model: ModelBuilder, state: StateVariables, parent: StateVar
             continue
         # What the other units cannot cover falls to those that balance, so only they can be driven beyond their reach.
         driven = state.state.energised.slack_units[at] if name == "p" else np.ones(len(at), bool)
+        room = reach[at] - abs(model.start[now] - model.start[before])
+        driven &= room * COUPLING_SCALES.get(name, 1.0) < state.options.softness.near
         for where, given in ((driven, soft), (~driven, None)):
             model.differences(label.at(where), now[where], before[where], -reach[at][where], reach[at][where], given)
 

@@ -144,7 +144,7 @@ def _solved(
         weight = (model.damping * (not cold) + LEAST_DAMPING * price * recourse) * scale**2
         proximal = np.zeros_like(form.costs)
         np.add.at(proximal[:3].T, columns, (weight * np.array([here**2, -2 * here, np.ones(len(here))])).T)
-        allowance = run.options.violation_tolerance / 2 * price * form.violation if cuts or rough else None
+        allowance = run.options.violation_tolerance / 2 * price * form.violation if cuts or rough or model.near else None
         return run.solve(evolve(form, costs=form.costs + proximal, proximal=proximal, allowance=allowance), model.last)
 
     gain = run.options.violation_tolerance if rough else run.options.cost_tolerance
@@ -196,13 +196,16 @@ def _set_points(
 ) -> tuple[Ints, Floats, Floats, Floats]:
     """The columns that the proximal term holds back, their present values, their scales, and which are recourse."""
     found = []
-    for one in (one for one in form.states if one.parent is None or one.state.position in parts):
+    for one in form.states:
         state, grid, point = one.state, one.state.grid, current.point(one.state.position)
-        assert point is not None
+        leaf = one.parent is not None and state.position not in parts
+        if point is None or (leaf and (one.options.softness.near == np.inf or not one.options.start or determined_by_flow(state))):
+            continue
+        point = one.options.start if leaf else point
         held = {name: at != NONE for name, at in one.columns.items()}
         held |= {"vm": state.energised.pv_buses, "q": held["q"] & False, "va": held["va"] & False}
         at = np.flatnonzero(np.concatenate(list(held.values())))
-        found.append((np.concatenate(list(one.columns.values()))[at], grid.vector(point)[at], grid.scaling[at], at < 0))
+        found.append((np.concatenate(list(one.columns.values()))[at], grid.vector(point)[at], grid.scaling[at], np.full(len(at), leaf)))
         if state.position in parts:
             free = parts[state.position].cuts.recourse
             found.append((one.of_cuts["recourse"], free.now, grid.scaling[free.at], free.at >= 0))
