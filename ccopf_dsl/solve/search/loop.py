@@ -20,7 +20,16 @@ from ccopf_dsl.solve.respond import responded
 from ccopf_dsl.solve.responses import determined_by_flow
 from ccopf_dsl.solve.run import Run
 from ccopf_dsl.solve.search.collapse import rescuable
-from ccopf_dsl.solve.search.master import LEAST_DAMPING, LEAST_MULTIPLIER, Model, Step, add_cuts, step, takes_cuts
+from ccopf_dsl.solve.search.master import (
+    LEAST_DAMPING,
+    LEAST_MULTIPLIER,
+    Model,
+    Start,
+    Step,
+    add_cuts,
+    step,
+    takes_cuts,
+)
 from ccopf_dsl.solve.search.watch import watched
 from ccopf_dsl.solve.tuning import NEAR, NOISE
 
@@ -51,7 +60,7 @@ def minimise(run: Run, start: Candidate, model: Model | None = None) -> Outcome:
             run.budget.report(f"round {number}: {len(search.current.failing)} outages fail")
             if not search.stationary_after(step(run, search.model, search.current)):
                 continue
-        if not (search.scan() or search.more_explicit_states() or search.higher_price() or search.cold_start()):
+        if not (search.scan() or search.more_explicit_states() or search.higher_price() or search.other_start()):
             return Outcome(search.best, search.model, search.converged)
     search.scan()
     return Outcome(search.best, search.model, converged=False)
@@ -89,7 +98,7 @@ class _Search:
     """The states that have been explicit, or whose cut showed no way back from collapse."""
     idle_rounds: float = 0
     idle_scans: int = 0
-    cold_starts: int = 1
+    starts: list[Start] = field(factory=lambda: list[Start](["cold", "mirrored"]))
     converged: bool = True
     predicted: float = math.inf
     """The infeasibility that the last step expected."""
@@ -339,22 +348,22 @@ class _Search:
         self.stationary_after(found)
         return True
 
-    def cold_start(self) -> bool:
+    def other_start(self) -> bool:
         """Local optima are common, and cuts can be flat where units have saturated. So a small form is tried again."""
         run, current = self.run, self.current
         explicit = self.model.explicit.union(k for k in current.failing if current.responses[k].point)
         explicit |= run.forest.ancestors(explicit)
-        secured = not (run.problem.cost_weight or current.failing)
-        if secured or not (self.cold_starts and explicit and affordable(run, sorted(explicit))):
-            return False
-        self.cold_starts -= 1
-        model = evolve(self.model, explicit=explicit, cuts={**self.model.cuts}, damping=0.0, last=None)
-        found = step(run, model, current, cold=True)
-        if found is None or not self.improves(found.trial, current, self.tolerance(current)):
-            return False
-        self.model, self.recent = model, []
-        self.stationary_after(found)
-        return True
+        while self.starts and explicit and affordable(run, sorted(explicit)):
+            # A secure study gets one more start, and an insecure one two. A trial gets one if it fails.
+            if len(self.starts) + bool(run.problem.cost_weight) + bool(current.failing) < 3:
+                break
+            model = evolve(self.model, explicit=explicit, cuts={**self.model.cuts}, damping=0.0, last=None)
+            found = step(run, model, current, self.starts.pop(0))
+            if found is not None and self.improves(found.trial, current, self.tolerance(current)):
+                self.model, self.recent = model, []
+                self.stationary_after(found)
+                return True
+        return False
 
 
 def _has_nose(run: Run, k: int) -> bool:

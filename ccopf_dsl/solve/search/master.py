@@ -6,29 +6,28 @@ explicit states, and cuts that stand for the limits of the other states.
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from typing import Literal
 
 import numpy as np
 from attrs import define, evolve, field, frozen
 
-from ccopf_dsl.arrays import Floats, Ints, Mask
-from ccopf_dsl.expand.quantities import Point, Range
+from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.formulate.form import BOUNDS, NONE, ExtensiveForm
-from ccopf_dsl.formulate.options import ActiveSet, Softness, StateOptions
-from ccopf_dsl.solve.active_set import active_set_at, descend, turned
+from ccopf_dsl.formulate.options import ActiveSet, StateOptions
+from ccopf_dsl.solve.active_set import descend
 from ccopf_dsl.solve.backend import OutOfTimeError
 from ccopf_dsl.solve.candidate import Candidate
-from ccopf_dsl.solve.corrective import softness_for
-from ccopf_dsl.solve.loading import Loading
 from ccopf_dsl.solve.optimiser import Attempt
-from ccopf_dsl.solve.powerflow.batch import Flow
 from ccopf_dsl.solve.respond import responded
-from ccopf_dsl.solve.responses import determined_by_flow, fits_cuts, measured, restored
+from ccopf_dsl.solve.responses import determined_by_flow, fits_cuts, measured
 from ccopf_dsl.solve.run import Run
 from ccopf_dsl.solve.search.cuts import Key, Linearisation, linearised, needed_explicit, worst_per_limit
+from ccopf_dsl.solve.search.explicit import Near, explicit
 from ccopf_dsl.solve.search.kinks import crossed, without_helpful
 from ccopf_dsl.solve.search.noses import nose_of
-from ccopf_dsl.solve.tuning import COUPLING_WEIGHT, NEAR
+from ccopf_dsl.solve.tuning import NEAR
 
 LEAST_DAMPING = 1e-5
 """As a share of the price of infeasibility. It keeps a variable that costs nothing from wandering."""
@@ -36,8 +35,9 @@ LEAST_MULTIPLIER = 1e-3
 """As a share of the price of infeasibility: the least that mending a broken limit is assumed to cost."""
 _HOPELESS = 0.7
 """A collapsed state loses its cut if a step is predicted to leave more than this share of its way to the nose."""
-_LOADED = 0.6
-"""An explicit state gets a branch's limit once it has used this share of it."""
+
+Start = Literal["warm", "cold", "mirrored"]
+"""From the current candidate; from scratch; or with the base voltages at the other end of their ranges."""
 
 
 @define
@@ -53,8 +53,7 @@ class Model:
     """The states that have their own AC equations in it."""
     cuts: dict[Key, int] = field(factory=dict)
     """The limits that have a cut, and for how many rounds each has been far from binding."""
-    near: dict[tuple[int, str], Mask] = field(factory=dict)
-    """By explicit state and family, the limits that have come near to binding."""
+    near: Near = field(factory=dict)
     fragile: frozenset[int] = frozenset()
     """The states that have a cut against their collapse."""
     kinks: frozenset[Key] = frozenset()
@@ -108,8 +107,8 @@ def add_cuts(run: Run, model: Model, at: Candidate) -> None:
     model.cuts = {key: idle for key, idle in model.cuts.items() if key[0] not in model.explicit}
 
 
-def step(run: Run, model: Model, current: Candidate, *, cold: bool = False) -> Step | None:
-    """From the current candidate, or with `cold` from scratch. None if the solver gave no point."""
+def step(run: Run, model: Model, current: Candidate, start: Start = "warm") -> Step | None:
+    """None if the solver gave no point."""
     try:
         add_cuts(run, model, current)
         implicit = current.only(k for k in current.responses if k not in model.explicit and takes_cuts(run, k))
@@ -119,7 +118,7 @@ def step(run: Run, model: Model, current: Candidate, *, cold: bool = False) -> S
         for parent in parts:
             parts[parent], dropped = without_helpful(parts[parent], model.multipliers)
             model.kinks = model.kinks - dropped
-        attempt, undamped, distance = _solved(run, model, current, parts, cold)
+        attempt, undamped, distance = _solved(run, model, current, parts, start)
     except OutOfTimeError:
         return None
     if not attempt.feasible or (run.budget.spent() and parts):
@@ -129,22 +128,27 @@ def step(run: Run, model: Model, current: Candidate, *, cold: bool = False) -> S
 
 
 def _solved(
-    run: Run, model: Model, current: Candidate, parts: Mapping[int, Linearisation], cold: bool
+    run: Run, model: Model, current: Candidate, parts: Mapping[int, Linearisation], start: Start
 ) -> tuple[Attempt, ExtensiveForm, float]:
     """The attempt, the first form without its proximal term, and the length of the step."""
     cuts, price = {parent: part.cuts for parent, part in parts.items()}, _finite(model.price)
-    states = [*run.bases(current.bases), *(_explicit(run, model, current, k) for k in sorted(model.explicit))]
-    if cold:
+    near = model.near if len(model.explicit) < len(run.problem.states) else None
+    how = {"hard": model.price == np.inf, "with_cuts": bool(model.cuts)}
+    bases = {k: _mirrored(run.forest[k], at) if start == "mirrored" else at for k, at in current.bases.items()}
+    states = [*run.bases(bases), *(explicit(run, current, k, near, **how) for k in sorted(model.explicit))]
+    if start == "cold":
         states = [evolve(s, start=None, active_set=s.active_set and ActiveSet.unsaturated(s.state)) for s in states]
     forms, rough = list[ExtensiveForm](), not run.problem.cost_weight
 
     def solve(chosen: Sequence[StateOptions]) -> Attempt:
         forms.append(form := run.form(chosen, cuts, price))
         columns, here, scale, recourse = _set_points(form, current, parts)
-        weight = (model.damping * (not cold) + LEAST_DAMPING * price * recourse) * scale**2
+        weight = (model.damping + LEAST_DAMPING * price * recourse) * scale**2
         proximal = np.zeros_like(form.costs)
         np.add.at(proximal[:3].T, columns, (weight * np.array([here**2, -2 * here, np.ones(len(here))])).T)
-        allowance = run.options.violation_tolerance / 2 * price * form.violation if cuts or rough or model.near else None
+        allowance = (
+            run.options.violation_tolerance / 2 * price * form.violation if cuts or rough or model.near else None
+        )
         return run.solve(evolve(form, costs=form.costs + proximal, proximal=proximal, allowance=allowance), model.last)
 
     gain = run.options.violation_tolerance if rough else run.options.cost_tolerance
@@ -153,42 +157,9 @@ def _solved(
     return attempt, forms[0], float((((attempt.x[columns] - here) * scale * ~recourse) ** 2).sum())
 
 
-def _explicit(run: Run, model: Model, current: Candidate, k: int) -> StateOptions:
-    state, response, parent = run.forest[k], current.responses[k], current.point(run.forest[k].parent)
-    parent = parent or current.bases[run.forest.base_of(k)]
-    point, pinned = response.point, {}
-    if point is not None:
-        (point,) = restored(
-            run.forest.tree(k).around(parent, run.forest[state.parent]), [state], [point], run.tolerance
-        )
-    if run.problem.on_steps:
-        near = point or parent
-        pinned = {one.name: one.steps_around(near[one.name])[0] for one in state.grid.settings if one.corrective}
-    softness = Softness() if model.price == np.inf else softness_for(state, response)
-    if len(model.explicit) < len(run.problem.states) and not state.has_children:
-        # More rounds can follow, so the limits that are far from binding can wait.
-        state = _with_near_limits(run, model, state, parent, point or parent)
-        softness = evolve(softness, near=2 * NEAR if point else np.inf)
-    if model.cuts and determined_by_flow(state):
-        # More rounds will follow, and their power flows settle which piece applies. Soft edges are quicker to solve.
-        softness = evolve(softness, pieces=COUPLING_WEIGHT)
-    options = StateOptions(state, point, softness, active_set_at(state, parent, point), pinned=pinned)
-    # With cuts, each round is one move of the active-set method.
-    return turned(parent, options) if model.cuts else options
-
-
-def _with_near_limits(run: Run, model: Model, state: State, parent: Point, point: Point) -> State:
-    """Without the ratings and angle limits that the state has always stayed well within."""
-    loading, limits = (
-        Loading(run.forest.tree(state.position).system.at(point).of(state), parent, [state], [Flow(point)]),
-        {},
-    )
-    for name in ("rating", "angle"):
-        key, (value, lower, upper) = (state.position, name), loading.family(name)
-        near = ((value > _LOADED * upper) | (value < _LOADED * lower)).reshape(-1, len(state.closed)).any(axis=0)
-        model.near[key] = np.asarray(near | model.near.get(key, False))
-        limits[name] = Range(*np.where(model.near[key], state.limits[name], [[-np.inf], [np.inf]]))
-    return evolve(state, limits=state.limits | limits)
+def _mirrored(state: State, point: Point) -> Point:
+    middle = np.add(*state.limits["vm"]) / 2
+    return evolve(point, vm=np.where(np.isfinite(middle), 2 * middle - point.vm, point.vm))
 
 
 def _set_points(
@@ -198,14 +169,22 @@ def _set_points(
     found = []
     for one in form.states:
         state, grid, point = one.state, one.state.grid, current.point(one.state.position)
-        leaf = one.parent is not None and state.position not in parts
-        if point is None or (leaf and (one.options.softness.near == np.inf or not one.options.start or determined_by_flow(state))):
+        # A leaf's recourse often costs nothing, and a solver takes long to settle where the objective is flat.
+        if leaf := one.parent is not None and state.position not in parts:
+            point = None if determined_by_flow(state) or one.options.softness.near == np.inf else one.options.start
+        if point is None:
             continue
-        point = one.options.start if leaf else point
         held = {name: at != NONE for name, at in one.columns.items()}
         held |= {"vm": state.energised.pv_buses, "q": held["q"] & False, "va": held["va"] & False}
         at = np.flatnonzero(np.concatenate(list(held.values())))
-        found.append((np.concatenate(list(one.columns.values()))[at], grid.vector(point)[at], grid.scaling[at], np.full(len(at), leaf)))
+        found.append(
+            (
+                np.concatenate(list(one.columns.values()))[at],
+                grid.vector(point)[at],
+                grid.scaling[at],
+                np.full(len(at), leaf),
+            )
+        )
         if state.position in parts:
             free = parts[state.position].cuts.recourse
             found.append((one.of_cuts["recourse"], free.now, grid.scaling[free.at], free.at >= 0))
