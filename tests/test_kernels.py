@@ -11,7 +11,7 @@ from scipy import optimize, sparse
 from ccopf_dsl import kernels
 from ccopf_dsl.kernels import Struct, build, call
 from ccopf_dsl.kernels.ldl import Ldl
-from ccopf_dsl.solve.least_excess import least_excess
+from ccopf_dsl.kernels.least_excess import least_excess
 
 
 @pytest.mark.parametrize(("size", "density"), [(1, 1.0), (7, 0.0), (40, 0.05), (150, 0.02), (90, 0.5)])

@@ -20,6 +20,7 @@ _TAKES = {
     "islands": "Branches",
     "ldl_factor": "Matrix",
     "ldl_solve": "RightSide",
+    "least_excess": "LeastExcess",
     "power_flows": "Flows",
 }
 _OUT_OF_MEMORY = 1

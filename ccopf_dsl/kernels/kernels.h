@@ -161,6 +161,16 @@ typedef struct {
     double *right;                       /* [size] */
 } RightSide;
 
+/* The step that minimises Σ weight·max(excess + slopes·step, 0) + price·step + damping·step²/2, from `lower` to `upper`. */
+typedef struct {
+    int64_t rows, size;
+    const double *slopes;                /* [rows * size] */
+    const double *excess, *weight;       /* [rows] */
+    const double *price, *damping;       /* [size] */
+    const double *lower, *upper;         /* [size] */
+    double *step;                        /* [size] */
+} LeastExcess;
+
 /* A zeroed block, or NULL. */
 void *borrow_memory(size_t size);
 void return_memory(void *memory);

@@ -7,8 +7,8 @@ from attrs import define, evolve, field
 
 from ccopf_dsl.arrays import Floats, Ints
 from ccopf_dsl.expand.states import State
+from ccopf_dsl.kernels.least_excess import least_excess
 from ccopf_dsl.solve.corrective import highest_price
-from ccopf_dsl.solve.least_excess import least_excess
 from ccopf_dsl.solve.loading import FAMILIES, Loading, family_of, family_starts, reserve
 from ccopf_dsl.solve.mismatch import PenaltySegments
 from ccopf_dsl.solve.powerflow.batch import Flow, OutageFlows
