@@ -8,7 +8,7 @@ each row has left, and each row's excess. */
 enum { MOST_ITERATIONS = 40 };
 static const double ACCURACY = 1e-9;
 
-static double dot(const double *a, const double *b, int64_t count) {
+static double inner(const double *a, const double *b, int64_t count) {
     double sums[4] = {0};
     int64_t k = 0;
     for (; k + 4 <= count; k += 4)
@@ -21,13 +21,13 @@ static double dot(const double *a, const double *b, int64_t count) {
 static void factor(double *matrix, int64_t size) {
     for (int64_t i = 0; i < size; i++)
         for (int64_t j = 0; j <= i; j++) {
-            double *row = matrix + i * size, left = row[j] - dot(row, matrix + j * size, j);
+            double *row = matrix + i * size, left = row[j] - inner(row, matrix + j * size, j);
             row[j] = j < i ? left / matrix[j * size + j] : left > 1e-15 * row[j] ? sqrt(left) : 1e64;
         }
 }
 
 static void solve(const double *factors, double *right, int64_t size) {
-    for (int64_t i = 0; i < size; i++) right[i] = (right[i] - dot(factors + i * size, right, i)) / factors[i * size + i];
+    for (int64_t i = 0; i < size; i++) right[i] = (right[i] - inner(factors + i * size, right, i)) / factors[i * size + i];
     for (int64_t i = size - 1; i >= 0; i--) {
         right[i] /= factors[i * size + i];
         for (int64_t j = 0; j < i; j++) right[j] -= factors[i * size + j] * right[i];
@@ -49,7 +49,7 @@ EXPORT Status least_excess(const LeastExcess *p) {
         gap[j] = d[j] - p->lower[j], gap[above + j] = p->upper[j] - d[j];
     }
     for (int64_t i = 0; i < m; i++) {
-        primal[i] = p->excess[i] + dot(p->slopes + i * n, d, n);
+        primal[i] = p->excess[i] + inner(p->slopes + i * n, d, n);
         pad += fabs(primal[i]) / m, mean_weight += p->weight[i] / m;
     }
     for (int64_t k = 0; k < room; k++) z[k] = pad * mean_weight / gap[k];
@@ -59,16 +59,16 @@ EXPORT Status least_excess(const LeastExcess *p) {
     }
 
     for (int iteration = 0; iteration < MOST_ITERATIONS; iteration++) {
-        double mu = dot(gap, z, all) / all, worst = 0, length = 0;
+        double mu = inner(gap, z, all) / all, worst = 0, length = 0;
         for (int64_t j = 0; j < n; j++) {
             d[j] = p->lower[j] + gap[j], dual[j] = p->damping[j] * d[j] + p->price[j];
             diagonal[j] = p->damping[j] + z[j] / gap[j] + z[above + j] / gap[above + j];
         }
         for (int64_t i = 0; i < m; i++) {
             const double *slopes = p->slopes + i * n;
-            primal[i] = p->excess[i] + dot(slopes, d, n) + gap[room + i] - gap[over + i], worst = fmax(worst, fabs(primal[i]));
+            primal[i] = p->excess[i] + inner(slopes, d, n) + gap[room + i] - gap[over + i], worst = fmax(worst, fabs(primal[i]));
             for (int64_t j = 0; j < n; j++) dual[j] += z[room + i] * slopes[j], scaled[i * n + j] = slopes[j] / diagonal[j];
-            for (int64_t j = 0; j <= i; j++) normal[i * m + j] = dot(scaled + i * n, p->slopes + j * n, n);
+            for (int64_t j = 0; j <= i; j++) normal[i * m + j] = inner(scaled + i * n, p->slopes + j * n, n);
             normal[i * m + i] = normal[i * m + i] * (1 + 1e-13) + gap[room + i] / z[room + i] + gap[over + i] / z[over + i];
         }
         if (mu < ACCURACY * least_damping && worst < ACCURACY) break;
@@ -79,7 +79,7 @@ EXPORT Status least_excess(const LeastExcess *p) {
         for (int corrector = 0; corrector < 2; corrector++) {
             for (int64_t j = 0; j < n; j++) dd[j] = top[j] = target[j] / gap[j] - target[above + j] / gap[above + j] - dual[j];
             for (int64_t k = room; k < all; k++) dgap[k] = target[k] / z[k] - gap[k];
-            for (int64_t i = 0; i < m; i++) dy[i] = dot(scaled + i * n, top, n) + primal[i] + dgap[room + i] - dgap[over + i];
+            for (int64_t i = 0; i < m; i++) dy[i] = inner(scaled + i * n, top, n) + primal[i] + dgap[room + i] - dgap[over + i];
             solve(normal, dy, m);
             for (int64_t i = 0; i < m; i++) {
                 for (int64_t j = 0; j < n; j++) dd[j] -= dy[i] * p->slopes[i * n + j];
@@ -95,7 +95,7 @@ EXPORT Status least_excess(const LeastExcess *p) {
             for (int64_t k = 0; k < all; k++) then += (gap[k] + length * dgap[k]) * (z[k] + length * dz[k]) / (mu * all);
             for (int64_t k = 0; k < all; k++) target[k] = mu * then * then * then - length * dgap[k] * dz[k];
         }
-        if (!isfinite(dot(dgap, dz, all))) break;
+        if (!isfinite(inner(dgap, dz, all))) break;
         for (int64_t k = 0; k < all; k++) gap[k] += length * dgap[k], z[k] += length * dz[k];
     }
     for (int64_t j = 0; j < n; j++) d[j] = fmin(p->lower[j] + gap[j], p->upper[j]);
