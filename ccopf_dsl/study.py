@@ -97,8 +97,8 @@ class Study(Description):
 
         After `time_limit` seconds, or Ctrl-C, the best point so far is checked and returned. `certify`
         adds a bound from the "soc" or "sdp" relaxation. `tolerance` is that of the check, in p.u.
-        The outage work runs in at most `workers` processes (by default one for each core; with 1, only in this
-        process), or on `cluster`, a Dask client or scheduler address.
+        The outage work runs in at most `workers` threads or processes (by default one for each core; with 1, no
+        other starts), or on `cluster`, a Dask client or scheduler address.
 
         `remedies` gives each outage that fails or loses load its mildest cure: one switching action, else the least
         redispatch, else the least shedding. A list such as ["open:5", "close", "shed"] allows only those actions.
@@ -261,6 +261,6 @@ def place_faults(workers: object, cluster: Any) -> Iterator[str]:
     if workers is None:
         return
     if isinstance(workers, bool) or not isinstance(workers, Integral) or int(workers) < 1:
-        yield f"workers is {workers!r}; give a whole number of processes, 1 or more"
+        yield f"workers is {workers!r}; give a whole number of workers, 1 or more"
     if cluster is not None:
-        yield "workers counts processes on this machine, and a Dask cluster has its own; give only one of the two"
+        yield "workers counts the workers on this machine, and a Dask cluster has its own; give only one of the two"

@@ -199,7 +199,7 @@ def _add_run(command: argparse.ArgumentParser, *, optimises: bool, certifies: bo
     if optimises and certifies:
         group.add_argument("--certify", choices=("soc", "sdp"), help="add a bound from a convex relaxation")
     group.add_argument("--tolerance", metavar="PU", type=_number, help="of the final check (default: 1e-5)")
-    group.add_argument("--workers", metavar="N", type=int, help="processes for the outages (default: one per core)")
+    group.add_argument("--workers", metavar="N", type=int, help="threads or processes (default: one per core)")
     group.add_argument("--scheduler", metavar="ADDRESS", dest="cluster", help="run the outages on this Dask cluster")
     return group
 

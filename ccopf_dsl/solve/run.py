@@ -20,6 +20,7 @@ from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.ramps import with_ramps_as_needed
+from ccopf_dsl.solve.responses import determined_by_flow
 from ccopf_dsl.solve.tree import Forest, Tree
 from ccopf_dsl.solve.tuning import BATCH, Options
 from ccopf_dsl.solve.workers import Workers
@@ -161,7 +162,9 @@ class Run:
             shared = parent, at.point(parent), outputs.get(forest.base_of(parent))
             pieces += [(*shared, work[first : first + size]) for first in range(0, len(work), size)]
         answers: dict[int, T] = {}
-        done = self._map(partial(_piece, task), pieces, in_time=in_time, here=here)
+        # Looking for recourse is work for Python, and a power flow is work for the kernels.
+        compiled = all(determined_by_flow(forest[piece[-1][0][0]]) for piece in pieces)
+        done = self._map(partial(_piece, task), pieces, in_time=in_time, here=here, compiled=compiled)
         for piece, found in zip(pieces, done, strict=False):
             answers.update(zip((k for k, _ in piece[-1]), found, strict=True))
             if len(pieces) > 4:

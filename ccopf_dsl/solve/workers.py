@@ -8,22 +8,32 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager, nullcontext
-from typing import Any, TypeVar
+from functools import partial
+from itertools import takewhile
+from typing import Any, TypeAlias, TypeVar
 
 from threadpoolctl import threadpool_limits
 
 from ccopf_dsl.solve.backend import Budget
+from ccopf_dsl.solve.pools.cluster import Cluster
 from ccopf_dsl.solve.pools.machine import cores
-from ccopf_dsl.solve.pools.pool import Pool
+from ccopf_dsl.solve.pools.processes import Processes
 from ccopf_dsl.solve.tree import Forest
 from ccopf_dsl.solve.tuning import SMALL_NETWORK
 
 T = TypeVar("T")
+Pool: TypeAlias = Processes | Cluster
+"""Both `submit` a task without waiting, `abandon` the work that has begun, and `close`. A pool is `ready` if some
+worker can take work, and is given up after `patience` seconds of silence."""
 
 _WORTH_LIMITING_BLAS = 1500
 """Buses × states. A smaller study is solved in less time than it takes to find the BLAS libraries."""
+_MOST_THREADS = 8
+"""By default. More would only wait for the GIL."""
+_WORTH_STARTING, _WORTH_SENDING = 0.2, 0.02
+"""The seconds of work that repay starting processes, and sending the work to processes that are running."""
 _POLL_SECONDS = 0.05
 _GRACE_SECONDS = 0.5
 """Once the budget is spent, a pool that has been silent for this long is no longer waited for."""
@@ -32,71 +42,93 @@ _log = logging.getLogger(__name__)
 
 
 class Workers:
-    """Runs task(forest, piece) for each piece: in `count` processes, by default one for each core.
+    """Runs task(forest, piece) for each piece, in `count` threads or processes: by default one for each core.
 
-    With a count of 1 it all runs in this process, and there is nothing to close. This process also does whatever a
-    pool cannot: while that starts, when it is silent or a worker dies, and when a task cannot be sent or fails there.
+    With a count of 1 everything runs in the calling thread. That thread also does whatever a pool cannot: while the
+    pool starts, when it is silent or a worker dies, and when a task cannot be sent or fails there.
     """
 
     def __init__(
         self, forest: Forest, count: int | None = None, budget: Budget | None = None, cluster: Any = None
     ) -> None:
-        self.forest, self._count, self._budget = forest, count, budget or Budget()
-        self._pool: Pool | None = None
-        self._on_cluster, self._warned = cluster is not None, False
-        self._heard = 0.0
-        if cluster is not None:
-            from ccopf_dsl.solve.pools.cluster import Cluster
-
-            self._pool = Cluster(cluster, Forest, forest.described)
+        self.forest, self._budget, self._warned, self._heard = forest, budget or Budget(), False, 0.0
+        self._count, self._threads = count or cores(), count or min(cores(), _MOST_THREADS)
+        self._pool: Pool | None = None if cluster is None else Cluster(cluster, Forest, forest.described)
 
     def map(
-        self, task: Callable[[Forest, Any], T], pieces: Sequence[Any], *, in_time: bool = False, here: bool = False
+        self,
+        task: Callable[[Forest, Any], T],
+        pieces: Sequence[Any],
+        *,
+        in_time: bool = False,
+        here: bool = False,
+        compiled: bool = False,
     ) -> Iterator[T]:
         """Every piece's answer, in order. With `in_time` it ends when the budget is spent, and abandons the rest.
 
-        `here` keeps the work in this process, as a licensed solver needs.
+        `here` keeps the work in this process, as a licensed solver needs. A `compiled` task spends its time in the
+        kernels, which release the GIL, so threads can share it. Any other task needs processes.
         """
-        stop = self._budget.spent if in_time else lambda: False
-        pool = None if here or stop() else self._pool_for(len(pieces))
-        futures = deque(pool.submit(task, piece) for piece in pieces) if pool else deque()
-        self._heard = time.perf_counter()
-        try:
-            for piece in pieces:
-                answered = pool is not None and self._answered(pool, futures[0], stop)
-                if stop():
-                    return
-                future = futures.popleft() if futures else None
-                yield future.result() if future and answered else task(self.forest, piece)
-        finally:
-            begun = [future for future in futures if not future.cancel() and not future.done()]
-            if pool and begun and self._budget.spent():
-                pool.abandon()
+        stop, begun = self._budget.spent if in_time else lambda: False, time.process_time()
+        if compiled and self.forest.buses > SMALL_NETWORK and self.lanes(len(pieces)) > 1 and not self._on_cluster:
+            yield from self._in_threads(task, pieces, stop)
+            return
+        for done, piece in enumerate(pieces):
+            if stop():
+                return
+            left, spent = len(pieces) - done, time.process_time() - begun
+            # A small study shares its work only once that has proved slow, with as much still to come.
+            slow = done > 0 and min(spent, spent / done * left) > (_WORTH_SENDING if self._pool else _WORTH_STARTING)
+            if not here and (self._on_cluster or self.lanes(left, slow=slow) > 1):
+                yield from self._in_pool(task, pieces[done:], stop)
+                return
+            yield task(self.forest, piece)
 
-    def lanes(self, pieces: int) -> int:
+    def lanes(self, pieces: int, *, slow: bool = False) -> int:
         """How many of so many pieces may be at work at once."""
-        return 1 if self._pool_for(pieces) is None else self._count or cores()
+        large = self.forest.buses * (len(self.forest.bases) + len(self.forest.samples)) > SMALL_NETWORK
+        return self._count if self._on_cluster or (pieces > 1 and (large or slow)) else 1
 
     def close(self) -> None:
         if self._pool is not None:
             self._pool.close()
 
-    def _pool_for(self, pieces: int) -> Pool | None:
-        forest = self.forest
-        if self._on_cluster:
-            return self._pool
-        if self._count == 1 or pieces < 2 or forest.buses * (len(forest.bases) + len(forest.samples)) <= SMALL_NETWORK:
-            return None
-        if self._pool is None and (count := min(self._count or cores(), forest.bases.stop)) > 1:
-            from ccopf_dsl.solve.pools.processes import Processes
+    @property
+    def _on_cluster(self) -> bool:
+        return isinstance(self._pool, Cluster)
 
+    def _in_threads(
+        self, task: Callable[[Forest, Any], T], pieces: Sequence[Any], stop: Callable[[], bool]
+    ) -> Iterator[T]:
+        """The threads end with the work, since a process that has threads cannot fork."""
+        threads = ThreadPoolExecutor(self._threads)
+        try:
+            yield from takewhile(lambda _: not stop(), threads.map(partial(task, self.forest), pieces))
+        finally:
+            threads.shutdown(cancel_futures=True)
+
+    def _in_pool(
+        self, task: Callable[[Forest, Any], T], pieces: Sequence[Any], stop: Callable[[], bool]
+    ) -> Iterator[T]:
+        if self._pool is None:
             # Forked workers inherit the ordering of the equations, if it is made before they start.
-            _ = forest.tree().system
-            self._pool = Processes(forest, count)
-        return self._pool
+            _ = self.forest.tree().system
+            self._pool = Processes(self.forest, min(self._count, self.forest.bases.stop))
+        pool, self._heard = self._pool, time.perf_counter()
+        futures = deque(pool.submit(task, piece) for piece in pieces)
+        try:
+            for piece in pieces:
+                answered = self._answered(pool, futures[0], stop)
+                if stop():
+                    return
+                future = futures.popleft()
+                yield future.result() if answered else task(self.forest, piece)
+        finally:
+            if [future for future in futures if not future.cancel() and not future.done()] and self._budget.spent():
+                pool.abandon()
 
     def _answered(self, pool: Pool, future: Future[Any], stop: Callable[[], bool]) -> bool:
-        """Waits for the future. If it is no use, the piece is left to this process."""
+        """Waits for the future. False means that it has no answer, so this process must do the piece."""
         while not future.done():
             if stop() or (not pool.ready and future.cancel()):
                 return False
@@ -126,9 +158,9 @@ _limiting_blas = threading.Lock()
 
 @contextmanager
 def _one_blas_thread() -> Iterator[None]:
-    """The limit is the whole process's, and only the thread that set it can lift it, so one solve at a time has it.
+    """The limit applies to the whole process, so only the first of several overlapping solves sets it.
 
-    Another that overlaps would take the limit for the original, and put it back for good.
+    A second one would mistake the limit for the user's own setting, and restore it for good when it ended.
     """
     if not _limiting_blas.acquire(blocking=False):
         yield

@@ -8,15 +8,16 @@ import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import closing
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
 
 import pytest
-from public_cases import pglib
+from public_cases import pglib, shipped
 
-from ccopf_dsl import InputError, Outage, Result, SameDispatch, Study, cases, write_network
+from ccopf_dsl import Automatic, InputError, Outage, Result, SameDispatch, Study, cases, n_minus_1, write_network
 from ccopf_dsl.cli import main
-from ccopf_dsl.solve import workers
+from ccopf_dsl.solve import run, workers
 from ccopf_dsl.solve.backend import Budget
 from ccopf_dsl.solve.interrupts import budget_of
 from ccopf_dsl.solve.pools import launch, processes
@@ -42,6 +43,7 @@ def refused(self, reason):
     raise AssertionError(reason)
 
 launch.forked, launch.fresh, run.BATCH = noted(launch.forked), noted(launch.fresh), 4000
+run.determined_by_flow = lambda state: False  # As with recourse, the work needs processes.
 processes.Processes.ready, workers.Workers._warn = True, refused
 study = survivable("case500_goc", coupling=Own())
 study = study.replace(
@@ -64,6 +66,40 @@ def test_a_script_forks_until_it_has_a_native_thread_and_the_answer_is_the_same(
     done = subprocess.run([sys.executable, tmp_path / "script.py"], env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout.split() == ["forked" if sys.platform == "linux" else "fresh"] * 5 + ["fresh"] * 2
+
+
+def test_power_flows_run_on_threads_and_the_answer_is_the_same(monkeypatch):
+    network, names, real = shipped("case300"), set(), run._piece
+    study = Study(network, n_minus_1(network, "all")[::8], Automatic())
+    monkeypatch.setattr(run, "BATCH", 1)
+    monkeypatch.setattr(run, "_piece", lambda *given: names.add(threading.current_thread().name) or real(*given))
+    monkeypatch.setattr(workers, "Processes", None)
+    before, expected = threading.active_count(), study.check(workers=1).states
+    assert names == {threading.current_thread().name} and any(state.dead_buses for state in expected)
+    assert study.check(workers=3).states == expected
+    assert len(names) > 1 and threading.active_count() == before
+
+
+def test_threads_pass_on_an_error_and_stop_with_the_budget():
+    budget = Budget()
+    threads = Workers(Forest(Study(shipped("case300"))), 2, budget)
+    with pytest.raises(ZeroDivisionError):
+        list(threads.map(lambda _, piece: 1 / piece, [1, 0], compiled=True))
+    answers = threads.map(lambda _, piece: piece, range(9), in_time=True, compiled=True)
+    assert next(answers) == 0
+    budget.interrupted = True
+    assert list(answers) == []
+
+
+def test_a_small_study_starts_processes_only_for_slow_work(monkeypatch):
+    monkeypatch.setattr(processes.Processes, "ready", True)
+    monkeypatch.setattr(processes, "may_fork", lambda: False)
+    with closing(Workers(Forest(Study(cases.ieee14(), [Outage(branch=5), Outage(branch=6)])), 2)) as small:
+        monkeypatch.setattr(workers, "_WORTH_STARTING", 1e6)
+        assert set(small.map(lambda *_: os.getpid(), range(9))) == {os.getpid()}
+        monkeypatch.setattr(workers, "_WORTH_STARTING", -1)
+        first, *others = small.map(lambda *_: os.getpid(), range(9))
+        assert first == os.getpid() and first not in others
 
 
 @pytest.fixture
@@ -141,6 +177,7 @@ def test_the_work_of_a_worker_that_dies_is_done_again(pool, caplog, fatal):
 TERMINATED = """
 import os, signal, sys
 from ccopf_dsl.cli import main
+from ccopf_dsl.solve import run
 from ccopf_dsl.solve.pools.processes import Processes
 
 def submit(*given, real=Processes.submit):
@@ -150,7 +187,7 @@ def submit(*given, real=Processes.submit):
     os.killpg(0, signal.SIGTERM)
     return future
 
-Processes.submit = submit
+Processes.submit, run.determined_by_flow = submit, lambda state: False
 sys.exit(main())
 """
 
@@ -160,12 +197,12 @@ def test_sigterm_gives_the_best_point_so_far_and_leaves_no_process(tmp_path):
     write_network(pglib("case500_goc"), tmp_path / "case.m")
     command = ["solve", "case.m", "--n-1", "branches", "--workers", "2", "--json", "r.json"]
     options = {"cwd": tmp_path, "stdout": subprocess.PIPE, "text": True, "start_new_session": True}
-    with subprocess.Popen([sys.executable, "-c", TERMINATED, *command], **options) as run:
-        assert "interrupted" in run.communicate()[0]
+    with subprocess.Popen([sys.executable, "-c", TERMINATED, *command], **options) as child:
+        assert "interrupted" in child.communicate()[0]
     result = Result.load(tmp_path / "r.json")
-    assert (run.returncode, result.stopped, result.base.verdict) == (1, "interrupted", "secure")
+    assert (child.returncode, result.stopped, result.base.verdict) == (1, "interrupted", "secure")
     with pytest.raises(ProcessLookupError):
-        os.killpg(run.pid, 0)
+        os.killpg(child.pid, 0)
 
 
 def test_ctrl_c_after_sigterm_interrupts_and_the_handlers_come_back():
@@ -228,12 +265,12 @@ def test_a_worker_ends_with_its_parents_pipe():
 
 @pytest.mark.parametrize("verb", ["solve", "check"])
 def test_bad_workers_are_refused(verb, capsys):
-    run = getattr(Study(cases.ieee14()), verb)
+    call = getattr(Study(cases.ieee14()), verb)
     for bad in (0, -1, 1.5, "2", True):
-        with pytest.raises(InputError, match="whole number of processes"):
-            run(workers=bad)
+        with pytest.raises(InputError, match="whole number of workers"):
+            call(workers=bad)
     with pytest.raises(InputError, match="only one of the two"):
-        run(workers=2, cluster=object())
+        call(workers=2, cluster=object())
     for bad in ("0", "many"):
         assert main([verb, "ieee14", "--workers", bad]) == 2
         assert "workers" in capsys.readouterr().err

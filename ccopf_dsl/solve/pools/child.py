@@ -1,4 +1,4 @@
-"""A worker process's own side: it answers one message with another, until its parent goes."""
+"""What a worker process runs: it answers each message with another, until its parent ends."""
 
 import os
 import pickle
@@ -49,7 +49,7 @@ def serve(shared: Any, requests: IO[bytes], answers: IO[bytes]) -> None:
 
 
 def main() -> None:
-    """In a new interpreter, whose first message is what the tasks share."""
+    """The entry point of a new interpreter. Its first message is the value that all tasks share."""
     requests, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     # What a rule or a solver prints must not get among the answers.
     nowhere = os.open(os.devnull, os.O_RDWR)

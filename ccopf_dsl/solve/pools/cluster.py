@@ -1,6 +1,5 @@
-"""A Dask cluster as a pool. Only the client's own thread ever waits for it, since it may have gone silent."""
+"""A Dask cluster as a pool. A cluster can go silent, so only the Dask client's own thread ever waits for it."""
 
-import asyncio
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
@@ -20,10 +19,12 @@ class Cluster:
         self._shared: Any = None
 
     def submit(self, task: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        import asyncio
+
         future: Future[Any]
         try:
             if self._shared is None:
-                # As a task, unlike scattered data, the scheduler can rebuild it when a worker dies.
+                # The study is sent as a task, which the scheduler can run again if a worker dies.
                 self._shared = self._client.submit(self._make, self._study, pure=False)
             remote = self._client.submit(task, self._shared, *arguments, pure=False)
             future = asyncio.run_coroutine_threadsafe(self._fetched(remote), self._client.loop.asyncio_loop)
@@ -44,6 +45,8 @@ class Cluster:
         if self._shared is not None:
             self._shared.release()
         if self._ours:
+            import asyncio
+
             with suppress(OSError, asyncio.CancelledError):
                 self._client.close(timeout=1)
 

@@ -1,4 +1,4 @@
-"""Whether this process may fork. A child inherits the locks that other threads hold, and nobody to release them."""
+"""Whether this process may fork. A lock that another thread holds would stay locked for ever in the child."""
 
 import os
 import signal
@@ -27,14 +27,14 @@ def may_fork() -> bool:
 
 
 def _threads() -> int:
-    """Those of native libraries too, which `threading` does not know."""
+    """Counts the threads of native libraries too, which `threading` does not know."""
     return len(list(Path("/proc/self/task").iterdir()))
 
 
 def _stop_fork_safe_threads() -> None:
-    """OpenBLAS ends its pool before any fork, and starts it again on demand. The threads that remain are the risk.
+    """A fork that exits at once makes OpenBLAS end its threads, which are harmless. Any that remain are a risk.
 
-    Subtracting the pool's size would not do: the size that it reports is a limit, and not a count of live threads.
+    OpenBLAS's threads cannot simply be subtracted, since it reports their limit and not how many are alive.
     """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

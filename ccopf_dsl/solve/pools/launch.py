@@ -22,7 +22,7 @@ class Process(NamedTuple):
 def forked(shared: Any, siblings: Sequence[Process]) -> Process:
     """A copy of this process, which has `shared` already."""
     for stream in (sys.stdout, sys.stderr):
-        # Or the child would print again what is still in the buffer.
+        # Otherwise the child would print again what is still in the buffer.
         with suppress(AttributeError, OSError, ValueError):
             stream.flush()
     (its_requests, requests), (answers, its_answers) = os.pipe(), os.pipe()

@@ -1,4 +1,4 @@
-"""Worker processes on this machine, each fed by a thread of this one. Unlike an executor's, they end at once."""
+"""Worker processes on this machine, each fed by a thread. Unlike an executor's, they can be killed in mid-task."""
 
 import logging
 import math
@@ -18,8 +18,8 @@ _log = logging.getLogger(__name__)
 
 
 class Processes:
-    """They start with the first work, and again after `abandon`. One that dies is not replaced, since the usual cause
-    is a lack of memory. With none left, the pool is not ready.
+    """The workers start with the first task, and again after `abandon`. A worker that dies is not replaced, since the
+    usual cause is a lack of memory. When none is left, the pool is no longer `ready`.
     """
 
     patience = math.inf
@@ -60,7 +60,7 @@ class Processes:
         self._started, first = True, None
         try:
             if not may_fork():
-                # Unlike pickle, it can send a rule that a notebook or a script defines.
+                # Unlike pickle, cloudpickle can send a rule that a notebook or a script defines.
                 import cloudpickle
 
                 self._dumps = cloudpickle.dumps
@@ -71,7 +71,7 @@ class Processes:
             _log.info("%d of %d workers started: %r", len(self._processes), self._count, error)
         if first is None:
             self._serving.update(self._processes)
-        # Only now, since no thread may run during a fork.
+        # The feeders start last, since no thread may run during a fork.
         for process in self._processes:
             self._feeders.append(threading.Thread(target=self._feed, args=(process, first, self._jobs), daemon=True))
             self._feeders[-1].start()
