@@ -12,7 +12,7 @@ demo: $(VENV)/installed
 
 test: lint
 	$(BIN)/pytest -n auto --dist loadfile -m "not browser"
-	$(BIN)/pytest tests/check_with_powsybl.py
+	$(BIN)/pytest tests/check_with_powsybl.py tests/files/check_powsybl_files.py
 
 # The same tests, with the oldest version of each library that pyproject.toml allows.
 test-lowest: $(LOWEST)/installed
@@ -57,9 +57,9 @@ $(VENV)/installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-# pypowsybl is not in the extra, since it needs a newer pandas than constraints-lowest.txt has.
+# pypowsybl is not in `dev`, since it needs a newer pandas than constraints-lowest.txt has.
 $(VENV)/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]" pypowsybl
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev,powsybl]"
 	touch $@ $(VENV)/installed
 
 $(LOWEST)/installed: pyproject.toml constraints-lowest.txt

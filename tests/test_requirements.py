@@ -62,5 +62,5 @@ def test_all_asks_for_ipopt_only_where_it_has_a_wheel(implementation, python, sy
         "platform_machine": machine,
     }
     asked = [each for each in map(Requirement, EXTRAS["all"]) if each.marker is None or each.marker.evaluate(place)]
-    expected = set(EXTRAS) - {"all", "dev", "ipopt"} - (set() if has_wheel else {"ipopt-wheels"})
+    expected = set(EXTRAS) - {"all", "dev", "ipopt", "powsybl"} - (set() if has_wheel else {"ipopt-wheels"})
     assert {extra for each in asked for extra in each.extras} == expected

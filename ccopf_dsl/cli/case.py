@@ -15,6 +15,7 @@ from ccopf_dsl.describe.outages import Outage, n_minus_1
 from ccopf_dsl.describe.ties import Coupling
 from ccopf_dsl.errors import Finding, InputError, Notice, refuse
 from ccopf_dsl.files.contingencies import read_contingencies, read_monitored
+from ccopf_dsl.files.formats import is_cgmes_folder
 from ccopf_dsl.files.go.folder import scenario_files
 from ccopf_dsl.files.networks import read_network
 from ccopf_dsl.files.text import as_path
@@ -84,7 +85,9 @@ def _case(case: str, inputs: list[str], schedules: list[Schedule] | None) -> Stu
         return Study(BUILT_IN[case]())
     inputs.append(case)
     file = as_path(case)
-    if file.is_dir():
+    if is_cgmes_folder(file):
+        inputs += map(str, (*file.glob("*.xml"), *file.glob("*.zip")))
+    elif file.is_dir():
         inputs += map(str, scenario_files(file))
         return Study.from_go(case)
     if file.suffix.lower() == ".py":
@@ -94,7 +97,7 @@ def _case(case: str, inputs: list[str], schedules: list[Schedule] | None) -> Stu
     try:
         return Study(read_network(case))
     except InputError as error:
-        if file.suffix:
+        if file.suffix or file.is_dir():
             raise
         raise InputError(
             [*error.findings, f"{case} is no built-in case either; those are {', '.join(BUILT_IN)}"]

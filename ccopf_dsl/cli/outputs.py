@@ -13,7 +13,7 @@ from ccopf_dsl.cli import console
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.errors import InputError, refuse
-from ccopf_dsl.files.formats import NETWORK_COPIES
+from ccopf_dsl.files.formats import NETWORK_COPIES, is_cgmes_folder
 from ccopf_dsl.files.go.folder import SOLUTION_FILES
 from ccopf_dsl.files.lookup import CopyError
 from ccopf_dsl.files.networks import write_network
@@ -34,7 +34,7 @@ def admit_outputs(options: Namespace, study: Description, inputs: Sequence[str])
         place, names = as_path(options.tables), file_names(study, schedule=options.command == "schedule")
         files += [place] if is_workbook(place) else [place / name for name in names]
     if options.go_solution is not None:
-        if not as_path(options.case).is_dir():
+        if not as_path(options.case).is_dir() or is_cgmes_folder(options.case):
             raise InputError(
                 f"--go-solution answers a GO scenario, and {options.case} is none; give its folder as CASE"
             )

@@ -141,8 +141,8 @@ class Network(Value):
         """The ids of the branches that are marked as such, have a ratio or a shift, or join two voltage levels."""
         buses, branches = self.tables.buses, self.tables.branches
         start, end = (buses["base_kv"][branches.linked(side, buses)] for side in ("from_bus", "to_bus"))
-        marked = branches.flags("transformer") | (branches["tap"] != 1) | (branches["shift"] != 0)
-        marked |= (start != end) & (start * end > 0) & ~branches.flags("line")
+        marked = branches.flags("transformer") | (branches["shift"] != 0)
+        marked |= ((branches["tap"] != 1) | ((start != end) & (start * end > 0))) & ~branches.flags("line")
         return [branches.ids[row] for row in np.flatnonzero(marked)]
 
     @property

@@ -7,12 +7,14 @@ from typing import Any
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.files.text import FilePath, as_path, read_bytes, shorten
 
+POWSYBL_FILES = (".xiidm", ".iidm", ".jiidm", ".biidm", ".uct", ".ucte", ".xml", ".zip")
 NETWORK_FILES = {
     ".m": "matpower.read:read_m",
     ".mat": "matpower.read:read_mat",
     ".raw": "psse:read_raw",
     ".rawx": "psse:read_raw",
     ".json": "pandapower:read_pandapower_json",
+    **dict.fromkeys(POWSYBL_FILES, "powsybl:read_powsybl"),
 }
 NETWORK_COPIES = {
     ".raw": "psse.write:write_raw",
@@ -22,9 +24,10 @@ NETWORK_COPIES = {
 """Formats that are written as a copy of the user's own file: functions of the network, the path and that file."""
 NETWORK_OBJECTS = {
     "pandapowerNet": "pandapower:from_pandapower",
+    "pypowsybl": "powsybl:from_powsybl",
     "dict": "matpower.read:from_pypower",
 }
-"""By the name of the class, so that no optional package is imported to tell."""
+"""By the name of the class or of its package, so that no optional package is imported to tell."""
 OUTAGE_FILES = {
     ".csv": "lists.delimited:read_csv",
     ".tsv": "lists.delimited:read_csv",
@@ -33,6 +36,12 @@ OUTAGE_FILES = {
     ".m": "lists.changes:read_change_table",
     ".con": "psse:read_con",
 }
+
+
+def is_cgmes_folder(path: FilePath) -> bool:
+    """Any other folder is taken for a scenario of the GO Competition."""
+    suffixes = {file.suffix.lower() for file in as_path(path).glob("*")}
+    return ".raw" not in suffixes and not suffixes.isdisjoint((".xml", ".zip"))
 
 
 def reader(name: str) -> Callable[..., Any]:

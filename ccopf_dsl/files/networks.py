@@ -5,7 +5,7 @@ from typing import Any
 
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.errors import InputError
-from ccopf_dsl.files.formats import NETWORK_COPIES, NETWORK_FILES, NETWORK_OBJECTS, reader, reader_for
+from ccopf_dsl.files.formats import NETWORK_COPIES, NETWORK_FILES, NETWORK_OBJECTS, is_cgmes_folder, reader, reader_for
 from ccopf_dsl.files.matpower.loads import with_load_rule
 from ccopf_dsl.files.matpower.write import write_m
 from ccopf_dsl.files.output import refuse_overwrite
@@ -22,7 +22,8 @@ def read_network(
 ) -> Network:
     """Read a `.m`, `.mat`, `.raw`, `.rawx` or pandapower `.json` file, a PYPOWER dictionary or a pandapower network.
 
-    A folder is a scenario of the GO Competition, with its costs and participation factors.
+    With pypowsybl, also read IIDM (`.xiidm`), UCTE (`.uct`), CGMES (a `.zip` or a folder), or a network of pypowsybl's.
+    Any other folder is a scenario of the GO Competition, with its costs and participation factors.
 
     `costs` is a PSS/E `.rop` file. An `.inl` file is `participation` if its field 6 is a factor, as in the GO
     Competition, and `droops` if it is a governor's droop, as in PSS/E. `constant_power_factor` ties the
@@ -66,8 +67,9 @@ def _read(source: Any) -> Network:
     if isinstance(source, Network):
         return source
     kinds = [kind.__name__ for kind in type(source).__mro__] + ["dict"] * isinstance(source, Mapping)
+    kinds.append(type(source).__module__.partition(".")[0])
     known = next((NETWORK_OBJECTS[kind] for kind in kinds if kind in NETWORK_OBJECTS), None)
     if not known and as_path(source).is_dir():
-        known = "go.scenario:read_network"
+        known = "powsybl:read_powsybl" if is_cgmes_folder(source) else "go.scenario:read_network"
     network: Network = (reader(known) if known else reader_for(source, NETWORK_FILES, "a network"))(source)
     return network

@@ -5,6 +5,7 @@ from math import inf
 
 from ccopf_dsl.describe.elements import Branch
 from ccopf_dsl.describe.values import Id
+from ccopf_dsl.files.open_ends import idled
 from ccopf_dsl.files.pandapower.draft import Draft
 from ccopf_dsl.files.pandapower.ratings import circuits, ratings, switch_rating
 from ccopf_dsl.files.pandapower.source import Row
@@ -17,29 +18,13 @@ _IDEAL_SWITCH_X = 1e-7
 
 def attach(draft: Draft, branch: Branch, from_open: bool = False, to_open: bool = False) -> None:
     """Add a branch. One that is open at one end, or has both on one busbar, acts as a shunt alone."""
-    z, mva = complex(branch.r, branch.x), draft.source.mva
-    y_from = complex(branch.g_from, branch.b_from + branch.b / 2)
-    y_to = complex(branch.g_to, branch.b_to + branch.b / 2)
-    looped = branch.from_bus == branch.to_bus
-    if not (branch.in_service and (from_open or to_open or looped)):
+    if not (branch.in_service and (from_open or to_open or branch.from_bus == branch.to_bus)):
         draft.branches.append(branch)
         return
-    draft.branches.append(branch.replace(in_service=False))
-    if from_open and to_open:
-        return
-    if to_open:
-        bus, y = branch.from_bus, (y_from + y_to / (1 + z * y_to)) / branch.tap**2
-    elif from_open:
-        bus, y = branch.to_bus, y_to + y_from / (1 + z * y_from)
-    else:
-        # The square of the voltage across the series impedance, at 1 p.u.
-        across = 1 + 1 / branch.tap**2 - 2 * math.cos(math.radians(branch.shift)) / branch.tap
-        bus, y = branch.to_bus, y_from / branch.tap**2 + y_to + (across / z if across else 0)
-    if y:
-        draft.add_shunt(bus, y.conjugate() * mva)
-        held = (y.real * mva, y.imag * mva)
-        idle = (*held, 0.0, 0.0) if bus == branch.from_bus else (0.0, 0.0, *held)
-        draft.branches[-1] = draft.branches[-1].replace(idle_shunts=idle)
+    draft.branches.append(branch := idled(branch, draft.source.mva, from_open, to_open))
+    if idle := branch.idle_shunts:
+        draft.add_shunt(branch.from_bus, complex(idle[0], -idle[1]))
+        draft.add_shunt(branch.to_bus, complex(idle[2], -idle[3]))
         how = "open at one end" if from_open or to_open else "with both ends on one busbar"
         draft.source.note(f"branches {how} are out of service, and what they draw is a shunt at the bus", branch.id)
 

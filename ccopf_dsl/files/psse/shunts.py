@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from attrs import frozen
+from numpy.typing import ArrayLike
 
 from ccopf_dsl.files.psse.layouts import BLOCKS
 from ccopf_dsl.files.psse.records import Record
@@ -61,7 +62,10 @@ def combinations(choices: Sequence[list[float] | None]) -> dict[float, tuple[flo
 
 def step_sizes(banks: list[Bank]) -> float | tuple[float, ...] | None:
     """From each total that the banks can make to the next: one size if all are equal, None if they are continuous."""
-    if (totals := combinations([bank.positions for bank in banks])) is None:
-        return None
-    sizes = tuple(np.diff(sorted(totals)).round(_DIGITS).tolist())
+    totals = combinations([bank.positions for bank in banks])
+    return None if totals is None else spacing(sorted(totals))
+
+
+def spacing(positions: ArrayLike, digits: int = _DIGITS) -> float | tuple[float, ...] | None:
+    sizes = tuple(np.diff(positions).round(digits).tolist())
     return sizes if len(set(sizes)) > 1 else next(iter(sizes), None)
