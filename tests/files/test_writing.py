@@ -76,6 +76,16 @@ def test_round_trip(tmp_path, network):
     assert read_network(tmp_path / "2 grids.m") == network
 
 
+@pytest.mark.filterwarnings("ignore::ccopf_dsl.Notice")
+@settings(derandomize=True, max_examples=25, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+@given(network=networks())
+def test_any_network_is_a_raw_file(tmp_path, network):
+    write_network(network, tmp_path / "grid.raw")
+    back = read_network(tmp_path / "grid.raw")
+    assert [bus.p_load for bus in back.buses] == pytest.approx([bus.p_load for bus in network.buses], rel=1e-11)
+    assert len(back.generators) >= len(network.generators) + 2 * len(network.dc_lines)
+
+
 def test_a_plain_case_needs_no_extra_fields(tmp_path):
     assert list(case_fields(read_case(tmp_path))) == ["version", "baseMVA", "bus", "gen", "branch", "gencost"]
 
