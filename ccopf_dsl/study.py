@@ -1,13 +1,13 @@
 """`Study` and `Result`, as users meet them. Each leads to the other, so they share this file; the work is elsewhere."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 from attrs import asdict, field, fields, frozen
 
-from ccopf_dsl.describe.actions import Allowed
+from ccopf_dsl.describe.actions import Allowed, Wanted
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.display import given
 from ccopf_dsl.describe.uncertainty import UncertaintyDescription
@@ -89,7 +89,7 @@ class Study(Description):
         tolerance: float = TOLERANCE,
         cluster: Any = None,
         workers: int | None = None,
-        remedies: bool | Iterable[str] = False,
+        remedies: Wanted = False,
         start: "Result | None" = None,
         _options: Options | None = None,
     ) -> "Result":
@@ -102,6 +102,8 @@ class Study(Description):
 
         `remedies` gives each outage that fails or loses load its mildest cure: one switching action, else the least
         redispatch, else the least shedding. A list such as ["open:5", "close", "shed"] allows only those actions.
+        Rules in it, such as `Redispatch(minutes=10, units=2)` or `Switching([5, 7], most=2)`, allow theirs within those
+        limits. Where no one kind will do, switching is combined with the others.
         `start` is the result of a similar study, from whose base state the search begins.
         """
         refuse([*option_faults(tolerance, time_limit, certify), *place_faults(workers, cluster)])
@@ -113,12 +115,14 @@ class Study(Description):
             if certify is not None:
                 from ccopf_dsl.solve.bounds.certify import missing
 
-                refuse_additions(self, f"the {certify.upper()} relaxation", takes=("objective", "shedding"))
+                refuse_additions(
+                    self, f"the {certify.upper()} relaxation", takes=("objective", "shedding", "units", "price")
+                )
                 if reason := missing(certify):
                     raise BackendError(reason)
             with run_of(self, optimiser, cluster, workers, _options) as run:
                 point = start_from(run.forest.tree().grid, start) if start else None
-                return _worded(with_remedies(run, allowed, lambda: solved(run, certify, point).each[0]))
+                return worded(with_remedies(run, allowed, lambda: solved(run, certify, point).each[0]))
 
     def check(
         self,
@@ -127,7 +131,7 @@ class Study(Description):
         cluster: Any = None,
         reactive_limits: bool = False,
         workers: int | None = None,
-        remedies: bool | Iterable[str] = False,
+        remedies: Wanted = False,
     ) -> "Result":
         """The power flow of the case's own set-points, and each outage's response to it. Nothing is dispatched.
 
@@ -141,7 +145,7 @@ class Study(Description):
         with budget_of(math.inf) as budget:
             optimiser = Optimiser(usable_backend(BUILT_IN), budget, tolerance)
             with run_of(self, optimiser, cluster, workers) as run:
-                return _worded(with_remedies(run, allowed, lambda: checked(run, reactive_limits)))
+                return worded(with_remedies(run, allowed, lambda: checked(run, reactive_limits)))
 
     def to_pyomo(self) -> Any:
         """The study's QCQP as a Pyomo `ConcreteModel`, indexed by state name and id: `model.p["base", 2]` is in MW."""
@@ -240,11 +244,11 @@ def _result(answer: Answer) -> Result:
     return Result(**{field.name: getattr(answer, field.name) for field in fields(Answer)})
 
 
-def _worded(answer: Answer) -> Result:
+def worded(answer: Answer) -> Result:
     if any(state.remedy for state in answer.states):
-        from ccopf_dsl.present.remedies import worded
+        from ccopf_dsl.present.remedies import with_texts
 
-        answer = worded(answer)
+        answer = with_texts(answer)
     return _result(answer)
 
 

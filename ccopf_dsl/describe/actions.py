@@ -3,24 +3,29 @@
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import compress
 from math import floor, log10
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from attrs import evolve, frozen
 
 from ccopf_dsl.arrays import Mask
+from ccopf_dsl.describe.choices import Switching, parts
+from ccopf_dsl.describe.coupling import Redispatch
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.network import Network, consumption, per_unit_mva
 from ccopf_dsl.describe.nodes import Action as Action
+from ccopf_dsl.describe.nodes import events_of, lasting
 from ccopf_dsl.describe.objectives import Shedding
 from ccopf_dsl.describe.outages import Outage, is_in_service, unclosable
 from ccopf_dsl.describe.table import Table
-from ccopf_dsl.describe.ties import Aftermath, Coupling, Hold, HoldUntilLimit, Share, Tie, ties_of
+from ccopf_dsl.describe.ties import Aftermath, AllOf, Coupling, Hold, HoldUntilLimit, Share, Tie, ties_of
 from ccopf_dsl.describe.topology import Topology
 from ccopf_dsl.describe.values import Id, as_tuple, suggestion
 from ccopf_dsl.errors import refuse
 
 _TABLES = {"open": "branches", "close": "branches", "redispatch": "generators", "shed": "buses"}
+
+Wanted: TypeAlias = bool | str | Coupling | Iterable[str | Coupling]
 
 SHED_PRICE = 100.0
 """The MW of redispatch that one MW of shedding counts as, at the least."""
@@ -52,27 +57,50 @@ class Allowed:
     close: Mask
     redispatch: Mask
     shed: Mask
+    rules: tuple[Coupling, ...] = ()
+    """The `Redispatch` and `Switching` rules that limit those actions."""
+
+    @property
+    def most_switched(self) -> int:
+        return min((one.most for one in self.rules if isinstance(one, Switching)), default=1)
 
     @classmethod
-    def of(cls, network: Network, wanted: bool | str | Iterable[str]) -> "Allowed | None":
-        """From True, for everything, or from words such as "switch", "shed" and "open:5". False gives None."""
+    def of(cls, network: Network, wanted: Wanted) -> "Allowed | None":
+        """From True, for everything, or from rules and words such as "shed" and "open:5". False gives None."""
         if isinstance(wanted, bool | np.bool_) and not wanted:
             return None
         (buses, branches, generators, _), closed = network.tables, Topology.of(network).closed
         on, closable = buses.flags("in_service"), np.zeros(len(branches), bool)
         closable[~closed] = [not any(unclosable(network, one)) for one in compress(network.branches, ~closed)]
         running = generators.flags("in_service") & on[generators.linked("bus", buses)]
+        running &= ~generators.flags("scheduled")
         # The link from a section to its busbar stands for closed switches that the network does not model.
         fused = buses.linked("busbar", buses)[branches.linked("to_bus", buses)] == branches.linked("from_bus", buses)
         possible = {"open": closed & ~fused, "close": closable, "redispatch": running, "shed": consumption(network) > 0}
         if isinstance(wanted, bool | np.bool_):
             return cls(**possible)
         chosen, words = {name: np.zeros(len(mask), bool) for name, mask in possible.items()}, as_tuple(wanted)
-        faults = [fault for word in words for fault in _choose(network, word, possible, chosen)]
+        rules = [part for word in words if isinstance(word, Coupling) for part in parts(word)]
+        faults = [fault for rule in rules for fault in _allow(network, rule, possible, chosen)]
+        for word in (word for word in words if not isinstance(word, Coupling)):
+            faults += _choose(network, word, possible, chosen)
         refuse(
             faults if words else ["remedies: no action is listed; give True, or a list such as ['switch', 'shed:14']"]
         )
-        return cls(**chosen)
+        return cls(**chosen, rules=tuple(rules))
+
+
+def _allow(network: Network, rule: Coupling, possible: dict[str, Mask], chosen: dict[str, Mask]) -> Iterator[str]:
+    if not isinstance(rule, Redispatch | Switching):
+        yield f"remedies: {rule!r} allows no action; give Redispatch(...), Switching(...) or words such as 'shed'"
+    elif faults := list(rule.findings(network)):
+        yield from faults
+    elif isinstance(rule, Redispatch):
+        chosen["redispatch"] |= possible["redispatch"]
+    elif rule.most:
+        rows = slice(None) if rule.branches is None else network.tables.branches.rows(rule.branches)
+        for name in ("open", "close"):
+            chosen[name][rows] = possible[name][rows]
 
 
 def _choose(network: Network, word: Any, possible: dict[str, Mask], chosen: dict[str, Mask]) -> Iterator[str]:
@@ -150,15 +178,27 @@ class RemedyRules:
     """Puts an outage under the rules of a redispatch. Each rule is made once, because others cache by its identity."""
 
     def __init__(self, study: Description, allowed: Allowed) -> None:
-        self._study, rules = study, {id(rule): rule for rule in study.rules}
-        self._released = {key: Released(rule, allowed.redispatch) for key, rule in rules.items()}
-        self._unattended = {key: Unattended(rule, allowed.redispatch) for key, rule in rules.items()}
+        self._study, self._allowed, self._known = study, allowed, dict[int, tuple[Coupling, Coupling]]()
 
     def released(self, outage: Outage) -> Outage:
-        return evolve(outage, coupling=self._released[id(self._study.rule(outage))], weight=1.0)
+        return self._under(outage, 0)
 
     def unattended(self, outage: Outage) -> Outage:
-        return evolve(outage, coupling=self._unattended[id(self._study.rule(outage))], weight=1.0)
+        return self._under(outage, 1)
+
+    def _under(self, outage: Outage, which: int) -> Outage:
+        """A remedy starts from outputs that any runback has moved already."""
+        if id(rule := self._study.rule(outage)) not in self._known:
+            # A stage's redispatch is what the units can do in its time, so a remedy cannot do more.
+            limits = [*self._allowed.rules, *(parts(rule) if getattr(outage, "stage", "") else ())]
+            released = [
+                Released(rule, self._allowed.redispatch),
+                *(one for one in limits if isinstance(one, Redispatch)),
+            ]
+            self._known.setdefault(id(rule), (AllOf(released), Unattended(rule, self._allowed.redispatch)))
+        return evolve(
+            outage, **lasting(events_of(outage)), name=outage.label, coupling=self._known[id(rule)][which], weight=1.0
+        )
 
 
 def _over_units(generators: Mask, after: Aftermath) -> Mask:

@@ -105,6 +105,16 @@ def parent_of(outage: Outage | None) -> str:
     return outage.parent if isinstance(outage, Node) else BASE
 
 
+def events_among(actions: tuple[Action, ...]) -> tuple[Action, ...]:
+    """Those that change the network, rather than a set-point."""
+    return tuple(one for one in actions if one.action in ("open", "close", "fire"))
+
+
+def is_acted(outage: Outage | None) -> bool:
+    """Whether something was switched or fired on the way to it."""
+    return isinstance(outage, Node) and bool(outage.actions or outage.earlier)
+
+
 def emergency_of(study: _Study, outage: Outage | None) -> Emergency:
     own = outage.emergency if isinstance(outage, Node) else None
     return own or Emergency(study.emergency_rating, study.emergency_voltage)

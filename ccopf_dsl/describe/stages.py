@@ -9,7 +9,7 @@ from attrs import evolve, field, frozen
 from ccopf_dsl.describe.choices import StageRule
 from ccopf_dsl.describe.controls import BUILT_IN, Control
 from ccopf_dsl.describe.network import Network
-from ccopf_dsl.describe.nodes import BASE, Action, Emergency, Events, Node, events_of, joined, lasting
+from ccopf_dsl.describe.nodes import BASE, Action, Emergency, Events, Node, events_among, events_of, joined, lasting
 from ccopf_dsl.describe.objectives import Shedding
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.ratings import need_rating
@@ -128,7 +128,7 @@ def given_to_stages(study: Staged) -> list[str | Control]:
 def after_actions(study: Staged, node: Outage, parent: Outage | None, actions: tuple[Action, ...]) -> Outage:
     """A node of the study, with the events of these actions and of those that led to its `parent`."""
     earlier = parent.earlier + parent.actions if isinstance(parent, Node) else ()
-    if not (own := tuple(one for one in actions if one.action in ("open", "close", "fire"))) and not earlier:
+    if not (own := events_among(actions)) and not earlier:
         return node
     events = events_of(node)
     for step in earlier + own:

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.links import Links
-from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State, base_state, outage_states
 from ccopf_dsl.formulate.builder import ModelBuilder
 from ccopf_dsl.formulate.form import ExtensiveForm, StateVariables
@@ -29,6 +28,7 @@ def add_state(model: ModelBuilder, options: StateOptions, parent: StateVariables
         links.voltage_switching(model, state, parent)
         links.shared_regulation(model, state, parent)
         links.shared_imbalance(model, state, parent)
+        objective.moves(model, state, parent)
     objective.shed_load(model, state)
     return state
 
@@ -41,21 +41,26 @@ def extensive_form(
     price: float = 1.0,
     cuts: Mapping[int, Cuts] | None = None,
     costed: Mapping[int, float] | None = None,
+    held: bool = False,
 ) -> ExtensiveForm:
     """A tree of states, each after its parent. It minimises `cost_weight` × the objective + `price` × the violation.
 
     `cuts` stand for states that are not in the form. They are given by the position of their parent. The states
-    that are `costed` have these shares of the objective, and the base state has the rest.
+    that are `costed` have these shares of the objective, and the base state has the rest. If that state is `held`, it
+    is fixed at its start, and has no equations and no cost.
     """
     model, added = ModelBuilder(grid, cost_weight, price), dict[int, StateVariables]()
     for options in states:
-        added[options.state.position] = add_state(model, options, added[options.state.parent] if added else None)
+        parent = added[options.state.parent] if added else None
+        added[options.state.position] = (
+            network.as_data(model, options) if held and not added else add_state(model, options, parent)
+        )
     for position, state in added.items():
         if cuts and position in cuts:
             add_cuts(model, state, cuts[position])
     shares = {k: share for k, share in (costed or {}).items() if k in added}
     for position, share in ({model.states[0].state.position: 1 - sum(shares.values())} | shares).items():
-        if cost_weight and share > 1e-9:
+        if cost_weight and share > 1e-9 and not held:
             objective.state_objective(model, added[position], share)
     return model.finish(warm=model.states[0].options.start is not None)
 
@@ -71,26 +76,10 @@ def schedule_form(
     return model.linked()
 
 
-def data_form(grid: Grid, base: StateOptions) -> ExtensiveForm:
-    """A base state that is fixed at its start, and has no equations."""
-    model = ModelBuilder(grid, 1.0, 1.0)
-    network.as_data(model, base)
-    return model.finish(warm=True)
-
-
 def response_form(grid: Grid, base: StateOptions, options: StateOptions, price: float) -> ExtensiveForm:
     """One state, coupled to a parent that is fixed at its start."""
     model = ModelBuilder(grid, 1.0, price)
     add_state(model, options, network.as_data(model, base))
-    return model.finish(warm=True)
-
-
-def redispatch_form(
-    grid: Grid, base: StateOptions, options: StateOptions, now: Point, weights: Mapping[str, Floats]
-) -> ExtensiveForm:
-    """As `response_form`, for the least weighted change of set-points from `now`."""
-    model = ModelBuilder(grid, 1.0, 1.0)
-    objective.changes(model, add_state(model, options, network.as_data(model, base)), now, weights)
     return model.finish(warm=True)
 
 

@@ -27,7 +27,7 @@ class Story(NamedTuple):
     """What to do, or what was tried."""
 
 
-def worded(result: Answer) -> Answer:
+def with_texts(result: Answer) -> Answer:
     """With each remedy's `text`."""
     names = Names(result.study)
     states = (

@@ -1,5 +1,6 @@
 """The pandas tables of a result's states, built from their stored facts when they are asked for."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -8,8 +9,9 @@ import numpy as np
 from ccopf_dsl.describe.controls import Control
 from ccopf_dsl.describe.demand import changed_loads, own_bus
 from ccopf_dsl.describe.description import Description
-from ccopf_dsl.describe.nodes import BASE, Emergency, emergency_of
+from ccopf_dsl.describe.nodes import BASE, Action, Emergency, emergency_of
 from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.describe.stages import after_actions
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.results.prices import Prices
 from ccopf_dsl.verify.check import CheckedState
@@ -40,13 +42,17 @@ class Repeats(Protocol):
 class Frames:
     """Shared by all the states of one result."""
 
-    def __init__(self, study: Description, prices: Prices | None, repeat: Repeats) -> None:
+    def __init__(
+        self, study: Description, prices: Prices | None, repeat: Repeats, taken: Mapping[str, tuple[Action, ...]]
+    ) -> None:
+        """`taken` has the actions of each state that has any, by its name."""
+        self.taken = taken
         self.study, self.prices, self.repeat, self.tables = study, prices, repeat, study.network.tables
 
     def of(self, state: CheckedState) -> "Frames":
         """With the network of the state's sample, if it is in one."""
         number = self.study.locate(state.name)[0] if self.study.samples else None
-        return self if number is None else Frames(self.study.in_sample(number), None, self.repeat)
+        return self if number is None else Frames(self.study.in_sample(number), None, self.repeat, self.taken)
 
     @cached_property
     def circuit(self) -> Circuit:
@@ -56,15 +62,21 @@ class Frames:
     def _outages(self) -> dict[str, Outage]:
         return {self.study.path(outage)[0]: outage for outage in self.study.nodes}
 
+    def node(self, name: str) -> Outage | None:
+        """All that has happened in the state with this name."""
+        if (outage := self._outages.get(name)) is None or not self.taken:
+            return outage
+        return after_actions(self.study, outage, self.node(self.study.path(outage)[1]), self.taken.get(name, ()))
+
     def _emergency(self, state: CheckedState) -> Emergency | None:
         normal = state.parent is None or (self.study.sample is not None and state.parent == BASE)
-        return None if normal else emergency_of(self.study, self._outages.get(state.name))
+        return None if normal else emergency_of(self.study, self.node(state.name))
 
     def buses(self, state: CheckedState, at: Operating) -> "pd.DataFrame":
         buses, after = self.tables.buses, state.parent is not None
         prices = {"price": self.prices.p, "q_price": self.prices.q} if self.prices and not after else {}
         vm_min, vm_max = self.circuit.voltage_limits(self._emergency(state))
-        loads = self._loads(self._outages.get(state.name), at)
+        loads = self._loads(self.node(state.name), at)
         return _frame(
             buses, vm=at.vm, va=at.va, vm_min=vm_min, vm_max=vm_max, **loads, **prices, **self._set(buses, at)
         )
@@ -102,7 +114,7 @@ class Frames:
         closed = branches.flags("in_service") & live[circuit.f] & live[circuit.t]
         closed[branches.rows(state.branches_out)] = False
         closed[branches.rows(state.branches_closed)] = True
-        flows = circuit.under(self._outages.get(state.name)).flows(at, live, closed)
+        flows = circuit.under(self.node(state.name)).flows(at, live, closed)
         rating = circuit.ratings(self._emergency(state)) * flows.circuit_shares
         return {
             "from_bus": branches.values("from_bus"),
@@ -133,7 +145,7 @@ class Frames:
         )
 
     def injections(self, state: CheckedState, at: Operating) -> list[Injection]:
-        return list(self.circuit.under(self._outages.get(state.name)).injections(at))
+        return list(self.circuit.under(self.node(state.name)).injections(at))
 
     def controls(self, at: Operating) -> "pd.DataFrame":
         import pandas as pd

@@ -115,7 +115,6 @@ class Remedy(StateResult):
     """The state after an outage and the `actions` that cure it, checked like any other."""
 
     kind: Literal["switch", "redispatch", "shed"]
-    actions: tuple[Action, ...]
     text: str = ""
     """What to do, in a sentence."""
 

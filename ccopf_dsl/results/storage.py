@@ -44,7 +44,7 @@ _RESULT |= {"stopped": (str, type(None)), "edition": (int,), "objective": _MAYBE
 _DERIVED = ("gap", "price_of_security", "total_violation", "base_penalty", "contingency_penalty")
 _STATE_IDS = ("branches_out", "generators_out", "dead_buses", "lost_generators", "balancing_buses", "starved_buses")
 _LOSSES = ("lost_load", "lost_generation", "shed_load", "penalty")
-_EVENTS = ("dc_lines_out", "branches_closed", "load_change")
+_EVENTS = ("dc_lines_out", "branches_closed", "load_change", "redispatch_cost")
 """Stored only where they apply."""
 _MOVES = ("largest_p_move", "largest_vm_move")
 _ALONE = (None, "securable", "not securable", "proven not securable")
@@ -100,7 +100,8 @@ def _state(state: StateResult, network: Network, controlled: list[Controlled], l
     elif not state.solved and (not large or state.parent is None):
         data |= _arrays(_unknown(state, network), network)
     if isinstance(state, Remedy):
-        data |= {"kind": state.kind, "text": state.text, "actions": [one._asdict() for one in state.actions]}
+        data |= {"kind": state.kind, "text": state.text}
+    data |= {"actions": [one._asdict() for one in state.actions]} if state.actions else {}
     data |= {"tried": state.tried} if state.tried else {}
     remedy = "null" if state.remedy is None else _state(state.remedy, network, controlled, large)
     violations = ", ".join(map(_violation, state.violations))
@@ -224,7 +225,8 @@ def restored(data: dict[str, Any], study: Description, repeater: Repeater) -> An
     if facts["edition"] == 1 and not all("buses" in state for state in states):
         repeated = as_first_solved(repeated, states)
     points: dict[str, Operating] = {}
-    frames = Frames(study, prices, repeater(repeated, points, facts["tolerance"]))
+    taken = {state["name"]: _steps(state, study) for state in states if "actions" in state}
+    frames = Frames(study, prices, repeater(repeated, points, facts["tolerance"]), taken)
     held = tuple(_restored_state(state, controlled, frames) for state in states)
     points |= {state.name: state.stored for state in held if state.stored}
     return Answer(
@@ -256,9 +258,9 @@ def _restored_state(
     facts |= {key: checked_value(data, key, (float,)) for key in _EVENTS[2:] if key in data}
     facts |= {"tried": checked_values(data, "tried", (str,))} if "tried" in data else {}
     facts |= {"shortfall": _record(Shortfall, data["shortfall"])} if "shortfall" in data else {}
-    facts["parent"] = _parent(data)
+    facts |= {"parent": _parent(data), "actions": _steps(data, frames.study) if "actions" in data else ()}
     if kind is Remedy:
-        facts |= _actions(data, frames.study.network) | {"parent": data["name"]}
+        facts |= _of_remedy(data) | {"parent": data["name"]}
     elif data.get("remedy") is not None:
         facts["remedy"] = _restored_state(data["remedy"], controlled, frames, Remedy)
     return kind(
@@ -274,13 +276,19 @@ def _restored_state(
     )
 
 
-def _actions(remedy: dict[str, Any], network: Network) -> dict[str, Any]:
-    actions = tuple(_record(Action, one) for one in remedy["actions"])
-    if remedy["kind"] not in ("switch", "redispatch", "shed") or "buses" not in remedy:
+def _of_remedy(remedy: dict[str, Any]) -> dict[str, Any]:
+    if remedy["kind"] not in ("switch", "redispatch", "shed") or "buses" not in remedy or not remedy["actions"]:
         raise ValueError(f"the remedy of state {remedy['name']} has no known kind, or no voltages")
-    if unknown := [one for one in actions if one.id not in getattr(network.tables, ACTS_ON[one.action])]:
-        raise ValueError(f"a remedy acts on {unknown[0].id!r}, which its network lacks")
-    return {"kind": remedy["kind"], "actions": actions, "text": checked_value(remedy, "text", (str,))}
+    return {"kind": remedy["kind"], "text": checked_value(remedy, "text", (str,))}
+
+
+def _steps(state: dict[str, Any], study: Description) -> tuple[Action, ...]:
+    known: dict[str, Any] = {action: getattr(study.network.tables, table) for action, table in ACTS_ON.items()}
+    known |= {"fire": study.schemes} | {one.control.name: one.ids for one in study.controlled()}
+    actions = tuple(_record(Action, one) for one in state["actions"])
+    if unknown := [one for one in actions if one.id not in known[one.action]]:
+        raise ValueError(f"state {state['name']} acts on {unknown[0].id!r}, which its study lacks")
+    return actions
 
 
 def _operating(state: dict[str, Any], study: Description, controlled: list[Controlled]) -> Operating | None:

@@ -6,13 +6,10 @@ from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
-
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.doubts import doubts
-from ccopf_dsl.describe.nodes import BASE, parent_of
+from ccopf_dsl.describe.nodes import BASE, is_acted, parent_of
 from ccopf_dsl.errors import InputError
-from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.results.answer import Answer, Status
@@ -21,58 +18,23 @@ from ccopf_dsl.results.prices import Prices
 from ccopf_dsl.results.risk import by_sample
 from ccopf_dsl.results.state import MOST_STORED, Alone, StateResult, Verdict
 from ccopf_dsl.solve.candidate import Candidate
+from ccopf_dsl.solve.operating import operating as operating
+from ccopf_dsl.solve.operating import per_unit as per_unit
+from ccopf_dsl.solve.operating import stack_of
 from ccopf_dsl.solve.order import is_built_in
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
-from ccopf_dsl.solve.powerflow.compiled import stacked
 from ccopf_dsl.solve.responses import COLLAPSED, Response, flow_points, flow_responses, restored
 from ccopf_dsl.solve.run import Run
-from ccopf_dsl.solve.samples import sample_responses
+from ccopf_dsl.solve.search.samples import sample_responses
 from ccopf_dsl.solve.tree import Forest, Tree
-from ccopf_dsl.solve.tuning import NOISE
+from ccopf_dsl.verify.actions import ActionCheck
 from ccopf_dsl.verify.check import CheckedState, facts_of
 from ccopf_dsl.verify.costs import has_price
 from ccopf_dsl.verify.objective import objective
-from ccopf_dsl.verify.operating import Operating, Settings, Stack
+from ccopf_dsl.verify.operating import Operating
 from ccopf_dsl.verify.remarks import remarks
 
 _FAILING = (Verdict.VIOLATED, Verdict.COLLAPSED)
-
-
-def operating(grid: Grid, point: Point) -> Operating:
-    """The point in users' units."""
-    return _stack(grid, [point]).point(0)
-
-
-def _stack(grid: Grid, points: Sequence[Point]) -> Stack:
-    at, distinct = stacked(points), {id(one.settings): one for one in points}
-    settings = {key: _settings(grid, one) for key, one in distinct.items()}
-    np.multiply(at.va, 180 / np.pi, out=at.va)
-    return Stack(
-        at.vm, at.va, at.p * grid.base_mva, at.q * grid.base_mva, [settings[id(one.settings)] for one in points]
-    )
-
-
-def _settings(grid: Grid, point: Point) -> Settings:
-    controls, shed = {}, np.zeros(0)
-    for setting in grid.settings:
-        values = setting.in_users_units(point[setting.name])
-        if setting.control is not None:
-            controls[setting.name] = values[setting.control.rows]
-        else:
-            # An interior point leaves a trace of shedding at every bus.
-            shed = np.where(point[setting.name] > NOISE, values, 0.0)
-    return Settings(controls, shed)
-
-
-def per_unit(grid: Grid, at: Operating) -> Point:
-    settings = {}
-    for setting in grid.settings:
-        values = at.shed
-        if setting.control is not None:
-            values = np.full(len(setting.given), np.nan)
-            values[setting.control.rows] = at.controls[setting.name]
-        settings[setting.name] = setting.in_per_unit(values)
-    return Point(at.vm, np.radians(at.va), at.p / grid.base_mva, at.q / grid.base_mva, settings)
 
 
 class Repeat:
@@ -135,13 +97,10 @@ def conclude(run: Run, at: Candidate, facts: Mapping[int, Mapping[str, Any]]) ->
     candidate, its outages are skipped, and its facts may give the `nearest` point of its base state.
     """
     forest, outages = run.forest, len(run.forest.studies[0].nodes)
-    positions, unsolved = (
-        [state.position for base in at.bases for state in forest.tree(base).states],
-        {*run.problem.states},
-    )
+    positions, unsolved = [k for base in at.bases for k in range(base + 1, base + outages + 1)], {*run.problem.states}
     work = {k: at.responses.get(k, None if k in unsolved else COLLAPSED) for k in positions}
     parents = {**at.bases, **{k: one.point for k, one in at.responses.items()}}
-    work = {k: response for k, response in work.items() if parents.get(forest[k].parent)}
+    work = {k: response for k, response in work.items() if parents.get(forest.parent(k))}
     task = partial(_checked, run.tolerance, forest.buses * (outages + 1) > MOST_STORED)
     checked = run.each(task, at, work, "checking")
     if forest.samples and at.bases:
@@ -155,7 +114,7 @@ def conclude(run: Run, at: Candidate, facts: Mapping[int, Mapping[str, Any]]) ->
 def _checked_sample(run: Run, at: Candidate, lean: bool) -> dict[int, tuple[CheckedState, Operating | None]]:
     """If `lean`, a state is left out if it is secure and a power flow repeats it, unless it is the most loaded."""
     forest, (own,), tolerance = run.forest, run.problem.states, run.tolerance
-    at, tree = sample_responses(run, at, forest.solvable([0]), every=False), forest.tree(own)
+    (run, at), tree = sample_responses(run, at, forest.solvable([0]), every=False), forest.tree(own)
     found = {
         own: _checked(tolerance, lean, tree, forest.tree().around(at.bases[0]), [(tree.base, at.responses[own])])[0]
     }
@@ -165,7 +124,8 @@ def _checked_sample(run: Run, at: Candidate, lean: bool) -> dict[int, tuple[Chec
     )
     if not lean:
         return found
-    kept = {k for k, (one, point) in found.items() if point or one.verdict in _FAILING or one.shed_load or one.penalty}
+    kept = {k for k, (one, point) in found.items() if point or one.verdict in _FAILING}
+    kept |= {k for k, (one, _) in found.items() if one.shed_load or one.penalty or one.actions}
     kept |= {own, max(found, key=lambda k: (k != own, found[k][0].worst_loading or 0))}
     return {k: found[k] for k in kept | forest.ancestors(kept)}
 
@@ -192,7 +152,8 @@ def _answer(
         found.append(checked.get(k) or (verifier.after(outage, parent, None), None))
     each = dict(enumerate(found, base)) | ({k: checked[k] for k in sorted(checked)} if study.samples else {})
     points = {state.name: stored for state, stored in each.values() if stored}
-    frames, states = Frames(study, prices, Repeat(study, points, tolerance)), []
+    taken = {state.name: state.actions for state, _ in each.values() if state.actions}
+    frames, states = Frames(study, prices, Repeat(study, points, tolerance), taken), []
     for k, (state, stored) in each.items():
         given = facts_of(state)
         if point is None and k == base and no_point == Status.FAILED:
@@ -242,10 +203,19 @@ def _checked(
     points = dict(zip(unsolved, flow_points(flows, unsolved, tolerance), strict=True))
     known = {state: response.point for state, response in work if response and response.point}
     points |= zip(known, restored(flows, [*known], [*known.values()], tolerance), strict=True)
-    nodes: list[Any] = [tree.study.sample, *tree.study.nodes]
-    outages = [nodes[state.position - tree.base.position] for state, _ in work]
+    # The study says what each state is. Of the search, the check takes only what was switched or fired.
+    study, first = tree.study, tree.base.position + 1
+    outages: list[Any] = [
+        one.outage
+        if is_acted(one.outage)
+        else study.nodes[one.position - first]
+        if one.position >= first
+        else study.sample
+        for one, _ in work
+    ]
+    actions = ActionCheck(verifier, tolerance, flows.base.outage, before)
     solved = [points.get(state) is not None for state, _ in work]
-    stack, row = _stack(tree.grid, [at for state, _ in work if (at := points.get(state))]), -1
+    stack, row = stack_of(tree.grid, [at for state, _ in work if (at := points.get(state))]), -1
     # Only the built-in rules can be stored with a result, and so repeat their power flow.
     rules = {id(rule): rule for rule in map(tree.study.rule, outages)}
     repeatable = {key for key, rule in rules.items() if lean and is_built_in(rule)}
@@ -253,5 +223,7 @@ def _checked(
     for (_, response), outage, has_point, checked in each:
         row += has_point
         repeats = (response is None or response.by_flow) and id(tree.study.rule(outage)) in repeatable
-        found.append((checked, stack.point(row) if not repeats and checked.solved else None))
+        if actions.applies(outage):
+            checked = actions.applied(checked, outage, stack.point(row) if has_point else None)
+        found.append((checked, stack.point(row) if checked.solved and (is_acted(outage) or not repeats) else None))
     return found

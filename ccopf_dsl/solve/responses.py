@@ -97,6 +97,9 @@ def _measured(
             else:
                 amounts = (lacking := abs(mismatches(loading.system, state, point)))[lacking > allowed]
             cost += state.weight * price(amounts) if len(amounts) else 0.0
+        for name, toll in state.coupling.tolls.items():
+            moved = abs(point[name] - loading.base[name])
+            cost += state.weight * float(toll @ np.where(moved > allowed, moved, 0.0))
         total = 0.0 if passes else float(max(with_ties, total + breach))
         found.append(Response(point, limits[own], excess[own], priced[own], total, bool(breach), passes, cost, **facts))
     return found
@@ -109,8 +112,7 @@ def is_steady(system: System, state: State, point: Point, tolerance: float) -> b
 
 def determined_by_flow(state: State) -> bool:
     """Whether the state has no choice left once its parent is given, so that a power flow finds it."""
-    has_recourse = "balance" in state.grid.prices or any(one.corrective for one in state.grid.settings)
-    return state.coupling.determined and not has_recourse and fits_cuts(state)
+    return not state.has_recourse and fits_cuts(state)
 
 
 def fits_cuts(state: State) -> bool:

@@ -13,10 +13,11 @@ from ccopf_dsl.expand.quantities import Point, Range
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.formulate.form import ExtensiveForm
 from ccopf_dsl.formulate.options import Softness, StateOptions
-from ccopf_dsl.formulate.problem import data_form, extensive_form, schedule_form
+from ccopf_dsl.formulate.problem import extensive_form, schedule_form
 from ccopf_dsl.formulate.requirements.cuts import Cuts
 from ccopf_dsl.solve.backend import Budget, OutOfTimeError
 from ccopf_dsl.solve.candidate import Candidate
+from ccopf_dsl.solve.decisions import Decision, Decisions
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.ramps import with_ramps_as_needed
@@ -46,7 +47,7 @@ class Problem:
     on_steps: bool = False
     """Whether corrective controls are on their steps, rather than continuous."""
     given_up: Mapping[int, Point] = field(factory=dict)
-    """The periods that have no base state within limits. Each stays at its nearest point."""
+    """The base states that stay at these points: a subtree's root, or a period that has no point within limits."""
     at_risk: tuple[int, ...] = ()
     """The numbers of the samples that may fail."""
     costed: Mapping[int, float] = field(factory=dict)
@@ -83,6 +84,14 @@ class Run:
         """The same run, with these fields of its problem changed."""
         return evolve(self, problem=evolve(self.problem, **changes))
 
+    def deciding(self, changes: Mapping[int, Decision]) -> "Run":
+        known = self.forest.decisions
+        return (
+            evolve(self, forest=self.forest.under(evolve(known, by_state={**known.by_state, **changes})))
+            if changes
+            else self
+        )
+
     @property
     def budget(self) -> Budget:
         return self.optimiser.budget
@@ -108,23 +117,21 @@ class Run:
         self, states: Sequence[StateOptions], cuts: Mapping[int, Cuts] | None = None, price: float = 1.0
     ) -> ExtensiveForm:
         """Parents come before their children, and `cuts` are by parent. Raises OutOfTimeError if time runs out."""
-        forest, problem, trees, parts = self.forest, self.problem, defaultdict(list), []
+        forest, problem, trees, parts = self.forest, self.problem, defaultdict(list), list[ExtensiveForm]()
         for one in states:
             trees[forest.base_of(one.state.position)].append(one)
         links = forest.links if self.linked else None
         lengths = (links.hours / links.hours.mean()).tolist() if links else [1.0]
         for base, own in self.in_time(trees.items()):
-            if base in problem.given_up:
-                parts.append(data_form(own[0].state.grid, evolve(own[0], start=problem.given_up[base])))
-            else:
-                weight = lengths[len(parts)]
-                weights: dict[str, Any] = {
-                    "cost_weight": weight * problem.cost_weight,
-                    "price": price,
-                    "costed": problem.costed,
-                }
-                form = extensive_form(own[0].state.grid, self.in_time(own), cuts=cuts, **weights)
-                parts.append(evolve(form, weight=weight))
+            own[0] = evolve(own[0], start=problem.given_up[base]) if (held := base in problem.given_up) else own[0]
+            weight = 1.0 if held else lengths[len(parts)]
+            weights: dict[str, Any] = {
+                "cost_weight": weight * problem.cost_weight,
+                "price": price,
+                "costed": problem.costed,
+            }
+            form = extensive_form(own[0].state.grid, self.in_time(own), cuts=cuts, held=held, **weights)
+            parts.append(evolve(form, weight=weight))
         return schedule_form(parts, links, cuts or {}, self.known.overruns) if links else parts[0]
 
     def solve(self, form: ExtensiveForm, near: Attempt | None = None) -> Attempt:
@@ -157,14 +164,14 @@ class Run:
         forest, families, pieces = self.forest, defaultdict(list), []
         size, outputs = size or int(np.clip(BATCH // forest.buses, 8, 128)), forest.sustainable(at.bases, at.levels)
         for k, item in items.items():
-            families[forest[k].parent].append((k, item))
+            families[forest.parent(k)].append((k, item))
         for parent, work in families.items():
             shared = parent, at.point(parent), outputs.get(forest.base_of(parent))
             pieces += [(*shared, work[first : first + size]) for first in range(0, len(work), size)]
         answers: dict[int, T] = {}
         # Looking for recourse is work for Python, and a power flow is work for the kernels.
         compiled = all(determined_by_flow(forest[piece[-1][0][0]]) for piece in pieces)
-        done = self._map(partial(_piece, task), pieces, in_time=in_time, here=here, compiled=compiled)
+        done = self.map(partial(_piece, task), pieces, in_time=in_time, here=here, compiled=compiled)
         for piece, found in zip(pieces, done, strict=False):
             answers.update(zip((k for k, _ in piece[-1]), found, strict=True))
             if len(pieces) > 4:
@@ -186,7 +193,7 @@ class Run:
         each = [(top, Candidate(at.bases, known[number])) for number, top in enumerate(forest.samples)]
         pieces = [each[first::count] for first in range(min(count, len(each)))]
         work = partial(_each_sample, task, shared, remote or self.optimiser.built_in(), self.problem, self.options)
-        for found in self._map(work, pieces, in_time=True):
+        for found in self.map(work, pieces, in_time=True):
             yield from found
             done += len(found)
             self.budget.report(f"{doing}: {done} of {len(each)}")
@@ -198,20 +205,21 @@ class Run:
         remote, pieces = self.optimiser.for_workers(), []
         for group in groups:
             base, states = self.forest.base_of(group[0]), sorted({*group, *self.forest.ancestors(group)})
-            problem = evolve(self.problem, bases=[base], states=states, cost_weight=0.0, given_up={})
+            problem = evolve(self.problem, bases=[base], states=states, cost_weight=0.0)
             steady = {k: self.known.steady[k] for k in group if k in self.known.steady}
             pieces.append((problem, Candidate({base: at.bases[base]}, at.only(states).responses), steady))
         task = partial(_alone, trial, evolve(remote or self.optimiser, notices=[]), self.options)
-        for count, learnt in enumerate(self._map(task, pieces, in_time=True, here=remote is None)):
+        for count, learnt in enumerate(self.map(task, pieces, in_time=True, here=remote is None)):
             self.known.securable |= learnt.securable
             self.known.unsecurable |= learnt.unsecurable
             self.known.steady |= learnt.steady
             self.budget.report(f"trying outages alone: {count + 1} of {len(pieces)}")
 
-    def _map(self, task: Callable[[Forest, Any], T], pieces: Sequence[Any], **how: bool) -> Iterator[T]:
-        return self.workers.map(
-            task if self.forest is self.workers.forest else partial(_canonical, task), pieces, **how
-        )
+    def map(self, task: Callable[[Forest, Any], T], pieces: Sequence[Any], **how: bool) -> Iterator[T]:
+        """The task's answer for each piece. The workers have their own forests, which are made to match this one."""
+        if self.forest is not self.workers.forest:
+            task = partial(_matching, task, self.forest.order is not self.workers.forest.order, self.forest.decisions)
+        return self.workers.map(task, pieces, **how)
 
     def in_time(self, items: Iterable[T]) -> Iterator[T]:
         """The first item is always given, so that a single base state can be built with no time at all."""
@@ -221,8 +229,8 @@ class Run:
             yield item
 
 
-def _canonical(task: Callable[[Forest, Any], T], forest: Forest, piece: Any) -> T:
-    return task(forest.canonical, piece)
+def _matching(task: Callable[[Forest, Any], T], canonical: bool, decisions: Decisions, forest: Forest, piece: Any) -> T:
+    return task((forest.canonical if canonical else forest).under(decisions), piece)
 
 
 def _piece(task: Task[T], forest: Forest, piece: tuple[int, Point, Range | None, list[tuple[int, Any]]]) -> Sequence[T]:

@@ -96,7 +96,7 @@ class Piece(NamedTuple):
             regulation, follows = at_limits(regulation, active_set.voltage), follows & (abs(active_set.output) != 1)
         follows_q = regulation.holding | (energised.running & ~energised.pv_units)
         holding = regulation.holding if moves is None else regulation.holding & moves.holding
-        scale = np.ones(len(stopped)) if state.origin is None else state.origin.scale.flatten()
+        scale = np.ones(len(stopped)) if (origin := state.origin_at(around.point)) is None else origin.scale.flatten()
         if moves is not None:
             scale[np.isin(2 * grid.size + np.arange(len(scale)), moves.at)] = 1
         return cls(

@@ -2,7 +2,7 @@
 
 import threading
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,17 +10,54 @@ import numpy as np
 
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.nodes import BASE, parent_of
 from ccopf_dsl.describe.schedule import ScheduleDescription
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.links import Links
 from ccopf_dsl.expand.quantities import Point, Range
 from ccopf_dsl.expand.samples import sample_state, states_below
-from ccopf_dsl.expand.states import State, base_state, outage_states
+from ccopf_dsl.expand.states import Expansion, State, base_state
+from ccopf_dsl.solve.decisions import Decisions
 from ccopf_dsl.solve.order import Order, can_reorder, reordered
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.powerflow.system import System
 from ccopf_dsl.verify.check import Verifier
 from ccopf_dsl.verify.samples import SampleVerifier
+
+_MOST_KEPT = 5_000_000
+"""Buses × states. A state that cuts buses off has arrays of its own, so a large tree cannot keep them all."""
+
+
+def _parents(study: Description) -> list[int]:
+    """The place of each state's parent, where the base state has place 0."""
+    places = {BASE: 0} | {node.label: k for k, node in enumerate(study.nodes, 1)}
+    return [0, *(places[parent_of(node)] for node in study.nodes)]
+
+
+class _States(Sequence[State]):
+    """Each is expanded when it is asked for."""
+
+    def __init__(self, base: State) -> None:
+        self._base, self._nodes, self._parents = base, base.grid.study.nodes, _parents(base.grid.study)
+        self._inner = set(self._parents)
+        self._known: dict[int, State] = {}
+
+    @cached_property
+    def expansion(self) -> Expansion:
+        return Expansion(self._base.grid, self._base)
+
+    def __len__(self) -> int:
+        return len(self._nodes)
+
+    def __getitem__(self, row: int) -> State:  # type: ignore[override]
+        if (state := self._known.get(row)) is None:
+            node, place, base = self._nodes[row], row % len(self) + 1, self._base
+            parent = self[above - 1] if (above := self._parents[place]) else base
+            if len(self._known) * base.grid.size > _MOST_KEPT:
+                self._known = {}
+            state = self.expansion.state(node, parent, base.position + place, place in self._inner)
+            state = self._known.setdefault(row, state)
+        return state
 
 
 class Tree:
@@ -29,10 +66,10 @@ class Tree:
     def __init__(self, study: Description, first: int = 0, order: Order | None = None) -> None:
         self.study, self.grid = study, Grid.of(study, given_rows=order.buses if order else None)
         self.base = base_state(self.grid, first)
-        self.states = list(outage_states(self.grid, self.base))
+        self.states: Sequence[State] = _States(self.base)
         self._lock = threading.RLock()
         self._system: System | None = None
-        self._flows: tuple[tuple[int, bytes], OutageFlows] | None = None
+        self._flows: tuple[tuple[State, bytes], OutageFlows] | None = None
         self._verifiers: dict[float, Verifier] = {}
 
     @property
@@ -54,7 +91,7 @@ class Tree:
     def around(self, point: Point, parent: State | None = None) -> OutageFlows:
         """The power flows of the children of a state, by default the base state, when that state is at this point."""
         parent = parent or self.base
-        key = parent.position, self.grid.vector(point).tobytes()
+        key = parent, self.grid.vector(point).tobytes()
         with self._lock:
             if self._flows is None or self._flows[0] != key:
                 self._flows = key, OutageFlows(self.system, parent, point)
@@ -102,6 +139,8 @@ class Forest:
         self.bases = range(0, len(self.studies) * self._states_each, self._states_each)
         """The position of each tree's base state."""
         self._trees: dict[int, Tree] = {}
+        self.decisions = Decisions()
+        self._parents = _parents(self.studies[0])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Forest, (self.described, None, self.links)
@@ -119,8 +158,19 @@ class Forest:
         """In each state."""
         return len(self.studies[0].network.buses)
 
+    def under(self, decisions: Decisions) -> "Forest":
+        """The same trees, with their states as these decisions leave them."""
+        other = object.__new__(Forest)
+        other.__dict__ = self.__dict__ | {"decisions": decisions} | ({} if decisions.root is None else {"links": None})
+        return other
+
     def base_of(self, position: int) -> int:
-        return position - position % self._states_each
+        """The state that the search starts from: the base state, unless the decisions have another root."""
+        return position - position % self._states_each if self.decisions.root is None else self.decisions.root
+
+    def parent(self, position: int) -> int:
+        place = position % self._subtree
+        return position - place + self._parents[place] if place else position - position % self._states_each
 
     def tree(self, position: int = 0) -> Tree:
         """The tree, or the sample's subtree, that holds this state."""
@@ -143,7 +193,11 @@ class Forest:
 
     def __getitem__(self, position: int) -> State:
         tree, place = self.tree(position), position % self._subtree
-        return tree.states[place - 1] if place else tree.base
+        state, decisions = tree.states[place - 1] if place else tree.base, self.decisions
+        if not decisions.by_state and decisions.root is None:
+            return state
+        parent = self[state.parent] if state.depth else None
+        return decisions.state(state, parent, self.tree(position - position % self._states_each).base)
 
     def name(self, position: int) -> str:
         """The state's name, with its period if there are several."""
@@ -159,13 +213,13 @@ class Forest:
 
     def solvable(self, bases: Iterable[int]) -> list[int]:
         """The states that the study does not skip below these base states, or below these samples' own."""
-        if self._subtree == 1:
-            return []
+        if self._subtree == 1 or self.studies[0].islands != "skip":
+            return [k for base in bases for k in range(base + 1, base + self._subtree)]
         return [state.position for base in bases for state in self.tree(base).states if not state.skipped]
 
     def ancestors(self, positions: Iterable[int]) -> set[int]:
         """The states between these and their base states."""
-        above = {parent for k in positions if (parent := self[k].parent) % self._states_each}
+        above = {parent for k in positions if (parent := self.parent(k)) != self.base_of(k)}
         return above and above | self.ancestors(above)
 
     def levels(self, positions: Iterable[int]) -> list[list[int]]:

@@ -26,6 +26,7 @@ from ccopf_dsl.results.prices import Binding, Prices
 from ccopf_dsl.solve.bounds.outages import Relaxation, bound_study
 from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.conclusion import conclude, per_unit
+from ccopf_dsl.solve.decisions import Decision, Decisions, as_taken
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
 from ccopf_dsl.solve.order import Order
 from ccopf_dsl.solve.powerflow.own import own_flow
@@ -33,6 +34,7 @@ from ccopf_dsl.solve.prices import binding_limits, nodal_prices, with_duals
 from ccopf_dsl.solve.respond import responded
 from ccopf_dsl.solve.responses import COLLAPSED, Response, determined_by_flow
 from ccopf_dsl.solve.run import Problem, Run
+from ccopf_dsl.solve.search.acting import adjusted
 from ccopf_dsl.solve.search.course import Found, search
 from ccopf_dsl.solve.tree import Forest
 from ccopf_dsl.solve.tuning import NOISE, Options
@@ -92,6 +94,7 @@ def solved(run: Run, relaxation: Relaxation | None = None, start: Point | None =
         found.best = evolve(found.best, responses={**found.best.responses, **found.sampled})
     if order := run.forest.order:
         run, found, prices = given, *_as_given(order, forest.tree().grid, found, prices)
+    run = run.deciding(found.decisions.by_state)
     sign, given_up = sign_of(forest.studies[0].objective), run.problem.given_up
     shared = {
         "alone": found.alone,
@@ -114,7 +117,7 @@ def checked(run: Run, reactive_limits: bool) -> Answer:
     tree = run.forest.tree()
     rules = [
         coupling_under(tree.grid, tree.base.energised, tree.study.coupling),
-        *(state.coupling for state in tree.states),
+        *(coupling_under(tree.grid, tree.base.energised, rule) for rule in tree.study.rules),
         *(run.forest[k].coupling for k in run.forest.samples[:1]),
     ]
     reactive_limits = reactive_limits or any(coupling.switching.any() for coupling in rules)
@@ -135,16 +138,18 @@ def monte_carlo(run: Run, result: Answer) -> Answer:
         if one.stored or (one.solved and run.forest[k].has_children)
     }
     responses = {k: evolve(COLLAPSED, point=at, passes=True) for k, at in points.items() if k}
+    run = run.deciding(as_taken(own))
     return _checked_at(run, Candidate({0: points[0]}, responses), "monte-carlo")
 
 
 def _checked_at(run: Run, at: Candidate, backend: str) -> Answer:
-    states = run.forest.solvable([0])
+    run, study = run.on(states=run.forest.solvable([0]), on_steps=True), run.forest.studies[0]
+    inner, states = run.forest.ancestors(run.problem.states), run.problem.states
     # A state that a power flow determines is solved as it is checked, unless its children need its point first.
-    first = [k for k in states if run.forest[k].has_children or not determined_by_flow(run.forest[k])]
-    first = sorted({*first, *run.forest.ancestors(first)})
-    at = responded(run.on(on_steps=True), at, first, optimise=True)
-    return conclude(run.on(states=states), at, {0: {"backend": backend}})[0]
+    first = [k for k in states if k in inner or not determined_by_flow(run.forest[k])]
+    at = responded(run, at, first, optimise=not study.lists_actions or backend != "check")
+    run, at = adjusted(run, at) if backend == "check" else (run, at)
+    return conclude(run, at, {0: {"backend": backend}})[0]
 
 
 def with_remedies(run: Run, allowed: Allowed | None, verb: Callable[[], Answer]) -> Answer:
@@ -219,7 +224,9 @@ def _as_given(
         best = Candidate({0: order.as_given(grid, best.bases[0])}, responses)
     nearest = {k: order.as_given(grid, point) for k, point in found.nearest.items()}
     facts = {k: own | {"prices": Prices(own["prices"].p[buses], own["prices"].q[buses])} for k, own in facts.items()}
-    return evolve(found, best=best, nearest=nearest, alone={position(k): one for k, one in found.alone.items()}), facts
+    decisions = Decisions({position(k): Decision(one.actions) for k, one in found.decisions.by_state.items() if k})
+    alone = {position(k): one for k, one in found.alone.items()}
+    return evolve(found, best=best, nearest=nearest, alone=alone, decisions=decisions), facts
 
 
 def _infeasible(run: Run, nearest: Mapping[int, Point]) -> dict[int, Point]:

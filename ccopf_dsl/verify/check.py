@@ -14,7 +14,7 @@ from attrs import fields_dict, frozen
 from ccopf_dsl.arrays import Floats, Mask
 from ccopf_dsl.caches import Cache
 from ccopf_dsl.describe.description import Description
-from ccopf_dsl.describe.nodes import BASE, Emergency, emergency_of
+from ccopf_dsl.describe.nodes import BASE, Action, Emergency, emergency_of
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.describe.ties import Coupling
@@ -89,6 +89,10 @@ class CheckedState:
     largest_vm_move: Move | None = None
     worst_loading: float | None = None
     """Of any branch, in % of its rating in this state."""
+    actions: tuple[Action, ...] = ()
+    """What was fired, switched or moved to reach it, in a study with stages or with counted or priced actions."""
+    redispatch_cost: float = 0.0
+    """The price of those moves, in $/h and before any weight."""
 
     @property
     def solved(self) -> bool:

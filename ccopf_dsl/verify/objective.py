@@ -25,8 +25,8 @@ def objective(verifier: Verifier, states: Sequence[CheckedState], at: Operating)
         return None
     price = study.shedding.price if study.shedding else 0.0
     paid = price * states[0].shed_load + study.weight(None) * states[0].penalty
-    for state in (state for state in states[1:] if state.shed_load or state.penalty):
-        paid += study.weight_of(state.name) * (price * state.shed_load + state.penalty)
+    for state in (state for state in states[1:] if state.shed_load or state.penalty or state.redispatch_cost):
+        paid += study.weight_of(state.name) * (price * state.shed_load + state.penalty + state.redispatch_cost)
     return value + sign_of(study.objective) * paid
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from attrs import evolve
 
 from ccopf_dsl.describe.actions import Action, Allowed, RemedyRules, resolution, switched_by, with_hard_limits
+from ccopf_dsl.describe.choices import Freedom
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.verify.check import CheckedState, Verdict, Verifier
 from ccopf_dsl.verify.gauge import Gauge
@@ -38,6 +39,12 @@ class RemedyCheck:
         running = self._hard.islands.after(outage).running
         left_over = abs(at.p - ordered.p)[self._released & running].max(initial=0)
         allowed = max(resolution(self._hard.study.network, "output"), self._gauge.allowed("MW"))
+        most, outputs = (
+            Freedom.of(self._hard.study.rule(self._rules.released(outage))).units,
+            [one.action for one in steps].count("output"),
+        )
+        if most is not None and outputs > most:
+            return None
         secure = followed.verdict == checked.verdict == Verdict.SECURE and left_over <= allowed
         return evolve(checked, parent=outage.label) if secure else None
 

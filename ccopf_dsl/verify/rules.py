@@ -5,12 +5,14 @@ A rule of the user's own has no other definition, and is taken as it is.
 """
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from attrs import evolve, frozen
 
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe.actions import Released, Unattended
+from ccopf_dsl.describe.choices import StageRule, WithChanges
 from ccopf_dsl.describe.coupling import Automatic, Redispatch, SameDispatch, SamePhasors, SameVoltages
 from ccopf_dsl.describe.ties import Aftermath, AllOf, Coupling, Hold, HoldUntilLimit, Share, Tie
 from ccopf_dsl.describe.uncertainty import WithPlants
@@ -18,8 +20,9 @@ from ccopf_dsl.describe.uncertainty import WithPlants
 
 def as_defined(rule: Coupling) -> Coupling:
     """The same rule, in which no built-in part uses its own `ties`."""
-    if type(rule) is AllOf:
-        return AllOf([as_defined(part) for part in rule.rules])
+    if type(rule) in (AllOf, StageRule, WithChanges):
+        own: dict[str, Any] = {"holds": False} if isinstance(rule, WithChanges) else {}
+        return evolve(rule, rules=[as_defined(part) for part in rule.rules], **own)  # type: ignore[misc, attr-defined]
     if isinstance(rule, Released | Unattended | WithPlants):
         return evolve(rule, rule=as_defined(rule.rule))
     return _Defined(rule) if type(rule) in (SameDispatch, Automatic, Redispatch, SameVoltages, SamePhasors) else rule
@@ -40,7 +43,7 @@ class _Defined(Coupling):
         if isinstance(rule, Automatic):
             return [scheduled_links, Share(after.generators, _governors(after)), *_regulation(after, "switch")]
         if isinstance(rule, Redispatch):
-            return [Hold("p", after.generators, _ranges(rule, after)), scheduled_links]
+            return [Hold("p", after.generators, _ranges(rule, after)), scheduled_links, *_terminals(rule, after)]
         if isinstance(rule, SameVoltages):
             return [Hold("vm", after.live if rule.buses is None else after.buses(rule.buses), rule.tolerance)]
         return [Hold("vm", after.live), Hold("va", after.live)]
@@ -84,4 +87,11 @@ def _ranges(rule: Redispatch, after: Aftermath) -> Floats | float:
         return rule.share * _capacities(after)
     if rule.minutes is not None:
         return rule.minutes and rule.minutes * after.column("ramp")
-    return after.per_generator(dict(rule.mw)) if isinstance(rule.mw, tuple) else rule.mw or 0.0
+    return after.per_generator(dict(rule.mw)) if isinstance(rule.mw, tuple) else np.inf if rule.mw is None else rule.mw
+
+
+def _terminals(rule: Redispatch, after: Aftermath) -> Iterator[Tie]:
+    if rule.voltage is not None:
+        buses, _, generators, _ = after.network.tables
+        at = np.bincount(generators.linked("bus", buses), after.generators[: len(generators)], len(buses))
+        yield Hold("vm", at > 0, rule.voltage)

@@ -34,7 +34,8 @@ from ccopf_dsl import (
 from ccopf_dsl.cli import main
 from ccopf_dsl.describe.nodes import Emergency, Node
 from ccopf_dsl.files.matpower.tables import case_fields
-from ccopf_dsl.solve.remedies import search, steps, switching
+from ccopf_dsl.solve import switchings
+from ccopf_dsl.solve.remedies import search, steps
 
 
 def pypower(network):
@@ -288,7 +289,7 @@ def test_the_promising_openings_hold_the_cures(monkeypatch):
         return {state.name for state in study.check(remedies=["open"]).states if state.remedy}
 
     every = switched()
-    monkeypatch.setattr(switching, "_EXHAUSTIVE", 0)
+    monkeypatch.setattr(switchings, "_EXHAUSTIVE", 0)
     assert every and switched() == every
 
 

@@ -1,15 +1,13 @@
 """What the form minimises: the base state's objective, and the price of shed load."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
-from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe.objectives import COSTS, Goal
 from ccopf_dsl.describe.values import listed
 from ccopf_dsl.errors import refuse
 from ccopf_dsl.expand.grid import Grid
-from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.formulate.builder import ModelBuilder, Terms
 from ccopf_dsl.formulate.form import NONE, StateVariables
@@ -58,17 +56,18 @@ def shed_load(model: ModelBuilder, state: StateVariables) -> None:
     model.differences(label, now[~fixed], before[~fixed], 0.0, np.inf)
 
 
-def changes(model: ModelBuilder, state: StateVariables, now: Point, weights: Mapping[str, Floats]) -> None:
-    """Charge weight × |value − now| for each quantity, by splitting the difference into a rise and a fall."""
-    for name, weight in weights.items():
-        at = np.flatnonzero((weight > 0) & (state[name] != NONE))
+def moves(model: ModelBuilder, state: StateVariables, parent: StateVariables) -> None:
+    """Charge each toll on the move from the parent, by splitting that into a rise and a fall."""
+    for name, toll in state.state.coupling.tolls.items():
+        at = np.flatnonzero((toll > 0) & (state[name] != NONE) & (parent[name] != NONE) & (state[name] != parent[name]))
         label, each = state.label(model.grid.quantities[name], at), np.arange(len(at))
-        moved = model.start[state[name][at]] - now[name][at]
+        now, before = state[name][at], parent[name][at]
+        moved = model.start[now] - model.start[before]
         up = model.variables(label.called("raised_{}"), np.maximum(moved, 0), 0.0)
         down = model.variables(label.called("lowered_{}"), np.maximum(-moved, 0), 0.0)
-        model.cost(np.r_[up, down], np.tile(weight[at], 2), base=False)
-        terms: Terms = [(each, state[name][at], 1.0), (each, up, -1.0), (each, down, 1.0)]
-        model.rows(label.called("change_{}"), terms, now[name][at], now[name][at])
+        model.cost(np.r_[up, down], np.tile(state.state.weight * toll[at], 2), base=False)
+        terms: Terms = [(each, now, 1.0), (each, before, -1.0), (each, up, -1.0), (each, down, 1.0)]
+        model.rows(label.called("change_{}"), terms, 0.0, 0.0)
 
 
 def _piecewise(model: ModelBuilder, base: StateVariables, share: float) -> None:

@@ -18,12 +18,14 @@ from ccopf_dsl.expand.quantities import Point, Range
 from ccopf_dsl.expand.states import State, base_state, outage_states
 from ccopf_dsl.formulate.form import NONE, ExtensiveForm
 from ccopf_dsl.formulate.options import Softness, StateOptions
-from ccopf_dsl.formulate.problem import redispatch_form
+from ccopf_dsl.formulate.problem import response_form
 from ccopf_dsl.solve.active_set import active_set_at, descend
+from ccopf_dsl.solve.decisions import by_preference, restricted
 from ccopf_dsl.solve.optimiser import Optimiser
 from ccopf_dsl.solve.powerflow.system import System
-from ccopf_dsl.solve.remedies.finding import Cure, Finding, Trouble
+from ccopf_dsl.solve.remedies.finding import Cure, Finding
 from ccopf_dsl.solve.remedies.steps import Steps
+from ccopf_dsl.solve.switchings import Trouble
 from ccopf_dsl.verify.check import Verifier
 from ccopf_dsl.verify.remedy import RemedyCheck
 
@@ -65,6 +67,7 @@ class Redispatcher:
             return Finding(None)
         # The form needs a number at a bus that is dead in the parent state, though nothing depends on it.
         voltages = {"vm": np.nan_to_num(parent.vm, nan=1.0), "va": np.nan_to_num(parent.va)}
+        parent = trouble.state.carried(parent)
         parent = evolve(parent, settings={"shed": np.zeros(grid.size), **parent.settings}, **voltages)
         flow = trouble.flow.point and evolve(trouble.flow.point, settings=parent.settings)
         # Outputs count from where the grid's own response leaves them, and voltages from their set-points.
@@ -93,6 +96,9 @@ class Redispatcher:
         """The one with the fewest steps that the check accepts, of the solves that start at this `guess`."""
         # Of two with as many steps, the later solve has the smaller ones.
         points = [*self._points(problem, guess, shedding)][::-1]
+        if points and problem.state.coupling.units is not None:
+            units = by_preference(problem.state, (points[0].p - problem.steps.start.p).round(6))
+            points += self._points(problem._replace(state=restricted(problem.state, units)), guess, shedding)
         points.sort(key=lambda point: len(problem.steps.to(point)))
         return next(filter(None, (problem.steps.confirmed(self.check, outage, point) for point in points)), None)
 
@@ -149,17 +155,16 @@ class Redispatcher:
         grid, (optimiser, state, steps) = self._grid, problem
         # The case may give a unit with no reactive range another output. The form holds such a unit at its parent's.
         fixed = self._released & (grid.q_min == grid.q_max)
-        parent = StateOptions(self._base, evolve(steps.start, q=np.where(fixed, grid.q_min, steps.start.q)))
+        parent = StateOptions(self._base, evolve(origin, q=np.where(fixed, grid.q_min, origin.q)))
         pinned = {**steps.start.settings, "shed": np.where(shedding, np.nan, steps.start["shed"])}
         # The first piece of a piecewise constraint may hold no secure point, so there the limits are soft on the way.
         softness = Softness(limits=_VIOLATION * grid.base_mva if state.coupling.piecewise else None)
+        tolls = {name: weight * grid.base_mva for name, weight in weights.items()}
+        state = evolve(state, coupled_by=evolve(state.coupling, tolls=tolls))
         options = StateOptions(state, guess, softness, active_set_at(state, steps.start, guess), pinned=pinned)
-        weights = {name: weight * grid.base_mva for name, weight in weights.items()}
 
         def form(one: StateOptions) -> ExtensiveForm:
-            return _with_quadratic_voltages(
-                redispatch_form(grid, parent, one, origin, weights), origin, weights["vm"] > 0
-            )
+            return _with_quadratic_voltages(response_form(grid, parent, one, 1.0), origin, weights["vm"] > 0)
 
         attempt, _ = descend([options], lambda states: optimiser.run(form(states[0])))
         secure = attempt.feasible and attempt.x[attempt.form.violation > 0].max(initial=0) <= self._tolerance

@@ -96,14 +96,16 @@ class Steps:
             checked = check.replayed(outage, start, steps, at)
             return None if checked is None else Cure(checked, at, tuple(steps))
 
-        balancing = self.unattended.energised.slack_units
+        balancing, least = self.unattended.energised.slack_units, self.tolerance * grid.base_mva
         references = {("output", id) for id in compress(grid.study.network.tables.generators.ids, balancing)}
         for more, further in product(_MORE_DECIMALS, (False, True)):
             steps = self.to(point, more, further)
             if (flow := self._flow(steps, point)) is not None:
                 # The reference bus takes what rounding leaves over, so its step is read from the power flow.
                 steps = [one for one in steps if one[:2] not in references]
-                steps += [one for one in self.to(flow, more) if one[:2] in references]
+                steps += [
+                    one for one in self.to(flow, more) if one[:2] in references and abs(one.after - one.before) > least
+                ]
                 if cure := replayed(_in_order(steps), flow):
                     return cure
         # Some states are no plain power flow, such as one whose reference generator has a fixed power factor.

@@ -1,68 +1,44 @@
-"""One switching action: each candidate gets a power flow, and the best of those that pass is checked."""
+"""One switching action: the best of the candidates that pass their power flow is checked."""
 
 import numpy as np
-from attrs import evolve
 
-from ccopf_dsl.arrays import Ints
-from ccopf_dsl.describe.actions import Action, Allowed, switched_by
-from ccopf_dsl.describe.demand import whole_busbars
+from ccopf_dsl.describe.actions import Action, Allowed
 from ccopf_dsl.describe.values import Id
-from ccopf_dsl.expand.states import State, outage_states
-from ccopf_dsl.solve.conclusion import operating
-from ccopf_dsl.solve.loading import FAMILIES, family_of, family_starts
+from ccopf_dsl.solve.operating import operating
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
-from ccopf_dsl.solve.remedies.finding import Cure, Finding, Trouble
-from ccopf_dsl.solve.responses import Response, flow_responses, responses_to
-from ccopf_dsl.solve.sensitivity import Piece, Sensitivity
+from ccopf_dsl.solve.remedies.finding import Cure, Finding
+from ccopf_dsl.solve.responses import Response
+from ccopf_dsl.solve.switchings import Trouble, closings_of, openings_of, switchings
 from ccopf_dsl.solve.tree import Tree
-from ccopf_dsl.solve.tuning import BATCH
 from ccopf_dsl.verify.remedy import RemedyCheck
 
-_EXHAUSTIVE = 150_000
-"""Buses × candidates. Up to this size every candidate is tried; a larger network tries only the most promising."""
-_FEWEST = 40
 _MOST_CHECKED = 12
 
 
 def switched(
-    tree: Tree,
-    flows: OutageFlows,
-    trouble: Trouble,
-    allowed: Allowed,
-    check: RemedyCheck,
-    tolerance: float,
-) -> Finding:
-    """The secure action that loses least load, and then leaves the lowest loading and the highest voltage."""
-    grid, state, ids = tree.grid, trouble.state, tree.study.network.tables.branches.ids
-    assert state.outage is not None
-    outage, most = state.outage, max(_EXHAUSTIVE // grid.size, _FEWEST)
-    closings, openings = _closings(tree, trouble, allowed), _openings(tree, trouble, allowed)
-    chosen = {"close": _nearest(tree, state, closings, most), "open": _promising(flows, trouble, openings, most)}
-    actions = [Action(verb, ids[row]) for verb, rows in chosen.items() for row in rows.tolist()]
-    outages = [switched_by(outage, action) for action in actions]
-    # An opening that splits nothing needs no new state, unless it can cut a generator off from the bus it regulates.
-    anew = len(chosen["close"]) if grid.routes.intact is grid.routes.named else len(outages)
-    states = list(outage_states(grid, tree.base, outages[:anew])) if anew else []
-    states += [_opened(state, row) for row in chosen["open"][anew - len(chosen["close"]) :].tolist()]
+    tree: Tree, flows: OutageFlows, trouble: Trouble, allowed: Allowed, check: RemedyCheck, tolerance: float
+) -> tuple[Finding, list[Action]]:
+    """The secure action that loses least load, and then leaves the lowest loading and the highest voltage.
 
-    responses, size = [], max(BATCH // grid.size, 8)
-    for batch in (states[first : first + size] for first in range(0, len(states), size)):
-        if state.coupling.determined:
-            responses += responses_to(flows, flows.regulation(batch), tolerance, thorough=False)
-        else:
-            responses += flow_responses(flows, batch, tolerance)
-    passing = [k for k, response in enumerate(responses) if response.settled]
-    passing.sort(key=lambda k: grid.consumption[~states[k].energised.live].sum())
+    With it come the actions that lessen the trouble, the best first.
+    """
+    grid, outage, found = tree.grid, trouble.state.outage, switchings(tree, flows, trouble, allowed, tolerance)
+    assert outage is not None
+    passing = [(action, one.point) for action, one in found.items() if one.settled and one.point]
+    passing.sort(key=lambda pair: grid.consumption[np.isnan(pair[1].vm)].sum())
     before, cures = operating(grid, flows.point), []
-    for k, point in ((k, point) for k in passing[:_MOST_CHECKED] if (point := responses[k].point)):
-        checked = check.replayed(outage, before, [actions[k]], at := operating(grid, point))
+    for action, point in passing[:_MOST_CHECKED]:
+        checked = check.replayed(outage, before, [action], at := operating(grid, point))
         if checked and (trouble.fails or checked.lost_load < trouble.lost_load):
-            cures.append(Cure(checked, at, (actions[k],)))
+            cures.append(Cure(checked, at, (action,)))
     if cures:
-        return Finding(min(cures, key=_rank))
-    possible, found = {"close": len(closings), "open": len(openings)}, list(zip(actions, responses, strict=True))
-    attempts = {verb: [(action.id, one) for action, one in found if action.action == verb] for verb in possible}
-    return Finding(None, tuple(_tried(verb, each, possible[verb]) for verb, each in attempts.items() if each))
+        return Finding(min(cures, key=_rank)), []
+    possible = {"close": len(closings_of(tree, trouble, allowed)), "open": len(openings_of(tree, trouble, allowed))}
+    attempts = {verb: [(action.id, one) for action, one in found.items() if action.action == verb] for verb in possible}
+    helpful = sorted(
+        (action for action, one in found.items() if one.rank < trouble.flow.rank), key=lambda one: found[one].rank
+    )
+    return Finding(None, tuple(_tried(verb, each, possible[verb]) for verb, each in attempts.items() if each)), helpful
 
 
 def _rank(cure: Cure) -> tuple[float, ...]:
@@ -78,60 +54,3 @@ def _tried(verb: str, attempts: list[tuple[Id, Response]], possible: int) -> str
         return f"{doing} branch {id}, which leaves {left}"
     which = f"each of {count:,}" if count == possible else f"the {count:,} most promising of {possible:,}"
     return f"{doing} {which} branches, of which the best{f', {id},' * (best.point is not None)} leaves {left}"
-
-
-def _opened(state: State, row: int) -> State:
-    return evolve(state, opened=np.append(state.opened, row))
-
-
-def _closings(tree: Tree, trouble: Trouble, allowed: Allowed) -> Ints:
-    """Where load is lost and nothing else is wrong, only a branch from a live bus to a dead one can help."""
-    topology, tables, state = tree.grid.topology, tree.study.network.tables, trouble.state
-    assert state.outage is not None
-    faulted, live = whole_busbars(tables.buses, state.outage.buses), state.energised.live & ~state.energised.unsupplied
-    able = allowed.close & ~np.isin(topology.f, faulted) & ~np.isin(topology.t, faulted)
-    able[tables.branches.rows(state.outage.closes)] = False
-    ends = live[topology.f], live[topology.t]
-    return np.flatnonzero(able & (np.logical_or(*ends) if trouble.fails else np.logical_xor(*ends)))
-
-
-def _openings(tree: Tree, trouble: Trouble, allowed: Allowed) -> Ints:
-    """The branches that may open without cutting a bus off."""
-    state = trouble.state
-    if not trouble.fails or not allowed.open.any() or state.energised.unsupplied.any():
-        return np.zeros(0, int)
-    bridges = evolve(tree.grid.topology, closed=state.closed).bridges()
-    return np.flatnonzero(allowed.open & state.closed & state.base_closed & ~bridges)
-
-
-def _nearest(tree: Tree, state: State, rows: Ints, most: int) -> Ints:
-    """The `most` promising closings: first those that reach a dead bus, then those nearest to the outage."""
-    if len(rows) <= most:
-        return rows
-    topology, near = tree.grid.topology, ~state.energised.live & tree.base.energised.live
-    near[topology.f[state.opened]] = near[topology.t[state.opened]] = True
-    near[tree.grid.unit_bus[tree.base.energised.running & ~state.energised.running]] = True
-    nearness = 1 * (state.energised.live[topology.f] != state.energised.live[topology.t])
-    while (reached := (touching := near[topology.f] | near[topology.t]) & (near[topology.f] != near[topology.t])).any():
-        nearness += touching
-        near[topology.f[reached]] = near[topology.t[reached]] = True
-    return rows[np.argsort(-nearness[rows], kind="stable")[:most]]
-
-
-def _promising(flows: OutageFlows, trouble: Trouble, rows: Ints, most: int) -> Ints:
-    """The `most` promising openings, by a linear estimate of how much each relieves the worst violation."""
-    state, flow, grid = trouble.state, trouble.flow, flows.system.grid
-    if len(rows) <= most:
-        return rows
-    if flow.point is None or not len(flow.limits):
-        return rows[:0]
-    worst, system, first = flow.limits[[flow.excess.argmax()]], flows.system.of(state), np.zeros(1, int)
-    found = Sensitivity(flows, system, [Piece.of(flows, state, flow.point, None)], first, worst, np.zeros(1, bool))
-    (on_p, on_q), power, near = found.adjoint.reshape(2, -1), found.loading.power[0], system.ends.near
-    change = (on_p[near] * power.real + on_q[near] * power.imag).reshape(2, -1).sum(axis=0)
-    # The derivative is for a closed branch, and understates the effect of opening one of low impedance.
-    size = abs(grid.impedance[rows])
-    relief = change[rows] * (1 + 3 * np.median(size) / size) * (-1 if found.value[0] > found.upper[0] else 1)
-    overloaded = flow.limits[family_of(grid, flow.limits) == FAMILIES.index("rating")]
-    relief[np.isin(rows, (overloaded - family_starts(grid)[FAMILIES.index("rating")]) % len(grid.tap))] = np.inf
-    return rows[np.argsort(-relief, kind="stable")[:most]]

@@ -4,7 +4,7 @@
 2. Run the loop on the other outages, with every discrete choice relaxed.
 3. If the backend has a global search, let it improve and bound that answer.
 4. Take in the samples that matter, and choose those that may fail.
-5. Make the other discrete choices, running the loop again for each batch of them.
+5. Make the other discrete choices, running the loop again for each batch of them. Find each state's actions.
 6. Try each outage that still fails alone, to tell a conflict from a hopeless case.
 """
 
@@ -14,6 +14,7 @@ from contextlib import suppress
 
 from attrs import define, evolve, field
 
+from ccopf_dsl.describe.choices import Freedom
 from ccopf_dsl.describe.objectives import COSTS
 from ccopf_dsl.describe.values import listed
 from ccopf_dsl.expand.quantities import Point
@@ -21,10 +22,13 @@ from ccopf_dsl.formulate.options import ActiveSet, StateOptions
 from ccopf_dsl.results.state import Alone
 from ccopf_dsl.solve.backend import Backend, OutOfTimeError
 from ccopf_dsl.solve.candidate import Candidate
+from ccopf_dsl.solve.decisions import Decisions
 from ccopf_dsl.solve.optimiser import Attempt
 from ccopf_dsl.solve.respond import responded
 from ccopf_dsl.solve.responses import Response
 from ccopf_dsl.solve.run import Run
+from ccopf_dsl.solve.search.acting import acted, adjusted
+from ccopf_dsl.solve.search.actions import fired
 from ccopf_dsl.solve.search.diagnosis import diagnose, unsecurable
 from ccopf_dsl.solve.search.discrete import Solved, decided
 from ccopf_dsl.solve.search.loop import minimise
@@ -48,6 +52,9 @@ class Found:
     """Why there is no candidate, or why the search was cut short."""
     cut_short: bool = False
     alone: dict[int, Alone] = field(factory=dict)
+    start: Candidate | None = None
+    """The optimum without outages, with the states' responses to it."""
+    decisions: Decisions = field(factory=Decisions)
     sampled: Mapping[int, Response] = field(factory=dict)
     """Further responses to the best candidate, in samples."""
 
@@ -66,7 +73,7 @@ def search(run: Run, start: Mapping[int, Point] | None = None) -> Found:
         if plain is not None:
             found.plain_cost, solved = _plain_cost(run, plain), _secured(run, plain, found)
         found.cut_short = run.budget.spent()
-        if type(run.optimiser.backend).search is not Backend.search and not (stepped or found.cut_short):
+        if type(run.optimiser.backend).search is not Backend.search and not (stepped or found.cut_short or _acts(run)):
             # The forecast's problem bounds the base state's objective, and no other.
             solved = solved if study.objective == "expected-cost" else _searched_globally(run, solved, found)
     if solved is None:
@@ -80,15 +87,31 @@ def search(run: Run, start: Mapping[int, Point] | None = None) -> Found:
         if (final := decided(solved)) is None and stepped:
             # The check then says which settings are between their steps.
             run.optimiser.notices.append("no base state was found with the controls on their steps; try steps=False")
-        elif samples and final and final is not solved:
+        if study.lists_actions:
+            final = acted(final or solved, found.start or solved.best)
+        if samples and final and final is not solved:
             final = samples.settled(final)
         found.cut_short |= bool(samples or final is not solved) and run.budget.spent()
         run, best, _ = final or solved
         everything = sorted({*everything, *best.responses})
-        found.best = responded(run, best, everything, optimise=True) if found.set_aside else best
+        if found.set_aside:
+            aside, best = adjusted(
+                run.on(states=sorted(found.set_aside)), responded(run, best, everything, optimise=True)
+            )
+            run = evolve(run, forest=aside.forest)
+        # A state may have passed while any number of units could still move.
+        run.known.securable -= {k for k in best.failing if run.forest.decisions[k].units}
+        found.best, found.decisions = best, run.forest.decisions
         found.alone, found.sampled = diagnose(run, found.best), samples.responses if samples else {}
     _explain(run, found)
     return found
+
+
+def _acts(run: Run) -> bool:
+    """Whether a state's equations are chosen as the search goes, so that no one form can bound the answer."""
+    study = run.forest.studies[0]
+    switches = any(Freedom.of(rule).switching for rule in study.rules)
+    return bool(study.schemes or switches or any(node.generator_changes for node in study.nodes))
 
 
 def _admit(run: Run) -> None:
@@ -115,8 +138,11 @@ def _is_only_cost(run: Run) -> bool:
 
 
 def _secured(run: Run, plain: Attempt, found: Found) -> Solved:
-    start = responded(run, Candidate.of(plain), run.problem.states)
+    run, start = fired(run, responded(run, Candidate.of(plain), run.problem.states))
+    found.start = start
     if run.forest.studies[0].unsecurable == "set-aside":
+        if any(Freedom.of(rule).switching for rule in run.forest.studies[0].rules):
+            run, start = adjusted(run, start, tidy=False)
         aside = unsecurable(run, start)
         found.set_aside = {k for k in start.responses if aside & {k, *run.forest.ancestors([k])}}
         run = run.on(states=[k for k in start.responses if k not in found.set_aside])

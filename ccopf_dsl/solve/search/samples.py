@@ -6,7 +6,7 @@ multiplier says what that is worth. So the search chooses some samples to give u
 """
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import count
 
 import numpy as np
@@ -19,9 +19,10 @@ from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.loading import FAMILIES, family_starts
 from ccopf_dsl.solve.prices import with_duals
 from ccopf_dsl.solve.respond import responded
-from ccopf_dsl.solve.responses import NOT_KEPT, Response
+from ccopf_dsl.solve.responses import NOT_KEPT, Response, determined_by_flow
 from ccopf_dsl.solve.run import Run
-from ccopf_dsl.solve.samples import sample_responses
+from ccopf_dsl.solve.search.acting import adjusted, obeying
+from ccopf_dsl.solve.search.actions import fired
 from ccopf_dsl.solve.search.discrete import Solved
 from ccopf_dsl.solve.search.loop import minimise
 
@@ -158,19 +159,40 @@ class Samples:
         # Cuts are worth going on from. An extensive form, or a price that a hopeless sample has raised, is not.
         warm = bool(last.model.cuts) and not last.best.infeasibility
         model = evolve(last.model, explicit=last.model.explicit & states) if warm else None
-        found, model, _ = minimise(run, responded(run, (last if warm else start).best, run.problem.states), model)
+        known = (last if warm else start).best
+        if not warm:
+            run = evolve(run, forest=start.run.forest)
+        run, first = fired(run, responded(run, known, run.problem.states))
+        found, model, _ = minimise(run, first, model)
         if found is None:
             return last
+        run, found, model = obeying(Solved(run, found, model)) or Solved(run, found, model)
         prices = _multipliers(run, found) if self.uncertainty.risk else {}
         for number, limit in self.limits.items():
             limit.prices[limit.level] = prices.get(number, 0.0)
         return Solved(run, found, model)
 
 
+def sample_responses(run: Run, at: Candidate, forecast: Sequence[int], *, every: bool) -> tuple[Run, Candidate]:
+    """`run` is that of `Run.each_sample`, and `forecast` says which of the forecast's states the sample repeats.
+
+    Unless `every` state is asked for, the last ones that a power flow determines are left for the check to solve.
+    The run comes back with the actions that the sample's states take.
+    """
+    forest, (own,) = run.forest, run.problem.states
+    states = [own, *(own + k for k in forecast)]
+    run = run.on(states=states)
+    if not every and determined_by_flow(forest[own]):
+        states = [k for k in states if k == own or forest[k].has_children or not determined_by_flow(forest[k])]
+    return adjusted(run, responded(run, at, states, optimise=True), tidy=False)
+
+
 def _scanned(run: Run, at: Candidate, forecast: list[int]) -> dict[int, Response]:
     """The responses in one sample that fail or pay, and with their points, those that no power flow would repeat."""
-    at = sample_responses(run, at, forecast, every=True)
-    own = {k for k, one in at.responses.items() if one.point and not one.by_flow}
+    known, (run, at) = run.forest.decisions, sample_responses(run, at, forecast, every=True)
+    # A point is of no use without the actions that were decided on here, so the check has to find both again.
+    same = all(run.forest.decisions[k].actions == known[k].actions for k in at.responses)
+    own = {k for k, one in at.responses.items() if same and one.point and not one.by_flow}
     own |= run.forest.ancestors(own)
     found = {k: evolve(at.responses[k], point=at.responses[k].point and NOT_KEPT) for k in at.unsettled}
     # The states below a collapsed one have nothing to add.

@@ -1,0 +1,209 @@
+"""The actions after each outage: which discrete ones to take, and how to do with few and small moves.
+
+Like any discrete choice, a state's `Decision` is first left open, then fixed, and the search runs again. The same
+search serves the whole study, and a subtree whose parent stays where it is. A check needs only the second.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from functools import partial
+from itertools import chain, zip_longest
+from typing import NamedTuple
+
+import numpy as np
+from attrs import evolve
+
+from ccopf_dsl.describe.choices import Freedom
+from ccopf_dsl.expand.quantities import Point, Range
+from ccopf_dsl.solve.candidate import Candidate
+from ccopf_dsl.solve.decisions import Decision, Decisions
+from ccopf_dsl.solve.optimiser import Optimiser
+from ccopf_dsl.solve.prices import binding_limits
+from ccopf_dsl.solve.respond import responded
+from ccopf_dsl.solve.responses import Response, measured, restored
+from ccopf_dsl.solve.run import Problem, Run
+from ccopf_dsl.solve.search.actions import alternatives, crowded, deciding, fired, guards, misfired, moved
+from ccopf_dsl.solve.search.discrete import Solved
+from ccopf_dsl.solve.search.loop import minimise
+from ccopf_dsl.solve.search.master import Model
+from ccopf_dsl.solve.tree import Forest
+from ccopf_dsl.solve.tuning import BATCH, Options
+from ccopf_dsl.solve.workers import Workers
+
+_TRIES_SIZE, _FEWEST_TRIES, _MOST_TRIES = 10_000, 4, 60
+"""Other decisions are tried for as many buses × states in all as the first figure, within these two counts."""
+
+
+def acted(relaxed: Solved, start: Candidate) -> Solved:
+    """With each state's actions decided. `start` has the states' responses to the optimum without outages."""
+    best = _improved(obeying(relaxed) or relaxed, start)
+    return Solved(*adjusted(best.run, best.best), best.model)
+
+
+def obeying(solved: Solved | None) -> Solved | None:
+    """With no scheme misfiring, and no more units moving than may."""
+    for _ in range(2 * solved.run.options.patience if solved else 0):
+        if solved is None:
+            break
+        run, at, _ = solved
+        wrong, known = misfired(run, at), run.forest.decisions
+        changes = {k: (known[k] if known[k].insisted else one)._replace(insisted=True) for k, one in wrong.items()}
+        if not wrong and (changes := crowded(run, at)) and known.root is None:
+            # An interior point moves every unit, even where few would do.
+            run, at = adjusted(run, at)
+            if not solved.best.beats(at, run.options.violation_tolerance, margin=run.options.cost_tolerance):
+                return Solved(run, at, solved.model)
+            changes = {k: one for k, one in run.forest.decisions.by_state.items() if one != known[k]}
+        if not changes:
+            return solved
+        solved = _searched(solved, changes)
+    return None
+
+
+def _searched(solved: Solved, changes: Mapping[int, Decision]) -> Solved | None:
+    (run, at), model = deciding(solved.run, solved.best, changes), solved.model
+    # The second time, the guards of loadings are in the right proportion.
+    for _ in range(1 + any(one.insisted for one in run.forest.decisions.by_state.values())):
+        run, at = deciding(run, at, guards(run, at))
+        if run.forest.decisions.root is not None:
+            at = _prepared(run, at)
+            continue
+        stale = {k for k, _ in (*model.cuts, *model.kinks) if changes.keys() & {k, *run.forest.ancestors([k])}}
+        cuts = {key: idle for key, idle in model.cuts.items() if key[0] not in stale}
+        model = evolve(model, cuts=cuts, kinks=frozenset(key for key in model.kinks if key[0] not in stale))
+        best, model, _ = minimise(run, at, model)
+        if (at := best) is None:  # type: ignore[assignment]
+            return None
+    return Solved(run, at, model)
+
+
+def _improved(best: Solved, seen: Candidate) -> Solved:
+    """A local search: first every state that matters takes its most promising alternative, then one at a time."""
+    options, size = best.run.options, best.run.forest.buses * (len(best.run.problem.states) + 1)
+    tries = int(np.clip(_TRIES_SIZE // size, _FEWEST_TRIES, _MOST_TRIES))
+    while tries and not best.run.budget.spent():
+        each = [[{k: one} for one in alternatives(best.run, best.best, k, seen)] for k in _mattering(best)]
+        together = {k: one for own in each for first in own[:1] for k, one in first.items()}
+        singly = filter(None, chain(*zip_longest(*each)))
+        for changes in [*[together] * (len(together) > 1), *singly][:tries]:
+            tries, other = tries - 1, obeying(_searched(best, changes))
+            if other and other.best.beats(best.best, options.violation_tolerance, margin=10 * options.cost_tolerance):
+                best = other
+                break
+        else:
+            break
+    return best
+
+
+def _mattering(solved: Solved) -> list[int]:
+    """The states that fail, pay or bind, and their ancestors, as far as they have a discrete choice."""
+    run, at, model = solved
+    forest, decisions, attempt = run.forest, run.forest.decisions, at.attempt
+    if not (forest.studies[0].schemes or decisions.by_state or _may_switch(forest)):
+        return []
+    found = _troubled(run, at)
+    if attempt is not None and decisions.root is None:
+        binding = attempt.duals and {one.state for one in binding_limits(attempt, attempt.duals)}
+        held = sorted({*model.explicit, *(k for k, _ in model.cuts)})
+        found += [k for k in held if binding is None or forest[k].name in binding]
+        found += [k for k, one in decisions.by_state.items() if one.insisted]
+    return list(dict.fromkeys([*found, *sorted(forest.ancestors(found))]))
+
+
+def _troubled(run: Run, at: Candidate) -> list[int]:
+    """The states that fail, or pay something more than a token for their moves."""
+    study = run.forest.studies[0]
+    priced = study.shedding or study.penalty or any(Freedom.of(rule).priced for rule in study.rules)
+    return [*(at.unsettled if priced else at.failing)]
+
+
+def _may_switch(forest: Forest) -> bool:
+    return any(Freedom.of(rule).switching for rule in forest.studies[0].rules)
+
+
+class _Subtree(NamedTuple):
+    parent: int
+    point: Point
+    outputs: Range | None
+    states: list[int]
+    """The first is a child of the parent, and the others are below that one."""
+    solved: bool
+    """Whether responses are known that pass, so that no other decisions need be tried."""
+
+
+def adjusted(run: Run, at: Candidate, *, tidy: bool = True) -> tuple[Run, Candidate]:
+    """At the same dispatch, with the schemes firing, and with each state's least actions that secure it and all below.
+
+    A state of the problem that is not in the candidate has no choice and no children, and stays out of it.
+    Without `tidy`, responses that pass are left as they are, however much they move.
+    """
+    run, at = fired(run, at)
+    forest, tolerance, below, top = run.forest, run.options.violation_tolerance, defaultdict(list), dict[int, int]()
+    for k in sorted(run.problem.states):
+        if (parent := forest.parent(k)) in top or (k in at.responses and _has_choice(forest, k) and at.point(parent)):
+            top[k] = top.get(parent, k)
+            below[top[k]].append(k)
+    excess, outputs, pieces = crowded(run, at), forest.sustainable(at.bases, at.levels), []
+    for k, states in below.items():
+        old, parent = at.only(states), forest.parent(k)
+        complete = len(old.responses) == len(states) and excess.keys().isdisjoint(states)
+        idle = complete and not old.unsettled and all(one.by_flow for one in old.responses.values())
+        idle = idle and not (forest.decisions[k].actions or np.count_nonzero(moved(run, at, k)) > 1)
+        if not (idle or (complete and not tidy and not old.failing)):
+            shared = parent, at.point(parent), outputs.get(forest.base_of(k))
+            pieces.append((_Subtree(*shared, states, complete and not old.failing), complete))  # type: ignore[arg-type]
+
+    remote, responses, changes = run.optimiser.for_workers(), dict(at.responses), dict[int, Decision]()
+    options = evolve(run.options, cost_tolerance=1e-3, violation_tolerance=1e-2, scan_size=0, most_rounds=12)
+    if forest.buses * len(run.problem.states) > BATCH:
+        options = evolve(options, extensive_size=0, explicit_size=0, most_rounds=5, prices=options.prices[:1])
+    task = partial(_adjusted, evolve(remote or run.optimiser, notices=[]), options, run.problem.on_steps)
+    found = run.map(task, [piece for piece, _ in pieces], in_time=True, here=remote is None)
+    for count, ((piece, complete), (decisions, new)) in enumerate(zip(pieces, found, strict=False), 1):
+        old = Candidate({}, at.only(piece.states).responses)
+        if not (complete and old.beats(Candidate({}, new), tolerance, margin=options.cost_tolerance)):
+            responses |= {k: new[k] for k in old.responses}
+            changes |= {k: one for k, one in decisions.items() if one != forest.decisions[k]}
+        run.budget.report(f"finding the actions: {count} of {len(pieces)} outages")
+    return fired(run.deciding(changes), evolve(at, responses=responses))
+
+
+def _has_choice(forest: Forest, k: int) -> bool:
+    state, study = forest[k], forest.studies[0]
+    switches = state.outage is not None and Freedom.of(study.rule(state.outage)).switching is not None
+    return switches or (state.has_recourse and (state.has_children or study.lists_actions))
+
+
+def _adjusted(
+    optimiser: Optimiser, options: Options, on_steps: bool, forest: Forest, piece: _Subtree
+) -> tuple[dict[int, Decision], dict[int, Response]]:
+    """From scratch, so that nothing is switched or moved that need not be. Failing that, with the known decisions."""
+    known, states, tries = forest.decisions, piece.states, list[Solved]()
+    problem = Problem([piece.parent], states, on_steps=on_steps, given_up={piece.parent: piece.point})
+    fresh = {k: Decision() for k in states if k in known.by_state}
+    for decisions in [{**known.by_state, **fresh}, *[known.by_state] * bool(fresh)]:
+        run = Run(
+            Workers(forest.under(Decisions(decisions, piece.parent, piece.outputs)), 1), optimiser, problem, options
+        )
+        run, at = fired(run, responded(run, Candidate(problem.given_up), states))
+        first = Solved(run, _prepared(run, at), Model(1.0, 1))
+        tries.append(obeying(first) or Solved(*fired(first.run, first.best), first.model))
+        if not _troubled(run, tries[-1].best):
+            break
+    best = tries[0] if not tries[-1].best.beats(tries[0].best, options.violation_tolerance) else tries[-1]
+    run, at, _ = best if piece.solved else _improved(best, best.best)
+
+    # The responses have paid a token for their moves, which is no part of the objective.
+    real, responses = forest.under(Decisions(run.forest.decisions.by_state)), dict(at.responses)
+    for k, one in at.responses.items():
+        if one.point and run.forest[k].has_recourse and (parent := at.point(forest.parent(k))):
+            flows = forest.tree(k).around(parent, run.forest[forest.parent(k)])
+            (point,) = restored(flows, [run.forest[k]], [one.point], run.tolerance)
+            responses[k] = measured(flows.system, real[k], parent, point, run.tolerance)
+    return {k: run.forest.decisions[k] for k in states if k in run.forest.decisions.by_state}, responses
+
+
+def _prepared(run: Run, at: Candidate) -> Candidate:
+    """Each state's own best response; and if a state further down is still in trouble, the best for all together."""
+    at = responded(run, at, run.problem.states, optimise=True)
+    return (minimise(run, at).best or at) if {*_troubled(run, at)} - {run.problem.states[0]} else at
