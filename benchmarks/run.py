@@ -14,6 +14,7 @@ BENCHMARKS = (
     "every_outage",
     "remedies",
     "schedule",
+    "uncertainty",
     "pglib",
     "reading",
     "bounds",

@@ -15,7 +15,8 @@ T = TypeVar("T")
 def sweep(study_at: Callable[[T], Study], values: Iterable[T], **options: Any) -> "pd.DataFrame":
     """Solves `study_at(value)` for each value in turn, starting from the last dispatch found. `options` go to `solve`.
 
-    The table has a row of key figures for each value, and the whole `result`. After Ctrl-C it ends at that value.
+    The table has a row of key figures for each value, any `risk`, and the whole `result`.
+    After Ctrl-C it ends at that value.
     """
     import pandas as pd
 
@@ -34,4 +35,5 @@ def sweep(study_at: Callable[[T], Study], values: Iterable[T], **options: Any) -
             break
         start = result if result.status in ("secure", "insecure") else start
     rows = [{"status": str(one.status), **key_figures(one), "seconds": one.seconds, "result": one} for one in results]
+    rows = [row | ({"risk": one.risk.probability} if one.risk else {}) for row, one in zip(rows, results, strict=True)]
     return pd.DataFrame(rows, index=pd.Index(values[: len(rows)], name="value", tupleize_cols=False))

@@ -8,7 +8,7 @@ from typing import Any
 
 from attrs import fields_dict
 
-from ccopf_dsl.cli import console, spelling
+from ccopf_dsl.cli import console, samples, spelling
 from ccopf_dsl.describe.controls import BUILT_IN, Control
 from ccopf_dsl.describe.costs import PiecewiseLinear
 from ccopf_dsl.describe.description import Description
@@ -17,11 +17,12 @@ from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.objectives import NAMED, Objective, Penalty, Shedding, maximize
 from ccopf_dsl.describe.values import suggestion
 from ccopf_dsl.errors import InputError
+from ccopf_dsl.study import Study
 
 Changes = dict[str, Any]
 
 
-def changers(options: Namespace, study: Description, network: Network) -> list[Callable[[], Changes]]:
+def changers(options: Namespace, study: Study, network: Network) -> list[Callable[[], Changes]]:
     """Each gives the fields that some flags change, or refuses by itself, so that all faults are told at once."""
     return [
         lambda: _read("objective", options.objective, lambda text: _objective(text, network)),
@@ -30,6 +31,7 @@ def changers(options: Namespace, study: Description, network: Network) -> list[C
         lambda: {"steps": False} if options.no_steps else {},
         lambda: _read("shedding", options.shedding, _shedding),
         lambda: _read("penalty", options.penalty, _penalty),
+        lambda: samples.changes(options, study, network),
     ]
 
 

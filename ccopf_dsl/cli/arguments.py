@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from ccopf_dsl.cli import console
+from ccopf_dsl.cli import console, samples
 from ccopf_dsl.cli.spelling import RULES
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.present.threshold import Threshold
@@ -101,6 +101,7 @@ def parser() -> argparse.ArgumentParser:
     solve = command("solve", "find the best secure dispatch, by default the cheapest")
     run = _add_run(solve, optimises=True)
     run.add_argument("--backend", metavar="NAME", help=_BACKEND)
+    samples.add_flags(solve, _Once, validates=True)
     _add_remedies(solve)
     _add_outputs(solve)
 
@@ -108,6 +109,7 @@ def parser() -> argparse.ArgumentParser:
     _add_run(check, optimises=False).add_argument(
         "--reactive-limits", action="store_const", const=True, help="let base-state voltages go at a reactive limit"
     )
+    samples.add_flags(check, _Once, validates=False)
     _add_remedies(check)
     _add_outputs(check)
 
@@ -116,6 +118,7 @@ def parser() -> argparse.ArgumentParser:
     compare = command("compare", "solve on every usable backend, side by side")
     run = _add_run(compare, optimises=True)
     run.add_argument("--backend", metavar="NAME", action="append", help="only this backend (repeatable)")
+    samples.add_flags(compare, _Once, validates=False)
     _add_threshold(compare.add_argument_group("output").add_argument)
 
     export = command("export", "write the study for another solver").add_argument_group("output")
@@ -168,7 +171,12 @@ def _add_study(command: argparse.ArgumentParser) -> None:
 def _add_objective(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("objective, controls and prices").add_argument
     names: dict[str, Any] = {"metavar": "NAMES", "action": "append", "default": []}
-    add("--objective", metavar="NAME", action=_Once, help="cost (the default), losses, change or max-output:ID")
+    add(
+        "--objective",
+        metavar="NAME",
+        action=_Once,
+        help="cost (the default), expected-cost, losses, change or max-output:ID",
+    )
     add("--controls", help="optimise these too: taps, shifts, shunts; join with commas, or repeat", **names)
     add("--corrective", help="controls that may move again after an outage", **names)
     add("--tap-range", metavar="LOW:HIGH", action=_Once, help="for transformers that have none, such as 0.9:1.1")
@@ -186,6 +194,7 @@ def _add_schedule(command: argparse.ArgumentParser) -> None:
     add("--total", metavar="OPTIONS", action="append", default=[], help="a cap: output=1:0.9+2:0.4,at_most=1500,unit=t")
     add("--backup-minutes", metavar="N", type=_number, help="that a store must sustain a corrective move (default: 15)")
     add("--savings", action="store_true", help="solve again without each store, to tell what it saved")
+    add("--samples", help=argparse.SUPPRESS)  # Taken, so that the schedule can say why it has none.
     run = _add_run(command, optimises=True, certifies=False)
     run.add_argument("--backend", metavar="NAME", help=_BACKEND)
     _add_outputs(command, dispatch=False)
@@ -194,8 +203,7 @@ def _add_schedule(command: argparse.ArgumentParser) -> None:
 def _add_run(command: argparse.ArgumentParser, *, optimises: bool, certifies: bool = True) -> Any:
     command.epilog = _EXIT
     group = command.add_argument_group("run")
-    if optimises:
-        group.add_argument("--time-limit", metavar="SECONDS", type=_number, help="then give the best point so far")
+    group.add_argument("--time-limit", metavar="SECONDS", type=_number, help="then give what has been found so far")
     if optimises and certifies:
         group.add_argument("--certify", choices=("soc", "sdp"), help="add a bound from a convex relaxation")
     group.add_argument("--tolerance", metavar="PU", type=_number, help="of the final check (default: 1e-5)")

@@ -4,9 +4,10 @@ import gc
 from argparse import Namespace
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
-from ccopf_dsl.cli import console
+from ccopf_dsl.cli import console, samples
 from ccopf_dsl.cli.case import described_study
 from ccopf_dsl.cli.outputs import STANDARD_OUTPUT, admit, admit_outputs, write_outputs
 from ccopf_dsl.cli.schedule import described_schedule
@@ -37,7 +38,9 @@ def _solve_or_check(options: Namespace) -> int:
     study, inputs = described_study(options)
     if options.actions:
         options.remedies = [word for words in options.actions for word in words.split(",")]
-    return _answer(options, study, inputs, study.solve if options.command == "solve" else study.check)
+    return _answer(
+        options, study, inputs, partial(samples.solve, options, study) if options.command == "solve" else study.check
+    )
 
 
 def _schedule(options: Namespace) -> int:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from ccopf_dsl.describe.coupling import Automatic, SameDispatch, SameVoltages
 from ccopf_dsl.describe.values import listed
-from ccopf_dsl.present import binding, causes, objective, remedies, shedding, wording
+from ccopf_dsl.present import binding, causes, objective, remedies, risk, shedding, wording
 from ccopf_dsl.present.numbers import number
 from ccopf_dsl.present.view import Node, View
 from ccopf_dsl.results.answer import Status
@@ -22,12 +22,13 @@ def next_steps(view: View) -> list[str]:
     if result.stopped:
         longer = max(math.ceil(3 * result.seconds), 10)
         flag = f", such as --time-limit {longer} (in Python, time_limit={longer})" * (result.stopped == "time limit")
-        steps.append(f"The run was cut short, so a better dispatch may exist: give it more time{flag}.")
+        loss = "not everything was checked" if view.is_check else "a better dispatch may exist"
+        steps.append(f"The run was cut short, so {loss}: give it more time{flag}.")
     if result.status in (Status.SECURE, Status.INSECURE) and (nodes := shedding.shedding_nodes(view)):
         shed = f"{shedding.where_text(nodes[0])}, {shedding.when_text(nodes[0])}"
         steps.append(f"Shed load counts as no violation, so review it: {shed}.")
     steps += (by_cause := causes.advice(view))
-    steps += causes.trifles(view)
+    steps += [*risk.advice(view), *causes.trifles(view)]
     if cured := remedies.tally(view):
         steps.append(f"Review the remedies. {cured}")
     elif view.worst.result.base.solved and not (view.is_nearest or view.schedule):
@@ -65,7 +66,7 @@ def _after_secure(view: View) -> Iterator[str]:
 
 
 def _can_be_certified(view: View) -> bool:
-    return not (view.study.controls or view.study.penalty or view.schedule or view.result.proven)
+    return not (view.study.controls or view.study.penalty or view.schedule or view.result.proven or view.study.samples)
 
 
 def _after_check(view: View) -> Iterator[str]:
@@ -105,7 +106,7 @@ def _outages(nodes: list[Node]) -> str:
 
 
 def _priced(view: View) -> Iterator[str]:
-    if (node := max(view.nodes, key=lambda node: node.paid)).paid > 0:
+    if (node := max(view.held, key=lambda node: node.paid)).paid > 0:
         where = node.label if node.parent else f"the base state{node.tree.at}"
         cost = objective.amount(view.study, node.paid)
         yield f"Review the priced violations: {where} pays most, {cost} by its weight."

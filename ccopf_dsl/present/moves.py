@@ -3,6 +3,7 @@
 import numpy as np
 
 from ccopf_dsl.describe.coupling import Automatic, SameDispatch
+from ccopf_dsl.describe.objectives import COSTS
 from ccopf_dsl.describe.ties import AllOf, Coupling
 from ccopf_dsl.present.numbers import number
 from ccopf_dsl.present.view import Node, View
@@ -48,7 +49,7 @@ def voltage_text(view: View) -> str:
 def dispatch_text(view: View) -> str:
     """From the case's own set-points, in the period where that is furthest; empty if the objective is the cost."""
     solved = [tree for tree in view.trees if tree.result.base.solved]
-    if view.study.objective == "cost" or view.is_check or not solved:
+    if view.study.objective in COSTS or view.is_check or not solved:
         return ""
     buses, _, generators, _ = view.study.network.tables
     running = generators.flags("in_service") & ~generators.flags("scheduled")

@@ -7,7 +7,7 @@ from functools import cached_property
 from ccopf_dsl.describe.demand import own_bus
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.nodes import parent_of
-from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.describe.uncertainty import Sample
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.results.prices import Binding
 from ccopf_dsl.verify.violation import Violation
@@ -21,9 +21,8 @@ class Names:
     def _transformers(self) -> set[Id]:
         return set(self._network.transformers)
 
-    @cached_property
-    def _outages(self) -> dict[str, Outage]:
-        return {outage.label: outage for outage in self._study.nodes}
+    def is_sample(self, state: str) -> bool:
+        return isinstance(self._study.locate(state)[1], Sample)
 
     def bus(self, id: Id) -> str:
         """Such as "bus 7 (CAMDEN 138 kV)"."""
@@ -48,15 +47,17 @@ class Names:
 
     def state(self, name: str) -> str:
         """Such as "outage 594 (generator 3 at EASTOVER 13.8 kV)" and "branch:5 (EASTOVER to CAMDEN 138 kV)"."""
-        if (outage := self._outages.get(name)) and not outage.name:
+        if self.is_sample(name):
+            return name
+        if (outage := self._study.locate(name)[1]) and not outage.name:
             return _aside(name, _first([where for _, where in self._lost(name) if where]))
         return _aside(f"outage {name}" if name.isdecimal() else name, self.lost(name))
 
     def _lost(self, state: str) -> list[tuple[str, str]]:
         """What the state has lost, and its parent still had."""
-        if (outage := self._outages.get(state)) is None:
+        if (outage := self._study.locate(state)[1]) is None:
             return []
-        parent = self._outages.get(parent_of(outage))
+        parent = self._study.locate(parent_of(outage))[1]
 
         def new(kind: str) -> Iterator[Id]:
             return (Counter(getattr(outage, kind)) - Counter(getattr(parent, kind, ()))).elements()

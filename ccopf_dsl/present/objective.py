@@ -3,14 +3,19 @@
 from typing import NamedTuple
 
 from ccopf_dsl.describe.description import Description
-from ccopf_dsl.describe.objectives import Goal, sign_of, unit_of
+from ccopf_dsl.describe.objectives import COSTS, Goal, sign_of, unit_of
 from ccopf_dsl.results.answer import Answer
 from ccopf_dsl.results.state import StateResult
 from ccopf_dsl.verify.costs import has_price
 from ccopf_dsl.verify.violation import Violation
 
 SHED, PRICED = "shed load", "priced violations"
-_NAMES = {"cost": "cost of generation", "losses": "losses", "change": "change from the set-points"}
+_NAMES = {
+    "cost": "cost of generation",
+    "expected-cost": "expected cost of generation",
+    "losses": "losses",
+    "change": "change from the set-points",
+}
 
 
 class Part(NamedTuple):
@@ -39,7 +44,7 @@ def is_maximised(study: Description) -> bool:
 
 
 def better(study: Description) -> str:
-    return "cheaper" if study.objective == "cost" else "better"
+    return "cheaper" if study.objective in COSTS else "better"
 
 
 def unit(study: Description, *, summed: bool = False) -> str:
@@ -50,12 +55,12 @@ def unit(study: Description, *, summed: bool = False) -> str:
 
 def price_unit(study: Description, per: str) -> str:
     """Of a price for each MW or MVAr of load."""
-    return f"$/{per}h" if study.objective == "cost" else f"{unit(study)} per {per}"
+    return f"$/{per}h" if study.objective in COSTS else f"{unit(study)} per {per}"
 
 
 def figure(study: Description, value: float, grouping: str = "") -> str:
     """Money to the cent. Losses on a feeder, or a voltage, need more decimals."""
-    return f"{value:z{grouping}.{2 if study.objective == 'cost' or abs(value) >= 100 else 4}f}"
+    return f"{value:z{grouping}.{2 if study.objective in COSTS or abs(value) >= 100 else 4}f}"
 
 
 def amount(study: Description, value: float) -> str:

@@ -19,7 +19,7 @@ _UNITS = {
     "MVAr": "q q_min q_max q_load q_from q_to excess_q",
     "MVA": "rating overload",
     "%": "loading worst_loading",
-    "$/h": "cost bound plain_cost price_of_security objective continuous_objective penalty",
+    "$/h": "cost bound plain_cost price_of_security price_of_uncertainty objective continuous_objective penalty",
     "$/MWh": "price",
     "$/MVArh": "q_price",
     "$/h per unit": "shadow_price",

@@ -42,7 +42,7 @@ class Shown:
 
     def violation_table(self, *, threshold: Given = None) -> "pd.DataFrame":
         """One row for each violation in each state, and whether it is `priced`. `attrs["hidden"]` counts the rest."""
-        frame, nodes = self._table("violations", threshold), self._view().nodes
+        frame, nodes = self._table("violations", threshold), self._view().held
         frame.attrs["hidden"] = sum(len(node.state.violations) for node in nodes) - len(frame)
         return frame
 

@@ -6,7 +6,19 @@ import attrs
 
 from ccopf_dsl.describe.demand import own_bus
 from ccopf_dsl.describe.description import Description
-from ccopf_dsl.present import binding, causes, controls, fixes, loadings, moves, objective, remedies, shedding, wording
+from ccopf_dsl.present import (
+    binding,
+    causes,
+    controls,
+    fixes,
+    loadings,
+    moves,
+    objective,
+    remedies,
+    risk,
+    shedding,
+    wording,
+)
 from ccopf_dsl.present.advice import next_steps
 from ccopf_dsl.present.layout import Text, columns, joined, section
 from ccopf_dsl.present.numbers import percent
@@ -22,7 +34,8 @@ _MOST_PERIODS = 50
 
 
 def summary(view: View) -> Text:
-    lists = verdict, fixes.listing, _worst_outages, near_ratings, remedies.listing, costliest, shed_load, binding_limits
+    lists = [verdict, fixes.listing, _worst_outages, risk.listing, near_ratings, remedies.listing]
+    lists += [costliest, shed_load, binding_limits]
     last = [losses(view), notices(view), steps(view) if view.schedule else []]
     return joined([*(part(view) for part in lists), *figures(view), *last])
 
@@ -42,7 +55,7 @@ def figures(view: View) -> list[list[str]]:
 def verdict(view: View) -> list[str]:
     result, study, one = view.result, view.study, view.worst.result
     nearest = (" at the nearest point" + " of each period without a solution" * bool(view.schedule)) * view.is_nearest
-    facts = [("Stopped", "" if view.is_check else result.reason)]
+    facts = [("Stopped", "" if view.is_check and not result.stopped else result.reason)]
     if result.objective is not None and not objective.is_only_cost(study):
         whole = amount(view, result.objective) if view.schedule else objective.objective_text(one)
         facts.append(("Objective", whole + nearest))
@@ -67,15 +80,16 @@ def verdict(view: View) -> list[str]:
 
 def remarks(view: View) -> list[tuple[str, str]]:
     """By heading, what the first screens of the summary and of the report both say."""
-    found = [binding.driver(view), ("Dispatch moved", moves.dispatch_text(view))]
+    found = [*risk.remarks(view), binding.driver(view), ("Dispatch moved", moves.dispatch_text(view))]
     found += [("Voltages moved", moves.voltage_text(view)), ("Threshold", loadings.hidden_text(view))]
     return [one for one in found if one and one[1]]
 
 
 def scope(view: View) -> list[str]:
-    size, outages = wording.counted(len(view.study.network.buses), "bus", "buses"), len(view.worst.nodes) - 1
+    size, outages = wording.counted(len(view.study.network.buses), "bus", "buses"), len(view.study.nodes)
+    samples = [wording.counted(len(view.study.samples), "sample")] * bool(view.study.samples)
     over_time = listings.scope(view.schedule) if view.schedule else []
-    return [size, *over_time, *[wording.counted(outages, "outage")] * bool(outages)]
+    return [size, *over_time, *[wording.counted(outages, "outage")] * bool(outages), *samples]
 
 
 def _excess_text(view: View, nearest: str) -> str:
@@ -115,8 +129,9 @@ def near_ratings(view: View, most: int = _MOST_LINES) -> list[str]:
 
 
 def costliest(view: View, most: int = _MOST_LINES) -> list[str]:
-    study, total = view.study, sum(node.paid for node in view.outages)
-    paying = [node for node in view.outages if node.paid and float(objective.figure(study, node.paid))]
+    study, below = view.study, [node for node in view.held if node.parent]
+    total = sum(node.paid for node in below)
+    paying = [node for node in below if node.paid and float(objective.figure(study, node.paid))]
     rows = [
         (node.label, objective.amount(study, node.paid), f"{node.paid / total:.1%}")
         for node in nlargest(most, paying, key=lambda node: node.paid)

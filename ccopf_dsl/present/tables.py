@@ -8,7 +8,7 @@ from typing import Any
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.errors import notify
 from ccopf_dsl.files.output import write_atomically, write_together
-from ccopf_dsl.present import controls, objective, remedies, shedding
+from ccopf_dsl.present import controls, objective, remedies, risk, shedding
 from ccopf_dsl.present.loadings import hidden_text
 from ccopf_dsl.present.rows import UNIT_OF, Rows, csv_text
 from ccopf_dsl.present.schedule import tables as over_time
@@ -32,7 +32,12 @@ _DEVICES = "state,device,bus,running,vm,p,q"
 
 
 def file_names(study: Description, *, schedule: bool) -> list[str]:
-    names = *_SHARED, *(over_time.HEADERS if schedule else _OF_A_STUDY), *["devices"] * bool(study.devices)
+    names = (
+        *_SHARED,
+        *(over_time.HEADERS if schedule else _OF_A_STUDY),
+        *["devices"] * bool(study.devices),
+        *["risk"] * bool(study.samples),
+    )
     return [f"{name}.csv" for name in names]
 
 
@@ -132,6 +137,10 @@ def _summary(tree: Tree) -> Rows:
     facts |= {"for_shed_load": parts.get(objective.SHED), "for_violations": parts.get(objective.PRICED)}
     shortfalls = [state.shortfall.mw for state in result.states if state.shortfall]
     facts["shortfall"] = max(shortfalls, key=abs, default=None)
+    if result.risk is not None:
+        facts |= dict(zip(("risk", "risk_low", "risk_high"), result.risk, strict=True))
+        facts |= {"validated_risk": result.validation and result.validation.probability}
+        facts |= {"price_of_uncertainty": result.price_of_uncertainty}
     return Rows(list(facts), [list(facts.values())])
 
 
@@ -145,6 +154,7 @@ _OF_A_TREE: dict[str, Callable[[Tree], Rows]] = {
     "remedies": _remedies,
     "actions": _actions,
     "devices": _devices,
+    "risk": lambda tree: Rows(risk.RiskyLimit._fields, risk.risky_limits(View(tree.result))),
 }
 
 
@@ -163,7 +173,7 @@ def _units(view: View, name: str) -> dict[str, str]:
 def write_tables(view: View, path: Path) -> None:
     """Every table of the run is written, even an empty one, and those that only an earlier run had are removed."""
     detailed, added = [] if view.schedule else _detailed(view.worst), []
-    if not view.schedule and len(detailed) < (solved := sum(node.state.solved for node in view.nodes)):
+    if not view.schedule and len(detailed) < (solved := sum(node.state.solved for node in view.held)):
         added.append(
             f"the tables of buses, generators and branches hold {len(detailed)} of {solved:,} solved states: the base "
             "state, the worst outages and those that bind; in Python, result.state(name).buses gives any other"
@@ -183,7 +193,7 @@ def write_tables(view: View, path: Path) -> None:
         write_atomically(path, workbook((file.stem, *content(file.stem)) for file in files))
     else:
         known = *(_OF_A_STUDY | over_time.HEADERS).items(), ("devices", _DEVICES), ("devices", f"period,{_DEVICES}")
-        others = ((path / f"{name}.csv", header) for name, header in known)
+        others = ((path / f"{name}.csv", header) for name, header in (*known, ("risk", "kind,element,id,probability")))
         outdated = [file for file, header in others if file not in files and _has_header(file, header)]
         write_together(((file, csv_text(*content(file.stem))) for file in files), outdated)
     for notice in added:

@@ -2,7 +2,7 @@
 
 import math
 
-from ccopf_dsl.present import objective, shortfall
+from ccopf_dsl.present import objective, risk, shortfall
 from ccopf_dsl.present.controls import corrective_moves
 from ccopf_dsl.present.shedding import shed_text, shedding_nodes
 from ccopf_dsl.present.view import View
@@ -20,7 +20,13 @@ _OF_A_PERIOD = {
 def headline(view: View) -> str:
     """What the status means here, and whether power is short, or load lost or shed. It does not repeat the status."""
     shed = shed_text(view)
-    return _meaning(view) + shortfall.sentences(view) + _lost_text(view) + (f" It {shed}." if shed else "")
+    return (
+        _meaning(view)
+        + risk.sentence(view.worst.result)
+        + shortfall.sentences(view)
+        + _lost_text(view)
+        + (f" It {shed}." if shed else "")
+    )
 
 
 def _lost_text(view: View) -> str:
@@ -41,11 +47,11 @@ def _meaning(view: View) -> str:
         return "The solver stopped with no usable point."
     if result.status == Status.INFEASIBLE:
         return _infeasible_headline(view, result)
-    verdicts = [state.verdict for state in result.states[1:]]
+    verdicts = [node.state.verdict for node in view.outages if node.tree is view.worst]
     skipped, collapsed = verdicts.count(Verdict.SKIPPED), verdicts.count(Verdict.COLLAPSED)
     checked, failing = len(verdicts) - skipped, collapsed + verdicts.count(Verdict.VIOLATED)
     subject = f"The {_noun(view)}" if result.status == Status.SECURE else "The best dispatch found"
-    subject = "The case's own dispatch" if view.is_check else subject
+    subject = _checked(view) if view.is_check else subject
     if broken := len(result.base.violations):
         subject += f" breaks {counted(broken, 'priced limit')} in the base state"
         subject += ", and" * bool(checked)
@@ -61,7 +67,12 @@ def _meaning(view: View) -> str:
         where = ["in its one period" if count == 1 else f"in all {count:,} periods"] * bool(view.schedule)
         where += [f"in the base state and {outages}"] * bool(checked)
         text = f"{subject} meets every limit {', '.join(where) or 'in the base state'}"
+    text = f"As forecast, t{text[1:]}" if view.study.uncertainty else text
     return text + (f"; {counted(skipped, 'outage was', 'outages were')} skipped." if skipped else ".")
+
+
+def _checked(view: View) -> str:
+    return "The case's own dispatch" if view.result.backend == "check" else "The dispatch"
 
 
 def _noun(view: View) -> str:
@@ -77,7 +88,7 @@ def _infeasible_headline(view: View, result: Answer) -> str:
         return "The power flow of the case's own set-points found no steady state."
     failing = len(view.failing)
     after = f", and fails {failing:,} of {counted(len(view.outages), 'outage')}" if failing else ""
-    return f"The case's own dispatch has {broken} before any outage{after}."
+    return f"{_checked(view)} has {broken} before any outage{after}."
 
 
 def amount(view: View, value: float) -> str:
@@ -90,6 +101,8 @@ def certainty_text(view: View) -> str:
     result, study, noun = view.result, view.study, _noun(view)
     if result.status == Status.FAILED:
         return ""
+    if result.backend == "monte-carlo":
+        return "The dispatch was not optimised for these samples, only checked under them."
     if view.is_check and (shedding_nodes(view) or corrective_moves(view.worst.result)):
         return "The base state is the case's own. What is shed or moved after an outage was found locally."
     if view.is_check:
@@ -111,7 +124,7 @@ def certainty_text(view: View) -> str:
     would = f"Its objective would be at {'most' if objective.is_maximised(study) else 'least'}"
     would = "It would cost at least" if objective.is_only_cost(study) else would
     floor = f" {would} {bound}." * bool(bound)
-    if all(node.only_priced for node in view.nodes if node.fails):
+    if all(node.only_priced for node in view.held if node.fails):
         return f"Found locally, with priced limits free to break: a secure {noun} is not ruled out.{floor}"
     return f"The search was local: a secure {noun} is not ruled out.{floor}"
 
@@ -125,7 +138,7 @@ def price_text(view: View) -> str:
     """The cost beside the plain OPF's, as in "256.61 $/h (4.78%) above the plain OPF's 5371.50 $/h"; or empty."""
     result = view.worst.result
     extra, plain_cost = result.price_of_security, result.plain_cost
-    if view.schedule or extra is None or plain_cost is None or not view.outages:
+    if view.schedule or extra is None or plain_cost is None or not view.held[1:]:
         return ""
     if abs(extra) < 0.005:
         return "none in generation" if objective.pays(result) else "none, since the plain OPF costs the same"

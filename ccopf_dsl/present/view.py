@@ -50,7 +50,9 @@ class Node:
 
     @property
     def when(self) -> str:
-        return f"in the base state{self.tree.at}" if self.state.parent is None else f"after {self.label}"
+        if self.state.parent is None:
+            return f"in the base state{self.tree.at}"
+        return f"{'in sample' if self.tree.names.is_sample(self.name) else 'after'} {self.label}"
 
     def is_priced(self, one: Violation) -> bool:
         return objective.is_priced(self.tree.result, self.state, one)
@@ -147,13 +149,24 @@ def _side(one: Violation) -> int:
     return 1 if one.value > one.limit else -1
 
 
+class _Nodes(dict[str, Node]):
+    """The states that a result holds, by name. Any other state is found again when it is asked for."""
+
+    def __init__(self, tree: "Tree") -> None:
+        super().__init__((state.name, Node(tree, state)) for state in tree.result.states)
+        self._tree = tree
+
+    def __missing__(self, name: str) -> Node:
+        return Node(self._tree, self._tree.result.state(name))
+
+
 class Tree:
     """A study's result, or one period's."""
 
     def __init__(self, result: Answer, period: str | None, names: Names, threshold: Threshold) -> None:
         self.result, self.period, self.names, self.threshold = result, period, names, threshold
         self.at = "" if period is None else f" at {period}"
-        self.nodes = {state.name: Node(self, state) for state in result.states}
+        self.nodes = _Nodes(self)
         self.base = self.nodes[result.base.name]
 
 
@@ -165,10 +178,12 @@ class View:
         self.study = row[0][0].study
         self.names = Names(self.study)
         self.trees = [Tree(one, period, self.names, self.threshold) for one, period in row]
-        self.nodes = [node for tree in self.trees for node in tree.nodes.values()]
+        self.held = [node for tree in self.trees for node in tree.nodes.values()]
+        self.nodes = self.held[: len(self.study.nodes) + 1] if self.study.uncertainty else self.held
+        """Those of the forecast. The states in samples may fail within the risk, so `risk.py` speaks for them."""
         self.outages = [node for node in self.nodes if node.state.parent is not None]
-        self.is_check = result.backend == "check"
-        """Whether the result is of the case's own set-points, so that nothing was optimised."""
+        self.is_check = result.backend in ("check", "monte-carlo")
+        """Whether the result is of given set-points, so that nothing was optimised."""
         self.is_nearest = result.status == Status.INFEASIBLE and not self.is_check
         """Whether a base state is only the nearest to one within limits."""
 

@@ -15,7 +15,7 @@ from ccopf_dsl.errors import InputError
 from ccopf_dsl.results.dispatch import dispatched
 from ccopf_dsl.results.prices import Binding, Prices
 from ccopf_dsl.results.risk import Risk, Sampled, by_sample, risk_of
-from ccopf_dsl.results.state import StateResult, Verdict
+from ccopf_dsl.results.state import Move, StateResult, Verdict
 from ccopf_dsl.verify.check import facts_of
 
 
@@ -53,6 +53,8 @@ class Answer:
     """The cost of the plain OPF, with no outages; None for another objective."""
     forecast_cost: float | None = None
     """With samples: the cost of the dispatch that is secure for the forecast alone. None with steps or prices."""
+    curtailed: tuple[Move, ...] | None = None
+    """With samples: each of their plants that gives less than in that dispatch, and by how many MW."""
     validation: Risk | None = None
     """The `risk` in the samples of `--validate`, to which the dispatch was not fitted."""
     backend: str

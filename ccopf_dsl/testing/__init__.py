@@ -5,6 +5,7 @@ from ccopf_dsl.testing.assertions import assert_coupled, assert_feasible, assert
 from ccopf_dsl.testing.conformance import assert_conforms
 from ccopf_dsl.testing.parts import costs, couplings, outages
 from ccopf_dsl.testing.perturbations import perturbed
+from ccopf_dsl.testing.samples import uncertain_studies
 from ccopf_dsl.testing.schedules import schedules, stores
 from ccopf_dsl.testing.script import scenario_script
 from ccopf_dsl.testing.strategies import flat_start, networks, studies
@@ -31,4 +32,5 @@ __all__ = [
     "split_unit",
     "stores",
     "studies",
+    "uncertain_studies",
 ]

@@ -13,6 +13,7 @@ from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.limits import Expression
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.objectives import Goal
+from ccopf_dsl.describe.profile import Profile
 from ccopf_dsl.describe.ties import AllOf
 from ccopf_dsl.schedule import Schedule
 from ccopf_dsl.study import Study
@@ -89,6 +90,8 @@ class _Writer:
             return f"[\n{_lines([self.source(one) for one in value])}]"
         if isinstance(value, tuple):
             return f"({', '.join(map(self.source, value))}{',' * (len(value) == 1)})"
+        if isinstance(value, Profile):
+            return repr({"label": [*value.labels]} | {one.name: [*one.values] for one in value.columns})
         if isinstance(value, AllOf):
             return " & ".join(map(self.source, value.rules))
         if isinstance(value, Goal):

@@ -16,6 +16,7 @@ from ccopf_dsl.present.plots.diagram import network
 from ccopf_dsl.present.plots.focus import chosen
 from ccopf_dsl.present.plots.profiles import dispatch, loading, voltages
 from ccopf_dsl.present.plots.rankings import severity
+from ccopf_dsl.present.plots.risk import spread
 from ccopf_dsl.present.plots.settings import controls, shedding
 from ccopf_dsl.present.schedule.plot import panels
 from ccopf_dsl.present.shedding import shedding_nodes
@@ -64,6 +65,8 @@ def _plots(view: View) -> dict[str, Callable[..., Figure]]:
     plots = {"network": of_state(network)}
     if sum(node.state.verdict != Verdict.SKIPPED for node in view.outages) > 1:
         plots["severity"] = partial(severity, result, threshold=threshold)
+    if result.samples:
+        plots["spread"] = partial(spread, result)
     if shedding_nodes(view):
         plots["shedding"] = partial(shedding, result)
     if result.study.controls:

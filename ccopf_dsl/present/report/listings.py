@@ -4,7 +4,18 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ccopf_dsl.present import binding, causes, controls, loadings, objective, remedies, shedding, shortfall, wording
+from ccopf_dsl.present import (
+    binding,
+    causes,
+    controls,
+    loadings,
+    objective,
+    remedies,
+    risk,
+    shedding,
+    shortfall,
+    wording,
+)
 from ccopf_dsl.present.numbers import percent
 from ccopf_dsl.present.plots.focus import ranked
 from ccopf_dsl.present.schedule.listings import over_time
@@ -31,7 +42,7 @@ def details(view: View) -> list[Listing]:
     if view.schedule:
         found = [*_over_time(view.schedule), *(part(view) for part in shared)]
     else:
-        found = [part(view) for part in (_objective, *shared, _dispatch, _devices, _controls, _moves)]
+        found = [part(view) for part in (_objective, _risk, *shared, _dispatch, _devices, _controls, _moves)]
     return [listing for listing in found if listing.rows]
 
 
@@ -60,6 +71,12 @@ def _objective(view: View) -> Listing:
         parts[1:] and study.contingencies
     )
     return Listing("The objective", note, {"Part": "name", f"Value ({objective.unit(study)})": "number"}, rows)
+
+
+def _risk(view: View) -> Listing:
+    rows, columns = risk.rows(view), {"Limit": "name", "Breaks in": "number", "By up to": "number"}
+    note = "By the weight of the samples in which each breaks."
+    return Listing(risk.TITLE, note, columns | {"Mostly after": "name"}, rows[:_MOST_ROWS], _rest(len(rows)))
 
 
 def _shed(view: View) -> Listing:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ccopf_dsl.present import binding, causes, fixes, objective, shedding, shortfall, summary, wording
+from ccopf_dsl.present import binding, causes, fixes, objective, risk, shedding, shortfall, summary, wording
 from ccopf_dsl.present.advice import next_steps
 from ccopf_dsl.present.numbers import percent
 from ccopf_dsl.present.schedule import listings
@@ -35,10 +35,10 @@ class Opening:
         result, study = view.result, view.study
         self.name, self.status, self.notices = study.network.name, result.status, result.notices
         self.scope = summary.scope(view) + [type(study.coupling).__name__] * bool(view.outages)
-        self.scope += ["power flow check"] if view.is_check else [] if view.outages else ["plain OPF"]
+        self.scope += ["power flow check"] if view.is_check else [] if view.outages or study.samples else ["plain OPF"]
         self.scope += [] if study.objective == "cost" else [objective.aim(study)]
         self.headline, self.cause, self.remarks = headline(view), causes.main_cause(view), summary.remarks(view)
-        self.reason = "" if view.is_check else result.reason
+        self.reason = "" if view.is_check and not result.stopped else result.reason
         self.certainty = certainty_text(view)
         own = [Tile(*one) for one in listings.tiles(view.schedule)] if view.schedule else _study_tiles(view)
         self.tiles = [*_shortfall_tiles(view), *own, *_tiles(view)]
@@ -74,6 +74,11 @@ def _study_tiles(view: View) -> Iterator[Tile]:
     if compared and extra is not None and result.status == Status.SECURE and not objective.pays(result):
         share = share_text(extra, plain or 0.0)
         yield Tile("Price of security", f"{extra:z,.2f}", "$/h", f"{share} of the plain OPF's cost" * bool(share))
+    if result.risk is not None:
+        failing = sum(one.fails for one in result.samples)
+        yield Tile(
+            "Samples that fail", f"{failing:,}", f"of {len(result.samples):,}", risk.share(result.risk.probability)
+        )
     verdicts = Counter(node.state.verdict for node in view.outages)
     if checked := verdicts.total() - verdicts[Verdict.SKIPPED]:
         others = [f"{verdicts[v]:,} {v}" for v in Verdict if verdicts[v] and v != Verdict.SECURE]

@@ -17,7 +17,7 @@ def settings(view: View) -> dict[str, str]:
     network, found = study.network, dict(listings.settings(view.schedule) if view.schedule else ())
     size = ", ".join(wording.counted(len(t), t.noun, t.name.replace("dc_", "DC ")) for t in network.tables if len(t))
     found["Network"] = f"{network.name}: {size}; base {network.base_mva:g} MVA"
-    found["Outages"] = wording.listed(list(view.worst.nodes)[1:]) or "none"
+    found["Outages"] = wording.listed([node.label for node in study.nodes]) or "none"
     if study.contingencies:
         own = sum(outage.coupling is not None for outage in study.contingencies)
         rating = study.emergency_rating
@@ -64,6 +64,9 @@ def _additions(study: Description) -> dict[str, str]:
             + ", corrective" * one.corrective
             for one in study.controlled()
         )
+    if (samples := study.uncertainty) is not None:
+        columns = wording.listed([column.name for column in samples.samples.columns])
+        found["Samples"] = f"{len(samples):,} of {columns}; {samples.coupling!r}; a risk of {100 * samples.risk:g}%"
     if study.devices:
         found["Devices"] = wording.listed([repr(device) for device in study.devices], 10)
     if shed := study.shedding:
