@@ -86,7 +86,7 @@ def remarks(view: View) -> list[tuple[str, str]]:
 
 
 def scope(view: View) -> list[str]:
-    size, outages = wording.counted(len(view.study.network.buses), "bus", "buses"), len(view.study.nodes)
+    size, outages = wording.counted(len(view.study.network.buses), "bus", "buses"), len(view.outages) // len(view.trees)
     samples = [wording.counted(len(view.study.samples), "sample")] * bool(view.study.samples)
     over_time = listings.scope(view.schedule) if view.schedule else []
     return [size, *over_time, *[wording.counted(outages, "outage")] * bool(outages), *samples]

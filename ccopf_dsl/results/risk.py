@@ -37,7 +37,7 @@ class Sampled(NamedTuple):
 def by_sample(study: Description, states: Sequence[StateResult]) -> list[Sampled]:
     """`states` are all that a result holds."""
     own = defaultdict(list)
-    for state in states[len(study.nodes) + 1 :]:
+    for state in states[len(study.nodes) + 1 :] if study.samples else ():
         own[study.locate(state.name)[0] or 0].append(state)
     return [Sampled(study.weight(study.samples[number]), held) for number, held in own.items()]
 
