@@ -1,5 +1,6 @@
 """Adds the compiled kernels to the package. Everything else is in pyproject.toml."""
 
+import compileall
 import runpy
 from pathlib import Path
 
@@ -16,6 +17,9 @@ class WithKernels(build_py):
         kernels["compiled_into"](
             kernels["FOLDER"] if self.editable_mode else Path(self.build_lib, "ccopf_dsl", "kernels")
         )
+        # pip writes bytecode only for files that it copies. Where Python may not cache it, each start would compile.
+        for package in ("ccopf_dsl", "backends") if self.editable_mode else ():
+            compileall.compile_dir(Path(__file__).parent / package, quiet=2)
 
 
 class ForAnyPython(bdist_wheel):

@@ -9,8 +9,6 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import numpy as np
 from pglib import CASES
@@ -66,9 +64,7 @@ def main(*names: str) -> None:
             for rule in (SameDispatch(), Automatic())
         ]
         ours = [least_seconds(study.check) for study in studies]
-        # Its libraries start threads, after which this process could no longer fork its workers as a script does.
-        with ProcessPoolExecutor(1, get_context("spawn")) as apart:
-            peer = apart.submit(lightsim_seconds, network, [int(outage.branches[0]) for outage in outages]).result()
+        peer = lightsim_seconds(network, [int(outage.branches[0]) for outage in outages])
         for study, seconds in zip(studies, ours, strict=True):
             work = f"`check()` {name}, {len(outages)} outages, `{type(study.coupling).__name__}`"
             row(work, f"{seconds:.2f} s", f"lightsim2grid: {peer:.2f} s", f"{seconds / peer:.2f}")

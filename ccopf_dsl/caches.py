@@ -1,5 +1,8 @@
-"""A cache for what many states share, whose memory does not grow with their number."""
+"""Memory for large studies: a cache that stays small, and a pause for the garbage collector."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 K = TypeVar("K")
@@ -21,3 +24,21 @@ class Cache(dict[K, V]):
         if len(self) >= self._most:
             self.clear()
         return self.setdefault(key, value)
+
+
+@contextmanager
+def no_collection(*, lasting: bool = False) -> Iterator[None]:
+    """For making many objects that all stay alive. The garbage collector would scan them again and again, in vain.
+
+    `lasting` objects, such as modules, go straight to its oldest generation, which it seldom scans.
+    """
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if lasting and not gc.get_freeze_count():
+            gc.freeze()
+            gc.unfreeze()
+        if was_on:
+            gc.enable()

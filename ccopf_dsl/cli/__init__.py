@@ -1,5 +1,7 @@
 """The `ccopf` command."""
 
+import atexit
+import gc
 import traceback
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,11 +12,17 @@ from ccopf_dsl.errors import CcopfError
 
 _REFUSED = 2
 _INTERRUPTED = 130
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. The status is 0 for secure, 1 for any other answer, 2 for bad input or an unusable backend."""
     case = None
+    if arguments is None:
+        # The process is ours. Scanning the modules for garbage, now and on exit, would take a fifth of a small run.
+        gc.freeze()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     try:
         with console.notices_shown():
             options = parser().parse_args(arguments)
