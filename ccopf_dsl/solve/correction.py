@@ -1,4 +1,7 @@
-"""Corrective moves for states that fail or cost: a small program proposes them, and a power flow confirms them."""
+"""The recourse of states that fail or pay a penalty, with their parent fixed.
+
+Each step linearises a few limits, solves a small quadratic program, and confirms its proposal by a power flow.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -6,6 +9,7 @@ import numpy as np
 from attrs import define, evolve, field
 
 from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.kernels.least_excess import least_excess
 from ccopf_dsl.solve.corrective import highest_price
@@ -25,9 +29,14 @@ _FAR = 0.5
 """A correction that ends with this share of its merit still predicted as a gain has stalled."""
 _BINDING = NEAR / 50
 _MOST_LIMITS = 80
-"""With more limits in play than this, a sparse optimisation of the whole state is quicker."""
+"""With more limits in play than this, a sparse optimisation of the state's own equations is quicker."""
 _DAMPING, _MOST_DAMPING = 1e-3, 1e3
 _SHORTEST = 0.02
+
+
+def _most_limits(grid: Grid) -> int:
+    """A gradient takes time in proportion to the network's size. Mending the worst limits mends most of the others."""
+    return min(max(BATCH // grid.size, 8), _MOST_LIMITS)
 
 
 def moved_responses(flows: OutageFlows, regulation: Sequence[Regulation], tolerance: float) -> list[Response]:
@@ -40,23 +49,23 @@ def moved_responses(flows: OutageFlows, regulation: Sequence[Regulation], tolera
     return responses
 
 
-def limits_to_linearise(flows: OutageFlows, state: State, moves: Recourse, wanted: Ints) -> Ints:
-    """The limits that need a row: those `wanted` and those that bind, unless they bound a move."""
+def limits_to_linearise(flows: OutageFlows, state: State, recourse: Recourse, wanted: Ints) -> Ints:
+    """Those `wanted` and those that bind, unless they are bounds on the recourse."""
     grid = flows.system.grid
     starts = dict(zip(FAMILIES, family_starts(grid).tolist(), strict=False))
-    loading = Loading(flows.system.at(moves.point).of(state), flows.point, [state], [Flow(moves.point)])
+    loading = Loading(flows.system.at(recourse.point).of(state), flows.point, [state], [Flow(recourse.point)])
     _, limits, excess = loading.passed(-_BINDING, [name for name in FAMILIES if name not in ("p", "tie_p")])
     # A regulator that switches keeps to its limits by itself.
     switching = starts["q"] + np.flatnonzero(state.coupling.switching[state.energised.plants.target])
     limits = limits[np.argsort(-excess, kind="stable")]
-    limits = limits[~np.isin(limits, np.r_[switching, bounded_by_recourse(grid, moves)])][:_MOST_LIMITS]
-    by_moves = redispatches(grid, state) or reserve(grid, state, moves.point) < LONGEST_MOVE
-    slack = starts["tie_p"] + state.energised.slack_buses[: None if by_moves else 0]
-    return np.union1d(np.r_[slack, limits], np.setdiff1d(wanted, bounded_by_recourse(grid, moves)))
+    limits = limits[~np.isin(limits, np.r_[switching, bounded_by_recourse(grid, recourse)])][: _most_limits(grid)]
+    by_recourse = redispatches(grid, state) or reserve(grid, state, recourse.point) < LONGEST_MOVE
+    slack = starts["tie_p"] + state.energised.slack_buses[: None if by_recourse else 0]
+    return np.union1d(np.r_[slack, limits], np.setdiff1d(wanted, bounded_by_recourse(grid, recourse)))
 
 
 @define
-class _Search:
+class _Correction:
     """The course of one state's correction."""
 
     state: State
@@ -65,20 +74,21 @@ class _Search:
     caution: float = 0.0
     """The share of the excess by which a step aims inside the limits, so that its own error does not undo it."""
     predicted: float = 0.0
-    """What its last step held out."""
+    """The reduction of the merit that the last step predicted."""
     length: float = 1.0
     """The share of a proposed step that is taken: less than all, after one that collapsed."""
     enough: float = 0.0
-    """What a gain in its cost must be to be worth a step."""
+    """The least reduction of the state's cost that is worth a step."""
     watched: Ints = field(factory=lambda: np.zeros(0, int))
     """Limits that an earlier step passed, the latest first."""
 
     def watch(self, trial: Response) -> bool:
-        """Whether the trial passes limits that are worth a row and had none. A wild one passes thousands."""
-        known = np.r_[self.watched, np.setdiff1d(self.best.worst(_MOST_LIMITS).limits, self.watched)]
-        fresh = np.setdiff1d(trial.worst(_MOST_LIMITS).limits, known)
-        self.watched = np.r_[fresh, known][: 2 * _MOST_LIMITS]
-        return 0 < len(fresh) < _MOST_LIMITS
+        """Notes the limits that a trial passes, and says whether a few were new. A wild trial passes thousands."""
+        most = _most_limits(self.state.grid)
+        known = np.r_[self.watched, np.setdiff1d(self.best.worst(most).limits, self.watched)]
+        fresh = np.setdiff1d(trial.worst(most).limits, known)
+        self.watched = np.r_[fresh, known][: 2 * most]
+        return 0 < len(fresh) < most
 
     @property
     def done(self) -> bool:
@@ -100,12 +110,12 @@ def corrected(
     A state that passes is left as it is once it can gain no more than `negligible` × its weight.
     """
     caution = 0.1 * (steps >= _STEPS)
-    searches = [
-        _Search(state, response, caution=caution, enough=negligible * state.weight)
+    corrections = [
+        _Correction(state, response, caution=caution, enough=negligible * state.weight)
         for state, response in zip(states, responses, strict=True)
     ]
-    going = [one for one in searches if one.best.point is not None and not one.done]
-    # A mismatch is never the last word while it can still be lessened.
+    going = [one for one in corrections if one.best.point is not None and not one.done]
+    # A mismatch is so expensive that it is worth more steps.
     for _ in range(steps * (3 if "balance" in flows.system.grid.prices else 1)):
         proposals = [
             found for group in _groups(flows, going, on_steps) for found in _proposals(flows, group, tolerance)
@@ -115,7 +125,7 @@ def corrected(
         for (one, _, predicted), trial in zip(proposals, trials, strict=True):
             one.predicted = predicted / one.length
             if trial.point is None and "balance" in flows.system.grid.prices:
-                # No row warns of a collapse, but a shorter step shows the voltages that fall on the way there.
+                # No gradient warns of a collapse, but a shorter step shows the voltages that fall on the way there.
                 one.length, one.damping = one.length / 2, 6 * one.damping
                 going += [one] * (one.length > _SHORTEST)
                 continue
@@ -129,13 +139,13 @@ def corrected(
             if not one.done and one.damping < _MOST_DAMPING:
                 going.append(one)
     stalled = {id(one) for one in going} | {
-        id(one) for one in searches if one.damping >= _MOST_DAMPING or one.length <= _SHORTEST
+        id(one) for one in corrections if one.damping >= _MOST_DAMPING or one.length <= _SHORTEST
     }
     return [
         evolve(one.best, stalled=True)
         if id(one) in stalled and one.predicted > _FAR * _merit(flows, one.state, one.best)
         else one.best
-        for one in searches
+        for one in corrections
     ]
 
 
@@ -148,21 +158,23 @@ def _merit(flows: OutageFlows, state: State, response: Response) -> float:
     return np.inf if response.point is None else response.infeasibility + response.cost / _price_of_infeasibility(state)
 
 
-_Linearised = tuple[_Search, Recourse, Ints]
+_Linearised = tuple[_Correction, Recourse, Ints]
 
 
-def _groups(flows: OutageFlows, searches: Sequence[_Search], on_steps: bool) -> Iterator[list[_Linearised]]:
-    """Each state with its moves and its rows, in groups whose derivatives fit in the cache."""
+def _groups(flows: OutageFlows, corrections: Sequence[_Correction], on_steps: bool) -> Iterator[list[_Linearised]]:
+    """Each state with its recourse and the limits to linearise, in groups whose derivatives fit in the cache."""
     grid, group, rows = flows.system.grid, list[_Linearised](), 0
-    for one in searches:
+    for one in corrections:
         assert one.best.point is not None
-        moves = Recourse.of(one.state, flows.point, one.best.point, on_steps=on_steps)
-        limits = limits_to_linearise(flows, one.state, moves, np.r_[one.best.worst(_MOST_LIMITS).limits, one.watched])
+        recourse = Recourse.of(one.state, flows.point, one.best.point, on_steps=on_steps)
+        limits = limits_to_linearise(
+            flows, one.state, recourse, np.r_[one.best.worst(_most_limits(grid)).limits, one.watched]
+        )
         if "balance" in grid.prices:
-            # With no limit in play, the row of the lowest voltage still lets the mismatch go.
-            group.append((one, moves, limits if len(limits) else np.array([np.nanargmin(moves.point.vm)])))
-        elif len(moves.at) and len(limits) and (len(limits) <= _MOST_LIMITS or one.best.passes):
-            group.append((one, moves, limits))
+            # With no limit in play, the lowest voltage still shows how much of the mismatch can go.
+            group.append((one, recourse, limits if len(limits) else np.array([np.nanargmin(recourse.point.vm)])))
+        elif len(recourse.at) and len(limits) and (len(limits) <= _MOST_LIMITS or one.best.passes):
+            group.append((one, recourse, limits))
         if (rows := rows + len(limits)) * grid.size > BATCH:
             yield group
             group, rows = [], 0
@@ -171,43 +183,43 @@ def _groups(flows: OutageFlows, searches: Sequence[_Search], on_steps: bool) -> 
 
 def _proposals(
     flows: OutageFlows, group: Sequence[_Linearised], tolerance: float
-) -> Iterator[tuple[_Search, Regulation, float]]:
-    """The next power flow of each state, and the gain predicted for; none where that is not worth it."""
-    pieces = [Piece.of(flows, one.state, one.best.point, moves) for one, moves, _ in group if one.best.point]
+) -> Iterator[tuple[_Correction, Regulation, float]]:
+    """The next power flow of each state, and the predicted reduction of its merit; none where that is too small."""
+    pieces = [Piece.of(flows, one.state, one.best.point, recourse) for one, recourse, _ in group if one.best.point]
     for system, members in flows.by_circuit([piece.regulation for piece in pieces]):
         of = np.repeat(np.arange(len(members)), [len(group[k][2]) for k in members])
         limits = np.concatenate([group[k][2] for k in members])
         rows = Sensitivity(flows, system, [pieces[k] for k in members], of, limits, np.zeros(len(of), bool))
         slopes = rows.by_set_points()
         for number, k in enumerate(members):
-            (one, moves, _), own = group[k], np.flatnonzero((of == number) & rows.regular)
+            (one, recourse, _), own = group[k], np.flatnonzero((of == number) & rows.regular)
             sides = rows.value[own], rows.lower[own], rows.upper[own]
-            segments = PenaltySegments.of(flows, one.state, moves.point, rows.adjoint[own], sides)
-            both = np.c_[slopes[np.ix_(own, moves.at)], rows.adjoint[own] @ segments.slots]
-            step, predicted = _step(flows, one, moves, segments, limits[own], both, sides, tolerance)
+            segments = PenaltySegments.of(flows, one.state, recourse.point, rows.adjoint[own], sides)
+            both = np.c_[slopes[np.ix_(own, recourse.at)], rows.adjoint[own] @ segments.placement]
+            step, predicted = _step(flows, one, recourse, segments, limits[own], both, sides, tolerance)
             enough = max(one.enough, _OF_THE_COST * one.best.cost) if one.enough and one.best.passes else 0.0
             enough = enough / _price_of_infeasibility(one.state) + _OF_THE_INFEASIBILITY * one.best.infeasibility
             if predicted > max(_OF_THE_MERIT * _merit(flows, one.state, one.best), enough):
-                values, bought = np.split(np.r_[moves.now, segments.now] + one.length * step, [len(moves.now)])
-                regulation = moves.regulation(one.state, flows.point, values)
+                values, bought = np.split(np.r_[recourse.now, segments.now] + one.length * step, [len(recourse.now)])
+                regulation = recourse.regulation(one.state, flows.point, values)
                 yield one, evolve(regulation, mismatch=segments.mismatch(bought)), one.length * predicted
 
 
 def _step(
     flows: OutageFlows,
-    one: _Search,
-    moves: Recourse,
+    one: _Correction,
+    recourse: Recourse,
     segments: PenaltySegments,
     limits: Ints,
     slopes: Floats,
     sides: tuple[Floats, Floats, Floats],
     tolerance: float,
 ) -> tuple[Floats, float]:
-    """The change of the moves and then of the segments, and what it should gain."""
+    """The change of the recourse and then of the segments, and the predicted reduction of the merit."""
     grid, scale, (value, lower, upper) = flows.system.grid, _price_of_infeasibility(one.state), sides
     family, now = family_of(grid, limits), np.maximum(np.maximum(value - upper, lower - value), 0)
     margin = np.minimum(tolerance / 2 + one.caution * np.minimum(now, NEAR), (upper - lower) / 4)
-    # A row for each side that is within reach, and for each kink of its price.
+    # The program has a row for each side of a limit that is within reach, and for each kink of its price.
     parts, paying = [], 0.0
     for sign, excess, other in ((1, value - upper, lower - value), (-1, lower - value, value - upper)):
         for number in np.unique(family).tolist():
@@ -224,17 +236,17 @@ def _step(
                             margin[at] * (not tariff or "balance" not in grid.prices),
                         )
                     )
-    # A move has a second part, which lies past its soft limit and costs what that does.
-    (least, most), side, scaling = moves.room(grid, flows.point), moves.soft, grid.scaling[moves.at]
-    within, soft = np.clip(moves.now, least, most), np.flatnonzero(side)
-    beyond = np.where(side > 0, moves.most - most, least - moves.least)[soft]
-    past, of = abs(moves.now - within)[soft], np.r_[np.arange(len(side)), soft]
+    # A set-point at a soft limit gets a second variable, for the part beyond that limit, at the limit's price.
+    (least, most), side, scaling = recourse.room(grid, flows.point), recourse.soft, grid.scaling[recourse.at]
+    within, soft = np.clip(recourse.now, least, most), np.flatnonzero(side)
+    beyond = np.where(side > 0, recourse.most - most, least - recourse.least)[soft]
+    past, of = abs(recourse.now - within)[soft], np.r_[np.arange(len(side)), soft]
     sign, reach = np.r_[np.ones(len(side)), side[soft]], LONGEST_MOVE / scaling[of] ** 2
     least, most = (
         np.maximum(np.r_[least - within, -past], -reach),
         np.minimum(np.r_[most - within, beyond - past], reach),
     )
-    price = np.r_[moves.price, moves.fine[soft]] / scale + np.r_[0 * side, moves.fine[soft] == 0]
+    price = np.r_[recourse.price, recourse.fine[soft]] / scale + np.r_[0 * side, recourse.fine[soft] == 0]
     ones, count = np.ones(len(segments.now)), len(side) + len(segments.now)
     least, most = np.r_[least, -segments.now], np.r_[most, segments.most - segments.now]
     price, scaling = np.r_[price, segments.price / scale], np.r_[scaling, ones]

@@ -1,6 +1,6 @@
-"""Where the balance has a price, a mismatch at any bus is one more corrective move, and the last resort of any state.
+"""Where the balance has a price, a mismatch at any bus is one more recourse variable, and the last resort of any state.
 
-Mismatches run over the slots: the active power that each bus gets from nowhere, and then the reactive.
+A state's mismatch is a vector: the active power that each bus gets from nowhere, and then the reactive power.
 """
 
 from collections.abc import Sequence
@@ -18,29 +18,29 @@ from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.responses import COLLAPSED, Response, measured, responses_to
 from ccopf_dsl.solve.tuning import NEAR, NOISE
 
-_FEWEST, _MOST, _PER_ROW = 12, 300, 3
+_FEWEST, _MOST, _PER_LIMIT = 12, 300, 3
 """The buses that may take on a mismatch in one step: for all of a state's limits together, and for each."""
 _WIDEST = 5.0
-"""In p.u.: how far the last piece of the price goes."""
+"""In p.u.: the width of the price's last segment."""
 _ALIKE, _MOST_BUNDLES = 1.25, 8
-"""The ratio of relief to price within which pieces move as one, and the most such bundles on each side."""
+"""The ratio of relief to price within which segments move as one, and the most such bundles on each side."""
 
 
 class PenaltySegments(NamedTuple):
-    """Variables from 0 to `most`, at a `price` each, whose product with `slots` is a state's mismatch."""
+    """Variables from 0 to `most`, at a `price` each, whose product with `placement` is a state's mismatch."""
 
-    slots: Sparse
+    placement: Sparse
     now: Floats
     most: Floats
     price: Floats
     relief: Floats
-    """A guess of the good that each does, on any one scale."""
+    """An estimate of how much each one relieves the limits. Only their ratios matter."""
 
     @classmethod
     def of(
         cls, flows: OutageFlows, state: State, point: Point, slopes: Floats, sides: Sequence[Floats]
     ) -> "PenaltySegments":
-        """One for each piece of the price, at each bus that has a mismatch or where one does most for some limits.
+        """One for each segment of the price, at the buses that have a mismatch or where one relieves some limits most.
 
         `slopes` are those of the limits' values by the mismatch, and `sides` their values, lower and upper ends.
         """
@@ -58,19 +58,19 @@ class PenaltySegments(NamedTuple):
         kinks, rises = grid.prices["balance"]
         widths, prices = np.diff(kinks, append=kinks[-1] + _WIDEST), np.cumsum(rises) * state.weight
         count = int(np.clip((4 * needed.max(initial=0) + 2 * abs(present).sum()) / widths[0], _FEWEST, _MOST))
-        best, own = _largest(overall, count), _largest(relief, _PER_ROW)
-        # A slot has a key for each sign. Only those that are surely of use get the last, dearest piece.
+        best, own = _largest(overall, count), _largest(relief, _PER_LIMIT)
+        # An entry has a key for each sign. Only the keys that are surely of use get the last, most expensive segment.
         surely = _keys(np.take_along_axis(relief, own, axis=1), own).ravel()
         surely = np.union1d(surely, _keys(present[present != 0], np.flatnonzero(present)))
         keys = np.union1d(surely, _keys(overall[best], best))
-        slot, sign = keys // 2, 2.0 * (keys % 2) - 1
-        now = np.maximum(present[slot, None] * sign[:, None] - kinks, 0)
+        entry, sign = keys // 2, 2.0 * (keys % 2) - 1
+        now = np.maximum(present[entry, None] * sign[:, None] - kinks, 0)
         now[:, :-1] = np.minimum(now[:, :-1], widths[:-1])
-        dear = np.arange(len(kinks)) >= max(len(kinks) - 1, 2)
-        key, piece = np.nonzero(~dear | np.isin(keys, surely)[:, None])
-        slots = sparse.csr_array((sign[key], (slot[key], np.arange(len(key)))), shape=(len(present), len(key)))
+        expensive = np.arange(len(kinks)) >= max(len(kinks) - 1, 2)
+        key, piece = np.nonzero(~expensive | np.isin(keys, surely)[:, None])
+        placement = sparse.csr_array((sign[key], (entry[key], np.arange(len(key)))), shape=(len(present), len(key)))
         now = now[key, piece]
-        return cls(slots, now, widths[piece] + now * (piece == len(kinks) - 1), prices[piece], overall @ slots)
+        return cls(placement, now, widths[piece] + now * (piece == len(kinks) - 1), prices[piece], overall @ placement)
 
     def bundled(self) -> "PenaltySegments":
         """Far fewer, for the master problem: those that give about as much relief for their price move together."""
@@ -92,12 +92,12 @@ class PenaltySegments(NamedTuple):
             parts.append((shares, total * (direction > 0), total))
         shares = sparse.hstack([part[0] for part in parts], format="csr")
         now, most = (np.concatenate([part[k] for part in parts]) for k in (1, 2))
-        return PenaltySegments(self.slots @ shares, now, most, self.price @ shares, self.relief @ shares)
+        return PenaltySegments(self.placement @ shares, now, most, self.price @ shares, self.relief @ shares)
 
     def mismatch(self, values: Floats) -> Floats | None:
         # An interior point stops just short of every bound.
         values = np.where(values > 10 * NOISE, values, 0)
-        return self.slots @ values if values.any() else None
+        return self.placement @ values if values.any() else None
 
 
 def _largest(values: Floats, count: int) -> Ints:
@@ -106,8 +106,8 @@ def _largest(values: Floats, count: int) -> Ints:
     return np.argpartition(-abs(values), count - 1, axis=-1)[..., :count]
 
 
-def _keys(values: Floats, slots: Ints) -> Ints:
-    return 2 * slots + (values > 0)
+def _keys(values: Floats, entries: Ints) -> Ints:
+    return 2 * entries + (values > 0)
 
 
 def unchanged_voltages(flows: OutageFlows, state: State) -> tuple[Point, Floats]:
@@ -118,7 +118,7 @@ def unchanged_voltages(flows: OutageFlows, state: State) -> tuple[Point, Floats]
 
 
 def propped_up(flows: OutageFlows, state: State, tolerance: float) -> Response:
-    """For a state with no power flow: one in which a mismatch stands in for as little of the loss as will do."""
+    """For a state with no power flow: one in which a mismatch makes up for as little of the outage as will do."""
     if state.energised.unsupplied.any():
         return COLLAPSED
     (plain,), (still, whole) = flows.regulation([state]), unchanged_voltages(flows, state)

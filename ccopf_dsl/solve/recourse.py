@@ -23,16 +23,16 @@ _AT_LIMIT = 100 * NOISE
 _LAST_RESORT = 1e-4
 
 
-def bounded_by_recourse(grid: Grid, moves: "Recourse") -> Ints:
+def bounded_by_recourse(grid: Grid, recourse: "Recourse") -> Ints:
     """The limits, numbered as in `loading`, that are bounds on the recourse, and so need no cut."""
     starts, free = dict(zip(FAMILIES, family_starts(grid).tolist(), strict=False)), np.zeros(len(grid.scaling))
-    free[moves.at] = 1
+    free[recourse.at] = 1
     at = grid.point(free)
     buses = {
         "vm": at.vm,
         "tie_vm": at.vm,
         "p": grid.per_bus(at.p),
-        "q": grid.per_bus(at.q) * (grid.per_bus(moves.holding) == 0),
+        "q": grid.per_bus(at.q) * (grid.per_bus(recourse.holding) == 0),
     }
     return np.concatenate([starts[name] + np.flatnonzero(where) for name, where in buses.items()])
 

@@ -1,4 +1,4 @@
-"""How post-outage quantities change with the base state, as sparse rows, and with their own state's set-points.
+"""How post-outage quantities change with the base state, as sparse cuts, and with their own state's set-points.
 
 For a state that a power flow fixes, an adjoint solve gives λ with dg = (∇g − λᵀ∇Gₖ)·dy₀, where Gₖ is the
 state's power balance and y₀ the base state. That row is dense in the set-points. But the base state obeys
@@ -40,7 +40,7 @@ from ccopf_dsl.solve.recourse import Recourse, redispatches
 from ccopf_dsl.solve.tuning import NOISE
 
 # A branch's terms are kept if a flow of 1 p.u. on it moves the quantity by this share of the largest such move,
-# divided by the square of the number of branches that the row may have.
+# divided by the square of the number of branches that the cut may have.
 _NEGLIGIBLE = 1.2
 # A change of 1 p.u. in flow comes with about this much change in the level of the voltages.
 _VOLTAGE_PER_FLOW = 0.05
@@ -54,7 +54,7 @@ class Piece(NamedTuple):
     regulation: Regulation
     """Scheduled at that response."""
     part: Floats
-    """Each unit's part of a further imbalance; none where moves have to cover it."""
+    """Each unit's part of a further imbalance; none where the recourse has to cover it."""
     follows: Mask
     """The units whose output changes as it does in the base state."""
     stopped: Ints
@@ -64,7 +64,7 @@ class Piece(NamedTuple):
 
     @classmethod
     def of(
-        cls, around: OutageFlows, state: State, point: Point, moves: Recourse | None, radius: float = 0.0
+        cls, around: OutageFlows, state: State, point: Point, recourse: Recourse | None, radius: float = 0.0
     ) -> "Piece":
         """A unit that has stopped short of its share by less than `radius` counts as not stopped.
 
@@ -74,12 +74,12 @@ class Piece(NamedTuple):
         regulation = Regulation.after(grid, state, around.point)
         follows, part = energised.running, energised.slack_units * 1.0
         if reserve(grid, state, point) <= NOISE:
-            # The units have stopped, but a row of their sum says so, and they may turn back.
+            # The units have stopped, but a cut on their sum holds them there, and they may turn back.
             part = state.coupling.weight
         elif regulation.shared:
             imbalance, reach = regulation.imbalance(grid.per_bus(point.p)), max(radius, NOISE)
             part = (regulation.outputs(imbalance + reach)[0] - regulation.outputs(imbalance - reach)[0]) / (2 * reach)
-        elif moves is not None and redispatches(grid, state):
+        elif recourse is not None and redispatches(grid, state):
             part = 0 * part
         elif part.sum() > 1:
             part /= np.maximum(grid.per_bus(part), 1)[grid.unit_bus]
@@ -87,7 +87,7 @@ class Piece(NamedTuple):
         if (active_set := active_set_at(state, around.point, point, radius)) is not None:
             # A unit that has a variable for giving way is linearised as if it had no limit.
             modes = np.r_[active_set.voltage, active_set.output]
-            modes[moves.at[moves.gives_way != 0] - grid.size if moves else []] = 0
+            modes[recourse.at[recourse.gives_way != 0] - grid.size if recourse else []] = 0
             active_set = ActiveSet(modes[: grid.size], modes[grid.size :])
             stopped = np.r_[
                 active_set.output * (abs(active_set.output) == 1),
@@ -95,10 +95,10 @@ class Piece(NamedTuple):
             ]
             regulation, follows = at_limits(regulation, active_set.voltage), follows & (abs(active_set.output) != 1)
         follows_q = regulation.holding | (energised.running & ~energised.pv_units)
-        holding = regulation.holding if moves is None else regulation.holding & moves.holding
+        holding = regulation.holding if recourse is None else regulation.holding & recourse.holding
         scale = np.ones(len(stopped)) if (origin := state.origin_at(around.point)) is None else origin.scale.flatten()
-        if moves is not None:
-            scale[np.isin(2 * grid.size + np.arange(len(scale)), moves.at)] = 1
+        if recourse is not None:
+            scale[np.isin(2 * grid.size + np.arange(len(scale)), recourse.at)] = 1
         return cls(
             evolve(regulation, scheduled=point, holding=holding), part, np.r_[follows, follows_q], stopped, scale
         )
@@ -141,7 +141,7 @@ class Sensitivity:
         return np.hstack([by_x, self._by_units, *settings])
 
     def by_base_and_limits(self, most_branches: int) -> tuple[Sparse, Sparse]:
-        """In `Grid.vector` of the base state, while each state keeps its moves; and as in `LimitSlopes`."""
+        """In `Grid.vector` of the base state, while each state keeps its recourse; and as in `LimitSlopes`."""
         around, grid, n = self.around, self.system.grid, self.system.grid.size
         base = branch_slopes(around.system, [around.base], stacked([around.point]), 0 * self.of, self.adjoint)
         angle, v_from, v_to = (base - self._slopes).transpose(1, 0, 2)
@@ -256,7 +256,7 @@ class Sensitivity:
         np.add.at(by_x, (row, self.system.end_indices[:, end]), (flows.jacobian() * self._ends[2]).real)
 
     def _adjoint(self) -> Floats:
-        """At a fixed slot, the unknown is what the units there give; elsewhere it is the voltage."""
+        """Where an angle or a magnitude is fixed, the unknown in its place is the output of the units at that bus."""
         grid, n, of = self.system.grid, self.system.grid.size, self.of
         regulation, (by_p, by_q) = [piece.regulation for piece in self.pieces], np.hsplit(self._by_outputs, 2)
         fixed = np.array([one.fixed() for one in regulation])

@@ -147,9 +147,14 @@ class Forest:
 
     @cached_property
     def canonical(self) -> "Forest":
-        """The same study in the canonical `order`. A schedule, or a study that is a single solve, stays as it is."""
-        study = self.described
-        if isinstance(study, Description) and (study.nodes or study.controls or study.samples) and can_reorder(study):
+        """The same study in the canonical `order`. Several periods, or a single solve, stay as they are."""
+        study = self.studies[0]
+        if (
+            len(self.studies) == 1
+            and not self.links
+            and (study.nodes or study.controls or study.samples)
+            and can_reorder(study)
+        ):
             return Forest(*reordered(study))
         return self
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from properties.outside import judge
-from searches import BY_CUTS, EXTENSIVE
+from searches import BY_CUTS, EXTENSIVE, ONLY_CUTS
 
 from ccopf_dsl import (
     Branch,
@@ -272,3 +272,19 @@ def test_which_steady_state_switching_reaches_does_not_depend_on_the_base_mva():
         for k in (0.3, 1, 2, 7)
     ]
     assert len({twin.check().states[1].verdict for twin in twins}) == 1
+
+
+def test_a_second_references_angle_follows_the_base_state_under_recourse():
+    network = Network(
+        buses=[Bus(1, p_load=3, reference=True), Bus(2, p_load=16), Bus(3, p_load=12, q_load=4, reference=True)],
+        branches=[Branch(1, 1, 2, r=0.01, x=0.01), Branch(2, 2, 3, r=0.02, x=0.008, rating=9)],
+        generators=[
+            Generator(id, bus, p_max=100, cost=Thermal(beta=price), ramp=ramp)
+            for id, bus, price, ramp in [(1, 1, 29, 0.4), (2, 1, 19, 0.9), (3, 3, 50, 0.4), (4, 2, 59, 0.5)]
+        ],
+    )
+    study = Study(network, Outage(generator=2), Redispatch(minutes=10))
+    by_cuts, extensive = (study.solve(_options=options) for options in (ONLY_CUTS, EXTENSIVE))
+    assert by_cuts.status == extensive.status == "secure"
+    assert by_cuts.cost == pytest.approx(extensive.cost, rel=1e-3)
+    judge(by_cuts)

@@ -52,14 +52,14 @@ class Cuts:
     """That of the cut's state where its limit has a price, and otherwise 0."""
     recourse: FreeRecourse
     ids: Ints
-    """These stay the same from one form to the next. The bits above the lowest 32 number the state, as for moves."""
+    """These stay the same from one form to the next. The bits above the lowest 32 number the state."""
     by_limits: Sparse
     """As in `LimitSlopes`. A unit that has stopped at a limit gives more when that limit is eased."""
 
 
 def add_cuts(model: ModelBuilder, parent: StateVariables, cuts: Cuts) -> None:
     columns, excess = np.concatenate(list(parent.columns.values())), _excess(model, cuts)
-    parent.of_cuts.update(excess=excess, recourse=_moves(model, columns, cuts))
+    parent.of_cuts.update(excess=excess, recourse=_recourse(model, columns, cuts))
     columns = np.r_[columns, parent.of_cuts["recourse"]]
     plain, discs = np.flatnonzero(~cuts.disc), np.flatnonzero(cuts.disc)
     entries, offset = cuts.jacobian[plain].tocoo(), cuts.offset[plain].real
@@ -84,34 +84,34 @@ def add_cuts(model: ModelBuilder, parent: StateVariables, cuts: Cuts) -> None:
             model.name(cuts.labels[cut], block, np.full(len(cuts.labels[cut].elements), place))
 
 
-def _moves(model: ModelBuilder, base: Ints, cuts: Cuts) -> Ints:
-    moves, each = cuts.recourse, np.arange(len(cuts.recourse.at))
-    columns = model.variables(_unnamed(model, moves.ids).called("move"), moves.now, moves.least, moves.most)
-    model.cost(columns, moves.price, base=False)
-    soft, start = np.flatnonzero(moves.soft), model.start[base[moves.at]] + moves.now
-    past = model.excess(_unnamed(model, moves.ids[soft]).called("move"), Soft(moves.fine[soft] == 0))
-    model.cost(past, moves.fine[soft], base=False)
-    model.start[past] = abs(start - np.clip(start, moves.lower, moves.upper))[soft]
-    terms: Terms = [(each, base[moves.at], 1.0), (each, columns, 1.0), (soft, past, -moves.soft[soft])]
-    rows = model.rows(_unnamed(model, moves.ids).called("move"), terms, moves.lower, moves.upper)[0]
-    _name_moves(model, cuts, columns, rows)
+def _recourse(model: ModelBuilder, base: Ints, cuts: Cuts) -> Ints:
+    recourse, each = cuts.recourse, np.arange(len(cuts.recourse.at))
+    columns = model.variables(_unnamed(model, recourse.ids).called("move"), recourse.now, recourse.least, recourse.most)
+    model.cost(columns, recourse.price, base=False)
+    soft, start = np.flatnonzero(recourse.soft), model.start[base[recourse.at]] + recourse.now
+    past = model.excess(_unnamed(model, recourse.ids[soft]).called("move"), Soft(recourse.fine[soft] == 0))
+    model.cost(past, recourse.fine[soft], base=False)
+    model.start[past] = abs(start - np.clip(start, recourse.lower, recourse.upper))[soft]
+    terms: Terms = [(each, base[recourse.at], 1.0), (each, columns, 1.0), (soft, past, -recourse.soft[soft])]
+    rows = model.rows(_unnamed(model, recourse.ids).called("move"), terms, recourse.lower, recourse.upper)[0]
+    _name_recourse(model, cuts, columns, rows)
     return columns
 
 
-def _name_moves(model: ModelBuilder, cuts: Cuts, columns: Ints, rows: Ints) -> None:
+def _name_recourse(model: ModelBuilder, cuts: Cuts, columns: Ints, rows: Ints) -> None:
     """A move's row holds its set-point's own limits, and its bounds are the range that the coupling rule allows."""
-    grid, moves = model.grid, cuts.recourse
+    grid, recourse = model.grid, cuts.recourse
     names = dict(zip((cuts.ids >> 32).tolist(), (label.state for label in cuts.labels), strict=True))
     entries = grid.point(np.arange(len(grid.scaling), dtype=float))
     # A priced mismatch of power is a move too, but of no set-point.
-    named = np.isin(moves.ids >> 32, list(names)) & (moves.ids % 2**32 == moves.at)
+    named = np.isin(recourse.ids >> 32, list(names)) & (recourse.ids % 2**32 == recourse.at)
     for name, quantity in grid.quantities.items():
-        own = np.flatnonzero(np.isin(moves.at, entries[name]) & named)
-        for at in np.split(own, np.flatnonzero(np.diff(moves.ids[own] >> 32)) + 1) if len(own) else ():
-            label = Label(names[int(moves.ids[at[0]] >> 32)], quantity, moves.at[at] - int(entries[name][0]))
+        own = np.flatnonzero(np.isin(recourse.at, entries[name]) & named)
+        for at in np.split(own, np.flatnonzero(np.diff(recourse.ids[own] >> 32)) + 1) if len(own) else ():
+            label = Label(names[int(recourse.ids[at[0]] >> 32)], quantity, recourse.at[at] - int(entries[name][0]))
             model.name(label.at(rows[at] != NONE), LinearRows.name, rows[at][rows[at] != NONE])
             if name in ("vm", "p", "q"):
-                chosen, rule = moves.gives_way[at] == 0, quantity.called(f"tie_{name}", "coupling")
+                chosen, rule = recourse.gives_way[at] == 0, quantity.called(f"tie_{name}", "coupling")
                 model.name(label._replace(family=rule).at(chosen), BOUNDS, columns[at][chosen])
 
 

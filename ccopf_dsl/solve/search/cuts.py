@@ -159,10 +159,10 @@ def linearised(
     }
     count = max(sum(map(len, limits.values())), 1)
     branches = int(np.clip(options.cut_terms * trees / count, 20, 120))
-    moves = max(options.recourse_terms * trees // (count + 4 * len(work)), 30)
+    variables = max(options.recourse_terms * trees // (count + 4 * len(work)), 30)
     share = min(BATCH / forest.buses / count, 1 / 4 if forest.buses * count > BATCH / 4 else 1)
     families: dict[int, list[Gradients]] = defaultdict(list)
-    detail = Detail(branches, moves, run.tolerance, run.problem.on_steps, radius)
+    detail = Detail(branches, variables, run.tolerance, run.problem.on_steps, radius)
     task = partial(gradients, detail)
     found = run.each(task, at, work, "linearising", size=max(int(len(work) * share), 1), in_time=True)
     if len(found) < len(work):

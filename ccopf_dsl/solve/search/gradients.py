@@ -27,16 +27,16 @@ _NEGLIGIBLE = 1e-4
 
 class Detail(NamedTuple):
     most_branches: int
-    most_moves: int
+    most_variables: int
     tolerance: float
     on_steps: bool
     radius: float
 
 
 class Variables(NamedTuple):
-    """A state's variables in the master problem: those of its `moves` that are `free`, and then its mismatch."""
+    """A state's variables in the master problem: the `free` part of its `recourse`, and then its mismatch."""
 
-    moves: Recourse
+    recourse: Recourse
     free: Ints
     segments: PenaltySegments
 
@@ -45,9 +45,9 @@ class Variables(NamedTuple):
         own, none = self.segments, np.zeros(len(self.segments.now), int)
         bought = none, own.now, none, own.most, none - np.inf, none + np.inf, own.price, none, none, none
         pairs = zip(FreeRecourse._fields, bought, strict=False)
-        ids = (position << 32) + np.r_[self.moves.at[self.free], -1 - np.arange(len(none))]
+        ids = (position << 32) + np.r_[self.recourse.at[self.free], -1 - np.arange(len(none))]
         both = FreeRecourse(
-            **{name: np.r_[getattr(self.moves, name)[self.free], more] for name, more in pairs}, ids=ids
+            **{name: np.r_[getattr(self.recourse, name)[self.free], more] for name, more in pairs}, ids=ids
         )
         return both._replace(price=both.price * count, fine=both.fine * count)
 
@@ -123,12 +123,12 @@ def _of_circuit(
     system: System,
     pieces: list[Piece],
     limits: list[Ints],
-    moves: list[Recourse | None],
+    recourse: list[Recourse | None],
 ) -> Gradients:
     positions = [piece.regulation.state.position for piece in pieces]
     of, limit = np.repeat(np.arange(len(pieces)), [*map(len, limits)]), np.concatenate(limits)
-    width = max((len(own.at) for own in moves if own), default=0)
-    at = np.array([np.resize(own.at, width) if own and len(own.at) else np.zeros(width, int) for own in moves])
+    width = max((len(own.at) for own in recourse if own), default=0)
+    at = np.array([np.resize(own.at, width) if own and len(own.at) else np.zeros(width, int) for own in recourse])
     chunks = np.array_split(np.arange(len(of)), min(-(-len(of) * system.grid.size // (2 * BATCH)), len(of)))
     parts = [_complex(detail, flows, system, pieces, of[rows], limit[rows], at) for rows in chunks]
     regular, sides, slopes = (np.concatenate([part[k] for part in parts]) for k in range(3))
@@ -136,7 +136,7 @@ def _of_circuit(
     of, limit, sides, slopes = of[regular], limit[regular], sides[regular], slopes[regular]
 
     first, blocks, chosen, staying = np.searchsorted(of, np.arange(len(pieces) + 1)), [], {}, []
-    for number, own in enumerate(moves) if slopes.shape[1] else ():
+    for number, own in enumerate(recourse) if slopes.shape[1] else ():
         rows = slice(first[number], first[number + 1])
         if own is None:
             blocks.append(sparse.coo_array((rows.stop - rows.start, 0)))
@@ -146,11 +146,11 @@ def _of_circuit(
         free = (
             np.arange(len(own.at))
             if own.gives_way.any()
-            else _telling(flows, own, own_slopes, limit[rows], detail.most_moves)
+            else _most_effective(flows, own, own_slopes, limit[rows], detail.most_variables)
         )
         state, by_mismatch = pieces[number].regulation.state, slopes[rows, width:]
         segments = PenaltySegments.of(flows, state, own.point, by_mismatch.real, sides[rows].T).bundled()
-        bought = by_mismatch @ segments.slots if by_mismatch.shape[1] else by_mismatch
+        bought = by_mismatch @ segments.placement if by_mismatch.shape[1] else by_mismatch
         blocks.append(sparse.coo_array(np.c_[own_slopes[:, free], bought]))
         chosen[positions[number]] = Variables(own, free, segments)
         own_slopes[:, free] = 0
@@ -168,9 +168,9 @@ def _of_circuit(
 def _complex(
     detail: Detail, flows: OutageFlows, system: System, pieces: list[Piece], of: Ints, limits: Ints, at: Ints
 ) -> tuple[Floats, Floats, Complexes, Sparse, Sparse]:
-    """A rating's row is complex, turned so that its flow is real. Each state's moves are `at` these entries.
+    """A rating's gradient is complex, turned so that its flow is real. Each state's recourse is `at` these entries.
 
-    Where the balance has a price, the slopes by the moves are followed by those by a mismatch in each slot.
+    Where the balance has a price, the slopes by the recourse are followed by those by each bus's mismatch.
     """
     rated = family_of(system.grid, limits) == FAMILIES.index("rating")
     source = np.repeat(np.arange(len(of)), 1 + rated)
@@ -185,13 +185,13 @@ def _complex(
     return rows.regular[~across], sides, join @ slopes, join @ by_base, by_limits[~across]
 
 
-def _telling(flows: OutageFlows, moves: Recourse, slopes: Complexes, limits: Ints, most: int) -> Ints:
-    """The moves that can do most to these limits, and first of all those that are paid for."""
+def _most_effective(flows: OutageFlows, recourse: Recourse, slopes: Complexes, limits: Ints, most: int) -> Ints:
+    """The recourse variables that can do most for these limits. Those that are being paid for come first."""
     grid, family = flows.system.grid, family_of(flows.system.grid, limits)
     weight = np.select(
         [family == FAMILIES.index("tie_p"), family == FAMILIES.index("tie_vm")], [0, 10 / COUPLING_WEIGHTS["vm"]], 1
     )
-    span = np.minimum(moves.most - moves.least, 1 / grid.scaling[moves.at])
-    paid = (moves.price * moves.now > NOISE) | (moves.excess(grid, flows.point, moves.now) > NOISE)
+    span = np.minimum(recourse.most - recourse.least, 1 / grid.scaling[recourse.at])
+    paid = (recourse.price * recourse.now > NOISE) | (recourse.excess(grid, flows.point, recourse.now) > NOISE)
     effect = (abs(slopes) * weight[:, None]).max(axis=0, initial=0) * span + paid
     return np.sort(np.argsort(-effect, kind="stable")[: min(most, int((span > NOISE).sum()))])
