@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar, get_args
 
 import numpy as np
+from attrs import asdict
 
 from ccopf_dsl.arrays import Floats, Ints
 from ccopf_dsl.describe.controls import Controlled
@@ -19,7 +20,7 @@ from ccopf_dsl.errors import InputError
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.frames import Frames, Repeats
 from ccopf_dsl.results.migration import as_first_solved, with_later_keys
-from ccopf_dsl.results.prices import Binding, Prices
+from ccopf_dsl.results.prices import Binding, Congestion, Prices
 from ccopf_dsl.results.risk import Risk
 from ccopf_dsl.results.state import ACTS_ON, MOST_STORED, Action, Move, Remedy, StateResult, Verdict
 from ccopf_dsl.results.stored_study import restored_number, restored_study, stored, stored_study, without_own_rules
@@ -65,11 +66,15 @@ def json_object(result: Answer, first: dict[str, Any], last: dict[str, Any]) -> 
     if result.study.uncertainty is not None:
         head |= {key: (risk := getattr(result, key)) and risk._asdict() for key in ("risk", "validation")}
         head |= {key: getattr(result, key) for key in ("forecast_cost", "price_of_uncertainty")}
-    prices = result.prices and {"p": json_list(result.prices.p), "q": json_list(result.prices.q)}
+    prices = result.prices and asdict(result.prices, value_serializer=_listed)
     tail = {"binding": [one._asdict() for one in result.binding], "prices": prices} | last
     large = len(network.buses) * len(result.states) > MOST_STORED
     states = ",\n".join(_state(state, network, controlled, large) for state in result.states)
     return f'{{{json_members(head)},\n"states": [\n{states}\n],\n{json_members(tail)}}}'
+
+
+def _listed(_owner: object, _field: object, value: Any) -> Any:
+    return json_list(value) if isinstance(value, np.ndarray) else value
 
 
 def json_members(values: dict[str, Any]) -> str:
@@ -217,7 +222,7 @@ def restored(data: dict[str, Any], study: Description, repeater: Repeater) -> An
         facts["validation"] = data["validation"] and _record(Risk, data["validation"])
         facts["forecast_cost"] = checked_value(data, "forecast_cost", _MAYBE)
     given, controlled = data["prices"], study.controlled()
-    prices = None if given is None else Prices(*(checked_array(given, key, len(network.buses)) for key in "pq"))
+    prices = None if given is None else _prices(given, len(network.buses))
     base = _operating(states[0], study, controlled)
     if base is None and any(Verdict(state["verdict"]) in (Verdict.SECURE, Verdict.VIOLATED) for state in states):
         raise ValueError("the base state has no voltages")
@@ -239,6 +244,19 @@ def restored(data: dict[str, Any], study: Description, repeater: Repeater) -> An
         study=study,
         **facts,
     )
+
+
+def _prices(data: dict[str, Any], buses: int) -> Prices:
+    congestion = (
+        Congestion(
+            *(checked_value(one, key, (str,)) for key in ("state", "kind", "element")),  # type: ignore[call-arg]
+            id=checked_value(one, "id", _ID),
+            shares=checked_array(one, "shares", buses),
+        )
+        for one in data.get("congestion", ())
+    )
+    energy = checked_array(data, "energy", buses) if data.get("energy") else np.zeros(0)
+    return Prices(checked_array(data, "p", buses), checked_array(data, "q", buses), energy, tuple(congestion))
 
 
 def _parent(state: dict[str, Any]) -> Any:

@@ -8,7 +8,7 @@ them says (Gauvin's theorem). That is a small linear program over the null space
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from ccopf_dsl.arrays import Floats, Mask, Sparse
 
@@ -16,6 +16,13 @@ from ccopf_dsl.arrays import Floats, Mask, Sparse
 _DEPENDENT = 1e-5
 # Rounding errors in the null space would add up along an unbounded ray, so multipliers grow by at most this factor.
 _MOST_GROWTH = 10.0
+
+
+def least_norm(gradients: Sparse, damping: Floats) -> SuperLU:
+    """The factors of the KKT matrix for the shortest step along these gradients. The step precedes the multipliers."""
+    blocks = [[sparse.eye_array(gradients.shape[1]), gradients.T], [gradients, sparse.diags_array(-damping)]]
+    # A network's factors are too sparse to gain from supernodes.
+    return splu(sparse.block_array(blocks, format="csc"), relax=1, panel_size=1)
 
 
 def null_space(gradients: Sparse, bounds: int, measured: Mask) -> Sparse:
@@ -34,9 +41,8 @@ def null_space(gradients: Sparse, bounds: int, measured: Mask) -> Sparse:
 def _probed(gradients: Sparse, measured: Mask) -> Sparse:
     """Solving with a slightly regularised KKT matrix keeps a vector of the null space, and all but removes others."""
     (rows, columns), count = gradients.shape, int(measured.sum())
-    regularised = sparse.diags_array(-(_DEPENDENT**2) * np.where(measured, 1.0, 1e-4))
-    kkt = sparse.block_array([[sparse.eye_array(columns), gradients.T], [gradients, regularised]], format="csc")
-    factor, at = splu(kkt), columns + np.flatnonzero(measured)
+    factor = least_norm(gradients, _DEPENDENT**2 * np.where(measured, 1.0, 1e-4))
+    at = columns + np.flatnonzero(measured)
 
     def filtered(vectors: Floats) -> Floats:
         right = np.zeros((columns + rows, vectors.shape[1]), order="F")
@@ -83,8 +89,8 @@ def least_savings(null: Sparse, multipliers: Floats, gaps: Floats, slopes: tuple
     for number in np.unique(pairs[:, 0]).tolist():
         vectors, limits = null[:, np.flatnonzero(group == number)], pairs[pairs[:, 0] == number, 1]
         rows = np.flatnonzero(np.diff(vectors.indptr))
-        same, most = sparse.eye_array(len(rows)), _MOST_GROWTH * abs(multipliers[rows]).max()
-        matrix, none = sparse.hstack([-same, same, -vectors[rows]]), np.zeros(vectors.shape[1])
+        same, most = sparse.eye_array(len(rows), format="csr"), _MOST_GROWTH * abs(multipliers[rows]).max()
+        matrix, none = sparse.hstack([-same, same, -vectors[rows]]).tocoo(), np.zeros(vectors.shape[1])
         ends = np.c_[
             np.r_[np.zeros(2 * len(rows)), none - most],
             np.r_[np.where(active[:, rows], np.inf, 0).ravel(), none + most],

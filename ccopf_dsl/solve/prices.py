@@ -3,19 +3,20 @@
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from attrs import evolve
 from scipy import sparse
 
-from ccopf_dsl.arrays import Complexes, Floats, Ints, Sparse
+from ccopf_dsl.arrays import Floats, Ints, Sparse
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Family
 from ccopf_dsl.formulate.blocks.network import AcPoint
 from ccopf_dsl.formulate.form import BOUNDS, NONE, ExtensiveForm
-from ccopf_dsl.results.prices import Binding
+from ccopf_dsl.results.prices import Binding, Congestion, Prices
 from ccopf_dsl.solve.backend import Budget
+from ccopf_dsl.solve.congestion import shares
 from ccopf_dsl.solve.degeneracy import least_savings, null_space
 from ccopf_dsl.solve.easing import effects
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
@@ -64,18 +65,58 @@ def _pulls(form: ExtensiveForm, proximal: Floats, x: Floats) -> bool:
     return bool(abs(proximal[1] + 2 * proximal[2] * x).max() > 1e-4 * abs(form.base_costs[1]).max())
 
 
-def nodal_prices(form: ExtensiveForm, duals: dict[str, Floats]) -> Complexes:
-    """Per MW + j·per MVAr at each bus. More load is more load in every state, so their multipliers add up."""
-    prices = sum(np.append(duals[form.buses.name], 0)[one.bus] for one in form.states) + form.grid.objective.per_load
-    return np.where(form.states[0].bus == NONE, complex(np.nan, np.nan), prices / form.grid.base_mva)
-
-
-def binding_limits(attempt: Attempt, duals: dict[str, Floats]) -> list[Binding]:
-    """Each limit once, with what easing it in every state saves. The highest price comes first, compared per unit."""
+def priced(attempt: Attempt, duals: dict[str, Floats]) -> dict[str, Any]:
+    """The `prices` and the `binding` limits of an answer."""
     form = attempt.form
     costs = abs(form.base_costs[1])
     scale = max(float(abs(duals[form.buses.name]).max()), float(costs[costs > 0].min()) if costs.any() else 1e-9)
-    active = _Active.of(form, attempt.x, duals, scale)
+    active, energised = _Active.of(form, attempt.x, duals, scale), form.base.state.energised
+    # More load is more load in every state, so their multipliers add up.
+    prices = sum(np.append(duals[form.buses.name], 0)[one.bus] for one in form.states) + form.grid.objective.per_load
+    prices = np.where(form.base.bus == NONE, complex(np.nan, np.nan), prices / form.grid.base_mva)
+    energy = np.full(form.grid.size, np.nan)
+    energy[energised.island[energised.anchors]] = prices.real[energised.anchors]
+    nodal = Prices(prices.real, prices.imag, energy[energised.island], _congestion(form, active, scale))
+    return {"prices": nodal, "binding": tuple(_binding_limits(attempt, active, scale))}
+
+
+def _congestion(form: ExtensiveForm, active: "_Active", scale: float) -> tuple[Congestion, ...]:
+    """The share of each limit in each state, at every bus."""
+    names: dict[tuple[_Limit, str], int] = {}
+    owner, marks = np.full(len(active.multipliers), NONE), active.of_constraints
+    is_equation = (active.gaps == 0).all(axis=0)
+    pressed = {name: one @ abs(active.multipliers) > 0 for name, one in marks.items()}
+    for (state, family, elements), block, positions in form.constraints:
+        if state and family.kind and (at := pressed[block][positions]).any():
+            which, rows = marks[block][positions[at]].nonzero()
+            for element, row in zip(elements[at][which].tolist(), rows.tolist(), strict=True):
+                limit = _Limit(family, element, 1 if active.multipliers[row] > 0 else -1)
+                is_equation[row] &= family.table != "linear" or form.grid.linear.kinds[element] != "limit"
+                owner[row] = names.setdefault((limit, state), len(names))
+    # Constraints that are no limit of the user's share the last row.
+    rows = np.flatnonzero(~is_equation)
+    owners = (active.multipliers[rows], (owner[rows] % (len(names) + 1), rows))
+    pressures = sparse.csr_array(owners, (len(names) + 1, len(owner))) @ active.gradients
+    # A bus's equation of active power comes before that of reactive power.
+    balance, buses = marks[form.buses.name], np.concatenate([one.bus for one in form.states])
+    live = np.flatnonzero((buses != NONE) & form.buses.balanced[buses])
+    entered = live % form.grid.size, balance.indices[balance.indptr[buses[live]]]
+    loads = sparse.csr_array((np.ones(len(live)), entered), (form.grid.size, len(owner)))
+    kept = np.flatnonzero(is_equation & (marks[BOUNDS].sum(axis=0) == 0))
+    chosen, values = shares(form, active.gradients[kept], loads[:, kept], pressures, pressed[BOUNDS])
+
+    least, keys, values = 10 * _NEGLIGIBLE * scale / form.grid.base_mva, list(names), values / form.grid.base_mva
+    shown = np.append(chosen < len(keys), False) & (abs(values).max(axis=1) > least)
+    # Further digits are the solver's noise, and would double the size of a stored result.
+    *listed, other = np.vstack([values[shown], values[~shown].sum(axis=0)]).round(1 - int(np.log10(least))) + 0.0
+    named = (_binding(form.grid, *keys[k], 0.0) for k in chosen[shown[:-1]].tolist())
+    found = [Congestion(one.state, one.kind, one.element, one.id, row) for one, row in zip(named, listed, strict=True)]
+    return (*found, *[Congestion("", "other", "", "", other)] * bool(abs(other).max() > least))
+
+
+def _binding_limits(attempt: Attempt, active: "_Active", scale: float) -> list[Binding]:
+    """Each limit once, with what easing it in every state saves. The highest price comes first, compared per unit."""
+    form = attempt.form
     limits, slopes, states = _limits(form, attempt.x, active)
     multipliers, found = active.multipliers, []
     offered = np.maximum(multipliers, 0) @ slopes[1] + np.minimum(multipliers, 0) @ slopes[0]
@@ -94,7 +135,9 @@ def binding_limits(attempt: Attempt, duals: dict[str, Floats]) -> list[Binding]:
         # Two branches that bind together save nothing alone, and still set the cost.
         if savings[at] or limit.family.name == "rating":
             found.append(_binding(form.grid, limit, states[listed[at]], float(savings[at])))
-    return [one for one in found if one.kind != "dc_loss"]
+    # A plant's forecast also sets its share in every sample, which its multiplier knows nothing of.
+    forecasts = {("p_max", f"generator {id}") for sample in form.grid.study.samples[:1] for id in sample.plants}
+    return [one for one in found if one.kind != "dc_loss" and (one.kind, one.element) not in forecasts]
 
 
 def pressing_states(attempt: Attempt) -> list[str]:
@@ -171,12 +214,12 @@ def _limits(
     limits: list[_Limit] = []
     entries: list[tuple[Ints, Ints, Floats, Floats]] = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0))]
     saved: defaultdict[tuple[int, str], float] = defaultdict(float)
-    priced = {name: np.diff(marks.indptr) > 0 for name, marks in active.of_constraints.items()}
+    near = {name: np.diff(marks.indptr) > 0 for name, marks in active.of_constraints.items()}
     # A limit that is passed at a price is reported as a violation, and does not bind in that state.
-    passed = {name: np.zeros_like(mask) for name, mask in priced.items()}
+    passed = {name: np.zeros_like(mask) for name, mask in near.items()}
     for block in (one for one in form.used_blocks() if "excess" in one.given):
         passed[block.name] = np.append(x, 0)[block.given["excess"]] > _STEP / 2
-    for effect in effects(form, x, priced):
+    for effect in effects(form, x, near):
         (state, family, elements), marks = effect.limits, active.of_constraints[effect.block]
         which, rows = marks[effect.positions].nonzero()
         lower, upper = (

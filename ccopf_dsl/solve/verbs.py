@@ -22,7 +22,7 @@ from ccopf_dsl.formulate.linked import by_period
 from ccopf_dsl.formulate.requirements.objective import need_data
 from ccopf_dsl.formulate.requirements.periods import total_scale
 from ccopf_dsl.results.answer import Answer, Status
-from ccopf_dsl.results.prices import Binding, Prices
+from ccopf_dsl.results.prices import Binding
 from ccopf_dsl.solve.bounds.outages import Relaxation, bound_study
 from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.conclusion import conclude, per_unit
@@ -30,7 +30,7 @@ from ccopf_dsl.solve.decisions import Decision, Decisions, as_taken
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
 from ccopf_dsl.solve.order import Order
 from ccopf_dsl.solve.powerflow.own import own_flow
-from ccopf_dsl.solve.prices import binding_limits, nodal_prices, with_duals
+from ccopf_dsl.solve.prices import priced, with_duals
 from ccopf_dsl.solve.respond import responded
 from ccopf_dsl.solve.responses import COLLAPSED, Response, determined_by_flow
 from ccopf_dsl.solve.run import Problem, Run
@@ -223,7 +223,7 @@ def _as_given(
         responses = {position(k): restored(one) for k, one in best.responses.items()}
         best = Candidate({0: order.as_given(grid, best.bases[0])}, responses)
     nearest = {k: order.as_given(grid, point) for k, point in found.nearest.items()}
-    facts = {k: own | {"prices": Prices(own["prices"].p[buses], own["prices"].q[buses])} for k, own in facts.items()}
+    facts = {k: own | {"prices": own["prices"].at(buses)} for k, own in facts.items()}
     decisions = Decisions({position(k): Decision(one.actions) for k, one in found.decisions.by_state.items() if k})
     alone = {position(k): one for k, one in found.alone.items()}
     return evolve(found, best=best, nearest=nearest, alone=alone, decisions=decisions), facts
@@ -251,16 +251,7 @@ def _prices(run: Run, found: Found) -> dict[int, dict[str, Any]]:
     facts: dict[int, dict[str, Any]] = {}
     for base, part in zip(best.bases, _by_tree(attempt), strict=True):
         if part.duals is not None and base not in broken and base not in run.problem.given_up:
-            prices = nodal_prices(part.form, part.duals)
-            # A plant's forecast also sets its share in every sample, which its multiplier knows nothing of.
-            plants = {f"generator {id}" for sample in forest.studies[0].samples[:1] for id in sample.plants}
-            binding = (
-                one for one in binding_limits(part, part.duals) if one.kind != "p_max" or one.element not in plants
-            )
-            facts[base] = {
-                "prices": Prices(prices.real, prices.imag),
-                "binding": tuple(binding),
-            }
+            facts[base] = priced(part, part.duals)
     if facts and run.linked and forest.links:
         facts[max(facts)]["binding"] += tuple(_binding_totals(forest.links, attempt))
     return facts
