@@ -20,14 +20,17 @@ with no_collection(lasting=True):
     from ccopf_dsl.describe.schemes import Scheme, loading
     from ccopf_dsl.describe.stages import Stage
     from ccopf_dsl.describe.storage import Storage
+    from ccopf_dsl.describe.transfer import area
     from ccopf_dsl.errors import BackendError, CcopfError, InputError, Notice
     from ccopf_dsl.files.contingencies import read_contingencies, read_monitored
     from ccopf_dsl.files.networks import read_network, write_network
+    from ccopf_dsl.present.transfer import Transfer
     from ccopf_dsl.results.answer import Status
     from ccopf_dsl.results.state import Remedy, StateResult, Verdict
     from ccopf_dsl.schedule import Schedule, ScheduleResult
     from ccopf_dsl.study import Result, Study
     from ccopf_dsl.sweeps import sweep
+    from ccopf_dsl.transfers import transfer
     from ccopf_dsl.uncertainty import Uncertainty
     from ccopf_dsl.verify.violation import Violation
 
@@ -70,9 +73,11 @@ __all__ = [
     "Study",
     "Switching",
     "Thermal",
+    "Transfer",
     "Uncertainty",
     "Verdict",
     "Violation",
+    "area",
     "cases",
     "flow",
     "loading",
@@ -86,6 +91,7 @@ __all__ = [
     "read_network",
     "sweep",
     "total",
+    "transfer",
     "voltage",
     "write_network",
 ]

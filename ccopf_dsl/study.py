@@ -11,7 +11,7 @@ from ccopf_dsl.describe.actions import Allowed, Wanted
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.display import given
 from ccopf_dsl.describe.uncertainty import UncertaintyDescription
-from ccopf_dsl.describe.values import is_number, need_choice
+from ccopf_dsl.describe.values import Id, is_number, need_choice
 from ccopf_dsl.errors import BackendError, InputError, refuse
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.files.output import write_atomically
@@ -200,6 +200,25 @@ class Result(Answer, Shown):
             optimiser = Optimiser(usable_backend(BUILT_IN), budget, self.tolerance)
             with run_of(self.study.replace(uncertainty=other), optimiser, cluster, workers) as run:
                 return _result(monte_carlo(run, self))
+
+    def price_parts(self) -> "pd.DataFrame":
+        """By bus id: its `price`, and the `energy`, `loss` and `congestion` that add up to it.
+
+        Energy is the price at the reference bus of its island. Congestion is due to any limit, voltages included.
+        """
+        from ccopf_dsl.present.prices import parts
+
+        return parts(self).frame().set_index("id")
+
+    def why(self, bus: Id) -> "pd.DataFrame":
+        """The limits behind the congestion in this bus's price: one row for each limit and state, with its `share`.
+
+        A share is the limit's multiplier times its shift factor from the reference bus, with set-points held. The
+        largest comes first. Beyond the network's 40 weightiest limits, a row of the kind "other" has the rest.
+        """
+        from ccopf_dsl.present.prices import shares
+
+        return shares(self, bus).frame()
 
     def remedy_table(self, *, threshold: Given = None) -> "pd.DataFrame":
         """One row for each outage that a remedy was sought for: its kind and size, what to do, and what was tried."""

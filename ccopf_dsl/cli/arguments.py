@@ -17,6 +17,8 @@ examples:
   ccopf solve grid.m --n-1 branches --emergency-rating 1.2 --report study.html
   ccopf solve grid.m --objective losses --controls taps --tap-range 0.9:1.1
   ccopf check grid.raw --contingencies list.con --tables out
+  ccopf transfer grid.raw --n-1 branches --source area:1 --sink area:3
+  ccopf diff before.json after.json --report changes.html
   ccopf schedule grid.m --profile day.csv --storage bus=6,energy=120,power=30
 
 {_EXIT}"""
@@ -92,7 +94,7 @@ def parser() -> argparse.ArgumentParser:
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         one = commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
-        if name != "backends":
+        if name not in ("backends", "diff"):
             one.usage = "%(prog)s CASE [options]"
             _add_study(one)
             _add_objective(one)
@@ -103,17 +105,20 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("--backend", metavar="NAME", help=_BACKEND)
     samples.add_flags(solve, _Once, validates=True)
     _add_remedies(solve)
+    why = "show the parts of this bus's price, and the limits behind them (repeatable)"
+    solve.add_argument_group("prices").add_argument("--why", metavar="BUS", action="append", help=why)
     _add_outputs(solve)
 
     check = command("check", "run the power flow of the case's own set-points in every state")
-    _add_run(check, optimises=False).add_argument(
-        "--reactive-limits", action="store_const", const=True, help="let base-state voltages go at a reactive limit"
-    )
+    _add_run(check, optimises=False)
     samples.add_flags(check, _Once, validates=False)
     _add_remedies(check)
     _add_outputs(check)
 
     _add_schedule(command("schedule", "find the best schedule of many periods, with stores and ramps"))
+
+    _add_transfer(command("transfer", "find the most MW that can move from a source to a sink"))
+    _add_diff(command("diff", "show what changed between two saved results"))
 
     compare = command("compare", "solve on every usable backend, side by side")
     run = _add_run(compare, optimises=True)
@@ -200,12 +205,38 @@ def _add_schedule(command: argparse.ArgumentParser) -> None:
     _add_outputs(command, dispatch=False)
 
 
+def _add_transfer(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("transfer").add_argument
+    for side, verb in (("--source", "rise"), ("--sink", "fall")):
+        purpose = f"the generators that {verb}: ids, as in 2 or 3,4, or an area, as in area:3"
+        add(side, metavar="SIDE", nargs="+", action="extend", required=True, help=purpose)
+    _add_run(command, optimises=False)
+    _add_page(command)("--json", metavar="FILE", action=_Once, help="its figures; - prints them in place of the text")
+
+
+def _add_diff(command: argparse.ArgumentParser) -> None:
+    for name in ("before", "after"):
+        command.add_argument(name, metavar=f"{name.upper()}.json", help="a result from --json or save()")
+    _add_page(command)("--tables", metavar="FOLDER|FILE.xlsx", action=_Once, help="diff.csv, or a workbook")
+
+
+def _add_page(command: argparse.ArgumentParser) -> Callable[..., Any]:
+    command.epilog = "exit status: 0 for any answer, 2 for bad input"
+    add = command.add_argument_group("output").add_argument
+    add("--report", metavar="FILE.html", action=_Once, help="one self-contained page")
+    _add_threshold(add)
+    return add
+
+
 def _add_run(command: argparse.ArgumentParser, *, optimises: bool, certifies: bool = True) -> Any:
     command.epilog = _EXIT
     group = command.add_argument_group("run")
     group.add_argument("--time-limit", metavar="SECONDS", type=_number, help="then give what has been found so far")
     if optimises and certifies:
         group.add_argument("--certify", choices=("soc", "sdp"), help="add a bound from a convex relaxation")
+    if not optimises:
+        purpose = "let base-state voltages go at a reactive limit"
+        group.add_argument("--reactive-limits", action="store_const", const=True, help=purpose)
     group.add_argument("--tolerance", metavar="PU", type=_number, help="of the final check (default: 1e-5)")
     group.add_argument("--workers", metavar="N", type=int, help="threads or processes (default: one per core)")
     group.add_argument("--scheduler", metavar="ADDRESS", dest="cluster", help="run the outages on this Dask cluster")

@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from ccopf_dsl.cli import console, samples
+from ccopf_dsl.cli import console, planning, samples
 from ccopf_dsl.cli.case import described_study
 from ccopf_dsl.cli.outputs import STANDARD_OUTPUT, admit, admit_outputs, write_outputs
 from ccopf_dsl.cli.schedule import described_schedule
@@ -56,6 +56,7 @@ def _answer(
     doubts: Iterable[str] = (),
 ) -> int:
     admit_outputs(options, study, inputs)
+    asked = planning.buses_asked(options, study)
     for notice in (*study.network.notices, *doubts):
         console.notice(notice)
     result = run(**_given(options, "backend", *_RUN))
@@ -66,6 +67,7 @@ def _answer(
     unwritten = write_outputs(options, result)
     printed = options.json == STANDARD_OUTPUT
     console.show(result.to_json().rstrip() if printed else account(View(result, options.threshold)))
+    planning.show_why(result, asked, printed)
     refuse(unwritten)
     return 0 if result.status == Status.SECURE else 1
 
@@ -209,6 +211,8 @@ COMMANDS: dict[str, Callable[[Namespace], int]] = {
     "solve": _solve_or_check,
     "check": _solve_or_check,
     "schedule": _schedule,
+    "transfer": planning.run_transfer,
+    "diff": planning.run_diff,
     "compare": _compare,
     "export": _export,
     "backends": _backends,

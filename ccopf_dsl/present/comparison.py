@@ -1,17 +1,18 @@
 """Two results side by side."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from attrs import field, frozen
 
-from ccopf_dsl.describe.display import html_table
 from ccopf_dsl.describe.network import per_unit_mva
-from ccopf_dsl.present.layout import columns, joined, section
+from ccopf_dsl.present.changes import Changes
 from ccopf_dsl.present.names import Names
 from ccopf_dsl.present.numbers import counted, number
+from ccopf_dsl.present.brief import Part, Brief
 from ccopf_dsl.present.threshold import Threshold
 from ccopf_dsl.present.view import View
 from ccopf_dsl.results.answer import Answer
@@ -19,7 +20,6 @@ from ccopf_dsl.results.answer import Answer
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_ROWS = 5
 _FIGURES = {
     "cost": "cost ($/h)",
     "objective": "objective",
@@ -46,7 +46,7 @@ def key_figures(result: Answer) -> dict[str, float]:
 
 
 @frozen(repr=False)
-class Comparison:
+class Comparison(Brief):
     """What differs between two results. Each table has `before` and `after`, empty where a result lacks that row."""
 
     before: Answer
@@ -92,30 +92,35 @@ class Comparison:
         frame = _changes(*(getattr(one, table)[column] if one.solved else pd.Series(dtype=float) for one in bases))
         return frame.sort_values("change", key=abs, ascending=False, na_position="first", kind="stable")
 
-    def __repr__(self) -> str:
-        parts = []
-        for title, head, rows, count in self._parts():
-            lines = columns([head, *rows], "<" + ">" * (len(head) - 1)) if rows else []
-            parts.append(section(title, lines, count - len(rows)))
-        return str(joined(parts))
+    @cached_property
+    def _changes(self) -> Changes:
+        return Changes(View(self.before, self.threshold), View(self.after, self.threshold))
 
-    def _repr_html_(self) -> str:
-        return "".join(html_table(*part) for part in self._parts())
+    def _headline(self) -> str:
+        return self._changes.headline()
 
-    def _parts(self) -> Iterator[tuple[str, Sequence[str], Sequence[Sequence[object]], int]]:
-        """Each title, with its headings, its first rows, and the number of rows in all."""
+    def _parts(self, most: int) -> Iterator[Part]:
+        yield from self._changes.parts(most)
+        hidden = self._changes.hidden
+        if isinstance(self.before, Answer):  # The command line compares schedules too, by their violations alone.
+            hidden += yield from self._differences(most)
+        if self.threshold.given:
+            yield Part("Threshold", ("",), [(f"{self.threshold} hides {counted(hidden, 'difference')}",)])
+
+    def _differences(self, most: int) -> Generator[Part, None, int]:
+        """It returns the number that the threshold hides."""
         head, states = ("", "before", "after", "change"), self.states
         figures = [(_FIGURES[name], *_cells(*row)) for name, *row in self.figures.dropna(how="all").itertuples()]
-        yield "Results", head, [("status", self.before.status, self.after.status, ""), *figures], 0
+        yield Part("Results", head, [("status", self.before.status, self.after.status, ""), *figures])
         views = View(self.before, self.threshold), View(self.after, self.threshold)
         faint = {node.name for view in views for node in view.nodes if node.fails}
         faint -= {node.name for view in views for node in view.nodes if node.fails and node.listed}
         states, hidden = states[~states.index.isin(faint)], int(states.index.isin(faint).sum())
         verdicts = [
             (Names((self.after if new else self.before).study).state(name), old, new)
-            for name, old, new in states[:_MOST_ROWS].itertuples()
+            for name, old, new in states[:most].itertuples()
         ]
-        yield "Verdicts that differ", head[:3], verdicts, len(states)
+        yield Part("Verdicts that differ", head[:3], verdicts, len(states))
         for title, noun, table, least in (
             ("Outputs that differ most (MW)", "generator", "generators", 5e-3),
             ("Flows that differ most (MW)", "branch", "branches", 5e-3),
@@ -125,12 +130,11 @@ class Comparison:
             moved = frame[~(frame["change"].abs() < least)].dropna(how="all")
             faint_rows = moved.index.isin(self._faint(table, frame["change"].abs()))
             moved, hidden = moved[~faint_rows], hidden + int(faint_rows.sum())
-            for id, *row in moved[:_MOST_ROWS].itertuples():
+            for id, *row in moved[:most].itertuples():
                 study = (self.after if id in getattr(self.after.study.network.tables, table) else self.before).study
                 rows.append((getattr(Names(study), noun)(id), *_cells(*row)))
-            yield title, head, rows, len(moved)
-        if self.threshold.given:
-            yield "Threshold", ("",), [(f"{self.threshold} hides {counted(hidden, 'difference')}",)], 1
+            yield Part(title, head, rows, len(moved))
+        return hidden
 
     def _faint(self, table: str, change: "pd.Series[float]") -> "pd.Index[Any]":
         """The elements that do not reach the threshold."""

@@ -9,7 +9,7 @@ from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.nodes import parent_of
 from ccopf_dsl.describe.uncertainty import Sample
 from ccopf_dsl.describe.values import Id
-from ccopf_dsl.results.prices import Binding
+from ccopf_dsl.results.prices import Binding, Congestion
 from ccopf_dsl.verify.violation import Violation
 
 
@@ -36,7 +36,7 @@ class Names:
         """Such as "generator 3 (at EASTOVER 13.8 kV)"."""
         return _aside(*self._generator(id))
 
-    def element(self, one: Violation | Binding) -> str:
+    def element(self, one: Violation | Binding | Congestion) -> str:
         noun, tables = one.element.removesuffix(f" {one.id}"), self._network.tables
         table = {"bus": tables.buses, "branch": tables.branches, "generator": tables.generators}.get(noun)
         return getattr(self, noun)(one.id) if table is not None and one.id in table else one.element

@@ -46,6 +46,22 @@ class Shown:
         frame.attrs["hidden"] = sum(len(node.state.violations) for node in nodes) - len(frame)
         return frame
 
+    def diff(self, after: "Shown", *, threshold: Given = None) -> "pd.DataFrame":
+        """One row for each violation of this result or of `after`, by state and limit, with its figures in both.
+
+        `change` is "new", "worse", "same", "better" or "resolved", by how far the limit is passed, in % for a rating.
+        A collapse is a row of the kind "collapsed". `note` tells where the other result lacks the state, or has no
+        steady state there. `attrs["hidden"]` counts the rows whose loading, or change, stays below the `threshold`.
+        """
+        from ccopf_dsl.present.changes import Changes
+
+        if not isinstance(after, Shown):
+            raise InputError(f"diff: {after!r:.60} is no result; give what `solve` or `check` returns")
+        changes = Changes(self._view(threshold), after._view(threshold))
+        frame = changes.table().frame()
+        frame.attrs["hidden"] = changes.hidden
+        return frame
+
     def binding_table(self) -> "pd.DataFrame":
         """One row for each binding limit, with its shadow price in the objective's unit per `unit`."""
         return self._table("binding")

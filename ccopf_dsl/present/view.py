@@ -109,9 +109,9 @@ class Node:
         if (old := self.before(one)) is not None:
             return 100 * _growth(one, old) / size
         if is_overload(one):  # The loading rises without the flow where one of a branch's parallel circuits is lost.
-            flow, loading = parent._value(one, "flow"), parent._value(one, "loading")
+            flow, loading = parent.figure(one, "flow"), parent.figure(one, "loading")
             return float(np.fmax(100 * (one.value - flow) / size, 100 * one.value / size - loading))
-        growth = _side(one) * (one.value - parent._value(one, one.kind.removesuffix("_min").removesuffix("_max")))
+        growth = _side(one) * (one.value - parent.level(one))
         return 100 * (one.amount if np.isnan(growth) else growth) / size
 
     def reaches(self, one: Violation) -> bool:
@@ -120,10 +120,15 @@ class Node:
         light = is_overload(one) and 100 * one.value / one.limit < loading
         return not (light or (worsening and self.worsening(one) < worsening))
 
-    def _value(self, one: Violation, quantity: str) -> float:
+    def figure(self, one: Violation, quantity: str) -> float:
         """This state's figure at the element of another state's violation; NaN if that is not known."""
         table, values = self._quantities.get(quantity, (None, None))
-        return values[table.position[one.id]] if table and one.element == f"{table.noun} {one.id}" else np.nan
+        known = table and one.element == f"{table.noun} {one.id}" and one.id in table
+        return values[table.position[one.id]] if known else np.nan
+
+    def level(self, one: Violation) -> float:
+        """This state's figure for the `value` of another state's violation."""
+        return self.figure(one, "flow" if is_overload(one) else one.kind.removesuffix("_min").removesuffix("_max"))
 
     @cached_property
     def _quantities(self) -> dict[str, tuple[Any, Any]]:

@@ -17,7 +17,9 @@ _MOST_LIMITS = 40
 _FREE, _LIMITED, _CHOSEN = 1e2, 1.0, 3e-2
 
 
-def shares(form: ExtensiveForm, equations: Sparse, loads: Sparse, pressures: Sparse, bound: Mask) -> tuple[Ints, Floats]:
+def shares(
+    form: ExtensiveForm, equations: Sparse, loads: Sparse, pressures: Sparse, bound: Mask
+) -> tuple[Ints, Floats]:
     """The rows of `pressures` that matter, and by bus the share of each. One more row of shares sums the others.
 
     `equations` are gradients, and `loads` marks for each bus the equations that its load enters. A pressure is the
