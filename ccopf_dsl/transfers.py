@@ -12,6 +12,7 @@ from typing import Any
 from attrs import frozen
 
 from ccopf_dsl.describe.network import per_unit_mva
+from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.transfer import Shift, Side
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.present.transfer import Existing, Transfer
@@ -19,6 +20,7 @@ from ccopf_dsl.results.state import StateResult, Verdict, branch_figures
 from ccopf_dsl.solve.backend import Budget
 from ccopf_dsl.solve.interrupts import budget_of
 from ccopf_dsl.study import TOLERANCE, Result, Study
+from ccopf_dsl.verify.check import violations_of
 from ccopf_dsl.verify.violation import Violation
 
 _MOST_WATCHED, _MOST_SECANTS = 12, 8
@@ -55,7 +57,7 @@ def transfer(
     with budget_of(math.inf) as budget:
         start = study.check(**options, cluster=cluster, workers=workers)
         trials = _Trials(
-            shift, _broken(start), options, budget, 10 ** math.floor(math.log10(per_unit_mva(study.network)) - 4)
+            shift, broken(start), options, budget, 10 ** math.floor(math.log10(per_unit_mva(study.network)) - 4)
         )
         level, candidates, failing, stop = math.ceil(min(shift.room) / trials.step), study, None, _Broken()
         loaded = nlargest(_MOST_WATCHED, start.states, key=_loading)
@@ -94,9 +96,7 @@ class _Trials:
         return study.replace(network=self.shift.by(mw)).check(**self.options, **place or {"workers": 1})
 
     def new(self, study: Study, level: int, **place: Any) -> _Broken:
-        """What is broken there, and held at 0 MW."""
-        found, before = _broken(self.check(study, self.mw(level), **place)), self.before
-        return {key: one for key, one in found.items() if key not in before and (key[0], "", "") not in before}
+        return newly(broken(self.check(study, self.mw(level), **place)), self.before)
 
     def narrowed(self, study: Study, high: int, found: _Broken | None) -> tuple[int, _Broken]:
         """The last level up to `high` that breaks nothing, and what the next breaks. `found` is what `high` breaks."""
@@ -136,29 +136,39 @@ def _loading(state: StateResult) -> float:
     return state.worst_loading if state.worst_loading and state.worst_loading < 100 else 0.0
 
 
-def _broken(result: Result) -> _Broken:
+def broken(result: Result) -> _Broken:
+    """The collapses, and the violations of the kinds that can stop a transfer."""
     own = {one.label for one in result.study.limits if any(t.measure not in ("p", "q") for t in one.expression.terms)}
     found: _Broken = {(state.name, "", ""): None for state in result.states if state.verdict == Verdict.COLLAPSED}
     for state in result.states:
-        for one in state.violations:
-            if one.kind in ("flow", "current", "vm_min", "vm_max") or (one.kind == "limit" and one.id in own):
+        for one in violations_of(state, ("flow", "current", "vm_min", "vm_max", "limit")):
+            if one.kind != "limit" or one.id in own:
                 found[state.name, one.element, one.kind] = one
     return found
 
 
-def _worst(broken: Mapping[tuple[str, str, str], Violation | None]) -> list[tuple[str, str, str]]:
+def newly(found: _Broken, before: _Broken) -> _Broken:
+    """Those that held before, in a state that had not collapsed."""
+    return {key: one for key, one in found.items() if key not in before and (key[0], "", "") not in before}
+
+
+def _worst(found: Mapping[tuple[str, str, str], Violation | None]) -> list[tuple[str, str, str]]:
     """Each of the limits that are broken most, in its worst state. A collapse comes last."""
     worst: dict[tuple[str, str], tuple[str, str, str]] = {}
-    for key in sorted(broken, key=lambda key: -getattr(broken[key], "per_unit", 0.0)):
+    for key in sorted(found, key=lambda key: -getattr(found[key], "per_unit", 0.0)):
         worst.setdefault(key[1:], key)
     return list(worst.values())[:_MOST_WATCHED]
 
 
 def _only(study: Study, states: Iterable[str]) -> Study:
-    """With just the outages that lead to these states, whose names are paths such as "branch:5@1 min/branch:7"."""
-    paths = f"/{'/'.join(set(states))}/"
-    first, then = (
-        [one for one in outages if f"/{one.label}/" in paths or f"/{one.label}@" in paths] or outages[:1]
-        for outages in (study.contingencies, study.then)
-    )
+    """With just the outages that lead to these states, whose names are paths such as "branch:5@1 min/branch:7".
+
+    Those that a scheme names have to stay in the study too.
+    """
+    paths, armed = f"/{'/'.join(set(states))}/", [one for one in study.schemes.values() if one.after]
+
+    def needed(one: Outage) -> bool:
+        return f"/{one.label}/" in paths or f"/{one.label}@" in paths or any(scheme.follows(one) for scheme in armed)
+
+    first, then = ([*filter(needed, outages)] or outages[:1] for outages in (study.contingencies, study.then))
     return study.replace(contingencies=first, then=then)

@@ -75,3 +75,9 @@ def test_any_collection_of_ids_will_do(place):
 def test_no_value_is_dropped(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+def test_what_goes_into_an_outage_reads_back():
+    outage = Outage(branch=5, generator=[2, "b"])
+    assert (outage.branch, outage.generator, outage.bus, outage.change) == (5, (2, "b"), None, None)
+    assert Outage(branch=outage.branch, generator=outage.generator, close=outage.close) == outage

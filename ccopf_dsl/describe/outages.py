@@ -28,6 +28,14 @@ _IDS = {
 }
 
 
+def _as_given(name: str) -> Any:
+    def read(outage: "Outage") -> Any:
+        values = getattr(outage, name)
+        return values[0] if len(values) == 1 else values or None
+
+    return property(read, doc=f"The one in `{name}`, or a tuple of several, or None.")
+
+
 @frozen(kw_only=True, repr=False)
 class Outage(Value):
     """One contingency: `Outage(branch=5)`, `Outage(generator=2)`, `Outage(branch=[5, 10], name="tower")`.
@@ -51,6 +59,9 @@ class Outage(Value):
     coupling: Coupling | None = None
     weight: float | None = None
     circuits: tuple[Id, ...] = field(default=(), alias="circuit", converter=as_ids)
+
+    branch, circuit, generator, bus = map(_as_given, ("branches", "circuits", "generators", "buses"))
+    dc_line, close, change = map(_as_given, ("dc_lines", "closes", "changes"))
 
     def __attrs_post_init__(self) -> None:
         refuse(

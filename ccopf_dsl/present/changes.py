@@ -14,7 +14,7 @@ from ccopf_dsl.files.output import write_atomically
 from ccopf_dsl.present.numbers import counted, number, percent
 from ccopf_dsl.present.rows import Rows, csv_text
 from ccopf_dsl.present.brief import Part
-from ccopf_dsl.present.view import Node, View, is_overload
+from ccopf_dsl.present.view import Node, Tree, View, is_overload
 from ccopf_dsl.present.wording import limit_name
 from ccopf_dsl.results.state import Verdict
 from ccopf_dsl.verify.violation import Violation
@@ -49,11 +49,12 @@ class Changes:
         if bool(before.schedule) != bool(after.schedule):
             raise InputError("diff: only one of the two results is a schedule's; give two of a kind, or a period")
         self._views, self.hidden, found = (before, after), 0, []
-        old, new = ({(node.tree.period, node.name): node for node in view.nodes} for view in self._views)
-        least, worsening = after.threshold
-        for key in new | old:
-            # Fresh nodes, so that the tables of thousands of states are not all kept.
-            nodes = [node and Node(node.tree, node.state) for node in (old.get(key), new.get(key))]
+        trees, (least, worsening) = (
+            [{tree.period: tree for tree in view.trees} for view in self._views],
+            after.threshold,
+        )
+        for key in dict.fromkeys((node.tree.period, node.name) for node in after.nodes + before.nodes if node.fails):
+            nodes = [_node(own.get(key[0]), key[1]) for own in trees]
             first, second = map(_violations, nodes)
             for limit in second | first:
                 one, moved, size = _change(key, nodes, [first.get(limit), second.get(limit)])
@@ -109,6 +110,12 @@ def _figure(value: float, loading: float, unit: str) -> str:
     return percent(loading) if not math.isnan(loading) else "-" if math.isnan(value) else f"{number(value)} {unit}"
 
 
+def _node(tree: Tree | None, name: str) -> Node | None:
+    """A fresh one, so that the tables of thousands of states are not all kept. A sample's state may be worked out."""
+    known = tree is not None and (name in tree.nodes or tree.result.study.locate(name)[0] is not None)
+    return Node(tree, tree.result.state(name)) if tree and known else None
+
+
 def _violations(node: Node | None) -> dict[tuple[str, str, str], Violation]:
     found = () if node is None else [_COLLAPSE] if node.state.verdict == Verdict.COLLAPSED else node.state.violations
     return {(one.element, one.kind, one.unit): one for one in found}
@@ -140,7 +147,7 @@ def _change(
         change = "worse" if growth > least else "better" if growth < -least else "same"
     size = (one.limit if is_overload(one) else one.amount / one.per_unit) / 100
     moved = np.fmax.reduce(abs(figures[1] - figures[0]) / [size, size, 1])
-    values, amounts, loadings = figures.T.tolist()
-    words = one.kind, one.element, one.id, change
-    row = Change(*key, *words, *values, one.unit, *amounts, *loadings, owner.tree.names.element(one), note)  # type: ignore[call-arg]
+    value, amount, loading = map(tuple, figures.T.tolist())
+    cells = *key, one.kind, one.element, one.id, change, *value, one.unit, *amount, *loading
+    row = Change._make((*cells, owner.tree.names.element(one), note))
     return row, float(moved), max(own.per_unit for own in pair if own)

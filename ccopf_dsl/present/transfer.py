@@ -9,9 +9,11 @@ import numpy as np
 from attrs import field, frozen
 
 from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.nodes import BASE
 from ccopf_dsl.describe.transfer import Shift
-from ccopf_dsl.describe.values import Id, listed
+from ccopf_dsl.describe.values import Id, listed, need_numbers
+from ccopf_dsl.errors import refuse
 from ccopf_dsl.present.names import Names
 from ccopf_dsl.present.numbers import counted, number
 from ccopf_dsl.present.brief import Part, Brief
@@ -19,6 +21,9 @@ from ccopf_dsl.present.threshold import Threshold
 from ccopf_dsl.present.view import is_overload
 from ccopf_dsl.present.wording import level_text, limit_name
 from ccopf_dsl.verify.violation import Violation
+
+_FAINT = 0.03
+"""Planners commonly hold a transfer to account only for branches with a larger factor."""
 
 
 class Existing(NamedTuple):
@@ -56,6 +61,11 @@ class Transfer(Brief):
     notices: tuple[str, ...] = ()
     threshold: Threshold = field(factory=Threshold)
 
+    def network_at(self, mw: float) -> Network:
+        """The network with another transfer between the same sides."""
+        refuse(need_numbers("network_at", 0, mw=mw))
+        return self._shift.by(mw)
+
     def to_json(self) -> str:
         """Its figures, in the format ccopf-transfer/1."""
         data = {"format": "ccopf-transfer/1", "mw": self.mw, "limit": self.limit and self.limit._asdict()}
@@ -77,7 +87,9 @@ class Transfer(Brief):
         names, shift, one = Names(self.study), self._shift, self.limit
         facts, ids = [], self.study.network.tables.generators.ids
         if one is not None and self.factor is not None:
-            facts.append(("Factor", f"{self.factor:+.3g} {'MW' if is_overload(one) else one.unit} for each MW moved"))
+            factor = f"{self.factor:+.3g} {'MW' if is_overload(one) else one.unit} for each MW moved"
+            faint = is_overload(one) and abs(self.factor) < _FAINT
+            facts.append(("Factor", factor + ", so the transfer adds little to this branch's loading" * faint))
         for side, sign, room in zip(("Source", "Sink"), (1, -1), shift.room, strict=True):
             units = counted(int((sign * shift.share > 0).sum()), "generator")
             facts.append((side, f"{units} with {'no end' if room == np.inf else f'{number(room)} MW'} of room"))

@@ -247,14 +247,11 @@ def restored(data: dict[str, Any], study: Description, repeater: Repeater) -> An
 
 
 def _prices(data: dict[str, Any], buses: int) -> Prices:
-    congestion = (
-        Congestion(
-            *(checked_value(one, key, (str,)) for key in ("state", "kind", "element")),  # type: ignore[call-arg]
-            id=checked_value(one, "id", _ID),
-            shares=checked_array(one, "shares", buses),
-        )
-        for one in data.get("congestion", ())
-    )
+    congestion = []
+    for one in data.get("congestion", ()):
+        state, kind, element = (checked_value(one, key, (str,)) for key in ("state", "kind", "element"))
+        id, shares = checked_value(one, "id", _ID), checked_array(one, "shares", buses)
+        congestion.append(Congestion(state, kind, element, id, shares))
     energy = checked_array(data, "energy", buses) if data.get("energy") else np.zeros(0)
     return Prices(checked_array(data, "p", buses), checked_array(data, "q", buses), energy, tuple(congestion))
 

@@ -9,6 +9,7 @@ from ccopf_dsl.testing.samples import uncertain_studies
 from ccopf_dsl.testing.schedules import schedules, stores
 from ccopf_dsl.testing.script import scenario_script
 from ccopf_dsl.testing.strategies import flat_start, networks, studies
+from ccopf_dsl.testing.transfers import assert_transfer, transfer_sides
 from ccopf_dsl.testing.twins import another_base, renumbered, reordered, reversed_lines, split_bus, split_unit
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "assert_coupled",
     "assert_feasible",
     "assert_secure",
+    "assert_transfer",
     "costs",
     "couplings",
     "flat_start",
@@ -32,5 +34,6 @@ __all__ = [
     "split_unit",
     "stores",
     "studies",
+    "transfer_sides",
     "uncertain_studies",
 ]

@@ -1,7 +1,7 @@
 """The verdict on each state, and the facts that go with it."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Container, Hashable, Sequence
 from enum import StrEnum
 from functools import partial
 from itertools import pairwise
@@ -121,6 +121,12 @@ _VALUES = attrgetter(*_NAMES)
 def facts_of(state: CheckedState) -> dict[str, Any]:
     """Its fields, as the arguments of a copy. Violations that nobody has read stay arrays."""
     return dict(zip(_NAMES, _VALUES(state), strict=True), violations=_SLOT.__get__(state))
+
+
+def violations_of(state: CheckedState, kinds: Container[str]) -> Sequence[Violation]:
+    """Those of these kinds, without making the others."""
+    found = _SLOT.__get__(state)
+    return found(kinds) if callable(found) else [one for one in found if one.kind in kinds]
 
 
 class _Row(NamedTuple):

@@ -1,6 +1,6 @@
 """A limit or equation that a state breaks."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -73,11 +73,15 @@ class Violations:
         self._indices, self._figures = np.array([kind, np.concatenate(positions)], np.int32).T[order], joined.T[order]
         self.first = np.searchsorted(row[order], np.arange(count + 1)).tolist()
 
-    def of(self, row: int) -> tuple[Violation, ...]:
-        """Those of one state, the worst first."""
+    def of(self, row: int, kinds: Container[str] | None = None) -> tuple[Violation, ...]:
+        """Those of one state, the worst first; with `kinds`, only those."""
         if (start := self.first[row]) == (stop := self.first[row + 1]):
             return ()
-        found, each = [], zip(self._indices[start:stop].tolist(), self._figures[start:stop].tolist(), strict=True)
+        indices, figures = self._indices[start:stop], self._figures[start:stop]
+        if kinds is not None:
+            wanted = np.array([kind.name in kinds for kind in self._kinds])[indices[:, 0]]
+            indices, figures = indices[wanted], figures[wanted]
+        found, each = [], zip(indices.tolist(), figures.tolist(), strict=True)
         for (kind, at), (amount, value, limit, per_unit) in each:
             name, unit, ids, elements = self._kinds[kind]
             found.append(tuple.__new__(Violation, (name, elements[at], amount, unit, ids[at], value, limit, per_unit)))
