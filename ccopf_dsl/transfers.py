@@ -23,7 +23,7 @@ from ccopf_dsl.study import TOLERANCE, Result, Study
 from ccopf_dsl.verify.check import violations_of
 from ccopf_dsl.verify.violation import Violation
 
-_MOST_WATCHED, _MOST_SECANTS = 12, 8
+_MOST_WATCHED, _MOST_SECANTS, _STRIDES = 12, 8, 4
 
 _Broken = dict[tuple[str, str, str], Violation | None]
 """By state, element and kind. A state that has collapsed has no element, kind or violation."""
@@ -100,9 +100,15 @@ class _Trials:
 
     def narrowed(self, study: Study, high: int, found: _Broken | None) -> tuple[int, _Broken]:
         """The last level up to `high` that breaks nothing, and what the next breaks. `found` is what `high` breaks."""
-        found, low, estimate, count = found or self.new(study, high), 0, None, 0
+        low, estimate, count, top = 0, None, 0, high
+        # A limit may break and hold again further on, above all where a scheme fires.
+        strides = _STRIDES * (8 if study.schemes else 1)
+        for high in () if found else sorted({top * k // strides for k in range(1, strides + 1)}):
+            if found := self.new(study, high):
+                break
+            low = high
         if not found:
-            return high, found
+            return top, {}
         while high - low > 1:
             bisect = estimate is None or estimate < low or (count := count + 1) > _MOST_SECANTS
             level = (low + high) // 2 if bisect else min(max(estimate or 0, low + 1), high - 1)

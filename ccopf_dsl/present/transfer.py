@@ -115,7 +115,7 @@ class Transfer(Brief):
 
         moved = np.argsort(-abs(shift.share), kind="stable")[: np.count_nonzero(shift.share)]
         outputs = [
-            (names.generator(ids[k]), *(f"{shift.p[k] + mw * shift.share[k]:z.2f}" for mw in (0, self.mw)))
+            (names.generator(ids[k]), *(number(shift.p[k] + mw * shift.share[k]) for mw in (0, self.mw)))
             for k in moved[:most].tolist()
         ]
         yield Part("Outputs that move most (MW)", ("", "before", "after"), outputs, len(moved))

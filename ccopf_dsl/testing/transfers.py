@@ -3,6 +3,7 @@
 from hypothesis import assume
 from hypothesis import strategies as st
 
+from ccopf_dsl.describe.network import per_unit_mva
 from ccopf_dsl.describe.outages import is_in_service
 from ccopf_dsl.describe.topology import Topology
 from ccopf_dsl.describe.values import Id
@@ -24,10 +25,12 @@ def transfer_sides(draw: st.DrawFn, study: Study) -> tuple[Study, list[Id], list
 
 
 def assert_transfer(found: Transfer, study: Study, *, steps: int = 4) -> None:
-    """Checks of the whole `study` find nothing new in `steps` up to `found.mw`, and its state fails 0.1 MW beyond."""
+    """Checks of the whole `study` find nothing new in `steps` up to `found.mw`, and its state fails just beyond it."""
     __tracebackhide__ = True
     before = broken(study.check())
-    levels = [found.mw * k / steps for k in range(1, steps + 1)] + [found.mw + 0.1] * (found.state is not None)
+    levels = [found.mw * k / steps for k in range(1, steps + 1)] + [found.mw + per_unit_mva(study.network) / 1000] * (
+        found.state is not None
+    )
     for mw in levels:
         new = newly(broken(study.replace(network=found.network_at(mw)).check()), before)
         if new and mw <= found.mw:

@@ -84,7 +84,7 @@ def test_a_comparison_leaves_out_small_differences():
     other = STUDY.replace(network=GRID.with_buses("a", p_load=101).with_buses("c", p_load=90)).check()
     whole, text = repr(checked().compare(other)), repr(checked().compare(other, threshold={"loading": 105}))
     assert "branch:a1" in whole and "line a1" in whole
-    assert "branch:a1" not in text and "branch:c1" in text and "line a1" not in text and "hides 5 differences" in text
+    assert "branch:a1" not in text and "branch:c1" in text and "line a1" not in text and "hides 7 differences" in text
 
 
 @pytest.mark.parametrize("command", ["check", "solve", "schedule --profile day.csv", "compare --backend extended"])

@@ -35,7 +35,8 @@ def test_with_no_losses_the_whole_difference_is_congestion():
 
 
 def test_with_no_congestion_it_is_losses_and_each_island_has_its_own_energy():
-    grid = cases.ieee14().with_added(Bus(20, reference=True, p_load=5), Generator(9, 20, cost=Thermal(beta=77)))
+    grid = cases.ieee14().with_generators(1, q_min=-50)
+    grid = grid.with_added(Bus(20, reference=True, p_load=5), Generator(9, 20, cost=Thermal(beta=77)))
     parts = Study(grid).solve().price_parts()
     assert parts.congestion.abs().max() < 1e-3 < parts.loss[14]
     assert (parts.energy[14], parts.energy[20]) == approx((parts.price[1], 77))

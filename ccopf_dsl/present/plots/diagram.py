@@ -12,8 +12,9 @@ from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.topology import Topology
 from ccopf_dsl.describe.values import Id
+from ccopf_dsl.present.names import Names
 from ccopf_dsl.present.plots import style
-from ccopf_dsl.present.plots.focus import chosen, unmarked, view_of
+from ccopf_dsl.present.plots.focus import chosen, place, unmarked, view_of
 from ccopf_dsl.present.plots.layout import layout, spaced
 from ccopf_dsl.present.threshold import Given
 from ccopf_dsl.present.view import Node
@@ -38,7 +39,8 @@ class _Mark(NamedTuple):
 class _Sheet:
     """Where each element lies, in a unit square."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, names: Names) -> None:
+        self.names = names
         self.tables, self.topology = network.tables, Topology.of(network)
         buses, lines, closed = self.tables.buses, self.tables.dc_lines, self.topology.closed
         self.dc_f, self.dc_t = buses.rows(lines.values("from_bus")), buses.rows(lines.values("to_bus"))
@@ -86,7 +88,7 @@ def network(
     """
     node = chosen(view_of(result, threshold), state)
     after = node.state
-    sheet, ax = _Sheet(result.study.network), style.axes(ax, 5.0)
+    sheet, ax = _Sheet(result.study.network, node.tree.names), style.axes(ax, 5.0)
     _branches(ax, sheet, node)
     _buses(ax, sheet, after)
     out, violated, binding = _outage(sheet, after), _violations(sheet, node), _binding(sheet, result, after)
@@ -172,7 +174,8 @@ def _marks(sheet: _Sheet, found: list[tuple[str, Id, str]], colour: str) -> list
     marks: dict[str, _Mark] = {}
     for element, id, words in found:
         if element not in marks and (at := sheet.place(element, id)) is not None:
-            marks[element] = _Mark(at, f"{style.text(element, 20)}\n{words}", colour)
+            named = getattr(sheet.names, element.partition(" ")[0], str)(id)
+            marks[element] = _Mark(at, style.lines((style.short(element, 20), place(named), words), 28), colour)
     return list(marks.values())
 
 
@@ -180,10 +183,10 @@ def _call_out(ax: Axes, marks: list[_Mark]) -> None:
     """Leaders of the least total length never cross."""
     distance = abs(np.array([mark.at for mark in marks])[:, None] - _PLACES)
     places = min(permutations(range(len(_PLACES)), len(marks)), key=lambda to: distance[range(len(to)), to].sum())
-    for mark, place in zip(marks, _PLACES[list(places)], strict=True):
-        foot = place - 0.075j * np.sign(place.imag)
+    for mark, spot in zip(marks, _PLACES[list(places)], strict=True):
+        foot = spot - (0.04 + 0.035 * mark.words.count("\n")) * 1j * np.sign(spot.imag)
         ax.plot(*_xy([mark.at, foot]), color=mark.colour, linewidth=0.5, zorder=3.5)
-        ax.text(place.real, place.imag, mark.words, ha="center", va="center", fontsize=style.SMALL, color=mark.colour)
+        ax.text(spot.real, spot.imag, mark.words, ha="center", va="center", fontsize=style.SMALL, color=mark.colour)
 
 
 def _points(ax: Axes, z: Any, **look: Any) -> None:

@@ -1,5 +1,7 @@
 """Which state a plot shows, and which of its elements break or rest against a limit."""
 
+import re
+
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError
@@ -34,6 +36,19 @@ def ranked(view: View) -> list[Node]:
         )
     )
     return [*view.listed_failing, *once(others)]
+
+
+def place(named: str) -> str:
+    """Of a name such as "line 5 (A to B 138 kV)": "A–B". Empty if it holds only numbers, which the plot has already."""
+    words = re.sub(r",? ?[\d./]+ kV", "", named.partition(" (")[2].removesuffix(")"))
+    is_named = re.search(r"[^\W\d]", re.sub(r"\b(bus|to|at|more)\b", "", words))
+    return words.replace(" to ", "–").removeprefix("at ") if is_named else ""
+
+
+def state_lines(node: Node) -> tuple[str, str]:
+    """Such as "543: line 549", and below that "A–B"."""
+    what, comma, where = place(node.label).partition(", ")
+    return (f"{node.name}: {what}", where) if comma else (node.name, what)
 
 
 def voltage_move(node: Node) -> float:

@@ -10,10 +10,11 @@ from matplotlib.figure import Figure
 
 from ccopf_dsl.arrays import Floats, Ints, Mask
 from ccopf_dsl.describe.outages import Outage
-from ccopf_dsl.describe.values import need_choice
+from ccopf_dsl.describe.values import Id, need_choice
 from ccopf_dsl.errors import refuse
+from ccopf_dsl.present.names import Names
 from ccopf_dsl.present.plots import style
-from ccopf_dsl.present.plots.focus import before_and_after, broken, chosen, hides, unmarked, view_of
+from ccopf_dsl.present.plots.focus import before_and_after, broken, chosen, hides, place, unmarked, view_of
 from ccopf_dsl.present.threshold import Given
 from ccopf_dsl.present.view import Node
 from ccopf_dsl.results.answer import Answer
@@ -51,13 +52,13 @@ def voltages(
     style.mark_broken(ax, np.nonzero(bad)[1], np.array(vm)[bad])
 
     if few:
-        style.name_ticks(ax, ids)
+        style.name_ticks(ax, (f"{id} {place(after.tree.names.bus(id))}".strip() for id in ids))
     else:
         # A few buses with far wider limits than the rest would flatten the curve.
         seen = np.concatenate([*vm, tables[-1][["vm_min", "vm_max"]].median()])
         low, high = seen[np.isfinite(seen)].min(), seen[np.isfinite(seen)].max()
         ax.set_ylim(low - 0.05 * (high - low) - 1e-3, high + 0.05 * (high - low) + 1e-3)
-        _name_largest_move(ax, ids.tolist(), vm[0], vm[-1])
+        _name_largest_move(ax, after.tree.names, ids.tolist(), vm[0], vm[-1])
     order_by = "in the base state" if states[0].parent is None else "before the outage"
     which = "bus" if few else f"{len(x):,} buses, by voltage {order_by}"
     style.frame(ax, x=which + unmarked(states, "vm_min", "vm_max"), y="|V| (p.u.)")
@@ -76,12 +77,12 @@ def _voltage_limit(ax: Axes, limit: Floats, label: str) -> None:
         ax.plot(x, limit[x], "_", color=style.INK, markersize=size, label="_" if shared else label, rasterized=dense)
 
 
-def _name_largest_move(ax: Axes, ids: Sequence[object], before: Floats, after: Floats) -> None:
+def _name_largest_move(ax: Axes, names: Names, ids: Sequence[Id], before: Floats, after: Floats) -> None:
     k = int(np.nan_to_num(abs(after - before)).argmax())
     if abs(after[k] - before[k]) >= 5e-4:
         side = -1 if k > len(ids) / 2 else 1
         ax.plot([k, k], [before[k], after[k]], color=style.BLUE, linewidth=0.8)
-        words = f"bus {style.short(ids[k], 16)}: {after[k] - before[k]:+.3f}"
+        words = f"bus {style.short(ids[k], 16)}: {after[k] - before[k]:+.3f}", style.short(place(names.bus(ids[k])), 28)
         style.note(
             ax, words, (k, after[k]), (5 * side, 9 if after[k] > before[k] else -9), ha="left" if side > 0 else "right"
         )
@@ -122,7 +123,7 @@ def dispatch(
 
     ax.axhline(0, color=style.GREY, linewidth=0.8)
     ax.set_xlim(-0.6, max(len(x), 1) - 0.4)
-    style.name_ticks(ax, ids[rows])
+    style.name_ticks(ax, (f"{id} {place(after.tree.names.generator(id))}".strip() for id in ids[rows]))
     which = "most affected" if (bad.any(axis=0) | (moved > 0))[rows].all() else "most affected or largest"
     which = which if len(states) > 1 or bad.any() else "largest"
     some = "generator" if len(rows) == len(running) else f"the {len(rows)} {which} of {len(running):,} generators"
@@ -173,7 +174,7 @@ def loading(
         style.note(ax, "out", (values[0, k], k), (4, 0))
 
     ends = tables[0].iloc[rows][["from_bus", "to_bus"]].itertuples(name=None)
-    style.name_rows(ax, [f"{id} ({f}–{t})" for id, f, t in ends])
+    style.name_rows(ax, [(f"{id} ({f}–{t})", place(after.tree.names.branch(id))) for id, f, t in ends])
     ax.margins(x=0.1)
     what = "loading (% of normal rating)" if rated.any() else "flow (MVA); no branch is rated"
     some = f", top {len(rows)} of {len(among):,}" if len(rows) < len(among) else " (buses)"
@@ -222,4 +223,5 @@ def _title(what: str, node: Node) -> str:
     if (state := node.state).parent is None:
         return f"{what} in the base state"
     outage = f"outage {style.short(state.name, 28)}" + ("" if state.solved else f" ({state.verdict})")
-    return f"{what}, {outage}" if len(what + outage) <= 36 else f"{what},\n{outage}"
+    title = f"{what}, {outage}" if len(what + outage) <= 36 else f"{what},\n{outage}"
+    return f"{title}\n{style.short(place(node.label), 44)}"

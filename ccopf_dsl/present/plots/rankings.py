@@ -14,7 +14,7 @@ from ccopf_dsl.describe.values import need_choice
 from ccopf_dsl.errors import InputError, refuse
 from ccopf_dsl.present import objective
 from ccopf_dsl.present.plots import style
-from ccopf_dsl.present.plots.focus import hides, ranked, view_of, voltage_move
+from ccopf_dsl.present.plots.focus import hides, place, ranked, state_lines, view_of, voltage_move
 from ccopf_dsl.present.shedding import shedding_nodes
 from ccopf_dsl.present.threshold import Given
 from ccopf_dsl.present.view import Node, View
@@ -67,7 +67,7 @@ def severity(result: Answer, *, ax: Axes | None = None, threshold: Given = None)
         ax.barh(row, length, 0.66, **_VERDICTS[kinds[row]])
         style.note(ax, _cause(node), (length, row), (4, 0), in_layout=False)
 
-    style.name_rows(ax, [node.name for node in shown])
+    style.name_rows(ax, [*map(state_lines, shown)])
     ax.set_xlim(0, 1.85 * longest)
     ax.locator_params(axis="x", nbins=5)
     what = "severity, and the worst violation" if failing else "largest change in |V| (p.u.) and its bus"
@@ -85,7 +85,7 @@ def _violation(node: Node) -> float:
     return sum(v.per_unit for v in node.state.violations if v.kind not in EQUATIONS or node.is_priced(v))
 
 
-def _cause(node: Node) -> str:
+def _cause(node: Node) -> style.Words:
     state = node.state
     if state.shortfall:
         return f"{number(abs(state.shortfall.mw))} MW {'short' if state.shortfall.mw > 0 else 'surplus'}"
@@ -93,7 +93,8 @@ def _cause(node: Node) -> str:
         return "collapsed"
     if node.shown:
         worst = node.shown[0]
-        return f"{style.short(worst.element.replace('generator', 'gen', 1), 14)}: {level_text(worst)}"
+        what = style.short(worst.element.replace("generator", "gen", 1), 14)
+        return f"{what}: {level_text(worst)}", style.short(place(node.tree.names.element(worst)), 27)
     return f"bus {style.short(state.largest_vm_move.id, 12)}" if state.largest_vm_move else ""
 
 

@@ -7,7 +7,7 @@ from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.present.controls import Setting, base_settings, corrective_moves, figure
 from ccopf_dsl.present.plots import style
-from ccopf_dsl.present.plots.focus import before_and_after, chosen, view_of
+from ccopf_dsl.present.plots.focus import before_and_after, chosen, state_lines, view_of
 from ccopf_dsl.present.shedding import by_bus, shedding_nodes
 from ccopf_dsl.present.wording import number
 from ccopf_dsl.results.answer import Answer
@@ -70,7 +70,7 @@ def shedding(result: Answer, *, ax: Axes | None = None) -> Figure:
         (bus, _), *others = by_bus(node)
         words = f"{number(state.shed_load)}: bus {style.short(bus, 12)}" + (f", {len(others):,} more" if others else "")
         style.note(ax, words, (state.shed_load, row), (4, 0), in_layout=False)
-    style.name_rows(ax, [node.name for node in shown])
+    style.name_rows(ax, [*map(state_lines, shown)])
     ax.set_xlim(0, 1.85 * max(node.state.shed_load for node in shown))
     beyond = "; after an outage, beyond the base state's" if shown[0].parent is None and shown[1:] else " and where"
     some = f"top {len(shown)} of {len(states):,}" if len(shown) < len(states) else ""

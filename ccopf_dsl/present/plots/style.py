@@ -17,6 +17,8 @@ BLUE, SKY, ORANGE, RED, GREEN, PINK = "#0072b2", "#56b4e9", "#e69f00", "#c44400"
 INK, GREY, PALE = "#1f2933", "#66727f", "#c9d1d9"
 
 Look: TypeAlias = dict[str, Any]
+Words: TypeAlias = str | tuple[str, ...]
+"""One line or several."""
 BEFORE: Look = {"facecolor": PALE, "edgecolor": GREY, "linewidth": 0.6}
 AFTER: Look = {"facecolor": BLUE, "edgecolor": BLUE, "linewidth": 0.6}
 LIMIT: Look = {"color": INK, "linewidth": 1.0, "linestyle": (0, (4, 2))}
@@ -62,11 +64,15 @@ def text(words: object, most: int = 200) -> str:
     return short(words, most).replace("$", r"\$")
 
 
-def note(ax: Axes, words: str, at: tuple[Any, Any], offset: tuple[float, float], **look: Any) -> None:
+def lines(words: Words, most: int = 200) -> str:
+    return "\n".join(text(line, most) for line in ([words] if isinstance(words, str) else words) if line)
+
+
+def note(ax: Axes, words: Words, at: tuple[Any, Any], offset: tuple[float, float], **look: Any) -> None:
     """Writes `words` a few points from a mark."""
     backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 0.8}
     usual: Look = {"fontsize": SMALL - 0.5, "color": INK, "va": "center", "bbox": backing, "zorder": 8}
-    ax.annotate(text(words), at, offset, textcoords="offset points", **usual | look)
+    ax.annotate(lines(words), at, offset, textcoords="offset points", **usual | look)
 
 
 def mark_broken(ax: Axes, x: Floats, y: Floats) -> None:
@@ -76,14 +82,17 @@ def mark_broken(ax: Axes, x: Floats, y: Floats) -> None:
 
 
 def name_ticks(ax: Axes, ids: Iterable[object]) -> None:
-    names = [text(id, 14) for id in ids]
+    names = [text(id, 18) for id in ids]
     upright = len(names) * (max(map(len, names), default=0) + 1) <= 56
     ax.set_xticks(range(len(names)), names, rotation=0 if upright else 90)
 
 
-def name_rows(ax: Axes, names: Sequence[str]) -> None:
+def name_rows(ax: Axes, names: Sequence[Words]) -> None:
     """Names horizontal bars from the top down. A few bars stay as slim as several would be."""
-    ax.set_yticks(range(len(names)), [text(name, 26) for name in names])
+    labels = [lines(name, 26 if isinstance(name, str) else 30) for name in names]
+    ax.set_yticks(range(len(names)), labels, linespacing=0.95)
+    if isinstance(figure := ax.figure, _Figure) and any("\n" in label for label in labels):
+        figure.set_figheight(max(figure.get_figheight(), 1.3 + 0.38 * len(names)))
     ax.set_ylim(max(len(names), 3) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
 
@@ -108,6 +117,5 @@ def finish(ax: Axes, title: str, keys: Sequence[Artist] = (), columns: int = 4) 
         tight = {"borderaxespad": 0, "borderpad": 0.2, "columnspacing": 1.1, "handletextpad": 0.4, "handlelength": 1.6}
         place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "bbox_transform": above} | tight
         ax.legend(handles=keys, ncols=columns, frameon=False, fontsize=SMALL, **place)
-    lines = "\n".join(map(text, title.splitlines()))
-    ax.set_title(lines, loc="left", fontsize=10.5, fontweight="bold", pad=8 + 13.5 * rows)
+    ax.set_title(lines(tuple(title.splitlines())), loc="left", fontsize=10.5, fontweight="bold", pad=8 + 13.5 * rows)
     return figure
