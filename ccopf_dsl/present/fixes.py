@@ -109,20 +109,26 @@ def _ranked_limits(view: View) -> list[list[_Breach]]:
     covered: set[str] = set()
     while states and len(chosen) < MOST:
         best = max(states, key=lambda limit: (free[limit], len(states[limit] - covered), size[limit]))
-        del states[best]
+        # Voltages that leave their band together have one cause, and one cure.
+        along = [
+            one for one in states if one[1] == best[1] and one[1].startswith("vm_") and states[one] <= states[best]
+        ]
+        states = {limit: own for limit, own in states.items() if limit != best and limit not in along}
         covered |= set() if best == _REACTIVE else new[best]
-        chosen.append(broken[best])
+        chosen.append([breach for limit in along or [best] for breach in broken[limit]])
     return chosen
 
 
 def _limit(breaches: list[_Breach]) -> Fix:
     worst, node = max(breaches, key=lambda pair: pair[0].per_unit)
     outages, elements = len({one.name for _, one in breaches}), len({one.element for one, _ in breaches})
-    if elements > 1:
+    if elements > 1 and worst.unit == "MVAr":
         what = f"{elements:,} generators pass their reactive limits"
         most = f"{node.tree.names.element(worst)}, by {number(worst.amount)} {worst.unit}"
         return Fix(what, f" after {counted(outages, 'outage')}; most of all {most}")
     when = f" {node.when}" + f", the worst of {outages:,} outages" * (outages > 1)
+    if elements > 1:
+        when += f"; {counted(elements - 1, 'more bus is', 'more buses are')} past that limit too"
     if is_overload(worst):
         step = 10.0 ** (math.floor(math.log10(worst.value)) - 2)
         when += f"; it needs {number(step * math.ceil(worst.value / step))} {worst.unit}"
