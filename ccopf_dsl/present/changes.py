@@ -11,9 +11,9 @@ import numpy as np
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError
 from ccopf_dsl.files.output import write_atomically
+from ccopf_dsl.present.brief import Part
 from ccopf_dsl.present.numbers import counted, number, percent
 from ccopf_dsl.present.rows import Rows, csv_text
-from ccopf_dsl.present.brief import Part
 from ccopf_dsl.present.view import Node, Tree, View, is_overload
 from ccopf_dsl.present.wording import limit_name
 from ccopf_dsl.results.state import Verdict

@@ -9,10 +9,10 @@ import numpy as np
 from attrs import field, frozen
 
 from ccopf_dsl.describe.network import per_unit_mva
+from ccopf_dsl.present.brief import Brief, Part
 from ccopf_dsl.present.changes import Changes
 from ccopf_dsl.present.names import Names
 from ccopf_dsl.present.numbers import counted, number
-from ccopf_dsl.present.brief import Part, Brief
 from ccopf_dsl.present.threshold import Threshold
 from ccopf_dsl.present.view import View
 from ccopf_dsl.results.answer import Answer

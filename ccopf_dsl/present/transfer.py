@@ -14,9 +14,9 @@ from ccopf_dsl.describe.nodes import BASE
 from ccopf_dsl.describe.transfer import Shift
 from ccopf_dsl.describe.values import Id, listed, need_numbers
 from ccopf_dsl.errors import refuse
+from ccopf_dsl.present.brief import Brief, Part
 from ccopf_dsl.present.names import Names
 from ccopf_dsl.present.numbers import counted, number
-from ccopf_dsl.present.brief import Part, Brief
 from ccopf_dsl.present.threshold import Threshold
 from ccopf_dsl.present.view import is_overload
 from ccopf_dsl.present.wording import level_text, limit_name

@@ -4,7 +4,7 @@ import json
 
 import pytest
 from attrs import evolve
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from public_cases import shipped
 from pytest import approx
 
@@ -142,7 +142,7 @@ def test_an_outage_that_is_not_watched_at_first_is_found(monkeypatch):
             assert_transfer(evolve(found, mw=wrong), study)
 
 
-@settings(max_examples=6, derandomize=True, deadline=None)
+@settings(max_examples=6, derandomize=True, deadline=None, phases=[Phase.generate])
 @given(studies().flatmap(transfer_sides))
 def test_any_transfer_ends_where_a_check_first_fails(drawn):
     assert_transfer(transfer(*drawn, workers=1), drawn[0])
