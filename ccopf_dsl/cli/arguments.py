@@ -210,7 +210,8 @@ def _add_transfer(command: argparse.ArgumentParser) -> None:
     for side, verb in (("--source", "rise"), ("--sink", "fall")):
         purpose = f"the generators that {verb}: ids, as in 2 or 3,4, or an area, as in area:3"
         add(side, metavar="SIDE", nargs="+", action="extend", required=True, help=purpose)
-    _add_run(command, optimises=False)
+    _add_run(command, optimises=False, timed=False)
+    samples.add_flags(command, _Once, validates=False)
     _add_page(command)("--json", metavar="FILE", action=_Once, help="its figures; - prints them in place of the text")
 
 
@@ -228,10 +229,11 @@ def _add_page(command: argparse.ArgumentParser) -> Callable[..., Any]:
     return add
 
 
-def _add_run(command: argparse.ArgumentParser, *, optimises: bool, certifies: bool = True) -> Any:
+def _add_run(command: argparse.ArgumentParser, *, optimises: bool, certifies: bool = True, timed: bool = True) -> Any:
     command.epilog = _EXIT
     group = command.add_argument_group("run")
-    group.add_argument("--time-limit", metavar="SECONDS", type=_number, help="then give what has been found so far")
+    if timed:
+        group.add_argument("--time-limit", metavar="SECONDS", type=_number, help="then give what has been found so far")
     if optimises and certifies:
         group.add_argument("--certify", choices=("soc", "sdp"), help="add a bound from a convex relaxation")
     if not optimises:

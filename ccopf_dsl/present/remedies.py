@@ -129,9 +129,25 @@ def tally(view: View) -> str:
     return " ".join(sentences)
 
 
+def alike(tree: Tree) -> list[list[Node]]:
+    """Each outage that has a remedy alone, and together those for which the same was tried in vain."""
+    groups: dict[object, list[Node]] = {}
+    for node in sought(tree):
+        groups.setdefault(node.name if node.state.remedy else node.state.tried, []).append(node)
+    return list(groups.values())
+
+
+def others_text(nodes: list[Node]) -> str:
+    """What follows the advice for the first of a group."""
+    names = wording.listed([node.name for node in nodes[1:]])
+    return f" The same goes for {counted(len(nodes) - 1, 'more outage')}: {names}." * (len(nodes) > 1)
+
+
 def listing(view: View, most: int = 5) -> list[str]:
-    nodes, lines = sought(view.worst), []
-    for node in nodes[:most]:
-        _, _, trouble, advice = story(node)
-        lines += [f"  {node.label}: {trouble}", f"    {advice}"]
-    return section("Remedies", lines, len(nodes) - most, "; see remedy_table(), or remedies.csv from --tables")
+    groups, lines = alike(view.worst), []
+    for nodes in groups[:most]:
+        _, _, trouble, advice = story(nodes[0])
+        lines += [f"  {nodes[0].label}: {trouble}", f"    {advice}{others_text(nodes)}"]
+    return section(
+        "Remedies", lines, sum(map(len, groups[most:])), "; see remedy_table(), or remedies.csv from --tables"
+    )

@@ -23,7 +23,7 @@ from ccopf_dsl.present.advice import next_steps
 from ccopf_dsl.present.layout import Text, columns, joined, section
 from ccopf_dsl.present.numbers import percent
 from ccopf_dsl.present.schedule import listings
-from ccopf_dsl.present.verdict import amount, certainty_text, headline, price_text
+from ccopf_dsl.present.verdict import amount, certainty_text, headline, leading_status, price_text
 from ccopf_dsl.present.view import View
 from ccopf_dsl.results.answer import Status
 from ccopf_dsl.results.state import Move, StateResult, Verdict
@@ -75,7 +75,10 @@ def verdict(view: View) -> list[str]:
     facts.append(("Study", f"{study.network.name}: {', '.join([*scope(view), rule])}{_options(study)}"))
     solvers = " with ".join(dict.fromkeys([result.backend, *result.solvers]))
     facts.append(("Run", f"{solvers}, {result.seconds:.2f} s, checked to {result.tolerance:g} p.u."))
-    return [f"{result.status}: {headline(view)}", *columns([fact for fact in facts if fact[1]], "<<")]
+    return [
+        ": ".join(filter(None, [leading_status(view), headline(view)])),
+        *columns([fact for fact in facts if fact[1]], "<<"),
+    ]
 
 
 def remarks(view: View) -> list[tuple[str, str]]:

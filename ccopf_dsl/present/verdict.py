@@ -17,8 +17,14 @@ _OF_A_PERIOD = {
 }
 
 
+def leading_status(view: View) -> str:
+    """Empty for a power flow that only breaks limits, since "infeasible" would suggest that it has no solution."""
+    status = view.result.status
+    return "" if view.is_check and status == Status.INFEASIBLE and view.worst.result.base.solved else status
+
+
 def headline(view: View) -> str:
-    """What the status means here, and whether power is short, or load lost or shed. It does not repeat the status."""
+    """What the status means here, and whether power is short, or load lost or shed. It follows `leading_status`."""
     shed = shed_text(view)
     return (
         _meaning(view)
@@ -87,8 +93,9 @@ def _infeasible_headline(view: View, result: Answer) -> str:
     if not result.base.solved:
         return "The power flow of the case's own set-points found no steady state."
     failing = len(view.failing)
-    after = f", and fails {failing:,} of {counted(len(view.outages), 'outage')}" if failing else ""
-    return f"{_checked(view)} has {broken} before any outage{after}."
+    after = f" It fails {failing:,} of {counted(len(view.outages), 'outage')}." if failing else ""
+    limits = counted(len(result.base.violations), "limit")
+    return f"{_checked(view)} solves, but its base state breaks {limits}, so the status is infeasible.{after}"
 
 
 def amount(view: View, value: float) -> str:

@@ -97,7 +97,9 @@ class Answer:
             ("shed", (s.shed_load for s in self.states)),
         ):
             facts += [f"up to {most:.4g} MW {what}"] if (most := max(amounts, default=0.0)) > self.tolerance else []
-        return f"<{type(self).__name__} of {self.study.network.name!r}: {', '.join([self.status, *facts])}>"
+        only_breaks = self.backend == "check" and self.status == Status.INFEASIBLE and self.base.solved
+        broken = ["the base state breaks limits"] * only_breaks
+        return f"<{type(self).__name__} of {self.study.network.name!r}: {', '.join([*broken, self.status, *facts])}>"
 
     @property
     def base(self) -> StateResult:

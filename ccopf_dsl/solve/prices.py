@@ -67,20 +67,18 @@ def _pulls(form: ExtensiveForm, proximal: Floats, x: Floats) -> bool:
 
 def priced(attempt: Attempt, duals: dict[str, Floats]) -> dict[str, Any]:
     """The `prices` and the `binding` limits of an answer."""
-    form = attempt.form
-    costs = abs(form.base_costs[1])
-    scale = max(float(abs(duals[form.buses.name]).max()), float(costs[costs > 0].min()) if costs.any() else 1e-9)
-    active, energised = _Active.of(form, attempt.x, duals, scale), form.base.state.energised
+    form, active = attempt.form, _Active.of(attempt, duals)
+    energised = form.base.state.energised
     # More load is more load in every state, so their multipliers add up.
     prices = sum(np.append(duals[form.buses.name], 0)[one.bus] for one in form.states) + form.grid.objective.per_load
     prices = np.where(form.base.bus == NONE, complex(np.nan, np.nan), prices / form.grid.base_mva)
     energy = np.full(form.grid.size, np.nan)
     energy[energised.island[energised.anchors]] = prices.real[energised.anchors]
-    nodal = Prices(prices.real, prices.imag, energy[energised.island], _congestion(form, active, scale))
-    return {"prices": nodal, "binding": tuple(_binding_limits(attempt, active, scale))}
+    nodal = Prices(prices.real, prices.imag, energy[energised.island], _congestion(form, active))
+    return {"prices": nodal, "binding": tuple(binding_limits(attempt, duals, active))}
 
 
-def _congestion(form: ExtensiveForm, active: "_Active", scale: float) -> tuple[Congestion, ...]:
+def _congestion(form: ExtensiveForm, active: "_Active") -> tuple[Congestion, ...]:
     """The share of each limit in each state, at every bus."""
     names: dict[tuple[_Limit, str], int] = {}
     owner, marks = np.full(len(active.multipliers), NONE), active.of_constraints
@@ -105,7 +103,7 @@ def _congestion(form: ExtensiveForm, active: "_Active", scale: float) -> tuple[C
     kept = np.flatnonzero(is_equation & (marks[BOUNDS].sum(axis=0) == 0))
     chosen, values = shares(form, active.gradients[kept], loads[:, kept], pressures, pressed[BOUNDS])
 
-    least, keys, values = 10 * _NEGLIGIBLE * scale / form.grid.base_mva, list(names), values / form.grid.base_mva
+    least, keys, values = 10 * _NEGLIGIBLE * active.scale / form.grid.base_mva, list(names), values / form.grid.base_mva
     shown = np.append(chosen < len(keys), False) & (abs(values).max(axis=1) > least)
     # Further digits are the solver's noise, and would double the size of a stored result.
     *listed, other = np.vstack([values[shown], values[~shown].sum(axis=0)]).round(1 - int(np.log10(least))) + 0.0
@@ -114,11 +112,11 @@ def _congestion(form: ExtensiveForm, active: "_Active", scale: float) -> tuple[C
     return (*found, *[Congestion("", "other", "", "", other)] * bool(abs(other).max() > least))
 
 
-def _binding_limits(attempt: Attempt, active: "_Active", scale: float) -> list[Binding]:
+def binding_limits(attempt: Attempt, duals: dict[str, Floats], active: "_Active | None" = None) -> list[Binding]:
     """Each limit once, with what easing it in every state saves. The highest price comes first, compared per unit."""
-    form = attempt.form
+    form, active = attempt.form, active or _Active.of(attempt, duals)
     limits, slopes, states = _limits(form, attempt.x, active)
-    multipliers, found = active.multipliers, []
+    multipliers, scale, found = active.multipliers, active.scale, []
     offered = np.maximum(multipliers, 0) @ slopes[1] + np.minimum(multipliers, 0) @ slopes[0]
     listed = [k for k in np.flatnonzero(offered > _NEGLIGIBLE * scale).tolist() if k in states]
     if not listed:
@@ -164,9 +162,13 @@ class _Active(NamedTuple):
     """How far each is from its lower end, and from its upper end; infinite at an end that is not active."""
     of_constraints: dict[str, Sparse]
     """By block, a matrix that marks the rows of each constraint."""
+    scale: float
+    """The dearest nodal price."""
 
     @classmethod
-    def of(cls, form: ExtensiveForm, x: Floats, duals: dict[str, Floats], scale: float) -> "_Active":
+    def of(cls, attempt: Attempt, duals: dict[str, Floats]) -> "_Active":
+        form, x, costs = attempt.form, attempt.x, abs(attempt.form.base_costs[1])
+        scale = max(float(abs(duals[form.buses.name]).max()), float(costs[costs > 0].min()) if costs.any() else 1e-9)
         gradients, multipliers, near, places, count, free = [], [], [], {}, 0, np.ones(len(x))
         for name, constraint, gaps, jacobian in _rows(form, x):
             dual = duals[name].real[constraint]
@@ -189,7 +191,7 @@ class _Active(NamedTuple):
             name: sparse.csr_array((np.ones(len(place[0])), place), (len(duals[name]), count))
             for name, place in places.items()
         }
-        return cls(sparse.vstack(gradients, format="csr"), np.concatenate(multipliers), np.hstack(near), marks)
+        return cls(sparse.vstack(gradients, format="csr"), np.concatenate(multipliers), np.hstack(near), marks, scale)
 
 
 def _rows(form: ExtensiveForm, x: Floats) -> Iterator[tuple[str, Ints, Floats, Sparse]]:

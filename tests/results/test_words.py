@@ -23,6 +23,7 @@ from ccopf_dsl import (
     Thermal,
     cases,
     n_minus_1,
+    plots,
     read_contingencies,
     read_network,
     write_network,
@@ -123,3 +124,42 @@ def test_notebook_tables_are_short_and_keep_names_as_text():
     state, network = result.state(MARKUP), TOWNS.with_buses(1, name=MARKUP)
     for value in (network, result.study, state, state.remedy, secured().compare(result)):
         assert "<table>" in (html := value._repr_html_()) and "&lt;script&gt;" in html and "<script" not in html
+
+
+def _over_limits():
+    """Town's one line is overloaded, and each of three spurs feeds a load that nothing else can."""
+    names = {1: "HILL", 2: "TOWN", 3: "MILL", 4: "FARM", 5: "DOCK"}
+    return Network(
+        buses=[Bus(k, name=name, reference=k == 1, p_load=10 * (k > 1)) for k, name in names.items()],
+        branches=[Branch(1, 1, 2, x=0.01, rating=30), *(Branch(k, 2, k, x=0.01) for k in (3, 4, 5))],
+        generators=[Generator(1, 1)],
+    )
+
+
+def test_a_solved_base_state_breaks_a_limit_before_it_is_called_infeasible(tmp_path):
+    result = Study(_over_limits()).check()
+    result.write_report(page := tmp_path / "page.html")
+    visible = re.sub(r"<style>.*?</style>|<[^>]*>", "", page.read_text("utf-8"), flags=re.S)
+    assert result.status == "infeasible"
+    for text in (str(result), result.explain(), repr(result), visible):
+        assert 0 <= text.find("base state breaks") < text.find("infeasible")
+
+
+def test_no_remedy_is_said_once():
+    grid = _over_limits().with_branches(1, rating=100)
+    text = str(Study(grid, [Outage(branch=k) for k in (3, 4, 5)]).check(remedies=True))
+    assert text.count("No remedy") == 1 and "The same goes for 2 more outages: branch:4, branch:5." in text
+
+
+def test_voltages_that_sag_together_are_one_line():
+    grid = _over_limits().with_branches(1, x=0.5, rating=100).with_buses([2, 3, 4, 5], vm_min=0.985)
+    text = str(Study(grid.with_added(Branch(2, 1, 2, x=0.5)), Outage(branch=2)).check())
+    assert "3 more buses are past that limit too" in text and "\n  2. " not in text
+
+
+def test_plots_name_places():
+    result = Study(_over_limits().with_added(Branch(2, 1, 2, x=0.01, rating=30)), Outage(branch=2)).check()
+    for plot, name in (("severity", "HILL–TOWN"), ("loading", "HILL–TOWN"), ("voltages", "DOCK"), ("dispatch", "HILL")):
+        ax = getattr(plots, plot)(result).axes[0]
+        assert any(name in label.get_text() for label in (*ax.get_xticklabels(), *ax.get_yticklabels()))
+    assert any("HILL–TOWN" in text.get_text() for text in plots.network(result).axes[0].texts)

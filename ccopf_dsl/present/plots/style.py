@@ -38,10 +38,10 @@ class _Figure(Figure):
         return picture.getvalue()
 
 
-def axes(ax: Axes | None, height: float = 3.8) -> Axes:
+def axes(ax: Axes | None, height: float = 3.8, width: float = 6.8) -> Axes:
     """The caller's axes, or else those of a new figure that pyplot knows nothing of."""
     if ax is None:
-        return _Figure(figsize=(6.8, height), layout="constrained").add_subplot()
+        return _Figure(figsize=(width, height), layout="constrained").add_subplot()
     if not isinstance(ax, Axes):
         raise InputError(f"ax is a {type(ax).__name__}; give one matplotlib Axes, or leave it out")
     return ax

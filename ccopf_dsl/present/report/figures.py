@@ -12,6 +12,7 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from ccopf_dsl.errors import InputError
+from ccopf_dsl.present.plots import style
 from ccopf_dsl.present.plots.diagram import network
 from ccopf_dsl.present.plots.focus import chosen
 from ccopf_dsl.present.plots.profiles import dispatch, loading, voltages
@@ -24,7 +25,7 @@ from ccopf_dsl.present.view import View
 from ccopf_dsl.results.state import Verdict
 
 # Small in inches, so that the lettering is still legible when a phone shrinks the drawing.
-_SIZE = (5.2, 3.7)
+_SIZE = {"width": 5.2, "height": 3.7}
 _SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "ccopf"}
 
 
@@ -41,7 +42,7 @@ def figures(view: View) -> Figures:
         # The browser draws the letters, with its own fonts.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         for name, plot in _plots(view).items():
-            ax = Figure(_SIZE, layout="constrained").add_subplot()
+            ax = style.axes(None, **_SIZE)
             try:
                 found.drawings.append(
                     _inline(plot(ax=ax), name, ax.get_title("left").replace(r"\$", "$").replace("\n", " "))

@@ -92,13 +92,12 @@ def _shed(view: View) -> Listing:
 
 
 def _remedies(view: View) -> Listing:
-    nodes = remedies.sought(view.worst)
-    rows = [
-        (state.name, [f"loss of {lost}"] * bool(lost) + [trouble], [advice])
-        for state, lost, trouble, advice in map(remedies.story, nodes[:_MOST_ROWS])
-    ]
+    groups, rows = remedies.alike(view.worst), []
+    for nodes in groups[:_MOST_ROWS]:
+        state, lost, trouble, advice = remedies.story(nodes[0])
+        rows.append((state.name, [f"loss of {lost}"] * bool(lost) + [trouble], [advice + remedies.others_text(nodes)]))
     columns = {"Outage": "name", "What happens": "prose", "What to do": "prose"}
-    return Listing("Remedies", f"{remedies.tally(view)} Each is a checked state.", columns, rows, _rest(len(nodes)))
+    return Listing("Remedies", f"{remedies.tally(view)} Each is a checked state.", columns, rows, _rest(len(groups)))
 
 
 def _devices(view: View) -> Listing:

@@ -8,7 +8,7 @@ from ccopf_dsl.present import binding, causes, fixes, objective, risk, shedding,
 from ccopf_dsl.present.advice import next_steps
 from ccopf_dsl.present.numbers import percent
 from ccopf_dsl.present.schedule import listings
-from ccopf_dsl.present.verdict import certainty_text, headline, price_text, share_text
+from ccopf_dsl.present.verdict import certainty_text, headline, leading_status, price_text, share_text
 from ccopf_dsl.present.view import View
 from ccopf_dsl.results.answer import Status
 from ccopf_dsl.results.state import Verdict
@@ -33,7 +33,7 @@ class Findings(NamedTuple):
 class Opening:
     def __init__(self, view: View) -> None:
         result, study = view.result, view.study
-        self.name, self.status, self.notices = study.network.name, result.status, result.notices
+        self.name, self.status, self.notices = study.network.name, leading_status(view), result.notices
         self.scope = summary.scope(view) + [type(study.coupling).__name__] * bool(view.outages)
         self.scope += ["power flow check"] if view.is_check else [] if view.outages or study.samples else ["plain OPF"]
         self.scope += [] if study.objective == "cost" else [objective.aim(study)]
