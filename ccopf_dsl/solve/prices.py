@@ -107,7 +107,7 @@ def _congestion(form: ExtensiveForm, active: "_Active") -> tuple[Congestion, ...
     shown = np.append(chosen < len(keys), False) & (abs(values).max(axis=1) > least)
     # Further digits are the solver's noise, and would double the size of a stored result.
     *listed, other = np.vstack([values[shown], values[~shown].sum(axis=0)]).round(1 - int(np.log10(least))) + 0.0
-    named = (_binding(form.grid, *keys[k], saving=0.0) for k in chosen[shown[:-1]].tolist())
+    named = (_binding(form.grid, keys[k][0], keys[k][1], 0.0) for k in chosen[shown[:-1]].tolist())
     found = [Congestion(one.state, one.kind, one.element, one.id, row) for one, row in zip(named, listed, strict=True)]
     return (*found, *[Congestion("", "other", "", "", other)] * bool(abs(other).max() > least))
 

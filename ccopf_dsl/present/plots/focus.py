@@ -39,9 +39,9 @@ def ranked(view: View) -> list[Node]:
 
 
 def place(named: str) -> str:
-    """Of a name such as "line 5 (A to B 138 kV)": "A–B". Empty if it holds only numbers, which the plot has already."""
+    """Of a name such as "line 5 (A to B 138 kV)": "A–B". Empty if it holds only ids, which the plot has already."""
     words = re.sub(r",? ?[\d./]+ kV", "", named.partition(" (")[2].removesuffix(")"))
-    is_named = re.search(r"[^\W\d]", re.sub(r"\b(bus|to|at|more)\b", "", words))
+    is_named = re.search(r"[^\W\d]", re.sub(r"\bbus \S+|\b(to|at|more)\b", "", words))
     return words.replace(" to ", "–").removeprefix("at ") if is_named else ""
 
 
