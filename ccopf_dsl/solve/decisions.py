@@ -42,7 +42,8 @@ class Decisions:
     root: int | None = None
     outputs: Range | None = None
     """Below the root: what the units can sustain, if that is less than their range."""
-    _states: dict[int, State] = field(factory=dict, init=False)
+    states: dict[int, State] = field(factory=dict, init=False)
+    """Those that have been worked out, if they differ from the study's own or lie below the root."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Decisions, (self.by_state, self.root, self.outputs)
@@ -52,8 +53,6 @@ class Decisions:
 
     def state(self, plain: State, parent: State | None, base: State) -> State:
         """`parent` is as it has been decided, and `base` is the base state of their tree."""
-        if (known := self._states.get(plain.position)) is not None:
-            return known
         state, decision = plain, self[plain.position]
         if parent is not None and plain.outage is not None:
             node = after_actions(plain.grid.study, plain.outage, parent.outage, decision.actions)
@@ -67,7 +66,7 @@ class Decisions:
             for row, low, high in decision.guards:
                 lower[row], upper[row] = max(lower[row], low), min(upper[row], high)
             state = evolve(state, limits=state.limits | {"linear": Range(lower, upper)})
-        return state if state is plain else self._states.setdefault(plain.position, state)
+        return state if state is plain and self.root is None else self.states.setdefault(plain.position, state)
 
     def _below_root(self, state: State) -> State:
         grid, coupling, energised = state.grid, state.coupling, state.energised
@@ -78,9 +77,12 @@ class Decisions:
         # The effort must not outweigh anything that has a real price.
         real = [*(price.rises[0] for price in grid.prices.values()), *np.unique(coupling.tolls.get("p", ()))]
         token = 1e-3 * min((price for price in real if price > 0), default=1e3 / state.weight)
-        free = {name: coupling.reach[name] > 0 for name in ("q", *(one.name for one in grid.settings))}
+        free: dict[str, Any] = {name: coupling.reach[name] > 0 for name in ("q", *(one.name for one in grid.settings))}
         free["p"] = energised.running & (coupling.reach["p"] > 0) & ~coupling.sharing & redispatches(grid, state)
         free |= {"vm": free_voltages(state), "q": free["q"] & energised.running & ~energised.pv_units}
+        # Of units that would do equally well, one large one is better than many.
+        room = np.clip(np.minimum(coupling.reach["p"], grid.p_max - grid.p_min), 0, grid.consumption.sum()) * free["p"]
+        free["p"] = free["p"] * (1.3 - 0.3 * room / (room.max() or 1.0))
         tolls = {
             name: coupling.tolls.get(name, 0.0) + token * _EFFORTS.get(name, 1.0) * at for name, at in free.items()
         }

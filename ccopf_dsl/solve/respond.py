@@ -63,14 +63,14 @@ def responded(
     explicit = {one.state.position for one in at.attempt.form.states if one.parent} if at.attempt else set()
     found, changed = {k: at.responses[k] for k in positions if k in at.responses}, set[int]()
     for level in forest.levels(positions):
-        at, new = evolve(at, responses=found), [k for k in level if k not in found or forest[k].parent in changed]
+        at, new = evolve(at, responses=found), [k for k in level if k not in found or forest.parent(k) in changed]
         found |= dict.fromkeys(new, COLLAPSED)
-        work = {k: proposals.get(k, seeking and k not in explicit) for k in new if at.point(forest[k].parent)}
+        work = {k: proposals.get(k, seeking and k not in explicit) for k in new if at.point(forest.parent(k))}
         # States with recourse take far longer, so even a few are worth sharing out.
         size = min(max(len(work) // 4, 1), 32) if proposals else 0
         found |= run.each(partial(_responses, effort), at, work, "power flows", size=size)
         found |= {k: _with_own_point(run, at, k) for k in explicit.intersection(work)}
-        better = _optimised(run, at, [k for k in level if at.point(forest[k].parent)]) if optimise else {}
+        better = _optimised(run, at, [k for k in level if at.point(forest.parent(k))]) if optimise else {}
         found |= better
         changed = {*new, *better}
     run.known.securable.update(k for k, response in found.items() if response.passes)

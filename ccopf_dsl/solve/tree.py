@@ -140,7 +140,8 @@ class Forest:
         """The position of each tree's base state."""
         self._trees: dict[int, Tree] = {}
         self.decisions = Decisions()
-        self._parents = _parents(self.studies[0])
+        self._parents, self._depths = _parents(self.studies[0]), [0]
+        self._depths.extend(self._depths[parent] + 1 for parent in self._parents[1:])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Forest, (self.described, None, self.links)
@@ -197,6 +198,8 @@ class Forest:
         return position % self._states_each // self._subtree - 1
 
     def __getitem__(self, position: int) -> State:
+        if (known := self.decisions.states.get(position)) is not None:
+            return known
         tree, place = self.tree(position), position % self._subtree
         state, decisions = tree.states[place - 1] if place else tree.base, self.decisions
         if not decisions.by_state and decisions.root is None:
@@ -231,7 +234,7 @@ class Forest:
         """The states by their depth, the children of base states first."""
         levels = defaultdict(list)
         for k in positions:
-            levels[self[k].depth].append(k)
+            levels[self._depths[k % self._subtree] + (k % self._states_each >= self._subtree)].append(k)
         return [levels[depth] for depth in sorted(levels)]
 
     def sustainable(self, bases: Mapping[int, Point], start: Floats | None) -> dict[int, Range]:

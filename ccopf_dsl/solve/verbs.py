@@ -34,7 +34,7 @@ from ccopf_dsl.solve.prices import priced, with_duals
 from ccopf_dsl.solve.respond import responded
 from ccopf_dsl.solve.responses import COLLAPSED, Response, determined_by_flow
 from ccopf_dsl.solve.run import Problem, Run
-from ccopf_dsl.solve.search.acting import adjusted
+from ccopf_dsl.solve.search.acting import adjusted, subtrees
 from ccopf_dsl.solve.search.course import Found, search
 from ccopf_dsl.solve.tree import Forest
 from ccopf_dsl.solve.tuning import NOISE, Options
@@ -146,7 +146,8 @@ def _checked_at(run: Run, at: Candidate, backend: str) -> Answer:
     run, study = run.on(states=run.forest.solvable([0]), on_steps=True), run.forest.studies[0]
     inner, states = run.forest.ancestors(run.problem.states), run.problem.states
     # A state that a power flow determines is solved as it is checked, unless its children need its point first.
-    first = [k for k in states if k in inner or not determined_by_flow(run.forest[k])]
+    later = {k for own in subtrees(run).values() for k in own[1:]} if backend == "check" else ()
+    first = [k for k in states if k in inner or not (k in later or determined_by_flow(run.forest[k]))]
     at = responded(run, at, first, optimise=not study.lists_actions or backend != "check")
     run, at = adjusted(run, at) if backend == "check" else (run, at)
     return conclude(run, at, {0: {"backend": backend}})[0]

@@ -19,19 +19,22 @@ from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.decisions import Decision, Decisions
 from ccopf_dsl.solve.optimiser import Optimiser
 from ccopf_dsl.solve.prices import binding_limits
+from ccopf_dsl.solve.recourse import Proposal, Recourse
 from ccopf_dsl.solve.respond import responded
-from ccopf_dsl.solve.responses import Response, measured, restored
+from ccopf_dsl.solve.responses import Response, determined_by_flow, fits_cuts, measured, restored
 from ccopf_dsl.solve.run import Problem, Run
 from ccopf_dsl.solve.search.actions import alternatives, crowded, deciding, fired, guards, misfired, moved
 from ccopf_dsl.solve.search.discrete import Solved
 from ccopf_dsl.solve.search.loop import minimise
 from ccopf_dsl.solve.search.master import Model
 from ccopf_dsl.solve.tree import Forest
-from ccopf_dsl.solve.tuning import BATCH, Options
+from ccopf_dsl.solve.tuning import BATCH, NOISE, Options
 from ccopf_dsl.solve.workers import Workers
 
 _TRIES_SIZE, _FEWEST_TRIES, _MOST_TRIES = 10_000, 4, 60
 """Other decisions are tried for as many buses × states in all as the first figure, within these two counts."""
+_SMALL_MOVE = 0.01
+"""As a share of all the moves of a state."""
 
 
 def acted(relaxed: Solved, start: Candidate) -> Solved:
@@ -66,7 +69,7 @@ def _searched(solved: Solved, changes: Mapping[int, Decision]) -> Solved | None:
     for _ in range(1 + any(one.insisted for one in run.forest.decisions.by_state.values())):
         run, at = deciding(run, at, guards(run, at))
         if run.forest.decisions.root is not None:
-            at = _prepared(run, at)
+            _, at, model = _prepared(run, at)
             continue
         stale = {k for k, _ in (*model.cuts, *model.kinks) if changes.keys() & {k, *run.forest.ancestors([k])}}
         cuts = {key: idle for key, idle in model.cuts.items() if key[0] not in stale}
@@ -127,6 +130,8 @@ class _Subtree(NamedTuple):
     outputs: Range | None
     states: list[int]
     """The first is a child of the parent, and the others are below that one."""
+    wanted: set[int]
+    """Those whose responses are needed. Of the others, the check can find any that a power flow determines."""
     solved: bool
     """Whether responses are known that pass, so that no other decisions need be tried."""
 
@@ -138,23 +143,21 @@ def adjusted(run: Run, at: Candidate, *, tidy: bool = True) -> tuple[Run, Candid
     Without `tidy`, responses that pass are left as they are, however much they move.
     """
     run, at = fired(run, at)
-    forest, tolerance, below, top = run.forest, run.options.violation_tolerance, defaultdict(list), dict[int, int]()
-    for k in sorted(run.problem.states):
-        if (parent := forest.parent(k)) in top or (k in at.responses and _has_choice(forest, k) and at.point(parent)):
-            top[k] = top.get(parent, k)
-            below[top[k]].append(k)
+    forest, tolerance = run.forest, run.options.violation_tolerance
     excess, outputs, pieces = crowded(run, at), forest.sustainable(at.bases, at.levels), []
-    for k, states in below.items():
+    for k, states in subtrees(run).items():
         old, parent = at.only(states), forest.parent(k)
+        if at.point(parent) is None:
+            continue
         complete = len(old.responses) == len(states) and excess.keys().isdisjoint(states)
         idle = complete and not old.unsettled and all(one.by_flow for one in old.responses.values())
         idle = idle and not (forest.decisions[k].actions or np.count_nonzero(moved(run, at, k)) > 1)
         if not (idle or (complete and not tidy and not old.failing)):
             shared = parent, at.point(parent), outputs.get(forest.base_of(k))
-            pieces.append((_Subtree(*shared, states, complete and not old.failing), complete))  # type: ignore[arg-type]
+            pieces.append((_Subtree(*shared, states, {*old.responses}, complete and not old.failing), complete))  # type: ignore[arg-type]
 
     remote, responses, changes = run.optimiser.for_workers(), dict(at.responses), dict[int, Decision]()
-    options = evolve(run.options, cost_tolerance=1e-3, violation_tolerance=1e-2, scan_size=0, most_rounds=12)
+    options = evolve(run.options, cost_tolerance=1e-3, violation_tolerance=1e-3, scan_size=0, most_rounds=12)
     if forest.buses * len(run.problem.states) > BATCH:
         options = evolve(options, extensive_size=0, explicit_size=0, most_rounds=5, prices=options.prices[:1])
     task = partial(_adjusted, evolve(remote or run.optimiser, notices=[]), options, run.problem.on_steps)
@@ -162,16 +165,29 @@ def adjusted(run: Run, at: Candidate, *, tidy: bool = True) -> tuple[Run, Candid
     for count, ((piece, complete), (decisions, new)) in enumerate(zip(pieces, found, strict=False), 1):
         old = Candidate({}, at.only(piece.states).responses)
         if not (complete and old.beats(Candidate({}, new), tolerance, margin=options.cost_tolerance)):
-            responses |= {k: new[k] for k in old.responses}
+            responses |= new
             changes |= {k: one for k, one in decisions.items() if one != forest.decisions[k]}
         run.budget.report(f"finding the actions: {count} of {len(pieces)} outages")
     return fired(run.deciding(changes), evolve(at, responses=responses))
 
 
-def _has_choice(forest: Forest, k: int) -> bool:
-    state, study = forest[k], forest.studies[0]
-    switches = state.outage is not None and Freedom.of(study.rule(state.outage)).switching is not None
-    return switches or (state.has_recourse and (state.has_children or study.lists_actions))
+def subtrees(run: Run) -> dict[int, list[int]]:
+    """Each state that has a choice and no such ancestor, with itself and all the problem's states below it."""
+    forest, study, found, top = run.forest, run.forest.studies[0], defaultdict(list), dict[int, int]()
+    inner, switching = forest.ancestors(run.problem.states), _may_switch(forest)
+    settings = study.controls or study.shedding or study.prices_balance or forest.links
+    leaves = study.lists_actions and (
+        settings or switching or any(Freedom.of(one).sets_voltages for one in study.rules)
+    )
+    for k in sorted(run.problem.states):
+        if (parent := forest.parent(k)) not in top:
+            if not (leaves or k in inner) or (outage := forest[k].outage) is None:
+                continue
+            if not (forest[k].has_recourse or (switching and Freedom.of(study.rule(outage)).switching)):
+                continue
+        top[k] = top.get(parent, k)
+        found[top[k]].append(k)
+    return found
 
 
 def _adjusted(
@@ -186,12 +202,15 @@ def _adjusted(
             Workers(forest.under(Decisions(decisions, piece.parent, piece.outputs)), 1), optimiser, problem, options
         )
         run, at = fired(run, responded(run, Candidate(problem.given_up), states))
-        first = Solved(run, _prepared(run, at), Model(1.0, 1))
+        first = _prepared(run, at)
         tries.append(obeying(first) or Solved(*fired(first.run, first.best), first.model))
         if not _troubled(run, tries[-1].best):
             break
     best = tries[0] if not tries[-1].best.beats(tries[0].best, options.violation_tolerance) else tries[-1]
-    run, at, _ = best if piece.solved else _improved(best, best.best)
+    run, at, model = best if piece.solved else _improved(best, best.best)
+    needed = {*piece.wanted, *at.unsettled, *model.explicit, *(k for k, _ in model.cuts)}
+    needed |= {k for k in states if not determined_by_flow(run.forest[k])}
+    at = _trimmed(run, at.only(sorted(needed | run.forest.ancestors(needed))))
 
     # The responses have paid a token for their moves, which is no part of the objective.
     real, responses = forest.under(Decisions(run.forest.decisions.by_state)), dict(at.responses)
@@ -203,7 +222,32 @@ def _adjusted(
     return {k: run.forest.decisions[k] for k in states if k in run.forest.decisions.by_state}, responses
 
 
-def _prepared(run: Run, at: Candidate) -> Candidate:
+def _trimmed(run: Run, at: Candidate) -> Candidate:
+    """Without the smallest moves, which an interior point leaves everywhere, if that does next to no harm."""
+    proposals = {}
+    for k, one in at.responses.items():
+        if one.optimised and one.point and (parent := at.point(run.forest.parent(k))):
+            moves = Recourse.of(run.forest[k], parent, one.point, on_steps=run.problem.on_steps)
+            effort = moves.price * moves.now
+            if (abs(moves.now[(small := (effort > 0) & (effort < _SMALL_MOVE * effort.sum()))]) > NOISE).any():
+                proposals[k] = Proposal(moves, np.where(small, 0.0, moves.now))
+    if not proposals or not all(fits_cuts(run.forest[k]) for k in proposals):
+        return at
+    new = responded(
+        run, Candidate(at.bases, at.only(at.responses.keys() - proposals).responses), list(at.responses), proposals
+    )
+    harmless = {*new.failing} <= {*at.failing} and new.compare_faults(at, _SMALL_MOVE) <= 0
+    return (
+        new
+        if harmless and not (crowded(run, new) or misfired(run, new)) and new.objective <= 1.01 * at.objective
+        else at
+    )
+
+
+def _prepared(run: Run, at: Candidate) -> Solved:
     """Each state's own best response; and if a state further down is still in trouble, the best for all together."""
     at = responded(run, at, run.problem.states, optimise=True)
-    return (minimise(run, at).best or at) if {*_troubled(run, at)} - {run.problem.states[0]} else at
+    if not {*_troubled(run, at)} - {run.problem.states[0]}:
+        return Solved(run, at, Model(1.0, 1))
+    best, model, _ = minimise(run, at)
+    return Solved(run, best or at, model)
