@@ -30,12 +30,15 @@ from ccopf_dsl.formulate.form import (
 Terms = list[tuple[Ints, Ints, Floats | float]]
 """Entries of new rows, as (row, column, factor). An entry in column NONE is left out."""
 
-# With the objective left out, a priced mismatch still needs some cost, or it would grow without end.
+# When the objective is left out, a priced mismatch still needs a small cost, or nothing would bound it.
 _TOKEN_COST = 1e-3
 
 
 class Soft(NamedTuple):
-    """What passing a constraint adds: `weight` × its `price` to the objective or, with no price, to the violation."""
+    """The charge for violating a soft constraint.
+
+    With a `price`, `weight` × that price is added to the objective. With none, `weight` is added to the violation.
+    """
 
     weight: Any
     price: Price | None = None
@@ -45,7 +48,7 @@ class ModelBuilder:
     """The form minimises `cost_weight` × the study's objective + `violation_price` × the violation."""
 
     def __init__(self, grid: Grid, cost_weight: float, violation_price: float) -> None:
-        # Each state takes those of the branches that are closed in it.
+        # All branches count as closed here. Each state then selects the ones that are closed in it.
         self.grid, self.branches = grid, Branches.of(grid, np.ones(len(grid.tap), bool))
         self.states: list[StateVariables] = []
         self.limit_slopes: list[LimitSlopes] = []
@@ -107,19 +110,22 @@ class ModelBuilder:
         self.append(matrix, row=rows, column=columns, factor=factors)
 
     def cost(self, columns: Ints, coefficients: Any, degree: Any = 1, *, base: bool = True) -> None:
-        """Add to the objective: to the `base` state's part, or to that of the outages."""
+        """Add terms to the objective. `base` says whether they belong to the base state or to the outages."""
         self.enter(
             "base costs" if base else "outage costs", np.broadcast_to(degree, len(columns)), columns, coefficients
         )
 
     def soft(self, state: State, family: str, weight: float | None) -> Soft | None:
-        """How a family of limits may be passed in a state: at its price, else as violation of this weight."""
+        """The charge for violating a family of limits in a state, or None if the limits are hard.
+
+        The study's price applies if it has one. Otherwise a violation has this `weight`.
+        """
         if family in self.grid.prices and (counted := state.weight):
             return Soft(counted, self.grid.prices[family]) if self.cost_weight or family == "balance" else Soft(0.0)
         return None if weight is None else Soft(weight)
 
     def excess(self, label: Label, soft: Soft | None, name: str = "excess_{}") -> Ints:
-        """Columns that measure by how much soft constraints are passed; NONE for hard ones."""
+        """A slack variable for each soft constraint, or NONE for hard ones. A piecewise price adds one per segment."""
         if soft is None:
             return np.full(len(label.elements), NONE)
         columns = self.variables(label.called(name), 0.0, 0.0)
@@ -195,7 +201,7 @@ class ModelBuilder:
         )
 
     def _network(self) -> AcNetwork:
-        """A parameter whose column is fixed is a constant."""
+        """The AC network of all states. A parameter whose variable is fixed enters it as a constant."""
         f, t, original = (self._joined("branches", name, int) for name in ("f", "t", "original"))
         branches = Branches(f, t, *self.branches[original].arrays()[2:])
         shares = np.ones(len(original))
@@ -232,7 +238,7 @@ class ModelBuilder:
 
 
 def spread(where: Any, values: Any) -> Ints:
-    """The values at the places of a mask, and NONE elsewhere."""
+    """An array as long as the mask `where`, with the values where that is true and NONE elsewhere."""
     whole = np.full(len(where), NONE)
     whole[where] = values
     return whole

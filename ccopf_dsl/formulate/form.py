@@ -28,11 +28,11 @@ from ccopf_dsl.formulate.options import StateOptions
 
 BLOCKS: tuple[type[Block], ...] = (Hinges, Products, PowerBalance, Meters, Ratings, Discs, AngleLimits, LinearRows)
 BOUNDS = "bounds"
-"""In place of a block's name: the bounds of columns."""
+"""Used in place of a block's name for the bounds of variables, which belong to no block."""
 
 
 class Label(NamedTuple):
-    """What a run of variables or constraints is: one of a family, at each of these elements, in one state."""
+    """Identifies some variables or constraints by their state, their family, and the element of each."""
 
     state: str
     family: Family
@@ -42,7 +42,7 @@ class Label(NamedTuple):
         return self._replace(elements=self.elements[which])
 
     def called(self, name: str) -> "Label":
-        """For helpers of the same elements; "{}" stands for this family's name."""
+        """The label for auxiliary variables or constraints at the same elements. "{}" stands for the family's name."""
         return self._replace(family=self.family.called(name.format(self.family.name)))
 
 
@@ -71,20 +71,20 @@ class LimitSlopes(NamedTuple):
 
 @frozen(eq=False)
 class StateVariables:
-    """Where one state sits in the form. Arrays are in file order, with NONE for what is dead or out."""
+    """One state's variables in the form. Arrays are in file order, with NONE for elements that are dead or out."""
 
     options: StateOptions
     parent: "StateVariables | None"
-    """The state that this one is linked to."""
+    """The state that its coupling constraints refer to."""
     quantities: Mapping[str, Any]
     columns: dict[str, Ints]
     bus: Ints
     branch: Ints
-    """The position of each element in the AC network of all states. A state that is only data has none."""
+    """Each element's index in the AC network of all states. A state that only supplies data has none."""
     meters: dict[int, int] = field(factory=dict)
     """The column of each metered branch end."""
     of_cuts: dict[str, Ints] = field(factory=dict)
-    """If cuts stand for some of its children: the columns of their "recourse", and that of each cut's "excess"."""
+    """For the cuts that stand for its children: the variables of the "recourse", and each cut's slack, "excess"."""
 
     @property
     def state(self) -> State:
@@ -119,7 +119,7 @@ class ExtensiveForm:
     costs: Floats
     """Row k holds each column's coefficient of xᵏ. There are three rows unless a cost is cubic or more."""
     base_costs: Floats
-    """The same, of the study's objective in the base state alone."""
+    """The part of `costs` that is the base state's objective, without shedding or penalties after outages."""
     violation: Floats
     """Each column's weight in the violation of limits that have no price."""
     network: AcNetwork
@@ -128,16 +128,16 @@ class ExtensiveForm:
     constraints: tuple[Constraints, ...]
     limit_slopes: tuple[LimitSlopes, ...] = ()
     proximal: Floats | None = None
-    """The part of `costs` that only keeps a step short, if any. Prices leave it out."""
+    """The proximal term in `costs`, if any. It only keeps a step short, so prices leave it out."""
     allowance: Floats | None = None
-    """If given, an answer x may be allowance · x short of the optimum."""
+    """If given, a solver may stop at a point x whose objective is within allowance · x of the optimum."""
     parts: tuple["ExtensiveForm", ...] = ()
-    """Of a schedule: the form of each period. Their columns and constraints come first, in turn, and then the links."""
+    """In a schedule, each period's form. Their variables and constraints come first, and then those that link them."""
     weight: float = 1.0
-    """Of a period: its length over the mean length. It is a factor in `costs`, and not in `base_costs`."""
+    """A period's length divided by the mean length. It is a factor in `costs`, but not in `base_costs`."""
 
     def weight_of(self, position: int) -> float:
-        """That of the period which holds this state."""
+        """The `weight` of the period that this state is in."""
         period = bisect(self.parts, position, key=lambda part: part.base.state.position)
         return self.parts[period - 1].weight if period else 1.0
 
@@ -180,7 +180,7 @@ class ExtensiveForm:
         return np.concatenate([at for label, at in self.variables if label.family.name == family])
 
     def positions(self, family: str) -> Ints:
-        """Of a family's constraints, in their block."""
+        """The indices of a family's constraints within their block."""
         return np.concatenate([at for label, _, at in self.constraints if label.family.name == family])
 
     def used_blocks(self) -> list[Block]:
@@ -211,14 +211,14 @@ class ExtensiveForm:
         return [variables.point(x) for variables in self.states]
 
     def completed(self, start: Floats) -> Floats:
-        """The start, with each meter reading its flow and each excess just large enough for its limit."""
+        """The start, with each metered flow at its true value, and each slack just large enough for its limit."""
         at = AcPoint(self.network, start.copy())
         for block in self.used_blocks():
             block.complete(at)
         return at.x
 
     def residual(self, x: Floats) -> float:
-        """The most by which x passes any bound or row."""
+        """The largest violation of any bound or constraint at x."""
         at = AcPoint(self.network, x)
         rows = [(block.lower, block.values(at), block.upper) for block in self.used_blocks()]
         excesses = (

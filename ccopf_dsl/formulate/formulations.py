@@ -13,7 +13,7 @@ class Formulation(NamedTuple):
     program: Callable[[ExtensiveForm], Any]
     """Builds the program that the backend receives. Its `columns` and `duals` map a solution back to the form."""
     takes_cuts: bool
-    """Whether it can express the cuts of screening. If not, every state is explicit in the extensive form."""
+    """Whether it can express cuts. If not, every state is explicit in the extensive form."""
 
 
 def _rectangular(form: ExtensiveForm) -> Any:

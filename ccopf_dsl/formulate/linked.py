@@ -1,4 +1,4 @@
-"""The forms of a schedule's periods side by side in one form, and the way back to each."""
+"""Joins the forms of a schedule's periods into one, and splits a solution by period again."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -88,7 +88,7 @@ class LinkedBuilder(ModelBuilder):
 
 
 def by_period(form: ExtensiveForm, values: Mapping[str, Floats]) -> Iterator[dict[str, Floats]]:
-    """Each period's share of values by block, such as multipliers. Those under BOUNDS are one for each column."""
+    """Splits values by period. They are listed by block, as multipliers are, and by variable under BOUNDS."""
     first = dict.fromkeys(values, 0)
     for part in form.parts:
         counts = {name: len(part.lower) if name == BOUNDS else _count(part.blocks[name]) for name in values}

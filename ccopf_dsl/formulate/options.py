@@ -15,9 +15,9 @@ class ActiveSet:
     """Which piece of each piecewise coupling constraint applies. With these fixed, the problem is smooth."""
 
     voltage: Ints
-    """By the bus of each plant: 0 holds its voltage, +1 sits at Qmax and sags, −1 sits at Qmin and rises."""
+    """At each plant's bus: 0 if it holds its voltage, +1 if it is at Qmax and the voltage sags, −1 if at Qmin."""
     output: Ints
-    """Per unit: 0 takes its share, ±1 has stopped at Pmax or Pmin, ±2 covers what the others cannot."""
+    """For each unit: 0 if it takes its share, ±1 if it has stopped at Pmax or Pmin, ±2 if it covers the remainder."""
 
     @classmethod
     def unsaturated(cls, state: State) -> "ActiveSet":
@@ -25,21 +25,25 @@ class ActiveSet:
 
 
 COUPLING_SCALES = {"p": 1.0, "q": 1.0, "vm": 10.0, "va": 10.0}
-"""A change of voltage moves about ten times its size in power, so breaking its coupling counts ten times as much."""
+"""A change of voltage moves about ten times as many p.u. of power, so its coupling constraint weighs ten times as much.
+"""
 
 
 @frozen
 class Softness:
-    """The infeasibility that each p.u. past a constraint counts as. None keeps it hard, and 0 leaves limits out.
+    """The weight of each kind of constraint in the infeasibility. None keeps the constraints hard, and 0 drops limits.
 
-    A limit that the study prices is soft at that price, whatever this says.
+    A limit that the study prices is soft at that price, whatever its weight here.
     """
 
     limits: float | None = None
     coupling: float | None = None
     balance: float | None = None
     pieces: float | None = None
-    """For the edges of the active set's pieces. Where many meet in a corner, hard edges leave no interior."""
+    """For the inequalities that keep a state on its piece of the active set.
+
+    Where many pieces meet, hard inequalities would leave an interior-point method no interior.
+    """
     near: float = np.inf
     """In p.u. of power. A variable that starts further than this inside its limits gets no slack, only hard bounds."""
 
@@ -53,6 +57,6 @@ class StateOptions:
     active_set: ActiveSet | None = None
     """None drops the piecewise coupling constraints, which gives a relaxation of the study."""
     slack_allowance: float = 0.0
-    """By how much each limit is eased, in p.u."""
+    """Every limit is wider by this many p.u."""
     pinned: Mapping[str, Floats] = field(factory=dict)
     """Discrete choices that have been made, such as a tap's step, by name. NaN leaves one open."""

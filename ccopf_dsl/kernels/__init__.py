@@ -27,7 +27,7 @@ _OUT_OF_MEMORY = 1
 
 
 def call(name: str, argument: Struct, suffix: str = "") -> None:
-    """Other threads run meanwhile."""
+    """Runs a kernel. The GIL is released, so other threads run meanwhile."""
     if argument.kind != _TAKES[name]:
         raise TypeError(f"{name} takes a {_TAKES[name]}, not a {argument.kind}")
     if status := getattr(_library(), name + suffix)(ctypes.c_void_p(argument.address)):
@@ -35,7 +35,10 @@ def call(name: str, argument: Struct, suffix: str = "") -> None:
 
 
 def call_in_lanes(name: str, argument: Struct, count: int) -> None:
-    """For `count` states. Every width of vector gives the same answer, and few states are quicker in a narrow one."""
+    """Runs a vectorised kernel on `count` states.
+
+    Every width of vector gives the same answer, so a few states get a narrow one, which is quicker for them.
+    """
     call(name, argument, f"_{min(lanes(), 2 if count <= 2 else 4 if count <= 4 else 8)}")
 
 
@@ -47,8 +50,8 @@ def lanes() -> int:
 
 @cache
 def _library() -> ctypes.CDLL:
-    """pip builds it on installing. Only a checkout whose sources have changed since has to do so here."""
-    # Python that starts in a clone imports the clone, while pip put the library with its own copy.
+    """Loads the compiled library. pip builds it, so only a checkout whose C files have changed has to compile here."""
+    # Python that is started inside a clone imports the clone, but pip put the library beside the installed copy.
     name, folders = library_name(), [FOLDER, *(Path(entry, "ccopf_dsl", "kernels") for entry in sys.path)]
     path = next((folder / name for folder in folders if (folder / name).exists()), None)
     try:

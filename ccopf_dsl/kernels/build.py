@@ -25,7 +25,7 @@ _FLAGS = [
 
 
 def library_name() -> str:
-    """It changes with the sources, flags and platform, so that a checkout loads no outdated or foreign library."""
+    """The name depends on the sources, flags and platform, so an outdated or foreign library is never loaded."""
     stamp = zlib.crc32(
         b"".join(file.read_bytes() for file in sorted(FOLDER.glob("*.[ch]"))) + " ".join(_FLAGS).encode()
     )
@@ -49,7 +49,7 @@ def compiled_into(folder: Path) -> Path:
         made = Path(private, target.name)
         for compiler in _compilers():
             if not (fault := _fault(compiler, sorted(FOLDER.glob("*.c")), made)):
-                # In one move, since another process may be loading it.
+                # The rename is atomic, so another process never loads a half-written file.
                 return made.replace(target)
             faults.append(fault)
     raise OSError("; ".join(faults))

@@ -1,7 +1,8 @@
 /* The power balance of the states in the lanes, and the LU factors of its Jacobian in 2 × 2 blocks. Buses are by place.
 
-Every state has the same pattern, since an open branch is only an admittance of 0. Where a voltage is held, its column belongs
-to the power that holds it. The unknown for a magnitude is its relative change, which saves a division in every entry. */
+Every state has the same pattern, since an open branch is only an admittance of 0. Where an angle or a magnitude is fixed,
+the bus's P or Q is the unknown in its place. The unknown for a magnitude is its relative change, which saves a division
+in every entry. */
 
 /* A pivot that has grown to this many times its bus's strength shows that an earlier one was too small. */
 static const double MOST_GROWTH = 1e7;
@@ -14,11 +15,11 @@ typedef struct {
     const States *states;
     int64_t state[LANES];
     const Circuit *circuit[LANES];
-    Pair *intact[LANES];        /* `own` with no branch opened */
-    Mask *mask;                 /* for each set of lanes */
+    Pair *intact[LANES];        /* the values of `own` before any branch is opened */
+    Mask *mask;                 /* the vector mask for each set of lanes */
     Complex *own, *yft;         /* the admittance from each bus to itself, and across each branch end */
     Complex *current, *scheduled;
-    Lanes *free_va, *free_vm;   /* where these are unknowns */
+    Lanes *free_va, *free_vm;   /* the lanes in which each bus's angle and magnitude are unknowns */
     Real *part, *link;          /* a plant's part in holding its own bus, or the bus at a link's other end */
     Real *va, *vm;
     Complex *voltage, *sum;     /* `sum` adds up the transfers into a bus's branches */
@@ -212,7 +213,7 @@ static void from_row(const Pattern *p, Complex *values, int l, const double *row
     for (int i = 0; i < p->buses; i++) set(values + i, l, (Pair){row[p->bus[i]], row[p->buses + p->bus[i]]});
 }
 
-/* For a lane where `factor` failed. It overwrites the factors of all lanes. False if memory ran out. */
+/* Solves one lane in which `factor` was unstable. This overwrites the factors of all lanes. False if memory ran out. */
 static bool solve_with_pivoting(Equations *e, Pivoting *pivoting, int l, double *rows, int64_t count, bool transposed) {
     const Pattern *p = e->pattern;
     Pair *blocks = malloc(2 * (p->buses + 2 * p->entries) * sizeof(Pair)), *next = blocks;

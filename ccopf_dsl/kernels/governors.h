@@ -1,7 +1,7 @@
 /* A shared balance. Each island's *pick-up*, the power that it needs beyond its schedule, is one more unknown. It goes to the
 units by their weights, each stopping at its limit, and the island's slack bus covers the rest. */
 
-/* The first, second, ... island of every lane. */
+/* Island number s of every lane's state. */
 typedef struct {
     int slack[LANES];
     Real pick_up, last_pick_up, change, rest, moving; /* `moving` is the weight of the units that have not stopped */
@@ -9,7 +9,7 @@ typedef struct {
 
 typedef struct {
     Real weight, room_up, room_down;
-    Real share, part; /* what it takes of the pick-up, and its part of any more */
+    Real share, part; /* the power that it takes of the pick-up, and its fraction of any further pick-up */
 } Governor;
 
 typedef struct {
@@ -18,7 +18,7 @@ typedef struct {
     Island *island;
     Governor *unit;
     Real *island_of;           /* by place; −1 at a dead bus */
-    Complex *response;         /* of every unknown to a further pick-up */
+    Complex *response;         /* the derivative of every unknown with respect to the pick-up */
 } Governors;
 
 static void take_governors(Governors *g, Arena *arena, const Pattern *p, int64_t most_islands) {
@@ -46,7 +46,7 @@ static void load_governors(Equations *e, Governors *g, int l, const Regulation *
     }
 }
 
-/* Those of `lanes` that share the balance of an island s. */
+/* Those of `lanes` whose state has a shared balance and an island number s. */
 static Lanes with_island(const Governors *g, Lanes lanes, int s) {
     EACH_LANE(l, lanes) put(&lanes, l, s < g->islands[l]);
     return lanes;
@@ -98,7 +98,7 @@ static void set_further_pick_up(const Pattern *p, Governors *g, Lanes lanes) {
         if (!(island->moving[l] > 0)) g->response[island->slack[l]].re[l] = 1;
 }
 
-/* Changes island s's pick-up so that the step asks nothing more of its slack bus. */
+/* Changes island s's pick-up so that the step leaves the output of its slack bus as it is. */
 static void rebalance(Equations *e, Governors *g, int s, Lanes lanes, Complex *step) {
     Island *island = g->island + s;
     EACH_LANE(l, lanes) island->change[l] = step[island->slack[l]].re[l] / g->response[island->slack[l]].re[l];

@@ -52,8 +52,8 @@ typedef struct {
     const int32_t *first_below, *first_left; /* [buses + 1] < entries + 1: the factors' entries by column, and by row */
     const int32_t *below, *left;           /* [entries] < buses */
     const int32_t *left_entry;             /* [entries] < entries */
-    const int32_t *link;                   /* [entries] < links + 1: counts from 1 those that join a plant to a remote bus */
-    const double *strength;                /* [buses]: by place, the size to expect of a pivot */
+    const int32_t *link;                   /* [entries] < links + 1: above 0 if the entry joins a plant to its remote bus */
+    const double *strength;                /* [buses]: the expected size of the pivot at each place */
 } Pattern;
 
 /* At voltage v a bus draws load + current·v + conj(shunt)·v², and for each of its hinges slope·d + curvature·d², where d is

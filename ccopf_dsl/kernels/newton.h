@@ -3,12 +3,12 @@ its last step, switches plants, or hands in its state and takes the next. */
 
 enum { MOST_STEPS = 40, STEPS_PER_HINGE = 8, MOST_HINGE_STEPS = 200, MOST_SWITCHINGS = 40, MOST_EARLY_SWITCHINGS = 14 };
 static const double LARGEST_ANGLE_STEP = 1.5, LARGEST_VOLTAGE_STEP = 0.3, SHORTEST_STEP = 1e-3;
-static const double MARGIN = 1e-8;    /* by which a plant must be in the wrong mode to switch */
+static const double MARGIN = 1e-8;    /* a plant switches only if its mode is wrong by more than this */
 static const double PAST_HINGE = 1e-10;
 static const double SETTLED = 3e-9;   /* the error that may be left in a voltage */
 static const double ROUNDING = 4e-15; /* the mismatch that rounding can leave, for each p.u. of a bus's own admittance */
 
-/* What a lane is solving for. If that diverges, `after_newton` knows what else to try. */
+/* Which attempt at a state a lane is making. If Newton's method diverges, `after_newton` goes on to the next. */
 typedef enum { FIRST_MODES, ALL_RELEASED, ALL_SWITCHED, LAST_TRY } Stage;
 
 typedef struct {
@@ -16,11 +16,11 @@ typedef struct {
     Stage stage;
     int steps, switchings;
     bool just_switched, shortened;
-    double norm;                    /* of the mismatch, before the step on trial */
-    double length, moved;           /* of that step, or 0 if there is none; and its largest change of a voltage */
+    double norm;                    /* the norm of the mismatch before the step on trial */
+    double length, moved;           /* that step's length, or 0 if there is none, and its largest change of a voltage */
     uint64_t seen[MOST_SWITCHINGS]; /* the sets of modes that have been solved */
     Plant *worst;
-    Pair *saved;                    /* the angles and magnitudes of the last of those */
+    Pair *saved;                    /* the angles and magnitudes that the last of those sets led to */
     double *rows;                   /* for the pivoting solver */
 } Progress;
 
@@ -33,9 +33,9 @@ typedef struct {
     Governors governors;
     Plants plants[LANES];
     Progress progress[LANES];
-    Lanes *has_q_equation;  /* a bus has none while its plant is holding */
+    Lanes *has_q_equation;  /* false at a bus while its plant holds a voltage */
     Real *last_va, *last_vm;
-    Real squares, worst;    /* of the mismatch: its squared norm, and its largest multiple of the tolerance */
+    Real squares, worst;    /* the mismatch's squared norm, and its largest entry over the tolerance */
     Pair *scratch;
 } Newton;
 
@@ -102,7 +102,8 @@ static void find_steps(Newton *f) {
     for (int s = 0, lanes; (lanes = with_island(g, f->ready, s)); s++) rebalance(e, g, s, lanes, e->mismatch);
 }
 
-/* Moves the lanes that are ready, but no magnitude and no angle across a branch by more than its largest step. */
+/* Takes the step in the lanes that are ready. It is shortened if it would change a magnitude, or the angle across a branch,
+by more than the LARGEST_*_STEP. */
 static void take_steps(Newton *f) {
     Equations *e = &f->e;
     const Pattern *p = e->pattern;
@@ -142,7 +143,7 @@ static void shorten_step(Newton *f, int l, double share) {
     f->progress[l].length *= share, f->progress[l].shortened = true;
 }
 
-/* The share of the step on trial that ends just past the first hinge that it crosses, or 1. */
+/* The fraction of the step on trial that reaches just past the first hinge on its way, or 1 if it crosses none. */
 static double first_hinge(const Newton *f, int l) {
     const Circuit *c = f->e.circuit[l];
     double share = 1;
@@ -233,8 +234,8 @@ static bool was_seen(const Progress *lane, uint64_t modes) {
     return false;
 }
 
-/* After a set of modes is solved, every plant in the wrong mode switches. If the switching has gone round in a circle, only
-one does: the most wrong of those that lead to a new set. */
+/* Once Newton's method has converged, every plant in the wrong mode switches. If these modes have been solved before, the
+switching is cycling. Then only one plant switches: the most wrong of those whose switch gives a new set of modes. */
 static void next_modes(Newton *f, int l) {
     Equations *e = &f->e;
     Progress *lane = f->progress + l;
@@ -257,8 +258,8 @@ static void next_modes(Newton *f, int l) {
     begin(f, l, ALL_SWITCHED);
 }
 
-/* Set-points may be out of reach altogether, as on a resistive feeder. So all plants but the slack buses' go to their
-scheduled outputs, to see which way each voltage drifts. False if none may. */
+/* On a resistive feeder, no reactive power may be able to hold a set-point. So every plant that may switch, except at a slack
+bus, is fixed at its scheduled Q, to see which way its voltage drifts. Returns false if there is no such plant. */
 static bool release_all(Newton *f, int l) {
     Plants *plants = f->plants + l;
     bool any = false;
@@ -303,7 +304,7 @@ static void decide(Newton *f, int l) {
     Plants *plants = f->plants + l;
     double norm = sqrt(f->squares[l]), worst = isfinite(norm) ? f->worst[l] : INFINITY;
     if (lane->length && !(norm < lane->norm || worst <= 1)) {
-        // A steep part of a device's curve spoils any step from a flat part. So step onto it, whatever that does to the norm.
+        // A step from a flat part of a device's curve overshoots a steep part. So stop on the steep part, even if the norm rises.
         double share = lane->shortened ? first_hinge(f, l) : 1;
         if (share < 1) shorten_step(f, l, share), lane->norm = INFINITY;
         else if (lane->length > 3 * SHORTEST_STEP) shorten_step(f, l, 1. / 3);

@@ -7,15 +7,15 @@ typedef struct {
     int bus, target;
     bool switches, grouped;          /* `grouped` if another plant regulates the same target */
     int mode, saved_mode, wanted_mode;
-    Real *in_jacobian;               /* where its part goes */
+    Real *in_jacobian;               /* the Jacobian's entry for its `part` */
     double share, part, set_point;   /* `part` is its share among the plants that are holding */
-    double scheduled, q_min, q_max;  /* `scheduled` is for its whole bus */
+    double scheduled, q_min, q_max;  /* `scheduled` is the net Q of its whole bus */
     double q, wrong;                 /* `wrong` is the reactive power by which it is in the wrong mode */
 } Plant;
 
 typedef struct {
     int lane, count;
-    bool switches, grouped; /* whether any plant is so */
+    bool switches, grouped; /* whether these hold for any plant */
     Plant *plant;
     double *of_target;      /* room for one figure at each place */
 } Plants;
@@ -103,7 +103,7 @@ static void set_outputs(const Equations *e, Plants *plants) {
     EACH_PLANT(plants) if (!plant->mode) plant->q = e->mismatch[plant->bus].im[plants->lane];
 }
 
-/* Sets what each plant has `wrong`, and its `wanted_mode`. Returns the plant that is most wrong, if that is beyond the margin. */
+/* Sets each plant's `wrong` and `wanted_mode`. Returns the most wrong plant, or NULL if none is beyond the margin. */
 static Plant *most_wrong(const Equations *e, Plants *plants, double margin) {
     int l = plants->lane;
     double *level = plants->of_target;
@@ -119,7 +119,7 @@ static Plant *most_wrong(const Equations *e, Plants *plants, double margin) {
             Pair own = get(e->own + plant->bus, l);
             plant->wrong = plant->mode * (e->vm[plant->target][l] - plant->set_point) * sqrt(dot(own, own));
         }
-        // While another plant holds the voltage, this one leaves its limit when its part falls within that limit.
+        // Another plant holds the voltage. This one leaves its limit once its share would be within that limit.
         else plant->wrong = plant->mode * (plant->q - plant->share * level[plant->target]);
         if (plant->wrong > (worst ? worst->wrong : margin)) worst = plant;
     }
@@ -132,7 +132,7 @@ static void switch_modes(Equations *e, Plants *plants, const Plant *chosen, doub
     apply_modes(e, plants);
 }
 
-/* A plant's term in a sum that tells one set of modes from another. */
+/* A hash of a plant's mode. The sum over all plants identifies a set of modes. */
 static uint64_t fingerprint(const Plant *plant, int mode) {
     uint64_t x = (4 * (uint64_t)plant->bus + (uint64_t)(mode + 2)) * 0x9e3779b97f4a7c15;
     return (x ^ x >> 29) * x;

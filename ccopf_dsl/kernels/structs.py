@@ -29,7 +29,7 @@ class _Field(NamedTuple):
 
 
 class Struct:
-    """It keeps its arrays alive. A field that points to other structs takes a Struct, or a list of them."""
+    """A C struct, which keeps its arrays alive. A field that points to structs takes a Struct, or a list of them."""
 
     def __init__(self, kind: str, **values: Any) -> None:
         fields = _declared(kind)[0]
@@ -91,7 +91,7 @@ class Struct:
             given = f"{array.min()} to {array.max()}"
             raise ValueError(f"{self.kind}.{name} must hold indices from 0 to {bound - 1}, not {given}")
         self._values[name] = value, array
-        # This way to an address takes a third of the time, but only works where the array can be written.
+        # `from_buffer` is three times as quick as `.ctypes`, but it needs an array that can be written.
         return ctypes.addressof(_BYTE.from_buffer(array)) if length and array.flags.writeable else array.ctypes.data
 
     def _address_of(self, other: Any, name: str, kind: str) -> int:

@@ -1,11 +1,10 @@
-"""Hands every state's point to the verifier, and gathers its verdicts. This is outage work, so the workers share it."""
+"""Hands every state's point to the verifier, on the workers, and gathers the verdicts into answers."""
 
-import gc
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
+from ccopf_dsl.caches import no_collection
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.doubts import doubts
 from ccopf_dsl.describe.nodes import BASE, is_acted, parent_of
@@ -38,7 +37,7 @@ _FAILING = (Verdict.VIOLATED, Verdict.COLLAPSED)
 
 
 class Repeat:
-    """Finds again, by power flows from the `stored` points, a state that a large result does not store."""
+    """Recomputes a state that a large result does not store, by power flows from the `stored` points."""
 
     def __init__(self, study: Description, stored: Mapping[str, Operating], tolerance: float) -> None:
         self._study, self._stored, self._tolerance = study, stored, tolerance
@@ -77,24 +76,12 @@ class Repeat:
         return flow_responses(flows, [state], self._tolerance)[0].point
 
 
-@contextmanager
-def _no_collection() -> Iterator[None]:
-    """A large result has a million small objects and no cycles, which Python would scan again and again."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
-
-
-@_no_collection()
+@no_collection()
 def conclude(run: Run, at: Candidate, facts: Mapping[int, Mapping[str, Any]]) -> list[Answer]:
-    """An answer for each base state in `facts`, which has that answer's further fields.
+    """An answer for each base state in `facts`, which also gives further fields of that answer.
 
-    A state of the run's problem that has no response in the candidate gets a power flow. If a tree is not in the
-    candidate, its outages are skipped, and its facts may give the `nearest` point of its base state.
+    A state of the run's problem that has no response in the candidate gets a power flow. If the candidate lacks a base
+    state, that state's outages are skipped, and its facts may give its `nearest` point instead.
     """
     forest, outages = run.forest, len(run.forest.studies[0].nodes)
     positions, unsolved = [k for base in at.bases for k in range(base + 1, base + outages + 1)], {*run.problem.states}
@@ -110,9 +97,9 @@ def conclude(run: Run, at: Candidate, facts: Mapping[int, Mapping[str, Any]]) ->
     return [_answer(run, base, at.bases.get(base), checked, **own) for base, own in facts.items()]
 
 
-@_no_collection()
+@no_collection()
 def _checked_sample(run: Run, at: Candidate, lean: bool) -> dict[int, tuple[CheckedState, Operating | None]]:
-    """If `lean`, a state is left out if it is secure and a power flow repeats it, unless it is the most loaded."""
+    """Checks one sample. If `lean`, it drops the secure states that a power flow can repeat, except the most loaded."""
     forest, (own,), tolerance = run.forest, run.problem.states, run.tolerance
     (run, at), tree = sample_responses(run, at, forest.solvable([0]), every=False), forest.tree(own)
     found = {
@@ -197,7 +184,7 @@ def status_of(study: Description, states: Sequence[StateResult]) -> Status:
 def _checked(
     tolerance: float, lean: bool, tree: Tree, flows: OutageFlows, work: Sequence[tuple[State, Response | None]]
 ) -> list[tuple[CheckedState, Operating | None]]:
-    """If `lean`, the point of a state is dropped where a power flow can find it again."""
+    """Checks states that have one parent. If `lean`, it drops each point that a power flow can recompute."""
     verifier, before, found = tree.verifier(tolerance), operating(tree.grid, flows.point), []
     unsolved = [state for state, response in work if response is None]
     points = dict(zip(unsolved, flow_points(flows, unsolved, tolerance), strict=True))

@@ -24,7 +24,7 @@ class Response:
     """None if no steady state was found."""
     limits: Ints
     excess: Floats
-    """The limits that are passed, numbered as in `loading`, and by how much."""
+    """The numbers of the violated limits, as in `loading`, and the amount of each violation."""
     priced: Mask
     """Which of those limits have a price."""
     infeasibility: float = 0.0
@@ -53,7 +53,7 @@ class Response:
 
     @property
     def rank(self) -> tuple[bool, float, float]:
-        """The lower, the better."""
+        """Orders responses from the best to the worst."""
         return self.point is None, self.infeasibility, self.cost
 
 

@@ -1,10 +1,10 @@
-"""How post-outage quantities change with the base state, as sparse cuts, and with their own state's set-points.
+"""The gradients for cuts: how a state's limited quantities change with its parent, and with its own set-points.
 
-For a state that a power flow fixes, an adjoint solve gives λ with dg = (∇g − λᵀ∇Gₖ)·dy₀, where Gₖ is the
-state's power balance and y₀ the base state. That row is dense in the set-points. But the base state obeys
-∇G₀·dy₀ = 0, so the row ∇g − λᵀ(∇Gₖ − ∇G₀) says the same. λ fades away from the limit and ∇Gₖ − ∇G₀ away
-from the outage, so all but a few branches' terms are negligible, and the row fits in a sparse factor.
-It also inherits most of its curvature from the base state's own equations.
+Let g be such a quantity, Gₖ the state's power balance, and y₀ the parent's variables. An adjoint solve gives λ with
+dg = (∇g − λᵀ∇Gₖ)·dy₀, and that gradient is dense. The parent obeys its own balance, ∇G₀·dy₀ = 0, so
+∇g − λᵀ(∇Gₖ − ∇G₀) is an equally valid gradient. It is nearly sparse: λ fades with the distance from the limit, and
+∇Gₖ − ∇G₀ with the distance from the outage. So only the terms of a few branches are kept. A cut in this form also
+follows the curvature of the parent's own equations.
 """
 
 from collections.abc import Sequence
@@ -39,42 +39,41 @@ from ccopf_dsl.solve.powerflow.system import System
 from ccopf_dsl.solve.recourse import Recourse, redispatches
 from ccopf_dsl.solve.tuning import NOISE
 
-# A branch's terms are kept if a flow of 1 p.u. on it moves the quantity by this share of the largest such move,
-# divided by the square of the number of branches that the cut may have.
+# A branch's terms are dropped if their effect is below the largest effect × this / (the most branches in a cut)².
 _NEGLIGIBLE = 1.2
 # A change of 1 p.u. in flow comes with about this much change in the level of the voltages.
 _VOLTAGE_PER_FLOW = 0.05
-# A flow's part across its own direction counts only in the second order.
+# The component of a flow at right angles to its present direction changes its size only to second order.
 _COARSER_ACROSS = 4.0
 
 
 class Piece(NamedTuple):
-    """The smooth piece of its power flow that a state's response lies on."""
+    """A power flow is piecewise smooth, since units stop at limits. This is the piece that a state's response is on."""
 
     regulation: Regulation
-    """Scheduled at that response."""
+    """Its schedule is the response itself."""
     part: Floats
-    """Each unit's part of a further imbalance; none where the recourse has to cover it."""
+    """Each unit's share of any further imbalance. All are 0 if the recourse has to cover that."""
     follows: Mask
     """The units whose output changes as it does in the base state."""
     stopped: Ints
-    """Of P and then of Q: +1 where a unit has stopped at its upper limit, and −1 at its lower limit."""
+    """For P and then Q: +1 where a unit has stopped at its upper limit, and −1 at its lower limit."""
     scale: Floats
-    """Of P and then of Q: the change of each output that follows, for each p.u. of change in the parent."""
+    """For P and then Q: how much each output that `follows` changes, per p.u. of change in the parent."""
 
     @classmethod
     def of(
         cls, around: OutageFlows, state: State, point: Point, recourse: Recourse | None, radius: float = 0.0
     ) -> "Piece":
-        """A unit that has stopped short of its share by less than `radius` counts as not stopped.
+        """A unit counts as not stopped if it is short of its share by less than `radius`.
 
-        It leaves its limit as soon as the parent moves by that much, so over a longer step the other piece is truer.
+        Such a unit leaves its limit early in the next step, so the neighbouring piece predicts that step better.
         """
         grid, energised = state.grid, state.energised
         regulation = Regulation.after(grid, state, around.point)
         follows, part = energised.running, energised.slack_units * 1.0
         if reserve(grid, state, point) <= NOISE:
-            # The units have stopped, but a cut on their sum holds them there, and they may turn back.
+            # All units have stopped. A cut on their total holds them there, so they still count as sharing.
             part = state.coupling.weight
         elif regulation.shared:
             imbalance, reach = regulation.imbalance(grid.per_bus(point.p)), max(radius, NOISE)
@@ -85,7 +84,7 @@ class Piece(NamedTuple):
             part /= np.maximum(grid.per_bus(part), 1)[grid.unit_bus]
         stopped = np.zeros(2 * len(follows), int)
         if (active_set := active_set_at(state, around.point, point, radius)) is not None:
-            # A unit that has a variable for giving way is linearised as if it had no limit.
+            # If a recourse variable models a unit's limit, the unit is linearised as if it had no limit.
             modes = np.r_[active_set.voltage, active_set.output]
             modes[recourse.at[recourse.gives_way != 0] - grid.size if recourse else []] = 0
             active_set = ActiveSet(modes[: grid.size], modes[grid.size :])
@@ -105,10 +104,11 @@ class Piece(NamedTuple):
 
 
 class Sensitivity:
-    """Limits of states that have the settings of `system`. Each is `of` one of the pieces, in rising order.
+    """The gradients of some limits, in states that have the circuit of `system`. Arrays have a row for each limit.
 
-    A rating's row is for the flow along its present direction or, if it is marked `across`, at right angles to that.
-    Arrays have a row for each limit. Those of a state with a singular Jacobian are not `regular`, and hold 0.
+    `of` gives each limit's piece, in rising order. A rating's gradient is that of the flow's component along its
+    present direction, or at right angles to that if the limit is marked `across`. If a state's Jacobian is singular,
+    its limits are not `regular` and their gradients are 0.
     """
 
     def __init__(
@@ -131,7 +131,7 @@ class Sensitivity:
         self.adjoint[~self.regular] = 0
 
     def by_set_points(self) -> Floats:
-        """In `Grid.vector` of the state itself. Only the set-points' entries mean anything."""
+        """With respect to the state's own `Grid.vector`. Only the entries of set-points are meaningful."""
         topology, n, by_x = self.system.grid.topology, self.system.grid.size, self._by_x.copy()
         buses = np.r_[topology.f, topology.t]
         at_buses = sparse.csr_array((np.ones(len(buses)), (buses, np.arange(len(buses)))), shape=(n, len(buses)))
@@ -141,7 +141,7 @@ class Sensitivity:
         return np.hstack([by_x, self._by_units, *settings])
 
     def by_base_and_limits(self, most_branches: int) -> tuple[Sparse, Sparse]:
-        """In `Grid.vector` of the base state, while each state keeps its recourse; and as in `LimitSlopes`."""
+        """The gradients with respect to the parent's `Grid.vector`, at fixed recourse, and those of `LimitSlopes`."""
         around, grid, n = self.around, self.system.grid, self.system.grid.size
         base = branch_slopes(around.system, [around.base], stacked([around.point]), 0 * self.of, self.adjoint)
         angle, v_from, v_to = (base - self._slopes).transpose(1, 0, 2)
@@ -165,7 +165,7 @@ class Sensitivity:
             at_base = around.system.by_setting(setting, vm, np.nan_to_num(around.point.va), around.base.opened)
             direct, terms = self._by_setting(number)
             terms = self._of_setting(setting.table, *at_base) - terms
-            # A branch's setting stands or falls with its other terms, which nearly cancel it.
+            # A setting's term nearly cancels its branch's other terms, so all are kept or dropped together.
             on_buses = setting.table == "buses"
             by_settings.append(direct + (_above(terms, floor * _VOLTAGE_PER_FLOW) if on_buses else terms * kept))
         dense, (r, b) = np.hstack([by_x, by_outputs, *by_settings]), np.nonzero(kept)
@@ -177,7 +177,7 @@ class Sensitivity:
         )
 
     def _by_limits(self, by_fixed_outputs: Floats, floor: Floats) -> Sparse:
-        """A unit that has stopped follows its limit in place of its base output. The others follow their weights."""
+        """With respect to the limits of the units that have stopped, and to the weights of those that share."""
         grid, stopped = self.system.grid, np.array([piece.stopped for piece in self.pieces])[self.of]
         size, first, units = len(grid.scaling), 2 * grid.size, len(grid.unit_bus)
         row, output = np.nonzero(by_fixed_outputs * stopped)
@@ -209,7 +209,7 @@ class Sensitivity:
         return np.add(*np.hsplit(self._weighted(ends, self.system.ends.near), 2))
 
     def _by_setting(self, number: int) -> tuple[Floats, Floats]:
-        """The quantities' own derivatives by a setting, and those of the weighted power balance."""
+        """The partial derivatives of the quantities, and of λᵀ × the power balance, with respect to one setting."""
         setting, (row, end, weight) = self.system.grid.settings[number], self._ends
         each = zip(self.vm, self.va, (state.opened for state in self.states), strict=True)
         ends, buses = map(np.array, zip(*(self.system.by_setting(setting, *one) for one in each), strict=True))
@@ -220,7 +220,7 @@ class Sensitivity:
         return direct, terms
 
     def _direct(self) -> None:
-        """Each limited quantity as weights on voltages, on outputs, and on the power into branch ends."""
+        """The partial derivatives with respect to voltages, outputs, and the power into branch ends."""
         grid, n, linear, rows = self.system.grid, self.system.grid.size, self.system.grid.linear, self._rows
         at, by_x, (by_p, by_q) = (
             {k: self._position[v] for k, v in rows.items()},
@@ -256,7 +256,7 @@ class Sensitivity:
         np.add.at(by_x, (row, self.system.end_indices[:, end]), (flows.jacobian() * self._ends[2]).real)
 
     def _adjoint(self) -> Floats:
-        """Where an angle or a magnitude is fixed, the unknown in its place is the output of the units at that bus."""
+        """Solves for λ. Where an angle or a magnitude is fixed, its Jacobian index stands for the bus's P or Q."""
         grid, n, of = self.system.grid, self.system.grid.size, self.of
         regulation, (by_p, by_q) = [piece.regulation for piece in self.pieces], np.hsplit(self._by_outputs, 2)
         fixed = np.array([one.fixed() for one in regulation])
@@ -274,7 +274,7 @@ class Sensitivity:
         if not len(shared):
             return adjoints(self.system, regulation, self.loading.at, of, right)
 
-        # One more row for each state says how its slack buses answer to power anywhere.
+        # A shared balance needs one more solve for each state: the slack buses' response to an injection at any bus.
         first = np.searchsorted(of, np.arange(len(regulation) + 1))
         right = np.insert(right, first[:-1], fixed & (np.arange(2 * n) < n), axis=0)
         extended = np.insert(of, first[:-1], np.arange(len(regulation)))
@@ -291,7 +291,7 @@ class Sensitivity:
 
 
 class Chained(Sensitivity):
-    """Of any quantities that are linear in one state's `Grid.vector`, with these `weights`, in place of its limits."""
+    """The same for any linear functions of one state's `Grid.vector`, with these `weights`, in place of limits."""
 
     def __init__(self, around: OutageFlows, piece: Piece, weights: Floats) -> None:
         point, state, none = piece.regulation.scheduled, piece.regulation.state, np.zeros(len(weights), int)

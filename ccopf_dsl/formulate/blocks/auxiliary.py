@@ -12,7 +12,7 @@ from ccopf_dsl.formulate.blocks.network import AcNetwork, AcPoint, EndHessian, E
 _ROUNDING = 2e-3
 """How far a rounded corner reaches to either side, in p.u. of voltage."""
 _CROSSED = 1e-10
-"""How far past its corner a straight piece may be used. The check cannot see so little, even on a steep droop."""
+"""In p.u.: how far past its corner a straight piece may be used. The error is too small for the check to see."""
 
 
 class Products(Block):

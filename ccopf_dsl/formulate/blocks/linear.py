@@ -11,9 +11,9 @@ from ccopf_dsl.formulate.blocks.network import NONE, AcNetwork, AcPoint, Entries
 
 
 class LinearRows(Block):
-    """lower ≤ matrix·x ≤ upper. A soft row is one-sided, and `excess` is its slack variable, which the matrix includes.
+    """lower ≤ matrix·x ≤ upper. Only cuts involve voltage angles.
 
-    Only the cuts that screening adds involve voltage angles.
+    A soft row is one-sided, and `excess` is its slack variable, which the matrix includes.
     """
 
     name = "rows"

@@ -117,7 +117,7 @@ class Ratings(_Moduli):
 
 
 class Discs(_Moduli):
-    """√(x[p]² + x[q]²) ≤ radius + x[excess]. Screening uses these as cuts on linearised branch flows.
+    """√(x[p]² + x[q]²) ≤ radius + x[excess]. These are the cuts on linearised branch flows.
 
     Each row is (|S|²/cap − cap) / 2 ≤ 0, which is jointly convex in the flow and the slack.
     """

@@ -145,7 +145,7 @@ class _Copies:
             set() if floating else set(state.energised.slack_buses.tolist()) - set(state.energised.further_slack_buses)
         )
         demand, mva = state.demand(), self.grid.base_mva
-        # The copy holds sums alone. The constant-impedance part of a load is a shunt to MATPOWER.
+        # The copy has only each bus's total load. MATPOWER needs the constant-impedance part as a shunt.
         loads, shunts = (demand.net[:, 0] * mva).tolist(), ((demand.shunt + demand.net[:, 2].conj()) * mva).tolist()
         changed = set() if state.changes is None else set(state.changes.buses.tolist())
         for at, bus in enumerate(self.network.buses):

@@ -1,4 +1,4 @@
-"""A cone program as sparse arrays, and the bookkeeping of one under construction."""
+"""A cone program as sparse arrays, and a builder for one."""
 
 from collections import defaultdict
 from typing import Any, Literal, NamedTuple, TypeAlias

@@ -13,10 +13,11 @@ from ccopf_dsl.formulate.form import BOUNDS, NONE, Label, LimitSlopes, StateVari
 
 
 class FreeRecourse(NamedTuple):
-    """The recourse of those states, as moves of set-points. Each is between `least` and `most`, and costs its `price`.
+    """The recourse of the states that cuts stand for: a move of each set-point that their rule leaves free.
 
-    Its set-point, which is the move plus the entry `at` of `Grid.vector`, is between `lower` and `upper`. Where
-    it is `soft`, it may pass the lower (−1) or the upper (+1) of those, at its `fine` or else as a violation.
+    A move lies between `least` and `most`, and costs its `price`. The set-point itself is the move plus the parent's
+    value, which is entry `at` of `Grid.vector`, and lies between `lower` and `upper`. If `soft` is −1 or +1, the
+    set-point may pass its lower or upper limit. That costs the `fine`, or counts as a violation if the fine is 0.
     """
 
     at: Ints
@@ -29,16 +30,16 @@ class FreeRecourse(NamedTuple):
     soft: Floats
     fine: Floats
     gives_way: Floats
-    """For a quantity that is not chosen, but gives way at a limit: the direction in which it does. Otherwise 0."""
+    """0 for true recourse. Otherwise the quantity only moves once a unit is at a limit, and this is its direction."""
     ids: Ints
 
 
 @frozen(eq=False)
 class Cuts:
-    """With y = `Grid.vector` of the parent and then the `recourse`, the limited quantities are jacobian·y + offset.
+    """Each cut limits one entry of jacobian·y + offset, where y is the parent's `Grid.vector` and then the `recourse`.
 
-    A real one lies between `lower` and `upper`; a complex one, where `disc` is true, has a modulus of at most `upper`.
-    Cuts with one `group` share their excess.
+    A real entry lies between `lower` and `upper`. Where `disc` is true the entry is complex, and its modulus is at most
+    `upper`. Cuts of the same `group` share one slack variable.
     """
 
     jacobian: Sparse
@@ -49,12 +50,12 @@ class Cuts:
     group: Ints
     labels: list[Label]
     weight: Floats
-    """That of the cut's state where its limit has a price, and otherwise 0."""
+    """The weight of the cut's state if its limit has a price, and otherwise 0."""
     recourse: FreeRecourse
     ids: Ints
-    """These stay the same from one form to the next. The bits above the lowest 32 number the state."""
+    """Keys that identify each cut from one form to the next. The bits above the lowest 32 number its state."""
     by_limits: Sparse
-    """As in `LimitSlopes`. A unit that has stopped at a limit gives more when that limit is eased."""
+    """The derivatives with respect to units' limits, as in `LimitSlopes`. They matter for units that have stopped."""
 
 
 def add_cuts(model: ModelBuilder, parent: StateVariables, cuts: Cuts) -> None:
@@ -76,7 +77,7 @@ def add_cuts(model: ModelBuilder, parent: StateVariables, cuts: Cuts) -> None:
         model.rows(_unnamed(model, cuts.ids[discs]), terms, part(cuts.offset[discs]), part(cuts.offset[discs]))
     index = model.constrain(Discs, None, **parts, radius=cuts.upper[discs], excess=excess[discs])
 
-    # Cuts go in together for speed; only now does each get its own label.
+    # The cuts were added all at once, for speed. Now each gets its own label.
     for block, chosen, places in ((Discs.name, discs, index), *((LinearRows.name, plain, side) for side in rows)):
         present, positions = chosen[places != NONE], places[places != NONE]
         model.limit_slopes.append(LimitSlopes(block, positions, cuts.by_limits[present]))
@@ -99,11 +100,11 @@ def _recourse(model: ModelBuilder, base: Ints, cuts: Cuts) -> Ints:
 
 
 def _name_recourse(model: ModelBuilder, cuts: Cuts, columns: Ints, rows: Ints) -> None:
-    """A move's row holds its set-point's own limits, and its bounds are the range that the coupling rule allows."""
+    """Labels the recourse. A move's row has its set-point's limits, and its bounds are the coupling constraint."""
     grid, recourse = model.grid, cuts.recourse
     names = dict(zip((cuts.ids >> 32).tolist(), (label.state for label in cuts.labels), strict=True))
     entries = grid.point(np.arange(len(grid.scaling), dtype=float))
-    # A priced mismatch of power is a move too, but of no set-point.
+    # A priced mismatch is recourse too, but it belongs to no set-point and gets no label.
     named = np.isin(recourse.ids >> 32, list(names)) & (recourse.ids % 2**32 == recourse.at)
     for name, quantity in grid.quantities.items():
         own = np.flatnonzero(np.isin(recourse.at, entries[name]) & named)

@@ -70,7 +70,7 @@ def _furthest(model: ModelBuilder, variables: StateVariables, name: str) -> tupl
     if name == "vm":
         chosen = energised.pv_buses & ~state.coupling.switching if parent else np.zeros(len(lower), bool)
         lowest = np.where(chosen, np.maximum(lower - _SAG, 0), np.minimum(lower, _LOWEST_VOLTAGE))
-        # Higher voltages lessen the losses, which must not be a way to cover a shortage or to avoid a collapse.
+        # Higher voltages lower the losses. The solver must not use that to cover a shortage or to avoid a collapse.
         rise = _RISE * (variables.options.softness.coupling is None)
         highest = np.where(chosen, upper + rise, np.maximum(upper, _HIGHEST_VOLTAGE))
     else:

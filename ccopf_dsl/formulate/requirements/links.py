@@ -12,7 +12,7 @@ from ccopf_dsl.formulate.options import COUPLING_SCALES, StateOptions
 
 
 def shares_column(options: StateOptions, quantity: Quantity) -> Mask:
-    """Where the quantity equals its parent's exactly."""
+    """The elements at which the quantity must equal its value in the parent, and so can share that variable."""
     state, active_set, name = options.state, options.active_set, quantity.name
     coupling, energised = state.coupling, state.energised
     held: Mask = coupling.reach[name] == 0
@@ -37,7 +37,7 @@ def shares_column(options: StateOptions, quantity: Quantity) -> Mask:
 
 
 def held_quantities(model: ModelBuilder, state: StateVariables, parent: StateVariables) -> None:
-    """Each quantity stays within its reach of the parent's."""
+    """Each quantity differs from its value in the parent by at most its `reach`."""
     weight = state.options.softness.coupling
     for name, reach in state.state.coupling.reach.items():
         soft = None if weight is None else Soft(weight * COUPLING_SCALES.get(name, 1.0))
@@ -51,7 +51,7 @@ def held_quantities(model: ModelBuilder, state: StateVariables, parent: StateVar
                 AngleLimits, label, first=now, second=before, least=-reach[at], most=reach[at], excess=excess
             )
             continue
-        # What the other units cannot cover falls to those that balance, so only they can be driven beyond their reach.
+        # Any shortage falls on the slack units, so only their coupling constraints on P need to be soft.
         driven = state.state.energised.slack_units[at] if name == "p" else np.ones(len(at), bool)
         room = reach[at] - abs(model.start[now] - model.start[before])
         driven &= room * COUPLING_SCALES.get(name, 1.0) < state.options.softness.near
@@ -68,12 +68,12 @@ def _from_origin(
     scale: Floats,
     offset: Floats,
 ) -> Ints:
-    """Holds those of these units that count from scale × the parent's output + offset, and returns the others."""
+    """Couples the units whose move is measured from scale × the parent's output + offset. Returns the other units."""
     own = at[(scale[at] != 1) | (offset[at] != 0)]
     now, reach, each = state[name][own], state.state.coupling.reach[name][own], np.arange(len(own))
     terms: Terms = [(each, now, 1.0), (each, parent[name][own], -scale[own])]
     model.rows(_label(model, state, name, own), terms, offset[own] - reach, offset[own] + reach)
-    # A bound that only repeats the parent's would leave the solver no interior, and share that bound's price.
+    # Drop a bound that the parent's bound implies. It would leave the solver no interior, and split the shadow price.
     lowest, highest = (scale[own] * end[parent[name][own]] + offset[own] for end in (model.lower, model.upper))
     model.lower[now[lowest - reach >= model.lower[now] - 1e-12]] = -np.inf
     model.upper[now[highest + reach <= model.upper[now] + 1e-12]] = np.inf
@@ -81,7 +81,7 @@ def _from_origin(
 
 
 def voltage_switching(model: ModelBuilder, state: StateVariables, parent: StateVariables) -> None:
-    """A bus holds its voltage within its reactive limits, or sits at one and drifts the matching way."""
+    """Either a plant holds its voltage, or it is at Qmax and the voltage may sag, or at Qmin and it may rise."""
     if (active_set := state.options.active_set) is None:
         return
     grid, switching, energised = model.grid, state.state.coupling.switching, state.state.energised
@@ -95,7 +95,10 @@ def voltage_switching(model: ModelBuilder, state: StateVariables, parent: StateV
 
 
 def shared_regulation(model: ModelBuilder, state: StateVariables, parent: StateVariables) -> None:
-    """Plants that hold one voltage move by their weights, as the first that is free does, or stop short at a limit."""
+    """Plants that regulate the same bus change their Q in proportion to their weights, unless a limit stops one.
+
+    Each plant is compared with one of its group that is not at a limit.
+    """
     grid, coupling, energised, active_set = (
         model.grid,
         state.state.coupling,
@@ -132,7 +135,7 @@ def shared_regulation(model: ModelBuilder, state: StateVariables, parent: StateV
 
 
 def shared_imbalance(model: ModelBuilder, state: StateVariables, parent: StateVariables) -> None:
-    """A unit gives its parent's output + weight × its island's imbalance, or has stopped short of that."""
+    """A unit's output rises by its weight × its island's imbalance, unless a limit stops it before that."""
     if (active_set := state.options.active_set) is None:
         return
     grid, coupling, now, before = state.state.grid, state.state.coupling, state["p"], parent["p"]
@@ -156,7 +159,7 @@ def shared_imbalance(model: ModelBuilder, state: StateVariables, parent: StateVa
     own = at[now[at] != before[at]]
     _confine(model, now[own], grid.p_min[own], grid.p_max[own], active_set.output[own])
 
-    # Once every share is used up, the reference bus goes on from where its own share ended.
+    # When all the sharing units have stopped, the slack units cover the rest, beyond their own limits.
     rest = np.flatnonzero(coupling.sharing & (abs(active_set.output) == 2))
     side, shares = active_set.output[rest], coupling.weight[rest] > 0
     edge = np.where(shares, np.where(side > 0, grid.p_max[rest], grid.p_min[rest]), 0.0)
@@ -175,7 +178,7 @@ def _label(model: ModelBuilder, state: StateVariables, quantity: str, at: Ints) 
 
 
 def _one_sided(side: Ints) -> tuple[Floats, Floats]:
-    """The range of a difference that is 0 on side 0, and otherwise has the side's sign."""
+    """The bounds on a difference that must be 0 where `side` is 0, and elsewhere have the sign of `side`."""
     return np.where(side < 0, -np.inf, 0.0), np.where(side > 0, np.inf, 0.0)
 
 

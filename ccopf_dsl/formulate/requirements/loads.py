@@ -1,4 +1,4 @@
-"""The part of what a bus draws that depends on the variables, other than through a constant impedance."""
+"""The terms of a bus's demand that depend on variables: shed load, constant-current load, and devices."""
 
 from collections.abc import Iterator
 
@@ -38,7 +38,7 @@ def _shed(model: ModelBuilder, state: StateVariables, demand: Demand) -> Terms:
 
 
 def _corners(model: ModelBuilder, state: StateVariables, demand: Demand) -> Terms:
-    """What devices draw beyond the corners of their curves."""
+    """The terms that each corner of a device's curve adds to its demand."""
     at, k = np.nonzero(((demand.slopes != 0) | (demand.curvatures != 0)) & (state["vm"] != NONE)[:, None])
     if not len(at):
         return

@@ -16,7 +16,7 @@ from ccopf_dsl.formulate.requirements.loads import load_terms
 
 
 def state_objective(model: ModelBuilder, base: StateVariables, share: float) -> None:
-    """Only the cost of generation can be shared among states."""
+    """Add this share of the objective, taken in this state. Only the cost of generation can be split so."""
     objective, outputs = model.grid.objective, np.r_[base["p"], base["q"]]
     output, degree, coefficient = objective.terms[outputs[objective.terms[:, 0].astype(int)] != NONE].T
     model.cost(outputs[output.astype(int)], share * coefficient, degree.astype(int))
@@ -57,7 +57,7 @@ def shed_load(model: ModelBuilder, state: StateVariables) -> None:
 
 
 def moves(model: ModelBuilder, state: StateVariables, parent: StateVariables) -> None:
-    """Charge each toll on the move from the parent, by splitting that into a rise and a fall."""
+    """Charge for recourse that has a price. Each move is split into a rise and a fall, so that its size is linear."""
     for name, toll in state.state.coupling.tolls.items():
         at = np.flatnonzero((toll > 0) & (state[name] != NONE) & (parent[name] != NONE) & (state[name] != parent[name]))
         label, each = state.label(model.grid.quantities[name], at), np.arange(len(at))

@@ -19,7 +19,10 @@ from ccopf_dsl.formulate.requirements.limits import linear_terms
 DIRECTION = "direction"
 """The discrete choice that makes a store only charge (+1) or only discharge (−1) in a period."""
 _BLAME = 0.1
-"""What passing a ramp or a total weighs beside a period's own limits. It is little, so that the link gets the blame."""
+"""The weight of a ramp's or a total's violation, relative to a period's own limits.
+
+It is small, so that an infeasible schedule is reported as breaking the ramp or the total.
+"""
 
 
 def ramps(model: LinkedBuilder, links: Links, overruns: Mapping[str, Floats]) -> None:
@@ -34,7 +37,7 @@ def ramps(model: LinkedBuilder, links: Links, overruns: Mapping[str, Floats]) ->
 
 
 def totals(model: LinkedBuilder, links: Links, overruns: Mapping[str, Floats]) -> None:
-    """Each row is a total over its `total_scale`, which makes it a mean in p.u."""
+    """Limits on sums over the periods. Each sum is divided by its `total_scale`, which makes it a mean in p.u."""
     for k, limit in enumerate(links.totals):
         expression, scale, terms = limit.expression, total_scale(limit, links, model.grid.base_mva), Terms()
         on_base = cache(lambda mva, own=Expression(expression.terms): linear_form(model.grid.study, own, mva))  # noqa: B008
@@ -54,7 +57,10 @@ def total_scale(limit: Limit, links: Links, mva: float) -> float:
 def _limit(
     model: LinkedBuilder, label: Label, terms: Terms, lower: Floats, upper: Floats, overruns: Mapping[str, Floats]
 ) -> None:
-    """It is soft while the search looks for the nearest point. After that, it is eased by what that point needed."""
+    """A limit that links periods.
+
+    It is soft while the search looks for the least violation. Afterwards it is hard, but wider by that violation.
+    """
     name, soft = f"overrun_{label.family.name}", not overruns and model.states[0].options.softness != Softness()
     excess, eased = model.excess(label, Soft(_BLAME) if soft else None, "overrun_{}"), overruns.get(name, 0.0)
     model.cost(excess[excess != NONE], _BLAME, base=False)
@@ -62,7 +68,7 @@ def _limit(
 
 
 def overruns_at(form: ExtensiveForm, x: Floats, tolerance: float) -> dict[str, Floats]:
-    """By how much the nearest point passes each ramp and total, with a margin. Empty if it passes none."""
+    """The violation of each ramp and total at x, plus a margin. Empty if there is none."""
     found = {label.family.name: x[at] for label, at in form.variables if label.family.name.startswith("overrun_")}
     return {
         name: (own + 10 * tolerance) * (own > tolerance / 2)
@@ -117,7 +123,10 @@ def link_rows(form: ExtensiveForm) -> Ints:
 
 
 def backup(model: LinkedBuilder, links: Links, energy: Ints, cuts: Mapping[int, Cuts]) -> None:
-    """A store that moves after an outage has the energy, or the room, to go on so; at both ends of the period."""
+    """A store that changes its output after an outage needs the energy, or the free capacity, to sustain that.
+
+    This holds at the start and at the end of the period.
+    """
     mva = model.grid.base_mva
     for t, part in enumerate(model.parts):
         k, *output = _moved(model, links, t, cuts)
@@ -144,7 +153,7 @@ def _moved(model: LinkedBuilder, links: Links, t: int, cuts: Mapping[int, Cuts])
 
 
 def _outputs(model: LinkedBuilder, units: Ints) -> tuple[Ints, Floats]:
-    """The units' columns in each base state, and what turns them to the model's own base."""
+    """The units' variables in each period's base state, and the factors that convert them to the model's MVA base."""
     scale = np.array([[part.grid.base_mva / model.grid.base_mva] for part in model.parts])
     return np.array([states[0]["p"][units] for states in model.periods]), scale
 
