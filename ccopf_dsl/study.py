@@ -132,17 +132,19 @@ class Study(Description):
         reactive_limits: bool = False,
         workers: int | None = None,
         remedies: Wanted = False,
+        time_limit: float | None = None,
     ) -> "Result":
         """The power flow of the case's own set-points, and each outage's response to it. Nothing is dispatched.
 
         With `reactive_limits`, or a rule that switches voltages, a bus lets its voltage go at a reactive limit in the
-        base state too. `workers`, `cluster` and `remedies` are as in `solve`.
+        base state too. `workers`, `cluster` and `remedies` are as in `solve`; remedies are for the forecast's outages.
+        `time_limit` ends the work on samples, corrective moves and remedies.
         """
-        refuse([*option_faults(tolerance), *place_faults(workers, cluster)])
+        refuse([*option_faults(tolerance, time_limit), *place_faults(workers, cluster)])
         if reactive_limits not in (True, False):
             raise InputError(f"check: reactive_limits is {reactive_limits!r}; give True or False")
         allowed = Allowed.of(self.network, remedies)
-        with budget_of(math.inf) as budget:
+        with budget_of(math.inf if time_limit is None else time_limit) as budget:
             optimiser = Optimiser(usable_backend(BUILT_IN), budget, tolerance)
             with run_of(self, optimiser, cluster, workers) as run:
                 return worded(with_remedies(run, allowed, lambda: checked(run, reactive_limits)))
@@ -219,6 +221,10 @@ class Result(Answer, Shown):
         from ccopf_dsl.present.prices import shares
 
         return shares(self, bus).frame()
+
+    def risk_table(self) -> "pd.DataFrame":
+        """One row for each limit that breaks in a sample: how often, by how much, and after which outage."""
+        return self._table("risk")
 
     def remedy_table(self, *, threshold: Given = None) -> "pd.DataFrame":
         """One row for each outage that a remedy was sought for: its kind and size, what to do, and what was tried."""

@@ -18,9 +18,9 @@ from ccopf_dsl.errors import InputError, refuse
 
 
 def _samples(given: Any) -> Profile:
-    from ccopf_dsl.files.profiles import as_profile
+    from ccopf_dsl.files.profiles import as_samples
 
-    return as_profile(given)
+    return as_samples(given)
 
 
 @frozen(repr=False)

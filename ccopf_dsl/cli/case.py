@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
 from typing import Any, TypeVar
 
-from ccopf_dsl.cli import additions, console, spelling
+from ccopf_dsl.cli import additions, console, samples, spelling
 from ccopf_dsl.describe.cases import BUILT_IN
 from ccopf_dsl.describe.coupling import Automatic, SameDispatch
 from ccopf_dsl.describe.network import Network
@@ -36,6 +36,7 @@ def described_study(options: Namespace, schedules: list[Schedule] | None = None)
         raise InputError(f"participation factors come from both {factors[0]} and {factors[1]}; give one file")
     lists = [value for flag, value in options.outages if flag == "--contingencies"]
     inputs = [path for path in (options.costs, options.subsystems, options.monitor, *factors, *lists) if path]
+    inputs += samples.files(options)
 
     study = _case(options.case, inputs, schedules)
     network = read_network(

@@ -152,6 +152,15 @@ class Profile(Value):
                 yield f"bus {id} is out of service, so the load in its profile is not served"
 
 
+def forecast_of(column: Column, network: Network) -> float:
+    """The network's own MW of the column's bus or plant; 0 if it has none such."""
+    table = _table(network, column.kind)
+    if (id := _id(column.element, table)) not in table:
+        places = Profile((), (column,))._fixed_plants(network).values()
+        return -sum(network.buses[row].loads[k].nominal.real for row, k, _ in places)
+    return nominal(loads_at(table, id), embedded=False).real if column.kind == "load" else network.generator(id).p_max
+
+
 def _giving(plant: Load, mw: float) -> Load:
     if abs(plant.nominal.real) <= _NO_LOAD:
         return plant.replace(p=-mw, p_current=0.0, p_impedance=0.0)

@@ -11,11 +11,9 @@ from attrs import evolve, field, frozen
 
 from ccopf_dsl.arrays import Floats, Mask
 from ccopf_dsl.describe.coupling import Automatic
-from ccopf_dsl.describe.demand import loads_at
-from ccopf_dsl.describe.loads import nominal
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.nodes import Node
-from ccopf_dsl.describe.profile import Column, Profile
+from ccopf_dsl.describe.profile import Profile, forecast_of
 from ccopf_dsl.describe.ties import Aftermath, Coupling, Hold, Share, Tie, ties_of
 from ccopf_dsl.describe.values import Id, Value, is_number, listed
 from ccopf_dsl.errors import refuse
@@ -104,21 +102,16 @@ class UncertaintyDescription(Value):
 
     def on(self, network: Network) -> Profile:
         """The MW and the factors in each sample, where the network is the forecast."""
-        profile = self.samples.replace(columns=tuple(one for one in self.samples.columns if one.kind != "weight"))
-        return profile.replace(columns=tuple(self._absolute(network, one) for one in profile.columns))
-
-    def _absolute(self, network: Network, column: Column) -> Column:
-        if not column.element or not (self.errors or self.capacity):
-            return column
-        ((id, values),) = Profile((), (column,)).by_element(column.kind, network).items()
-        if column.kind == "load" and id in network.tables.buses:
-            mw = np.add(values, self.errors * nominal(loads_at(network.tables.buses, id), embedded=False).real)
-        elif column.kind == "gen" and id in network.tables.generators:
-            mw = np.add(values, network.generator(id).p_max).clip(0) if self.errors else np.array(values)
-            mw = np.minimum(mw, dict(self.capacity).get(id, np.inf))
-        else:
-            return column
-        return column._replace(values=tuple(mw.tolist()))
+        most, columns = {f"gen:{id}".casefold(): mw for id, mw in self.capacity}, []
+        for column in (column for column in self.samples.columns if column.kind != "weight"):
+            if column.element and (self.errors or most):
+                mw = np.add(column.values, forecast_of(column, network) if self.errors else 0)
+                mw = mw.clip(
+                    0 if self.errors and column.kind == "gen" else None, most.get(column.name.casefold(), np.inf)
+                )
+                column = column._replace(values=tuple(mw.tolist()))
+            columns.append(column)
+        return self.samples.replace(columns=tuple(columns))
 
     def _malformed(self) -> Iterator[str]:
         origin, labels = self.samples.origin, self.labels
@@ -157,7 +150,9 @@ class UncertaintyDescription(Value):
                 return
         yield from self.on(network).findings(network)
         yield from self.coupling.findings(network)
-        yield from generators.unknown("Uncertainty: capacity", dict(self.capacity))
+        names = {column.name.casefold() for column in self.samples.columns}
+        for id in (id for id, _ in self.capacity if f"gen:{id}".casefold() not in names):
+            yield f"Uncertainty: capacity names generator {id!r}, but the samples have no column gen:{id}; leave it out"
         for k in (k for k, label in enumerate(self.labels) if label in states):
             yield f"{origin.cell(k, origin.label_heading)}: {self.labels[k]} names another state; relabel the sample"
 

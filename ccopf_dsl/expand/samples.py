@@ -41,6 +41,7 @@ def _origin(forecast: Grid, state: State, sample: Sample) -> Origin:
 def states_below(own: State, base: State, forecast: Sequence[State]) -> list[State]:
     """The `forecast`'s states again, below a sample's `own` state in place of the `base` state."""
     grid, study, shift, states = own.grid, own.grid.study, own.position - base.position, []
+    forecast = list(forecast)  # Their arrays are known by identity below, so all have to stay alive.
     # What an outage does to loads and outputs depends on the sample, so such a state is expanded anew.
     altered = [one.outage for one in forecast if one.outage and (one.outage.changes or one.changes)]
     anew = {one.name: one for one in outage_states(grid, base, altered)} if altered else {}

@@ -53,6 +53,22 @@ def as_profile(given: Any) -> Profile:
     return profile.replace(notices=tuple(briefly(given, notice) for notice in notices))
 
 
+def as_samples(given: Any) -> Profile:
+    """Samples are read as a profile is. Only the words of the messages differ."""
+
+    def reworded(text: str) -> str:
+        text = text.replace(_COLUMNS, "weight, load (a factor), load:BUS (MW) and gen:ID (available MW)")
+        return re.sub(r"\b(a|the) profile\b(?![./\\])", r"\1 table of samples", text).replace(
+            "each period", "each sample"
+        )
+
+    try:
+        table = as_profile(given)
+    except InputError as error:
+        raise InputError(reworded(finding.message) for finding in error.findings) from None
+    return table.replace(origin=table.origin._replace(source=reworded(table.origin.source)))
+
+
 def _from_text(path: FilePath) -> Profile:
     text = read_text(path)
     if len(text) > MOST_CHARACTERS:

@@ -60,7 +60,7 @@ def extensive_form(
             add_cuts(model, state, cuts[position])
     shares = {k: share for k, share in (costed or {}).items() if k in added}
     for position, share in ({model.states[0].state.position: 1 - sum(shares.values())} | shares).items():
-        if cost_weight and share > 1e-9 and not held:
+        if cost_weight and share > 1e-9 and not added[position].is_data:
             objective.state_objective(model, added[position], share)
     return model.finish(warm=model.states[0].options.start is not None)
 

@@ -63,7 +63,8 @@ def json_object(result: Answer, first: dict[str, Any], last: dict[str, Any]) -> 
     network, controlled = result.study.network, result.study.controlled()
     head = first | {"status": result.status}
     head |= {key: getattr(result, key) for key in (*_RESULT, *_DERIVED, "solvers", "notices")}
-    if result.study.uncertainty is not None:
+    if result.study.uncertainty is not None or result.validation:
+        head["curtailed"] = result.curtailed and [one._asdict() for one in result.curtailed]
         head |= {key: (risk := getattr(result, key)) and risk._asdict() for key in ("risk", "validation")}
         head |= {key: getattr(result, key) for key in ("forecast_cost", "price_of_uncertainty")}
     prices = result.prices and asdict(result.prices, value_serializer=_listed)
@@ -218,7 +219,8 @@ def restored(data: dict[str, Any], study: Description, repeater: Repeater) -> An
     if strays or [(state["name"], _parent(state)) for state in states[: len(tree)]] != tree:
         raise ValueError("its states are not those of its study")
     facts = {key: checked_value(data, key, kinds) for key, kinds in _RESULT.items()}
-    if study.uncertainty is not None:
+    if "validation" in data:
+        facts["curtailed"] = None if data["curtailed"] is None else tuple(_record(Move, v) for v in data["curtailed"])
         facts["validation"] = data["validation"] and _record(Risk, data["validation"])
         facts["forecast_cost"] = checked_value(data, "forecast_cost", _MAYBE)
     given, controlled = data["prices"], study.controlled()

@@ -189,15 +189,17 @@ class Run:
         for k, response in at.responses.items():
             known[forest.sample_of(k)][k] = response
         # Each state and each sample also has a cost that does not depend on the size of the network.
-        count = -(-len(forest.samples) * (forest.samples.step + 20) * (forest.buses + 100) // (5 * BATCH))
+        first = range(forest.samples.start, forest.samples.start + forest.samples.step)
+        size = sum(1 if determined_by_flow(forest[k]) else 100 for k in first) + 20
+        count = -(-len(forest.samples) * size * (forest.buses + 100) // (5 * BATCH))
         each = [(top, Candidate(at.bases, known[number])) for number, top in enumerate(forest.samples)]
-        pieces = [each[first::count] for first in range(min(count, len(each)))]
+        pieces = [each[start::count] for start in range(min(count, len(each)))]
         work = partial(_each_sample, task, shared, remote or self.optimiser.built_in(), self.problem, self.options)
         for found in self.map(work, pieces, in_time=True):
             yield from found
             done += len(found)
             self.budget.report(f"{doing}: {done} of {len(each)}")
-        # However little time there is, a small study is checked in full.
+        # However little time there is, some samples are checked, and all of a small study's.
         yield from () if done else work(forest, pieces[0])
 
     def alone(self, trial: Callable[["Run", Candidate], None], at: Candidate, groups: Sequence[list[int]]) -> None:
@@ -253,9 +255,14 @@ def _each_sample(
     piece: list[tuple[int, Candidate]],
 ) -> list[T]:
     """A sample that has been begun is finished, since its states would otherwise be taken to fail."""
-    own = evolve(optimiser, budget=Budget(), notices=[])
-    runs = (Run(Workers(forest.without_samples(), 1), own, evolve(problem, states=[k]), options) for k, _ in piece)
-    return [task(run, at, shared) for run, (_, at) in zip(runs, piece, strict=True)]
+    own, found = evolve(optimiser, budget=Budget(), notices=[]), []
+    for k, at in piece:
+        found.append(
+            task(Run(Workers(forest.without_samples(), 1), own, evolve(problem, states=[k]), options), at, shared)
+        )
+        if optimiser.budget.spent() and own.budget.elapsed() > 1:
+            break
+    return found
 
 
 def _alone(

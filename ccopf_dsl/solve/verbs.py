@@ -100,6 +100,7 @@ def solved(run: Run, relaxation: Relaxation | None = None, start: Point | None =
         "alone": found.alone,
         "plain_cost": found.plain_cost,
         "forecast_cost": found.forecast_cost,
+        "curtailed": found.curtailed,
         "continuous_objective": found.continuous_objective and sign * found.continuous_objective,
         "reason": found.reason,
         "stopped": _stopped(run) if found.cut_short else None,

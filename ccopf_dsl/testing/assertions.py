@@ -1,6 +1,7 @@
 """Assertions that check a result's numbers afresh, whatever its status and verdicts say."""
 
 from collections.abc import Callable, Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from ccopf_dsl.results.answer import Status
 from ccopf_dsl.schedule import ScheduleResult
 from ccopf_dsl.study import Result
 from ccopf_dsl.verify.check import Verdict, Verifier
+from ccopf_dsl.verify.operating import Operating
+from ccopf_dsl.verify.samples import SampleVerifier
 from ccopf_dsl.verify.schedule import LinkCheck
 from ccopf_dsl.verify.violation import EQUATIONS, Violation
 
@@ -17,7 +20,8 @@ _MOST_SHOWN = 20
 def assert_feasible(result: Result | ScheduleResult, *, tolerance: float | None = None) -> None:
     """Every state obeys the AC equations and every limit, within `tolerance` p.u. (by default the result's).
 
-    A limit with a price is still a limit. Only the outages that the study itself skips may lack a point.
+    A limit with a price is still a limit. Only the outages that the study itself skips may lack a point. Samples
+    that are said to fail are left out, if the risk allows them.
     """
     __tracebackhide__ = True
     _report("is not feasible", result, [*_faults(result, tolerance, lambda kind: kind != "coupling")])
@@ -46,14 +50,21 @@ def _faults(result: Result | ScheduleResult, tolerance: float | None, wanted: Ca
     if not result.base.solved:
         yield "base: no steady state was found"
         return
-    before, found = result.base.operating, {state.name: state for state in result.states}
-    for outage in (None, *result.study.nodes):
-        given = found.get(outage.label if outage else "base")
-        at = given.operating if given and given.solved else None
-        state = verifier.after(outage, before, at) if outage else verifier.base(at)
-        if state.verdict == Verdict.COLLAPSED:
-            yield f"{state.name}: it has no point ({given.verdict if given else 'missing'})"
-        yield from (f"{state.name}: {_said(violation)}" for violation in state.violations if wanted(violation.kind))
+    study, found = result.study, {state.name: state for state in result.states}
+    excused = {one.states[0].name for one in result.samples if one.fails}
+    if study.uncertainty and not study.uncertainty.allows(sum(map(result.weight, excused))):
+        excused = set()
+    kept = (study.in_sample(k) for k, one in enumerate(study.samples) if one.name not in excused)
+    for own in chain([verifier], (SampleVerifier(verifier, one) for one in kept)):
+        points: dict[str, Operating | None] = {"base": result.base.operating}
+        for node in (own.study.sample, *study.nodes):
+            name, parent = own.study.path(node) if node else ("base", "base")
+            given = result.state(name) if own.study.sample else found.get(name)
+            at = points[name] = given.operating if given and given.solved else None
+            state = own.after(node, points[parent], at) if node else own.base(at)
+            if state.verdict == Verdict.COLLAPSED:
+                yield f"{name}: it has no point ({given.verdict if given else 'missing'})"
+            yield from (f"{name}: {_said(one)}" for one in state.violations if wanted(one.kind))
 
 
 def _of_schedule(result: ScheduleResult, tolerance: float, wanted: Callable[[str], bool]) -> Iterator[str]:

@@ -19,7 +19,7 @@ from ccopf_dsl.describe.objectives import COSTS
 from ccopf_dsl.describe.values import listed
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.formulate.options import ActiveSet, StateOptions
-from ccopf_dsl.results.state import Alone
+from ccopf_dsl.results.state import Alone, Move
 from ccopf_dsl.solve.backend import Backend, OutOfTimeError
 from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.decisions import Decisions
@@ -33,7 +33,7 @@ from ccopf_dsl.solve.search.diagnosis import diagnose, unsecurable
 from ccopf_dsl.solve.search.discrete import Solved, decided
 from ccopf_dsl.solve.search.loop import minimise
 from ccopf_dsl.solve.search.plain import plain_opf
-from ccopf_dsl.solve.search.samples import Samples
+from ccopf_dsl.solve.search.samples import Samples, against
 
 
 @define
@@ -45,6 +45,7 @@ class Found:
     """With no candidate: the base points that came closest to their limits."""
     plain_cost: float | None = None
     forecast_cost: float | None = None
+    curtailed: tuple[Move, ...] | None = None
     continuous_objective: float | None = None
     bound: float | None = None
     proved_by: str = ""
@@ -81,7 +82,8 @@ def search(run: Run, start: Mapping[int, Point] | None = None) -> Found:
     else:
         samples = study.uncertainty and Samples(study.uncertainty, list(solved.run.problem.states))
         if samples:
-            found.forecast_cost = solved.best.objective if _is_only_cost(run) and not stepped else None
+            alone = decided(solved) or solved
+            alone = acted(alone, found.start or alone.best) if study.lists_actions else alone
             solved = samples.secured(solved)
         found.continuous_objective = solved.best.objective if stepped and not run.linked else None
         if (final := decided(solved)) is None and stepped:
@@ -102,7 +104,9 @@ def search(run: Run, start: Mapping[int, Point] | None = None) -> Found:
         # A state may have passed while any number of units could still move.
         run.known.securable -= {k for k in best.failing if run.forest.decisions[k].units}
         found.best, found.decisions = best, run.forest.decisions
-        found.alone, found.sampled = diagnose(run, found.best), samples.responses if samples else {}
+        found.alone = diagnose(run, found.best)
+        if samples:
+            found.sampled, (found.forecast_cost, found.curtailed) = samples.responses, against(run, alone.best, best)
     _explain(run, found)
     return found
 
@@ -130,11 +134,6 @@ def _plain_cost(run: Run, plain: Attempt) -> float | None:
     sheds = "shed" in settings and settings["shed"].max() > run.tolerance
     comparable = study.objective in COSTS and not (study.weight(None) or sheds or run.linked)
     return plain.objective if plain.converged and comparable else None
-
-
-def _is_only_cost(run: Run) -> bool:
-    study = run.forest.studies[0]
-    return study.objective in COSTS and not (study.shedding or study.penalty)
 
 
 def _secured(run: Run, plain: Attempt, found: Found) -> Solved:

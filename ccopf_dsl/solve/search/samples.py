@@ -13,8 +13,10 @@ import numpy as np
 from attrs import define, evolve, field
 
 from ccopf_dsl.arrays import Floats, Ints, Mask
+from ccopf_dsl.describe.objectives import COSTS
 from ccopf_dsl.describe.uncertainty import UncertaintyDescription
 from ccopf_dsl.expand.grid import Grid
+from ccopf_dsl.results.state import Move
 from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.loading import FAMILIES, family_starts
 from ccopf_dsl.solve.prices import with_duals
@@ -61,6 +63,7 @@ class Samples:
     limits: dict[int, _Limit] = field(factory=dict)
     paying: set[int] = field(factory=set)
     """The states that have paid a penalty or shed load. Each adds to the objective, so all join the problem."""
+    scans: int = 0
     responses: Mapping[int, Response] = field(factory=dict)
     """To the last answer: those that the check could not find again by a power flow."""
 
@@ -101,6 +104,7 @@ class Samples:
         return solved
 
     def _scan(self, solved: Solved) -> dict[int, Response]:
+        self.scans += 1
         scans = solved.run.each_sample(_scanned, solved.best, self.forecast, "trying samples")
         return {k: one for found in scans for k, one in found.items()}
 
@@ -148,8 +152,10 @@ class Samples:
         before = {k for k, _ in last.model.cuts} | last.model.explicit if anew else run.problem.states
         states = {k for k in before if forest.sample_of(k) >= 0 and kept[forest.sample_of(k)]}
         states |= {*self.forecast, *self._paying(last, kept), *run.problem.costed}
+        # Where many samples nearly tie, a few more states cost less than another scan.
+        most = run.options.samples_per_limit * min(self.scans, 4) ** 2
         for limit in self.limits.values():
-            worst = limit.state[np.argsort(-limit.excess * kept, kind="stable")[: run.options.samples_per_limit]]
+            worst = limit.state[np.argsort(-limit.excess * kept, kind="stable")[:most]]
             states |= {k for k in worst.tolist() if k and kept[forest.sample_of(k)]}
             limit.level = float(limit.excess[kept].max(initial=0.0))
         states |= forest.ancestors(states)
@@ -184,7 +190,13 @@ def sample_responses(run: Run, at: Candidate, forecast: Sequence[int], *, every:
     run = run.on(states=states)
     if not every and determined_by_flow(forest[own]):
         states = [k for k in states if k == own or forest[k].has_children or not determined_by_flow(forest[k])]
-    return adjusted(run, responded(run, at, states, optimise=True), tidy=False)
+    run, at = adjusted(run, responded(run, at, states, optimise=True), tidy=False)
+    if not every and forest.studies[0].objective == "expected-cost" and forest[own].has_recourse and at.point(own):
+        # Its cost counts, so of the responses that do as well it takes the cheapest.
+        cheapest = minimise(run.on(given_up=at.bases, costed={own: forest[own].weight}), at).best
+        if cheapest and cheapest.compare_faults(at, run.options.violation_tolerance) <= 0:
+            at = evolve(at, responses=cheapest.responses)
+    return run, at
 
 
 def _scanned(run: Run, at: Candidate, forecast: list[int]) -> dict[int, Response]:
@@ -255,3 +267,16 @@ def _costed(run: Run) -> dict[int, float]:
         f"the search weighed the expected cost in {len(chosen)} samples that stand for all; the objective has all"
     )
     return {kept[k]: share for k, share in zip(chosen.tolist(), (counts / most * weights.sum()).tolist(), strict=True)}
+
+
+def against(run: Run, forecast: Candidate, best: Candidate) -> tuple[float | None, tuple[Move, ...]]:
+    """The cost of the best for the `forecast` alone, if it is comparable, and the plants that give less than there."""
+    grid, study = run.forest[0].grid, run.forest.studies[0]
+    plants, less = study.samples[0].plants, (forecast.bases[0].p - best.bases[0].p) * grid.base_mva
+    moves = map(Move, plants, less[study.network.tables.generators.rows(plants)].tolist())
+    comparable = study.objective in COSTS and not any(
+        one.cost for one in (*forecast.responses.values(), *best.responses.values())
+    )
+    comparable &= not (forecast.failing or study.weight(None) or study.shedding)
+    curtailed = tuple(one for one in moves if one.amount > 100 * run.tolerance * grid.base_mva)
+    return forecast.objective if comparable else None, curtailed
