@@ -23,7 +23,7 @@ SMALL_NETWORK = 250
 
 BATCH = 100_000
 """Buses × states, or buses × cuts, in one piece of work: enough to vectorise, and little enough to stay in cache."""
-_SMALL = 5000
+_SMALL = 2500
 
 
 @frozen(kw_only=True)
