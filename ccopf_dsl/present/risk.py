@@ -85,6 +85,7 @@ def remarks(view: View) -> Iterator[tuple[str, str]]:
     result = view.worst.result
     if result.risk is not None:
         fitted = ", in the samples that the dispatch was fitted to, which flatter it" * (not view.is_check)
+        fitted += "; --validate tries others" * bool(fitted and result.validation is None)
         yield "Risk", risk_text(result.risk) + fitted
     if result.validation is not None:
         yield "Validated risk", f"{risk_text(result.validation)}, in other samples"

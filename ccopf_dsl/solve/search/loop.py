@@ -114,7 +114,9 @@ class _Search:
             model.damping = 1e-3 * (start.infeasibility + len(start.collapsed))
         if earlier is not None:
             model = evolve(earlier, damping=0.0, explicit={*earlier.explicit}, cuts={**earlier.cuts}, last=None)
-        elif start.unsettled and (affordable(run, states) or not run.optimiser.formulation.takes_cuts):
+        elif (start.unsettled or run.problem.costed) and (
+            affordable(run, states) or not run.optimiser.formulation.takes_cuts
+        ):
             model.explicit = {k for k in states if not forest[k].energised.unsupplied.any()}
             model.price = math.inf if run.problem.cost_weight else 1.0
         prices = [price for price in prices if price > model.price or model.price == math.inf]
@@ -374,9 +376,10 @@ def _has_nose(run: Run, k: int) -> bool:
 
 def _highest_marginal_cost(run: Run, at: Candidate) -> float:
     """In the objective's unit per p.u. It is the scale of the price of infeasibility."""
-    if at.attempt is None:
+    if at.attempt is None and not run.problem.costed:
         return 1.0
-    costs, x = at.attempt.form.base_costs, at.attempt.x
+    form = at.attempt.form if at.attempt else run.on(given_up={}).form(run.bases(at.bases))
+    costs, x = form.base_costs, at.attempt.x if at.attempt else form.start
     marginal = abs(sum(degree * costs[degree] * x ** (degree - 1) for degree in range(1, len(costs))))
     penalties = (highest_price(run.forest[k]) for k in at.responses if run.forest[k].grid.prices)
     return float(max(np.max(marginal), *penalties, 0.0)) or 1.0
