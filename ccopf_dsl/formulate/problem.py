@@ -43,11 +43,11 @@ def extensive_form(
     costed: Mapping[int, float] | None = None,
     held: bool = False,
 ) -> ExtensiveForm:
-    """A tree of states, each after its parent. It minimises `cost_weight` × the objective + `price` × the violation.
+    """The form of these states, parents first. It minimises `cost_weight` × the objective + `price` × the violation.
 
-    `cuts` stand for states that are not in the form. They are given by the position of their parent. The states
-    that are `costed` have these shares of the objective, and the base state has the rest. If that state is `held`, it
-    is fixed at its start, and has no equations and no cost.
+    `cuts` stand for the states that are not explicit, and are keyed by the position of their parent. `costed` gives
+    some states a share of the objective, and the base state has the rest. A `held` base state is fixed at its start,
+    with no equations and no cost.
     """
     model, added = ModelBuilder(grid, cost_weight, price), dict[int, StateVariables]()
     for options in states:
@@ -68,7 +68,7 @@ def extensive_form(
 def schedule_form(
     periods: Sequence[ExtensiveForm], links: Links, cuts: Mapping[int, Cuts], overruns: Mapping[str, Floats]
 ) -> ExtensiveForm:
-    """The periods' forms, with the `cuts` that they hold, and their links. It minimises the sum of their objectives."""
+    """Joins the periods' forms by ramps and storage, and minimises the sum of their objectives."""
     model = LinkedBuilder(periods)
     ramps(model, links, overruns)
     totals(model, links, overruns)

@@ -185,7 +185,6 @@ def _checked(
     tolerance: float, lean: bool, tree: Tree, flows: OutageFlows, work: Sequence[tuple[State, Response | None]]
 ) -> list[tuple[CheckedState, Operating | None]]:
     """Checks states that have one parent. If `lean`, it drops each point that a power flow can recompute."""
-    verifier, before, found = tree.verifier(tolerance), operating(tree.grid, flows.point), []
     unsolved = [state for state, response in work if response is None]
     points = dict(zip(unsolved, flow_points(flows, unsolved, tolerance), strict=True))
     known = {state: response.point for state, response in work if response and response.point}
@@ -200,6 +199,7 @@ def _checked(
         else study.sample
         for one, _ in work
     ]
+    verifier, before, found = tree.verifier(tolerance), operating(tree.grid, flows.point), []
     actions = ActionCheck(verifier, tolerance, flows.base.outage, before)
     solved = [points.get(state) is not None for state, _ in work]
     stack, row = stack_of(tree.grid, [at for state, _ in work if (at := points.get(state))]), -1

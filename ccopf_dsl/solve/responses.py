@@ -7,9 +7,10 @@ import numpy as np
 from attrs import evolve, frozen
 
 from ccopf_dsl.arrays import Floats, Ints, Mask
+from ccopf_dsl.describe.coupling import Automatic, SameDispatch
 from ccopf_dsl.describe.description import MOST_OVERLOAD
 from ccopf_dsl.expand.quantities import Point
-from ccopf_dsl.expand.states import State
+from ccopf_dsl.expand.states import State, coupling_under
 from ccopf_dsl.solve.loading import FAMILIES, Loading, coupling_excess, family_of, family_starts, mismatches, reserve
 from ccopf_dsl.solve.powerflow.batch import Flow, OutageFlows
 from ccopf_dsl.solve.powerflow.regulation import Regulation
@@ -113,6 +114,16 @@ def is_steady(system: System, state: State, point: Point, tolerance: float) -> b
 def determined_by_flow(state: State) -> bool:
     """Whether the state has no choice left once its parent is given, so that a power flow finds it."""
     return not state.has_recourse and fits_cuts(state)
+
+
+def always_determined(base: State) -> bool:
+    """Whether that is sure to hold for every state below this one, so that none need be expanded to find out."""
+    grid, study = base.grid, base.grid.study
+    preventive = {*map(type, study.rules)} <= {SameDispatch, Automatic}
+    if not preventive or len(grid.linear) or len(study.network.dc_lines) or grid.is_store.any():
+        return False
+    couplings = (coupling_under(grid, base.energised, rule) for rule in study.rules)
+    return all(determined_by_flow(evolve(base, coupled_by=one)) for one in couplings)
 
 
 def fits_cuts(state: State) -> bool:

@@ -167,7 +167,9 @@ class Run:
             families[forest.parent(k)].append((k, item))
         for parent, work in families.items():
             shared = parent, at.point(parent), outputs.get(forest.base_of(parent))
-            pieces += [(*shared, work[first : first + size]) for first in range(0, len(work), size)]
+            # An even number of equal pieces keeps two workers busy to the end.
+            count = min(-(-len(work) // (2 * size)) * 2, len(work)) if len(work) > size else 1
+            pieces += [(*shared, work[k * len(work) // count : (k + 1) * len(work) // count]) for k in range(count)]
         answers: dict[int, T] = {}
         # Looking for recourse is work for Python, and a power flow is work for the kernels.
         compiled = all(determined_by_flow(forest[piece[-1][0][0]]) for piece in pieces)

@@ -32,7 +32,7 @@ from ccopf_dsl.solve.order import Order
 from ccopf_dsl.solve.powerflow.own import own_flow
 from ccopf_dsl.solve.prices import priced, with_duals
 from ccopf_dsl.solve.respond import responded
-from ccopf_dsl.solve.responses import COLLAPSED, Response, determined_by_flow
+from ccopf_dsl.solve.responses import COLLAPSED, Response, always_determined, determined_by_flow
 from ccopf_dsl.solve.run import Problem, Run
 from ccopf_dsl.solve.search.acting import adjusted, subtrees
 from ccopf_dsl.solve.search.course import Found, search
@@ -148,7 +148,8 @@ def _checked_at(run: Run, at: Candidate, backend: str) -> Answer:
     inner, states = run.forest.ancestors(run.problem.states), run.problem.states
     # A state that a power flow determines is solved as it is checked, unless its children need its point first.
     later = {k for own in subtrees(run).values() for k in own[1:]} if backend == "check" else ()
-    first = [k for k in states if k in inner or not (k in later or determined_by_flow(run.forest[k]))]
+    every = always_determined(run.forest.tree().base)
+    first = [k for k in states if k in inner or not (every or k in later or determined_by_flow(run.forest[k]))]
     at = responded(run, at, first, optimise=not study.lists_actions or backend != "check")
     run, at = adjusted(run, at) if backend == "check" else (run, at)
     return conclude(run, at, {0: {"backend": backend}})[0]

@@ -197,27 +197,27 @@ class Circuit:
         load = (given["p_load"] + 1j * given["q_load"])[None]
         if self._depends_on_voltage or self._outage is not None or len(first.shed):
             load = self.served(first, at.vm if self._depends_on_voltage else np.ones((1, size)))
-        (s_from, s_to), (loading, angle) = (
-            np.empty((2, count * ends, len(self.f)), complex),
-            np.empty((2, *closed.shape)),
-        )
-        mismatch, wrapped = np.empty(at.vm.shape, complex), np.empty(count, bool)
+        s_from, s_to = np.empty((2, count * ends, len(self.f)), complex)
+        (loading, angle), mismatch = np.empty((2, *closed.shape)), np.empty(at.vm.shape, complex)
         states = Struct(
             "CircuitStates",
             **{"count": count, "buses": size, "branches": len(self.f), "units": len(self.unit_bus)},
-            **{
-                "live": live,
-                "live_rows": len(live),
-                "flow_rows": len(s_from),
-                "wraps": wrapped,
-                "sines": np.empty(2 * size),
-            },
+            **{"live": live, "live_rows": len(live), "load": load, "load_rows": len(load), "flow_rows": len(s_from)},
             **{"from_bus": self.f, "to_bus": self.t, "unit_bus": self.unit_bus, "closed": closed},
             **{"inverse_ratio": ratio, "series": series, "shunt_from": shunt_from, "shunt_to": shunt_to},
             **{"share": self._circuit_shares, "scale": self._current_scale, "by_current": self.limits_current},
-            **{"g_shunt": given["g_shunt"], "b_shunt": given["b_shunt"], "load": load, "load_rows": len(load)},
-            **{"vm": at.vm, "va": at.va, "p": at.p, "q": at.q, "voltage": np.empty(size, complex)},
+            **{
+                "g_shunt": given["g_shunt"],
+                "b_shunt": given["b_shunt"],
+                "vm": at.vm,
+                "va": at.va,
+                "p": at.p,
+                "q": at.q,
+            },
             **{"s_from": s_from, "s_to": s_to, "loading": loading, "angle": angle, "mismatch": mismatch},
+            wraps=(wrapped := np.empty(count, bool)),
+            voltage=np.empty(size, complex),
+            sines=np.empty(2 * size),
         )
         call("check_circuit", states)
         for row in range(count) if self.study.devices else ():

@@ -33,10 +33,14 @@ class LimitCheck:
     def violations(self, state: Energised, closed: Mask, at: Stack, flows: Flows) -> Found:
         circuit, gauge, branches = self._circuit, self._gauge, self._circuit.tables.branches
         live, running = state.live, state.running
-        yield from gauge.within("p_balance", "buses", live, flows.mismatch.real, 0.0, "MW")
-        yield from gauge.within("q_balance", "buses", live, flows.mismatch.imag, 0.0, "MVAr")
-        yield from gauge.within("p_max", "units", ~running, at.p, 0.0, "MW")
-        yield from gauge.within("q_max", "units", ~running, at.q, 0.0, "MVAr")
+        # Most batches balance at every bus, which their extremes show at less cost.
+        parts = flows.mismatch.view(float)
+        if not (parts.max() <= gauge.allowed("MW") and parts.min() >= -gauge.allowed("MW")):
+            yield from gauge.within("p_balance", "buses", live, flows.mismatch.real, 0.0, "MW")
+            yield from gauge.within("q_balance", "buses", live, flows.mismatch.imag, 0.0, "MVAr")
+        if not running.all():
+            yield from gauge.within("p_max", "units", ~running, at.p, 0.0, "MW")
+            yield from gauge.within("q_max", "units", ~running, at.q, 0.0, "MVAr")
         yield from gauge.between("vm", "buses", live, at.vm, *self._voltages, "p.u.")
         yield from gauge.between("p", "units", running, at.p, circuit.p_min, circuit.p_max, "MW")
         yield from gauge.between("q", "units", running, at.q, circuit.q_min, circuit.q_max, "MVAr")

@@ -51,7 +51,7 @@ def shortfalls(
 
 
 def _total(where: Mask, values: Floats) -> Floats:
-    return np.where(where, values, 0.0).sum(axis=1)
+    return (values if where.all() and values.ndim == 2 else np.where(where, values, 0.0)).sum(axis=1)
 
 
 def permitted(circuit: Circuit, state: Energised, ties: list[Tie]) -> Floats:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 from attrs import evolve, frozen
 
-from ccopf_dsl.arrays import Floats, Ints
+from ccopf_dsl.arrays import Floats, Ints, Mask
 from ccopf_dsl.describe.ties import Aftermath, Coupling, Hold, HoldUntilLimit, Share, Tie, ties_of
 from ccopf_dsl.verify.circuit import Circuit
 from ccopf_dsl.verify.gauge import Found, Gauge
@@ -64,11 +64,16 @@ class TieCheck:
         """`held` are the states' `held_buses`."""
         for tie in ties:
             if isinstance(tie, Hold):
-                table, unit = _HELD[tie.quantity]
-                moved = getattr(self.now, tie.quantity) - getattr(self.before, tie.quantity)
-                yield from self.gauge.within("coupling", table, tie.where, moved, tie.within, unit)
+                at = tie.where.any(axis=0).nonzero()[0]
+                yield from self._held(tie.quantity, at, tie.where.take(at, axis=1), np.take(tie.within, at, axis=1))
             else:
                 yield from self._shared(tie) if isinstance(tie, Share) else self._switched(tie, held)
+
+    def _held(self, quantity: str, at: Ints, where: Mask, reach: Floats | float) -> Found:
+        """Ties hold few of the buses, so `where` and `reach` have columns only for the elements `at`."""
+        (table, unit), now, before = _HELD[quantity], getattr(self.now, quantity), getattr(self.before, quantity)
+        for found in self.gauge.within("coupling", table, where, now.take(at, axis=1) - before[at], reach, unit):
+            yield found._replace(position=at[found.position])
 
     def _shared(self, tie: Share) -> Found:
         """In each island, a single imbalance must explain the output of every unit that shares."""
@@ -90,11 +95,11 @@ class TieCheck:
 
     def _switched(self, tie: HoldUntilLimit, held: Ints) -> Found:
         """A voltage may sag only at the Qmax of all the units that regulate it, and rise only at their Qmin."""
-        circuit, moved, q = self.circuit, self.now.vm - self.before.vm, self.now.q
-        room = np.where(np.take_along_axis(moved, held, 1) < 0, circuit.q_max - q, q - circuit.q_min)
-        left = _summed(held, np.where(self.state.regulating, np.maximum(room, 0), 0), moved.shape[1])
-        holding = tie.where & (left > self.gauge.allowed("MVAr"))
-        yield from self.gauge.within("coupling", "buses", holding, moved, 0.0, "p.u.")
+        circuit, q, at = self.circuit, self.now.q, np.bincount(held.ravel()).nonzero()[0]
+        sags = np.take_along_axis(self.now.vm, held, 1) < self.before.vm[held]
+        room = np.where(sags, circuit.q_max - q, q - circuit.q_min)
+        left = _summed(at.searchsorted(held), np.where(self.state.regulating, np.maximum(room, 0), 0), len(at))
+        yield from self._held("vm", at, tie.where.take(at, axis=1) & (left > self.gauge.allowed("MVAr")), 0.0)
 
 
 @frozen
