@@ -5,6 +5,7 @@ from ccopf_dsl.present.plots.profiles import dispatch, loading, voltages
 from ccopf_dsl.present.plots.rankings import costs, severity
 from ccopf_dsl.present.plots.risk import cost_of_risk, spread
 from ccopf_dsl.present.plots.settings import controls, shedding
+from ccopf_dsl.present.plots.timeline import timeline
 from ccopf_dsl.present.schedule.plot import day
 
 __all__ = [
@@ -18,5 +19,6 @@ __all__ = [
     "severity",
     "shedding",
     "spread",
+    "timeline",
     "voltages",
 ]

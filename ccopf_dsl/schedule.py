@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from attrs import evolve, field, fields, frozen
 
+from ccopf_dsl.describe.actions import Allowed, Wanted
 from ccopf_dsl.describe.objectives import sign_of
 from ccopf_dsl.describe.profile import Profile
 from ccopf_dsl.describe.schedule import ScheduleDescription
@@ -23,11 +24,13 @@ from ccopf_dsl.solve.conclusion import Repeat
 from ccopf_dsl.solve.interrupts import budget_of
 from ccopf_dsl.solve.optimiser import Optimiser
 from ccopf_dsl.solve.registry import BUILT_IN, usable_backend
+from ccopf_dsl.solve.remedies.search import remedied_periods
 from ccopf_dsl.solve.schedule import concluded
+from ccopf_dsl.solve.tree import Forest
 from ccopf_dsl.solve.tuning import Options
 from ccopf_dsl.solve.verbs import run_of
 from ccopf_dsl.solve.windows import solved_in_windows
-from ccopf_dsl.study import TOLERANCE, Result, Study, option_faults, place_faults
+from ccopf_dsl.study import TOLERANCE, Result, Study, option_faults, place_faults, worded
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,6 +69,7 @@ class Schedule(ScheduleDescription):
         tolerance: float = TOLERANCE,
         cluster: Any = None,
         workers: int | None = None,
+        remedies: Wanted = False,
         _options: Options | None = None,
     ) -> "ScheduleResult":
         """The best schedule found that is secure in every period or, failing that, the one of least violation.
@@ -76,6 +80,7 @@ class Schedule(ScheduleDescription):
         refuse([*option_faults(tolerance, time_limit), *place_faults(workers, cluster)])
         if savings not in (True, False):
             raise InputError(f"solve: savings is {savings!r}; give True or False")
+        Allowed.of(self.study.network, remedies)
         with budget_of(math.inf if time_limit is None else time_limit) as budget:
             solver = usable_backend(backend)
 
@@ -90,6 +95,10 @@ class Schedule(ScheduleDescription):
             for k, store in enumerate(self.stores if savings and answer.status == Status.SECURE else ()):
                 without = None if budget.spent() else scheduled(self._without(store))
                 answer = evolve(_with_saving(answer, k, without), seconds=budget.elapsed())
+            if remedies:
+                with run_of(Forest(self), Optimiser(solver, budget, tolerance), cluster, workers) as run:
+                    periods = tuple(map(worded, remedied_periods(run, answer.periods, remedies)))
+                answer = evolve(answer, periods=periods, seconds=budget.elapsed())
         return _result(answer)
 
     def _without(self, store: Storage) -> "Schedule":

@@ -68,7 +68,7 @@ class Study(Description):
 
     With `stages`, each outage passes through a state for each `Stage`, and the stages give the rules and the limits.
     `then` lists second outages (N-1-1). Each follows the last stage of each first outage, unless all that it names is
-    out already, and passes through `then_stages`: by default the first of `stages`.
+    out or cut off already, and passes through `then_stages`: by default the first of `stages`.
     """
 
     uncertainty: Uncertainty | None = field(default=None, converter=_uncertainty, kw_only=True)
@@ -225,14 +225,6 @@ class Result(Answer, Shown):
     def risk_table(self) -> "pd.DataFrame":
         """One row for each limit that breaks in a sample: how often, by how much, and after which outage."""
         return self._table("risk")
-
-    def remedy_table(self, *, threshold: Given = None) -> "pd.DataFrame":
-        """One row for each outage that a remedy was sought for: its kind and size, what to do, and what was tried."""
-        return self._table("remedies", threshold).set_index("state")
-
-    def action_table(self, *, threshold: Given = None) -> "pd.DataFrame":
-        """One row for each step of each remedy, with the set-point or load before and after it."""
-        return self._table("actions", threshold)
 
     def to_pandapower(self, net: Any) -> Any:
         """A copy of the pandapower `net` that the network was read from, at this dispatch and these controls."""

@@ -32,8 +32,14 @@ _OUTAGE = (
 )
 _ACTIONS = (
     "remedies by these actions only: switch, open, close, redispatch or shed, each alone or with an id, "
-    "as in open:5,close:21,redispatch (repeatable)"
+    "as in open:5,close:21,redispatch; or within a rule's limits, as in redispatch:minutes=10,units=2 (repeatable)"
 )
+_STAGE = (
+    "a time after each outage, with its rules and then its limits, as in --stage '1 min' automatic "
+    "rating=1.3,voltage=0.05 --stage '30 min' redispatch:minutes=30,units=3 switching:branches=7+9 corrective=taps"
+)
+_SCHEME = "a remedial action scheme, as in --scheme '5 min' runback 'loading:145>100' output:3-50MW (repeatable)"
+_THEN = "second outages (N-1-1): branches, generators, all, same (as the first), a file, or an outage (repeatable)"
 _SHEDDING = "let load be shed: price=1000 in $/MWh, and when=before, after or both (the default)"
 _BACKEND = "extended (the default), or another from `ccopf backends`"
 _STORAGE = (
@@ -115,7 +121,8 @@ def parser() -> argparse.ArgumentParser:
     _add_remedies(check)
     _add_outputs(check)
 
-    _add_schedule(command("schedule", "find the best schedule of many periods, with stores and ramps"))
+    _add_schedule(schedule := command("schedule", "find the best schedule of many periods, with stores and ramps"))
+    _add_remedies(schedule)
 
     _add_transfer(command("transfer", "find the most MW that can move from a source to a sink"))
     _add_diff(command("diff", "show what changed between two saved results"))
@@ -170,6 +177,11 @@ def _add_study(command: argparse.ArgumentParser) -> None:
         help="what a rating bounds (default: mva); mixed is current on lines, and MVA on transformers",
     )
     add("--emergency-rating", metavar="B|C|FACTOR|TIME", type=_rating, help="the ratings after an outage")
+    repeated: dict[str, Any] = {"action": "append", "default": []}
+    add("--stage", nargs="+", metavar=("NAME RULE", "OPTIONS"), help=_STAGE, **repeated)
+    add("--scheme", nargs=4, metavar=("STAGE", "NAME", "WHEN", "DO"), help=_SCHEME, **repeated)
+    add("--then", metavar="OUTAGES", help=_THEN, **repeated)
+    add("--then-stage", nargs="+", metavar=("NAME RULE", "OPTIONS"), help="a stage of the second outages", **repeated)
     add("--emergency-voltage", metavar="PU", type=_number, help="widen voltage limits by this after an outage")
 
 

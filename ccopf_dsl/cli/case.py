@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
 from typing import Any, TypeVar
 
-from ccopf_dsl.cli import additions, console, samples, spelling
+from ccopf_dsl.cli import additions, console, samples, spelling, stages
 from ccopf_dsl.describe.cases import BUILT_IN
 from ccopf_dsl.describe.coupling import Automatic, SameDispatch
 from ccopf_dsl.describe.network import Network
@@ -35,6 +35,7 @@ def described_study(options: Namespace, schedules: list[Schedule] | None = None)
     if len(factors) > 1:
         raise InputError(f"participation factors come from both {factors[0]} and {factors[1]}; give one file")
     lists = [value for flag, value in options.outages if flag == "--contingencies"]
+    lists += [text for text in options.then if text != "same" and _flag_for(text) == "--contingencies"]
     inputs = [path for path in (options.costs, options.subsystems, options.monitor, *factors, *lists) if path]
     inputs += samples.files(options)
 
@@ -52,14 +53,23 @@ def described_study(options: Namespace, schedules: list[Schedule] | None = None)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", Notice)
         asked = _each(findings, [partial(_asked, flag, value, network, reading) for flag, value in options.outages])
+        seconds = [partial(_asked, _flag_for(text), text, network, reading) for text in options.then if text != "same"]
+        then = _each(findings, seconds)
     if notices := [str(warning.message) for warning in said if issubclass(warning.category, Notice)]:
         network = network.replace(notices=[*network.notices, *notices])
     couplings = _each(findings, [partial(spelling.rule, text, network) for text, _ in rules])
     changes: dict[str, Any] = {name: value for name in _SETTINGS if (value := getattr(options, name)) is not None}
     changes["contingencies"] = _merged([("script", study.contingencies), *asked])
+    changes["then"] = _merged(
+        [("script", study.then), *[("same", changes["contingencies"])] * ("same" in options.then), *then]
+    )
+    for name, given in (("stages", options.stage), ("then_stages", options.then_stage)):
+        found = _each(findings, [partial(stages.staged, given, options.scheme, network)] * bool(given))
+        changes |= {name: found[0]} if found else {}
+    _each(findings, [partial(stages.need_stages, options.scheme, options.stage + options.then_stage)])
     if couplings:
         changes["coupling"] = reduce(operator.and_, couplings)
-    elif factors and study.coupling == SameDispatch():
+    elif factors and study.coupling == SameDispatch() and not (options.stage or study.stages):
         changes["coupling"] = SameDispatch(balance="participation")
     changes["network"] = network
     earlier = len(findings)
@@ -75,7 +85,7 @@ def described_study(options: Namespace, schedules: list[Schedule] | None = None)
     additions.tell_unused(options, study)
     if options.subsystems and not (options.monitor or any(path.lower().endswith(".con") for path in lists)):
         console.notice(f"{as_path(options.subsystems).name} goes unused; it belongs with a .con file or with --monitor")
-    if factors and not any(map(_takes_factors, [study.coupling, *map(study.rule, study.contingencies)])):
+    if factors and not any(map(_takes_factors, [study.coupling, *study.rules])):
         file = as_path(factors[0]).name
         console.notice(f"the factors in {file} go unused; use --coupling same-dispatch:balance=participation")
     return study, inputs
@@ -114,6 +124,13 @@ def _each(findings: list[Finding], steps: Iterable[Callable[[], T]]) -> list[T]:
         except InputError as error:
             findings += error.findings
     return values
+
+
+def _flag_for(text: str) -> str:
+    """The flag that would give these outages as first ones."""
+    if text in ("branches", "generators", "all"):
+        return "--n-1"
+    return "--outage" if ":" in text and not as_path(text).exists() else "--contingencies"
 
 
 def _asked(flag: str, value: Any, network: Network, reading: dict[str, Any]) -> tuple[str, Sequence[Outage]]:

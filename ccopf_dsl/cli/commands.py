@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from ccopf_dsl.cli import console, planning, samples
+from ccopf_dsl.cli import console, planning, samples, spelling
 from ccopf_dsl.cli.case import described_study
 from ccopf_dsl.cli.outputs import STANDARD_OUTPUT, admit, admit_outputs, write_outputs
 from ccopf_dsl.cli.schedule import described_schedule
@@ -36,8 +36,6 @@ def _given(options: Namespace, *names: str) -> dict[str, Any]:
 
 def _solve_or_check(options: Namespace) -> int:
     study, inputs = described_study(options)
-    if options.actions:
-        options.remedies = [word for words in options.actions for word in words.split(",")]
     return _answer(
         options, study, inputs, partial(samples.solve, options, study) if options.command == "solve" else study.check
     )
@@ -55,6 +53,9 @@ def _answer(
     run: Callable[..., Result | ScheduleResult],
     doubts: Iterable[str] = (),
 ) -> int:
+    for text in getattr(options, "actions", None) or ():
+        own = [spelling.rule(text, study.network, "--actions")] if "=" in text else text.split(",")
+        options.remedies = [*(options.remedies if isinstance(options.remedies, list) else ()), *own]
     admit_outputs(options, study, inputs)
     asked = planning.buses_asked(options, study)
     for notice in (*study.network.notices, *doubts):

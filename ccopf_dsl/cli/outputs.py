@@ -31,7 +31,12 @@ def admit_outputs(options: Namespace, study: Description, inputs: Sequence[str])
     if options.tables is not None:
         from ccopf_dsl.present.tables import file_names, is_workbook
 
-        place, names = as_path(options.tables), file_names(study, schedule=options.command == "schedule")
+        place, names = (
+            as_path(options.tables),
+            file_names(
+                study, schedule=options.command == "schedule", remedied=bool(getattr(options, "remedies", False))
+            ),
+        )
         files += [place] if is_workbook(place) else [place / name for name in names]
     if options.go_solution is not None:
         if not as_path(options.case).is_dir() or is_cgmes_folder(options.case):

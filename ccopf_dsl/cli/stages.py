@@ -10,7 +10,7 @@ from ccopf_dsl.describe.limits import flow, voltage
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.schemes import Scheme, loading
 from ccopf_dsl.describe.stages import Stage
-from ccopf_dsl.errors import InputError
+from ccopf_dsl.errors import InputError, refuse
 
 _CONDITION = re.compile(r"\s*(loading|flow|voltage):(.+?)([<>])([^<>]+)")
 
@@ -33,6 +33,15 @@ def staged(given: list[list[str]], schemes: list[list[str]], network: Network) -
             values["corrective"] = re.split("[,+]", texts["corrective"]) if "corrective" in texts else ()
             stages.append(Stage(name, rule, schemes=own, **values))
     return stages
+
+
+def need_stages(schemes: list[list[str]], stages: list[list[str]]) -> None:
+    names = [words[0] for words in stages]
+    refuse(
+        f"--scheme {name!r}: there is no stage {stage!r}; add it with --stage"
+        for stage, name, *_ in schemes
+        if stage not in names
+    )
 
 
 def _scheme(words: list[str], network: Network) -> Scheme:

@@ -2,20 +2,24 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from itertools import compress
 from typing import Any, Protocol
 
+import numpy as np
 from attrs import evolve, field, frozen
 
 from ccopf_dsl.describe.choices import StageRule
 from ccopf_dsl.describe.controls import BUILT_IN, Control
-from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.demand import whole_busbars
+from ccopf_dsl.describe.network import Network, consumption
 from ccopf_dsl.describe.nodes import BASE, Action, Emergency, Events, Node, events_among, events_of, joined, lasting
 from ccopf_dsl.describe.objectives import Shedding
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.describe.ratings import need_rating
 from ccopf_dsl.describe.schemes import Scheme
 from ccopf_dsl.describe.ties import Coupling
-from ccopf_dsl.describe.values import Value, as_tuple, need_numbers
+from ccopf_dsl.describe.topology import Topology
+from ccopf_dsl.describe.values import Id, Value, as_tuple, need_numbers
 from ccopf_dsl.errors import refuse
 
 
@@ -67,6 +71,8 @@ class Staged(Protocol):
     @property
     def then_stages(self) -> tuple[Stage, ...]: ...
     @property
+    def islands(self) -> str: ...
+    @property
     def schemes(self) -> dict[str, Scheme]: ...
     @property
     def controls(self) -> tuple[str | Control, ...]: ...
@@ -84,10 +90,47 @@ def nodes_of(study: Staged) -> Iterator[Outage]:
         states = list(_through(events, first.label, BASE, first.weight, steps)) if study.stages else [first]
         yield from states
         last, share = states[-1].label, first.weight or 1 / len(study.contingencies)
+        gone, viable = _cut_off(study, first) if seconds else (before, ())
+        # A piece that was cut off stays so, even if a second outage leaves the rest of the grid the weaker side.
+        gone, before = joined(before, gone), joined(before, {"bus": viable})
         for own, second, steps in seconds:
-            if (both := joined(before, own, study.network)) != before and (own != events or second.circuits):
+            if joined(gone, own, study.network) != gone and (own != events or second.circuits):
+                both = joined(before, own, study.network)
                 weight = share * (second.weight or 1 / len(study.then))
                 yield from _through(both, f"{last}/{second.label}", last, weight, steps)
+
+
+def _cut_off(study: Staged, outage: Outage) -> tuple[Events, tuple[Id, ...]]:
+    """What is sure to go dead with this outage; and among that, the buses of pieces that could have lived on."""
+    (buses, branches, generators, lines), topology = study.network.tables, Topology.of(study.network)
+    if study.islands == "keep" or len(lines) or outage.closes:
+        return {}, ()
+    named, at = np.zeros(len(buses), bool), generators.linked("bus", buses)
+    named[whole_busbars(buses, outage.buses)] = True
+    closed, running = (
+        topology.closed & ~named[topology.f] & ~named[topology.t],
+        generators.flags("in_service") & ~named[at],
+    )
+    closed[branches.rows(outage.branches)] = running[generators.rows(outage.generators)] = False
+    whole, piece = topology.islands(topology.closed), topology.islands(closed)
+
+    def total(rows: Any, values: Any) -> Any:
+        return np.bincount(piece[rows], values, len(buses))[piece]
+
+    holding = running & generators.flags("holds_voltage") & (generators["q_min"] < generators["q_max"])
+    capacity = total(at, np.where(running, generators["p_max"].clip(0), 0))
+    viable = (capacity > 0) & (total(at, holding) > 0) & (total(..., consumption(study.network)) > 0)
+    most = np.zeros(len(buses))
+    np.maximum.at(most, whole, np.where(viable, capacity, 0))
+    several = (np.bincount(whole, buses.flags("reference")) > 1)[whole] & (total(..., buses.flags("reference")) > 0)
+    dead = named | ((np.where(viable, capacity, 0) < most[whole] - 1e-6) & ~several)
+    masks = {
+        "bus": (buses, dead),
+        "generator": (generators, dead[at]),
+        "branch": (branches, dead[topology.f] | dead[topology.t]),
+    }
+    gone = {name: tuple(compress(table.ids, mask)) for name, (table, mask) in masks.items()}
+    return gone, tuple(compress(buses.ids, dead & viable & (study.islands == "drop")))
 
 
 def _through(events: Events, name: str, parent: str, weight: float | None, steps: list[Events]) -> Iterator[Node]:

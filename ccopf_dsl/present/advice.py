@@ -123,14 +123,14 @@ def _looser_rule(view: View, conflict: bool) -> Iterator[str]:
             f"(in Python, coupling=SameVoltages({wider}))."
         )
     limited = all(math.isfinite(unit.p_max) for unit in study.network.generators if unit.in_service)
-    if conflict and limited and isinstance(rule, SameDispatch | Automatic):
+    if conflict and limited and not study.stages and isinstance(rule, SameDispatch | Automatic):
         instead = " in place of your rule" * (rule != SameDispatch())
         yield (
             f"If generators may move by 10% of their capacity after an outage, try --coupling redispatch:share=0.1"
             f"{instead} (in Python, coupling=Redispatch(share=0.1))."
         )
     named = [one for one in study.controls if isinstance(one, str)]
-    if set(named) - set(study.corrective):
+    if set(named) - set(study.corrective) and not any(stage.corrective for stage in study.stages):
         yield (
             f"If controls may move after an outage, add --corrective {','.join(named)} (in Python, corrective={named})."
         )

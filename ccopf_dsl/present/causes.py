@@ -84,6 +84,8 @@ def listing(view: View) -> list[str]:
 
 def advice(view: View) -> list[str]:
     """Flags and arguments to paste, each only where some failures have the cause that it removes."""
+    if view.study.stages:  # Each stage has its own rule and limits, so the study's flags would be refused.
+        return [*shortfall.advice(view)]
     return [*shortfall.advice(view), *_rule_advice(view), *(() if _in_base(view) else _limit_advice(view))]
 
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from ccopf_dsl.describe.choices import Freedom
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.objectives import COSTS, Goal, sign_of, unit_of
 from ccopf_dsl.results.answer import Answer
@@ -25,7 +26,11 @@ class Part(NamedTuple):
 
 def is_only_cost(study: Description) -> bool:
     """Whether the objective is the cost of generation and nothing more, so that it needs no mention."""
-    return study.objective == "cost" and not (study.shedding or study.penalty)
+    return study.objective == "cost" and not (study.shedding or study.penalty or _prices_moves(study))
+
+
+def _prices_moves(study: Description) -> bool:
+    return any(Freedom.of(rule).priced for rule in study.rules)
 
 
 def name(study: Description) -> str:
@@ -76,6 +81,8 @@ def parts(result: Answer) -> list[Part]:
     if study.shedding:
         shed = result.base.shed_load + sum(weight * state.shed_load for weight, state in weighted[1:])
         paid.append(Part(SHED, sign * study.shedding.price * shed))
+    if _prices_moves(study):
+        paid.append(Part("redispatch", sign * sum(weight * state.redispatch_cost for weight, state in weighted)))
     if study.weight(None):
         paid.append(Part(f"{PRICED} in the base state", sign * result.base_penalty))
     if study.penalty and (study.contingencies or not study.weight(None)):

@@ -74,6 +74,24 @@ class Shown:
         """The MW shed at each bus in the base state, and beyond that after each outage."""
         return self._table("shed")
 
+    def stage_table(self) -> "pd.DataFrame":
+        """The operator's sheet: for each outage that needs it, a row for each stage with what to do and the loading."""
+        return self._table("stages")
+
+    def second_outage_table(self) -> "pd.DataFrame":
+        """One row for each first outage: its adjustment, the worst second outage, and what that breaks."""
+        frame = self._table("second_outages")
+        return frame.set_index(["period", "outage"] if "period" in frame else "outage")
+
+    def remedy_table(self, *, threshold: Given = None) -> "pd.DataFrame":
+        """One row for each outage that a remedy was sought for: its kind and size, what to do, and what was tried."""
+        frame = self._table("remedies", threshold)
+        return frame.set_index(["period", "state"] if "period" in frame else "state")
+
+    def action_table(self, *, threshold: Given = None) -> "pd.DataFrame":
+        """One row for each step of each stage and each remedy, with the set-point or load before and after it."""
+        return self._table("actions", threshold)
+
     def write_tables(self, folder: FilePath, *, threshold: Given = None) -> None:
         """Write tidy CSV files into `folder`, with units in their headers, in place of an earlier run's.
 

@@ -17,6 +17,7 @@ from ccopf_dsl.present import (
     remedies,
     risk,
     shedding,
+    sheet,
     wording,
 )
 from ccopf_dsl.present.advice import next_steps
@@ -34,8 +35,8 @@ _MOST_PERIODS = 50
 
 
 def summary(view: View) -> Text:
-    lists = [verdict, fixes.listing, _worst_outages, risk.listing, near_ratings, remedies.listing]
-    lists += [costliest, shed_load, binding_limits]
+    lists = [verdict, fixes.listing, _worst_outages, risk.listing, sheet.listing, sheet.sequel_listing]
+    lists += [near_ratings, remedies.listing, costliest, shed_load, binding_limits]
     last = [losses(view), notices(view), steps(view) if view.schedule else []]
     return joined([*(part(view) for part in lists), *figures(view), *last])
 
@@ -71,7 +72,8 @@ def verdict(view: View) -> list[str]:
     facts += [("Beyond limits", _excess_text(view, nearest)), ("Main cause", causes.main_cause(view))]
     facts += [("Advice", first) for first in causes.advice(view)[:1]]
     facts += [("Remedies", remedies.tally(view)), ("Certainty", certainty_text(view))]
-    rule = _shortened(repr(study.coupling)) if view.outages else "no outages"
+    stages = "stages " + ", ".join(repr(stage.name) for stage in study.stages)
+    rule = _shortened(stages if study.stages else repr(study.coupling)) if view.outages else "no outages"
     facts.append(("Study", f"{study.network.name}: {', '.join([*scope(view), rule])}{_options(study)}"))
     solvers = " with ".join(dict.fromkeys([result.backend, *result.solvers]))
     facts.append(("Run", f"{solvers}, {result.seconds:.2f} s, checked to {result.tolerance:g} p.u."))
@@ -89,10 +91,11 @@ def remarks(view: View) -> list[tuple[str, str]]:
 
 
 def scope(view: View) -> list[str]:
-    size, outages = wording.counted(len(view.study.network.buses), "bus", "buses"), len(view.outages) // len(view.trees)
+    size, outages = wording.counted(len(view.study.network.buses), "bus", "buses"), len(view.study.contingencies)
     samples = [wording.counted(len(view.study.samples), "sample")] * bool(view.study.samples)
+    seconds = [wording.counted(len(view.study.then), "second outage")] * bool(view.study.then)
     over_time = listings.scope(view.schedule) if view.schedule else []
-    return [size, *over_time, *[wording.counted(outages, "outage")] * bool(outages), *samples]
+    return [size, *over_time, *[wording.counted(outages, "outage")] * bool(outages), *seconds, *samples]
 
 
 def _excess_text(view: View, nearest: str) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.errors import notify
 from ccopf_dsl.files.output import write_atomically, write_together
-from ccopf_dsl.present import controls, objective, remedies, risk, shedding
+from ccopf_dsl.present import controls, objective, remedies, risk, shedding, sheet
 from ccopf_dsl.present.loadings import hidden_text
 from ccopf_dsl.present.rows import UNIT_OF, Rows, csv_text
 from ccopf_dsl.present.schedule import tables as over_time
@@ -28,15 +28,20 @@ _OF_A_STUDY = {
     "dc_lines": "state,dc_line,from_bus,to_bus,running,p_from",
 }
 """Each table's first columns, which tell it from a user's own file of that name."""
+_OF_STAGES = {"stages": "outage,stage,state,verdict", "second_outages": "outage,adjustment,second_outages,failing"}
 _DEVICES = "state,device,bus,running,vm,p,q"
 
 
-def file_names(study: Description, *, schedule: bool) -> list[str]:
+def file_names(study: Description, *, schedule: bool, remedied: bool = False) -> list[str]:
     names = (
         *_SHARED,
         *(over_time.HEADERS if schedule else _OF_A_STUDY),
         *["devices"] * bool(study.devices),
         *["risk"] * bool(study.samples),
+        *["remedies"] * (schedule and remedied),
+        *["actions"] * (schedule and (remedied or study.lists_actions)),
+        *["stages"] * study.lists_actions,
+        *["second_outages"] * bool(study.then),
     )
     return [f"{name}.csv" for name in names]
 
@@ -116,12 +121,22 @@ def _remedies(tree: Tree) -> Rows:
 
 def _actions(tree: Tree) -> Rows:
     units = {"output": "MW", "shed": "MW", "voltage": "p.u.", "reactive": "MVAr"}
+    study = tree.result.study
+    units |= {one.control.name: one.control.unit for one in study.controlled()}
+    steps = [(node.name, False, node.state.actions) for node in tree.nodes.values() if node.state.actions]
+    steps += [(node.name, True, node.state.remedy.actions) for node in remedies.sought(tree) if node.state.remedy]
     rows = (
-        (node.name, action, id, *((before, after, units[action]) if action in units else (None,) * 3))
-        for node in remedies.sought(tree)
-        for action, id, before, after in (node.state.remedy.actions if node.state.remedy else ())
+        (
+            name,
+            action,
+            id,
+            *((before, after, units[action]) if action in units else (None,) * 3),
+            *[of_remedy] * study.lists_actions,
+        )
+        for name, of_remedy, actions in steps
+        for action, id, before, after in actions
     )
-    return Rows(("state", "action", "id", "before", "after", "unit"), rows)
+    return Rows(("state", "action", "id", "before", "after", "unit", *["remedy"] * study.lists_actions), rows)
 
 
 def _devices(tree: Tree) -> Rows:
@@ -154,6 +169,8 @@ _OF_A_TREE: dict[str, Callable[[Tree], Rows]] = {
     "remedies": _remedies,
     "actions": _actions,
     "devices": _devices,
+    "stages": sheet.stage_rows,
+    "second_outages": sheet.sequel_rows,
     "risk": lambda tree: Rows(risk.RiskyLimit._fields, risk.risky_limits(View(tree.result))),
 }
 
@@ -186,13 +203,15 @@ def write_tables(view: View, path: Path) -> None:
             return Rows(["notice"], [[notice] for notice in (*view.result.notices, *hidden, *added)]), {}
         return _element_rows(detailed, name) if name in _ELEMENTS else table(view, name), _units(view, name)
 
-    files = [path / name for name in file_names(view.study, schedule=bool(view.schedule))]
+    remedied = any(node.state.remedy or node.state.tried for node in view.outages)
+    files = [path / name for name in file_names(view.study, schedule=bool(view.schedule), remedied=remedied)]
     if is_workbook(path):
         from ccopf_dsl.present.workbook import workbook
 
         write_atomically(path, workbook((file.stem, *content(file.stem)) for file in files))
     else:
-        known = *(_OF_A_STUDY | over_time.HEADERS).items(), ("devices", _DEVICES), ("devices", f"period,{_DEVICES}")
+        known = [*(_OF_A_STUDY | _OF_STAGES | over_time.HEADERS | {"devices": _DEVICES}).items()]
+        known += [(name, f"period,{header}") for name, header in known]
         others = ((path / f"{name}.csv", header) for name, header in (*known, ("risk", "kind,element,id,probability")))
         outdated = [file for file, header in others if file not in files and _has_header(file, header)]
         write_together(((file, csv_text(*content(file.stem))) for file in files), outdated)

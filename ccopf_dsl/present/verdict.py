@@ -62,19 +62,31 @@ def _meaning(view: View) -> str:
         subject += f" breaks {counted(broken, 'priced limit')} in the base state"
         subject += ", and" * bool(checked)
     if failing:
-        which = "the outage" if checked == 1 else f"{failing:,} of {checked:,} outages"
+        which = "the outage" if checked == 1 else f"{failing:,} of {_outages(view, checked)}"
         text = f"{subject} fails {which}" + (f", {collapsed:,} with no steady state" if collapsed else "")
         if priced := sum(node.only_priced for node in view.failing):
             text += f", {'' if priced == failing else f'{priced:,} of them '}by priced limits only"
     elif broken:
         text = subject + " none after an outage" * bool(checked)
     else:
-        outages = "after the outage" if checked == 1 else f"after each of {checked:,} outages"
+        outages = (
+            "after the outage"
+            if checked == 1
+            else f"{'in' if _in_stages(view) else 'after'} each of {_outages(view, checked)}"
+        )
         where = ["in its one period" if count == 1 else f"in all {count:,} periods"] * bool(view.schedule)
         where += [f"in the base state and {outages}"] * bool(checked)
         text = f"{subject} meets every limit {', '.join(where) or 'in the base state'}"
     text = f"As forecast, t{text[1:]}" if view.study.uncertainty else text
     return text + (f"; {counted(skipped, 'outage was', 'outages were')} skipped." if skipped else ".")
+
+
+def _in_stages(view: View) -> bool:
+    return len(view.study.stages) > 1 or bool(view.study.then)
+
+
+def _outages(view: View, count: int) -> str:
+    return f"{counted(count, 'state')} after an outage" if _in_stages(view) else counted(count, "outage")
 
 
 def _checked(view: View) -> str:
@@ -93,7 +105,7 @@ def _infeasible_headline(view: View, result: Answer) -> str:
     if not result.base.solved:
         return "The power flow of the case's own set-points found no steady state."
     failing = len(view.failing)
-    after = f" It fails {failing:,} of {counted(len(view.outages), 'outage')}." if failing else ""
+    after = f" It fails {failing:,} of {_outages(view, len(view.outages))}." if failing else ""
     limits = counted(len(result.base.violations), "limit")
     return f"{_checked(view)} solves, but its base state breaks {limits}, so the status is infeasible.{after}"
 
@@ -110,7 +122,9 @@ def certainty_text(view: View) -> str:
         return ""
     if result.backend == "monte-carlo":
         return "The dispatch was not optimised for these samples, only checked under them."
-    if view.is_check and (shedding_nodes(view) or corrective_moves(view.worst.result)):
+    if view.is_check and (
+        any(node.state.actions for node in view.outages) or shedding_nodes(view) or corrective_moves(view.worst.result)
+    ):
         return "The base state is the case's own. What is shed or moved after an outage was found locally."
     if view.is_check:
         return "Nothing was optimised: these are power flows of the case's own set-points."

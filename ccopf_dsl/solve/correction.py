@@ -117,6 +117,8 @@ def corrected(
     going = [one for one in corrections if one.best.point is not None and not one.done]
     # A mismatch is so expensive that it is worth more steps.
     for _ in range(steps * (3 if "balance" in flows.system.grid.prices else 1)):
+        if not going:
+            break
         proposals = [
             found for group in _groups(flows, going, on_steps) for found in _proposals(flows, group, tolerance)
         ]

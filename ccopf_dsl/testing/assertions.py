@@ -5,9 +5,12 @@ from itertools import chain
 
 import numpy as np
 
+from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.describe.stages import after_actions
 from ccopf_dsl.results.answer import Status
 from ccopf_dsl.schedule import ScheduleResult
 from ccopf_dsl.study import Result
+from ccopf_dsl.verify.actions import ActionCheck
 from ccopf_dsl.verify.check import Verdict, Verifier
 from ccopf_dsl.verify.operating import Operating
 from ccopf_dsl.verify.samples import SampleVerifier
@@ -46,7 +49,7 @@ def _faults(result: Result | ScheduleResult, tolerance: float | None, wanted: Ca
     if isinstance(result, ScheduleResult):
         yield from _of_schedule(result, result.tolerance if tolerance is None else tolerance, wanted)
         return
-    verifier = Verifier(result.study, result.tolerance if tolerance is None else tolerance)
+    verifier = Verifier(result.study, allowed := result.tolerance if tolerance is None else tolerance)
     if not result.base.solved:
         yield "base: no steady state was found"
         return
@@ -57,11 +60,15 @@ def _faults(result: Result | ScheduleResult, tolerance: float | None, wanted: Ca
     kept = (study.in_sample(k) for k, one in enumerate(study.samples) if one.name not in excused)
     for own in chain([verifier], (SampleVerifier(verifier, one) for one in kept)):
         points: dict[str, Operating | None] = {"base": result.base.operating}
+        nodes: dict[str, Outage | None] = {}
         for node in (own.study.sample, *study.nodes):
             name, parent = own.study.path(node) if node else ("base", "base")
             given = result.state(name) if own.study.sample else found.get(name)
             at = points[name] = given.operating if given and given.solved else None
-            state = own.after(node, points[parent], at) if node else own.base(at)
+            node = nodes[name] = node and after_actions(study, node, nodes.get(parent), given.actions if given else ())
+            state = own.after(node, before := points[parent], at) if node else own.base(at)
+            if node and before and (check := ActionCheck(own, allowed, nodes.get(parent), before)).applies(node):
+                state = check.applied(state, node, at)
             if state.verdict == Verdict.COLLAPSED:
                 yield f"{name}: it has no point ({given.verdict if given else 'missing'})"
             yield from (f"{name}: {_said(one)}" for one in state.violations if wanted(one.kind))

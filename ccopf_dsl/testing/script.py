@@ -9,11 +9,13 @@ import attrs
 from hypothesis import currently_in_test_context, note
 
 import ccopf_dsl
+from ccopf_dsl.describe.conditions import Condition
 from ccopf_dsl.describe.description import Description
-from ccopf_dsl.describe.limits import Expression
+from ccopf_dsl.describe.limits import Expression, Magnitude
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.objectives import Goal
 from ccopf_dsl.describe.profile import Profile
+from ccopf_dsl.describe.schemes import Loading
 from ccopf_dsl.describe.ties import AllOf
 from ccopf_dsl.schedule import Schedule
 from ccopf_dsl.study import Study
@@ -94,6 +96,13 @@ class _Writer:
             return repr({"label": [*value.labels]} | {one.name: [*one.values] for one in value.columns})
         if isinstance(value, AllOf):
             return " & ".join(map(self.source, value.rules))
+        if isinstance(value, Condition):
+            return f"{self.source(value.subject)} {'<>'[value.above]} {self._number(value.bound)}"
+        if isinstance(value, Loading):
+            self.imports["ccopf_dsl"].add("loading")
+            return repr(value)
+        if isinstance(value, Magnitude):
+            return f"abs({self.source(value.expression)})"
         if isinstance(value, Goal):
             self.imports["ccopf_dsl"].add(value.sense)
             return f"{value.sense}({self.source(value.expression)})"

@@ -11,16 +11,20 @@ from typing import Any, TypeVar
 import attrs
 from hypothesis import strategies as st
 
+from ccopf_dsl.describe.changes import GeneratorChange
+from ccopf_dsl.describe.choices import Freedom, Switching
 from ccopf_dsl.describe.controls import BUILT_IN
 from ccopf_dsl.describe.costs import Cost, PiecewiseLinear, Polynomial, PVBattery
 from ccopf_dsl.describe.coupling import Redispatch, SameDispatch, SameVoltages
 from ccopf_dsl.describe.elements import Branch, Bus, Capability, Generator
 from ccopf_dsl.describe.inventory import Inventory
-from ccopf_dsl.describe.limits import Expression, Term
+from ccopf_dsl.describe.limits import Expression, Magnitude, Term
 from ccopf_dsl.describe.network import Network, per_unit_mva
 from ccopf_dsl.describe.nodes import BASE, parent_of
 from ccopf_dsl.describe.objectives import Goal
 from ccopf_dsl.describe.outages import Outage
+from ccopf_dsl.describe.schemes import Loading, Scheme
+from ccopf_dsl.describe.stages import Stage
 from ccopf_dsl.describe.ties import AllOf, Coupling
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError
@@ -93,13 +97,31 @@ def _rewritten(
     def terms(given: Expression) -> Expression:
         return Expression([new for old in given.terms for new in term(old)], given.constant)
 
+    def outages(given: Iterable[Outage]) -> list[Outage]:
+        return [outage(one).replace(name=one.label, coupling=one.coupling and rules(one.coupling)) for one in given]
+
+    def scheme(one: Scheme) -> Scheme:
+        subject, linear = one.when.subject, terms(one.when.expression)
+        subject = (
+            Loading(linear.terms[0].element)
+            if isinstance(subject, Loading)
+            else abs(linear)
+            if isinstance(subject, Magnitude)
+            else linear
+        )
+        after = one.after and [own if isinstance(own, str) else outage(own) for own in one.after]
+        return one.replace(when=attrs.evolve(one.when, subject=subject), do=outage(one.do), after=after)
+
+    def stages(given: Iterable[Stage]) -> list[Stage]:
+        return [one.replace(coupling=rules(one.coupling), schemes=map(scheme, one.schemes)) for one in given]
+
     goal = study.objective
     return study.replace(
         network=network,
-        contingencies=[
-            outage(one).replace(name=one.label, coupling=one.coupling and rules(one.coupling))
-            for one in study.contingencies
-        ],
+        contingencies=outages(study.contingencies),
+        then=outages(study.then),
+        stages=stages(study.stages),
+        then_stages=stages(study.then_stages),
         coupling=rules(study.coupling),
         limits=[one.replace(expression=terms(one.expression), name=one.label) for one in study.limits],
         objective=goal.replace(expression=terms(goal.expression)) if isinstance(goal, Goal) else goal,
@@ -161,12 +183,19 @@ def _renumbered(study: Study, chance: Random) -> Study:
             bus=[buses[id] for id in one.buses],
             dc_line=[new["dc_lines"][id] for id in one.dc_lines],
             close=[branches[id] for id in one.closes],
-            change=[change.replace(bus=buses[change.bus]) for change in one.changes],
+            change=[
+                own.replace(id=units[own.id]) if isinstance(own, GeneratorChange) else own.replace(bus=buses[own.bus])
+                for own in one.changes
+            ],
         )
 
     def rule(one: Coupling) -> Coupling:
         if isinstance(one, SameVoltages) and one.buses:
             return one.replace(buses=[buses[id] for id in one.buses])
+        if isinstance(one, Switching) and one.branches:
+            return one.replace(branches=[branches[id] for id in one.branches])
+        if isinstance(one, Redispatch) and isinstance(one.price, tuple):
+            one = one.replace(price={units[id]: price for id, price in one.price})
         return _by_generator(one, lambda id, value: {units[id]: value})
 
     def term(one: Term) -> list[Term]:
@@ -231,6 +260,9 @@ def _turned(branch: Branch) -> Branch:
 
 
 def _split_unit(study: Study, chance: Random) -> Study:
+    counted = (one.units is not None or one.priced for one in map(Freedom.of, study.rules))
+    if any(counted) or study.schemes or any(one.generator_changes for one in study.nodes):
+        return study  # Two halves would be two actions.
     network = study.network
     # Units of unlimited capacity share an imbalance equally, so two halves would take more than the whole.
     unlimited = {one.id for one in network.generators if one.p_max == inf}
@@ -305,7 +337,10 @@ def _split_bus(study: Study, chance: Random) -> Study:
         return branch.replace(**dict.fromkeys(ends, second.id)) if ends else branch
 
     def outage(one: Outage) -> Outage:
-        changes = [change.replace(bus=second.id) if change.bus == bus.id else change for change in one.changes]
+        changes = [
+            change.replace(bus=second.id) if getattr(change, "bus", None) == bus.id else change
+            for change in one.changes
+        ]
         return one.replace(bus=[*one.buses, *[second.id] * (bus.id in one.buses)], change=changes)
 
     least = min(filter(None, (hypot(one.r, one.x) for one in network.branches)), default=inf)

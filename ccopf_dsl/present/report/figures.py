@@ -19,6 +19,7 @@ from ccopf_dsl.present.plots.profiles import dispatch, loading, voltages
 from ccopf_dsl.present.plots.rankings import severity
 from ccopf_dsl.present.plots.risk import spread
 from ccopf_dsl.present.plots.settings import controls, shedding
+from ccopf_dsl.present.plots.timeline import timeline
 from ccopf_dsl.present.schedule.plot import panels
 from ccopf_dsl.present.shedding import shedding_nodes
 from ccopf_dsl.present.view import View
@@ -68,6 +69,8 @@ def _plots(view: View) -> dict[str, Callable[..., Figure]]:
         plots["severity"] = partial(severity, result, threshold=threshold)
     if result.samples:
         plots["spread"] = partial(spread, result)
+    if result.study.stages and view.outages:
+        plots["timeline"] = partial(timeline, result)
     if shedding_nodes(view):
         plots["shedding"] = partial(shedding, result)
     if result.study.controls:

@@ -13,6 +13,7 @@ from ccopf_dsl.present import (
     remedies,
     risk,
     shedding,
+    sheet,
     shortfall,
     wording,
 )
@@ -38,7 +39,19 @@ class Listing(NamedTuple):
 
 
 def details(view: View) -> list[Listing]:
-    shared = _causes, _base_violations, _remedies, _shed, _recurring, _near_ratings, _binding, _outages, _losses
+    shared = (
+        _causes,
+        _base_violations,
+        _stages,
+        _sequels,
+        _remedies,
+        _shed,
+        _recurring,
+        _near_ratings,
+        _binding,
+        _outages,
+        _losses,
+    )
     if view.schedule:
         found = [*_over_time(view.schedule), *(part(view) for part in shared)]
     else:
@@ -98,6 +111,48 @@ def _remedies(view: View) -> Listing:
         rows.append((state.name, [f"loss of {lost}"] * bool(lost) + [trouble], [advice + remedies.others_text(nodes)]))
     columns = {"Outage": "name", "What happens": "prose", "What to do": "prose"}
     return Listing("Remedies", f"{remedies.tally(view)} Each is a checked state.", columns, rows, _rest(len(groups)))
+
+
+def _stages(view: View) -> Listing:
+    found = sheet.timelines(view.worst)
+    rows = [
+        (
+            line.label * (not k),
+            stage,
+            sheet.loading_text(node),
+            [sheet.to_do(node) or "no action"],
+            [sheet.trouble(node)],
+        )
+        for line in found[:_MOST_ROWS]
+        for k, (stage, node) in enumerate(line.stages.items())
+    ]
+    columns = {"Outage": "name", "By": "word", "Loading": "number", "What to do": "prose", "What breaks": "prose"}
+    note = "Each loading is the highest of any branch, in % of that stage's rating."
+    return Listing(f"What to do after an outage{view.worst.at}", note, columns, rows, _rest(len(found)))
+
+
+def _sequels(view: View) -> Listing:
+    found = sheet.sequels(view.worst)
+    rows = [
+        (
+            *(
+                one.first.label,
+                [sheet.to_do(*one.first.stages.values()) or "none"],
+                f"{one.failing:,} of {one.seconds:,}",
+            ),
+            *(one.worst_name, [sheet.trouble(one.worst) or "nothing"]),
+        )
+        for one in found[:_MOST_ROWS]
+    ]
+    columns = {
+        "First outage": "name",
+        "Adjustment": "prose",
+        "Failing": "number",
+        "Worst": "name",
+        "It breaks": "prose",
+    }
+    note = "One adjustment after each first outage prepares for every second one."
+    return Listing(f"Second outages{view.worst.at}", note, columns, rows, _rest(len(found)))
 
 
 def _devices(view: View) -> Listing:

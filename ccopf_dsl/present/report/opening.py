@@ -34,7 +34,9 @@ class Opening:
     def __init__(self, view: View) -> None:
         result, study = view.result, view.study
         self.name, self.status, self.notices = study.network.name, leading_status(view), result.notices
-        self.scope = summary.scope(view) + [type(study.coupling).__name__] * bool(view.outages)
+        self.scope = summary.scope(view) + (
+            [one.name for one in study.stages] or [type(study.coupling).__name__]
+        ) * bool(view.outages)
         self.scope += ["power flow check"] if view.is_check else [] if view.outages or study.samples else ["plain OPF"]
         self.scope += [] if study.objective == "cost" else [objective.aim(study)]
         self.headline, self.cause, self.remarks = headline(view), causes.main_cause(view), summary.remarks(view)

@@ -36,6 +36,12 @@ def settings(view: View) -> dict[str, str]:
             "Unsecurable outages": "move the dispatch" if study.unsecurable == "keep" else "are set aside",
             "Buses cut off": _ISLANDS[study.islands],
         }
+    if study.stages:
+        for heading in ("Coupling rule", "Ratings after an outage", "Voltages after an outage"):
+            found.pop(heading, None)
+    for title, stages in (("Stage", study.stages), ("After a second outage, stage", study.then_stages)):
+        found |= {f"{title} {stage.name}": repr(stage) for stage in stages}
+    found |= {"Second outages": wording.listed([one.label for one in study.then])} if study.then else {}
     usual = emergency_of(study, None)
     if limits := [(one.label, its) for one in study.contingencies if (its := emergency_of(study, one)) != usual]:
         texts = [f"{name} (rating {rating}, voltages {voltage:g} p.u. wider)" for name, (rating, voltage) in limits]

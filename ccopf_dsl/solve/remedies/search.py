@@ -1,12 +1,13 @@
 """Finds a remedy for each outage of an answer that fails or loses load. The workers share the outages."""
 
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from attrs import evolve, fields
 
-from ccopf_dsl.describe.actions import Allowed, switched_by
+from ccopf_dsl.describe.actions import Allowed, Wanted, switched_by
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State, outage_states
 from ccopf_dsl.results.answer import Answer
@@ -64,6 +65,12 @@ def remedied(run: Run, answer: Answer, allowed: Allowed, base: int = 0) -> Answe
         notice = f"{cause} before a remedy was sought for {len(left):,} of {len(troubled):,} outages"
         answer = evolve(answer, notices=(*answer.notices, notice))
     return evolve(answer, states=tuple(states), seconds=budget.elapsed())
+
+
+def remedied_periods(run: Run, periods: Sequence[Answer], wanted: Wanted) -> Iterator[Answer]:
+    for base, period in zip(run.forest.bases, periods, strict=True):
+        allowed = Allowed.of(period.study.network, wanted)
+        yield remedied(run, period, allowed, base) if allowed else period
 
 
 def _fails(state: StateResult) -> bool:
