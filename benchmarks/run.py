@@ -15,6 +15,7 @@ BENCHMARKS = (
     "remedies",
     "transfer",
     "schedule",
+    "year",
     "uncertainty",
     "pglib",
     "reading",

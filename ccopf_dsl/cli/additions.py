@@ -15,8 +15,8 @@ from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.limits import output
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.objectives import NAMED, Objective, Penalty, Shedding, maximize
-from ccopf_dsl.describe.values import suggestion
-from ccopf_dsl.errors import InputError
+from ccopf_dsl.describe.values import need_choice, suggestion
+from ccopf_dsl.errors import InputError, refuse
 from ccopf_dsl.study import Study
 
 Changes = dict[str, Any]
@@ -91,6 +91,32 @@ def _with_tap_range(text: str, network: Network) -> Network:
         if not (bare := [id for id in transformers if network.branch(id).tap_range is None]):
             console.notice("--tap-range changes nothing, since every transformer has a range of its own")
         return network.with_branches(bare, tap_range=(low, high))
+
+
+def with_inverter(network: Network, text: str) -> Network:
+    with spelling.blaming(f"--inverter {text}"):
+        given, table = (
+            spelling.options("an inverter", text, ["id", "s_max", "volt_var", "responds"]),
+            network.tables.generators,
+        )
+        if "id" not in given:
+            raise InputError(
+                "name the generators, as in id=4+5,s_max=50; id=renewables takes those that the file marks"
+            )
+        ids = [spelling.element_id(id, table) for id in given.pop("id").split("+")]
+        if ids == ["renewables"] and "renewables" not in table:
+            ids = [id for id in network.inventory.renewables if id in table]
+            refuse([f"{network.name} marks no generator as solar or wind; give their ids"] * (not ids))
+        changes: Changes = {key: spelling.number_or_word(value) for key, value in given.items()}
+        if "volt_var" in given:
+            way_out = "give each point as VOLTAGE:SHARE, as in volt_var=0.92:0.44+0.98:0+1.02:0+1.08:-0.44"
+            changes["volt_var"] = [_pair(point, way_out) for point in spelling.NEXT_PAIR.split(given["volt_var"])]
+        if "responds" in given:
+            refuse(
+                need_choice("inverter", "responds", word := given["responds"].lower(), ("yes", "no", "true", "false"))
+            )
+            changes["responds"] = word in ("yes", "true")
+        return network.with_generators(ids, **changes)
 
 
 def _shedding(text: str) -> Shedding:

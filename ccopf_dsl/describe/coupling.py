@@ -116,9 +116,9 @@ class Automatic(Coupling):
     """
 
     def ties(self, after: Aftermath) -> Sequence[Tie]:
-        weights = after.column("participation") * after.column("in_service")
+        weights = after.column("participation") * after.column("in_service") * after.column("responds")
         if not weights.any():
-            weights = np.where(after.generators, np.maximum(after.column("p_max"), 0), 0)
+            weights = np.where(after.generators * after.column("responds"), np.maximum(after.column("p_max"), 0), 0)
             weights = np.isinf(weights) * 1.0 if np.isinf(weights).any() else weights
         return _same_dispatch(after, Share(after.generators, weights), "switch")
 
@@ -251,5 +251,5 @@ class Redispatch(Coupling):
 
 def _need_capacity(owner: str, network: Network) -> Iterator[str]:
     for generator in network.generators:
-        if generator.in_service and np.isinf(generator.p_max):
+        if generator.in_service and np.isinf(min(generator.p_max, generator.s_max)):
             yield f"{owner}: generator {generator.id} has no p_max; give it one"

@@ -200,8 +200,9 @@ class Description(Value):
         return np.array(branches.values("current_scale"), float).reshape(-1, 2).T
 
     def stops_device(self, outage: Outage) -> bool:
-        """Whether it takes out the generator that a device belongs to."""
-        return any(device.generator in outage.generators for device in self.devices)
+        """Whether it takes out a generator that has a device or a volt-var curve."""
+        units = map(self.network.generator, outage.generators)
+        return any(unit.volt_var for unit in units) or any(one.generator in outage.generators for one in self.devices)
 
     def controlled(self) -> list[Controlled]:
         """Each control with its elements and their ranges."""

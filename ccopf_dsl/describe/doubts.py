@@ -5,14 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from ccopf_dsl.describe.costs import PiecewiseLinear
+from ccopf_dsl.describe.coupling import Automatic, SameDispatch
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.objectives import COSTS, unit_of
 from ccopf_dsl.describe.ratings import is_time, named_ratings
+from ccopf_dsl.describe.ties import Aftermath, AllOf, Share, ties_of
 from ccopf_dsl.describe.values import listed
 
 
 def doubts(study: Description) -> Iterator[str]:
     yield from _costs(study)
+    yield from _governors(study)
     if study.uncertainty is not None:
         yield from study.uncertainty.doubts(study.network)
     if study.objective not in COSTS and (study.shedding or study.penalty):
@@ -38,6 +41,27 @@ def doubts(study: Description) -> Iterator[str]:
         yield f"voltage limits are {study.emergency_voltage:g} p.u. wider after an outage; for 5% wider, give 0.05"
     for rule in study.rules:
         yield from rule.doubts()
+
+
+def _governors(study: Description) -> Iterator[str]:
+    network, (buses, _, generators, _) = study.network, study.network.tables
+    if not (marked := [id for id in network.inventory.renewables if id in generators]):
+        return
+    running, live = (
+        np.r_[generators.flags("in_service"), np.zeros(2 * len(network.dc_lines), bool)],
+        buses.flags("in_service"),
+    )
+    after = Aftermath(
+        network, running, running & False, running & False, live, live, running, areas=frozenset(buses.values("area"))
+    )
+    parts = (part for rule in study.rules for part in (rule.rules if isinstance(rule, AllOf) else [rule]))
+    ties = [tie for part in parts if isinstance(part, Automatic | SameDispatch) for tie in ties_of(part, after)]
+    weights = sum((tie.weights for tie in ties if isinstance(tie, Share)), np.zeros(len(running)))
+    if sharing := [id for id in marked if weights[generators.position[id]]]:
+        yield (
+            f"generator {listed(sharing)}: solar or wind by the file, but it would act as a governor after an outage; "
+            "unless it can, give it responds=False (--inverter id=renewables,responds=no)"
+        )
 
 
 def _costs(study: Description) -> Iterator[str]:

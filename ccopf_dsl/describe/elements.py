@@ -3,7 +3,7 @@
 An infinite limit is no limit. Elements are validated by the `Network` that holds them, all at once.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from math import inf, isclose
 from typing import Any, Self
 
@@ -22,6 +22,10 @@ def _rating(mva: float | None) -> float:
 
 def _range(given: Any) -> Any:
     return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else given
+
+
+def _points(given: Any) -> Any:
+    return tuple(map(_range, as_tuple(given.items() if isinstance(given, Mapping) else given))) or None
 
 
 @frozen(repr=False)
@@ -187,6 +191,11 @@ class Generator(Value):
     buses regulate one, they share each change in reactive output in proportion to their bus's largest `q_share`.
     `at_q_limit` marks one that the case saved at a reactive limit: `check` lets its voltage go there in any case.
 
+    `s_max` is an inverter's MVA: P² + Q² is at most its square in every state, within any ranges that the unit has.
+    `volt_var` lists points (p.u. of voltage, Q over `s_max`). Q then follows the bus's voltage, linearly between the
+    points and flat beyond them, and the unit holds no voltage. Where the circle binds, it is P that has to give way.
+    With `responds=False` it takes no share of an imbalance, and after an outage its output can only fall.
+
     With `energy`, the MWh that it holds now and at most, a `Schedule` runs it as a `Storage`. In each period a store
     is a `scheduled` unit: it never balances, and keeps its output after an outage unless the rule `moves_stores`.
     """
@@ -213,9 +222,21 @@ class Generator(Value):
     q_per_p: float | None = field(default=None, kw_only=True)
     energy: tuple[float, float] | None = field(default=None, kw_only=True, converter=_range)
     scheduled: bool = field(default=False, kw_only=True)
+    s_max: float = field(default=inf, kw_only=True, converter=_rating)
+    volt_var: tuple[tuple[float, float], ...] | None = field(default=None, kw_only=True, converter=_points)
+    responds: bool = field(default=True, kw_only=True)
     in_service: bool = field(default=True, kw_only=True)
     unit: str = field(default="", kw_only=True)
     name: str = field(default="", kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        if self.follows_voltage:
+            object.__setattr__(self, "holds_voltage", False)
+
+    @property
+    def follows_voltage(self) -> bool:
+        """Whether it has a `volt_var` curve."""
+        return self.volt_var is not None
 
 
 @frozen(repr=False)

@@ -1,11 +1,19 @@
 """What a network's file lists by name and the network holds only in sums, or not at all. Companion files need it."""
 
+import re
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 from attrs import field, frozen
 
 from ccopf_dsl.describe.values import Id
+
+
+def is_renewable(kind: object) -> bool:
+    """Whether a file's word for a unit's type or fuel, such as "PV" or "wind", means sun or wind."""
+    return isinstance(kind, str) and bool(
+        re.search(r"solar|wind|photovolt|(?<![a-z])(pv|w[pst1-4]|wka)\b", kind.lower())
+    )
 
 
 class Part(NamedTuple):
@@ -42,6 +50,7 @@ class Inventory:
     `solved` says that the buses' voltages are a solution that the file saved, with which `check` compares its own.
     `applied` is what users' controls did to a dispatched network, by the control's name and the element's id.
     `overridden` is what a .rop, .inl or .mon file set, by table, field and id. A copy of the .raw file leaves that out.
+    `renewables` are the generators that the file marks as solar or wind.
     """
 
     parts: tuple[Part, ...] = ()
@@ -51,3 +60,4 @@ class Inventory:
     solved: bool = False
     applied: Mapping[str, Mapping[Id, Applied]] = field(factory=dict)
     overridden: Mapping[tuple[str, str], Mapping[Id, object]] = field(factory=dict)
+    renewables: tuple[Id, ...] = ()

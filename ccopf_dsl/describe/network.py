@@ -158,6 +158,7 @@ class Network(Value):
                 initial=g.energy[0],
                 q_min=g.q_min,
                 q_max=g.q_max,
+                s_max=g.s_max,
             )
             for g in self.generators
             if g.energy and g.in_service and self.bus(g.bus).in_service

@@ -124,6 +124,7 @@ class ScheduleDescription(Value):
             p_max=p_max,
             q_min=store.q_min,
             q_max=store.q_max,
+            s_max=store.s_max,
             cost=PiecewiseLinear([(-1, 0), (0, 0), (1, store.cycle_cost)]) if store.cycle_cost else Thermal(),
             holds_voltage=False,
             scheduled=True,

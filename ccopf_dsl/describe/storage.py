@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from math import inf
-from typing import Any
+from typing import Any, Self
 
 from attrs import field, frozen
 
@@ -10,6 +10,10 @@ from ccopf_dsl.describe.values import Id, Value, is_id, is_number, need_numbers,
 from ccopf_dsl.errors import refuse
 
 _OPTIONAL = ("charge_power", "initial", "final", "backup_minutes")
+
+
+def _rating(mva: float | None) -> float:
+    return inf if mva is None else mva
 
 
 def _level(mwh: Any) -> Any:
@@ -24,7 +28,8 @@ class Storage(Value):
     (or None) the schedule chooses the level, and ends at that same level. Each hour it loses the share
     `self_discharge` of its energy. Each MWh that it discharges costs `cycle_cost`, which counts in the period's cost.
 
-    Its reactive output is between `q_min` and `q_max` MVAr. `backup_minutes` replaces the schedule's for this store.
+    Its reactive output is between `q_min` and `q_max` MVAr, and P² + Q² is at most `s_max` squared. That range is by
+    default the whole circle or, without an `s_max`, 0. `backup_minutes` replaces the schedule's for this store.
     """
 
     id: Id = field(converter=plain_id)
@@ -36,14 +41,30 @@ class Storage(Value):
     discharge_efficiency: float = field(default=1.0, kw_only=True)
     initial: float | None = field(default=0.0, kw_only=True, converter=_level)
     final: float | None = field(default=None, kw_only=True)
-    q_min: float = field(default=0.0, kw_only=True)
-    q_max: float = field(default=0.0, kw_only=True)
+    q_min: float = field(default=None, kw_only=True)
+    q_max: float = field(default=None, kw_only=True)
+    s_max: float = field(default=inf, kw_only=True, converter=_rating)
     backup_minutes: float | None = field(default=None, kw_only=True)
     self_discharge: float = field(default=0.0, kw_only=True)
     cycle_cost: float = field(default=0.0, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
+        for name, widest in (("q_min", -inf), ("q_max", inf)):
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, 0.0 if self.s_max == inf else widest)
         refuse([*self._malformed()] or self._crossed())
+
+    def __repr__(self) -> str:
+        return Value.__repr__(self).replace(
+            ", q_min=0.0, q_max=0.0" if self.s_max == inf else ", q_min=-inf, q_max=inf", ""
+        )
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with the given fields changed. A reactive range that was the default stays the default."""
+        default = (self.q_min, self.q_max) == ((0, 0) if self.s_max == inf else (-inf, inf))
+        return Value.replace(
+            self, **dict.fromkeys(("q_min", "q_max") if default and "s_max" in changes else ()) | changes
+        )
 
     @property
     def least_final(self) -> float:
@@ -70,6 +91,8 @@ class Storage(Value):
         for name in ("charge_efficiency", "discharge_efficiency"):
             if not (is_number(value := getattr(self, name)) and 0 < value <= 1):
                 yield f"{owner}: {name} is {value!r}; give a share above 0 and at most 1, such as 0.95"
+        if not (self.s_max == inf or (is_number(self.s_max) and self.s_max > 0)):
+            yield f"{owner}: s_max is {self.s_max!r}; give MVA above 0, or None for no limit"
         if not (is_number(loss := self.self_discharge) and 0 <= loss < 1):
             yield f"{owner}: self_discharge is {loss!r}; give the share that it loses in an hour, such as 0.001"
 

@@ -10,6 +10,9 @@ import numpy as np
 from ccopf_dsl.arrays import Floats, Ints, Mask
 from ccopf_dsl.describe.values import Id, is_id
 
+_WITHIN_CIRCLE = ("p_min", "p_max", "q_min", "q_max")
+"""The columns that hold a generator's ranges as its `s_max` narrows them."""
+
 
 class Table:
     """The buses, branches, generators or DC lines of a network, in file order."""
@@ -34,6 +37,8 @@ class Table:
             if not all(issubclass(kind, Real | np.bool_) for kind in set(map(type, values))):
                 values = [value if isinstance(value, Real | np.bool_) else np.nan for value in values]
             column = np.array(values, dtype=float)
+            if self.name == "generators" and field in _WITHIN_CIRCLE:
+                column = np.clip(column, -(mva := np.where(self["s_max"] > 0, self["s_max"], np.inf)), mva)
             column.flags.writeable = False
             self._columns[field] = column
         return self._columns[field]

@@ -133,13 +133,22 @@ class Coupling(Value):
 
 
 def ties_of(rule: Coupling, after: Aftermath) -> list[Tie]:
-    """The rule's ties, with whole arrays. One that would tie nothing, or not what it says, is refused."""
+    """The rule's ties, with whole arrays. One that would tie nothing, or not what it says, is refused.
+
+    Whatever the rule, a unit with `responds=False` has no share, and a volt-var curve sets its unit's Q.
+    """
     stores = after.generators & (after.column("scheduled") != 0) & ~after.balancing
     given = rule.ties(evolve(after, generators=after.generators & ~stores))
     name = repr(rule)
     if not isinstance(given, Iterable):
         raise InputError(f"{rule!r}: ties() gave {given!r}; return a list of Hold, Share or HoldUntilLimit values")
     ties = [_completed(f"{name}: {type(tie).__name__}", tie, after) for tie in given]
+    curved, responding = after.column("follows_voltage") != 0, (after.column("responds") != 0) | after.dc_ends
+    for k, tie in enumerate(ties):
+        if isinstance(tie, Share):
+            ties[k] = evolve(tie, weights=tie.weights * responding)
+        elif isinstance(tie, Hold) and tie.quantity == "q" and curved.any():
+            ties[k] = Hold("q", tie.where & ~curved, np.where(curved, np.inf, tie.within))
     if stores.any() and not rule.moves_stores:
         ties += [Hold(quantity, stores, np.where(stores, 0.0, np.inf)) for quantity in ("p", "q")]
     if sum(isinstance(tie, Share) and bool(tie.where.any()) for tie in ties) > 1:

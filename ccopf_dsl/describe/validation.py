@@ -1,13 +1,14 @@
 """What makes a network well formed. Each rule is vectorised and yields all of its findings."""
 
 from collections.abc import Iterator
+from numbers import Real
 
 import attrs
 import numpy as np
 
 from ccopf_dsl.arrays import Mask
 from ccopf_dsl.describe.costs import Cost
-from ccopf_dsl.describe.elements import Capability
+from ccopf_dsl.describe.elements import Capability, Generator
 from ccopf_dsl.describe.ratings import are_pairs
 from ccopf_dsl.describe.table import Table
 from ccopf_dsl.describe.values import as_tuple, is_id, is_number
@@ -108,12 +109,43 @@ def _generators(table: Table, buses: Table) -> Iterator[Finding]:
     yield from _each(table, odd, "has q_per_p {0.q_per_p!r}; give a finite number or None")
     odd = np.array([not (curve is None or _is_curve(curve)) for curve in table.values("capability")], bool)
     yield from _each(table, odd, "has {0.capability!r}; give a Capability of finite numbers with p1 ≠ p2")
+    yield from _finite(table, "responds")
+    yield from _each(table, ~(table["s_max"] > 0), "has s_max {0.s_max!r}; give MVA above 0, or None for no limit")
+    for row in np.flatnonzero((table["s_max"] > 0) & (np.isfinite(table["s_max"]) | table.flags("follows_voltage"))):
+        if fault := _inverter(table.elements[int(row)]):
+            yield Finding(f"generator {table.ids[row]} {fault}", table.name, int(row))
     stores = np.array([energy is not None for energy in table.values("energy")], bool)
     if stores.any():
         odd = stores & ~np.array([_is_charge(energy) for energy in table.values("energy")])
         yield from _each(table, odd, "has energy {0.energy!r}; give the MWh that it holds now and at most, or None")
         never_idle = stores & ((table["p_min"] > 0) | (table["p_max"] < 0))
         yield from _each(table, never_idle, "has energy, and cannot stay idle; give p_min <= 0 <= p_max")
+
+
+def _inverter(unit: Generator) -> str:
+    least = [
+        max(low, -high, 0)
+        for low, high in ((unit.p_min, unit.p_max), (unit.q_min, unit.q_max))
+        if isinstance(low, Real) and isinstance(high, Real)
+    ]
+    if unit.in_service and np.linalg.norm(least) > unit.s_max:
+        return f"has s_max {unit.s_max:g}, and its ranges of P and Q lie outside that circle; correct one of them"
+    if unit.volt_var is None:
+        return ""
+    if not all(isinstance(one, tuple) and len(one) == 2 and all(map(is_number, one)) for one in unit.volt_var):
+        return f"has volt_var {unit.volt_var!r:.80}; give points (p.u., Q over s_max), as in [(0.92, 0.44), (0.98, 0)]"
+    vm, share = np.array(unit.volt_var).T
+    if not (np.diff([0, *vm, 2]) > 0).all():
+        return f"has volt_var at the voltages {vm.tolist()}; give them in p.u., and rising"
+    if abs(share).max() > 1:
+        return f"has a volt_var of {abs(share).max():g}; give Q over s_max, from -1 to 1"
+    if unit.s_max == np.inf:
+        return "has a volt_var curve, which is in shares of s_max; give it an s_max in MVA"
+    if other := next((name for name in ("q_per_p", "q_cost", "energy") if getattr(unit, name) is not None), ""):
+        return f"has both volt_var and {other}; leave one out"
+    if unit.q_min == unit.q_max and share.any():
+        return f"has volt_var, and q_min and q_max fix its Q at {unit.q_min:g}; widen them, as to -inf and inf"
+    return ""
 
 
 def _dc_lines(table: Table, buses: Table) -> Iterator[Finding]:

@@ -1,4 +1,4 @@
-"""The curves of a study's devices, summed by bus and per unit."""
+"""The curves of a study's devices and of its generators' volt-var control, summed by bus and per unit."""
 
 from collections import defaultdict
 from collections.abc import Collection
@@ -9,6 +9,7 @@ import numpy as np
 from ccopf_dsl.arrays import Complexes, Floats
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.values import Id
+from ccopf_dsl.expand.inverters import volt_var_curve
 
 
 class DeviceTerms(NamedTuple):
@@ -28,8 +29,10 @@ class DeviceTerms(NamedTuple):
         """The devices of `stopped` generators draw nothing. Their corners keep their places."""
         network, size = study.network, len(study.network.buses)
         polynomial, bends = np.zeros((size, 3), complex), defaultdict(list)
-        for device in study.devices:
-            curve, row, unit = device.block(network), network.tables.buses.position[device.bus], device.generator
+        curves = [(device.block(network), device.bus, device.generator) for device in study.devices]
+        curves += [(volt_var_curve(g.volt_var, g.s_max), g.bus, g.id) for g in network.generators if g.volt_var]
+        for curve, bus, unit in curves:
+            row = network.tables.buses.position[bus]
             runs = unit is None or (network.generator(unit).in_service and unit not in stopped)
             pieces = -curve.coefficients / mva * runs
             polynomial[row] += pieces[0]

@@ -67,7 +67,7 @@ class Roles:
         self.sources = self.capacity > 0
         # Fitness to balance: a generator that can move, one that cannot, a DC line, and last a condenser or a load.
         self.rank = np.select(
-            [self.sources & (grid.p_max > grid.p_min), self.sources, ~grid.is_generator], [4, 3, 2], 1
+            [self.sources & (grid.p_max > grid.p_min) & grid.responds, self.sources, ~grid.is_generator], [4, 3, 2], 1
         )
         holds = np.r_[generators.flags("holds_voltage"), ends == 0]
         self.regulators = holds & (grid.q_max > grid.q_min) & ~grid.fixed_power_factor

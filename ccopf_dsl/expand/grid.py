@@ -135,6 +135,11 @@ class Grid:
         return np.r_[self.study.network.tables.generators.flags("scheduled"), self.is_generator[~self.is_generator]]
 
     @cached_property
+    def responds(self) -> Mask:
+        """Over units: those whose output may rise after an outage."""
+        return np.r_[self.study.network.tables.generators.flags("responds"), ~self.is_generator[~self.is_generator]]
+
+    @cached_property
     def objective(self) -> Objective:
         return Objective.of(self.study, self.base_mva)
 
@@ -229,12 +234,13 @@ class Grid:
         """The case's own outputs and voltages. They need not be a solution."""
         network = self.study.network
         buses, _, generators, lines = network.tables
+        own_q = np.where(generators.flags("follows_voltage"), 0.0, generators["q"])
         delivered = lines["p"] * (1 - lines["loss1"]) - lines["loss0"]
         return Point(
             vm=np.where(buses["vm"] > 0, buses["vm"], 1.0),
             va=np.radians(buses["va"] if angles_fit(network) else dc_angles(network, spread=True)),
             p=np.r_[generators["p"], -lines["p"], delivered] / self.base_mva,
-            q=np.r_[generators["q"] / self.base_mva, np.clip(0, self.q_min, self.q_max)[len(generators) :]],
+            q=np.r_[own_q / self.base_mva, np.clip(0, self.q_min, self.q_max)[len(generators) :]],
             settings={one.name: one.given for one in self.settings},
         )
 
@@ -287,6 +293,7 @@ def _limits(study: Description, mva: float, linear: LinearLimits, *, after: bool
     q_min, q_max = (
         np.r_[generators[f"q_{end}"], lines[f"q_from_{end}"], lines[f"q_to_{end}"]] for end in ("min", "max")
     )
+    q_min[linear.volt_vars.units] = q_max[linear.volt_vars.units] = 0
     return {
         "vm": Range(np.maximum(vm_min, 0), vm_max),
         "p": Range(

@@ -1,31 +1,40 @@
-"""Every limit that is linear in named quantities: users' own, capability curves, power factors, DC losses."""
+"""Every limit that is linear in named quantities: users' own, capability curves, power factors, DC losses.
+
+An inverter's circle is one too, since it is linear in the square of the unit's MVA.
+"""
 
 from collections.abc import Iterator, Sequence
-from math import inf
+from functools import cached_property
+from math import hypot, inf
 from typing import NamedTuple
 
 import numpy as np
 from attrs import frozen
 from scipy import sparse
 
-from ccopf_dsl.arrays import Floats, Mask, Sparse
+from ccopf_dsl.arrays import Floats, Ints, Mask, Sparse
 from ccopf_dsl.describe.description import Description
+from ccopf_dsl.describe.elements import Generator
 from ccopf_dsl.describe.limits import Expression, Limit
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.values import Id
+from ccopf_dsl.expand.inverters import VoltVars
+from ccopf_dsl.expand.quantities import Point
 
 
-@frozen(eq=False)
+@frozen(eq=False, slots=False)
 class LinearLimits:
-    """lower ≤ p·P + q·Q + vm·|V| + flow·F ≤ upper, per unit.
+    """lower ≤ p·P + q·Q + vm·|V| + flow·F + square·(P² + Q²) ≤ upper, per unit.
 
-    F is the active power entering every branch at its from end, then at its to end.
+    F is the active power entering every branch at its from end, then at its to end. Q includes the `volt_vars`.
     """
 
     p: Sparse
     q: Sparse
     vm: Sparse
     flow: Sparse
+    square: Sparse
+    volt_vars: VoltVars
     lower: Floats
     upper: Floats
     scale: Floats
@@ -47,11 +56,35 @@ class LinearLimits:
     def on_quantities(self) -> dict[str, Sparse]:
         return {"p": self.p, "q": self.q, "vm": self.vm}
 
+    @cached_property
+    def involves(self) -> dict[str, Sparse]:
+        """By quantity, an entry above 0 for each element that a row depends on."""
+        (units, buses, *_), q = self.volt_vars, abs(self.q) + self.square
+        curves = sparse.csr_array((np.ones(len(units)), (units, buses)), (q.shape[1], self.vm.shape[1]))
+        return {"p": abs(self.p) + self.square, "q": q, "vm": abs(self.vm) + q @ curves}
+
+    def inverters(self, network: Network) -> list[Id]:
+        """The generators that have a circle or a curve, which some exports cannot hold."""
+        return [network.generators[k].id for k in np.union1d(self.square.indices, self.volt_vars.units)]
+
+    def values(self, at: Point, flows: Floats, running: Mask) -> Floats:
+        """The arguments and the answer have a row for each state."""
+        q = self.volt_vars.added_to(at.q, at.vm, running)
+        value = self.p @ at.p.T + self.q @ q.T + self.vm @ at.vm.T + self.flow @ flows.T
+        return (value + self.square @ (at.p**2 + q**2).T if self.square.nnz else value).T
+
+    def slopes(self, rows: Ints, at: Point, running: Mask) -> tuple[Floats, Floats, Floats]:
+        """Of these rows by P, Q and |V|, each at its own row of the point."""
+        p, q, vm, square = (matrix[rows].toarray() for matrix in (self.p, self.q, self.vm, self.square))
+        q += 2 * square * (curves := self.volt_vars).added_to(at.q, at.vm, running)
+        np.add.at(vm.T, curves.buses, (q[:, curves.units] * curves.slopes(at.vm, running)).T)
+        return p + 2 * square * at.p, q, vm
+
     def applying(self, live: Mask, running: Mask, *, base: bool) -> Mask:
         """The rows in force in a state with these buses and units."""
         if not len(self):
             return self.own
-        stopped = (abs(self.p) + abs(self.q)) @ ~running > 0
+        stopped = self.involves["p"] @ ~running + self.involves["q"] @ ~running > 0
         elsewhere = self.emergency_only if base else self.base_only
         applies: Mask = ~(self.own & stopped) & ~(abs(self.vm) @ ~live > 0) & ~elsewhere
         return applies
@@ -73,7 +106,14 @@ class _Row(NamedTuple):
 def linear_limits(study: Description, mva: float) -> LinearLimits:
     network = study.network
     return _matrices(
-        network, [*_schemes(study), *_users(study, study.limits), *_generators(network), *_dc_lines(network)], mva
+        network,
+        [
+            *_schemes(study),
+            *_users(study, study.limits),
+            *_generators(network, sampled=study.uncertainty is not None),
+            *_dc_lines(network),
+        ],
+        mva,
     )
 
 
@@ -96,6 +136,8 @@ def _matrices(network: Network, rows: list[_Row], mva: float) -> LinearLimits:
         p=matrix("p", units, mva),
         q=matrix("q", units, mva),
         vm=matrix("vm", len(network.buses), 1.0),
+        square=matrix("square", units, mva**2),
+        volt_vars=VoltVars.of(network, mva),
         flow=matrix("flow", 2 * len(network.branches), mva),
         lower=np.array([row.lower for row in rows]) / scale,
         upper=np.array([row.upper for row in rows]) / scale,
@@ -142,17 +184,32 @@ def _schemes(study: Description) -> Iterator[_Row]:
         yield row._replace(element=("the condition of scheme", name), upper=inf)
 
 
-def _generators(network: Network) -> Iterator[_Row]:
+def _generators(network: Network, *, sampled: bool) -> Iterator[_Row]:
     for k, generator in enumerate(network.generators):
         element = ("generator", generator.id)
         if generator.q_per_p is not None:
             yield _Row("power_factor", element, "MVAr", [("q", k, 1.0), ("p", k, -generator.q_per_p)], 0.0, 0.0)
+        if generator.s_max < inf:
+            # A sample may have more power available than the forecast.
+            yield from _inverter(generator.replace(p_max=inf) if sampled else generator, k)
         if (curve := generator.capability) is not None:
             for first, second, upper in ((curve.q1_max, curve.q2_max, True), (curve.q1_min, curve.q2_min, False)):
                 slope = (second - first) / (curve.p2 - curve.p1)
                 edge = first - slope * curve.p1
                 terms = [("q", k, 1.0), ("p", k, -slope)]
                 yield _Row("capability", element, "MVAr", terms, *((-inf, edge) if upper else (edge, inf)))
+
+
+def _inverter(unit: Generator, k: int) -> Iterator[_Row]:
+    """Only the limits that the unit can reach. The circle is scaled so that a small excess is in MVA."""
+    element, mva = ("generator", unit.id), unit.s_max
+    q = [share * mva for _, share in unit.volt_var] if unit.volt_var else [unit.q_min, unit.q_max]
+    if hypot(min(max(-unit.p_min, unit.p_max), mva), min(max(map(abs, q)), mva)) > mva:
+        yield _Row("s_max", element, "MVA", [("square", k, 0.5 / mva)], -inf, mva / 2)
+    if max(q) > unit.q_max:
+        yield _Row("q_max", element, "MVAr", [("q", k, 1.0)], -inf, unit.q_max)
+    if min(q) < unit.q_min:
+        yield _Row("q_min", element, "MVAr", [("q", k, 1.0)], unit.q_min, inf)
 
 
 def _dc_lines(network: Network) -> Iterator[_Row]:

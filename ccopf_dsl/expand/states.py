@@ -104,6 +104,11 @@ class State:
         return {"buses": self.energised.live, "units": self.energised.running}.get(family.table, self.energised.linear)
 
     @property
+    def only_falling(self) -> Mask:
+        """The units whose output may not rise from the parent state's. The sun may rise in a sample's own state."""
+        return self.energised.running & ~self.grid.responds & (self.outage is not self.grid.study.sample)
+
+    @property
     def coupling(self) -> CouplingConstraints:
         """The constraints that couple it to its parent."""
         assert self.coupled_by is not None, "the base state has no parent"

@@ -51,6 +51,8 @@ class ModelBuilder:
         # All branches count as closed here. Each state then selects the ones that are closed in it.
         self.grid, self.branches = grid, Branches.of(grid, np.ones(len(grid.tap), bool))
         self.states: list[StateVariables] = []
+        self.hinges: dict[tuple[int, float], int] = {}
+        """The column of max(|V| − corner, 0), by the column of |V| and the corner."""
         self.limit_slopes: list[LimitSlopes] = []
         self.cost_weight, self._violation_price = cost_weight, violation_price
         # Rows: lower bound, upper bound, start. The array doubles as it fills.

@@ -31,6 +31,8 @@ _LIMITS = {
     "limit": "bound",
     "total": "bound",
     "capability": "capability curve",
+    "s_max": "MVA rating",
+    "volt_var": "volt-var curve",
     "power_factor": "power factor",
     "coupling": "coupling rule",
     "p_balance": "active power balance",
@@ -70,7 +72,7 @@ def violation_text(violation: Violation) -> str:
     if kind in ("vm_min", "vm_max"):
         side = "below" if kind == "vm_min" else "above"
         return f"{element} is at {level_text(violation)}, {side} its limit of {number(violation.limit)}"
-    if kind in EQUATIONS or kind in ("coupling", "capability", "power_factor", "ramp"):
+    if kind in EQUATIONS or kind in ("coupling", "capability", "power_factor", "volt_var", "ramp"):
         return f"{element} breaks its {limit_name(kind)} by {amount}"
     below = kind.endswith("_min") or (
         (kind in ("limit", "total") or kind.endswith("_step")) and violation.value < violation.limit

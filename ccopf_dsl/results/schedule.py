@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
+import numpy as np
 from attrs import field, frozen
 
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe.display import html_table
+from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.schedule import ScheduleDescription
-from ccopf_dsl.describe.values import Id
+from ccopf_dsl.describe.values import Id, listed
+from ccopf_dsl.errors import InputError
 from ccopf_dsl.results.answer import Answer, Status
+from ccopf_dsl.results.dispatch import dispatched
 from ccopf_dsl.verify.operating import ARRAY
 
 
@@ -110,6 +114,19 @@ class ScheduleAnswer:
     def names(self) -> tuple[str, ...]:
         """Of the periods."""
         return self.schedule.profile.labels
+
+    def dispatched_networks(self) -> list[Network]:
+        """Each period's network at its set-points. A store is a generator, with the `energy` of the period's start."""
+        if unsolved := [name for name, one in zip(self.names, self.periods, strict=True) if not one.base.solved]:
+            raise InputError(f"there is no dispatch for {listed(unsolved)}; solve the schedule again, with more time")
+        networks = [dispatched(one.study, one.base.operating) for one in self.periods]
+        for store, one in zip(self.schedule.stores, self.storage, strict=True):
+            id, levels = self.schedule.unit_id(store), np.clip([one.initial, *one.energy], 0, store.energy).tolist()
+            networks = [
+                network.with_generators(id, energy=(level, store.energy), scheduled=False)
+                for network, level in zip(networks, levels, strict=False)
+            ]
+        return networks
 
     def total(self, rates: Sequence[float | None]) -> float | None:
         """From a figure per hour in each period."""

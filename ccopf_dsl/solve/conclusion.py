@@ -54,12 +54,14 @@ class Repeat:
         forest, state = self._find(name)
         if (point := self._point(forest, state)) is None:
             raise InputError(f"state {name}: its power flow does not repeat from the stored base state; solve again")
-        return operating(state.grid, point)
+        return operating(state, point)
 
     def checked(self, name: str) -> CheckedState:
         forest, state = self._find(name)
-        points = (self._point(forest, one) for one in (forest[state.parent], state))
-        before, at = (operating(state.grid, point) if point else None for point in points)
+        before, at = (
+            operating(one, point) if (point := self._point(forest, one)) else None
+            for one in (forest[state.parent], state)
+        )
         assert state.outage is not None
         return forest.tree(state.position).verifier(self._tolerance).after(state.outage, before, at)
 
@@ -131,7 +133,7 @@ def _answer(
 ) -> Answer:
     tree, tolerance, point = run.forest.tree(base), run.tolerance, point or nearest
     study, verifier = tree.study, tree.verifier(tolerance)
-    before = None if point is None else operating(tree.grid, point)
+    before = None if point is None else operating(tree.base, point)
     found: list[tuple[CheckedState, Operating | None]] = [(verifier.base(before), before)]
     # The study, and not the search, says which states there are. One that the search has left out is collapsed.
     for k, outage in enumerate(study.nodes, base + 1):
@@ -199,10 +201,11 @@ def _checked(
         else study.sample
         for one, _ in work
     ]
-    verifier, before, found = tree.verifier(tolerance), operating(tree.grid, flows.point), []
+    verifier, before, found = tree.verifier(tolerance), operating(flows.base, flows.point), []
     actions = ActionCheck(verifier, tolerance, flows.base.outage, before)
     solved = [points.get(state) is not None for state, _ in work]
-    stack, row = stack_of(tree.grid, [at for state, _ in work if (at := points.get(state))]), -1
+    steady = {state: at for state, _ in work if (at := points.get(state))}
+    stack, row = stack_of(tree.grid, [*steady], [*steady.values()]), -1
     # Only the built-in rules can be stored with a result, and so repeat their power flow.
     rules = {id(rule): rule for rule in map(tree.study.rule, outages)}
     repeatable = {key for key, rule in rules.items() if lean and is_built_in(rule)}

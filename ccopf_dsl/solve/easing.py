@@ -39,6 +39,50 @@ class Effect(NamedTuple):
 
 def effects(form: ExtensiveForm, x: Floats, priced: dict[str, Mask]) -> Iterator[Effect]:
     """On the constraints that are `priced`, by block."""
+    found = _effects(form, x, priced)
+    return (
+        _with_inverters(form, x, found)
+        if np.isfinite(form.grid.study.network.tables.generators["s_max"]).any()
+        else found
+    )
+
+
+def _with_inverters(form: ExtensiveForm, x: Floats, found: Iterator[Effect]) -> Iterator[Effect]:
+    """A unit's s_max is one limit: it sets the circle, the ends of its ranges beyond that, and its volt-var curve."""
+    grid, generators, curves = form.grid, form.grid.study.network.tables.generators, form.grid.linear.volt_vars
+    rating, mva = Family("s_max", "units", "MVA", 1 / grid.base_mva, "s_max"), generators["s_max"]
+    circles = np.where(
+        np.array(grid.linear.kinds) == "s_max", generators.rows(id for _, id in grid.linear.elements), NONE
+    )
+    for effect in found:
+        state, family, at = effect.limits
+        unit, kept = circles[at] if family.table == "linear" else np.full(len(at), NONE), np.ones(len(at), bool)
+        if family.name in ("p", "q"):
+            own = np.array(generators.values(f"{family.name}_{'max' if effect.side == UPPER else 'min'}"))
+            kept = ~np.isin(at, curves.units) | (family.name == "p")
+            unit = np.where(np.isin(at, np.flatnonzero(effect.side * own > mva)), at, NONE)
+        lower, upper = (np.broadcast_to(slope, len(at)) for slope in (effect.lower, effect.upper))
+        for mine, label, side in (
+            (unit == NONE, effect.limits, effect.side),
+            (unit != NONE, Label(state, rating, unit), UPPER),
+        ):
+            mine &= kept
+            yield Effect(
+                label.at(mine), side, effect.block, effect.positions[mine], lower[mine], upper[mine], effect.holds
+            )
+    states = {one.state.name: one for one in form.states}
+    moved = [(label, block, at) for label, block, at in form.constraints if label.family.name == "volt_var"]
+    for label, block, at in [*moved, (form.base.label(rating, curves.units), BOUNDS, form.base["q"][curves.units])]:
+        point, label, at = states[label.state].point(x), label._replace(family=rating).at(at != NONE), at[at != NONE]
+        share = (
+            curves.added_to(0 * point.q, point.vm, 1 + 0 * point.q)[label.elements]
+            * grid.base_mva
+            / mva[label.elements]
+        )
+        yield Effect(label, UPPER, block, at, share, share, holds=False)
+
+
+def _effects(form: ExtensiveForm, x: Floats, priced: dict[str, Mask]) -> Iterator[Effect]:
     study, names = form.grid.study, {label.state for label, *_ in form.constraints}
     outages = {name: node for name in names if (node := study.locate(name)[1])}
     capacity = _CapacityTerms(form.grid, outages)

@@ -89,9 +89,8 @@ class Loading:
             value, lower, upper = (self._per_bus(moving, values) for values in (at[name], lower, upper))
             return np.where(self._per_bus(moving, 1.0) > 0, value, np.nan), lower, upper
         if name == "linear":
-            linear = grid.linear
-            value = linear.p @ at.p.T + linear.q @ at.q.T + linear.vm @ at.vm.T + linear.flow @ self.power.real.T
-            return np.where(self.rows(lambda state: state.energised.linear), value.T, np.nan), lower, upper
+            value = grid.linear.values(at, self.power.real, self.rows(lambda state: state.energised.running))
+            return np.where(self.rows(lambda state: state.energised.linear), value, np.nan), lower, upper
         if name == "angle":
             value = at.va.take(grid.topology.f, axis=1) - at.va.take(grid.topology.t, axis=1)
             value[~self.rows(lambda state: state.closed)] = np.nan
@@ -208,5 +207,7 @@ def coupling_excess(state: State, parent: Point, point: Point, allowed: float) -
     total, parent = 0.0, state.carried(parent)
     for name, reach in state.coupling.reach.items():
         excess = abs(point[name] - parent[name]) - reach
+        if name == "p":
+            excess = np.maximum(excess, (point.p - parent.p) * state.only_falling)
         total += COUPLING_WEIGHTS.get(name, COUPLING_WEIGHT) * float(excess[excess > allowed].sum()) * (name != "shed")
     return total

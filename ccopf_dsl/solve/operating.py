@@ -6,18 +6,21 @@ import numpy as np
 
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
+from ccopf_dsl.expand.states import State
 from ccopf_dsl.solve.powerflow.compiled import stacked
 from ccopf_dsl.solve.tuning import NOISE
 from ccopf_dsl.verify.operating import Operating, Settings, Stack
 
 
-def operating(grid: Grid, point: Point) -> Operating:
-    """The point in users' units."""
-    return stack_of(grid, [point]).point(0)
+def operating(state: State, point: Point) -> Operating:
+    """The state's point in users' units."""
+    return stack_of(state.grid, [state], [point]).point(0)
 
 
-def stack_of(grid: Grid, points: Sequence[Point]) -> Stack:
+def stack_of(grid: Grid, states: Sequence[State], points: Sequence[Point]) -> Stack:
     at, distinct = stacked(points), {id(one.settings): one for one in points}
+    if points and len((curves := grid.linear.volt_vars).units):
+        at.q[:] = curves.added_to(at.q, at.vm, np.array([state.energised.running for state in states]))
     settings = {key: _settings(grid, one) for key, one in distinct.items()}
     np.multiply(at.va, 180 / np.pi, out=at.va)
     return Stack(
@@ -45,4 +48,6 @@ def per_unit(grid: Grid, at: Operating) -> Point:
             values = np.full(len(setting.given), np.nan)
             values[setting.control.rows] = at.controls[setting.name]
         settings[setting.name] = setting.in_per_unit(values)
-    return Point(at.vm, np.radians(at.va), at.p / grid.base_mva, at.q / grid.base_mva, settings)
+    q = at.q / grid.base_mva
+    q[grid.linear.volt_vars.units] = 0
+    return Point(at.vm, np.radians(at.va), at.p / grid.base_mva, q, settings)

@@ -72,7 +72,10 @@ def rebalanced(regulation: Regulation, base: Point, weight: Floats | None = None
         return regulation
     free, reach = _free_outputs(grid, state) & ~grid.is_store, state.coupling.reach["p"]
     lowest, highest = state.limits["p"] if state.stops else (grid.p_min, grid.p_max)
-    lower, upper = np.maximum(lowest, base.p - reach), np.minimum(highest, base.p + reach)
+    lower, upper = (
+        np.maximum(lowest, base.p - reach),
+        np.minimum(highest, base.p + np.where(state.only_falling, 0, reach)),
+    )
     share = np.clip(upper - lower, 0, abs(base.p).sum()) * free
     return evolve(regulation, governors=np.array([share if weight is None else share * weight, lower, upper]))
 
@@ -134,8 +137,9 @@ class Recourse:
 
         values, before, reach = grid.vector(point)[at], grid.vector(base)[at], chosen(coupling.reach)
         lower, upper = (chosen({name: ends[side] for name, ends in state.limits.items()}) for side in (0, 1))
-        now, shed = np.clip(values - before, -reach, reach), chosen({"shed": free["shed"]} if "shed" in free else {})
-        least, most, values = np.where(shed, 0.0, -reach), reach, before + now
+        rise = np.where(chosen({"p": state.only_falling}), 0.0, reach)
+        now, shed = np.clip(values - before, -reach, rise), chosen({"shed": free["shed"]} if "shed" in free else {})
+        least, most, values = np.where(shed, 0.0, -reach), rise, before + now
         longest = LONGEST_MOVE / grid.scaling[at] ** 2
         least, most = np.maximum(least, now - longest), np.minimum(most, now + longest)
         stepped = chosen({one.name: one.stepped & on_steps for one in grid.settings})

@@ -141,7 +141,7 @@ def fits_cuts(state: State) -> bool:
     in_q, in_p = (
         units & (grid.per_bus(units) > 1)[grid.unit_bus] for units in (energised.pv_units, energised.slack_units)
     )
-    return not (abs(linear.q) @ in_q + abs(linear.p) @ in_p)[energised.linear].any()
+    return not (linear.involves["q"] @ in_q + linear.involves["p"] @ in_p)[energised.linear].any()
 
 
 def needs_corrective_solve(state: State, response: Response) -> bool:

@@ -234,9 +234,10 @@ class Sensitivity:
         for k, bus in zip(rows["tie_p"].tolist(), at["tie_p"].tolist(), strict=True):
             by_p[k] = COUPLING_WEIGHTS["p"] * sharing_alone(grid, self.states[self.of[k]], bus)
         by_x[rows["angle"], grid.topology.f[at["angle"]]], by_x[rows["angle"], grid.topology.t[at["angle"]]] = 1, -1
-        by_p[rows["linear"]], by_q[rows["linear"]], by_x[rows["linear"], n:] = (
-            matrix[at["linear"]].toarray() if len(at["linear"]) else 0 for matrix in (linear.p, linear.q, linear.vm)
-        )
+        if len(of := self.of[rows["linear"]]):
+            point = Point(self.vm[of], self.va[of], self.loading.at.p[of], self.loading.at.q[of])
+            slopes = linear.slopes(at["linear"], point, self.loading.rows(lambda state: state.energised.running)[of])
+            by_p[rows["linear"]], by_q[rows["linear"]], by_x[rows["linear"], n:] = slopes
         metered, rated = linear.flow[at["linear"]].tocoo(), rows["rating"]
         row, end = np.r_[rated, rows["linear"][metered.row]], np.r_[at["rating"], metered.col]
         ends, state, each = self.system.ends[end], self.of[row], np.arange(len(row))

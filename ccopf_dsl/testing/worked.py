@@ -109,6 +109,9 @@ def _with_voltage_dependence(grid: Network) -> Iterator[Worked]:
     yield Worked("voltage-dependent load", Study(mixed), least(20 + 30 * 0.96 + 50 * 0.96**2))
     support = OwnDevice("support", "support", 2, None, Curve.through([0.95, 1.0], p=[10, 0]))
     yield Worked("device", Study(held, devices=[support]), least(_LOAD - 8))
+    # At 0.96 p.u. the curve asks for 0.6 of the inverter's MVA, which leaves 0.8 of them for its free MW.
+    sun = Generator("sun", 2, cost=Thermal(), s_max=10, volt_var=[(0.94, 0.9), (1.0, 0)])
+    yield Worked("inverter", Study(held.with_added(sun)), least(_LOAD - 8))
 
 
 def _with_controls(grid: Network) -> Iterator[Worked]:

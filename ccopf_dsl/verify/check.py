@@ -227,6 +227,11 @@ class Verifier:
         if before is not None:
             situations, (buses, _, generators, _) = [one.situation for one in rows], self.circuit.tables
             found += self._coupling(situations, state, before, at)
+            if not generators["responds"].all() and rows[0].outage is not study.sample:
+                passive, own = generators["responds"] == 0, slice(len(generators))
+                found += gauge.above(
+                    "coupling", "generators", state.running[:, own] & passive, (at.p - before.p)[:, own], 0.0, "MW"
+                )
             columns["largest_p_move"] = largest_moves(generators, state.running, at.p - before.p)
             columns["largest_vm_move"] = largest_moves(buses, state.live, at.vm - before.vm)
             if in_mw := {row for one in found if one.kind.unit == "MW" for row in one.row.tolist()}:

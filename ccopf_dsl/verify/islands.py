@@ -62,6 +62,7 @@ class Islands:
             (self._flagged & short[island] & (offered == 0))[self._bus] & (circuit.p_min == 0) & (circuit.p_max == 0)
         )
         self._movable = blank | (self._source & (circuit.p_min < circuit.p_max))
+        self._movable[np.flatnonzero(generators["responds"] == 0)] = False
         self._source = self._source | blank
         self._source = self._source | (self._generator & ~self._fed(island, running)[self._bus])
         loaded = live & ((buses["p_load"] != 0) | (buses["q_load"] != 0))

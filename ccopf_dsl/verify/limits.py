@@ -95,6 +95,13 @@ class LimitCheck:
         )
         if (fixed := running & ~np.isnan(ratio)).any():
             yield from self._gauge.within("power_factor", "generators", fixed, q - ratio * p, 0.0, "MVAr")
+        if np.isfinite(mva := (generators := self._circuit.tables.generators)["s_max"]).any():
+            yield from self._gauge.above("s_max", "generators", running, np.hypot(p, q), mva, "MVA")
+            curved, due = generators.flags("follows_voltage"), q.copy()
+            for k in np.flatnonzero(curved).tolist():
+                voltages, shares = zip(*generators.elements[k].volt_var, strict=True)
+                due[:, k] = mva[k] * np.interp(at.vm[:, self._circuit.unit_bus[k]], voltages, shares)
+            yield from self._gauge.past("volt_var", "generators", running & curved, abs(q - due), q, due, "MVAr")
         p1, p2, q1_min, q1_max, q2_min, q2_max = self._curves
         if (curved := running & ~np.isnan(p1)).any():
             for first, second, side in ((q1_max, q2_max, 1), (q1_min, q2_min, -1)):

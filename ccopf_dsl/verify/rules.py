@@ -69,6 +69,7 @@ def _balance(rule: SameDispatch, after: Aftermath) -> Tie:
 def _governors(after: Aftermath) -> Floats:
     """Participation factors if a unit in service has one; else unlimited units equally; else capacities."""
     factors, capacities = np.where(after.column("in_service"), after.column("participation"), 0.0), _capacities(after)
+    factors, capacities = np.where(after.column("responds"), [factors, capacities], 0.0)
     if factors.any():
         return factors
     return capacities if np.isfinite(capacities).all() else np.isinf(capacities).astype(float)

@@ -112,14 +112,14 @@ TABLES = {
     ),
     "sgen": Columns(
         _curved(pp.create_sgen, q_mvar=1),
-        FIXED | POWER | CURVE,
-        "sn_mva type curve_style current_source k rx generator_type lrc_pu max_ik_ka kappa",
+        FIXED | POWER | CURVE | _if({"controllable": True}, sn_mva=50.0),
+        "type curve_style current_source k rx generator_type lrc_pu max_ik_ka kappa",
     ),
     "gen": Columns(
         _curved(pp.create_gen, controllable=True),
         ELEMENT | RANGE | CURVE | {"bus": 20, "p_mw": 2.0, "vm_pu": 1.01, "scaling": 0.5, "controllable": False}
-        | {"slack": True, "slack_weight": 2.0, "min_vm_pu": 0.95, "max_vm_pu": 1.05},
-        "sn_mva type curve_style vn_kv xdss_pu rdss_ohm cos_phi pg_percent power_station_trafo",
+        | {"slack": True, "slack_weight": 2.0, "min_vm_pu": 0.95, "max_vm_pu": 1.05, "sn_mva": 50.0},
+        "type curve_style vn_kv xdss_pu rdss_ohm cos_phi pg_percent power_station_trafo",
     ),
     "ext_grid": Columns(
         lambda net: pp.create_ext_grid(net, 21, va_degree=3),
@@ -128,8 +128,8 @@ TABLES = {
     ),
     "storage": Columns(
         lambda net: pp.create_storage(net, 21, 3, 10, q_mvar=1, soc_percent=50),
-        FIXED | POWER | _if({"controllable": True}, soc_percent=20.0, min_e_mwh=1.0, max_e_mwh=8.0),
-        "sn_mva type",
+        FIXED | POWER | _if({"controllable": True}, soc_percent=20.0, min_e_mwh=1.0, max_e_mwh=8.0, sn_mva=50.0),
+        "type",
     ),
     "motor": Columns(
         lambda net: pp.create_motor(net, 30, 2, 0.8),

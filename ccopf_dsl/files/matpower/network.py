@@ -6,7 +6,9 @@ from typing import Any
 import attrs
 import numpy as np
 
+from ccopf_dsl.describe.inventory import Inventory, is_renewable
 from ccopf_dsl.describe.network import Network
+from ccopf_dsl.describe.values import Id
 from ccopf_dsl.errors import InputError, refuse
 from ccopf_dsl.files.lookup import at, located
 from ccopf_dsl.files.matpower.case import Case
@@ -42,6 +44,7 @@ def build(case: Case, name: str) -> Network:
             **elements,
             base_mva=base.item() if base.size == 1 else 100,
             name=name,
+            inventory=Inventory(renewables=_renewables(case, fields["gen"]["id"])),
             notices=[
                 briefly(case.source, one) for one in case.notices + load_notices(case.source, elements["generators"])
             ],
@@ -60,6 +63,13 @@ def _elements(kind: Any, fields: Fields) -> Any:
         fill = getattr(kind, field.name).__set__
         list(map(fill, elements, fields.get(field.name, repeat(field.default))))
     return elements
+
+
+def _renewables(case: Case, ids: Any) -> tuple[Id, ...]:
+    kinds = (
+        np.ravel(cells) for name in ("genfuel", "gentype") if isinstance(cells := case.fields.get(name), np.ndarray)
+    )
+    return tuple({id: None for own in kinds for id, kind in zip(ids, own, strict=False) if is_renewable(kind)})
 
 
 def _notice_unread(case: Case) -> None:

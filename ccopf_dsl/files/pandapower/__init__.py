@@ -1,7 +1,7 @@
 """pandapower networks, as objects and as JSON files. Neither needs pandapower itself."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,9 +11,11 @@ from ccopf_dsl.files.lookup import located
 from ccopf_dsl.files.output import write_atomically
 from ccopf_dsl.files.pandapower.convert import drafted, network_of, source_of
 from ccopf_dsl.files.pandapower.dispatch import edits_for
+from ccopf_dsl.files.pandapower.edits import Edits
 from ccopf_dsl.files.pandapower.readback import announce
 from ccopf_dsl.files.pandapower.saved import decode, edited, is_fraction
-from ccopf_dsl.files.pandapower.source import Source
+from ccopf_dsl.files.pandapower.series import Series, add_controllers, series_for
+from ccopf_dsl.files.pandapower.source import Cells, Source
 from ccopf_dsl.files.text import FilePath, as_path, read_text
 
 __all__ = ["from_pandapower", "read_pandapower_json", "to_pandapower", "write_pandapower_json"]
@@ -39,10 +41,35 @@ def read_pandapower_json(path: FilePath) -> Network:
 
 def to_pandapower(network: Network, net: Any) -> Any:
     """A copy of the `pandapowerNet` that `network` came from, with its changes. A `Notice` names any that it lacks."""
+    edits = edits_for(Edits(_source(net)), network)
+    net = _with_cells(net, edits.cells)
+    announce(edits, network, _source(net))
+    return net
+
+
+def series_of(periods: Sequence[Network], net: Any) -> Series:
+    return series_for(_source(net), periods)[1]
+
+
+def with_time_series(periods: Sequence[Network], net: Any) -> Any:
+    cells, series = series_for(_source(net), periods)
+    add_controllers(net := _with_cells(net, cells), series)
+    return net
+
+
+def json_and_series(periods: Sequence[Network], original: FilePath) -> tuple[str, Series]:
+    text = read_text(original, [])
+    source = decode(text, str(original))
+    with _in_file(original):
+        cells, series = series_for(source, periods)
+    return edited(text, cells, old=source.old), series
+
+
+def _with_cells(net: Any, changes: Mapping[str, Mapping[int, Cells]]) -> Any:
     import pandas as pd
 
-    edits, net = edits_for(_source(net), network), copy.deepcopy(net)
-    for table, rows in edits.cells.items():
+    net = copy.deepcopy(net)
+    for table, rows in changes.items():
         frame = net[table]
         for index, cells in rows.items():
             if index not in frame.index:
@@ -59,7 +86,6 @@ def to_pandapower(network: Network, net: Any) -> Any:
                     frame[column] = frame[column].astype(float)
                 frame.loc[index, column] = float("nan") if value is None else value
         net[table] = frame
-    announce(edits, network, _source(net))
     return net
 
 
@@ -68,7 +94,7 @@ def write_pandapower_json(network: Network, path: FilePath, original: FilePath) 
     text = read_text(original, [])
     source = decode(text, str(original))
     with _in_file(original):
-        edits = edits_for(source, network)
+        edits = edits_for(Edits(source), network)
     text = edited(text, edits.cells, old=source.old)
     with _in_file(path):
         announce(edits, network, decode(text, str(path)))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Container
 from functools import partial
 
 from ccopf_dsl.describe.elements import Bus
+from ccopf_dsl.describe.inventory import Inventory, is_renewable
 from ccopf_dsl.describe.network import Network
 from ccopf_dsl.describe.start import with_start
 from ccopf_dsl.describe.values import Id
@@ -79,6 +80,7 @@ def drafted(source: Source, unfused: Container[Id] = ()) -> Draft:
 
 def network_of(draft: Draft, name: str) -> Network:
     source = draft.source
+    units = [*source.rows("gen"), *source.rows("sgen")]
     network = Network(
         buses=[Bus(id, **fields) for id, fields in draft.buses.items()],
         branches=draft.branches,
@@ -87,6 +89,7 @@ def network_of(draft: Draft, name: str) -> Network:
         base_mva=source.mva,
         name=name,
         notices=source.remarks.notices,
+        inventory=Inventory(renewables=tuple(row.id for row in units if is_renewable(row.cells.get("type")))),
     )
     return with_start(network)
 

@@ -14,14 +14,13 @@ from ccopf_dsl.files.pandapower.draft import Changer
 from ccopf_dsl.files.pandapower.edits import Edits, close
 from ccopf_dsl.files.pandapower.injections import depends_on_voltage, is_reversed, unevenly_dependent
 from ccopf_dsl.files.pandapower.loads import set_power, write_loads
-from ccopf_dsl.files.pandapower.source import Row, Source
+from ccopf_dsl.files.pandapower.source import Row
 
 _VOLTAGE = {"ext_grid": "vm_pu", "gen": "vm_pu", "xward": "vm_pu", "svc": "set_vm_pu"}
 
 
-def edits_for(source: Source, network: Network) -> Edits:
-    """What puts `network`, which came from this net, into it."""
-    edits = Edits(source)
+def edits_for(edits: Edits, network: Network) -> Edits:
+    """Fills the `edits` with what puts `network`, which came from their net, into it."""
     saved = edits.saved.tables
     # The network in a stored result may lack the branches of switches.
     refuse(
@@ -72,6 +71,10 @@ def _unit(edits: Edits, network: Network, unit: Generator, row: Row) -> None:
     elif row.table in ("sgen", "load", "storage"):
         sign = 1 if row.table == "sgen" else -1
         set_power(edits, row, p_mw=sign * unit.p, q_mvar=sign * unit.q)
+    if row.table == "storage" and unit.energy and unit.energy != edits.saved.generator(unit.id).energy:
+        least = row.number("min_e_mwh", 0.0)
+        edits.set(row, "max_e_mwh", least + unit.energy[1])
+        edits.set(row, "soc_percent", 100 * (least + unit.energy[0]) / (least + unit.energy[1] or 1))
 
 
 def _slacks(edits: Edits, network: Network) -> None:

@@ -2,6 +2,8 @@
 
 import math
 from collections import defaultdict
+from copy import copy
+from itertools import count
 from typing import Any
 
 from ccopf_dsl.describe.values import Id
@@ -24,6 +26,13 @@ class Edits:
         """For each generator that gets a new row, the id that it reads back with."""
         self.explained: set[tuple[Id, str]] = set()
         """The fields, by element, of which a notice says already that they are not written."""
+        self._added: dict[str, dict[tuple[Id, str, int], int]] = defaultdict(dict)
+
+    def anew(self) -> "Edits":
+        """With no cells yet, for another period of a schedule. A row that both add gets the same index."""
+        other = copy(self)
+        other.cells = defaultdict(lambda: defaultdict(dict))
+        return other
 
     def set(self, row: Row, column: str, value: float | None) -> None:
         """An infinite limit is written as none."""
@@ -39,7 +48,9 @@ class Edits:
             raise InputError(
                 f"bus {bus} is inside an element of the net, so it cannot take a {table}; leave it as it is"
             )
-        index: int = max([*self.draft.source.by_index(table), *self.cells[table]], default=-1) + 1  # type: ignore[assignment]
+        added, name = self._added[table], cells.get("name", "")
+        key = next(key for k in count() if added.get(key := (bus, name, k)) not in self.cells[table])
+        index = added.setdefault(key, int(max([*self.draft.source.by_index(table), *added.values()], default=-1)) + 1)
         self.cells[table][index] = {"name": "dispatch", "bus": bus, "in_service": True, **cells}
         return index
 

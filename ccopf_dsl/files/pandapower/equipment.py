@@ -54,6 +54,8 @@ def write_branch(edits: Edits, network: Network, branch: Branch, saved: Branch) 
 def write_unit_limits(edits: Edits, unit: Generator, saved: Generator, row: Row) -> None:
     if unit.in_service != saved.in_service:
         edits.set(row, "in_service", bool(unit.in_service))
+    if unit.s_max != saved.s_max and row.table in ("gen", "sgen", "storage"):
+        edits.set(row, "sn_mva", unit.s_max)
     for field, column in _LIMITS.items():
         if getattr(unit, field) == getattr(saved, field):
             continue
@@ -64,11 +66,20 @@ def write_unit_limits(edits: Edits, unit: Generator, saved: Generator, row: Row)
 
 
 def add_unit(edits: Edits, unit: Generator) -> None:
-    """A generator that the net lacks becomes a controllable `gen`, or `sgen` if it holds no voltage."""
+    """A generator that the net lacks becomes a controllable `gen`, an `sgen` if it holds no voltage, or a `storage`."""
     cells: Cells = {column: limit for field, column in _LIMITS.items() if math.isfinite(limit := getattr(unit, field))}
     cells |= {"name": unit.name or str(unit.id), "p_mw": unit.p, "scaling": 1.0, "in_service": bool(unit.in_service)}
     cells |= {"controllable": True, "reactive_capability_curve": False}
-    if unit.holds_voltage:
+    cells |= {"sn_mva": unit.s_max} if math.isfinite(unit.s_max) else {}
+    if unit.energy or unit.scheduled:
+        table, (held, most) = "storage", unit.energy or (0.0, 0.0)
+        cells = {key: value for key, value in cells.items() if key not in _LIMITS.values()}
+        cells |= {
+            _LIMITS[_OPPOSITE[field]]: 0.0 - limit for field in _LIMITS if math.isfinite(limit := getattr(unit, field))
+        }
+        cells |= {"p_mw": 0.0 - unit.p, "q_mvar": 0.0 - unit.q}
+        cells |= {"min_e_mwh": 0.0, "max_e_mwh": most, "soc_percent": 100 * held / most} if most else {}
+    elif unit.holds_voltage:
         table, cells = "gen", cells | {"vm_pu": unit.vm, "slack": False, "slack_weight": unit.participation}
     else:
         table, cells = "sgen", cells | {"q_mvar": unit.q}

@@ -181,7 +181,21 @@ def _limits(draft: Draft, row: Row) -> dict[str, float]:
         if row.table in ("load", "storage"):
             low, high = -high, -low
         limits |= {f"{quantity}_min": low, f"{quantity}_max": high}
+    if row.table in ("gen", "sgen", "storage") and 0 < (mva := row.number("sn_mva", inf)) < inf:
+        limits |= _circle(draft, row, limits, mva)
     return limits | (_on_capability_curve(draft, row) if row.flag("reactive_capability_curve") else {})
+
+
+def _circle(draft: Draft, row: Row, limits: dict[str, float], mva: float) -> dict[str, float]:
+    """A net that was converted from MATPOWER has the machine's base in sn_mva. That is often 100, and no rating."""
+    p, q = ((limits[f"{name}_min"], limits[f"{name}_max"]) for name in "pq")
+    is_base = (row.table == "gen" or mva == 100) and any(mva < abs(mw) < inf for mw in (*p, row.number("p_mw")))
+    if is_base or math.hypot(*(max(low, -high, 0) for low, high in (p, q))) > mva:
+        draft.source.note("an sn_mva below the unit's own range is taken for a base, and limits nothing", row.id)
+        return {}
+    if row.on and math.hypot(*(max(-low, high) for low, high in (p, q))) > mva:
+        draft.source.note("sn_mva limits the apparent power, which runopp leaves free", row.id)
+    return {"s_max": mva}
 
 
 def _on_capability_curve(draft: Draft, row: Row) -> dict[str, float]:

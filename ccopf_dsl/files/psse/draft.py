@@ -65,6 +65,7 @@ class Draft:
         self.parts: list[Part] = []
         self.multi_section_lines: list[MultiSectionLine] = []
         self.owners: dict[Id, int] = {}
+        self.renewables: list[Id] = []
         self._machine_mva: dict[Id, float] = {}
         self.branches: list[Branch] = []
         self.generators: list[Generator] = []
@@ -158,7 +159,12 @@ class Draft:
                 name=as_path(self.file.path).stem,
                 notices=self.file.notices,
                 inventory=Inventory(
-                    tuple(self.parts), tuple(self.multi_section_lines), self.owners, self._machine_mva, self.solved
+                    tuple(self.parts),
+                    tuple(self.multi_section_lines),
+                    self.owners,
+                    self._machine_mva,
+                    self.solved,
+                    renewables=tuple(self.renewables),
                 ),
             )
         except InputError as error:

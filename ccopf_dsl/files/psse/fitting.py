@@ -129,6 +129,8 @@ class Fitting:
             if unit.q_min < unit.q_max and unit.q_per_p is None:
                 self.remarks.add("machines that hold no voltage have QT and QB at their output", f"generator {unit.id}")
             fields |= {"q_min": unit.q, "q_max": unit.q}
+        if unit.volt_var:
+            self.remarks.add("volt-var curves are left out", f"generator {unit.id}")
         leader = plant or unit
         remote = None if _regulated(leader) == unit.bus else leader.regulated_bus
         vm = self._set_points.get(_regulated(leader), unit.vm if unit.holds_voltage else None)
@@ -139,6 +141,7 @@ class Fitting:
         return evolve(
             unit,
             **fields,
+            volt_var=None,
             holds_voltage=True,
             regulated_bus=remote,
             vm=self._given.bus(unit.bus if remote is None else remote).vm if vm is None else vm,

@@ -20,6 +20,7 @@ def add_generator(draft: Draft, record: Record) -> None:
     p_min, p_max = record.number("PB", -9999.0), record.number("PT", 9999.0)
     q_min, q_max = record.number("QB", -9999.0), record.number("QT", 9999.0)
     mode, tied = record.code("WMOD", range(5), 0), dict[str, Any]()
+    draft.renewables += [len(draft.generators) + 1] * (0 < mode < 4)
     if mode == 2:
         ratio = abs(q_per_p(record, "WPF"))
         q_min, q_max = -abs(p) * ratio, abs(p) * ratio

@@ -90,6 +90,10 @@ def _states(grid: Grid) -> list[State]:
         for row in np.flatnonzero(np.add(*grid.load_parts)[:, 1] * base.energised.live)[:1]
     ]
     findings += [f"device {one.name}: a MATPOWER case cannot hold it; export to .lp" for one in grid.study.devices]
+    inverters = grid.linear.inverters(grid.study.network)
+    findings += [
+        f"generator {id}: a MATPOWER case cannot hold its s_max or volt_var; export to .lp" for id in inverters
+    ]
     if grid.study.flow_limit == "mixed":
         findings.append("a MATPOWER case cannot hold flow_limit='mixed'; choose mva or current, or export to .lp")
     refuse(findings)

@@ -91,7 +91,9 @@ class _Elimination:
             yield f"the cost of generator {shown} is not linear; give it as Thermal(beta=..., gamma=...)"
         for device in form.grid.study.devices:
             yield f"device {device.name} is not quadratic in voltages; use to_pyomo(), which takes it"
-        for column in np.intersect1d(form.buses.vm, form.in_injections())[: not form.grid.study.devices]:
+        for id in (inverters := form.grid.linear.inverters(form.grid.study.network)):
+            yield f"the inverter of generator {id} is not quadratic in voltages; use to_pyomo(), which takes it"
+        for column in np.intersect1d(form.buses.vm, form.in_injections())[: not (form.grid.study.devices or inverters)]:
             yield (
                 f"bus {naming.columns[column].element} draws a constant current, which is not quadratic in voltages; "
                 "use to_pyomo(), which takes it"

@@ -153,10 +153,16 @@ def _hinges(sheet: Sheet, form: ExtensiveForm) -> None:
 
 
 def _mccormick(sheet: Sheet, form: ExtensiveForm) -> None:
-    """The McCormick envelope of each product of two columns. No factor is ever negative."""
+    """The McCormick envelope of each product of two columns, and the cone that a square lies in."""
     block = form.blocks["products"]
+    column, root = (part[block.first == block.second] for part in (block.column, block.first))
+    # Only the factor of a square can be negative. A volt-var curve's Q gets its range from the rows.
+    sheet.second_order([sheet.pick(column), sheet.pick(column), sheet.pick(root, 2.0)], [1.0, -1.0, 0.0])
+    if np.isinf(sheet.least[root]).any():
+        sheet.least, sheet.most = propagate(*_linear_part(sheet), sheet.least, sheet.most)
     for bound in (sheet.least, sheet.least, sheet.most, sheet.most):  # Twice each, for the products of products.
         bound[block.column] = bound[block.first].clip(0) * bound[block.second]
+    sheet.most[column] = np.maximum(sheet.least[root] ** 2, sheet.most[root] ** 2)
     for a, b, side in (
         (sheet.least, sheet.least, 1), (sheet.most, sheet.most, 1),
         (sheet.least, sheet.most, -1), (sheet.most, sheet.least, -1),
@@ -166,12 +172,16 @@ def _mccormick(sheet: Sheet, form: ExtensiveForm) -> None:
         sheet.between(side * beyond, lower=-side * x * y)
 
 
-def _derive_bounds(sheet: Sheet, form: ExtensiveForm) -> None:
+def _linear_part(sheet: Sheet) -> tuple[Sparse, Floats]:
     rows, offset, cones = sheet.joined("zero", "nonnegative")
     equations = sum(cone.number for cone in cones if cone.kind == "zero")
     matrix, limit = inequalities(rows, -offset, np.where(np.arange(len(offset)) < equations, -offset, np.inf))
     matrices, limits = zip((matrix, limit), *sheet.implied, strict=True)
-    matrix, limit = sparse.vstack(matrices, format="csr"), np.concatenate(limits)
+    return sparse.vstack(matrices, format="csr"), np.concatenate(limits)
+
+
+def _derive_bounds(sheet: Sheet, form: ExtensiveForm) -> None:
+    matrix, limit = _linear_part(sheet)
     sheet.least, sheet.most = propagate(matrix, limit, sheet.least, sheet.most)
     # The epigraph variable of a piecewise cost has no upper bound, but no optimum puts it above its highest line.
     priced = np.flatnonzero((form.costs[1] > 0) & ~form.costs[2:].any(axis=0))

@@ -14,6 +14,7 @@ from ccopf_dsl.formulate.blocks.ratings import Ratings
 from ccopf_dsl.formulate.builder import ModelBuilder, Soft, Terms, spread
 from ccopf_dsl.formulate.form import BOUNDS, NONE, StateVariables
 from ccopf_dsl.formulate.options import COUPLING_SCALES
+from ccopf_dsl.formulate.requirements.loads import product, with_volt_var
 from ccopf_dsl.formulate.requirements.network import metered, unchanged
 
 # Soft voltage limits still get these hard bounds, to keep the solver away from unphysical power-flow solutions.
@@ -114,7 +115,7 @@ def linear_limits(model: ModelBuilder, state: StateVariables) -> None:
     if not applying.any():
         return
     if parent is not None:
-        moved = sum(abs(matrix) @ (state[name] != parent[name]) for name, matrix in linear.on_quantities.items())
+        moved = sum(matrix @ (state[name] != parent[name]) for name, matrix in linear.involves.items())
         still = (moved + abs(linear.flow).sum(axis=1) == 0) & ~_narrower(state, parent, "linear")
         applying = applying & ~(still & (linear.physical if parent.is_data else parent.state.energised.linear))
     soft = _soft(model, state, "linear")
@@ -126,7 +127,14 @@ def linear_limits(model: ModelBuilder, state: StateVariables) -> None:
 
 
 def linear_terms(model: ModelBuilder, state: StateVariables, linear: LinearLimits, rows: Ints) -> Terms:
-    parts = [(matrix[rows].tocoo(), state[name]) for name, matrix in linear.on_quantities.items()]
+    columns = dict(state.columns)
+    if len(linear.volt_vars.units):
+        columns["q"] = with_volt_var(model, state, linear.volt_vars, linear.involves["q"][rows].sum(axis=0) > 0)
+    parts = [(matrix[rows].tocoo(), columns[name]) for name, matrix in linear.on_quantities.items()]
+    for name in "pq" if linear.square.nnz else ():
+        circled, own = linear.square[rows].sum(axis=0) > 0, columns[name]
+        label = state.label(model.grid.quantities[name], np.flatnonzero(circled)).called("{}_squared")
+        parts.append((linear.square[rows].tocoo(), spread(circled, product(model, label, own[circled], own[circled]))))
     parts.append((linear.flow[rows].tocoo(), metered(model, state, abs(linear.flow[rows]).sum(axis=0) > 0)))
     return [(entries.row, columns[entries.col], entries.data) for entries, columns in parts]
 

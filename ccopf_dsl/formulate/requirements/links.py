@@ -51,6 +51,10 @@ def held_quantities(model: ModelBuilder, state: StateVariables, parent: StateVar
                 AngleLimits, label, first=now, second=before, least=-reach[at], most=reach[at], excess=excess
             )
             continue
+        if name == "p" and (falling := state.state.only_falling).any():
+            own = np.flatnonzero(falling & (reach > 0) & (state[name] != parent[name]))
+            falls = _label(model, state, name, own).called("{}_falls")
+            model.differences(falls, state[name][own], parent[name][own], -np.inf, 0.0, soft)
         # Any shortage falls on the slack units, so only their coupling constraints on P need to be soft.
         driven = state.state.energised.slack_units[at] if name == "p" else np.ones(len(at), bool)
         room = reach[at] - abs(model.start[now] - model.start[before])

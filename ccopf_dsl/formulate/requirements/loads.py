@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ccopf_dsl.arrays import Complexes, Ints
+from ccopf_dsl.arrays import Complexes, Floats, Ints, Mask
 from ccopf_dsl.expand.changes import Demand
+from ccopf_dsl.expand.inverters import VoltVars
 from ccopf_dsl.formulate.blocks.auxiliary import Hinges, Products
 from ccopf_dsl.formulate.builder import ModelBuilder
 from ccopf_dsl.formulate.form import NONE, Label, StateVariables
@@ -33,7 +34,7 @@ def _shed(model: ModelBuilder, state: StateVariables, demand: Demand) -> Terms:
         at, label = at[needed], state.label(model.grid.quantities["shed"], at[needed])
         if not len(at):
             return
-        columns = _product(model, label.called(name), columns[needed], state["vm"][at])
+        columns = product(model, label.called(name), columns[needed], state["vm"][at])
         yield at, columns, -relief[at, power]
 
 
@@ -44,15 +45,38 @@ def _corners(model: ModelBuilder, state: StateVariables, demand: Demand) -> Term
         return
     vm, corner = state["vm"][at], model.grid.devices.corners[at, k]
     label = state.label(model.grid.quantities["vm"], at).called("{}_past_corner")
-    past = model.variables(label, np.maximum(model.start[vm] - corner, 0))
-    model.constrain(Hinges, None, column=past, vm=vm, corner=corner, side=0.0, confined=False)
+    past = _hinge(model, label, vm, corner)
     yield at, past, demand.slopes[at, k]
     bent = demand.curvatures[at, k] != 0
-    squares = _product(model, label.at(bent).called("{}_squared"), past[bent], past[bent])
+    squares = product(model, label.at(bent).called("{}_squared"), past[bent], past[bent])
     yield at[bent], squares, demand.curvatures[at, k][bent]
 
 
-def _product(model: ModelBuilder, label: Label, first: Ints, second: Ints) -> Ints:
+def with_volt_var(model: ModelBuilder, state: StateVariables, curves: VoltVars, wanted: Mask) -> Ints:
+    """The column of each unit's Q. Each wanted unit that has a curve gets a new one, which follows that curve."""
+    own = VoltVars(*(part[(wanted & (state["q"] != NONE))[curves.units]] for part in curves))
+    label, columns = state.label(model.grid.quantities["q"].called("volt_var"), own.units), state["q"].copy()
+    at, k = np.nonzero(own.bends)
+    past = _hinge(model, label.at(at).called("{}_past_corner"), state["vm"][own.buses[at]], own.corners[at, k])
+    start = own.first + np.bincount(at, own.bends[at, k] * model.start[past], len(own.units))
+    columns[own.units] = model.variables(label.called("{}_q"), start)
+    model.rows(
+        label, [(np.arange(len(start)), columns[own.units], 1.0), (at, past, -own.bends[at, k])], own.first, own.first
+    )
+    return columns
+
+
+def _hinge(model: ModelBuilder, label: Label, vm: Ints, corner: Floats) -> Ints:
+    """The columns of max(|V| − corner, 0). A second one for the same corner would make the form degenerate."""
+    keys = list(zip(vm.tolist(), corner.tolist(), strict=True))
+    new = np.array(list({key: k for k, key in enumerate(keys) if key not in model.hinges}.values()), int)
+    past = model.variables(label.at(new), np.maximum(model.start[vm[new]] - corner[new], 0))
+    model.constrain(Hinges, None, column=past, vm=vm[new], corner=corner[new], side=0.0, confined=False)
+    model.hinges.update(zip((keys[k] for k in new), past.tolist(), strict=True))
+    return np.array([model.hinges[key] for key in keys], int)
+
+
+def product(model: ModelBuilder, label: Label, first: Ints, second: Ints) -> Ints:
     columns = model.variables(label, model.start[first] * model.start[second])
     model.constrain(Products, None, column=columns, first=first, second=second)
     return columns

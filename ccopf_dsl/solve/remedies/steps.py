@@ -89,10 +89,10 @@ class Steps:
     def confirmed(self, check: RemedyCheck, outage: Outage, point: Point) -> Cure | None:
         """The roundest steps towards this point whose power flow the check accepts."""
         grid = self.system.grid
-        start = operating(grid, self.start)
+        start = operating(self.unattended, self.start)
 
         def replayed(steps: list[Action], reached: Point) -> Cure | None:
-            at = operating(grid, reached)
+            at = operating(self.unattended, reached)
             checked = check.replayed(outage, start, steps, at)
             return None if checked is None else Cure(checked, at, tuple(steps))
 

@@ -26,9 +26,9 @@ def switched(
     assert outage is not None
     passing = [(action, one.point) for action, one in found.items() if one.settled and one.point]
     passing.sort(key=lambda pair: grid.consumption[np.isnan(pair[1].vm)].sum())
-    before, cures = operating(grid, flows.point), []
+    before, cures = operating(flows.base, flows.point), []
     for action, point in passing[:_MOST_CHECKED]:
-        checked = check.replayed(outage, before, [action], at := operating(grid, point))
+        checked = check.replayed(outage, before, [action], at := operating(trouble.state, point))
         if checked and (trouble.fails or checked.lost_load < trouble.lost_load):
             cures.append(Cure(checked, at, (action,)))
     if cures:

@@ -149,7 +149,10 @@ def _check(run: Run, at: Candidate, parent: int) -> ActionCheck:
     state, point = run.forest[parent], at.point(parent)
     assert point is not None
     return ActionCheck(
-        run.forest.tree(parent).verifier(run.tolerance), run.tolerance, state.outage, operating(state.grid, point)
+        run.forest.tree(parent).verifier(run.tolerance),
+        run.tolerance,
+        state.outage,
+        operating(run.forest[parent], point),
     )
 
 

@@ -66,13 +66,13 @@ def minimise(run: Run, start: Candidate, model: Model | None = None) -> Outcome:
     return Outcome(search.best, search.model, converged=False)
 
 
-def affordable(run: Run, positions: Iterable[int]) -> bool:
-    """Whether the extensive form of these states is quick to solve."""
+def affordable(run: Run, positions: Iterable[int], times: float = 1.0) -> bool:
+    """Whether the extensive form of these states is quick to solve, or at most so many `times` as large."""
     options, forest = run.options, run.forest
     size = len(run.problem.bases) + sum(
         options.piecewise_size if forest[k].coupling.piecewise else 1 for k in positions
     )
-    return size * forest.buses <= options.extensive_size
+    return size * forest.buses <= times * options.extensive_size
 
 
 @define
@@ -112,10 +112,12 @@ class _Search:
         if not run.problem.cost_weight:
             # With no cost to settle them, the set-points that do not matter would go anywhere.
             model.damping = 1e-3 * (start.infeasibility + len(start.collapsed))
+        # Cuts cost a fixed time for each period, which is more than the equations of a few small states do.
+        periods = max(len(run.problem.bases) / 4, 1)
         if earlier is not None:
             model = evolve(earlier, damping=0.0, explicit={*earlier.explicit}, cuts={**earlier.cuts}, last=None)
         elif (start.unsettled or run.problem.costed) and (
-            affordable(run, states) or not run.optimiser.formulation.takes_cuts
+            affordable(run, states, periods) or not run.optimiser.formulation.takes_cuts
         ):
             model.explicit = {k for k in states if not forest[k].energised.unsupplied.any()}
             model.price = math.inf if run.problem.cost_weight else 1.0
