@@ -13,8 +13,9 @@ from ccopf_dsl.describe.schedule import ScheduleDescription
 from ccopf_dsl.describe.storage import Storage
 from ccopf_dsl.describe.values import Id, as_tuple, listed
 from ccopf_dsl.errors import InputError, refuse
-from ccopf_dsl.files.output import write_atomically
+from ccopf_dsl.files.output import refuse_overwrite, write_atomically
 from ccopf_dsl.files.text import FilePath, as_path
+from ccopf_dsl.present.rows import Rows, csv_text
 from ccopf_dsl.present.shown import Shown
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.schedule import ScheduleAnswer, StoreResult
@@ -34,6 +35,8 @@ from ccopf_dsl.study import TOLERANCE, Result, Study, option_faults, place_fault
 
 if TYPE_CHECKING:
     import pandas as pd
+
+PANDAPOWER_FILES = ("net.json", "set_points.csv")
 
 
 def _profile(given: Any) -> Profile:
@@ -161,6 +164,40 @@ class ScheduleResult(ScheduleAnswer, Shown):
     def curtailment_table(self) -> "pd.DataFrame":
         """One row for each period and generator with a profile: the MW available, used and curtailed."""
         return self._table("curtailment")
+
+    def set_points(self, net: Any) -> "pd.DataFrame":
+        """For the `pandapowerNet` that the network came from: a row for each period, in pandapower's signs and units.
+
+        The columns go by table, variable and index, so `.sgen.p_mw` has a column for each `sgen` that changes. Added
+        units and stores have the indices that `to_pandapower` gives them. `soc_percent` is at the period's start.
+        """
+        import pandas as pd
+
+        from ccopf_dsl.files.pandapower import series_of
+
+        frame = pd.DataFrame(series_of(self.dispatched_networks(), net), pd.Index(self.names, name="period"))
+        return frame.rename_axis(columns=["table", "variable", "index"])
+
+    def to_pandapower(self, net: Any) -> Any:
+        """A copy of that net with the added units and stores, and with controllers that hold the `set_points`.
+
+        `pandapower.timeseries.run_timeseries(copy, range(len(result.periods)))` then replays the schedule.
+        """
+        from ccopf_dsl.files.pandapower import with_time_series
+
+        return with_time_series(self.dispatched_networks(), net)
+
+    def write_pandapower(self, folder: FilePath, original: FilePath) -> None:
+        """Write net.json, a copy of the `original` file at the first period, and the `set_points` as set_points.csv."""
+        from ccopf_dsl.files.pandapower import json_and_series
+
+        text, series = json_and_series(self.dispatched_networks(), original)
+        table = Rows(
+            ["period", *(".".join(map(str, key)) for key in series)], zip(self.names, *series.values(), strict=True)
+        )
+        refuse_overwrite(paths := [as_path(folder) / name for name in PANDAPOWER_FILES], [original])
+        for path, content in zip(paths, (text, csv_text(table, {})), strict=True):
+            write_atomically(path, content)
 
     def to_json(self) -> str:
         """The result and its schedule, in the format ccopf-schedule/1."""

@@ -187,6 +187,7 @@ def _add_study(command: argparse.ArgumentParser) -> None:
 
 def _add_objective(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("objective, controls and prices").add_argument
+    add("--inverter", metavar="OPTIONS", action="append", default=[], help="id=4,s_max=50,volt_var=V:Q+V:Q,responds=no")
     names: dict[str, Any] = {"metavar": "NAMES", "action": "append", "default": []}
     add(
         "--objective",
@@ -275,8 +276,10 @@ def _add_outputs(command: argparse.ArgumentParser, *, dispatch: bool = True) -> 
     add("--tables", metavar="FOLDER|FILE.xlsx", action=_Once, help="CSV tables, or one workbook")
     _add_threshold(add)
     if not dispatch:
+        add("--pandapower", metavar="FOLDER", action=_Once, help="a copy of CASE's .json net, and its set-points")
         command.set_defaults(dispatch=None, go_solution=None)
         return
+    command.set_defaults(pandapower=None)
     add(
         "--dispatch",
         metavar="FILE",

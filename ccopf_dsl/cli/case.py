@@ -47,6 +47,7 @@ def described_study(options: Namespace, schedules: list[Schedule] | None = None)
         droops=options.droops,
         constant_power_factor=options.constant_power_factor,
     )
+    network = reduce(additions.with_inverter, options.inverter, network)
     findings: list[Finding] = []
     reading = {"subsystems": options.subsystems, "skip_invalid": options.skip_invalid}
     # What a list's reader says of a contingency belongs in the result, and not only on the terminal.

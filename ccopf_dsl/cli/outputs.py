@@ -19,6 +19,7 @@ from ccopf_dsl.files.lookup import CopyError
 from ccopf_dsl.files.networks import write_network
 from ccopf_dsl.files.output import add_to_stream, is_stream, refuse_overwrite
 from ccopf_dsl.files.text import as_path
+from ccopf_dsl.schedule import PANDAPOWER_FILES
 from ccopf_dsl.solve.interrupts import budget_of
 
 STANDARD_OUTPUT = "-"
@@ -38,6 +39,10 @@ def admit_outputs(options: Namespace, study: Description, inputs: Sequence[str])
             ),
         )
         files += [place] if is_workbook(place) else [place / name for name in names]
+    if options.pandapower is not None:
+        if as_path(options.case).suffix.lower() != ".json":
+            raise InputError(f"--pandapower writes a copy of a net, and {options.case} is none; give its .json as CASE")
+        files += [as_path(options.pandapower) / name for name in PANDAPOWER_FILES]
     if options.go_solution is not None:
         if not as_path(options.case).is_dir() or is_cgmes_folder(options.case):
             raise InputError(
@@ -106,6 +111,7 @@ def write_outputs(options: Namespace, result: Any) -> list[str]:
         ),
         (options.tables, partial(result.write_tables, threshold=options.threshold)),
         (options.report, partial(result.write_report, threshold=options.threshold)),
+        (options.pandapower, lambda path: result.write_pandapower(path, options.case)),
         (options.go_solution, lambda path: result.write_go_solution(path, options.case)),
     ]
     findings = []
