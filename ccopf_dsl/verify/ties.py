@@ -64,7 +64,7 @@ class TieCheck:
         """`held` are the states' `held_buses`."""
         for tie in ties:
             if isinstance(tie, Hold):
-                at = tie.where.any(axis=0).nonzero()[0]
+                at = np.flatnonzero(tie.where.any(axis=0))
                 yield from self._held(tie.quantity, at, tie.where.take(at, axis=1), np.take(tie.within, at, axis=1))
             else:
                 yield from self._shared(tie) if isinstance(tie, Share) else self._switched(tie, held)
