@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from functools import lru_cache
 from itertools import chain, count, islice
 from typing import Any
 
@@ -42,9 +43,9 @@ def _fill(sheet: Any, header: list[str], first: list[Any], rest: Iterator[Any]) 
     for k, column in enumerate(zip(header, *first, strict=False), 1):
         longest = max(len(text) for text in column if isinstance(text, str))
         sheet.column_dimensions[get_column_letter(k)].width = min(max(longest + 4, 12), 100)
-    titles = [_text(sheet, name) for name in header]
+    titles = [WriteOnlyCell(sheet, _fitted(name)) for name in header]
     for cell in titles:
-        cell.font = Font(bold=True)
+        cell.data_type, cell.font = "s", Font(bold=True)
     sheet.append(titles)
     last = 1
     for row in chain(first, rest):
@@ -60,14 +61,15 @@ def _cell(sheet: Any, value: Any) -> Any:
     if value is None or (isinstance(value, int) and abs(value) < 10**_MOST_DIGITS):
         return value
     text = " ".join(map(str, value)) if isinstance(value, tuple) else str(value)
-    return _text(sheet, text) if text else None
-
-
-def _text(sheet: Any, text: str) -> Any:
-    text = _ESCAPED.sub(lambda found: f"_x{ord(found[0]):04X}_", plain(text))
-    cell = WriteOnlyCell(sheet, text if len(text) <= MOST_CHARACTERS else text[: MOST_CHARACTERS - len(_CUT)] + _CUT)
+    if (text := _fitted(text))[:1].isalpha() or not text:
+        return text or None
     # openpyxl would store "=1+1" as a formula, and "#N/A" as an error. The prefix keeps it text when it is edited.
-    cell.data_type = "s"
-    if not text[:1].isalpha():
-        cell.quotePrefix = True
+    cell = WriteOnlyCell(sheet, text)
+    cell.data_type, cell.quotePrefix = "s", True
     return cell
+
+
+@lru_cache(maxsize=4096)
+def _fitted(text: str) -> str:
+    text = _ESCAPED.sub(lambda found: f"_x{ord(found[0]):04X}_", plain(text))
+    return text if len(text) <= MOST_CHARACTERS else text[: MOST_CHARACTERS - len(_CUT)] + _CUT
