@@ -56,17 +56,17 @@ def transfer(
     shift = Shift.of(study.network, source, sink, alone.operating.p[: len(units)], running)
     with budget_of(math.inf) as budget:
         start = study.check(**options, cluster=cluster, workers=workers)
-        trials = _Trials(
-            shift, broken(start), options, budget, 10 ** math.floor(math.log10(per_unit_mva(study.network)) - 4)
-        )
-        level, candidates, failing, stop = math.ceil(min(shift.room) / trials.step), study, None, _Broken()
-        loaded = nlargest(_MOST_WATCHED, start.states, key=_loading)
-        watched = _only(study, (one.name for one in loaded))
+        step = 10 ** math.floor(math.log10(per_unit_mva(study.network)) - 4)
+        trials = _Trials(shift, broken(start), options, budget, step)
+        level, candidates, failing, stop = math.ceil(min(shift.room) / step), study, None, _Broken()
+        watched = _only(study, (one.name for one in nlargest(_MOST_WATCHED, start.states, key=_loading)))
         while failing != {}:
             level, found = trials.narrowed(watched, level, failing)
-            stop, settled = found or stop, not level or len(watched.nodes) == len(candidates.nodes)
+            stop, settled = found or stop, not level or watched.nodes == candidates.nodes
             failing = {} if settled else trials.new(candidates, level, cluster=cluster, workers=workers)
-            candidates = _only(study, (state for state, _, _ in failing))
+            # The states below one that has collapsed were not checked.
+            if all(failing.values()) or not (study.then or study.samples):
+                candidates = _only(study, (state for state, _, _ in failing))
             watched = _only(study, (state for state, _, _ in _worst(failing)))
         key = next(iter(_worst(stop)), None)
         limit, state = key and stop[key], key and key[0]

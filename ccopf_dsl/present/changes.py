@@ -49,11 +49,9 @@ class Changes:
         if bool(before.schedule) != bool(after.schedule):
             raise InputError("diff: only one of the two results is a schedule's; give two of a kind, or a period")
         self._views, self.hidden, found = (before, after), 0, []
-        trees, (least, worsening) = (
-            [{tree.period: tree for tree in view.trees} for view in self._views],
-            after.threshold,
-        )
-        for key in dict.fromkeys((node.tree.period, node.name) for node in after.nodes + before.nodes if node.fails):
+        trees = [{tree.period: tree for tree in view.trees} for view in self._views]
+        least, worsening = after.threshold
+        for key in dict.fromkeys((node.tree.period, node.name) for node in after.held + before.held if node.fails):
             nodes = [_node(own.get(key[0]), key[1]) for own in trees]
             first, second = map(_violations, nodes)
             for limit in second | first:
@@ -69,10 +67,8 @@ class Changes:
         return Rows(Change._fields[first:], (one[first:] for one in self.shown))
 
     def headline(self) -> str:
-        counts, lacking = (
-            Counter(one.change for one in self.shown),
-            {one[:2] for one in self.shown if "not in" in one.note},
-        )
+        counts = Counter(one.change for one in self.shown)
+        lacking = {one[:2] for one in self.shown if one.note.startswith("not in")}
         parts = ", ".join(f"{count:,} {change}" for change, count in counts.items())
         text = f"Violations: {parts}." if counts else f"Neither result has a violation{' to show' * bool(self.hidden)}."
         return text + f" {counted(len(lacking), 'state is', 'states are')} in only one of the two." * bool(lacking)
@@ -86,14 +82,9 @@ class Changes:
             names, rows = self._views[change != "resolved"].names, []
             for one, *others in list(own.values())[:most]:
                 limit = f"{one.name}, {limit_name(one.kind)}" if one.element else "no steady state"
-                state = (
-                    names.state(one.state) + f" at {one.period}" * bool(one.period) + f"; {one.note}" * bool(one.note)
-                )
-                figures = (
-                    _figure(one.before, one.loading_before, one.unit),
-                    _figure(one.after, one.loading_after, one.unit),
-                )
-                rows.append((limit, state, len(others) + 1, *figures))
+                state = names.state(one.state) + f" at {one.period}" * bool(one.period)
+                figures = map(_figure, (one.before, one.after), (one.loading_before, one.loading_after), [one.unit] * 2)
+                rows.append((limit, state + f"; {one.note}" * bool(one.note), len(others) + 1, *figures))
             yield Part(_TITLES[change], ("limit", "worst state", "states", "before", "after"), rows, len(own), 2)
 
 

@@ -113,7 +113,7 @@ class Transfer(Brief):
                 "Threshold", ("",), [(f"{self.threshold} hides {counted(len(every) - len(shown), 'violation')}",)]
             )
 
-        moved = np.argsort(-abs(shift.share), kind="stable")[: np.count_nonzero(shift.share)]
+        moved = np.argsort(-abs(shift.share), kind="stable")[: np.count_nonzero(self.mw * shift.share)]
         outputs = [
             (names.generator(ids[k]), *(number(shift.p[k] + mw * shift.share[k]) for mw in (0, self.mw)))
             for k in moved[:most].tolist()

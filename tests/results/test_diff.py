@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 from pytest import approx
 
-from ccopf_dsl import Branch, Bus, Generator, InputError, Network, Outage, Schedule, Study, Thermal
+from ccopf_dsl import Branch, Bus, Generator, InputError, Network, Outage, Schedule, Study, Thermal, Uncertainty
 
 LOADS = {"new": (99.9, 100.4), "worse": (110, 120), "same": (110, 110), "better": (103, 102), "resolved": (130, 90)}
 
@@ -71,6 +71,13 @@ def test_schedules_differ_by_period():
     for other in (star(0).check(), "after.json"):
         with pytest.raises(InputError, match="diff: "):
             day(0.5).diff(other)
+
+
+def test_samples_differ_too():
+    days = Uncertainty({"day": ["calm", "busy"], "load": [0.5, 1.2]})
+    before, after = (star(0, **dict.fromkeys(LOADS, 10) | {"new": mw}).replace(uncertainty=days) for mw in (80, 90))
+    (row,) = before.check().diff(after.check()).itertuples()
+    assert (row.state, row.change, row.before, row.after) == ("busy", "new", approx(96), approx(108))
 
 
 def test_as_text_a_table_and_a_page(ccopf):

@@ -131,6 +131,16 @@ def test_under_second_outages_and_samples():
     assert (found.mw, found.state) == (approx(55, abs=0.02), "quiet/branch:1")
 
 
+def test_a_second_outage_below_a_collapse_is_not_overlooked(monkeypatch):
+    """The first round knows only of weak lines, and ends beyond the collapse after the strongest."""
+    monkeypatch.setattr(transfers, "_loading", lambda state: state.name == "branch:1")
+    monkeypatch.setattr(transfers, "_MOST_WATCHED", 1)
+    grid = corridor(4, float("inf"), 1).with_branches(2, x=100).with_branches(3, x=0.5).with_branches(4, x=0.1)
+    study = Study(grid, [Outage(branch=1), Outage(branch=4)], then=[Outage(branch=2), Outage(branch=3)])
+    found = west_to_east(study)
+    assert (found.mw, found.state) == (approx(51, abs=0.5), "branch:4/branch:3")
+
+
 def test_an_outage_that_is_not_watched_at_first_is_found(monkeypatch):
     grid = shipped("case39")
     study = Study(grid, n_minus_1(grid, islanding=False), emergency_rating=1.2, emergency_voltage=0.05)
