@@ -29,6 +29,7 @@ TOPICS = {
     "Rules": "SameDispatch Automatic Redispatch SameVoltages SamePhasors",
     "Limits and objectives": "Limit output reactive_output flow voltage minimize maximize Shedding Penalty",
     "Studies": "Study sweep",
+    "Uncertainty": "Uncertainty",
     "Results": "Result Status StateResult Verdict Violation Remedy",
     "Schedules": "Schedule Storage ScheduleResult",
     "Errors": "CcopfError InputError BackendError Notice",
@@ -46,7 +47,8 @@ INNER = {
     "ScheduleResult": "total",
     "StateResult": "operating stored",
     "Storage": "least_final p_range",
-    "Study": "controlled limits_current prices_balance rule weight",
+    "Uncertainty": "allows doubts findings on",
+    "Study": "in_sample locate path sample samples weight_of controlled limits_current prices_balance rule weight",
 }
 """Members that serve other parts of the package."""
 

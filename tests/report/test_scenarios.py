@@ -21,6 +21,7 @@ COSTS = {
     "photovoltaic": -692.417,
     "preventive": 5628.114,
     "sensitivity": 730.430,
+    "uncertain_sun": 5809.17,  # Our own search's; studies/test_samples.py holds that to an extensive form.
 }
 PRINTED = {
     "comparison": [5371.50, 5457.31, 6426.28, -692.42, 1571.28],
@@ -30,6 +31,7 @@ PRINTED = {
     "photovoltaic": [-692.45, 10.78],
     "preventive": [5628.11, 8392.50, 6643.11, 5837.07, 2.44],
     "sensitivity": [645.49, 1356.37, 1190.90, 136.59, 1078.97, 912.47, 730.43, 716.28, 2114.53],
+    "uncertain_sun": [5782.33, 5809.17],
 }
 # 15.2507 MVAr, to one decimal.
 ON_A_ROUNDING_EDGE = {"preventive": {15.2, 15.3}}
@@ -37,6 +39,7 @@ PICTURES = ["preventive-thermal", "preventive-pv", "corrective-thermal", "correc
 FILES = {
     "day": ["day.png"],
     "comparison": ["comparison.png"],
+    "uncertain_sun": ["spread.png", "cost_of_risk.png"],
     "paper": ["paper.html", *(f"{name}.png" for name in PICTURES)],
 }
 
