@@ -78,6 +78,13 @@ def test_an_island_without_a_running_reference_gets_a_swing_bus(written):
     assert [bus.id for bus in back.buses if bus.reference] == [2] and "swing at their largest plant" in said
 
 
+def test_an_inverter_has_the_reactive_range_that_its_output_leaves(written):
+    back, said = written(cases.ieee14().with_added(Generator("farm", 9, p=30, s_max=50)))
+    farm = back.generators[-1]
+    assert (farm.p_max, farm.q_min, farm.q_max, back.inventory.machine_mva[farm.id]) == (50, -40, 40, 50)
+    assert "an inverter's MVA is its MBASE" in said
+
+
 OTHER = {bool: lambda old: not old, float: lambda old: 0.5 if abs(old) == float("inf") else old + 0.01}
 
 

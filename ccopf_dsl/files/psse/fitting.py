@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from itertools import chain, count, product
-from math import inf
+from math import inf, sqrt
 from string import ascii_uppercase, digits
 from typing import Any
 
@@ -123,7 +123,14 @@ class Fitting:
         plant, most = self._plants.get(unit.bus), max(UNLIMITED, 10 * abs(unit.p), 10 * abs(unit.q))
         # Out of service, a unit's limits may be crossed.
         limits = {"p_min": min(unit.p_min, unit.p_max), "p_max": unit.p_max}
-        limits |= {"q_min": min(unit.q_min, unit.q_max), "q_max": unit.q_max}
+        room = sqrt(max(unit.s_max**2 - unit.p**2, 0))
+        low, high = (min(max(mvar, -room), room) for mvar in (unit.q_min, unit.q_max))
+        limits |= {"q_min": min(low, high), "q_max": high}
+        if unit.s_max < inf:
+            limits = {name: min(max(mw, -unit.s_max), unit.s_max) for name, mw in limits.items()}
+            self.remarks.add(
+                "an inverter's MVA is its MBASE, and bounds QT and QB at its output", f"generator {unit.id}"
+            )
         fields: dict[str, Any] = {name: {inf: most, -inf: -most}.get(mw, mw) for name, mw in limits.items()}
         if not unit.holds_voltage and (plant or unit.bus not in self._swings):
             if unit.q_min < unit.q_max and unit.q_per_p is None:

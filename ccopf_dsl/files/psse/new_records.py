@@ -94,7 +94,8 @@ class NewRecords:
         fields = {"I": self._numbers[unit.bus], "ID": unit.unit, "PG": unit.p, "QG": unit.q, "VS": unit.vm}
         fields |= {"QT": unit.q_max, "QB": unit.q_min, "PT": unit.p_max, "PB": unit.p_min, "STAT": unit.in_service}
         fields["IREG"] = 0 if unit.regulated_bus is None else self._numbers[unit.regulated_bus]
-        fields["MBASE"] = self._network.inventory.machine_mva.get(unit.id, self._network.base_mva)
+        own = self._network.inventory.machine_mva.get(unit.id, self._network.base_mva)
+        fields["MBASE"] = own if isinf(unit.s_max) else unit.s_max
         return self._entry("generator", unit, fields | {"RMPCT": 100 * unit.q_share})
 
     def _branch(self, one: Branch) -> Entry:
