@@ -86,8 +86,8 @@ class Changes:
             g_from, b_from, g_to, b_to = branches.elements[k].idle_shunts or (0, 0, 0, 0)
             shunt[topology.f[k]] -= complex(g_from, b_from) / mva
             shunt[topology.t[k]] -= complex(g_to, b_to) / mva
-        differs = ((new != old).reshape(grid.size, -1).any(axis=1) for new, old in zip(after, before, strict=True))
-        rows = np.flatnonzero(np.any([*differs], axis=0))
+        differs = np.concatenate([(new != old).nonzero()[0] for new, old in zip(after, before, strict=True)])
+        rows = np.bincount(differs).nonzero()[0]
         weakened, lost = np.unique(branches.rows(outage.circuits), return_counts=True)
         shares = 1 - lost / branches["parallel"][weakened]
         return cls(closing, rows, Demand(*(part[rows] for part in after)), weakened, shares)

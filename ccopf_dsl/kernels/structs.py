@@ -3,7 +3,7 @@
 import ctypes
 import re
 import struct
-from functools import cache
+from functools import cache, lru_cache
 from types import CodeType
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from ccopf_dsl.kernels.build import FOLDER
 
 _CODES = {"bool": "?", "int32_t": "i4", "int64_t": "i8", "double": "f8", "Pair": "c16", "Phasor": "c16"}
 _DTYPES = {name: np.dtype(code) for name, code in _CODES.items()}
+_UNSIGNED = {4: np.dtype("u4"), 8: np.dtype("u8")}
 _BYTE: Any = ctypes.c_char
 _DECLARATION = re.compile(
     r"^ +(const )?(\w+) ([^;]+);(?: +/\* \[(.+?)\](?: < ([\w +*]+?))?(,? or NULL)?(?::| \*/))?", re.M
@@ -37,19 +38,22 @@ class Struct:
             raise TypeError(f"{kind} takes the fields {', '.join(fields)}, but got {', '.join(values)}")
         self.kind, self._values = kind, values
         self._counts: dict[str, int] = {}
-        for name, field in fields.items():
-            if field.kind == "int64_t" and not field.is_pointer:
-                self._counts[name] = values[name]
-            elif isinstance(values[name], Struct):
-                self._counts |= values[name]._counts
-        self._pack({name: self._word(name, field) for name, field in fields.items()})
+        for name in _counted(kind):
+            if isinstance(value := values[name], Struct):
+                self._counts |= value._counts
+            elif fields[name].is_pointer:
+                raise TypeError(f"{kind}.{name} must be a {fields[name].kind}")
+            else:
+                self._counts[name] = value
+        self._sizes = _sizes(kind, tuple(self._counts.items()))
+        self._pack({name: self._word(name, one) if one.is_pointer else values[name] for name, one in fields.items()})
 
     def replaced(self, **arrays: Any) -> "Struct":
         """The same with other arrays in these fields. It is quicker than a new one, since only those are checked."""
         other, fields = object.__new__(Struct), _declared(self.kind)[0]
         if not all(fields[name].is_pointer and fields[name].length for name in arrays):
             raise TypeError(f"only arrays of a {self.kind} can be replaced, but got {', '.join(arrays)}")
-        other.kind, other._counts, other._values = self.kind, self._counts, self._values | arrays
+        other.__dict__ = self.__dict__ | {"_values": self._values | arrays}
         other._pack(self._words | {name: other._word(name, fields[name]) for name in arrays})
         return other
 
@@ -61,9 +65,7 @@ class Struct:
         raise TypeError("addresses mean nothing in another process")
 
     def _word(self, name: str, field: _Field) -> Any:
-        value = self._values[name]
-        if not field.is_pointer:
-            return value
+        value, (length, bound) = self._values[name], self._sizes[name]
         if field.kind == "Pivoting":
             return ctypes.cast(value, ctypes.c_void_p).value
         if field.length is None:
@@ -80,14 +82,10 @@ class Struct:
             raise ValueError(f"{self.kind}.{name} is written in place, so it must be contiguous and writeable")
         else:
             array = value if (flags := value.flags).c_contiguous and flags.aligned else value.copy()
-        if array.size != (length := eval(field.length, {}, self._counts)):
+        if array.size != length:
             raise ValueError(f"{self.kind}.{name} must have {length} entries, not {array.size}")
         # Read as unsigned, a negative index is too large as well.
-        if (
-            field.bound
-            and length
-            and array.view(f"u{array.itemsize}").max() >= (bound := eval(field.bound, {}, self._counts))
-        ):
+        if field.bound and length and np.maximum.reduce(array.view(_UNSIGNED[array.itemsize]), None) >= bound:
             given = f"{array.min()} to {array.max()}"
             raise ValueError(f"{self.kind}.{name} must hold indices from 0 to {bound - 1}, not {given}")
         self._values[name] = value, array
@@ -97,9 +95,24 @@ class Struct:
     def _address_of(self, other: Any, name: str, kind: str) -> int:
         if not isinstance(other, Struct) or other.kind != kind:
             raise TypeError(f"{self.kind}.{name} must be a {kind}")
-        if any(self._counts.get(key, count) != count for key, count in other._counts.items()):
+        if any(self._counts.get(key, count) != count for key, count in other._counts.items() - self._counts.items()):
             raise ValueError(f"{self.kind}.{name} has the sizes {other._counts}, which do not fit {self._counts}")
         return other.address
+
+
+@cache
+def _counted(kind: str) -> list[str]:
+    """The fields that lengths can refer to: counts, and single structs with counts of their own."""
+    single = ((name, one) for name, one in _declared(kind)[0].items() if one.length is None)
+    return [name for name, one in single if one.kind not in ("double", "bool", "Pivoting")]
+
+
+@lru_cache(1024)
+def _sizes(kind: str, counts: tuple[tuple[str, int], ...]) -> dict[str, tuple[int, ...]]:
+    """For each field, the length that its array must have, and the bound on its indices."""
+    known: dict[str, Any] = dict(counts)
+    each = ((name, one.length, one.bound) for name, one in _declared(kind)[0].items())
+    return {name: tuple(eval(size, known) if size else 0 for size in sizes) for name, *sizes in each}
 
 
 @cache

@@ -50,10 +50,13 @@ def movable(state: State, quantity: str) -> Mask:
 
 
 class Loading:
-    """For states that have the circuit of `system` and the parent `base`. Arrays have a row for each state."""
+    """For states with one grid and the parent `base`. Arrays have a row for each state.
+
+    A flow that comes without its branches' powers must have the circuit of `system`.
+    """
 
     def __init__(self, system: System, base: Point, states: Sequence[State], flows: Sequence[Flow]) -> None:
-        self.system, self.grid, self.base, self.states, self._flows = system, system.grid, base, states, flows
+        self.system, self.grid, self.base, self.states, self.flows = system, states[0].grid, base, states, flows
         self.at = stacked([flow.point for flow in flows])
 
     @cached_property
@@ -63,7 +66,7 @@ class Loading:
         def power(state: State, point: Point) -> Complexes:
             return self.system.flows(np.nan_to_num(point.vm, nan=1.0), np.nan_to_num(point.va), state.opened).power()
 
-        pairs = zip(self.states, self._flows, strict=True)
+        pairs = zip(self.states, self.flows, strict=True)
         return np.array([power(state, flow.point) if flow.power is None else flow.power for state, flow in pairs])
 
     def rows(self, of: Callable[[State], Any]) -> Any:

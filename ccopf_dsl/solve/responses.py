@@ -1,5 +1,6 @@
 """A state's response to its parent's point: the power flow that finds it, and the limits that it passes."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from itertools import pairwise, starmap
 
@@ -9,6 +10,7 @@ from attrs import evolve, frozen
 from ccopf_dsl.arrays import Floats, Ints, Mask
 from ccopf_dsl.describe.coupling import Automatic, SameDispatch
 from ccopf_dsl.describe.description import MOST_OVERLOAD
+from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State, coupling_under
 from ccopf_dsl.solve.loading import FAMILIES, Loading, coupling_excess, family_of, family_starts, mismatches, reserve
@@ -66,17 +68,15 @@ NOT_KEPT = Point(*[np.zeros(0)] * 4)  # type: ignore[arg-type]
 def measured(system: System, state: State, base: Point, point: Point, tolerance: float) -> Response:
     """The response at a point that an optimisation gave."""
     loading = Loading(system.at(point).of(state), base, [state], [Flow(point)])
-    return _measured(loading, [point], tolerance, solved=False, balanced=False, optimised=True)[0]
+    return _measured(loading, tolerance, solved=False, balanced=False, optimised=True)[0]
 
 
-def _measured(
-    loading: Loading, points: Sequence[Point], tolerance: float, *, solved: bool, balanced: bool, **facts: bool
-) -> list[Response]:
+def _measured(loading: Loading, tolerance: float, *, solved: bool, balanced: bool, **facts: bool) -> list[Response]:
     """The points may have been `solved` by a power flow, and be `balanced` without any injected mismatch.
 
     Half the check's `tolerance` is allowed here, which leaves the other half for rounding.
     """
-    grid, allowed, count, found = loading.grid, tolerance / 2, len(points), []
+    grid, allowed, count, found = loading.grid, tolerance / 2, len(loading.states), []
     row, limits, excess = loading.passed(NOISE / 10)
     family, most = family_of(grid, limits), np.full(len(row), allowed)
     if (rated := family == FAMILIES.index("rating")).any():
@@ -85,7 +85,9 @@ def _measured(
     counted = ~priced & (family < FAMILIES.index("tie_p"))
     sums = (np.bincount(row, one, count).tolist() for one in (beyond & counted, excess * counted, excess * ~priced))
     spans = starmap(slice, pairwise(np.searchsorted(row, np.arange(count + 1)).tolist()))
-    for state, point, own, broken, total, with_ties in zip(loading.states, points, spans, *sums, strict=True):
+    for state, (point, _), own, broken, total, with_ties in zip(
+        loading.states, loading.flows, spans, *sums, strict=True
+    ):
         breach = 0.0 if solved and state.coupling.determined else coupling_excess(state, loading.base, point, allowed)
         cost, passes = 0.0, not breach and not broken
         for name, price in grid.prices.items():
@@ -165,18 +167,19 @@ def responses_to(
     thorough: bool = True,
     by_flow: bool = False,
 ) -> list[Response]:
-    groups, responses = flows.by_circuit(regulation), [COLLAPSED] * len(regulation)
-    solved = flows.solve(regulation, tolerance, groups, thorough=thorough)
-    for system, group in groups:
-        if found := {k: flow for k in group if (flow := solved[k])}:
-            loading = Loading(system, flows.point, [regulation[k].state for k in found], list(found.values()))
-            points, balanced = [flow.point for flow in found.values()], regulation[group[0]].mismatch is None
-            each = _measured(loading, points, tolerance, solved=True, balanced=balanced, by_flow=by_flow)
-            equations = family_starts(system.grid)[FAMILIES.index("linear")] + system.grid.linear.physical.nonzero()[0]
-            for k, one in zip(found, each, strict=True):
-                # A point that breaks a DC line's own equation is no steady state.
-                if not (len(equations) and (one.excess[np.isin(one.limits, equations)] > tolerance).any()):
-                    responses[k] = one
+    groups: dict[tuple[Grid, bool], dict[int, Flow]] = defaultdict(dict)
+    for k, flow in enumerate(flows.solve(regulation, tolerance, thorough=thorough, powers=True)):
+        if flow:
+            groups[regulation[k].state.grid, regulation[k].mismatch is None][k] = flow
+    responses = [COLLAPSED] * len(regulation)
+    for (grid, balanced), found in groups.items():
+        loading = Loading(flows.system, flows.point, [regulation[k].state for k in found], list(found.values()))
+        each = _measured(loading, tolerance, solved=True, balanced=balanced, by_flow=by_flow)
+        equations = family_starts(grid)[FAMILIES.index("linear")] + grid.linear.physical.nonzero()[0]
+        for k, one in zip(found, each, strict=True):
+            # A point that breaks a DC line's own equation is no steady state.
+            if not (len(equations) and (one.excess[np.isin(one.limits, equations)] > tolerance).any()):
+                responses[k] = one
     return responses
 
 

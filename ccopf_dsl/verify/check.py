@@ -194,7 +194,9 @@ class Verifier:
                         settings.shed.tobytes(),
                     )
                 batch = batches[situation.form, emergency_of(study, outage)]
-                batch[self.circuit.changes(outage), keys[id(settings)]].append(_Row(outage, situation, row, facts))
+                # States with other loads share a circuit, unless they shed some, which is measured against those loads.
+                changes = self.circuit.changes(outage, loads=len(settings.shed) > 0)
+                batch[changes, keys[id(settings)]].append(_Row(outage, situation, row, facts))
         for batch in batches.values():
             self._measure(list(batch.values()), before, points)
         return [CheckedState(**facts) for facts in each]
@@ -255,7 +257,11 @@ class Verifier:
         for group in by_circuit:
             circuit, rows = self.circuit.under(group[0].outage), [*range(len(shed), len(shed) + len(group))]
             own, settings = live[rows] if len(live) > 1 else live, at.settings[rows[0]]
-            parts.append(circuit.flows_of(at.rows(rows), own, closed[rows], ends=ends))
+            stack, load = at.rows(rows), None
+            if len({one.outage and one.outage.changes for one in group}) > 1:
+                first, each = stack.point(0), zip(group, stack.vm, strict=True)
+                load = np.array([self.circuit.under(one.outage).served(first, vm) for one, vm in each])
+            parts.append(circuit.flows_of(stack, own, closed[rows], ends=ends, load=load))
             own, more = np.broadcast_to(own, (len(rows), own.shape[1])), np.zeros(len(rows))
             found += (one.renumbered(rows) for one in setting_violations(circuit, self._gauge, own, settings, before))
             if len(settings.shed):

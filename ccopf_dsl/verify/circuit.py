@@ -93,12 +93,11 @@ class Circuit:
         self._loads, self._embedded = load_parts(study.network.buses)
         self._depends_on_voltage = bool(self._loads[:, 1:].any() or self._embedded[:, 1:].any())
 
-    def changes(self, outage: Outage | None) -> Hashable:
-        """What it does to the circuit besides opening branches and stopping units, or None if it does nothing."""
-        if outage is None:
-            return None
+    def changes(self, outage: Outage, *, loads: bool = True) -> Hashable:
+        """What it does to the circuit, or to the `loads`, besides opening branches and stopping units; or None."""
         stopped = outage.generators if self.study.devices and self.study.stops_device(outage) else ()
-        events = outage.changes, outage.closes, outage.circuits, stopped
+        changes = outage.changes and tuple(one for one in outage.changes if loads or isinstance(one, ShuntChange))
+        events = changes, outage.closes, outage.circuits, stopped
         return events if any(events) else None
 
     def under(self, outage: Outage | None) -> "Circuit":
@@ -186,17 +185,19 @@ class Circuit:
         flows = self.flows_of(Stack.of([at]), live[None], closed[None])
         return Flows(*(values[0] for values in astuple(flows, recurse=False)))
 
-    def flows_of(self, at: Stack, live: Mask, closed: Mask, *, ends: bool = True) -> Flows:
+    def flows_of(
+        self, at: Stack, live: Mask, closed: Mask, *, ends: bool = True, load: Complexes | None = None
+    ) -> Flows:
         """For points that have the same settings. `closed` has a row for each, and `live` may have one for all.
 
-        Without `ends`, the flows into the ends of the branches are left empty.
+        Without `ends`, the flows into the branches are left empty. `load` replaces what is `served` in each state.
         """
         first, (count, size), mva = at.point(0), at.vm.shape, self.study.network.base_mva
         given = self.fields(first)
         ratio, series, shunt_from, shunt_to = _admittances(given, mva) if self.controlled else self._as_given
-        load = (given["p_load"] + 1j * given["q_load"])[None]
-        if self._depends_on_voltage or self._outage is not None or len(first.shed):
+        if load is None and (self._depends_on_voltage or self._outage is not None or len(first.shed)):
             load = self.served(first, at.vm if self._depends_on_voltage else np.ones((1, size)))
+        load = (given["p_load"] + 1j * given["q_load"])[None] if load is None else load
         s_from, s_to = np.empty((2, count * ends, len(self.f)), complex)
         (loading, angle), mismatch = np.empty((2, *closed.shape)), np.empty(at.vm.shape, complex)
         states = Struct(

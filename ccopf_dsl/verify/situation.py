@@ -77,17 +77,20 @@ class Situation:
         }
 
     def _events(self, outage: Outage) -> dict[str, Any]:
-        circuit, (buses, branches, *_) = self.circuit, self.circuit.tables
-        named = np.zeros(len(buses), bool)
-        named[whole_busbars(buses, outage.buses)] = True
-        attached = self.islands.closed(None, self.islands.base.live) & (named[circuit.f] | named[circuit.t])
-        closed = self.islands.closed(outage, self.state.live)
-        return {
-            "branches_out": tuple(dict.fromkeys(outage.branches + ids_at(branches, attached))),
-            "dc_lines_out": outage.dc_lines,
-            "branches_closed": tuple(id for id in outage.closes if closed[branches.position[id]]),
-            "load_change": float((circuit.under(outage).consumption - circuit.consumption)[self.state.live].sum()),
-        }
+        circuit, (buses, branches, *_), facts = self.circuit, self.circuit.tables, dict[str, Any]()
+        if outage.buses:
+            named = np.zeros(len(buses), bool)
+            named[whole_busbars(buses, outage.buses)] = True
+            attached = self.islands.closed(None, self.islands.base.live) & (named[circuit.f] | named[circuit.t])
+            facts["branches_out"] = tuple(dict.fromkeys(outage.branches + ids_at(branches, attached)))
+        if outage.closes:
+            closed = self.islands.closed(outage, self.state.live)
+            facts["branches_closed"] = tuple(id for id in outage.closes if closed[branches.position[id]])
+        if outage.changes:
+            facts["load_change"] = float(
+                (circuit.under(outage).consumption - circuit.consumption)[self.state.live].sum()
+            )
+        return facts | {"dc_lines_out": outage.dc_lines}
 
     def cuts_off(self, outage: Outage) -> bool:
         """Whether a bus goes dead that is no transformer's star point, and that the outage does not name."""

@@ -57,7 +57,7 @@ def flows_of(study):
 
 def figures(flows, regulation):
     """For each state its voltages, outputs and branch flows, and the solution of one adjoint system."""
-    found, size = flows.solve(regulation, 1e-7, flows.by_circuit(regulation)), 2 * flows.system.grid.size
+    found, size = flows.solve(regulation, 1e-7, powers=True), 2 * flows.system.grid.size
     solved = [k for k, flow in enumerate(found) if flow]
     rows = [None] * len(found)
     if solved:

@@ -1,9 +1,8 @@
 """The power flows of the states that follow one parent state."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import TypeAlias
 
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
@@ -15,9 +14,6 @@ __all__ = ["Flow", "OutageFlows"]
 
 _MISMATCH = 1 / 200
 """The share of the check's tolerance that a power flow may leave as mismatch."""
-
-Groups: TypeAlias = list[tuple[System, list[int]]]
-"""Each circuit, with the indices of the states that have it. Those states may still open different branches."""
 
 
 class OutageFlows:
@@ -36,35 +32,33 @@ class OutageFlows:
             found.append(first.of(state))
         return found
 
-    def by_circuit(self, regulation: Sequence[Regulation]) -> Groups:
-        groups: dict[tuple[int, ...] | None, list[int]] = defaultdict(list)
-        base, own = self.base, [one for one in self.system.grid.settings if one.corrective]
+    def by_circuit(self, regulation: Sequence[Regulation]) -> Iterator[tuple[System, list[int]]]:
+        """Each circuit, with the indices of the states that have it. Those may still open different branches."""
+        groups: dict[tuple[int, ...], list[int]] = defaultdict(list)
+        base, corrective = self.base, [one for one in self.system.grid.settings if one.corrective]
         for k, one in enumerate(regulation):
             state, at = one.state, one.scheduled.settings
-            moved = own and any((at[s.name] != self.point[s.name])[state.present(s)].any() for s in own)
-            if moved or state.changes is not base.changes or state.grid is not base.grid or one.mismatch is not None:
-                groups[id(state.changes), id(state.grid), id(at), id(one.mismatch)].append(k)
-            else:
-                groups[None].append(k)
-        firsts = ((key, regulation[group[0]], group) for key, group in groups.items())
-        return [
-            (self.system.at(one.scheduled).of(one.state) if key else self.system, group) for key, one, group in firsts
-        ]
+            moved = corrective and any((at[s.name] != self.point[s.name])[state.present(s)].any() for s in corrective)
+            own = moved or state.changes is not base.changes or state.grid is not base.grid or one.mismatch is not None
+            groups[(id(state.changes), id(state.grid), id(at), id(one.mismatch)) if own else ()].append(k)
+        for key, group in groups.items():
+            first = regulation[group[0]]
+            yield self.system.at(first.scheduled).of(first.state) if key else self.system, group
 
     def solve(
-        self, regulation: Sequence[Regulation], tolerance: float, groups: Groups | None = None, *, thorough: bool = True
+        self, regulation: Sequence[Regulation], tolerance: float, *, thorough: bool = True, powers: bool = False
     ) -> list[Flow | None]:
         """Each state, well within the `tolerance`, or None where no steady state is found.
 
-        A caller that has the states' `groups` gets their branches' powers too. Plants first switch while Newton's
-        method is still converging. Where that fails, a `thorough` solve lets it converge before each switching.
+        Plants first switch while Newton's method is still converging. Where that fails, a `thorough` solve lets it
+        converge before each switching. The branches' `powers` are computed only if they are wanted.
         """
         systems = [self.system] * len(regulation)
-        for system, group in self.by_circuit(regulation) if groups is None else groups:
+        for system, group in self.by_circuit(regulation):
             own = system.given(regulation[group[0]].mismatch)
             for k in group:
                 systems[k] = own
-        solve = partial(power_flows, tolerance=tolerance * _MISMATCH, powers=groups is not None)
+        solve = partial(power_flows, tolerance=tolerance * _MISMATCH, powers=powers)
         flows = solve(systems, regulation, early=True)
         again = [k for k, flow in enumerate(flows) if thorough and not flow and regulation[k].switching.any()]
         for k, flow in zip(again, solve([systems[k] for k in again], [regulation[k] for k in again]), strict=True):

@@ -69,7 +69,7 @@ def _solved(
 ) -> list[Flow | None]:
     system, grid, count, number = systems[0], systems[0].grid, len(regulation), dict[tuple[int, ...], int]()
     alike = [number.setdefault(one.key, len(number)) for one in regulation]
-    distinct = list(dict(zip(alike, regulation, strict=True)).values())
+    distinct, which = list(dict(zip(alike, regulation, strict=True)).values()), np.array(alike)
     starts = ((one, start or one.scheduled) for one in distinct)
     structs = [regulation_struct(system, one, at.vm, at.va, one.scheduled.vm, mode) for one, at in starts]
     solved, (vm, va), p = np.zeros(count, bool), np.empty((2, count, grid.size)), np.zeros((count, len(grid.unit_bus)))
@@ -88,11 +88,10 @@ def _solved(
 
     # The kernel says what each bus lacks. Its slack units divide the P among themselves, and its holding units the Q.
     def rows(name: str) -> Floats:
-        each = list(map(attrgetter(name), distinct))
-        return np.array(each)[alike] if len(each) > 1 else np.broadcast_to(each[0], (count, *np.shape(each[0])))
+        return np.array(list(map(attrgetter(name), distinct))).take(which, axis=0)
 
-    q, slack, shared = rows("scheduled.q").copy(), rows("state.energised.slack_units"), rows("shared")[:, None]
-    for onward in (True, False):
+    q, slack, shared = rows("scheduled.q"), rows("state.energised.slack_units"), rows("shared")[:, None]
+    for onward in set(shared.ravel().tolist()):
         _divide(grid, p, lacking.real, slack & (shared == onward), rows("grid.p_min"), rows("grid.p_max"), onward)
     _divide(grid, q, lacking.imag, rows("holding"), rows("grid.q_min"), rows("grid.q_max"), onward=False)
     each = zip(solved.tolist(), regulation, vm, va, p, q, repeat(None) if power is None else power, strict=False)
