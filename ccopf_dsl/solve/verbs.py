@@ -14,7 +14,6 @@ from ccopf_dsl.describe.actions import Allowed
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.objectives import sign_of
 from ccopf_dsl.describe.schedule import ScheduleDescription
-from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.links import Links
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import coupling_under
@@ -23,6 +22,7 @@ from ccopf_dsl.formulate.requirements.objective import need_data
 from ccopf_dsl.formulate.requirements.periods import total_scale
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.prices import Binding
+from ccopf_dsl.results.state import MOST_STORED
 from ccopf_dsl.solve.bounds.outages import Relaxation, bound_study
 from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.conclusion import conclude, per_unit
@@ -32,7 +32,7 @@ from ccopf_dsl.solve.order import Order
 from ccopf_dsl.solve.powerflow.own import own_flow
 from ccopf_dsl.solve.prices import priced, with_duals
 from ccopf_dsl.solve.respond import responded
-from ccopf_dsl.solve.responses import COLLAPSED, Response, always_determined, determined_by_flow
+from ccopf_dsl.solve.responses import COLLAPSED, NOT_KEPT, Response, always_determined, determined_by_flow
 from ccopf_dsl.solve.run import Problem, Run
 from ccopf_dsl.solve.search.acting import adjusted, subtrees
 from ccopf_dsl.solve.search.course import Found, search
@@ -93,7 +93,7 @@ def solved(run: Run, relaxation: Relaxation | None = None, start: Point | None =
     if found.best and found.sampled:
         found.best = evolve(found.best, responses={**found.best.responses, **found.sampled})
     if order := run.forest.order:
-        run, found, prices = given, *_as_given(order, forest.tree().grid, found, prices)
+        run, found, prices = given, *_as_given(run.forest, order, found, prices)
     run = run.deciding(found.decisions.by_state)
     sign, given_up = sign_of(forest.studies[0].objective), run.problem.given_up
     shared = {
@@ -207,23 +207,24 @@ def _one_tree(optimiser: Optimiser, options: Options, forest: Forest, piece: tup
 
 
 def _as_given(
-    order: Order, grid: Grid, found: Found, facts: dict[int, dict[str, Any]]
+    canonical: Forest, order: Order, found: Found, facts: dict[int, dict[str, Any]]
 ) -> tuple[Found, dict[int, dict[str, Any]]]:
     """What the search found in the canonical order, in the user's own."""
     places, best, buses = [0, *(order.outages + 1).tolist()], found.best, np.argsort(order.buses)
+    grid, parents = canonical.tree().grid, {*map(canonical.parent, best.responses if best else ())}
 
     def position(k: int) -> int:
         return k - k % len(places) + places[k % len(places)]
 
-    def restored(response: Response) -> Response:
-        return (
-            evolve(response, point=order.as_given(grid, response.point))
-            if response.point and len(response.point.vm)
-            else response
-        )
+    def restored(k: int, response: Response) -> Response:
+        if response.point is None or not len(response.point.vm):
+            return response
+        # In a small result, a power flow is run again, so that it gives the very point that `check` would.
+        again = response.by_flow and len(places) * grid.size <= MOST_STORED and k not in parents
+        return evolve(response, point=NOT_KEPT if again else order.as_given(grid, response.point))
 
     if best is not None:
-        responses = {position(k): restored(one) for k, one in best.responses.items()}
+        responses = {position(k): restored(k, one) for k, one in best.responses.items()}
         best = Candidate({0: order.as_given(grid, best.bases[0])}, responses)
     nearest = {k: order.as_given(grid, point) for k, point in found.nearest.items()}
     facts = {k: own | {"prices": own["prices"].at(buses)} for k, own in facts.items()}
