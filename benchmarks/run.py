@@ -13,6 +13,7 @@ BENCHMARKS = (
     "contingency_analysis",
     "every_outage",
     "remedies",
+    "stages",
     "transfer",
     "schedule",
     "year",

@@ -172,7 +172,8 @@ class Run:
             pieces += [(*shared, work[k * len(work) // count : (k + 1) * len(work) // count]) for k in range(count)]
         answers: dict[int, T] = {}
         # Looking for recourse is work for Python, and a power flow is work for the kernels.
-        compiled = all(determined_by_flow(forest[piece[-1][0][0]]) for piece in pieces)
+        # So is each new pair of islands that second outages leave.
+        compiled = not forest.studies[0].then and all(determined_by_flow(forest[piece[-1][0][0]]) for piece in pieces)
         done = self.map(partial(_piece, task), pieces, in_time=in_time, here=here, compiled=compiled)
         for piece, found in zip(pieces, done, strict=False):
             answers.update(zip((k for k, _ in piece[-1]), found, strict=True))

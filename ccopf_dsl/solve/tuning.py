@@ -32,6 +32,7 @@ class Options:
 
     extensive_size: int = 1500
     """Up to this size every state is explicit from the start, and the search also tries a cold start."""
+    other_starts: bool = True
     piecewise_size: int = 6
     """A state with piecewise coupling constraints counts this many times in that size: it takes several solves."""
     explicit_size: int = 4000

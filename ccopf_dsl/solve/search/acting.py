@@ -84,6 +84,8 @@ def _improved(best: Solved, seen: Candidate) -> Solved:
     """A local search: first every state that matters takes its most promising alternative, then one at a time."""
     options, size = best.run.options, best.run.forest.buses * (len(best.run.problem.states) + 1)
     tries = int(np.clip(_TRIES_SIZE // size, _FEWEST_TRIES, _MOST_TRIES))
+    # Most tries are worse, and a higher price or another start would only confirm that.
+    best = best._replace(run=evolve(best.run, options=evolve(options, prices=options.prices[:1], other_starts=False)))
     while tries and not best.run.budget.spent():
         each = [[{k: one} for one in alternatives(best.run, best.best, k, seen)] for k in _mattering(best)]
         together = {k: one for own in each for first in own[:1] for k, one in first.items()}
@@ -95,7 +97,7 @@ def _improved(best: Solved, seen: Candidate) -> Solved:
                 break
         else:
             break
-    return best
+    return best._replace(run=evolve(best.run, options=options))
 
 
 def _mattering(solved: Solved) -> list[int]:
@@ -157,7 +159,9 @@ def adjusted(run: Run, at: Candidate, *, tidy: bool = True) -> tuple[Run, Candid
             pieces.append((_Subtree(*shared, states, {*old.responses}, complete and not old.failing), complete))  # type: ignore[arg-type]
 
     remote, responses, changes = run.optimiser.for_workers(), dict(at.responses), dict[int, Decision]()
-    options = evolve(run.options, cost_tolerance=1e-3, violation_tolerance=1e-3, scan_size=0, most_rounds=12)
+    options = evolve(
+        run.options, cost_tolerance=1e-3, violation_tolerance=1e-3, scan_size=0, most_rounds=12, other_starts=False
+    )
     if forest.buses * len(run.problem.states) > BATCH:
         options = evolve(options, extensive_size=0, explicit_size=0, most_rounds=5, prices=options.prices[:1])
     task = partial(_adjusted, evolve(remote or run.optimiser, notices=[]), options, run.problem.on_steps)

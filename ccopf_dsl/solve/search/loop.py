@@ -357,7 +357,7 @@ class _Search:
         run, current = self.run, self.current
         explicit = self.model.explicit.union(k for k in current.failing if current.responses[k].point)
         explicit |= run.forest.ancestors(explicit)
-        while self.starts and explicit and affordable(run, sorted(explicit)):
+        while run.options.other_starts and self.starts and explicit and affordable(run, sorted(explicit)):
             # A secure study gets one more start, and an insecure one two. A trial gets one if it fails.
             if len(self.starts) + bool(run.problem.cost_weight) + bool(current.failing) < 3:
                 break
@@ -378,10 +378,11 @@ def _has_nose(run: Run, k: int) -> bool:
 
 def _highest_marginal_cost(run: Run, at: Candidate) -> float:
     """In the objective's unit per p.u. It is the scale of the price of infeasibility."""
+    states = map(run.forest.__getitem__, at.responses)
+    penalties = [highest_price(state) for state in states if state.grid.prices or state.coupling.tolls]
     if at.attempt is None and not run.problem.costed:
-        return 1.0
+        return max(penalties, default=0.0) or 1.0
     form = at.attempt.form if at.attempt else run.on(given_up={}).form(run.bases(at.bases))
     costs, x = form.base_costs, at.attempt.x if at.attempt else form.start
     marginal = abs(sum(degree * costs[degree] * x ** (degree - 1) for degree in range(1, len(costs))))
-    penalties = (highest_price(run.forest[k]) for k in at.responses if run.forest[k].grid.prices)
     return float(max(np.max(marginal), *penalties, 0.0)) or 1.0
