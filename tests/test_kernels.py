@@ -7,8 +7,10 @@ import sys
 import numpy as np
 import pytest
 from scipy import optimize, sparse
+from scipy.sparse import csgraph
 
 from ccopf_dsl import kernels
+from ccopf_dsl.describe.topology import Topology
 from ccopf_dsl.kernels import Struct, build, call
 from ccopf_dsl.kernels.ldl import Ldl
 from ccopf_dsl.kernels.least_excess import least_excess
@@ -77,6 +79,27 @@ def test_the_least_excess_is_that_of_a_linear_program(seed):
     expected = optimize.linprog(np.r_[price, weight], np.c_[slopes, -np.eye(rows)], -excess, bounds=bounds).fun
     assert ((lower <= step) & (step <= upper)).all()
     assert weight @ np.maximum(excess + slopes @ step, 0) + price @ step == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_replaced_array_is_checked_and_leaves_the_original_alone():
+    first, second = np.zeros((2, 3), int)
+    ends = {"from_bus": np.array([0]), "to_bus": np.array([2])}
+    joined = Struct("Branches", buses=3, branches=1, closed=np.ones(1, bool), island=first, **ends)
+    call("islands", joined.replaced(closed=np.zeros(1, bool), island=second))
+    call("islands", joined)
+    assert (first.tolist(), second.tolist()) == ([0, 1, 0], [0, 1, 2])
+    for wrong in ({"to_bus": np.array([3])}, {"closed": np.ones(2, bool)}, {"buses": 2}):
+        with pytest.raises((TypeError, ValueError), match=next(iter(wrong))):
+            joined.replaced(**wrong)
+
+
+@pytest.mark.parametrize(("size", "count"), [(1, 0), (30, 12), (200, 150), (200, 600)])
+def test_islands_are_the_connected_components(size, count):
+    random = np.random.default_rng(count)
+    (f, t), closed = random.integers(size, size=(2, count)), random.random(count) < 0.8
+    graph = sparse.coo_array((np.ones(closed.sum()), (f[closed], t[closed])), shape=(size, size))
+    expected = csgraph.connected_components(graph, directed=False)[1]
+    assert Topology(size, f, t, closed).islands(closed).tolist() == expected.tolist()
 
 
 def test_without_a_compiler_the_installer_asks_for_one_and_the_build_says_why(tmp_path, monkeypatch):

@@ -15,6 +15,7 @@ from ccopf_dsl import (
     Redispatch,
     SameDispatch,
     Study,
+    caches,
     n_minus_1,
     output,
 )
@@ -89,6 +90,15 @@ def test_several_branches_cut_off_what_a_search_of_the_graph_finds():
         assert live.tolist() == (piece == piece[live.argmax()]).tolist()
         split += count > 1
     assert 50 < split < 200
+
+
+def test_a_full_cache_changes_no_state(monkeypatch):
+    network = shipped("case30")
+    study = Study(network, [Outage(branch=[13, 16, k], generator=2) for k in (1, 5, 34, 37)], Automatic())
+    expected = study.check().states
+    monkeypatch.setattr(caches, "_MOST_BUSES", 1)
+    assert study.check().states == expected
+    assert [state.dead_buses for state in expected[2:4]] == [(11, 13), (11, 13, 26)]
 
 
 def test_violations_become_objects_when_they_are_read(monkeypatch):

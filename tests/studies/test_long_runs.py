@@ -6,11 +6,12 @@ import os
 import signal
 from concurrent.futures import wait
 
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from public_cases import survivable
 
-from ccopf_dsl import BackendError, Outage, Redispatch, Study, cases
+from ccopf_dsl import Automatic, BackendError, Outage, Redispatch, Stage, Study, Uncertainty, cases
 from ccopf_dsl.solve import interrupts, respond, run, workers
 from ccopf_dsl.solve.backend import Budget
 from ccopf_dsl.solve.pools.cluster import Cluster
@@ -91,6 +92,16 @@ def test_a_cluster_gives_the_same_answer(client, monkeypatch):
 def test_a_scheduler_address_will_do(client):
     study = survivable("case57_ieee")
     assert study.check(cluster=client.scheduler.address).states == study.check().states
+
+
+def test_a_cluster_takes_samples_stages_and_second_outages(client, caplog):
+    stages = [Stage("now", Automatic(), rating=1.3), Stage("later", Redispatch(share=0.2))]
+    weather = Uncertainty(pd.DataFrame({"load": [0.9, 1.1]}, index=["low", "high"]))
+    outages, then = [Outage(branch=5), Outage(branch=14)], [Outage(generator=2), Outage(branch=10)]
+    study = Study(cases.ieee14(), outages, stages=stages, then=then, uncertainty=weather)
+    result = study.check(cluster=client)
+    assert result.states == study.check(workers=1).states and not caplog.records
+    assert result.state("high/branch:14@later/gen:2@now").dead_buses == (8,)
 
 
 def test_a_worker_may_die_mid_run(client, monkeypatch):
