@@ -64,9 +64,7 @@ def transfer(
             level, found = trials.narrowed(watched, level, failing)
             stop, settled = found or stop, not level or watched.nodes == candidates.nodes
             failing = {} if settled else trials.new(candidates, level, cluster=cluster, workers=workers)
-            # The states below one that has collapsed were not checked.
-            if all(failing.values()) or not (study.then or study.samples):
-                candidates = _only(study, (state for state, _, _ in failing))
+            candidates = _suspects(candidates, failing)
             watched = _only(study, (state for state, _, _ in _worst(failing)))
         key = next(iter(_worst(stop)), None)
         limit, state = key and stop[key], key and key[0]
@@ -112,7 +110,7 @@ class _Trials:
         while high - low > 1:
             bisect = estimate is None or estimate < low or (count := count + 1) > _MOST_SECANTS
             level = (low + high) // 2 if bisect else min(max(estimate or 0, low + 1), high - 1)
-            if now := self.new(study, level):
+            if now := self.new(study := _suspects(study, found), level):
                 estimate, high, found = self._first_crossing(level, now, high, found), level, now
             else:
                 low = level
@@ -164,6 +162,12 @@ def _worst(found: Mapping[tuple[str, str, str], Violation | None]) -> list[tuple
     for key in sorted(found, key=lambda key: -getattr(found[key], "per_unit", 0.0)):
         worst.setdefault(key[1:], key)
     return list(worst.values())[:_MOST_WATCHED]
+
+
+def _suspects(study: Study, found: _Broken) -> Study:
+    """With the outages that can fail at a smaller transfer. States below a collapse have not been checked."""
+    unchecked = not all(found.values()) and (study.then or study.samples)
+    return study if unchecked else _only(study, (state for state, _, _ in found))
 
 
 def _only(study: Study, states: Iterable[str]) -> Study:

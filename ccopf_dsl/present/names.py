@@ -6,7 +6,7 @@ from functools import cached_property
 
 from ccopf_dsl.describe.demand import own_bus
 from ccopf_dsl.describe.description import Description
-from ccopf_dsl.describe.nodes import parent_of
+from ccopf_dsl.describe.nodes import BASE, parent_of
 from ccopf_dsl.describe.uncertainty import Sample
 from ccopf_dsl.describe.values import Id
 from ccopf_dsl.results.prices import Binding, Congestion
@@ -51,7 +51,10 @@ class Names:
             return name
         if (outage := self._study.locate(name)[1]) and not outage.name:
             return _aside(name, _first([where for _, where in self._lost(name) if where]))
-        return _aside(f"outage {name}" if name.isdecimal() else name, self.lost(name))
+        # A later stage loses nothing more, and is known by what its outage took out.
+        while outage and not self._lost(outage.label) and parent_of(outage) != BASE:
+            outage = self._study.locate(parent_of(outage))[1]
+        return _aside(f"outage {name}" if name.isdecimal() else name, self.lost(outage.label) if outage else "")
 
     def _lost(self, state: str) -> list[tuple[str, str]]:
         """What the state has lost, and its parent still had."""

@@ -121,6 +121,7 @@ RUNBACK = Scheme("trip", when=loading(2) > 90, do=Outage(generator="large"), aft
 def test_under_rules_stages_and_schemes(options, mw, state):
     found = west_to_east(Study(corridor(), Outage(branch=1), **options))
     assert (found.mw, found.state, found.factor) == (approx(mw, abs=0.03), state, approx(1, abs=0.01))
+    assert f"after {state} (" in str(found)
 
 
 def test_under_second_outages_and_samples():

@@ -175,7 +175,7 @@ def _marks(sheet: _Sheet, found: list[tuple[str, Id, str]], colour: str) -> list
     for element, id, words in found:
         if element not in marks and (at := sheet.place(element, id)) is not None:
             named = getattr(sheet.names, element.partition(" ")[0], str)(id)
-            marks[element] = _Mark(at, style.lines((style.short(element, 20), place(named), words), 28), colour)
+            marks[element] = _Mark(at, style.lines((style.short(element, 20), place(named), words), 21), colour)
     return list(marks.values())
 
 

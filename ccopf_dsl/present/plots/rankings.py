@@ -68,7 +68,7 @@ def severity(result: Answer, *, ax: Axes | None = None, threshold: Given = None)
         style.note(ax, _cause(node), (length, row), (4, 0), in_layout=False)
 
     style.name_rows(ax, [*map(state_lines, shown)])
-    ax.set_xlim(0, 1.85 * longest)
+    ax.set_xlim(0, (3.2 if any(place(node.label) for node in shown) else 1.85) * longest)
     ax.locator_params(axis="x", nbins=5)
     what = "severity, and the worst violation" if failing else "largest change in |V| (p.u.) and its bus"
     what += hides((len(failing) or checked) - len(among), "outage")
@@ -94,7 +94,7 @@ def _cause(node: Node) -> style.Words:
     if node.shown:
         worst = node.shown[0]
         what = style.short(worst.element.replace("generator", "gen", 1), 14)
-        return f"{what}: {level_text(worst)}", style.short(place(node.tree.names.element(worst)), 27)
+        return f"{what}: {level_text(worst)}", style.short(place(node.tree.names.element(worst)), 22)
     return f"bus {style.short(state.largest_vm_move.id, 12)}" if state.largest_vm_move else ""
 
 

@@ -85,6 +85,8 @@ def name_ticks(ax: Axes, ids: Iterable[object]) -> None:
     names = [text(id, 18) for id in ids]
     upright = len(names) * (max(map(len, names), default=0) + 1) <= 56
     ax.set_xticks(range(len(names)), names, rotation=0 if upright else 90)
+    if isinstance(figure := ax.figure, _Figure) and not upright:
+        figure.set_figheight(max(figure.get_figheight(), 3.3 + 0.08 * max(map(len, names))))
 
 
 def name_rows(ax: Axes, names: Sequence[Words]) -> None:
