@@ -31,7 +31,7 @@ from ccopf_dsl.solve.tree import Forest
 from ccopf_dsl.solve.tuning import BATCH, NOISE, Options
 from ccopf_dsl.solve.workers import Workers
 
-_TRIES_SIZE, _FEWEST_TRIES, _MOST_TRIES = 10_000, 4, 60
+_TRIES_SIZE, _FEWEST_TRIES, _MOST_TRIES = 10_000, 4, 24
 """Other decisions are tried for as many buses × states in all as the first figure, within these two counts."""
 _SMALL_MOVE = 0.01
 """As a share of all the moves of a state."""
@@ -53,7 +53,8 @@ def obeying(solved: Solved | None) -> Solved | None:
         changes = {k: (known[k] if known[k].insisted else one)._replace(insisted=True) for k, one in wrong.items()}
         if not wrong and (changes := crowded(run, at)) and known.root is None:
             # An interior point moves every unit, even where few would do.
-            run, at = adjusted(run, at)
+            run, at = adjusted(run, at, trying=False)
+            run = run.deciding(crowded(run, at, or_any=True))
             if not solved.best.beats(at, run.options.violation_tolerance, margin=run.options.cost_tolerance):
                 return Solved(run, at, solved.model)
             changes = {k: one for k, one in run.forest.decisions.by_state.items() if one != known[k]}
@@ -91,13 +92,18 @@ def _improved(best: Solved, seen: Candidate) -> Solved:
         together = {k: one for own in each for first in own[:1] for k, one in first.items()}
         singly = filter(None, chain(*zip_longest(*each)))
         for changes in [*[together] * (len(together) > 1), *singly][:tries]:
-            tries, other = tries - 1, obeying(_searched(best, changes))
-            if other and other.best.beats(best.best, options.violation_tolerance, margin=10 * options.cost_tolerance):
+            tries, other = tries - 1, _searched(best, changes)
+            if _better(other, best) and _better(other := obeying(other), best) and other:
                 best = other
                 break
         else:
             break
     return best._replace(run=evolve(best.run, options=options))
+
+
+def _better(new: Solved | None, old: Solved) -> bool:
+    options = old.run.options
+    return bool(new and new.best.beats(old.best, options.violation_tolerance, margin=10 * options.cost_tolerance))
 
 
 def _mattering(solved: Solved) -> list[int]:
@@ -135,14 +141,15 @@ class _Subtree(NamedTuple):
     wanted: set[int]
     """Those whose responses are needed. Of the others, the check can find any that a power flow determines."""
     solved: bool
-    """Whether responses are known that pass, so that no other decisions need be tried."""
+    """Whether no other decisions need be tried, as when responses are known that pass."""
 
 
-def adjusted(run: Run, at: Candidate, *, tidy: bool = True) -> tuple[Run, Candidate]:
+def adjusted(run: Run, at: Candidate, *, tidy: bool = True, trying: bool = True) -> tuple[Run, Candidate]:
     """At the same dispatch, with the schemes firing, and with each state's least actions that secure it and all below.
 
     A state of the problem that is not in the candidate has no choice and no children, and stays out of it.
-    Without `tidy`, responses that pass are left as they are, however much they move.
+    Without `tidy`, responses that pass are left as they are, however much they move. Without `trying`, a state that
+    fails keeps the first decisions that come to hand.
     """
     run, at = fired(run, at)
     forest, tolerance = run.forest, run.options.violation_tolerance
@@ -156,7 +163,9 @@ def adjusted(run: Run, at: Candidate, *, tidy: bool = True) -> tuple[Run, Candid
         idle = idle and not (forest.decisions[k].actions or np.count_nonzero(moved(run, at, k)) > 1)
         if not (idle or (complete and not tidy and not old.failing)):
             shared = parent, at.point(parent), outputs.get(forest.base_of(k))
-            pieces.append((_Subtree(*shared, states, {*old.responses}, complete and not old.failing), complete))  # type: ignore[arg-type]
+            pieces.append(
+                (_Subtree(*shared, states, {*old.responses}, not trying or (complete and not old.failing)), complete)
+            )  # type: ignore[arg-type]
 
     remote, responses, changes = run.optimiser.for_workers(), dict(at.responses), dict[int, Decision]()
     options = evolve(

@@ -79,13 +79,17 @@ def guards(run: Run, at: Candidate) -> dict[int, Decision]:
     return {k: decisions[k]._replace(guards=tuple(own)) for k, own in found.items()}
 
 
-def crowded(run: Run, at: Candidate) -> dict[int, Decision]:
-    """For each state in which too many units move, the choice of those that move most."""
+def crowded(run: Run, at: Candidate, *, or_any: bool = False) -> dict[int, Decision]:
+    """For each state in which too many units move, `or_any` at all, the choice of those that move most."""
     found, counted = {}, any(Freedom.of(rule).units is not None for rule in run.forest.studies[0].rules)
     for k in at.responses if counted else ():
         state, decision = run.forest[k], run.forest.decisions[k]
         most = state.coupling.units
-        if most is not None and not decision.units and np.count_nonzero(moves := moved(run, at, k)) > most:
+        if (
+            most is not None
+            and not decision.units
+            and np.count_nonzero(moves := moved(run, at, k)) > most * (not or_any)
+        ):
             found[k] = decision._replace(units=by_preference(state, moves))
     return found
 
