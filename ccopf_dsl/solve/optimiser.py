@@ -112,10 +112,10 @@ class Optimiser:
         except BackendError:
             if self.formulation.takes_cuts:
                 raise
-            # The study itself was admitted, so only the columns that measure violations are too many.
+            # The forecast was admitted, so only the samples or the columns that measure violations are too many.
+            work = "a solve with samples" if form.grid.study.samples else "the search for the least violation"
             self.notices.append(
-                f'the search for the least violation is too large for backend "{self.backend.name}", '
-                f'so backend "{BUILT_IN}" ran it'
+                f'{work} is too large for backend "{self.backend.name}", so backend "{BUILT_IN}" ran it'
             )
             return self.built_in().run(form)
         if self.budget.spent():

@@ -21,7 +21,9 @@ def uncertain_studies(draw: st.DrawFn, /, *, max_samples: int = 4, **options: An
     """
     study = draw(studies(**options))
     network, count = study.network, draw(st.integers(1, max_samples))
-    forecast: dict[str, float] = {f"gen:{unit.id}": unit.p_max for unit in network.generators if 0 <= unit.p_max < 1e9}
+    forecast: dict[str, float] = {
+        f"gen:{unit.id}": unit.p_max for unit in network.generators if 0 <= unit.p_min <= unit.p_max < 1e9
+    }
     forecast |= {
         f"load:{bus.id}": mw
         for bus, mw in zip(network.buses, consumption(network), strict=True)
