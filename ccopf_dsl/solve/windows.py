@@ -15,6 +15,7 @@ from ccopf_dsl.arrays import Floats
 from ccopf_dsl.describe.schedule import ScheduleDescription
 from ccopf_dsl.expand.links import Links
 from ccopf_dsl.results.answer import Answer
+from ccopf_dsl.solve.backend import Budget
 from ccopf_dsl.solve.optimiser import Optimiser
 from ccopf_dsl.solve.run import Run
 from ccopf_dsl.solve.tree import Forest
@@ -22,6 +23,8 @@ from ccopf_dsl.solve.verbs import Answers, solved, unsolved
 
 _SHORTEST, _MOST_GROWTH = 168, 4
 """The periods in a window, and how many times as long it may become."""
+_PROBE = 12
+"""The periods that are timed first, under a time limit."""
 _CYCLES = 6
 """A window lasts long enough to fill and empty each store, and to ramp each unit over its range, so many times."""
 
@@ -34,40 +37,51 @@ def solved_in_windows(
     """A schedule that is short, or that has a total, is one window."""
     links, count, budget = Links.of(schedule), len(schedule.profile), optimiser.budget
     ahead = int(np.ceil(_memory(schedule, links) / links.hours.mean()))
-    size = shortest = max(_SHORTEST, _CYCLES * ahead)
+    size = max(_SHORTEST, _CYCLES * ahead)
     if not links or links.totals or count <= 2 * size or not optimiser.formulation.takes_cuts:
         with run_of(Forest(schedule), optimiser) as run:
             return solved(run)
-    answers, level, before, start = list[Answer](), links.initial, links.before, None
-    exact = not links.cyclic.any()
-    while (first := len(answers)) < count and not (answers and budget.spent()):
-        window = links.window(range(first, first + size if count - first > 1.25 * size else count), level, before)
-        # The look ahead and the check take time too.
-        own = evolve(optimiser, budget=budget.share(0.7 * len(window.periods) / (count - first)), notices=[])
+
+    def solved_in(window: Links, seconds: float) -> tuple[Run, Answers]:
+        own = evolve(optimiser, budget=Budget(seconds, budget.report, whole=budget), notices=[])
         with run_of(Forest(schedule, links=window), own) as run:
-            found = solved(run)
+            return run, solved(run)
+
+    # The seconds that a period needs for a dispatch that is checked, but not yet secured.
+    least, began = 0.0, budget.elapsed()
+    if np.isfinite(budget.seconds):
+        solved_in(links.window(range(_PROBE), links.initial, links.before), 0.0)
+        least = 1.3 * (budget.elapsed() - began) / _PROBE
+    hopeless = least * count > 1.5 * budget.left()
+    answers, level, before, start = list[Answer](), links.initial, links.before, None
+    exact, longest = not links.cyclic.any(), _MOST_GROWTH * size
+    while (first := len(answers)) < count and not (answers and budget.spent()):
+        # Time is kept back so that every period gets a dispatch. If it is too short for that, few and secure is better.
+        if hopeless:
+            size = longest = int(np.clip(budget.left() / least / 4, 2 * _PROBE, size))
+        window = links.window(range(first, first + size if count - first > 1.25 * size else count), level, before)
+        run, found = solved_in(window, budget.left() - (not hopeless) * least * (count - first))
         p, level = _outputs(found.each), np.nan_to_num(level) if found.levels is None else found.levels
         mw = np.nan_to_num(p[:, links.stores])
         levels, kept = window.energy(np.maximum(-mw, 0), np.maximum(mw, 0), level).clip(0, links.capacity), len(p)
         if window.periods.stop < count and not budget.spent():
             kept = min(_settled(levels, links.capacity), size - ahead)
-            if kept < size // 2 and size < _MOST_GROWTH * shortest and not own.budget.spent():
+            if kept < size // 2 and size < longest and not run.budget.spent():
                 size, level = 2 * size, window.initial
                 continue
             if kept < size // 2:
                 kept, exact = size - size // 4, False
         if start is None:
             start, cyclic = level, links.cyclic
-            links = evolve(
-                links, final=np.where(cyclic, start, links.final), most_final=np.where(cyclic, start, links.capacity)
-            )
+            ends = np.where(cyclic, start, [links.final, links.capacity])
+            links = evolve(links, final=ends[0], most_final=ends[1])
         answers += found.each[:kept]
         level, before = levels[kept], p[kept - 1, links.ramped]
         budget.report(f"{len(answers):,} of {count:,} periods solved")
     if not exact:
         notice = f"the schedule was solved {size} periods at a time; knowing more of the future, a store may do better"
         optimiser.notices.append(notice)
-    answers += unsolved(run, [schedule.period(t) for t in range(len(answers), count)])
+    answers += unsolved(evolve(run, optimiser=optimiser), [schedule.period(t) for t in range(len(answers), count)])
     return Answers(answers, None, "", start)
 
 

@@ -38,6 +38,7 @@ def stores(draw: st.DrawFn, network: Network, id: Id = "b1") -> Storage:
         final=draw(seldom(None, _SHARES.map(lambda share: share * initial))),
         q_min=-reactive,
         q_max=reactive,
+        s_max=draw(seldom(float("inf"), st.just(power))),
         cycle_cost=draw(seldom(0.0, st.just(5.0))),
     )
     if draw(seldom(False, st.just(True))):

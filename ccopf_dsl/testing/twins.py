@@ -265,14 +265,14 @@ def _split_unit(study: Study, chance: Random) -> Study:
         return study  # Two halves would be two actions.
     network = study.network
     # Units of unlimited capacity share an imbalance equally, so two halves would take more than the whole.
-    unlimited = {one.id for one in network.generators if one.p_max == inf}
+    unlimited = {one.id for one in network.generators if one.p_max == one.s_max == inf}
     kept = _known_by_id(study, "generators") | (unlimited if len(unlimited) > 1 else set())
     able = [one for one in network.generators if _has_convex_costs(one) and one.id not in kept]
     if not able:
         return study
     unit = chance.choice(able)
     half = unit.replace(
-        **_scaled(unit, 0.5, "p q p_min p_max q_min q_max ramp participation"),
+        **_scaled(unit, 0.5, "p q p_min p_max q_min q_max s_max ramp participation"),
         cost=_half_cost(unit.cost),
         q_cost=_half_cost(unit.q_cost),
         capability=unit.capability and Capability(*(value / 2 for value in attrs.astuple(unit.capability))),

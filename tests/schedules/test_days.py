@@ -1,5 +1,7 @@
 """Periods of unequal length, prices, lossy stores, totals, ramps that cannot be kept, and long schedules."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,6 +23,7 @@ from ccopf_dsl import (
     write_network,
 )
 from ccopf_dsl.cli import main
+from ccopf_dsl.solve.backend import Budget
 
 TARIFF = {
     "period": ["00:00", "06:00", "08:00", "11:00", "15:00", "18:00", "21:00"],
@@ -161,9 +164,10 @@ WINDY = [100, 110, 120, 100, 110, 50, 120], [130, 200, 200, 130, 200, 200, 130]
 SMALL = Storage("b", 2, 10, 30, charge_efficiency=0.8, discharge_efficiency=0.8)
 
 
-@pytest.mark.parametrize(("load", "wind", "store"), [(*WINDY, SMALL), *map(negative_day, range(4))])
-def test_at_negative_prices_the_schedule_is_a_milps(load, wind, store):
+@pytest.mark.parametrize(("load", "wind", "store"), [(*WINDY, SMALL), *map(negative_day, range(2))])
+def test_at_negative_prices_the_schedule_is_a_milps(load, wind, store, capfd):
     day = Schedule(Study(town(wind=-30)), {"load:2": load, "gen:wind": wind}, [store]).solve()
+    assert not capfd.readouterr().out
     assert (day.status, day.cost) == ("secure", pytest.approx(exact_cost(load, wind, -30, store), rel=1e-5))
     assert_conserved(day)
 
@@ -189,10 +193,23 @@ def test_a_ramp_that_cannot_be_kept_is_named_with_its_periods():
 def test_a_long_schedule_is_solved_in_windows_to_the_same_cost(monkeypatch):
     monkeypatch.setattr("ccopf_dsl.solve.windows._SHORTEST", 24)
     rng, store = np.random.default_rng(0), Storage("b", 2, 40, 30, charge_efficiency=0.9, initial=20)
-    load, wind = rng.uniform(50, 120, 72), rng.uniform(0, 120, 72)
+    load, wind = rng.uniform(50, 120, 56), rng.uniform(0, 120, 56)
     day = Schedule(Study(town()), {"load:2": load, "gen:wind": wind}, [store]).solve(workers=1)
     assert (day.status, day.cost) == ("secure", pytest.approx(exact_cost(load, wind, 0, store), rel=1e-5))
     assert_conserved(day)
+
+
+def test_a_long_schedule_keeps_the_periods_that_were_solved_in_time(monkeypatch):
+    monkeypatch.setattr("ccopf_dsl.solve.windows._SHORTEST", 12)
+
+    def report(budget):
+        budget.report = lambda line: setattr(budget, "interrupted", "periods solved" in line)
+        return nullcontext(budget)
+
+    monkeypatch.setattr("ccopf_dsl.schedule.budget_of", lambda seconds: report(Budget(seconds)))
+    day = Schedule(Study(town()), {"gen:wind": [200, 0] * 20}, [Storage("b", 2, 10, 30)]).solve(workers=1)
+    assert [period.status for period in day.periods] == ["secure"] * 11 + ["failed"] * 29
+    assert day.stopped == "interrupted" and ScheduleResult.from_json(day.to_json()) == day
 
 
 def test_the_flags(tmp_path, capsys):

@@ -69,6 +69,9 @@ def _master(attempts: list[Attempt], chosen: Mask, seconds: float) -> tuple[Mask
     used = np.unique(form.rows.matrix[rows].indices)
     charge, discharge = (np.searchsorted(used, form.columns(name)) for name in ("charge", "discharge"))
     lower, upper, pick = form.lower[used], form.upper[used], sparse.eye_array(len(used), format="csr")
+    # HiGHS has absolute tolerances, and prints a line whenever its presolve has broken one. So costs are scaled to 1.
+    scale = max(abs(one).max() for one in slopes) or 1.0
+    slopes, levels = (tuple(one / scale for one in each) for each in (slopes, levels))
     # The variables are the columns in the links, each period's cost, and 1 where a store charges.
     matrix = sparse.block_array(
         [
@@ -87,9 +90,9 @@ def _master(attempts: list[Attempt], chosen: Mask, seconds: float) -> tuple[Mask
         integrality=np.r_[np.zeros(len(used) + periods), chosen],
         bounds=Bounds(np.r_[lower, -free, np.zeros(count)], np.r_[upper, free, np.ones(count)]),
         constraints=LinearConstraint(matrix, least, most),
-        options={"mip_rel_gap": 1e-6, "node_limit": _MOST_NODES, "time_limit": seconds},
+        options={"mip_rel_gap": 1e-6, "node_limit": _MOST_NODES, "time_limit": seconds, "presolve": False},
     )
-    return (chosen, np.inf) if found.x is None else (found.x[-count:] > 0.5, found.fun)
+    return (chosen, np.inf) if found.x is None else (found.x[-count:] > 0.5, found.fun * scale)
 
 
 def _tangents(attempt: Attempt) -> tuple[sparse.csr_array, Floats]:
