@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from attrs import evolve
 
+from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.correction import corrected, moved_responses
@@ -41,18 +42,24 @@ class _Effort(NamedTuple):
     keep_points: bool
 
 
+class _Start(NamedTuple):
+    parent: Point
+    point: Point
+
+
 def responded(
     run: Run,
     at: Candidate,
     positions: Sequence[int],
     proposals: Mapping[int, Proposal] | None = None,
     *,
+    earlier: Candidate | None = None,
     optimise: bool = False,
 ) -> Candidate:
     """The candidate with a response for each of these states, and for no other. Those that it has are kept.
 
-    `proposals` are the master problem's recourse. With `optimise`, a state that still fails or pays gets a corrective
-    solve, if its rule leaves it a choice.
+    `proposals` are the master problem's recourse. Other states start from the recourse that they had `earlier`. With
+    `optimise`, a state that still fails or pays gets a corrective solve, if its rule leaves it a choice.
     """
     forest, budget, study, proposals = run.forest, run.budget, run.forest.studies[0], proposals or {}
     scale = abs(at.attempt.form.base_objective(at.attempt.x)) if at.attempt else 0.0
@@ -65,7 +72,11 @@ def responded(
     for level in forest.levels(positions):
         at, new = evolve(at, responses=found), [k for k in level if k not in found or forest.parent(k) in changed]
         found |= dict.fromkeys(new, COLLAPSED)
-        work = {k: proposals.get(k, seeking and k not in explicit) for k in new if at.point(forest.parent(k))}
+        work = {
+            k: proposals.get(k) or (seeking and k not in explicit and (_start(run, earlier, k) or True))
+            for k in new
+            if at.point(forest.parent(k))
+        }
         # States with recourse take far longer, so even a few are worth sharing out.
         size = min(max(len(work) // 4, 1), 32) if proposals else 0
         found |= run.each(partial(_responses, effort), at, work, "power flows", size=size)
@@ -77,10 +88,18 @@ def responded(
     return evolve(at, responses={k: found[k] for k in positions})
 
 
+def _start(run: Run, earlier: Candidate | None, k: int) -> _Start | None:
+    response = earlier and earlier.responses.get(k)
+    if earlier is None or response is None or response.by_flow or response.point is None:
+        return None
+    parent = earlier.point(run.forest.parent(k))
+    return _Start(parent, response.point) if parent else None
+
+
 def _responses(
-    effort: _Effort, tree: Tree, flows: OutageFlows, work: Sequence[tuple[State, Proposal | bool]]
+    effort: _Effort, tree: Tree, flows: OutageFlows, work: Sequence[tuple[State, Proposal | _Start | bool]]
 ) -> list[Response]:
-    """Each state comes with a proposal for its recourse, or with whether to look for any."""
+    """Each state comes with a proposal for its recourse, with a start for that, or with whether to look for any."""
     grid, tolerance, states = tree.grid, effort.tolerance, [state for state, _ in work]
     found: dict[int, Response] = {}
 
@@ -103,6 +122,10 @@ def _responses(
         found |= {k: propped_up(flows, states[k], tolerance) for k in found if found[k].point is None}
     fresh = [k for k in fresh if work[k][1] and not found[k].settled]
     fresh = [k for k in fresh if fits_cuts(states[k]) and not determined_by_flow(states[k])]
+    starts = {k: (one, found[k]) for k in fresh if isinstance(one := work[k][1], _Start)}
+    carried = {k: Recourse.of(states[k], *one, on_steps=False) for k, (one, _) in starts.items()}
+    propose({k: Proposal(one, one.carried(grid, flows.point)) for k, one in carried.items()})
+    found |= {k: min(without, found[k], key=lambda one: one.rank) for k, (_, without) in starts.items()}
     correct(fresh, on_steps=False)
     if effort.on_steps and grid.has_corrective_steps:
         moved = {k: point for k in fresh if (point := found[k].point) and not found[k].by_flow}

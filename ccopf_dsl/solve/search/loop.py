@@ -282,7 +282,7 @@ class _Search:
         if run.problem.cost_weight:
             self._give_up(self.model.fragile.intersection(partial.collapsed))
         known = self.scanned if partial.bases is self.scanned.bases else evolve(partial, counts={})
-        complete = responded(run, known, run.problem.states, optimise=True)
+        complete = responded(run, known, run.problem.states, earlier=self.scanned, optimise=True)
         tolerance = 10 * self.tolerance(complete)
         self.idle_scans = 0 if self.improves(complete, self.best, tolerance) else self.idle_scans + 1
         if self.best is None or not self.best.beats(complete, run.options.violation_tolerance):
