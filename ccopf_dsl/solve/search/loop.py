@@ -98,7 +98,7 @@ class _Search:
     """The states that have been explicit, or whose cut showed no way back from collapse."""
     idle_rounds: float = 0
     idle_scans: int = 0
-    starts: list[Start] = field(factory=lambda: list[Start](["cold", "mirrored"]))
+    started: set[Start] = field(factory=set)
     converged: bool = True
     predicted: float = math.inf
     """The infeasibility that the last step expected."""
@@ -193,6 +193,9 @@ class _Search:
         add_cuts(self.run, model, trial)
         if accepted:
             self._move_to(found)
+        if not self.current.failing:
+            # Their margin would make a secure dispatch cost more than it has to.
+            model.fragile = frozenset()
         if not accepted and self._make_explicit([], self._without_cuts(trial)):
             return False
         if lasting and self.run.problem.cost_weight and found.error > tolerance:
@@ -296,7 +299,8 @@ class _Search:
         """Takes in the states that cuts cannot stand for, those whose cuts have misled, and collapsed ones."""
         run, model, current = self.run, self.model, self.current
         spent, collapsed = self.idle_scans and model.explicit, [k for k in current.collapsed if self._is_new(k)]
-        wanted = self._misled() if current.infeasibility and not (self.converged or spent) else []
+        wanted = [] if self.converged or spent else self._misled()
+        wanted = wanted if current.infeasibility or affordable(run, [*model.explicit, *wanted]) else []
         if not run.problem.cost_weight:
             wanted += collapsed
         elif not wanted and self._room():
@@ -354,20 +358,34 @@ class _Search:
 
     def other_start(self) -> bool:
         """Local optima are common, and cuts can be flat where units have saturated. So a small form is tried again."""
-        run, current = self.run, self.current
-        explicit = self.model.explicit.union(k for k in current.failing if current.responses[k].point)
+        run, model, current = self.run, self.model, self.current
+        explicit = model.explicit.union(k for k in current.failing if current.responses[k].point)
         explicit |= run.forest.ancestors(explicit)
-        while run.options.other_starts and self.starts and explicit and affordable(run, sorted(explicit)):
-            # A secure study gets one more start, and an insecure one two. A trial gets one if it fails.
-            if len(self.starts) + bool(run.problem.cost_weight) + bool(current.failing) < 3:
-                break
-            model = evolve(self.model, explicit=explicit, cuts={**self.model.cuts}, damping=0.0, last=None)
-            found = step(run, model, current, self.starts.pop(0))
-            if found is not None and self.improves(found.trial, current, self.tolerance(current)):
+        # The cuts of a state with recourse hold only nearby. Those that bind give way to the state's own equations.
+        cuts = {key: idle for key, idle in model.cuts.items() if determined_by_flow(run.forest[key[0]])}
+        binding = {key[0] for key in model.cuts.keys() - cuts if model.multipliers.get(key, 0) > 1e-4 * self.price}
+        more = explicit.union(sorted(binding)[: self._room()])
+        # An insecure study gets both starts. A secure one gets the cold start, as does a trial that fails.
+        starts: list[Start] = ["mirrored", "cold"]
+        for start in starts[(not run.problem.cost_weight) + (not current.failing) :] * run.options.other_starts:
+            if start in self.started or not (explicit and affordable(run, more if self.started else explicit)):
+                continue
+            self.started.add(start)
+            model = evolve(self.model, explicit={*more}, cuts={**cuts}, near={}, damping=0.0, last=None)
+            found = step(run, model, current, start)
+            _log.debug("another start: %s", found)
+            if found is not None and self._promises(found):
                 self.model, self.recent = model, []
                 self.stationary_after(found)
                 return True
         return False
+
+    def _promises(self, found: Step) -> bool:
+        """The cuts were made far from this step's end, so its prediction counts, and later rounds mend its errors."""
+        trial, current, tolerance = found.trial, self.current, self.tolerance(self.current)
+        predicted = self.merit(trial, 0.0) + self.price * found.predicted
+        hopeful = len(trial.collapsed) <= len(current.collapsed) and predicted + tolerance < self.merit(current)
+        return self.improves(trial, current, tolerance) or bool(hopeful and current.infeasibility)
 
 
 def _has_nose(run: Run, k: int) -> bool:

@@ -205,7 +205,9 @@ def _judged(
     before = {k: part.forecast(current.point(k), part.cuts.recourse.now) for k, part in parts.items()}
     after = {k: part.forecast(form.of(k).point(x), x[form.of(k).of_cuts["recourse"]]) for k, part in parts.items()}
     proposals = {k: proposal for one in after.values() for k, proposal in one.proposals.items()}
-    trial = responded(run, evolve(Candidate.of(attempt), counts=current.counts), list(current.responses), proposals, earlier=current)
+    trial = responded(
+        run, evolve(Candidate.of(attempt), counts=current.counts), list(current.responses), proposals, earlier=current
+    )
 
     start = first.completed(first.start)
     saving = first.objective(start) - price * first.violation @ start
