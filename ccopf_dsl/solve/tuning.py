@@ -31,8 +31,9 @@ class Options:
     """Sizes are in buses × states, unless they say otherwise."""
 
     extensive_size: int = 1500
-    """Up to this size every state is explicit from the start, and the search also tries a cold start."""
+    """Up to this size every state is explicit from the start."""
     other_starts: bool = True
+    """Whether a form of up to that size is also solved from a cold or a mirrored start."""
     piecewise_size: int = 6
     """A state with piecewise coupling constraints counts this many times in that size: it takes several solves."""
     explicit_size: int = 4000
