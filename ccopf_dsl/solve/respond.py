@@ -89,7 +89,7 @@ def responded(
 
 
 def _start(run: Run, earlier: Candidate | None, k: int) -> _Start | None:
-    response = earlier and earlier.responses.get(k)
+    response = earlier.responses.get(k) if earlier else None
     if earlier is None or response is None or response.by_flow or response.point is None:
         return None
     parent = earlier.point(run.forest.parent(k))
