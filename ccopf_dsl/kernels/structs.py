@@ -13,7 +13,7 @@ from ccopf_dsl.kernels.build import FOLDER
 
 _CODES = {"bool": "?", "int32_t": "i4", "int64_t": "i8", "double": "f8", "Pair": "c16", "Phasor": "c16"}
 _DTYPES = {name: np.dtype(code) for name, code in _CODES.items()}
-_UNSIGNED = {4: np.dtype("u4"), 8: np.dtype("u8")}
+_UNSIGNED: dict[int, np.dtype[Any]] = {4: np.dtype("u4"), 8: np.dtype("u8")}
 _BYTE: Any = ctypes.c_char
 _DECLARATION = re.compile(
     r"^ +(const )?(\w+) ([^;]+);(?: +/\* \[(.+?)\](?: < ([\w +*]+?))?(,? or NULL)?(?::| \*/))?", re.M

@@ -14,8 +14,8 @@ from ccopf_dsl.expand.states import State
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.frames import Frames
 from ccopf_dsl.results.prices import Prices
-from ccopf_dsl.results.risk import by_sample
 from ccopf_dsl.results.state import MOST_STORED, Alone, StateResult, Verdict
+from ccopf_dsl.results.status import FAILING, status_of
 from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.operating import operating as operating
 from ccopf_dsl.solve.operating import per_unit as per_unit
@@ -28,12 +28,9 @@ from ccopf_dsl.solve.search.samples import sample_responses
 from ccopf_dsl.solve.tree import Forest, Tree
 from ccopf_dsl.verify.actions import ActionCheck
 from ccopf_dsl.verify.check import CheckedState, facts_of
-from ccopf_dsl.verify.costs import has_price
 from ccopf_dsl.verify.objective import objective
 from ccopf_dsl.verify.operating import Operating
 from ccopf_dsl.verify.remarks import remarks
-
-_FAILING = (Verdict.VIOLATED, Verdict.COLLAPSED)
 
 
 class Repeat:
@@ -113,7 +110,7 @@ def _checked_sample(run: Run, at: Candidate, lean: bool) -> dict[int, tuple[Chec
     )
     if not lean:
         return found
-    kept = {k for k, (one, point) in found.items() if point or one.verdict in _FAILING}
+    kept = {k for k, (one, point) in found.items() if point or one.verdict in FAILING}
     kept |= {k for k, (one, _) in found.items() if one.shed_load or one.penalty or one.actions}
     kept |= {own, max(found, key=lambda k: (k != own, found[k][0].worst_loading or 0))}
     return {k: found[k] for k in kept | forest.ancestors(kept)}
@@ -169,20 +166,6 @@ def _answer(
     )
 
 
-def status_of(study: Description, states: Sequence[StateResult]) -> Status:
-    penalty = study.penalty if study.weight(None) else None
-    if not all(has_price(penalty, violation) for violation in states[0].violations):
-        return Status.INFEASIBLE
-    failing = any(state.verdict in _FAILING for state in states[: len(study.nodes) + 1])
-    if study.uncertainty is not None:
-        # A sample that was not checked may fail too.
-        passing = {one.states[0].name for one in by_sample(study, states) if not one.fails}
-        failing |= not study.uncertainty.allows(
-            sum(study.weight(one) for one in study.samples if one.name not in passing)
-        )
-    return Status.INSECURE if failing else Status.SECURE
-
-
 def _checked(
     tolerance: float, lean: bool, tree: Tree, flows: OutageFlows, work: Sequence[tuple[State, Response | None]]
 ) -> list[tuple[CheckedState, Operating | None]]:
@@ -191,16 +174,15 @@ def _checked(
     points = dict(zip(unsolved, flow_points(flows, unsolved, tolerance), strict=True))
     known = {state: response.point for state, response in work if response and response.point}
     points |= zip(known, restored(flows, [*known], [*known.values()], tolerance), strict=True)
-    # The study says what each state is. Of the search, the check takes only what was switched or fired.
     study, first = tree.study, tree.base.position + 1
-    outages: list[Any] = [
-        one.outage
-        if is_acted(one.outage)
-        else study.nodes[one.position - first]
-        if one.position >= first
-        else study.sample
-        for one, _ in work
-    ]
+
+    def node(state: State) -> Any:
+        """The study says what each state is. The check takes from the search only what was switched or fired."""
+        if is_acted(state.outage):
+            return state.outage
+        return study.nodes[state.position - first] if state.position >= first else study.sample
+
+    outages = [node(state) for state, _ in work]
     verifier, before, found = tree.verifier(tolerance), operating(flows.base, flows.point), []
     actions = ActionCheck(verifier, tolerance, flows.base.outage, before)
     solved = [points.get(state) is not None for state, _ in work]

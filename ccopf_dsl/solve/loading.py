@@ -7,6 +7,7 @@ those on a slack bus's output, and those on voltages that no unit holds.
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ COUPLING_WEIGHTS = {name: COUPLING_WEIGHT * scale for name, scale in COUPLING_SC
 def family_starts(grid: Grid) -> Ints:
     """The number of each family's first limit, and then the count of all."""
     n, branches = grid.size, len(grid.impedance)
-    return np.cumsum([0, n, n, n, 2 * branches, branches, len(grid.linear), n, n])
+    return np.array([*accumulate((0, n, n, n, 2 * branches, branches, len(grid.linear), n, n))])
 
 
 def family_of(grid: Grid, limits: Ints) -> Ints:
@@ -59,15 +60,18 @@ class Loading:
         self.system, self.grid, self.base, self.states, self.flows = system, states[0].grid, base, states, flows
         self.at = stacked([flow.point for flow in flows])
 
-    @cached_property
+    @property
     def power(self) -> Complexes:
         """The power into each branch end."""
+        return np.array(self._powers)
 
+    @cached_property
+    def _powers(self) -> list[Complexes]:
         def power(state: State, point: Point) -> Complexes:
             return self.system.flows(np.nan_to_num(point.vm, nan=1.0), np.nan_to_num(point.va), state.opened).power()
 
         pairs = zip(self.states, self.flows, strict=True)
-        return np.array([power(state, flow.point) if flow.power is None else flow.power for state, flow in pairs])
+        return [power(state, flow.point) if flow.power is None else flow.power for state, flow in pairs]
 
     def rows(self, of: Callable[[State], Any]) -> Any:
         return np.array([of(state) for state in self.states])
@@ -98,7 +102,9 @@ class Loading:
             value = at.va.take(grid.topology.f, axis=1) - at.va.take(grid.topology.t, axis=1)
             value[~self.rows(lambda state: state.closed)] = np.nan
             return value, lower, upper
-        value, lower, upper = abs(self.power), np.tile(lower, 2), np.tile(upper, 2)
+        value, lower, upper = np.empty((len(at.vm), len(self.system.ends))), np.tile(lower, 2), np.tile(upper, 2)
+        for row, power in zip(value, self._powers, strict=True):
+            np.abs(power, out=row)
         if grid.study.flow_limit == "current":
             value *= grid.current_scale / at.vm[:, self.system.ends.near]
         elif grid.study.flow_limit == "mixed":

@@ -15,7 +15,7 @@ from ccopf_dsl.describe.values import listed
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.schedule import ScheduleAnswer, StoreResult, Total
 from ccopf_dsl.results.state import StateResult, Verdict
-from ccopf_dsl.solve.conclusion import status_of
+from ccopf_dsl.results.status import status_of
 from ccopf_dsl.solve.optimiser import Optimiser
 from ccopf_dsl.solve.verbs import Answers
 from ccopf_dsl.verify.schedule import LinkCheck
