@@ -45,7 +45,7 @@ def widened(when, family, by):
 
 
 def in_states(change):
-    return altered(tree, "outage_states", lambda found: map(change, found))
+    return altered(states.Expansion, "state", change)
 
 
 def in_ties(**changes):
@@ -72,11 +72,11 @@ FAULTS = {
     "ratings too high": (MESHED, widened("emergency", "rating", 0.7)),
     "voltage limits too wide": (LIMITED, widened("normal", "vm", 0.1)),
     "no minimum output": (LIMITED, widened("normal", "p", 1)),
-    "own limits eased": (LIMITED, in_grid(linear=lambda g: evolve(g.linear, upper=g.linear.upper + 1))),
+    "own limits eased": (LIMITED, widened("normal", "linear", 1)),
     "the wrong branch opens": (MESHED, in_states(lambda s: evolve(s, opened=s.opened + 1))),
     "nothing opens": (MESHED, in_states(lambda s: evolve(s, opened=s.opened[:0]))),
-    "an outage is skipped": (MESHED, in_states(lambda s: evolve(s, skipped=True))),
-    "an outage is dropped": (MESHED, altered(tree, "outage_states", lambda found: list(found)[:1])),
+    "an outage is skipped": (MESHED.replace(islands="skip"), in_states(lambda s: evolve(s, skipped=True))),
+    "an outage is dropped": (MESHED, altered(tree.Forest, "solvable", lambda found: found[:1])),
     "no bridge is seen": (RADIAL, altered(Topology, "bridges", np.zeros_like)),
     "the wrong side dies": (RADIAL, altered(energised.Roles, "cut_off", np.logical_not)),
     "outputs are not tied": (
