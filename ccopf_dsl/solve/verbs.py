@@ -211,7 +211,7 @@ def _as_given(
 ) -> tuple[Found, dict[int, dict[str, Any]]]:
     """What the search found in the canonical order, in the user's own."""
     places, best, buses = [0, *(order.outages + 1).tolist()], found.best, np.argsort(order.buses)
-    grid, parents = canonical.tree().grid, {*map(canonical.parent, best.responses if best else ())}
+    grid = canonical.tree().grid
 
     def position(k: int) -> int:
         return k - k % len(places) + places[k % len(places)]
@@ -220,7 +220,7 @@ def _as_given(
         if response.point is None or not len(response.point.vm):
             return response
         # In a small result, a power flow is run again, so that it gives the very point that `check` would.
-        again = response.by_flow and len(places) * grid.size <= MOST_STORED and k not in parents
+        again = response.by_flow and len(places) * grid.size <= MOST_STORED and not canonical[k].has_children
         return evolve(response, point=NOT_KEPT if again else order.as_given(grid, response.point))
 
     if best is not None:

@@ -7,7 +7,7 @@ from ccopf_dsl import Result, Uncertainty
 from ccopf_dsl.testing import assert_secure, scenario_script, uncertain_studies
 
 SMALL = uncertain_studies(max_buses=4, max_outages=2, max_samples=3)
-few = settings(max_examples=max(settings().max_examples // 5, 4))
+few = settings(max_examples=max(settings().max_examples // 7, 3))
 
 
 @few

@@ -124,6 +124,12 @@ def test_the_optimum_is_that_of_the_extensive_form(mw, objective, backend, optio
     assert result.objective == approx(by_hand(mw, objective != "cost"), rel=1e-4)
 
 
+def test_outages_that_never_join_the_search_are_checked_all_the_same():
+    result = study(samples=SAMPLES[:2], objective="expected-cost").replace(emergency_rating=3).solve()
+    assert [state.verdict for state in result.states] == ["secure"] * 6
+    assert result.objective == approx((2 * result.state("usual").cost + result.state("cloudy").cost) / 3)
+
+
 def test_the_risk_is_spent_on_the_best_choice_of_samples():
     choices = [*combinations(SAMPLES.index[1:3], 1), ("dark", "hot")]
     best = min(choices, key=lambda choice: by_hand(without=choice))
