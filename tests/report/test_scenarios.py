@@ -1,6 +1,7 @@
 """The scenario scripts, as the command line loads them and as their users run them.
 
-Expected costs are from Ipopt on the polar extensive form, best of 8 starts.
+Expected costs are from Ipopt on the polar extensive form, best of 8 starts. Those of the time frames are from the
+backend "ipopt".
 """
 
 import re
@@ -21,6 +22,7 @@ COSTS = {
     "photovoltaic": -692.417,
     "preventive": 5628.114,
     "sensitivity": 730.430,
+    "time_frames": 8263.572,
     "uncertain_sun": 5809.17,  # Our own search's; studies/test_samples.py holds that to an extensive form.
 }
 PRINTED = {
@@ -31,6 +33,7 @@ PRINTED = {
     "photovoltaic": [-692.45, 10.78],
     "preventive": [5628.11, 8392.50, 6643.11, 5837.07, 2.44],
     "sensitivity": [645.49, 1356.37, 1190.90, 136.59, 1078.97, 912.47, 730.43, 716.28, 2114.53],
+    "time_frames": [8405.98, 8311.19, 8245.49],
     "uncertain_sun": [5782.33, 5809.17],
 }
 # 15.2507 MVAr, to one decimal.

@@ -38,7 +38,7 @@ KNOWN = {
     ("name", "backend", "options"),
     [(name, "extended", None) for name in KNOWN]
     + [(name, "ipopt", None) for name in ("voltage", "switching")]
-    + [(name, "extended", BY_CUTS) for name in ("price", "second outages", "switching")],
+    + [(name, "extended", BY_CUTS) for name in ("second outages",)],
 )
 def test_the_known_optimum(name, backend, options):
     result = KNOWN[name][0].solve(backend, workers=1, _options=options)

@@ -156,16 +156,15 @@ def adjusted(run: Run, at: Candidate, *, tidy: bool = True, trying: bool = True)
     excess, outputs, pieces = crowded(run, at), forest.sustainable(at.bases, at.levels), []
     for k, states in subtrees(run).items():
         old, parent = at.only(states), forest.parent(k)
-        if at.point(parent) is None:
+        if (point := at.point(parent)) is None:
             continue
         complete = len(old.responses) == len(states) and excess.keys().isdisjoint(states)
         idle = complete and not old.unsettled and all(one.by_flow for one in old.responses.values())
         idle = idle and not (forest.decisions[k].actions or np.count_nonzero(moved(run, at, k)) > 1)
         if not (idle or (complete and not tidy and not old.failing)):
-            shared = parent, at.point(parent), outputs.get(forest.base_of(k))
-            pieces.append(
-                (_Subtree(*shared, states, {*old.responses}, not trying or (complete and not old.failing)), complete)
-            )  # type: ignore[arg-type]
+            solved = not trying or (complete and not old.failing)
+            piece = _Subtree(parent, point, outputs.get(forest.base_of(k)), states, {*old.responses}, solved)
+            pieces.append((piece, complete))
 
     remote, responses, changes = run.optimiser.for_workers(), dict(at.responses), dict[int, Decision]()
     options = evolve(
