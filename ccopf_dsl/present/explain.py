@@ -1,6 +1,6 @@
 """Why a result is what it is: what breaks or binds, and what to do next."""
 
-from ccopf_dsl.present import causes, fixes, remedies, risk, shortfall, summary, wording
+from ccopf_dsl.present import causes, fixes, remedies, risk, sheet, shortfall, summary, wording
 from ccopf_dsl.present.layout import Text, columns, joined, section
 from ccopf_dsl.present.view import Node, View
 
@@ -36,6 +36,8 @@ def _findings(view: View, most: int) -> list[list[str]]:
         summary.base_violations(view, most),
         section("Failing outages, the worst first", ranked, len(failing) - most),
         risk.listing(view, most),
+        sheet.listing(view),
+        sheet.sequel_listing(view),
         summary.near_ratings(view, most),
         remedies.listing(view, most),
         summary.costliest(view, most),
