@@ -176,6 +176,8 @@ def _from_rows(source: str, rows: Sequence[Row], place: Callable[[int], str], se
     known = [(named, cells) for name, *cells in columns if (named := _column(name))]
     decimal, read, notices = decimal_mark([cell for _, cells in known for cell in cells]), [], []
     for (kind, element), cells in known:
+        if kind == "price":
+            cells = [cell.strip("$€£ ") if set(cell) & set("$€£") else cell for cell in cells]
         numbers = read_numbers(cells, decimal, separator, factors=not element)
         read.append(Column(kind, element, tuple(value or 0.0 for value in numbers.values)))
         for k in (k for k, value in enumerate(numbers.values) if value is None):

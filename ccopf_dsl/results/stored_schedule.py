@@ -13,8 +13,7 @@ from ccopf_dsl.results import storage
 from ccopf_dsl.results.migration import with_scaled_generation
 from ccopf_dsl.results.schedule import ScheduleAnswer, StoreResult, Total
 from ccopf_dsl.results.storage import Repeater, checked_array, checked_value, checked_values, json_list, json_members
-from ccopf_dsl.results.stored_study import _restored as restored
-from ccopf_dsl.results.stored_study import restored_number, restored_study, stored, stored_study
+from ccopf_dsl.results.stored_study import restored_number, restored_study, restored_value, stored, stored_study
 
 FORMAT = "ccopf-schedule/1"
 
@@ -85,7 +84,7 @@ def _schedule(
         for one in data["storage"]
     ]
     labels, ends = (checked_values({"ends": []} | data["profile"], key, (str,)) for key in ("labels", "ends"))
-    profile, limits = Profile(labels, columns, ends=ends, solved_hours=hours), restored(data.get("limits", []))
+    profile, limits = Profile(labels, columns, ends=ends, solved_hours=hours), restored_value(data.get("limits", []))
     described = restored_study(data["study"], study)
     if data.get("load_scales_embedded", True):
         profile = with_scaled_generation(profile, described.network)

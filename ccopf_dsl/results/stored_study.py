@@ -179,7 +179,7 @@ def stored(value: Any) -> Any:
 def restored_study(data: dict[str, Any], kind: type[Description]) -> Description:
     given = data["network"]
     network = Network(**given | {name: list(_elements(_ELEMENTS[name], given[name])) for name in _ELEMENTS})
-    return kind(network, **{name: _restored(value) for name, value in data.items() if name != "network"})
+    return kind(network, **{name: restored_value(value) for name, value in data.items() if name != "network"})
 
 
 def restored_number(value: Any) -> Any:
@@ -193,16 +193,18 @@ def _elements(kind: Any, table: dict[str, list[Any]]) -> Iterator[Any]:
 
 def _built(kind: Any, given: dict[str, Any]) -> Any:
     numbers = {f.alias for f in fields(kind) if f.type is float}
-    return kind(**{name: (restored_number if name in numbers else _restored)(one) for name, one in given.items()})
+    return kind(**{name: (restored_number if name in numbers else restored_value)(one) for name, one in given.items()})
 
 
-def _restored(value: Any) -> Any:
+def restored_value(value: Any) -> Any:
     if isinstance(value, list):
-        return tuple(map(_restored, value))
+        return tuple(map(restored_value, value))
     if not isinstance(value, dict):
         return value
     if value["type"] == "Profile":
-        return Profile(tuple(map(str, value["labels"])), tuple(Column(*one) for one in _restored(value["columns"])))
+        return Profile(
+            tuple(map(str, value["labels"])), tuple(Column(*one) for one in restored_value(value["columns"]))
+        )
     if value["type"] not in _KINDS:
         raise InputError(f"its study holds a {value['type']!r}, which this release does not know")
     built = _built(_KINDS[value["type"]], {name: one for name, one in value.items() if name != "type"})

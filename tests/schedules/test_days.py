@@ -69,6 +69,7 @@ def test_each_period_has_its_length(tmp_path, text, hours):
         ("period,hours,load\na,6,1\nb,0,1", "line 3, column hours: b has 0.0; give a length above 0"),
         ("from,to,load\n0:00,6:00,1\n8:00,24:00,1", "lasts 6 h, but the next starts after 8 h"),
         ("period,load\n00:00,1\n06:00,1\n08:30,1", "in a column hours"),
+        ("period,hours,load,price:coal", "there is no period"),
         ("period,price:gas\n1,30", "no generator 'gas'"),
         ("Year,Month,Day,Period,load\n2020,1,1,1,1\n2020,1,1,2,1\n2020,1,1,4,1", "leaves a gap"),
     ],
@@ -214,7 +215,7 @@ def test_a_long_schedule_keeps_the_periods_that_were_solved_in_time(monkeypatch)
 
 def test_the_flags(tmp_path, capsys):
     write_network(town(), tmp_path / "town.m")
-    (tmp_path / "day.csv").write_text("period,hours,gen:wind,price:coal\nday,8,0,30\nnight,1,0,20\n")
+    (tmp_path / "day.csv").write_text("period,hours,gen:wind,price:coal\nday,8,0,$30\nnight,1,0,20\n")
     flags = "--total output=coal:0.9+peaker:0.4,at_most=450,name=CO2,unit=t --json - --storage"
     store = "bus=2,energy=0,power=1,initial=free,self_discharge=0.01,cycle_cost=5"
     main(["schedule", str(tmp_path / "town.m"), "--profile", str(tmp_path / "day.csv"), *flags.split(), store])
