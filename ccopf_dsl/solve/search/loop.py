@@ -170,6 +170,8 @@ class _Search:
             return self._without_a_point()
         trial, damping, accepted = found.trial, model.damping, self._accepts(found.trial)
         lost, tolerance = set(trial.collapsed).difference(self.current.collapsed), self.tolerance(trial)
+        # A secure optimum may lie at the very edge of collapse, which only the state's own equations can follow.
+        at_edge = [] if self.current.failing else [k for k in self._misled() if k in lost]
         # A collapse is the worst error that a model can make.
         errors = found.errors | {k: 2 * abs(found.reduction) / len(lost) for k in lost if not accepted}
         self._damp(found, sum(errors.values()), accepted)
@@ -185,7 +187,7 @@ class _Search:
         self.predicted = found.predicted if found.distance < _SHORTEST**2 else math.inf
         lasting = found.predicted > self.run.tolerance
         # The way to a secure point often leads through worse ones, so such a round counts only half.
-        self.idle_rounds += 1 if lasting or not trial.infeasibility else 0.5
+        self.idle_rounds += 1 if lasting or not (trial.infeasibility or lost) else 0.5
         if self.improves(trial, self.incumbent, tolerance):
             self.idle_rounds = 0
         if self.improves(trial, self.incumbent):
@@ -196,7 +198,7 @@ class _Search:
         if not self.current.failing:
             # Their margin would make a secure dispatch cost more than it has to.
             model.fragile = frozenset()
-        if not accepted and self._make_explicit([], self._without_cuts(trial)):
+        if not accepted and self._make_explicit(at_edge, self._without_cuts(trial)):
             return False
         if lasting and self.run.problem.cost_weight and found.error > tolerance:
             # A state that fails even with its recourse has many dense cuts, which cost as much as its own equations.
@@ -300,7 +302,6 @@ class _Search:
         run, model, current = self.run, self.model, self.current
         spent, collapsed = self.idle_scans and model.explicit, [k for k in current.collapsed if self._is_new(k)]
         wanted = [] if self.converged or spent else self._misled()
-        wanted = wanted if current.infeasibility or affordable(run, [*model.explicit, *wanted]) else []
         if not run.problem.cost_weight:
             wanted += collapsed
         elif not wanted and self._room():
