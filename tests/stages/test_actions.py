@@ -329,20 +329,20 @@ def test_bad_input_is_refused(make, words):
 def test_the_sheet_from_the_command_line(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     write_network(corridor(3), "grid.m")
-    stages = ["--stage", "1 min", "same-dispatch", "rating=1.3", "--stage", "<b>", "redispatch:mw=10,units=2"]
-    more = ["--scheme", "<b>", "never", "loading:2>500", "output:2-5MW", "--then", "branches"]
+    stages = ["--stage", "1 min", "same-dispatch", "rating=1.3", "--stage", "<blink>", "redispatch:mw=10,units=2"]
+    more = ["--scheme", "<blink>", "never", "loading:2>500", "output:2-5MW", "--then", "branches"]
     outputs = ["--json", "r.json", "--tables", "t", "--report", "r.html"]
     assert main(["check", "grid.m", "--outage", "branch:1", *stages, *more, *outputs]) == 1
     text, page = " ".join(capsys.readouterr().out.split()), (tmp_path / "r.html").read_text("utf-8")
     assert "fails 2 of 4 states after an outage" in text
     for shown in (text, page, (tmp_path / "t/stages.csv").read_text(), (tmp_path / "t/second_outages.csv").read_text()):
         assert "lower generator 1 (at bus 1) by 10 MW to 70 MW" in shown
-    assert "Loading after branch:1" in page and "<b>" not in page
+    assert "Loading after branch:1" in page and "<blink>" not in page and "&lt;blink&gt;" in page
     result = Result.load("r.json")
     row = result.second_outage_table().loc["branch:1"]
     assert (row.failing, row.second_outages, row.worst_loading) == (2, 2, approx(70 / 65 * 100, abs=0.05))
     assert list(result.stage_table().worst_loading) == approx([40 / 65 * 100, 70], abs=0.05)
-    lines = plots.timeline(result, "branch:1@<b>/branch:2").axes[0].lines
+    lines = plots.timeline(result, "branch:1@<blink>/branch:2").axes[0].lines
     assert list(lines[0].get_ydata()) == approx([160 / 3, 80, 70, 140], abs=0.05)
     data = json.loads((tmp_path / "r.json").read_text())
     data["states"][2]["actions"][0]["id"] = 9
