@@ -136,6 +136,8 @@ class UncertaintyDescription(Value):
         for k, weight in enumerate(self._given_weights):
             if not (is_number(weight) and weight > 0):
                 yield f"{origin.cell(k, 'weight')}: {labels[k]} has {weight!r}; give a weight above 0"
+        if len(labels) > 1 and labels[-1].casefold().strip(" :") in ("total", "sum", "grand total"):
+            yield f"{origin.cell(len(labels) - 1, '')}: {labels[-1]} is a sum, and no sample; delete the row"
         first: dict[str, int] = {}
         for k, label in enumerate(labels):
             if first.setdefault(label, k) != k:

@@ -241,6 +241,7 @@ def test_the_command_line(tmp_path, monkeypatch, capsys):
         (lambda: study(samples={"weight": [1, -1], "gen:2": [1, 2]}), "column weight: 1 has -1.0"),
         (lambda: study(samples={"day": ["a", "a"], "gen:2": [1, 2]}), "a is used twice"),
         (lambda: study(samples={"day": ["base"], "gen:2": [1]}), "base names another state"),
+        (lambda: study(samples={"gen:2": [1, 1], "sample": ["a", "Total"]}), "Total is a sum"),
         (lambda: study(risk=5), "such as 0.05 for 5%"),
         (lambda: Study(GRID, objective="expected-cost"), "give uncertainty="),
         (lambda: Schedule(study(), {"load": [1]}), "takes no samples yet"),
