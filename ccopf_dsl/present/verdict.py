@@ -145,7 +145,7 @@ def certainty_text(view: View) -> str:
     would = f"Its objective would be at {'most' if objective.is_maximised(study) else 'least'}"
     would = "It would cost at least" if objective.is_only_cost(study) else would
     floor = f" {would} {bound}." * bool(bound)
-    if all(node.only_priced for node in view.held if node.fails):
+    if study.penalty and all(node.only_priced for node in view.held if node.fails):
         return f"Found locally, with priced limits free to break: a secure {noun} is not ruled out.{floor}"
     return f"The search was local: a secure {noun} is not ruled out.{floor}"
 
