@@ -1,6 +1,5 @@
 """`Schedule` and `ScheduleResult`, as users meet them. The work is elsewhere."""
 
-import math
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -84,7 +83,7 @@ class Schedule(ScheduleDescription):
         if savings not in (True, False):
             raise InputError(f"solve: savings is {savings!r}; give True or False")
         Allowed.of(self.study.network, remedies)
-        with budget_of(math.inf if time_limit is None else time_limit) as budget:
+        with budget_of(time_limit) as budget:
             solver = usable_backend(backend)
 
             def scheduled(schedule: Schedule) -> ScheduleAnswer:

@@ -110,7 +110,7 @@ class Study(Description):
         if not isinstance(start, Answer | None):
             raise InputError(f"solve: start is {start!r:.60}; give the result of a similar study")
         allowed = Allowed.of(self.network, remedies)
-        with budget_of(math.inf if time_limit is None else time_limit) as budget:
+        with budget_of(time_limit) as budget:
             optimiser = Optimiser(usable_backend(backend), budget, tolerance)
             if certify is not None:
                 from ccopf_dsl.solve.bounds.certify import missing
@@ -144,7 +144,7 @@ class Study(Description):
         if reactive_limits not in (True, False):
             raise InputError(f"check: reactive_limits is {reactive_limits!r}; give True or False")
         allowed = Allowed.of(self.network, remedies)
-        with budget_of(math.inf if time_limit is None else time_limit) as budget:
+        with budget_of(time_limit) as budget:
             optimiser = Optimiser(usable_backend(BUILT_IN), budget, tolerance)
             with run_of(self, optimiser, cluster, workers) as run:
                 return worded(with_remedies(run, allowed, lambda: checked(run, reactive_limits)))
@@ -198,7 +198,7 @@ class Result(Answer, Shown):
         other = other.replace(
             **{key: getattr(own, key) for key in ("coupling", "risk") if own and key not in given(other)}
         )
-        with budget_of(math.inf if time_limit is None else time_limit) as budget:
+        with budget_of(time_limit) as budget:
             optimiser = Optimiser(usable_backend(BUILT_IN), budget, self.tolerance)
             with run_of(self.study.replace(uncertainty=other), optimiser, cluster, workers) as run:
                 return _result(monte_carlo(run, self))

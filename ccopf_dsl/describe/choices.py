@@ -106,6 +106,10 @@ class Freedom(NamedTuple):
         return prices * ~generators.flags("scheduled")
 
 
+def may_switch(rules: Sequence[Coupling]) -> bool:
+    return any(Freedom.of(rule).switching for rule in rules)
+
+
 def parts(rule: Coupling) -> list[Coupling]:
     return [part for one in rule.rules for part in parts(one)] if isinstance(rule, AllOf) else [rule]
 

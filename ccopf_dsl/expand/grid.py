@@ -208,6 +208,10 @@ class Grid:
         """Values of units, summed at their buses."""
         return np.bincount(self.unit_bus, values, self.size).astype(float, copy=False)
 
+    def reactive_room(self, q: Floats, units: Mask) -> tuple[Floats, Floats]:
+        """By bus, how far these units can raise their reactive outputs `q`, and how far they can lower them."""
+        return self.per_bus(np.where(units, self.q_max - q, 0)), self.per_bus(np.where(units, q - self.q_min, 0))
+
     def vector(self, point: Point) -> Floats:
         """Every quantity in turn, with 0 for what is absent."""
         return np.nan_to_num(np.concatenate([point[name] for name in self.quantities]))

@@ -16,7 +16,7 @@ from ccopf_dsl.present.names import Names
 from ccopf_dsl.present.threshold import Given, Threshold
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.schedule import ScheduleAnswer
-from ccopf_dsl.results.state import StateResult, Verdict, branch_figures
+from ccopf_dsl.results.state import FAILING, StateResult, Verdict, branch_figures
 from ccopf_dsl.verify.violation import Violation
 
 
@@ -36,7 +36,7 @@ class Node:
 
     def __init__(self, tree: "Tree", state: StateResult) -> None:
         self.tree, self.state, self.name = tree, state, state.name
-        self.fails = state.verdict in (Verdict.VIOLATED, Verdict.COLLAPSED)
+        self.fails = state.verdict in FAILING
         self.only_priced = objective.only_priced(tree.result, state)
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.describe.uncertainty import CONFIDENCE
-from ccopf_dsl.results.state import StateResult, Verdict
+from ccopf_dsl.results.state import FAILING, StateResult
 
 
 class Risk(NamedTuple):
@@ -31,7 +31,7 @@ class Sampled(NamedTuple):
 
     @property
     def fails(self) -> bool:
-        return any(state.verdict in (Verdict.VIOLATED, Verdict.COLLAPSED) for state in self.states)
+        return any(state.verdict in FAILING for state in self.states)
 
 
 def by_sample(study: Description, states: Sequence[StateResult]) -> list[Sampled]:

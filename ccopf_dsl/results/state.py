@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 MOST_STORED = 100_000
 """Past this many buses × states, a state that a power flow can find again keeps no arrays."""
 
+FAILING = (Verdict.VIOLATED, Verdict.COLLAPSED)
 Alone: TypeAlias = Literal["securable", "not securable", "proven not securable"]
 
 

@@ -5,10 +5,8 @@ from collections.abc import Sequence
 from ccopf_dsl.describe.description import Description
 from ccopf_dsl.results.answer import Status
 from ccopf_dsl.results.risk import by_sample
-from ccopf_dsl.results.state import StateResult, Verdict
+from ccopf_dsl.results.state import FAILING, StateResult
 from ccopf_dsl.verify.costs import has_price
-
-FAILING = (Verdict.VIOLATED, Verdict.COLLAPSED)
 
 
 def status_of(study: Description, states: Sequence[StateResult]) -> Status:

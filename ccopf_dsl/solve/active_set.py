@@ -111,10 +111,8 @@ def turned(base: Point, options: StateOptions) -> StateOptions:
 
 def _plant_limits(grid: Grid, state: State, base: Point, point: Point) -> tuple[Mask, Mask, Floats]:
     """The plants at their Qmax, those at their Qmin, and how far each is behind its part in its group's move."""
-    below, above, moved = (
-        grid.per_bus(np.where(state.energised.pv_units, values, 0))
-        for values in (grid.q_max - point.q, point.q - grid.q_min, point.q - base.q)
-    )
+    below, above = grid.reactive_room(point.q, state.energised.pv_units)
+    moved = grid.per_bus(np.where(state.energised.pv_units, point.q - base.q, 0))
     return below < _CORNER, above < _CORNER, state.energised.plants.behind(moved, np.minimum(below, above) >= _CORNER)
 
 

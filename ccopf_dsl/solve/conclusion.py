@@ -14,12 +14,10 @@ from ccopf_dsl.expand.states import State
 from ccopf_dsl.results.answer import Answer, Status
 from ccopf_dsl.results.frames import Frames
 from ccopf_dsl.results.prices import Prices
-from ccopf_dsl.results.state import MOST_STORED, Alone, StateResult, Verdict
-from ccopf_dsl.results.status import FAILING, status_of
+from ccopf_dsl.results.state import FAILING, MOST_STORED, Alone, StateResult, Verdict
+from ccopf_dsl.results.status import status_of
 from ccopf_dsl.solve.candidate import Candidate
-from ccopf_dsl.solve.operating import operating as operating
-from ccopf_dsl.solve.operating import per_unit as per_unit
-from ccopf_dsl.solve.operating import stack_of
+from ccopf_dsl.solve.operating import operating, per_unit, stack_of
 from ccopf_dsl.solve.order import is_built_in
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.responses import COLLAPSED, Response, flow_points, flow_responses, restored
@@ -148,9 +146,8 @@ def _answer(
         states.append(StateResult(**given, alone=by_itself, stored=stored, frames=frames))
     said = remarks(verifier, states[: len(found)], before, optimised=facts["backend"] != "check")
     if study.samples and point and nearest is None and (left := sum(k not in checked for k in run.forest.samples)):
-        cause = "the run was interrupted" if run.budget.interrupted else "the time limit was reached"
-        reason = f"{cause} with {left:,} of {len(study.samples):,} samples unchecked"
-        facts |= {"reason": reason, "stopped": "interrupted" if run.budget.interrupted else "time limit"}
+        reason = f"{run.why_stopped} with {left:,} of {len(study.samples):,} samples unchecked"
+        facts |= {"reason": reason, "stopped": run.stopped}
     return Answer(
         status=no_point if point is None else status_of(study, states),
         cost=states[0].cost,

@@ -13,7 +13,7 @@ from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.kernels.least_excess import least_excess
 from ccopf_dsl.solve.corrective import highest_price
-from ccopf_dsl.solve.loading import FAMILIES, Loading, family_of, family_starts, reserve
+from ccopf_dsl.solve.loading import FAMILIES, Loading, family_of, first_limits, reserve
 from ccopf_dsl.solve.mismatch import PenaltySegments
 from ccopf_dsl.solve.powerflow.batch import Flow, OutageFlows
 from ccopf_dsl.solve.powerflow.regulation import Regulation
@@ -52,7 +52,7 @@ def moved_responses(flows: OutageFlows, regulation: Sequence[Regulation], tolera
 def limits_to_linearise(flows: OutageFlows, state: State, recourse: Recourse, wanted: Ints) -> Ints:
     """Those `wanted` and those that bind, unless they are bounds on the recourse."""
     grid = flows.system.grid
-    starts = dict(zip(FAMILIES, family_starts(grid).tolist(), strict=False))
+    starts = first_limits(grid)
     loading = Loading(flows.system.at(recourse.point).of(state), flows.point, [state], [Flow(recourse.point)])
     _, limits, excess = loading.passed(-_BINDING, [name for name in FAMILIES if name not in ("p", "tie_p")])
     # A regulator that switches keeps to its limits by itself.

@@ -20,12 +20,12 @@ _REPEAT_SECONDS = 1.0
 
 
 @contextmanager
-def budget_of(seconds: float) -> Iterator[Budget]:
+def budget_of(seconds: float | None) -> Iterator[Budget]:
     """A budget that the first Ctrl-C or SIGTERM ends; a second raises KeyboardInterrupt. A terminal sees its progress.
 
     A signal that the program handles for itself is left alone.
     """
-    budget, first = Budget(seconds), math.inf
+    budget, first = Budget(math.inf if seconds is None else seconds), math.inf
     clear = _show_progress(budget) if sys.stderr is not None and sys.stderr.isatty() else None
     defaults: dict[int, Any] = {signal.SIGINT: signal.default_int_handler}
     # A pool ends its workers with SIGTERM, and would wait for ever for one that lived on.

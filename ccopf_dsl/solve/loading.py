@@ -33,6 +33,11 @@ def family_starts(grid: Grid) -> Ints:
     return np.array([*accumulate((0, n, n, n, 2 * branches, branches, len(grid.linear), n, n))])
 
 
+def first_limits(grid: Grid) -> dict[str, int]:
+    """The number of each family's first limit, by the family's name."""
+    return dict(zip(FAMILIES, family_starts(grid).tolist(), strict=False))
+
+
 def family_of(grid: Grid, limits: Ints) -> Ints:
     """The position in `FAMILIES` of each of these limits."""
     return np.searchsorted(family_starts(grid), limits, side="right") - 1
@@ -123,7 +128,7 @@ class Loading:
 
     def ratings(self, states: Ints, limits: Ints) -> Floats:
         """The upper end of each of these limits on flows, in its state."""
-        upper, first = np.atleast_2d(self._limits("rating").upper), family_starts(self.grid)[FAMILIES.index("rating")]
+        upper, first = np.atleast_2d(self._limits("rating").upper), first_limits(self.grid)["rating"]
         return upper[states % len(upper), (limits - first) % upper.shape[1]]
 
     def passed(self, floor: float, families: Sequence[str] = FAMILIES) -> tuple[Ints, Ints, Floats]:

@@ -57,6 +57,10 @@ class Attempt:
     def parent_point(self, position: int) -> Point:
         return (self.form.of(position).parent or self.form.base).point(self.x)
 
+    def of_bases(self) -> "Attempt":
+        """The same attempt, with points for the base states only."""
+        return evolve(self, form=evolve(self.form, states=tuple(one for one in self.form.states if not one.parent)))
+
     def beats(self, other: "Attempt") -> bool:
         """Whether this is better by more than the solvers' noise."""
         if not (self.feasible and other.feasible):

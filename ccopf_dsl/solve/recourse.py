@@ -14,7 +14,7 @@ from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.solve.active_set import due_shares
-from ccopf_dsl.solve.loading import FAMILIES, family_starts
+from ccopf_dsl.solve.loading import first_limits
 from ccopf_dsl.solve.powerflow.regulation import Regulation
 from ccopf_dsl.solve.tuning import LONGEST_MOVE, NEAR, NOISE
 
@@ -25,7 +25,7 @@ _LAST_RESORT = 1e-4
 
 def bounded_by_recourse(grid: Grid, recourse: "Recourse") -> Ints:
     """The limits, numbered as in `loading`, that are bounds on the recourse, and so need no cut."""
-    starts, free = dict(zip(FAMILIES, family_starts(grid).tolist(), strict=False)), np.zeros(len(grid.scaling))
+    starts, free = first_limits(grid), np.zeros(len(grid.scaling))
     free[recourse.at] = 1
     at = grid.point(free)
     buses = {
@@ -117,9 +117,8 @@ class Recourse:
     def of(cls, state: State, base: Point, point: Point, *, on_steps: bool) -> "Recourse":
         """`base` is the parent's point. `on_steps` fixes each stepped setting on its nearest step."""
         grid, coupling, energised, voltages = state.grid, state.coupling, state.energised, free_voltages(state)
-        rooms = (np.where(energised.pv_units, room, 0) for room in (grid.q_max - point.q, point.q - grid.q_min))
-        plants = energised.plants
-        limited = plants.present & voltages[plants.target] & (np.minimum(*map(grid.per_bus, rooms)) < NEAR / 5)
+        plants, rooms = energised.plants, grid.reactive_room(point.q, energised.pv_units)
+        limited = plants.present & voltages[plants.target] & (np.minimum(*rooms) < NEAR / 5)
         limited[energised.slack_buses] = False
         let_go = energised.pv_units & limited[grid.unit_bus]
         reactive = energised.running & ~energised.pv_units & (coupling.reach["q"] > 0) & ~grid.fixed_power_factor
@@ -195,9 +194,7 @@ class Recourse:
         """For a state with no choice: these voltages and outputs, each free to give way as it would at its limit."""
         grid, holding, none = state.grid, state.energised.pv_units, np.zeros(len(at))
         buses, units = at[at < 2 * grid.size] - grid.size, at[at >= 2 * grid.size] - 2 * grid.size
-        above, below = (
-            grid.per_bus(np.where(holding, room, 0)) for room in (grid.q_max - point.q, point.q - grid.q_min)
-        )
+        above, below = grid.reactive_room(point.q, holding)
         values, due = grid.vector(point)[at], due_shares(state, base, point)[units]
         now, direction = (
             values - grid.vector(base)[at],

@@ -13,7 +13,15 @@ from ccopf_dsl.describe.description import MOST_OVERLOAD
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State, coupling_under
-from ccopf_dsl.solve.loading import FAMILIES, Loading, coupling_excess, family_of, family_starts, mismatches, reserve
+from ccopf_dsl.solve.loading import (
+    FAMILIES,
+    Loading,
+    coupling_excess,
+    family_of,
+    first_limits,
+    mismatches,
+    reserve,
+)
 from ccopf_dsl.solve.powerflow.batch import Flow, OutageFlows
 from ccopf_dsl.solve.powerflow.regulation import Regulation
 from ccopf_dsl.solve.powerflow.system import System
@@ -175,7 +183,7 @@ def responses_to(
     for (grid, balanced), found in groups.items():
         loading = Loading(flows.system, flows.point, [regulation[k].state for k in found], list(found.values()))
         each = _measured(loading, tolerance, solved=True, balanced=balanced, by_flow=by_flow)
-        equations = family_starts(grid)[FAMILIES.index("linear")] + grid.linear.physical.nonzero()[0]
+        equations = first_limits(grid)["linear"] + grid.linear.physical.nonzero()[0]
         for k, one in zip(found, each, strict=True):
             # A point that breaks a DC line's own equation is no steady state.
             if not (len(equations) and (one.excess[np.isin(one.limits, equations)] > tolerance).any()):

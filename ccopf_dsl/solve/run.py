@@ -21,7 +21,7 @@ from ccopf_dsl.solve.decisions import Decision, Decisions
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.ramps import with_ramps_as_needed
-from ccopf_dsl.solve.responses import determined_by_flow
+from ccopf_dsl.solve.responses import determined_by_flow, restored
 from ccopf_dsl.solve.tree import Forest, Tree
 from ccopf_dsl.solve.tuning import BATCH, Options
 from ccopf_dsl.solve.workers import Workers
@@ -103,6 +103,19 @@ class Run:
     @property
     def linked(self) -> bool:
         return len(self.problem.bases) == len(self.forest.bases) and self.forest.links is not None
+
+    @property
+    def stopped(self) -> str:
+        """What ended the budget, as a result's `stopped` has it."""
+        return "interrupted" if self.budget.interrupted else "time limit"
+
+    @property
+    def why_stopped(self) -> str:
+        return "the run was interrupted" if self.budget.interrupted else "the time limit was reached"
+
+    def restored(self, position: int, parent: Point, point: Point) -> Point:
+        """The state's point, computed again from its parent's if it was not kept."""
+        return restored(self.forest.flows(position, parent), [self.forest[position]], [point], self.tolerance)[0]
 
     def bases(self, starts: Mapping[int, Point] | None = None, **options: Any) -> list[StateOptions]:
         """The base states as they enter a form."""

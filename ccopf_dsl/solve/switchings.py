@@ -9,7 +9,7 @@ from ccopf_dsl.arrays import Ints
 from ccopf_dsl.describe.actions import Action, Allowed, switched_by
 from ccopf_dsl.describe.demand import whole_busbars
 from ccopf_dsl.expand.states import State, outage_states
-from ccopf_dsl.solve.loading import FAMILIES, family_of, family_starts
+from ccopf_dsl.solve.loading import FAMILIES, family_of, first_limits
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.responses import Response, flow_responses, responses_to
 from ccopf_dsl.solve.sensitivity import Piece, Sensitivity
@@ -108,5 +108,5 @@ def _promising(flows: OutageFlows, trouble: Trouble, rows: Ints, most: int) -> I
     size = abs(grid.impedance[rows])
     relief = change[rows] * (1 + 3 * np.median(size) / size) * (-1 if found.value[0] > found.upper[0] else 1)
     overloaded = flow.limits[family_of(grid, flow.limits) == FAMILIES.index("rating")]
-    relief[np.isin(rows, (overloaded - family_starts(grid)[FAMILIES.index("rating")]) % len(grid.tap))] = np.inf
+    relief[np.isin(rows, (overloaded - first_limits(grid)["rating"]) % len(grid.tap))] = np.inf
     return rows[np.argsort(-relief, kind="stable")[:most]]

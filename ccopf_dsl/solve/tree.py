@@ -187,6 +187,10 @@ class Forest:
             self._trees.setdefault(top, Tree(self.studies[self.bases.index(top)], top, self.order))
         return self._trees[top]
 
+    def flows(self, position: int, parent: Point) -> OutageFlows:
+        """The power flows of this state and its siblings, when their parent is at this point."""
+        return self.tree(position).around(parent, self[self[position].parent])
+
     def without_samples(self) -> "Forest":
         """The same forest with no sample expanded. Work on a sample there leaves nothing behind in this one."""
         other = object.__new__(Forest)

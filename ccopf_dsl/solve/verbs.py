@@ -25,8 +25,9 @@ from ccopf_dsl.results.prices import Binding
 from ccopf_dsl.results.state import MOST_STORED
 from ccopf_dsl.solve.bounds.outages import Relaxation, bound_study
 from ccopf_dsl.solve.candidate import Candidate
-from ccopf_dsl.solve.conclusion import conclude, per_unit
+from ccopf_dsl.solve.conclusion import conclude
 from ccopf_dsl.solve.decisions import Decision, Decisions, as_taken
+from ccopf_dsl.solve.operating import per_unit
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
 from ccopf_dsl.solve.order import Order
 from ccopf_dsl.solve.powerflow.own import own_flow
@@ -103,7 +104,7 @@ def solved(run: Run, relaxation: Relaxation | None = None, start: Point | None =
         "curtailed": found.curtailed,
         "continuous_objective": found.continuous_objective and sign * found.continuous_objective,
         "reason": found.reason,
-        "stopped": _stopped(run) if found.cut_short else None,
+        "stopped": run.stopped if found.cut_short else None,
         "backend": run.optimiser.backend.name,
     }
     facts = {k: {"nearest": given_up.get(k, found.nearest.get(k)), **shared, **prices.get(k, {})} for k in bases}
@@ -194,7 +195,7 @@ def _separately(run: Run) -> Answers:
 def unsolved(run: Run, periods: Sequence[Description]) -> list[Answer]:
     """The answers of periods that the run had no time for. They are all alike, and there may be thousands."""
     reason = "the run ended before every period was solved"
-    facts = {"stopped": _stopped(run), "reason": reason, "backend": run.optimiser.backend.name}
+    facts = {"stopped": run.stopped, "reason": reason, "backend": run.optimiser.backend.name}
     blank = conclude(run, Candidate({}), {0: facts} if periods else {})
     return [evolve(blank[0], study=study) for study in periods]
 
@@ -284,10 +285,6 @@ def _by_tree(attempt: Attempt) -> list[Attempt]:
     return [
         evolve(attempt, form=part, x=x, duals={k: v / part.weight for k, v in duals.items()}) for part, x, duals in each
     ]
-
-
-def _stopped(run: Run) -> str:
-    return "interrupted" if run.budget.interrupted else "time limit"
 
 
 def _bounded(answer: Answer, bound: float | None, proved_by: str) -> Answer:

@@ -71,9 +71,7 @@ def _saved_modes(grid: Grid, holding: Mask, scheduled: Point) -> Ints:
     """+1 for a plant that the case saved at its Qmax, and −1 at its Qmin."""
     marked = holding & grid.is_generator
     marked[grid.is_generator] &= grid.study.network.tables.generators.flags("at_q_limit")
-    above, below = (
-        grid.per_bus(np.where(holding, room, 0)) for room in (grid.q_max - scheduled.q, scheduled.q - grid.q_min)
-    )
+    above, below = grid.reactive_room(scheduled.q, holding)
     return np.where(above <= below, 1, -1) * ((grid.per_bus(marked) > 0) & np.isfinite(np.minimum(above, below)))
 
 

@@ -2,19 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
 from weakref import WeakKeyDictionary
 
-from attrs import evolve, fields
+from attrs import evolve
 
 from ccopf_dsl.describe.actions import Allowed, Wanted, switched_by
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State, outage_states
 from ccopf_dsl.results.answer import Answer
 from ccopf_dsl.results.frames import Frames
-from ccopf_dsl.results.state import Remedy, StateResult, Verdict
-from ccopf_dsl.solve.conclusion import Repeat, per_unit
+from ccopf_dsl.results.state import FAILING, Remedy, StateResult
+from ccopf_dsl.solve.conclusion import Repeat
 from ccopf_dsl.solve.decisions import as_taken
+from ccopf_dsl.solve.operating import per_unit
 from ccopf_dsl.solve.optimiser import Optimiser
 from ccopf_dsl.solve.registry import BUILT_IN, usable_backend
 from ccopf_dsl.solve.remedies.finding import Cure, Finding
@@ -24,7 +24,7 @@ from ccopf_dsl.solve.responses import flow_responses
 from ccopf_dsl.solve.run import Run
 from ccopf_dsl.solve.switchings import Trouble
 from ccopf_dsl.solve.tree import Forest, Tree
-from ccopf_dsl.verify.check import CheckedState
+from ccopf_dsl.verify.check import facts_of
 
 _MOST_COMBINED = 3
 """So many of the most helpful switching actions are tried together with other actions."""
@@ -59,10 +59,9 @@ def remedied(run: Run, answer: Answer, allowed: Allowed, base: int = 0) -> Answe
         budget.report(f"remedies: {done} of {len(troubled)} outages")
     answer = evolve(answer, solvers=tuple(solvers))
     if left := troubled[done:]:
-        cause = "the run was interrupted" if budget.interrupted else "the time limit was reached"
         for k in left:
-            states[k] = evolve(states[k], tried=(f"nothing, since {cause}",))
-        notice = f"{cause} before a remedy was sought for {len(left):,} of {len(troubled):,} outages"
+            states[k] = evolve(states[k], tried=(f"nothing, since {run.why_stopped}",))
+        notice = f"{run.why_stopped} before a remedy was sought for {len(left):,} of {len(troubled):,} outages"
         answer = evolve(answer, notices=(*answer.notices, notice))
     return evolve(answer, states=tuple(states), seconds=budget.elapsed())
 
@@ -74,7 +73,7 @@ def remedied_periods(run: Run, periods: Sequence[Answer], wanted: Wanted) -> Ite
 
 
 def _fails(state: StateResult) -> bool:
-    return state.verdict in (Verdict.VIOLATED, Verdict.COLLAPSED)
+    return state.verdict in FAILING
 
 
 def _nothing(state: StateResult) -> str:
@@ -84,8 +83,7 @@ def _nothing(state: StateResult) -> str:
 
 
 def _remedy(cure: Cure, frames: Frames) -> Remedy:
-    facts: dict[str, Any] = {field.name: getattr(cure.checked, field.name) for field in fields(CheckedState)}
-    done = {one.action for one in cure.actions}
+    facts, done = facts_of(cure.checked), {one.action for one in cure.actions}
     facts["kind"] = "switch" if done <= {"open", "close"} else "shed" if "shed" in done else "redispatch"
     facts["actions"] = cure.actions
     return Remedy(**facts, stored=cure.at, frames=frames)
@@ -96,7 +94,7 @@ def _sought(
 ) -> Finding | None:
     """None if time ran out."""
     (k, parent, fails, lost_load), tree, tolerance = piece, forest.tree(piece[0]), optimiser.tolerance
-    flows = tree.around(parent, forest[forest[k].parent])
+    flows = forest.flows(k, parent)
     if tree not in _redispatchers:
         _redispatchers[tree] = Redispatcher(tree.verifier(tolerance), allowed, tolerance)
 

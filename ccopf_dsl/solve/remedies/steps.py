@@ -11,7 +11,7 @@ from ccopf_dsl.describe.actions import Action, resolution
 from ccopf_dsl.describe.outages import Outage
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
-from ccopf_dsl.solve.conclusion import operating
+from ccopf_dsl.solve.operating import operating
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.powerflow.system import System
 from ccopf_dsl.solve.remedies.finding import Cure

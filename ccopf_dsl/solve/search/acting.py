@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from attrs import evolve
 
-from ccopf_dsl.describe.choices import Freedom
+from ccopf_dsl.describe.choices import Freedom, may_switch
 from ccopf_dsl.expand.quantities import Point, Range
 from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.decisions import Decision, Decisions
@@ -21,7 +21,7 @@ from ccopf_dsl.solve.optimiser import Optimiser
 from ccopf_dsl.solve.prices import binding_limits
 from ccopf_dsl.solve.recourse import Proposal, Recourse
 from ccopf_dsl.solve.respond import responded
-from ccopf_dsl.solve.responses import Response, determined_by_flow, fits_cuts, measured, restored
+from ccopf_dsl.solve.responses import Response, determined_by_flow, fits_cuts, measured
 from ccopf_dsl.solve.run import Problem, Run
 from ccopf_dsl.solve.search.actions import alternatives, crowded, deciding, fired, guards, misfired, moved
 from ccopf_dsl.solve.search.discrete import Solved
@@ -110,7 +110,7 @@ def _mattering(solved: Solved) -> list[int]:
     """The states that fail, pay or bind, and their ancestors, as far as they have a discrete choice."""
     run, at, model = solved
     forest, decisions, attempt = run.forest, run.forest.decisions, at.attempt
-    if not (forest.studies[0].schemes or decisions.by_state or _may_switch(forest)):
+    if not (forest.studies[0].schemes or decisions.by_state or may_switch(forest.studies[0].rules)):
         return []
     found = _troubled(run, at)
     if attempt is not None and decisions.root is None:
@@ -126,10 +126,6 @@ def _troubled(run: Run, at: Candidate) -> list[int]:
     study = run.forest.studies[0]
     priced = study.shedding or study.penalty or any(Freedom.of(rule).priced for rule in study.rules)
     return [*(at.unsettled if priced else at.failing)]
-
-
-def _may_switch(forest: Forest) -> bool:
-    return any(Freedom.of(rule).switching for rule in forest.studies[0].rules)
 
 
 class _Subtree(NamedTuple):
@@ -186,7 +182,7 @@ def adjusted(run: Run, at: Candidate, *, tidy: bool = True, trying: bool = True)
 def subtrees(run: Run) -> dict[int, list[int]]:
     """Each state that has a choice and no such ancestor, with itself and all the problem's states below it."""
     forest, study, found, top = run.forest, run.forest.studies[0], defaultdict(list), dict[int, int]()
-    inner, switching = forest.ancestors(run.problem.states), _may_switch(forest)
+    inner, switching = forest.ancestors(run.problem.states), may_switch(study.rules)
     settings = study.controls or study.shedding or study.prices_balance or forest.links
     leaves = study.lists_actions and (
         settings or switching or any(Freedom.of(one).sets_voltages for one in study.rules)
@@ -228,9 +224,8 @@ def _adjusted(
     real, responses = forest.under(Decisions(run.forest.decisions.by_state)), dict(at.responses)
     for k, one in at.responses.items():
         if one.point and run.forest[k].has_recourse and (parent := at.point(forest.parent(k))):
-            flows = forest.tree(k).around(parent, run.forest[forest.parent(k)])
-            (point,) = restored(flows, [run.forest[k]], [one.point], run.tolerance)
-            responses[k] = measured(flows.system, real[k], parent, point, run.tolerance)
+            system, point = run.forest.flows(k, parent).system, run.restored(k, parent, one.point)
+            responses[k] = measured(system, real[k], parent, point, run.tolerance)
     return {k: run.forest.decisions[k] for k in states if k in run.forest.decisions.by_state}, responses
 
 

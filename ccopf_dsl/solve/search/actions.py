@@ -17,7 +17,7 @@ from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.decisions import Decision, by_preference
 from ccopf_dsl.solve.operating import operating
 from ccopf_dsl.solve.respond import responded
-from ccopf_dsl.solve.responses import flow_responses, restored
+from ccopf_dsl.solve.responses import flow_responses
 from ccopf_dsl.solve.run import Run
 from ccopf_dsl.solve.switchings import Trouble, switchings
 from ccopf_dsl.verify.actions import ActionCheck
@@ -27,11 +27,9 @@ _MOST_ALTERNATIVES = 8
 
 def deciding(run: Run, at: Candidate, changes: Mapping[int, Decision]) -> tuple[Run, Candidate]:
     """The run with these decisions, and the same dispatch with new responses wherever they matter."""
-    run, attempt = run.deciding(changes), at.attempt
-    if attempt is not None:  # The solver's points for the other states are from before these decisions.
-        attempt = evolve(
-            attempt, form=evolve(attempt.form, states=tuple(s for s in attempt.form.states if not s.parent))
-        )
+    run = run.deciding(changes)
+    # The solver's points for the other states are from before these decisions.
+    attempt = at.attempt and at.attempt.of_bases()
     kept = Candidate(at.bases, {k: one for k, one in at.responses.items() if k not in changes}, attempt)
     return run, evolve(at, responses=responded(run, kept, list(at.responses)).responses)
 
@@ -63,7 +61,8 @@ def guards(run: Run, at: Candidate) -> dict[int, Decision]:
     """
     decisions, found = run.forest.decisions, dict[int, list[tuple[int, float, float]]]()
     for k, decision in decisions.by_state.items():
-        found.setdefault(k, []) if decision.guards else None
+        if decision.guards:
+            found.setdefault(k, [])
         if not (decision.insisted and k in at.responses and at.point((state := run.forest[k]).parent)):
             continue
         check, rows = _check(run, at, state.parent), list(state.grid.study.schemes)
@@ -100,9 +99,7 @@ def moved(run: Run, at: Candidate, k: int) -> Floats:
     if point is None or parent is None:
         return np.zeros(len(state.grid.unit_bus))
     if not len(point.p):
-        (point,) = restored(
-            run.forest.tree(k).around(parent, run.forest[state.parent]), [state], [point], run.tolerance
-        )
+        point = run.restored(k, parent, point)
     moves = (point.p - state.carried(parent).p) * (
         state.energised.running & state.grid.is_generator & ~state.grid.is_store
     )
@@ -133,7 +130,7 @@ def _other_switchings(run: Run, at: Candidate, k: int) -> Iterator[tuple[Action,
     rule, parent = state.outage and Freedom.of(tree.study.rule(state.outage)).switching, at.point(state.parent)
     if not (rule and rule.most and parent):
         return
-    flows, now, found = tree.around(parent, run.forest[state.parent]), _switched(decision), []
+    flows, now, found = run.forest.flows(k, parent), _switched(decision), []
     allowed, live, ends = Allowed.of(tree.study.network, [rule]), state.energised.live, tree.grid.topology
     assert allowed is not None
     allowed = evolve(allowed, close=allowed.close & live[ends.f] & live[ends.t])
@@ -152,12 +149,8 @@ def _other_switchings(run: Run, at: Candidate, k: int) -> Iterator[tuple[Action,
 def _check(run: Run, at: Candidate, parent: int) -> ActionCheck:
     state, point = run.forest[parent], at.point(parent)
     assert point is not None
-    return ActionCheck(
-        run.forest.tree(parent).verifier(run.tolerance),
-        run.tolerance,
-        state.outage,
-        operating(run.forest[parent], point),
-    )
+    verifier = run.forest.tree(parent).verifier(run.tolerance)
+    return ActionCheck(verifier, run.tolerance, state.outage, operating(state, point))
 
 
 def _armed(state: State) -> list[Scheme]:

@@ -14,7 +14,7 @@ from contextlib import suppress
 
 from attrs import define, evolve, field
 
-from ccopf_dsl.describe.choices import Freedom
+from ccopf_dsl.describe.choices import may_switch
 from ccopf_dsl.describe.objectives import COSTS
 from ccopf_dsl.describe.values import listed
 from ccopf_dsl.expand.quantities import Point
@@ -114,8 +114,7 @@ def search(run: Run, start: Mapping[int, Point] | None = None) -> Found:
 def _acts(run: Run) -> bool:
     """Whether a state's equations are chosen as the search goes, so that no one form can bound the answer."""
     study = run.forest.studies[0]
-    switches = any(Freedom.of(rule).switching for rule in study.rules)
-    return bool(study.schemes or switches or any(node.generator_changes for node in study.nodes))
+    return bool(study.schemes or may_switch(study.rules) or any(node.generator_changes for node in study.nodes))
 
 
 def _admit(run: Run) -> None:
@@ -140,7 +139,7 @@ def _secured(run: Run, plain: Attempt, found: Found) -> Solved:
     run, start = fired(run, responded(run, Candidate.of(plain), run.problem.states))
     found.start = start
     if run.forest.studies[0].unsecurable == "set-aside":
-        if any(Freedom.of(rule).switching for rule in run.forest.studies[0].rules):
+        if may_switch(run.forest.studies[0].rules):
             run, start = adjusted(run, start, tidy=False)
         aside = unsecurable(run, start)
         found.set_aside = {k for k in start.responses if aside & {k, *run.forest.ancestors([k])}}
@@ -173,9 +172,7 @@ def _searched_globally(run: Run, local: Solved | None, found: Found) -> Solved |
         return _secured(run, attempt, found)
     if any(forest[k].coupling.piecewise for k in supplied):
         # The relaxed states may break their rule, so only their power flows count.
-        attempt = evolve(
-            attempt, form=evolve(attempt.form, states=tuple(s for s in attempt.form.states if not s.parent))
-        )
+        attempt = attempt.of_bases()
     candidate, options = responded(run, Candidate.of(attempt), run.problem.states), run.options
     better = candidate.beats(local.best, options.violation_tolerance, margin=options.cost_tolerance)
     return local._replace(best=candidate) if better else local
@@ -187,11 +184,10 @@ def _explain(run: Run, found: Found) -> None:
         names = listed([forest.name(k) for k in sorted(found.set_aside)])
         notices.append(f"set aside, because no dispatch was found to survive them even alone: {names}")
     if found.cut_short:
-        cause = "the run was interrupted" if run.budget.interrupted else "the time limit was reached"
         ending = (
             "; this is the best dispatch found by then" if best else " before any base state within limits was found"
         )
-        found.reason = cause + ending
+        found.reason = run.why_stopped + ending
     elif best is not None and best.attempt is not None:
         if not best.attempt.converged:
             message = best.attempt.solution.message

@@ -12,7 +12,7 @@ from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.corrective import softness_for
 from ccopf_dsl.solve.loading import Loading
 from ccopf_dsl.solve.powerflow.batch import Flow
-from ccopf_dsl.solve.responses import determined_by_flow, restored
+from ccopf_dsl.solve.responses import determined_by_flow
 from ccopf_dsl.solve.run import Run
 from ccopf_dsl.solve.tuning import COUPLING_WEIGHT, NEAR
 
@@ -28,7 +28,7 @@ def explicit(run: Run, current: Candidate, k: int, near: Near | None, *, hard: b
     state, response, tree = run.forest[k], current.responses[k], run.forest.tree(k)
     parent, point, pinned = current.point(state.parent) or current.bases[run.forest.base_of(k)], response.point, {}
     if point is not None:
-        (point,) = restored(tree.around(parent, run.forest[state.parent]), [state], [point], run.tolerance)
+        point = run.restored(k, parent, point)
     start, softness = point or parent, Softness() if hard else softness_for(state, response)
     if run.problem.on_steps:
         pinned = {one.name: one.steps_around(start[one.name])[0] for one in state.grid.settings if one.corrective}

@@ -12,7 +12,7 @@ from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
 from ccopf_dsl.formulate.requirements.cuts import FreeRecourse
 from ccopf_dsl.solve.correction import limits_to_linearise
-from ccopf_dsl.solve.loading import COUPLING_WEIGHTS, FAMILIES, family_of, family_starts
+from ccopf_dsl.solve.loading import COUPLING_WEIGHTS, FAMILIES, family_of, first_limits
 from ccopf_dsl.solve.mismatch import PenaltySegments
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.powerflow.system import System
@@ -83,7 +83,7 @@ def gradients(
             limits[number] = wanted if len(wanted) else np.flatnonzero(state.energised.live)[:1]
         elif len(at := work[number][1][2]):
             own, buses = Recourse.at_kinks(state, flows.point, point, at), at[at < 2 * tree.grid.size] - tree.grid.size
-            limits[number] = np.union1d(limits[number], family_starts(tree.grid)[FAMILIES.index("q")] + buses)
+            limits[number] = np.union1d(limits[number], first_limits(tree.grid)["q"] + buses)
         recourse.append(own)
         pieces.append(Piece.of(flows, state, point, own, detail.radius))
     found: list[Gradients | None] = [None] * len(work)

@@ -14,8 +14,8 @@ from attrs import evolve
 from ccopf_dsl.arrays import Floats
 from ccopf_dsl.solve.active_set import unmet
 from ccopf_dsl.solve.candidate import Candidate
-from ccopf_dsl.solve.loading import FAMILIES, family_starts
-from ccopf_dsl.solve.responses import determined_by_flow, restored
+from ccopf_dsl.solve.loading import first_limits
+from ccopf_dsl.solve.responses import determined_by_flow
 from ccopf_dsl.solve.run import Run
 from ccopf_dsl.solve.search.cuts import Key, Linearisation
 from ccopf_dsl.solve.tuning import NOISE
@@ -35,8 +35,7 @@ def crossed(run: Run, before: Candidate, after: Candidate, errors: Mapping[int, 
         state, amounts = run.forest[k], []
         for at in (before, after) if state.coupling.piecewise and determined_by_flow(state) else ():
             if (point := at.point(k)) and (parent := at.point(state.parent)):
-                flows = run.forest.tree(k).around(parent, run.forest[state.parent])
-                amounts.append(unmet(state, parent, restored(flows, [state], [point], run.tolerance)[0]))
+                amounts.append(unmet(state, parent, run.restored(k, parent, point)))
         if len(amounts) == 2:
             change = abs(amounts[1] - amounts[0]) * (np.minimum(*amounts) <= max(radius, NOISE))
             change[state.energised.plants.remote] = 0
@@ -55,7 +54,7 @@ def without_helpful(part: Linearisation, multipliers: Mapping[Key, float]) -> tu
         return part, set()
     # A voltage gives way at the cut on its plant's reactive output, and an output at its own bound.
     voltages = free.at[kinks] < 2 * grid.size
-    own = (cuts.ids[:, None] == free.ids[kinks] - grid.size + family_starts(grid)[FAMILIES.index("q")]) & voltages
+    own = (cuts.ids[:, None] == free.ids[kinks] - grid.size + first_limits(grid)["q"]) & voltages
     pull = np.array([multipliers.get(key, 0.0) for key in part.keys]) * part.sides
     slopes = cuts.jacobian[:, len(grid.scaling) + kinks].real.toarray()
     helps = pull @ (slopes * ~own) * free.gives_way[kinks] <= 0

@@ -18,7 +18,7 @@ from ccopf_dsl.describe.uncertainty import UncertaintyDescription
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.results.state import Move
 from ccopf_dsl.solve.candidate import Candidate
-from ccopf_dsl.solve.loading import FAMILIES, family_starts
+from ccopf_dsl.solve.loading import first_limits
 from ccopf_dsl.solve.prices import with_duals
 from ccopf_dsl.solve.respond import responded
 from ccopf_dsl.solve.responses import NOT_KEPT, Response, determined_by_flow
@@ -230,7 +230,7 @@ def _worth_keeping(costs: Floats, uncertainty: UncertaintyDescription) -> Mask:
 
 def _either_end(grid: Grid, limits: Ints) -> list[int]:
     """The numbers of these limits, with one number for both ends of a branch."""
-    first, branches = int(family_starts(grid)[FAMILIES.index("rating")]), len(grid.tap)
+    first, branches = first_limits(grid)["rating"], len(grid.tap)
     return [one - branches * (first + branches <= one < first + 2 * branches) for one in limits.tolist()]
 
 
@@ -238,7 +238,7 @@ def _multipliers(run: Run, at: Candidate) -> dict[int, float]:
     """By limit, what a p.u. of it costs in the samples' states together."""
     attempt = at.attempt if at.attempt is None or at.attempt.duals else with_duals(run.optimiser, at.attempt)
     grid, found = run.forest[0].grid, defaultdict[int, float](float)
-    starts = dict(zip(FAMILIES, family_starts(grid).tolist(), strict=False))
+    starts = first_limits(grid)
     for label, block, positions in attempt.form.constraints if attempt and attempt.duals else ():
         if label.family.name in starts and grid.study.locate(label.state)[0] is not None:
             places = grid.unit_bus[label.elements] if label.family.table == "units" else label.elements
