@@ -71,15 +71,15 @@ def descend(
     gain: float = 0.0,
     most: int = 100,
     enough: float = -np.inf,
-) -> tuple[Attempt, list[StateOptions]]:
-    """The best of `solve` over the pieces within reach, and the states, started at that answer.
+) -> Attempt:
+    """The best of `solve` over the pieces within reach.
 
     It stops after the `most` moves, after a move that gains less than the share `gain`, or at an objective of `enough`.
     """
     best = solve(states)
     for _ in range(most):
         if not best.feasible or best.objective <= enough:
-            return best, list(states)
+            break
         states = [evolve(one, start=best.point(one.state.position)) for one in states]
         moved = [turned(best.parent_point(one.state.position), one) if one.active_set else one for one in states]
         if all(new is old for new, old in zip(moved, states, strict=True)):
@@ -90,7 +90,7 @@ def descend(
         best, states, before = attempt, moved, best.objective
         if before - best.objective < gain * abs(before):
             break
-    return best, list(states)
+    return best
 
 
 def turned(base: Point, options: StateOptions) -> StateOptions:

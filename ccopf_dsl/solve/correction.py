@@ -45,7 +45,7 @@ def moved_responses(flows: OutageFlows, regulation: Sequence[Regulation], tolera
     again = {k: free_voltages(one.state) for k, one in enumerate(regulation) if not responses[k].settled}
     switched = {k: evolve(regulation[k], switching=regulation[k].switching | at) for k, at in again.items() if at.any()}
     for k, found in zip(switched, responses_to(flows, list(switched.values()), tolerance, thorough=False), strict=True):
-        responses[k] = min(responses[k], found, key=lambda one: _merit(flows, regulation[k].state, one))
+        responses[k] = min(responses[k], found, key=lambda one: _merit(regulation[k].state, one))
     return responses
 
 
@@ -131,8 +131,8 @@ def corrected(
                 one.length, one.damping = one.length / 2, 6 * one.damping
                 going += [one] * (one.length > _SHORTEST)
                 continue
-            before, one.length = _merit(flows, one.state, one.best), min(2 * one.length, 1.0)
-            gain = before - _merit(flows, one.state, trial)
+            before, one.length = _merit(one.state, one.best), min(2 * one.length, 1.0)
+            gain = before - _merit(one.state, trial)
             news, one.caution = one.watch(trial) and gain > -3 * predicted, one.caution / 3
             one.damping *= (
                 1 / 3 if gain > 0.7 * predicted else 1 if gain > 0.25 * predicted or news else 6 if gain > 0 else 20
@@ -145,7 +145,7 @@ def corrected(
     }
     return [
         evolve(one.best, stalled=True)
-        if id(one) in stalled and one.predicted > _FAR * _merit(flows, one.state, one.best)
+        if id(one) in stalled and one.predicted > _FAR * _merit(one.state, one.best)
         else one.best
         for one in corrections
     ]
@@ -156,7 +156,7 @@ def _price_of_infeasibility(state: State) -> float:
     return (1e4 if "balance" in state.grid.prices else 1e2) * highest_price(state) or 1.0
 
 
-def _merit(flows: OutageFlows, state: State, response: Response) -> float:
+def _merit(state: State, response: Response) -> float:
     return np.inf if response.point is None else response.infeasibility + response.cost / _price_of_infeasibility(state)
 
 
@@ -201,7 +201,7 @@ def _proposals(
             step, predicted = _step(flows, one, recourse, segments, limits[own], both, sides, tolerance)
             enough = max(one.enough, _OF_THE_COST * one.best.cost) if one.enough and one.best.passes else 0.0
             enough = enough / _price_of_infeasibility(one.state) + _OF_THE_INFEASIBILITY * one.best.infeasibility
-            if predicted > max(_OF_THE_MERIT * _merit(flows, one.state, one.best), enough):
+            if predicted > max(_OF_THE_MERIT * _merit(one.state, one.best), enough):
                 values, bought = np.split(np.r_[recourse.now, segments.now] + one.length * step, [len(recourse.now)])
                 regulation = recourse.regulation(one.state, flows.point, values)
                 yield one, evolve(regulation, mismatch=segments.mismatch(bought)), one.length * predicted

@@ -72,7 +72,7 @@ def _optimised(
     for price in [scale * multiple for multiple in defaults.prices] if scale else [1.0]:
         found = COLLAPSED
         for softness in dict.fromkeys(softness_for(state, one) for one in (start, COLLAPSED)):
-            attempt, _ = descend(
+            attempt = descend(
                 [evolve(options, softness=softness)],
                 lambda one, price=price: optimiser.run(response_form(state.grid, parent, one[0], price)),  # type: ignore[misc]
             )

@@ -37,8 +37,8 @@ class Leak:
         )
 
 
-def tie_line_leak(extended: ExtendedNetwork, budget: Budget | None = None) -> Leak:
-    attempt = optimum(extended, budget or Budget())
+def tie_line_leak(extended: ExtendedNetwork) -> Leak:
+    attempt = optimum(extended, Budget())
     if not attempt.converged:
         return Leak(None)
     form, branches = attempt.form, extended.network.branches

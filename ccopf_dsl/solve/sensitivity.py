@@ -77,7 +77,7 @@ class Piece(NamedTuple):
             part = state.coupling.weight
         elif regulation.shared:
             imbalance, reach = regulation.imbalance(grid.per_bus(point.p)), max(radius, NOISE)
-            part = (regulation.outputs(imbalance + reach)[0] - regulation.outputs(imbalance - reach)[0]) / (2 * reach)
+            part = (regulation.outputs(imbalance + reach) - regulation.outputs(imbalance - reach)) / (2 * reach)
         elif recourse is not None and redispatches(grid, state):
             part = 0 * part
         elif part.sum() > 1:

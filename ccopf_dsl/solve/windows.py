@@ -72,8 +72,8 @@ def solved_in_windows(
             if kept < size // 2:
                 kept, exact = size - size // 4, False
         if start is None:
-            start, cyclic = level, links.cyclic
-            ends = np.where(cyclic, start, [links.final, links.capacity])
+            start = level
+            ends = np.where(links.cyclic, start, [links.final, links.capacity])
             links = evolve(links, final=ends[0], most_final=ends[1])
         answers += found.each[:kept]
         level, before = levels[kept], p[kept - 1, links.ramped]

@@ -17,7 +17,7 @@ from ccopf_dsl.files.text import MOST_BYTES, FilePath, read_bytes
 
 _NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _TEXT_TYPES = {1: "latin-1", 2: "latin-1", 4: "utf-16", 16: "utf-8", 17: "utf-16", 18: "utf-32"}
-_ARRAY, _COMPRESSED = 14, 15
+_COMPRESSED = 15
 _CELL, _STRUCT, _CHAR, _NUMERIC, _OPAQUE = 1, 2, 4, range(6, 16), 17
 _COMPLEX = 0x800
 _ORDERS = {b"\0\1IM": "<", b"\1\0MI": ">"}

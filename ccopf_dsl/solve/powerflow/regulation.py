@@ -77,25 +77,23 @@ class Regulation:
             every if self.holding is self.state.energised.pv_units else every.among(self.grid.per_bus(self.holding) > 0)
         )
 
-    def outputs(self, imbalance: Floats) -> tuple[Floats, Floats]:
-        """Each unit's P, given the `imbalance` at each slack bus, and the unit's share of any further imbalance."""
-        grid, energised = self.grid, self.state.energised
-        p, part = self.scheduled.p.copy(), np.zeros(len(self.scheduled.p))
+    def outputs(self, imbalance: Floats) -> Floats:
+        """Each unit's P, given the `imbalance` at each slack bus."""
+        grid, energised, p = self.grid, self.state.energised, self.scheduled.p.copy()
         for reference, amount in zip(energised.slack_buses, imbalance, strict=True):
             if self.shared:
                 weight, lowest, highest = self.governors
                 units = np.flatnonzero((weight > 0) & (energised.island[grid.unit_bus] == energised.island[reference]))
                 room = highest[units] - p[units] if amount >= 0 else p[units] - lowest[units]
-                moves, part[units] = fill(abs(amount), weight[units], np.maximum(room, 0))
+                moves, part = fill(abs(amount), weight[units], np.maximum(room, 0))
                 p[units] += np.sign(amount) * moves
-                if part[units].any():
+                if part.any():
                     continue
                 amount -= np.sign(amount) * moves.sum()
             units = np.flatnonzero(energised.slack_units & (grid.unit_bus == reference))
             limits = grid.p_min[units], grid.p_max[units]
             p[units] = split(p[units], 0 * units, np.array([amount]), *limits, onward=self.shared)
-            part[units] = 1 / max(len(units), 1)
-        return p, part
+        return p
 
     def imbalance(self, drawn: Floats) -> Floats:
         """For each slack bus, the power that its island needs beyond the schedule. `drawn` is P at each bus."""

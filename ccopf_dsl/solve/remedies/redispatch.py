@@ -166,7 +166,7 @@ class Redispatcher:
         def form(one: StateOptions) -> ExtensiveForm:
             return _with_quadratic_voltages(response_form(grid, parent, one, 1.0), origin, weights["vm"] > 0)
 
-        attempt, _ = descend([options], lambda states: optimiser.run(form(states[0])))
+        attempt = descend([options], lambda states: optimiser.run(form(states[0])))
         secure = attempt.feasible and attempt.x[attempt.form.violation > 0].max(initial=0) <= self._tolerance
         # A point at which time ran out may be secure, but it is not the least.
         return attempt.points[1] if secure and (attempt.converged or not optimiser.budget.spent()) else None

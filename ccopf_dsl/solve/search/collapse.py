@@ -40,7 +40,7 @@ def _try(run: Run, at: Candidate) -> None:
         return found
 
     with suppress(OutOfTimeError):
-        attempt = descend(states, solve, gain=2 * ROUGHLY, enough=run.tolerance)[0]
+        attempt = descend(states, solve, gain=2 * ROUGHLY, enough=run.tolerance)
         points = attempt.points
         if attempt.feasible and is_steady(forest.tree(k).system, forest[k], points[-1], 2 * run.tolerance):
             run.known.steady[k] = points[0]

@@ -11,8 +11,8 @@ import numpy as np
 from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.run import Run
 from ccopf_dsl.solve.search.choices import Choices, steps
-from ccopf_dsl.solve.search.loop import affordable, minimise
-from ccopf_dsl.solve.search.master import Model
+from ccopf_dsl.solve.search.loop import minimise
+from ccopf_dsl.solve.search.master import Model, affordable
 from ccopf_dsl.solve.search.stores import better_directions, directions
 
 KINDS = (steps, directions)

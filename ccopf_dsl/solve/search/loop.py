@@ -10,12 +10,10 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import numpy as np
 from attrs import define, evolve, field
 
 from ccopf_dsl.formulate.form import NONE
 from ccopf_dsl.solve.candidate import Candidate
-from ccopf_dsl.solve.corrective import highest_price
 from ccopf_dsl.solve.respond import responded
 from ccopf_dsl.solve.responses import determined_by_flow
 from ccopf_dsl.solve.run import Run
@@ -27,8 +25,11 @@ from ccopf_dsl.solve.search.master import (
     Start,
     Step,
     add_cuts,
+    affordable,
+    highest_marginal_cost,
     step,
     takes_cuts,
+    takes_nose_cut,
 )
 from ccopf_dsl.solve.search.watch import watched
 from ccopf_dsl.solve.tuning import NEAR, NOISE
@@ -66,15 +67,6 @@ def minimise(run: Run, start: Candidate, model: Model | None = None) -> Outcome:
     return Outcome(search.best, search.model, converged=False)
 
 
-def affordable(run: Run, positions: Iterable[int], times: float = 1.0) -> bool:
-    """Whether the extensive form of these states is quick to solve, or at most so many `times` as large."""
-    options, forest = run.options, run.forest
-    size = len(run.problem.bases) + sum(
-        options.piecewise_size if forest[k].coupling.piecewise else 1 for k in positions
-    )
-    return size * forest.buses <= times * options.extensive_size
-
-
 @define
 class _Search:
     run: Run
@@ -106,7 +98,7 @@ class _Search:
     @classmethod
     def of(cls, run: Run, start: Candidate, earlier: Model | None) -> "_Search":
         forest, options, states = run.forest, run.options, list(start.responses)
-        scale = _highest_marginal_cost(run, start)
+        scale = highest_marginal_cost(run, start)
         prices = [scale * multiple for multiple in options.prices] if run.problem.cost_weight else [1.0]
         model = Model(prices[0], options.cuts_per_limit)
         if not run.problem.cost_weight:
@@ -122,7 +114,7 @@ class _Search:
             model.explicit = {k for k in states if not forest[k].energised.unsupplied.any()}
             model.price = math.inf if run.problem.cost_weight else 1.0
         prices = [price for price in prices if price > model.price or model.price == math.inf]
-        model.fragile |= {k for k in start.collapsed if k not in model.explicit and _has_nose(run, k)}
+        model.fragile |= {k for k in start.collapsed if k not in model.explicit and takes_nose_cut(run, k)}
         model.explicit |= {*run.problem.costed}
         search = cls(run, model, prices, start, None if earlier or run.problem.costed else start)
         search.go_on_from(start)
@@ -177,7 +169,7 @@ class _Search:
         self._damp(found, sum(errors.values()), accepted)
         self.errors = {k: self.errors.get(k, 0.0) / 2 + errors.get(k, 0.0) for k in self.errors | errors}
         self._give_up(found.hopeless)
-        model.fragile = model.fragile.union(k for k in lost if _has_nose(self.run, k)) - model.explicit
+        model.fragile = model.fragile.union(k for k in lost if takes_nose_cut(self.run, k)) - model.explicit
         _log.debug(
             "%.1f s, %d explicit, %d cuts, damping %.1e: %s%s",
             *(self.run.budget.elapsed(), len(model.explicit), len(model.cuts), damping / self.price, found),
@@ -387,21 +379,3 @@ class _Search:
         predicted = self.merit(trial, 0.0) + self.price * found.predicted
         hopeful = len(trial.collapsed) <= len(current.collapsed) and predicted + tolerance < self.merit(current)
         return self.improves(trial, current, tolerance) or bool(hopeful and current.infeasibility)
-
-
-def _has_nose(run: Run, k: int) -> bool:
-    """Whether a cut can keep this state from collapse."""
-    state = run.forest[k]
-    return takes_cuts(run, k) and determined_by_flow(state) and not state.energised.unsupplied.any()
-
-
-def _highest_marginal_cost(run: Run, at: Candidate) -> float:
-    """In the objective's unit per p.u. It is the scale of the price of infeasibility."""
-    states = map(run.forest.__getitem__, at.responses)
-    penalties = [highest_price(state) for state in states if state.grid.prices or state.coupling.tolls]
-    if at.attempt is None and not run.problem.costed:
-        return max(penalties, default=0.0) or 1.0
-    form = at.attempt.form if at.attempt else run.on(given_up={}).form(run.bases(at.bases))
-    costs, x = form.base_costs, at.attempt.x if at.attempt else form.start
-    marginal = abs(sum(degree * costs[degree] * x ** (degree - 1) for degree in range(1, len(costs))))
-    return float(max(np.max(marginal), *penalties, 0.0)) or 1.0

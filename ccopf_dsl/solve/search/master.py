@@ -5,7 +5,7 @@ explicit states, and cuts that stand for the limits of the other states.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -19,6 +19,7 @@ from ccopf_dsl.formulate.options import ActiveSet, StateOptions
 from ccopf_dsl.solve.active_set import descend
 from ccopf_dsl.solve.backend import OutOfTimeError
 from ccopf_dsl.solve.candidate import Candidate
+from ccopf_dsl.solve.corrective import highest_price
 from ccopf_dsl.solve.optimiser import Attempt
 from ccopf_dsl.solve.respond import responded
 from ccopf_dsl.solve.responses import determined_by_flow, fits_cuts, measured
@@ -97,6 +98,33 @@ def takes_cuts(run: Run, k: int) -> bool:
     return run.optimiser.formulation.takes_cuts and fits_cuts(run.forest[k])
 
 
+def takes_nose_cut(run: Run, k: int) -> bool:
+    """Whether a cut can keep this state from collapse."""
+    state = run.forest[k]
+    return takes_cuts(run, k) and determined_by_flow(state) and not state.energised.unsupplied.any()
+
+
+def affordable(run: Run, positions: Iterable[int], times: float = 1.0) -> bool:
+    """Whether the extensive form of these states is quick to solve, or at most so many `times` as large."""
+    options, forest = run.options, run.forest
+    size = len(run.problem.bases) + sum(
+        options.piecewise_size if forest[k].coupling.piecewise else 1 for k in positions
+    )
+    return size * forest.buses <= times * options.extensive_size
+
+
+def highest_marginal_cost(run: Run, at: Candidate) -> float:
+    """In the objective's unit per p.u. It is the scale of the price of infeasibility."""
+    states = map(run.forest.__getitem__, at.responses)
+    penalties = [highest_price(state) for state in states if state.grid.prices or state.coupling.tolls]
+    if at.attempt is None and not run.problem.costed:
+        return max(penalties, default=0.0) or 1.0
+    form = at.attempt.form if at.attempt else run.on(given_up={}).form(run.bases(at.bases))
+    costs, x = form.base_costs, at.attempt.x if at.attempt else form.start
+    marginal = abs(sum(degree * costs[degree] * x ** (degree - 1) for degree in range(1, len(costs))))
+    return float(max(np.max(marginal), *penalties, 0.0)) or 1.0
+
+
 def add_cuts(run: Run, model: Model, at: Candidate) -> None:
     """Gives each limit that this candidate breaks a cut in its worst few states."""
     forest, most = run.forest, run.options.most_cuts * len(run.problem.bases)
@@ -152,7 +180,7 @@ def _solved(
         return run.solve(evolve(form, costs=form.costs + proximal, proximal=proximal, allowance=allowance), model.last)
 
     gain = run.options.violation_tolerance if rough else run.options.cost_tolerance
-    attempt = descend(states, solve, gain, most=0 if cuts else run.options.most_rounds)[0]
+    attempt = descend(states, solve, gain, most=0 if cuts else run.options.most_rounds)
     columns, here, scale, recourse = _set_points(attempt.form, current, parts)
     return attempt, forms[0], float((((attempt.x[columns] - here) * scale * ~recourse) ** 2).sum())
 
