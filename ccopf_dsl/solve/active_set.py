@@ -59,7 +59,7 @@ def due_shares(state: State, base: Point, point: Point) -> Floats:
 
 
 def unmet(state: State, base: Point, point: Point) -> Floats:
-    """How far each switching voltage, and then each shared output, has given way: as power, in p.u."""
+    """How far each switching voltage, and then each shared output, is from its set-point or share, in p.u. of power."""
     sag = np.nan_to_num(base.vm - point.vm) * state.coupling.switching * state.energised.plants.present
     short = (due_shares(state, base, point) - (point.p - base.p)) * (state.coupling.weight > 0)
     return abs(np.r_[COUPLING_SCALES["vm"] * sag, short])
@@ -72,7 +72,7 @@ def descend(
     most: int = 100,
     enough: float = -np.inf,
 ) -> Attempt:
-    """The best of `solve` over the pieces within reach.
+    """The best attempt of `solve` over the pieces within reach.
 
     It stops after the `most` moves, after a move that gains less than the share `gain`, or at an objective of `enough`.
     """
@@ -110,7 +110,7 @@ def turned(base: Point, options: StateOptions) -> StateOptions:
 
 
 def _plant_limits(grid: Grid, state: State, base: Point, point: Point) -> tuple[Mask, Mask, Floats]:
-    """The plants at their Qmax, those at their Qmin, and how far each is behind its part in its group's move."""
+    """The plants at their Qmax, those at their Qmin, and how far each lags its share of its group's reactive output."""
     below, above = grid.reactive_room(point.q, state.energised.pv_units)
     moved = grid.per_bus(np.where(state.energised.pv_units, point.q - base.q, 0))
     return below < _CORNER, above < _CORNER, state.energised.plants.behind(moved, np.minimum(below, above) >= _CORNER)

@@ -14,7 +14,7 @@ from ccopf_dsl.solve.responses import Response
 
 @frozen(eq=False)
 class Candidate:
-    """States are keyed by their position."""
+    """The base states' points and the other states' responses, both keyed by position."""
 
     bases: Mapping[int, Point]
     responses: Mapping[int, Response] = field(factory=dict)
@@ -25,7 +25,7 @@ class Candidate:
 
     @classmethod
     def of(cls, attempt: Attempt) -> "Candidate":
-        """With no response yet."""
+        """The candidate at this attempt's base states, with no responses yet."""
         bases = (one for one in attempt.form.states if one.parent is None)
         return cls({one.state.position: one.point(attempt.x) for one in bases}, attempt=attempt)
 
@@ -59,14 +59,14 @@ class Candidate:
 
     @property
     def failing(self) -> list[int]:
-        """The worst first."""
+        """The states that fail, the worst first."""
         return [k for k in self.unsettled if not self.responses[k].passes]
 
     def only(self, positions: Iterable[int]) -> "Candidate":
         return evolve(self, responses={k: self.responses[k] for k in positions if k in self.responses})
 
     def beats(self, other: "Candidate", violation_tolerance: float, margin: float = 0.0) -> bool:
-        """By its faults or, if those are the same, by an objective that is better by the share `margin`."""
+        """Whether this is less infeasible or, if equally so, has an objective that is better by the share `margin`."""
         if order := self.compare_faults(other, violation_tolerance):
             return order < 0
         return self.objective + margin * (1 + abs(self.objective)) < other.objective

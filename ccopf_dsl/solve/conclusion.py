@@ -130,7 +130,7 @@ def _answer(
     study, verifier = tree.study, tree.verifier(tolerance)
     before = None if point is None else operating(tree.base, point)
     found: list[tuple[CheckedState, Operating | None]] = [(verifier.base(before), before)]
-    # The study, and not the search, says which states there are. One that the search has left out is collapsed.
+    # The study, and not the search, says which states there are. A state that the search left out counts as collapsed.
     for k, outage in enumerate(study.nodes, base + 1):
         parent = before if parent_of(outage) == BASE and nearest is None else None
         found.append(checked.get(k) or (verifier.after(outage, parent, None), None))

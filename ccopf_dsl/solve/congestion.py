@@ -13,7 +13,7 @@ from ccopf_dsl.solve.degeneracy import least_norm
 
 _MOST_LIMITS = 40
 """Each takes a solve, and a stored number for each bus."""
-# How far each variable moves where the equations leave a choice: a consequence, one at a limit, and a decision.
+# Weights for where the equations leave a choice: a dependent variable, one at a limit, and a decision variable.
 _FREE, _LIMITED, _CHOSEN = 1e2, 1.0, 3e-2
 
 
@@ -40,7 +40,7 @@ def shares(
 
 
 def _mobility(form: ExtensiveForm, bound: Mask) -> Floats:
-    """0 for what is held. Each array has a last entry for the column NONE."""
+    """Each variable's weight in the least-norm step; 0 if it is held. The arrays have a last entry for column NONE."""
     grid, bound = form.grid, np.append(bound, True)
     chosen, held = np.append(form.costs[1:].any(axis=0), False), np.append(form.lower == form.upper, True)
     decided = np.zeros(len(bound), bool)

@@ -24,9 +24,9 @@ from ccopf_dsl.solve.tuning import BATCH, LONGEST_MOVE, NEAR, NOISE
 
 _STEPS = 8
 _OF_THE_COST, _OF_THE_MERIT, _OF_THE_INFEASIBILITY = 1e-3, 1e-4, 3e-3
-"""A step has to promise at least these shares. A state that still fails gets a finer solve later."""
+"""A step has to predict a gain of at least these shares. A state that still fails gets a corrective solve later."""
 _FAR = 0.5
-"""A correction that ends with this share of its merit still predicted as a gain has stalled."""
+"""A correction has stalled if its last step still predicted a gain of more than this share of its merit."""
 _BINDING = NEAR / 50
 _MOST_LIMITS = 80
 """With more limits in play than this, a sparse optimisation of the state's own equations is quicker."""
@@ -40,7 +40,7 @@ def _most_limits(grid: Grid) -> int:
 
 
 def moved_responses(flows: OutageFlows, regulation: Sequence[Regulation], tolerance: float) -> list[Response]:
-    """With the moved voltages held; or, if that is better, given up at a reactive limit."""
+    """Power flows with the new voltage set-points held or, where that does better, given up at a reactive limit."""
     responses = responses_to(flows, regulation, tolerance, thorough=False)
     again = {k: free_voltages(one.state) for k, one in enumerate(regulation) if not responses[k].settled}
     switched = {k: evolve(regulation[k], switching=regulation[k].switching | at) for k, at in again.items() if at.any()}
@@ -50,7 +50,7 @@ def moved_responses(flows: OutageFlows, regulation: Sequence[Regulation], tolera
 
 
 def limits_to_linearise(flows: OutageFlows, state: State, recourse: Recourse, wanted: Ints) -> Ints:
-    """Those `wanted` and those that bind, unless they are bounds on the recourse."""
+    """The `wanted` limits and the binding ones, except those that are simple bounds on the recourse."""
     grid = flows.system.grid
     starts = first_limits(grid)
     loading = Loading(flows.system.at(recourse.point).of(state), flows.point, [state], [Flow(recourse.point)])
@@ -66,7 +66,7 @@ def limits_to_linearise(flows: OutageFlows, state: State, recourse: Recourse, wa
 
 @define
 class _Correction:
-    """The course of one state's correction."""
+    """The progress of one state's correction."""
 
     state: State
     best: Response
@@ -76,7 +76,7 @@ class _Correction:
     predicted: float = 0.0
     """The reduction of the merit that the last step predicted."""
     length: float = 1.0
-    """The share of a proposed step that is taken: less than all, after one that collapsed."""
+    """The share of a proposed step that is taken. It is halved after a step that collapses."""
     enough: float = 0.0
     """The least reduction of the state's cost that is worth a step."""
     watched: Ints = field(factory=lambda: np.zeros(0, int))
@@ -152,7 +152,7 @@ def corrected(
 
 
 def _price_of_infeasibility(state: State) -> float:
-    """A voltage takes far more than its own size in mismatch to put right."""
+    """Higher where the balance has a price, since mending a voltage takes far more mismatch than its own excess."""
     return (1e4 if "balance" in state.grid.prices else 1e2) * highest_price(state) or 1.0
 
 
@@ -257,7 +257,7 @@ def _step(
         return np.zeros(count), 0.0
     slopes, excess, weights, margin = map(np.concatenate, zip(*parts, strict=True))
     slopes, price, of, sign = slopes[:, of[free]] * sign[free], price[free], of[free], sign[free]
-    # A high price must not send what costs nothing to the ends of its range, for the sake of a slight slope.
+    # Free variables get more damping, or a high penalty would push them to their bounds for a slight slope.
     cheapest = min(weights.min(), abs(price[price != 0]).min(initial=1))
     damping = one.damping * np.where(price != 0, cheapest, max(cheapest, paying)) * scaling[of] ** 2
     step = least_excess(slopes, excess + margin, weights, price, damping, least[free], most[free])

@@ -20,7 +20,7 @@ _BALANCE_WEIGHT = 1e3
 
 
 def softness_for(state: State, response: Response) -> Softness:
-    """The limits are always soft. Beyond that, only what this response breaks is, so that the form stays small."""
+    """Limits are always soft. For a small form, the rule and the balance are soft only if this response breaks them."""
     loose = response.point is None or response.breaks_rule
     return Softness(
         limits=1.0,
@@ -31,7 +31,7 @@ def softness_for(state: State, response: Response) -> Softness:
 
 
 def highest_price(state: State) -> float:
-    """Of the first p.u. that is shed, passed or moved in this state; 0 if nothing has a price."""
+    """The highest price of a first p.u. of shedding, violation or recourse in this state; 0 if nothing has a price."""
     tolls = (toll.max() for toll in state.coupling.tolls.values())
     return state.weight * float(max([*(price.rises[0] for price in state.grid.prices.values()), *tolls], default=0.0))
 
@@ -50,7 +50,7 @@ def best_response(
             if stepped[-1].settled:
                 break
         found = min(stepped, key=lambda one: one.rank)
-    # Recourse that breaks the rule may have lessened the breach with voltages that no operator would set.
+    # If both break the rule, the known one may owe a smaller breach to absurd voltages, so the optimised one is kept.
     return evolve(
         found if found.breaks_rule and known.breaks_rule else min(found, known, key=lambda one: one.rank),
         optimised=True,
@@ -66,7 +66,7 @@ def _roundings(state: State, point: Point) -> Iterator[dict[str, Floats]]:
 def _optimised(
     optimiser: Optimiser, flows: OutageFlows, state: State, start: Response, pinned: dict[str, Floats]
 ) -> Response:
-    """The price of infeasibility rises for as long as that lessens it."""
+    """Solves the state's own equations, raising the price of infeasibility for as long as the infeasibility falls."""
     parent, scale, best, defaults = StateOptions(flows.base, flows.point), highest_price(state), COLLAPSED, Options()
     options = StateOptions(state, start.point, active_set=active_set_at(state, flows.point, start.point), pinned=pinned)
     for price in [scale * multiple for multiple in defaults.prices] if scale else [1.0]:

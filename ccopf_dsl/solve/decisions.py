@@ -1,4 +1,4 @@
-"""What the search has decided about single states, and the states as they are with that."""
+"""The search's decisions about single states, and the states that result from them."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -24,9 +24,9 @@ class Decision(NamedTuple):
     units: tuple[int, ...] = ()
     """The units in order of preference. As many as the rule allows may move, and with none listed all may."""
     insisted: bool = False
-    """Whether the parent state has to keep the schemes firing as they do."""
+    """Whether the schemes' firing is fixed, so that the parent state has to keep their conditions as they are."""
     guards: tuple[tuple[int, float, float], ...] = ()
-    """The bounds that its children's schemes put on it for that: a row of `Grid.linear`, and its two ends."""
+    """The bounds on this state that fix its children's firing: each is a row of `Grid.linear`, and its two ends."""
 
 
 def as_taken(states: Sequence[CheckedState], base: int = 0) -> dict[int, Decision]:
@@ -43,7 +43,7 @@ class Decisions:
     outputs: Range | None = None
     """Below the root: what the units can sustain, if that is less than their range."""
     states: dict[int, State] = field(factory=dict, init=False)
-    """Those that have been worked out, if they differ from the study's own or lie below the root."""
+    """A cache of the states that differ from the study's own, or that lie below the root."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Decisions, (self.by_state, self.root, self.outputs)
@@ -52,7 +52,7 @@ class Decisions:
         return self.by_state.get(position, Decision())
 
     def state(self, plain: State, parent: State | None, base: State) -> State:
-        """`parent` is as it has been decided, and `base` is the base state of their tree."""
+        """The `plain` state with its decision applied. `parent` has its own applied, and `base` is their base state."""
         state, decision = plain, self[plain.position]
         if parent is not None and plain.outage is not None:
             node = after_actions(plain.grid.study, plain.outage, parent.outage, decision.actions)
@@ -74,7 +74,7 @@ class Decisions:
             state = evolve(state, limits=state.limits | {"p": Range(*np.clip(self.outputs, *state.limits["p"]))})
         if not (state.has_recourse and grid.study.lists_actions):
             return state
-        # The effort must not outweigh anything that has a real price.
+        # The token price on moves must not outweigh anything that has a real price.
         real = [*(price.rises[0] for price in grid.prices.values()), *np.unique(coupling.tolls.get("p", ()))]
         token = 1e-3 * min((price for price in real if price > 0), default=1e3 / state.weight)
         free: dict[str, Any] = {name: coupling.reach[name] > 0 for name in ("q", *(one.name for one in grid.settings))}

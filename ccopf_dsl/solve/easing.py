@@ -38,7 +38,7 @@ class Effect(NamedTuple):
 
 
 def effects(form: ExtensiveForm, x: Floats, priced: dict[str, Mask]) -> Iterator[Effect]:
-    """On the constraints that are `priced`, by block."""
+    """The effects of easing each limit on the constraints that `priced` marks, by block."""
     found = _effects(form, x, priced)
     return (
         _with_inverters(form, x, found)
@@ -122,7 +122,7 @@ def _rating_factors(grid: Grid, outage: Outage) -> Floats:
 
 
 def _of_saturation(form: ExtensiveForm, state: StateVariables) -> Iterator[Effect]:
-    """Under a piecewise rule a unit's bounds are its limits. Once it has stopped, both are the one it reached."""
+    """Under a piecewise rule a unit's bounds are its limits. Once it is saturated, both are the limit reached."""
     if (active_set := state.options.active_set) is None or state.parent is None:
         return
     for name, side in (("p", active_set.output), ("q", active_set.voltage[form.grid.unit_bus])):
@@ -142,7 +142,7 @@ def _of_coupling(
     block: str,
     positions: Ints,
 ) -> Iterator[Effect]:
-    """A range around the base state is a limit. An equation, or the edge of a piece, is none."""
+    """The effects on coupling constraints. A range of redispatch is a limit; an equation or a piece's edge is not."""
     grid, name = form.grid, label.family.name.removeprefix("tie_")
     if name not in ("va", "vm", "p", "q"):
         return

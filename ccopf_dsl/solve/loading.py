@@ -44,7 +44,7 @@ def family_of(grid: Grid, limits: Ints) -> Ints:
 
 
 def movable(state: State, quantity: str) -> Mask:
-    """The units whose "p" or "q" can change in this state. Only their limits count towards those of their bus."""
+    """The units whose "p" or "q" can change in this state. Only these units' limits add up to their bus's limit."""
     energised, coupling = state.energised, state.coupling
     if quantity == "q":
         return energised.pv_units
@@ -56,7 +56,7 @@ def movable(state: State, quantity: str) -> Mask:
 
 
 class Loading:
-    """For states with one grid and the parent `base`. Arrays have a row for each state.
+    """The limited quantities of states that share a grid and the parent `base`. Arrays have a row for each state.
 
     A flow that comes without its branches' powers must have the circuit of `system`.
     """
@@ -176,7 +176,7 @@ class Loading:
         return weight * np.where(loose, self.at.vm - self.base.vm, np.nan), -weight * reach, weight * reach
 
     def _slack_ties(self) -> tuple[Floats, Floats, Floats]:
-        """A slack bus's output beyond what its units may move. If no slack backs the sharing units, their total."""
+        """A slack bus's output beyond what its units may move; with no slack unit, the sharing units' total."""
         slack, moved = self.rows(lambda state: state.energised.slack_units), self.at.p - self.base.p
         reach = self.rows(lambda state: state.coupling.reach["p"])
         beyond = self._per_bus(slack, moved - np.clip(moved, -reach, reach))

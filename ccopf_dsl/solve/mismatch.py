@@ -19,7 +19,7 @@ from ccopf_dsl.solve.responses import COLLAPSED, Response, measured, responses_t
 from ccopf_dsl.solve.tuning import NEAR, NOISE
 
 _FEWEST, _MOST, _PER_LIMIT = 12, 300, 3
-"""The buses that may take on a mismatch in one step: for all of a state's limits together, and for each."""
+"""The fewest and the most buses that may take on a mismatch in one step, and how many more each limit adds."""
 _WIDEST = 5.0
 """In p.u.: the width of the price's last segment."""
 _ALIKE, _MOST_BUNDLES = 1.25, 8
@@ -59,7 +59,7 @@ class PenaltySegments(NamedTuple):
         widths, prices = np.diff(kinks, append=kinks[-1] + _WIDEST), np.cumsum(rises) * state.weight
         count = int(np.clip((4 * needed.max(initial=0) + 2 * abs(present).sum()) / widths[0], _FEWEST, _MOST))
         best, own = _largest(overall, count), _largest(relief, _PER_LIMIT)
-        # An entry has a key for each sign. Only the keys that are surely of use get the last, most expensive segment.
+        # Each entry has a key for each sign. Only keys that are surely needed get the costliest segment.
         surely = _keys(np.take_along_axis(relief, own, axis=1), own).ravel()
         surely = np.union1d(surely, _keys(present[present != 0], np.flatnonzero(present)))
         keys = np.union1d(surely, _keys(overall[best], best))
@@ -73,7 +73,7 @@ class PenaltySegments(NamedTuple):
         return cls(placement, now, widths[piece] + now * (piece == len(kinks) - 1), prices[piece], overall @ placement)
 
     def bundled(self) -> "PenaltySegments":
-        """Far fewer, for the master problem: those that give about as much relief for their price move together."""
+        """Fewer segments, for the master problem: those with about the same relief for their price move together."""
         merit, parts = np.log(np.maximum(self.relief / self.price, 1e-300)) / np.log(_ALIKE), []
         used, left = self.now, np.where(self.relief > 0, self.most - self.now, 0)
         for amounts, direction in ((used, 1), (left, -1)):
@@ -101,7 +101,7 @@ class PenaltySegments(NamedTuple):
 
 
 def _largest(values: Floats, count: int) -> Ints:
-    """Along the last axis, by size."""
+    """The positions of the `count` entries of largest magnitude, along the last axis."""
     count = min(count, values.shape[-1])
     return np.argpartition(-abs(values), count - 1, axis=-1)[..., :count]
 
@@ -118,7 +118,7 @@ def unchanged_voltages(flows: OutageFlows, state: State) -> tuple[Point, Floats]
 
 
 def propped_up(flows: OutageFlows, state: State, tolerance: float) -> Response:
-    """For a state with no power flow: one in which a mismatch makes up for as little of the outage as will do."""
+    """For a state whose power flow diverges: a response with the least share of the outage made up by a mismatch."""
     if state.energised.unsupplied.any():
         return COLLAPSED
     (plain,), (still, whole) = flows.regulation([state]), unchanged_voltages(flows, state)

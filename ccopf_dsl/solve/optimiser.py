@@ -28,11 +28,11 @@ class Attempt:
     form: ExtensiveForm
     x: Floats
     feasible: bool
-    """Measured on the form, whatever the solver says."""
+    """Whether `x` meets the form's constraints, whatever the solver says."""
     residual: float
     solution: Solution
     duals: dict[str, Floats] | None
-    """By block."""
+    """The multipliers, by block."""
 
     @property
     def converged(self) -> bool:
@@ -44,7 +44,7 @@ class Attempt:
 
     @property
     def violation(self) -> float:
-        """Of the limits that have no price."""
+        """The total violation of the limits that have no price."""
         return float(self.form.violation @ self.x) if self.feasible else np.inf
 
     @property
@@ -91,7 +91,7 @@ class Optimiser:
         return evolve(self, backend=usable_backend(BUILT_IN))
 
     def for_workers(self) -> "Optimiser | None":
-        """One that can be sent to another process. A licensed or global solver stays in this one."""
+        """A copy for the workers; None if the backend has to stay in this process, as a licensed or global one does."""
         try:
             pickle.dumps(self.backend)
         except (pickle.PicklingError, AttributeError, TypeError):

@@ -21,11 +21,11 @@ from ccopf_dsl.solve.degeneracy import least_savings, null_space
 from ccopf_dsl.solve.easing import effects
 from ccopf_dsl.solve.optimiser import Attempt, Optimiser
 
-# In p.u. A price is the slope once the limit is eased this far, so one that holds for less is not shown.
+# In p.u. A price is the slope after easing the limit this far, so a saving that ends sooner is not shown.
 _STEP = 2e-4
 # In p.u. No constraint that is further from its end is active, whatever its multiplier.
 _LARGEST_GAP = 1e-3
-# As a share of the dearest nodal price: an interior point leaves multipliers of this size on any constraint.
+# As a share of the highest nodal price: an interior point leaves multipliers of this size on any constraint.
 _NEGLIGIBLE = 1e-6
 # As a share of the objective: two solves that differ by less have found the same optimum.
 _SAME_OPTIMUM = 1e-4
@@ -163,7 +163,7 @@ class _Active(NamedTuple):
     of_constraints: dict[str, Sparse]
     """By block, a matrix that marks the rows of each constraint."""
     scale: float
-    """The dearest nodal price."""
+    """The highest nodal price."""
 
     @classmethod
     def of(cls, attempt: Attempt, duals: dict[str, Floats]) -> "_Active":

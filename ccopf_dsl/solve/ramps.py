@@ -20,7 +20,7 @@ _WELL_USED, _PERIODS_AROUND, _SPARE = 0.1, 2, 1.5
 def with_ramps_as_needed(
     optimiser: Optimiser, form: ExtensiveForm, links: Links, near: Attempt | None, enforced: Mask | None, few: int
 ) -> tuple[Attempt, Mask]:
-    """An answer within every ramp limit, and the limits that it took, by pair of periods and by unit."""
+    """An answer within every ramp limit, and the limits that had to be enforced, by pair of periods and by unit."""
     limit = links.intervals[1:, None] * links.ramp / form.grid.base_mva
     ramps = form.positions("ramp")[-limit.size :].reshape(limit.shape)
     enforced = np.zeros(ramps.shape, bool) if enforced is None else enforced
@@ -38,7 +38,7 @@ def with_ramps_as_needed(
 
 
 def _likely_to_bind(attempt: Attempt, links: Links, use: Floats, few: int) -> Mask:
-    """The limits that are well used, those close in time to a broken one, and those of the units that must step in."""
+    """The ramp limits that are well used, those close in time to a broken one, and those of the units next in merit."""
     passed = np.pad(use > 1, ((_PERIODS_AROUND,) * 2, (0, 0)))
     likely = (use > _WELL_USED) | sliding_window_view(passed, 2 * _PERIODS_AROUND + 1, axis=0).any(axis=2)
     if attempt.duals is not None:

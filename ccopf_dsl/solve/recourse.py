@@ -19,7 +19,7 @@ from ccopf_dsl.solve.powerflow.regulation import Regulation
 from ccopf_dsl.solve.tuning import LONGEST_MOVE, NEAR, NOISE
 
 _AT_LIMIT = 100 * NOISE
-# A unit at the end of its range still takes this part of a share, for when all are.
+# A unit at the end of its range keeps this tiny share of the imbalance, in case every unit is at its end.
 _LAST_RESORT = 1e-4
 
 
@@ -111,7 +111,7 @@ class Recourse:
     point: Point
     on_steps: bool
     gives_way: Floats
-    """For a quantity that is not chosen, but gives way at a limit: the direction in which it does. Otherwise 0."""
+    """For a kink variable, the direction in which its voltage or output gives way at the limit. Otherwise 0."""
 
     @classmethod
     def of(cls, state: State, base: Point, point: Point, *, on_steps: bool) -> "Recourse":
@@ -191,7 +191,7 @@ class Recourse:
 
     @classmethod
     def at_kinks(cls, state: State, base: Point, point: Point, at: Ints) -> "Recourse":
-        """For a state with no choice: these voltages and outputs, each free to give way as it would at its limit."""
+        """The kink variables of a state with no recourse: these voltages and outputs may give way at a limit."""
         grid, holding, none = state.grid, state.energised.pv_units, np.zeros(len(at))
         buses, units = at[at < 2 * grid.size] - grid.size, at[at >= 2 * grid.size] - 2 * grid.size
         above, below = grid.reactive_room(point.q, holding)
@@ -222,7 +222,7 @@ class Recourse:
         return abs(values - np.clip(values, self.lower, self.upper))
 
     def carried(self, grid: Grid, base: Point) -> Floats:
-        """The moves from another point of the parent, if nothing else is chosen."""
+        """The same recourse as moves from another point of the parent. Set-points that `stay` keep their values."""
         before = grid.vector(base)[self.at]
         values = np.where(self.stays, self.values, before + self.now)
         return np.clip(values, np.minimum(self.lower, self.values), np.maximum(self.upper, self.values)) - before

@@ -56,7 +56,7 @@ def responded(
     earlier: Candidate | None = None,
     optimise: bool = False,
 ) -> Candidate:
-    """The candidate with a response for each of these states, and for no other. Those that it has are kept.
+    """The candidate with responses for exactly these states. Responses that it already has are reused.
 
     `proposals` are the master problem's recourse. Other states start from the recourse that they had `earlier`. With
     `optimise`, a state that still fails or pays gets a corrective solve, if its rule leaves it a choice.
@@ -99,7 +99,7 @@ def _start(run: Run, earlier: Candidate | None, k: int) -> _Start | None:
 def _responses(
     effort: _Effort, tree: Tree, flows: OutageFlows, work: Sequence[tuple[State, Proposal | _Start | bool]]
 ) -> list[Response]:
-    """Each state comes with a proposal for its recourse, with a start for that, or with whether to look for any."""
+    """Each state comes with proposed recourse, with its earlier response, or with whether to look for recourse."""
     grid, tolerance, states = tree.grid, effort.tolerance, [state for state, _ in work]
     found: dict[int, Response] = {}
 
@@ -152,13 +152,13 @@ def _with_own_point(run: Run, at: Candidate, k: int) -> Response:
     if determined:
         # A power flow can miss a steady state, above all at the nose of its curve.
         return own if own.passes and not flow.passes and attempt.violation <= run.tolerance else flow
-    # Its corrective controls were fixed on their nearest steps, and other steps may do better.
+    # The state's corrective controls were fixed on their nearest steps, and other steps may do better.
     rounded = run.problem.on_steps and state.grid.has_corrective_steps
     return evolve(own, optimised=state.has_children or not rounded)
 
 
 def _optimised(run: Run, at: Candidate, positions: Sequence[int]) -> dict[int, Response]:
-    """The worst states come first, in case time runs out."""
+    """A corrective solve for each state that needs one. The worst states come first, in case time runs out."""
     optimiser, remote = run.optimiser, run.optimiser.for_workers()
     chosen = [k for k in at.only(positions).unsettled if needs_corrective_solve(run.forest[k], at.responses[k])]
     task, work = partial(_best, remote or optimiser, run.problem.on_steps), {k: at.responses[k] for k in chosen}

@@ -80,7 +80,7 @@ def measured(system: System, state: State, base: Point, point: Point, tolerance:
 
 
 def _measured(loading: Loading, tolerance: float, *, solved: bool, balanced: bool, **facts: bool) -> list[Response]:
-    """The points may have been `solved` by a power flow, and be `balanced` without any injected mismatch.
+    """The responses at these points. `solved` points are power flows, and `balanced` ones have no injected mismatch.
 
     Half the check's `tolerance` is allowed here, which leaves the other half for rounding.
     """
@@ -127,7 +127,7 @@ def determined_by_flow(state: State) -> bool:
 
 
 def always_determined(base: State) -> bool:
-    """Whether that is sure to hold for every state below this one, so that none need be expanded to find out."""
+    """Whether a power flow is sure to determine every state below this one, known without expanding any of them."""
     grid, study = base.grid, base.grid.study
     preventive = {*map(type, study.rules)} <= {SameDispatch, Automatic}
     if not preventive or len(grid.linear) or len(study.network.dc_lines) or grid.is_store.any():

@@ -39,7 +39,7 @@ class Problem:
     states: Sequence[int] = ()
     """The other states that the dispatch has to secure."""
     cost_weight: float = 1.0
-    """0 asks for the least infeasibility at any cost."""
+    """The weight of the objective. With 0, the search minimises the infeasibility alone."""
     slack_allowance: float = 0.0
     """In p.u. The base states' limits are eased by this much if they can be met only within the tolerance."""
     fixed: Mapping[int, Mapping[str, Floats]] = field(factory=dict)
@@ -51,12 +51,12 @@ class Problem:
     at_risk: tuple[int, ...] = ()
     """The numbers of the samples that may fail."""
     costed: Mapping[int, float] = field(factory=dict)
-    """The states that carry a share of the objective in place of the base state, as long as they are explicit."""
+    """For an expected cost: the explicit states whose costs replace the base state's, each with its weight."""
 
 
 @define
 class Knowledge:
-    """What the search has learnt, whichever problem it was working on. It only grows."""
+    """What the search has learnt, on any of its problems."""
 
     securable: set[int] = field(factory=set)
     """The states that some dispatch has secured."""
@@ -78,7 +78,7 @@ class Run:
     options: Options = field(factory=Options)
     known: Knowledge = field(factory=Knowledge)
     forest: Forest = field(default=Factory(lambda run: run.workers.forest, takes_self=True))
-    """The workers' own, or the same in its canonical order."""
+    """The workers' forest, perhaps in its canonical order or with decisions applied."""
 
     def on(self, **changes: Any) -> "Run":
         """The same run, with these fields of its problem changed."""
@@ -184,8 +184,8 @@ class Run:
             count = min(-(-len(work) // (2 * size)) * 2, len(work)) if len(work) > size else 1
             pieces += [(*shared, work[k * len(work) // count : (k + 1) * len(work) // count]) for k in range(count)]
         answers: dict[int, T] = {}
-        # Looking for recourse is work for Python, and a power flow is work for the kernels.
-        # So is each new pair of islands that second outages leave.
+        # Threads can share power flows, which run in the kernels. Looking for recourse runs in Python, and so does
+        # expanding the islands that second outages leave. Those need processes.
         compiled = not forest.studies[0].then and all(determined_by_flow(forest[piece[-1][0][0]]) for piece in pieces)
         done = self.map(partial(_piece, task), pieces, in_time=in_time, here=here, compiled=compiled)
         for piece, found in zip(pieces, done, strict=False):
@@ -197,9 +197,9 @@ class Run:
     def each_sample(
         self, task: Callable[["Run", Candidate, Any], T], at: Candidate, shared: Any, doing: str
     ) -> Iterator[T]:
-        """The task's answer for each sample, given a run whose problem is the sample's own state. Nothing else is kept.
+        """The task's answer for each sample. The task gets a run whose problem is that sample's own state.
 
-        It ends when the time does. Each piece is spread over all samples, so that what has been done by then is fair.
+        The work stops at the time limit. Each piece takes every n-th sample, so an early stop favours no part of them.
         """
         forest, remote, done, known = self.forest, self.optimiser.for_workers(), 0, defaultdict(dict)  # type: ignore[var-annotated]
         for k, response in at.responses.items():
@@ -215,11 +215,11 @@ class Run:
             yield from found
             done += len(found)
             self.budget.report(f"{doing}: {done} of {len(each)}")
-        # However little time there is, some samples are checked, and all of a small study's.
+        # Even with no time left the first piece is done, and in a small study that piece has every sample.
         yield from () if done else work(forest, pieces[0])
 
     def alone(self, trial: Callable[["Run", Candidate], None], at: Candidate, groups: Sequence[list[int]]) -> None:
-        """Runs a trial on each group of states of one tree, with no regard to cost, and keeps what it has learnt."""
+        """Runs a trial with no objective on each group of states, and adds what the trials learn to `known`."""
         remote, pieces = self.optimiser.for_workers(), []
         for group in groups:
             base, states = self.forest.base_of(group[0]), sorted({*group, *self.forest.ancestors(group)})
@@ -240,7 +240,7 @@ class Run:
         return self.workers.map(task, pieces, **how)
 
     def in_time(self, items: Iterable[T]) -> Iterator[T]:
-        """The first item is always given, so that a single base state can be built with no time at all."""
+        """Yields the items, and raises OutOfTimeError when time runs out. The first item is always yielded."""
         for count, item in enumerate(items):
             if count and self.budget.spent():
                 raise OutOfTimeError

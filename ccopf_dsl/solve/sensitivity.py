@@ -51,7 +51,7 @@ class Piece(NamedTuple):
     """A power flow is piecewise smooth, since units stop at limits. This is the piece that a state's response is on."""
 
     regulation: Regulation
-    """Its schedule is the response itself."""
+    """Its scheduled point is the response itself."""
     part: Floats
     """Each unit's share of any further imbalance. All are 0 if the recourse has to cover that."""
     follows: Mask

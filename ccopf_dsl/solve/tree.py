@@ -35,7 +35,7 @@ def _parents(study: Description) -> list[int]:
 
 
 class _States(Sequence[State]):
-    """Each is expanded when it is asked for."""
+    """The states below a base state. Each is expanded when it is first asked for."""
 
     def __init__(self, base: State) -> None:
         self._base, self._nodes, self._parents = base, base.grid.study.nodes, _parents(base.grid.study)
@@ -79,7 +79,7 @@ class Tree:
             return self._system
 
     def verifier(self, tolerance: float) -> Verifier:
-        """Made from the study alone, once in each process."""
+        """The check of this tree. Each process makes its own, from the study alone."""
         with self._lock:
             if tolerance not in self._verifiers:
                 self._verifiers[tolerance] = self._new_verifier(tolerance)
@@ -124,7 +124,7 @@ class Forest:
     def __init__(
         self, described: Description | ScheduleDescription, order: Order | None = None, links: Links | None = None
     ) -> None:
-        """With `links`, it has only the periods that those join."""
+        """With `links`, the forest has only the periods that those links join."""
         self.described, self.order = described, order
         if isinstance(described, ScheduleDescription):
             links = links or Links.of(described)
@@ -161,7 +161,7 @@ class Forest:
 
     @property
     def buses(self) -> int:
-        """In each state."""
+        """The number of buses in each state."""
         return len(self.studies[0].network.buses)
 
     def under(self, decisions: Decisions) -> "Forest":
@@ -171,7 +171,7 @@ class Forest:
         return other
 
     def base_of(self, position: int) -> int:
-        """The state that the search starts from: the base state, unless the decisions have another root."""
+        """The root of the search above this state: its base state, unless the decisions name another root."""
         return position - position % self._states_each if self.decisions.root is None else self.decisions.root
 
     def parent(self, position: int) -> int:
@@ -192,7 +192,7 @@ class Forest:
         return self.tree(position).around(parent, self[self[position].parent])
 
     def without_samples(self) -> "Forest":
-        """The same forest with no sample expanded. Work on a sample there leaves nothing behind in this one."""
+        """A copy with no sample expanded. A sample that the copy expands is freed with the copy."""
         other = object.__new__(Forest)
         other.__dict__ = self.__dict__ | {"_trees": {0: self.tree()}}
         return other
@@ -224,7 +224,7 @@ class Forest:
         self._trees.pop(base, None)
 
     def solvable(self, bases: Iterable[int]) -> list[int]:
-        """The states that the study does not skip below these base states, or below these samples' own."""
+        """The states below these base states or samples, except those that the study skips."""
         if self._subtree == 1 or self.studies[0].islands != "skip":
             return [k for base in bases for k in range(base + 1, base + self._subtree)]
         return [state.position for base in bases for state in self.tree(base).states if not state.skipped]

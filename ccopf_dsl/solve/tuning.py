@@ -13,7 +13,7 @@ COUPLING_WEIGHT = 10.0
 the rule before the limits, and too little to make absurd voltages worth the losses that they would save."""
 
 LONGEST_MOVE = 5.0
-"""The most that one step changes a recourse variable: in p.u. of power, over the square of the variable's scale."""
+"""The most that one step changes a recourse variable: this many p.u., over the square of the variable's scaling."""
 
 ROUGHLY = 0.1
 """A trial of one outage asks only whether any infeasibility is left, so it needs that figure to within this share."""
@@ -45,11 +45,11 @@ class Options:
     kept_size: int = 10_000_000
     """Beyond this size a point that a power flow can repeat is not kept in memory."""
     most_watched: int = 200
-    """States. If more than this pay a penalty, a few representative contingencies stand for the others."""
+    """If more than this many states pay a penalty, a few representative contingencies stand for the others."""
 
     prices: tuple[float, ...] = (1e2, 1e4, 1e6)
-    """Of infeasibility, in multiples of the highest marginal cost. A high price spoils the conditioning, so the next
-    one is used only if it promises less infeasibility."""
+    """The prices of infeasibility, in multiples of the highest marginal cost. A high price spoils the conditioning, so
+    the next one is used only if it predicts less infeasibility."""
     cost_tolerance: float = 2e-6
     violation_tolerance: float = 1e-4
     """The shares of the objective, and of the infeasibility, that are not worth another round."""
@@ -68,11 +68,11 @@ class Options:
     """After each scan of the samples, this many of those that pass a limit furthest join the problem."""
     risk_scans: int = 3
     most_scans: int = 20
-    """The scans after which other samples may be given up, and the most in all."""
+    """How many scans may choose again which samples to give up, and the most scans in all."""
     few_ramps: int = 35
     """With up to this many ramp limits between two periods, the solver gets them all from the start."""
 
     def for_size(self, size: int) -> "Options":
-        """The larger the study, the longer a round takes, and so the more it has to lessen the infeasibility."""
+        """Options for a study of this size. Its rounds take longer the larger it is, so each has to gain more."""
         factor = min(max(size / _SMALL, 1) ** 2, 30)
         return evolve(self, violation_tolerance=factor * self.violation_tolerance)

@@ -43,11 +43,11 @@ from ccopf_dsl.solve.workers import Workers, workers_for
 
 
 class Answers(NamedTuple):
-    """One for each tree."""
+    """An answer for each tree, and what holds for them together."""
 
     each: list[Answer]
     bound: float | None
-    """On the sum of their objectives, as one to minimise. It is infinite if no secure dispatch exists."""
+    """A lower bound on the sum of their objectives, each as one to minimise. Infinite if no secure dispatch exists."""
     proved_by: str
     levels: Floats | None = None
     """The MWh with which a schedule's stores start."""
@@ -157,7 +157,7 @@ def _checked_at(run: Run, at: Candidate, backend: str) -> Answer:
 
 
 def with_remedies(run: Run, allowed: Allowed | None, verb: Callable[[], Answer]) -> Answer:
-    """The verb's answer and, if any are allowed, its remedies, which keep a quarter of the time limit."""
+    """The verb's answer, with remedies if any are allowed. A quarter of the time limit is kept for the remedies."""
     if allowed is None:
         return verb()
     from ccopf_dsl.solve.remedies.search import remedied
@@ -241,7 +241,7 @@ def _infeasible(run: Run, nearest: Mapping[int, Point]) -> dict[int, Point]:
 
 
 def _prices(run: Run, found: Found) -> dict[int, dict[str, Any]]:
-    """By base state. Where limits had to be broken, multipliers only echo the penalty on that, and ramps pass it on."""
+    """The prices, by base state. Where limits are broken there are none, since multipliers only echo the penalty."""
     best, forest = found.best, run.forest
     if best is None or best.attempt is None:
         return {}

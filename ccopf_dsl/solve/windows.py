@@ -56,7 +56,7 @@ def solved_in_windows(
     answers, level, before, start = list[Answer](), links.initial, links.before, None
     exact, longest = not links.cyclic.any(), _MOST_GROWTH * size
     while (first := len(answers)) < count and not (answers and budget.spent()):
-        # Time is kept back so that every period gets a dispatch. If it is too short for that, few and secure is better.
+        # Time is kept back so that every period gets a dispatch. If there is too little for that, fewer are secured.
         if hopeless:
             size = longest = int(np.clip(budget.left() / least / 4, 2 * _PROBE, size))
         window = links.window(range(first, first + size if count - first > 1.25 * size else count), level, before)
@@ -102,6 +102,6 @@ def _outputs(periods: list[Answer]) -> Floats:
 
 
 def _settled(levels: Floats, capacity: Floats) -> int:
-    """The number of periods after which each store is still to be both full and empty."""
+    """The last period after which every store is still both full and empty at some time."""
     touches = np.hstack([levels <= 1e-4 * capacity, levels >= (1 - 1e-4) * capacity])
     return int((touches * np.arange(len(levels))[:, None]).max(axis=0).min(initial=len(levels)))

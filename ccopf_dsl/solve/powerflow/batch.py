@@ -23,7 +23,7 @@ class OutageFlows:
         self.system, self.base, self.point = system.at(point).of(base), base, point
 
     def regulation(self, states: Sequence[State]) -> list[Regulation]:
-        """Each state as its coupling rule has it, with no recourse. Most outages share all of that with others."""
+        """Each state's regulation under its rule, with no recourse. Most outages share its arrays with others."""
         alike: dict[tuple[int, ...], Regulation] = {}
         found, adjustable = [], bool(self.system.grid.settings)
         for state in states:

@@ -1,7 +1,7 @@
 """A small redispatch or, failing that, the least shedding: an optimisation of the one state, within every limit.
 
 The first solve minimises the weighted sum of the changes. That leaves many small ones, so further solves make each
-change dearer the smaller it was (iteratively reweighted L1), which gathers them into a few.
+change cost more the smaller it was (iteratively reweighted L1), which gathers them into a few.
 """
 
 from collections.abc import Iterator
@@ -82,7 +82,7 @@ class Redispatcher:
         cure = self._least(problem, outage, flow or parent, allowed.shed)
         cure = cure or (self._least(problem, outage, parent, allowed.shed) if flow else None)
         movable = np.minimum(grid.p_max - grid.p_min, grid.consumption.sum())[self._released].sum() * grid.base_mva
-        # Only so little shedding can be cheaper, at its price, than a redispatch that avoids it.
+        # A little shedding may have been cheaper than the redispatch that avoids it, so that case is tried with none.
         if allowed.shed.any() and (cure is None or 0 < cure.checked.shed_load < 2 * movable / _SHED):
             cure = self._least(problem, outage, flow or parent, np.zeros(grid.size, bool)) or cure
         tried = ["redispatch with voltage set-points"] * bool(allowed.redispatch.any())
@@ -93,8 +93,8 @@ class Redispatcher:
         return Finding(cure if self._sheds else cure._replace(at=evolve(cure.at, shed=np.zeros(0))))
 
     def _least(self, problem: _Problem, outage: Outage, guess: Point, shedding: Mask) -> Cure | None:
-        """The one with the fewest steps that the check accepts, of the solves that start at this `guess`."""
-        # Of two with as many steps, the later solve has the smaller ones.
+        """The cure with the fewest steps that the check accepts, among the solves that start at this `guess`."""
+        # Of two points with equally many steps, the later solve has the smaller steps.
         points = [*self._points(problem, guess, shedding)][::-1]
         if points and problem.state.coupling.units is not None:
             units = by_preference(problem.state, (points[0].p - problem.steps.start.p).round(6))

@@ -99,7 +99,7 @@ def _sought(
         _redispatchers[tree] = Redispatcher(tree.verifier(tolerance), allowed, tolerance)
 
     def found(state: State, switches: int) -> Finding:
-        """By switching, else by redispatch or shedding, else by one of these `switches` first and then by those."""
+        """Tries switching; then redispatch or shedding; then up to `switches` helpful switchings before those."""
         trouble = Trouble(state, flow_responses(flows, [state], tolerance)[0], fails, lost_load)
         first, helpful = (
             switched(tree, flows, trouble, allowed, _redispatchers[tree].check, tolerance)

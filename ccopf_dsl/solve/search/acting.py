@@ -1,4 +1,4 @@
-"""The actions after each outage: which discrete ones to take, and how to do with few and small moves.
+"""The actions after each outage: which discrete ones to take, and how to keep the moves few and small.
 
 Like any discrete choice, a state's `Decision` is first left open, then fixed, and the search runs again. The same
 search serves the whole study, and a subtree whose parent stays where it is. A check needs only the second.
@@ -32,19 +32,19 @@ from ccopf_dsl.solve.tuning import BATCH, NOISE, Options
 from ccopf_dsl.solve.workers import Workers
 
 _TRIES_SIZE, _FEWEST_TRIES, _MOST_TRIES = 10_000, 4, 24
-"""Other decisions are tried for as many buses × states in all as the first figure, within these two counts."""
+"""The local search makes `_TRIES_SIZE` / (buses × states) tries, but no fewer and no more than these two counts."""
 _SMALL_MOVE = 0.01
-"""As a share of all the moves of a state."""
+"""A move is small if it is less than this share of all the moves in its state."""
 
 
 def acted(relaxed: Solved, start: Candidate) -> Solved:
-    """With each state's actions decided. `start` has the states' responses to the optimum without outages."""
+    """Decides each state's actions. `start` has the states' responses to the optimum without outages."""
     best = _improved(obeying(relaxed) or relaxed, start)
     return Solved(*adjusted(best.run, best.best), best.model)
 
 
 def obeying(solved: Solved | None) -> Solved | None:
-    """With no scheme misfiring, and no more units moving than may."""
+    """Searches again until every scheme obeys its condition and no rule's count of units is passed. None if in vain."""
     for _ in range(2 * solved.run.options.patience if solved else 0):
         if solved is None:
             break
@@ -66,7 +66,7 @@ def obeying(solved: Solved | None) -> Solved | None:
 
 def _searched(solved: Solved, changes: Mapping[int, Decision]) -> Solved | None:
     (run, at), model = deciding(solved.run, solved.best, changes), solved.model
-    # The second time, the guards of loadings are in the right proportion.
+    # A guard on a loading depends on the flow's power factor, so it is set again after the first search.
     for _ in range(1 + any(one.insisted for one in run.forest.decisions.by_state.values())):
         run, at = deciding(run, at, guards(run, at))
         if run.forest.decisions.root is not None:
@@ -82,7 +82,7 @@ def _searched(solved: Solved, changes: Mapping[int, Decision]) -> Solved | None:
 
 
 def _improved(best: Solved, seen: Candidate) -> Solved:
-    """A local search: first every state that matters takes its most promising alternative, then one at a time."""
+    """A local search over decisions: first all binding states change theirs together, then one state at a time."""
     options, size = best.run.options, best.run.forest.buses * (len(best.run.problem.states) + 1)
     tries = int(np.clip(_TRIES_SIZE // size, _FEWEST_TRIES, _MOST_TRIES))
     # Most tries are worse, and a higher price or another start would only confirm that.
@@ -107,7 +107,7 @@ def _better(new: Solved | None, old: Solved) -> bool:
 
 
 def _mattering(solved: Solved) -> list[int]:
-    """The states that fail, pay or bind, and their ancestors, as far as they have a discrete choice."""
+    """The states that fail, pay or bind, and their ancestors. Empty if the study has no discrete actions."""
     run, at, model = solved
     forest, decisions, attempt = run.forest, run.forest.decisions, at.attempt
     if not (forest.studies[0].schemes or decisions.by_state or may_switch(forest.studies[0].rules)):
@@ -122,7 +122,7 @@ def _mattering(solved: Solved) -> list[int]:
 
 
 def _troubled(run: Run, at: Candidate) -> list[int]:
-    """The states that fail, or pay something more than a token for their moves."""
+    """The states that fail or pay a real price. The token price that keeps moves small does not count."""
     study = run.forest.studies[0]
     priced = study.shedding or study.penalty or any(Freedom.of(rule).priced for rule in study.rules)
     return [*(at.unsettled if priced else at.failing)]
@@ -135,17 +135,17 @@ class _Subtree(NamedTuple):
     states: list[int]
     """The first is a child of the parent, and the others are below that one."""
     wanted: set[int]
-    """Those whose responses are needed. Of the others, the check can find any that a power flow determines."""
+    """The states whose responses must be returned. The check can repeat the others' power flows by itself."""
     solved: bool
-    """Whether no other decisions need be tried, as when responses are known that pass."""
+    """Whether to skip the local search, as when responses that pass are already known."""
 
 
 def adjusted(run: Run, at: Candidate, *, tidy: bool = True, trying: bool = True) -> tuple[Run, Candidate]:
-    """At the same dispatch, with the schemes firing, and with each state's least actions that secure it and all below.
+    """Keeps the dispatch, fires the schemes, and finds the fewest and smallest actions that secure each subtree.
 
-    A state of the problem that is not in the candidate has no choice and no children, and stays out of it.
-    Without `tidy`, responses that pass are left as they are, however much they move. Without `trying`, a state that
-    fails keeps the first decisions that come to hand.
+    A state with no choice and no children may be missing from the candidate, and is not added.
+    Without `tidy`, responses that pass are left as they are, however much they move. Without `trying`, there is
+    no local search over the decisions of a state that fails.
     """
     run, at = fired(run, at)
     forest, tolerance = run.forest, run.options.violation_tolerance
@@ -180,7 +180,7 @@ def adjusted(run: Run, at: Candidate, *, tidy: bool = True, trying: bool = True)
 
 
 def subtrees(run: Run) -> dict[int, list[int]]:
-    """Each state that has a choice and no such ancestor, with itself and all the problem's states below it."""
+    """The topmost states that have a choice. Each maps to itself and the problem's states below it."""
     forest, study, found, top = run.forest, run.forest.studies[0], defaultdict(list), dict[int, int]()
     inner, switching = forest.ancestors(run.problem.states), may_switch(study.rules)
     settings = study.controls or study.shedding or study.prices_balance or forest.links
@@ -201,7 +201,7 @@ def subtrees(run: Run) -> dict[int, list[int]]:
 def _adjusted(
     optimiser: Optimiser, options: Options, on_steps: bool, forest: Forest, piece: _Subtree
 ) -> tuple[dict[int, Decision], dict[int, Response]]:
-    """From scratch, so that nothing is switched or moved that need not be. Failing that, with the known decisions."""
+    """Solves one subtree with no decisions, so that it takes no needless action; failing that, with the known ones."""
     known, states, tries = forest.decisions, piece.states, list[Solved]()
     problem = Problem([piece.parent], states, on_steps=on_steps, given_up={piece.parent: piece.point})
     fresh = {k: Decision() for k in states if k in known.by_state}
@@ -220,7 +220,7 @@ def _adjusted(
     needed |= {k for k in states if not determined_by_flow(run.forest[k])}
     at = _trimmed(run, at.only(sorted(needed | run.forest.ancestors(needed))))
 
-    # The responses have paid a token for their moves, which is no part of the objective.
+    # The token price on moves is no part of the objective, so the responses are measured again without it.
     real, responses = forest.under(Decisions(run.forest.decisions.by_state)), dict(at.responses)
     for k, one in at.responses.items():
         if one.point and run.forest[k].has_recourse and (parent := at.point(forest.parent(k))):
@@ -230,7 +230,7 @@ def _adjusted(
 
 
 def _trimmed(run: Run, at: Candidate) -> Candidate:
-    """Without the smallest moves, which an interior point leaves everywhere, if that does next to no harm."""
+    """Drops the tiny moves that an interior-point solver leaves everywhere, if that does almost no harm."""
     proposals = {}
     for k, one in at.responses.items():
         if one.optimised and one.point and (parent := at.point(run.forest.parent(k))):
@@ -252,7 +252,7 @@ def _trimmed(run: Run, at: Candidate) -> Candidate:
 
 
 def _prepared(run: Run, at: Candidate) -> Solved:
-    """Each state's own best response; and if a state further down is still in trouble, the best for all together."""
+    """Optimises each state by itself. If a state below the first still fails or pays, optimises all together."""
     at = responded(run, at, run.problem.states, optimise=True)
     if not {*_troubled(run, at)} - {run.problem.states[0]}:
         return Solved(run, at, Model(1.0, 1))

@@ -26,7 +26,7 @@ _MOST_ALTERNATIVES = 8
 
 
 def deciding(run: Run, at: Candidate, changes: Mapping[int, Decision]) -> tuple[Run, Candidate]:
-    """The run with these decisions, and the same dispatch with new responses wherever they matter."""
+    """Applies these decisions at the same dispatch. The changed states and their descendants respond again."""
     run = run.deciding(changes)
     # The solver's points for the other states are from before these decisions.
     attempt = at.attempt and at.attempt.of_bases()
@@ -35,14 +35,14 @@ def deciding(run: Run, at: Candidate, changes: Mapping[int, Decision]) -> tuple[
 
 
 def fired(run: Run, at: Candidate) -> tuple[Run, Candidate]:
-    """With every scheme firing as its condition says at this dispatch."""
+    """Corrects the decisions until every scheme fires as its condition says at this dispatch."""
     while changes := misfired(run, at):
         run, at = deciding(run, at, changes)
     return run, at
 
 
 def misfired(run: Run, at: Candidate) -> dict[int, Decision]:
-    """The right decisions for the first level of states whose schemes do not fire as they are taken to."""
+    """Corrected decisions for the shallowest states in which a scheme's assumed firing contradicts its condition."""
     forest, found, check = run.forest, dict[int, Decision](), cache(lambda parent: _check(run, at, parent))
     for level in forest.levels(run.problem.states) if forest.studies[0].schemes else ():
         for k in level:
@@ -55,9 +55,9 @@ def misfired(run: Run, at: Candidate) -> dict[int, Decision]:
 
 
 def guards(run: Run, at: Candidate) -> dict[int, Decision]:
-    """For each parent of a state whose firing is insisted on, bounds that keep the conditions on their side.
+    """Guards: bounds on a parent state that keep each scheme's condition true or false, as an `insisted` child needs.
 
-    A loading is not linear, so its bound is on the active power, in the proportion that the two have at this point.
+    A loading is not linear, so its guard bounds the active power, scaled by the ratio of the two at this point.
     """
     decisions, found = run.forest.decisions, dict[int, list[tuple[int, float, float]]]()
     for k, decision in decisions.by_state.items():
@@ -79,7 +79,7 @@ def guards(run: Run, at: Candidate) -> dict[int, Decision]:
 
 
 def crowded(run: Run, at: Candidate, *, or_any: bool = False) -> dict[int, Decision]:
-    """For each state in which too many units move, `or_any` at all, the choice of those that move most."""
+    """Chooses the units that move most, in each state where too many move. With `or_any`, wherever any unit moves."""
     found, counted = {}, any(Freedom.of(rule).units is not None for rule in run.forest.studies[0].rules)
     for k in at.responses if counted else ():
         state, decision = run.forest[k], run.forest.decisions[k]
@@ -94,7 +94,7 @@ def crowded(run: Run, at: Candidate, *, or_any: bool = False) -> dict[int, Decis
 
 
 def moved(run: Run, at: Candidate, k: int) -> Floats:
-    """Each generator's change of output in this state, where the check would see one."""
+    """Each generator's change of output in this state; 0 where the change is within the tolerance."""
     state, point, parent = run.forest[k], at.point(k), at.point(run.forest[k].parent)
     if point is None or parent is None:
         return np.zeros(len(state.grid.unit_bus))

@@ -21,11 +21,11 @@ class Choices(NamedTuple):
     doubt: Floats
     """From 0, where the relaxed optimum is at the nearest value, to 0.5, where it is half way to the second."""
     suggested: Floats
-    """Values that are known to be good for a reason of their own."""
+    """A further value to try, such as the case's own setting."""
 
 
 def steps(run: Run, at: Candidate) -> Iterator[Choices]:
-    """The case's own settings are suggested, since controls must never do worse than those."""
+    """The open choices of steps. The case's own settings are suggested, so that controls never do worse than those."""
     for base, point in at.bases.items():
         for setting in run.forest[base].grid.settings:
             fixed, values = run.problem.fixed.get(base, {}).get(setting.name, np.nan), point[setting.name]

@@ -1,4 +1,4 @@
-"""Whether another dispatch gives a collapsed state a steady state. With no cuts, only its own equations can say."""
+"""Whether another dispatch gives a collapsed state a steady state. Only a solve of its AC equations can tell."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -16,7 +16,7 @@ from ccopf_dsl.solve.tuning import ROUGHLY
 
 
 def rescuable(run: Run, at: Candidate, collapsed: list[int]) -> list[int]:
-    """Those of these states to which some dispatch gives a steady state, however far past its limits."""
+    """The collapsed states that have a steady state at some dispatch, however far past their limits it is."""
     run.alone(_try, at, [[k] for k in collapsed if k not in run.known.steady])
     return [k for k in collapsed if run.known.steady.get(k)]
 

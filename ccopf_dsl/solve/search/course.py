@@ -42,7 +42,7 @@ class Found:
     """With a response for every state that the study does not skip."""
     set_aside: set[int] = field(factory=set)
     nearest: Mapping[int, Point] = field(factory=dict)
-    """With no candidate: the base points that came closest to their limits."""
+    """If there is no candidate: the base points that came closest to meeting their limits."""
     plain_cost: float | None = None
     forecast_cost: float | None = None
     curtailed: tuple[Move, ...] | None = None
@@ -57,7 +57,7 @@ class Found:
     """The optimum without outages, with the states' responses to it."""
     decisions: Decisions = field(factory=Decisions)
     sampled: Mapping[int, Response] = field(factory=dict)
-    """Further responses to the best candidate, in samples."""
+    """The samples' responses to the best candidate, where the check could not repeat them by a power flow."""
 
 
 def search(run: Run, start: Mapping[int, Point] | None = None) -> Found:
@@ -75,7 +75,7 @@ def search(run: Run, start: Mapping[int, Point] | None = None) -> Found:
             found.plain_cost, solved = _plain_cost(run, plain), _secured(run, plain, found)
         found.cut_short = run.budget.spent()
         if type(run.optimiser.backend).search is not Backend.search and not (stepped or found.cut_short or _acts(run)):
-            # The forecast's problem bounds the base state's objective, and no other.
+            # A bound on the forecast's problem says nothing of the expected cost.
             solved = solved if study.objective == "expected-cost" else _searched_globally(run, solved, found)
     if solved is None:
         found.cut_short = run.budget.spent() and found.bound is None
@@ -128,7 +128,7 @@ def _admit(run: Run) -> None:
 
 
 def _plain_cost(run: Run, plain: Attempt) -> float | None:
-    """None if the objective holds more than the cost of generation."""
+    """The cost of the plain OPF; None if its objective holds more than the cost of generation."""
     study, settings = run.forest.studies[0], plain.points[0].settings
     sheds = "shed" in settings and settings["shed"].max() > run.tolerance
     comparable = study.objective in COSTS and not (study.weight(None) or sheds or run.linked)
@@ -150,7 +150,7 @@ def _secured(run: Run, plain: Attempt, found: Found) -> Solved:
 
 
 def _searched_globally(run: Run, local: Solved | None, found: Found) -> Solved | None:
-    """Without its active set a piecewise coupling constraint is relaxed, so the bound holds for every piece."""
+    """Runs the backend's global search. Piecewise coupling constraints are relaxed, so the bound covers all pieces."""
     run, best, forest, backend = local.run if local else run, local and local.best, run.forest, run.optimiser.backend
     supplied = [k for k in run.problem.states if not forest[k].energised.unsupplied.any()]
     states = [StateOptions(forest[k], best.responses[k].point) for k in supplied] if best else []

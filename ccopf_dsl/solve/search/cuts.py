@@ -34,7 +34,7 @@ Key = tuple[int, int]
 
 
 class Forecast(NamedTuple):
-    """What cuts say of some point of the parent."""
+    """What the cuts predict at some point of the parent."""
 
     excess: Floats
     """By how much each limit is passed; negative within it."""
@@ -62,7 +62,7 @@ class Linearisation:
         return self.cuts.weight == 0
 
     def forecast(self, point: Point | None, values: Floats) -> Forecast:
-        """With these values of the recourse variables."""
+        """The prediction at this point of the parent, with these values of the recourse variables."""
         assert point is not None, "a collapsed state's children have no cuts"
         grid, cuts, proposals, first = self.grid, self.cuts, {}, 0
         value = cuts.jacobian @ np.r_[grid.vector(point), values] + cuts.offset
@@ -83,7 +83,7 @@ class Linearisation:
 
     @property
     def counted(self) -> Mask:
-        """One cut of each group that adds to the infeasibility."""
+        """Marks one cut of each unpriced group, so that the group counts once in the infeasibility."""
         return np.isin(np.arange(len(self.keys)), np.unique(self.cuts.group, return_index=True)[1]) & self.unpriced
 
     def excesses(self, responses: Mapping[int, Response]) -> Floats:
@@ -110,7 +110,7 @@ def worst_per_limit(
     limit, excess, priced = (
         np.concatenate([getattr(one, name) for one in each]) for name in ("limits", "excess", "priced")
     )
-    # A small rating fails by less than the floor.
+    # A branch with a small rating can fail by less than the floor, and still needs its cut.
     small = np.repeat([one.excess.max(initial=0) <= floor for one in each], counts)
     new = ((excess > floor) | small) & ~np.isin((state << 32) + limit, [(k << 32) + number for k, number in known])
     physical = (tree << 32) + limit
@@ -140,19 +140,19 @@ def linearised(
     radius: float,
     fragile: Iterable[int],
 ) -> dict[int, Linearisation]:
-    """By nearest explicit ancestor. A state with recourse also gets a cut for each limit that binds that recourse.
+    """The cuts, keyed by their nearest explicit ancestor. Each limit that binds a state's recourse also gets one.
 
     `responses` are those of the states that are not explicit.
     """
     forest, options, trees = run.forest, run.options, len(run.problem.bases)
-    # A state that pays for its recourse may pass no limit, and still pull on its parent.
+    # A state that pays for its recourse may pass no limit, and yet its cost depends on its parent.
     paying = (k for k, one in responses.items() if one.cost and not determined_by_flow(forest[k]))
     limits: dict[int, list[int]] = defaultdict(list, {k: [] for k in paying})
     for k, limit in sorted(keys):
         limits[k].append(limit)
     places = defaultdict[int, list[int]](list)
     for k, place in sorted(kinks):
-        # The limit of an output is written in the variables of the parent, which is then not in the form.
+        # An output's kink needs the parent's variables, so it is left out unless the parent is explicit.
         places[k] += [place] * (place < 2 * forest.buses or forest[k].parent not in responses)
     work = {
         k: (point, np.array(limits[k], int), np.array(places[k], int)) for k in limits if (point := responses[k].point)

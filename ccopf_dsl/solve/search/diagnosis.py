@@ -15,7 +15,7 @@ _LARGEST_GROUP = 64
 
 
 def diagnose(run: Run, at: Candidate) -> dict[int, Alone]:
-    """For each failing state, whether some dispatch secures that one alone. One that could not be told is left out."""
+    """For each failing state, whether some dispatch secures it alone. A state whose trial stalled is left out."""
     known = run.known
     doubtful = [k for k in at.failing if k not in known.securable and k not in known.unsecurable]
     known.unsecurable.update(k for k in doubtful if _has_no_steady_state(run, at, k))
@@ -52,7 +52,7 @@ def _alike(run: Run, at: Candidate, positions: list[int]) -> list[list[int]]:
 
 
 def _trials(run: Run, at: Candidate) -> None:
-    """The worst state comes first, and a dispatch that secures one state is tried on those that are left."""
+    """Tries each state alone, the worst first. A dispatch that secures one state is also tried on the rest."""
     known, options = run.known, run.options
     # A study may have hundreds of trials, so each can afford a smaller extensive form than the study itself.
     run = evolve(run, options=evolve(options, violation_tolerance=ROUGHLY, extensive_size=options.extensive_size // 4))

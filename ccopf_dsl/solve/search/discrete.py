@@ -26,7 +26,7 @@ class Solved(NamedTuple):
 
 
 def decided(relaxed: Solved) -> Solved | None:
-    """All choices take their nearest values. If that costs anything, other values are tried. None if all fail."""
+    """Rounds every choice to its nearest value, and tries other values if that costs anything. None if all fail."""
     if not _open(relaxed):
         return relaxed
     run, options = relaxed.run, relaxed.run.options
@@ -42,7 +42,7 @@ def decided(relaxed: Solved) -> Solved | None:
 
 
 def _redirected(relaxed: Solved, tries: list[Solved]) -> Solved | None:
-    """The best of the tries, and of those with the stores' directions that a master problem proposes."""
+    """The best of these tries, after further ones with the stores' directions that Benders decomposition proposes."""
     for _ in range(relaxed.run.options.most_rounds // 10):
         if (best := _best(tries)) is None or not (
             choices := better_directions(relaxed.best, [one[:2] for one in tries], best.best)
@@ -55,7 +55,7 @@ def _redirected(relaxed: Solved, tries: list[Solved]) -> Solved | None:
 
 
 def _dive(solved: Solved | None, values: Sequence[str], batches: int = 1) -> Solved | None:
-    """Fixes the open choices in batches, the clearest first. Each batch keeps the best of these `values`."""
+    """Fixes the open choices in batches, the clearest first. `values` names the `Choices` fields to try."""
     while solved is not None and (choices := _open(solved)):
         doubts = np.concatenate([one.doubt for one in choices])
         doubts = np.sort(doubts[~np.isnan(doubts)])
@@ -82,7 +82,7 @@ def _fixing(solved: Solved, choices: Sequence[Choices], values: Sequence[np.ndar
 
 
 def _best(tries: Sequence[Solved | None]) -> Solved | None:
-    """Of equals, the first."""
+    """The best of the tries. The first wins a draw."""
     best = None
     for one in filter(None, tries):
         best = one if best is None or one.best.beats(best.best, one.run.options.violation_tolerance) else best

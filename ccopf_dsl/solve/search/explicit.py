@@ -24,7 +24,7 @@ Near = dict[tuple[int, str], Mask]
 
 
 def explicit(run: Run, current: Candidate, k: int, near: Near | None, *, hard: bool, with_cuts: bool) -> StateOptions:
-    """With `near`, which this updates, the limits that are far from binding wait for a later round."""
+    """The options of explicit state k. With `near`, which is updated, branch limits far from binding are left out."""
     state, response, tree = run.forest[k], current.responses[k], run.forest.tree(k)
     parent, point, pinned = current.point(state.parent) or current.bases[run.forest.base_of(k)], response.point, {}
     if point is not None:
@@ -36,7 +36,7 @@ def explicit(run: Run, current: Candidate, k: int, near: Near | None, *, hard: b
         state = _with_near_limits(Loading(tree.system.at(start).of(state), parent, [state], [Flow(start)]), near)
         softness = evolve(softness, near=2 * NEAR if point else np.inf)
     if with_cuts and determined_by_flow(state):
-        # More rounds will follow, and their power flows settle which piece applies. Soft edges are quicker to solve.
+        # The next rounds' power flows settle which piece applies, and a form with soft edges is quicker to solve.
         softness = evolve(softness, pieces=COUPLING_WEIGHT)
     options = StateOptions(state, point, softness, active_set_at(state, parent, point), pinned=pinned)
     # With cuts, each round is one move of the active-set method.

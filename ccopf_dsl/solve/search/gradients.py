@@ -41,7 +41,7 @@ class Variables(NamedTuple):
     segments: PenaltySegments
 
     def in_form(self, position: int, count: float) -> FreeRecourse:
-        """For the state at this position, which counts this many times."""
+        """These variables as the form takes them, with their prices multiplied by the `count` of states represented."""
         own, none = self.segments, np.zeros(len(self.segments.now), int)
         bought = none, own.now, none, own.most, none - np.inf, none + np.inf, own.price, none, none, none
         pairs = zip(FreeRecourse._fields, bought, strict=False)
@@ -66,19 +66,19 @@ class Gradients(NamedTuple):
 def gradients(
     detail: Detail, tree: Tree, flows: OutageFlows, work: Sequence[tuple[State, tuple[Point, Ints, Ints]]]
 ) -> list[Gradients | None]:
-    """Each state comes with its point, its limits and its kinks. One on the verge of collapse has none.
+    """Each state comes with its point, its limits and its kinks. A state with a singular Jacobian gets no gradients.
 
-    States with the same circuit are differentiated together, and the first of them carries the answer.
+    States with the same circuit are differentiated together. The first gets all their gradients, the others None.
     """
     states, limits = [state for state, _ in work], [own for _, (_, own, _) in work]
     recourse, pieces = list[Recourse | None](), []
     for number, point in enumerate(restored(flows, states, [point for _, (point, *_) in work], detail.tolerance)):
         state, own = states[number], None
         if not determined_by_flow(state):
-            # A schedule's master problem decides what a store can sustain, so what it can sustain now is no limit.
+            # The master problem can change a store's energy, so the range that the present energy allows is no limit.
             unlinked = evolve(state, limits=state.limits | {"p": tree.grid.emergency["p"]})
             own = Recourse.of(unlinked, flows.point, point, on_steps=detail.on_steps)
-            # With no other limit, the cut of a voltage keeps the state's recourse in the problem.
+            # A state needs at least one cut to keep its recourse in the problem, so any voltage will do.
             wanted = limits_to_linearise(flows, state, own, limits[number])
             limits[number] = wanted if len(wanted) else np.flatnonzero(state.energised.live)[:1]
         elif len(at := work[number][1][2]):
@@ -168,9 +168,10 @@ def _of_circuit(
 def _complex(
     detail: Detail, flows: OutageFlows, system: System, pieces: list[Piece], of: Ints, limits: Ints, at: Ints
 ) -> tuple[Floats, Floats, Complexes, Sparse, Sparse]:
-    """A rating's gradient is complex, turned so that its flow is real. Each state's recourse is `at` these entries.
+    """The gradients of these limits. A rating's is complex, and rotated so that the present flow is real.
 
-    Where the balance has a price, the slopes by the recourse are followed by those by each bus's mismatch.
+    Each state's recourse is `at` these entries of `Grid.vector`. Where the balance has a price, the slopes with
+    respect to the recourse are followed by those with respect to each bus's mismatch.
     """
     rated = family_of(system.grid, limits) == FAMILIES.index("rating")
     source = np.repeat(np.arange(len(of)), 1 + rated)
@@ -186,7 +187,7 @@ def _complex(
 
 
 def _most_effective(flows: OutageFlows, recourse: Recourse, slopes: Complexes, limits: Ints, most: int) -> Ints:
-    """The recourse variables that can do most for these limits. Those that are being paid for come first."""
+    """The recourse variables with the most effect on these limits. Those that already cost something come first."""
     grid, family = flows.system.grid, family_of(flows.system.grid, limits)
     weight = np.select(
         [family == FAMILIES.index("tie_p"), family == FAMILIES.index("tie_vm")], [0, 10 / COUPLING_WEIGHTS["vm"]], 1

@@ -1,4 +1,4 @@
-"""Cuts that know of the kinks where a regulator or a governor reaches its limit.
+"""Cuts that model the kinks where a regulator or a governor reaches its limit.
 
 Optima tend to lie on such kinks, and no single tangent shows both sides of one. So for a unit near its kink, the
 master problem gets the amount by which the unit gives way as a recourse variable, and the unit's limit as a
@@ -21,7 +21,7 @@ from ccopf_dsl.solve.search.cuts import Key, Linearisation
 from ccopf_dsl.solve.tuning import NOISE
 
 _MOST_UNITS = 8
-"""That one step adds for one state."""
+"""The most kinks that one step adds for one state."""
 _OF_THE_ERROR, _OF_THE_LARGEST = 0.02, 0.05
 
 
@@ -45,9 +45,9 @@ def crossed(run: Run, before: Candidate, after: Candidate, errors: Mapping[int, 
 
 
 def without_helpful(part: Linearisation, multipliers: Mapping[Key, float]) -> tuple[Linearisation, set[Key]]:
-    """Fixes the variables that the last multipliers would reward for giving way, and lifts their limits.
+    """Fixes each kink variable whose giving way would help, as the last multipliers say, and lifts its limit.
 
-    It also gives the kinks of those variables.
+    Returns the changed cuts, and the kinks of the variables that were fixed.
     """
     cuts, free, grid = part.cuts, part.cuts.recourse, part.grid
     if not len(kinks := np.flatnonzero(free.gives_way)):

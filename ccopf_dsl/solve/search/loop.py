@@ -35,7 +35,7 @@ from ccopf_dsl.solve.search.watch import watched
 from ccopf_dsl.solve.tuning import NEAR, NOISE
 
 _SHORTEST = 1e-3
-"""In p.u. The error of a shorter step than this is not caused by its length, so damping cannot mend it."""
+"""In p.u. A step shorter than this owes its error to something other than its length, so damping cannot mend it."""
 
 _log = logging.getLogger(__name__)
 
@@ -76,7 +76,7 @@ class _Search:
     scanned: Candidate
     """The last candidate that had a response for every state."""
     best: Candidate | None
-    """The best of those."""
+    """The best candidate that had a response for every state."""
     current: Candidate = field(init=False)
     incumbent: Candidate | None = None
     """The best candidate since the last scan. Like `current`, it has responses for the watched states only."""
@@ -85,7 +85,7 @@ class _Search:
     seen: set[int] = field(factory=set)
     """The states that have failed or paid at some point."""
     errors: dict[int, float] = field(factory=dict)
-    """By state, how much its cuts have misled the last few steps."""
+    """By state, the error of its cuts' predictions over the last few steps."""
     tried: set[int] = field(factory=set)
     """The states that have been explicit, or whose cut showed no way back from collapse."""
     idle_rounds: float = 0
@@ -102,9 +102,9 @@ class _Search:
         prices = [scale * multiple for multiple in options.prices] if run.problem.cost_weight else [1.0]
         model = Model(prices[0], options.cuts_per_limit)
         if not run.problem.cost_weight:
-            # With no cost to settle them, the set-points that do not matter would go anywhere.
+            # With no objective, set-points that affect no limit would drift, so the damping starts above 0.
             model.damping = 1e-3 * (start.infeasibility + len(start.collapsed))
-        # Cuts cost a fixed time for each period, which is more than the equations of a few small states do.
+        # Cuts take a fixed time in each period, so a long schedule is better off with a larger extensive form.
         periods = max(len(run.problem.bases) / 4, 1)
         if earlier is not None:
             model = evolve(earlier, damping=0.0, explicit={*earlier.explicit}, cuts={**earlier.cuts}, last=None)
@@ -128,7 +128,7 @@ class _Search:
         self.recent, self.idle_rounds = [self.current.infeasibility] if self.best else [], 0
 
     def has_work(self) -> bool:
-        """Whether the master problem knows of anything that the optimum without outages does not."""
+        """Whether the master problem would differ from the plain OPF, or there is no candidate yet."""
         responses = self.current.responses
         felt = any(responses[k].point and takes_cuts(self.run, k) for k in self.current.unsettled)
         return bool(felt or self.model.fragile or self.model.explicit or self.model.cuts or self.best is None)
@@ -155,7 +155,7 @@ class _Search:
     # One round.
 
     def stationary_after(self, found: Step | None) -> bool:
-        """Learns from a step, and takes it if it is acceptable."""
+        """Updates the model after a step, takes the step if it is acceptable, and says whether to stop the rounds."""
         model, options = self.model, self.run.options
         if found is None:
             self.converged = False
@@ -188,7 +188,7 @@ class _Search:
         if accepted:
             self._move_to(found)
         if not self.current.failing:
-            # Their margin would make a secure dispatch cost more than it has to.
+            # The margin of the cuts against collapse would make a secure dispatch cost more than it has to.
             model.fragile = frozenset()
         if not accepted and self._make_explicit(at_edge, self._without_cuts(trial)):
             return False
@@ -207,7 +207,7 @@ class _Search:
         surprise = self.price * abs(trial.infeasibility - found.predicted) + found.errors[NONE]
         accurate = not lost_states and surprise <= tolerance
         accurate &= found.predicted > self.run.tolerance or not trial.infeasibility
-        # What the proximal term still holds back: the gain of a further p.u. in the same direction.
+        # The proximal term's slope is what a further p.u. in the same direction would gain.
         self.converged = accurate and 2 * damping * found.distance**0.5 <= 5 * tolerance
         # The trial of one outage asks only whether any infeasibility is left.
         told = not trial.failing or (self.converged and found.predicted > found.reduction / 2 > 0)
@@ -217,7 +217,7 @@ class _Search:
         return accurate and ((exact and not damping) or abs(found.reduction) <= tolerance)
 
     def _accepts(self, trial: Candidate) -> bool:
-        """No more states collapse, and the infeasibility is less than the worst of late, or the objective is better."""
+        """Fewer collapsed states decide. Otherwise it must be no more infeasible than of late, or cheaper."""
         if not self.recent:
             return True
         if len(trial.collapsed) != len(self.current.collapsed):
@@ -227,7 +227,7 @@ class _Search:
         return trial.infeasibility <= worst or (cheaper and trial.infeasibility < 10 * max(worst, NEAR))
 
     def _damp(self, found: Step, error: float, accepted: bool) -> None:
-        """As in a trust region, by the share of the predicted reduction that the model's error took."""
+        """Adjusts the damping as a trust region would, by the ratio of the model's error to its predicted reduction."""
         model, curvature = self.model, error / (found.distance + _SHORTEST**2)
         model.radius = min(0.1 * found.distance**0.5, 0.2)
         if not accepted:
@@ -253,13 +253,13 @@ class _Search:
         self.current, self.seen = trial, self.seen | {*trial.unsettled}
 
     def _give_up(self, collapsed: Iterable[int]) -> None:
-        """No cut has brought these states back. On a small network their own equations still may."""
+        """Drops the cuts that failed to rescue these collapsed states. In a small network they may become explicit."""
         self.model.fragile = self.model.fragile.difference(collapsed)
         if self.run.forest.buses > self.run.options.rescue_buses:
             self.tried.update(collapsed)
 
     def _without_a_point(self) -> bool:
-        """The solver has failed, or has found that the limits cannot all be hard. True if there is no other way."""
+        """After a solve that gave no point: softens hard limits, or else raises the damping. True means give up."""
         model = self.model
         if model.price == math.inf:
             model.price = self.prices.pop(0)
@@ -290,7 +290,7 @@ class _Search:
         return news and self.idle_scans < run.options.patience - 1
 
     def more_explicit_states(self) -> bool:
-        """Takes in the states that cuts cannot stand for, those whose cuts have misled, and collapsed ones."""
+        """Makes explicit the states that take no cuts, those whose cuts were inaccurate, and collapsed ones."""
         run, model, current = self.run, self.model, self.current
         spent, collapsed = self.idle_scans and model.explicit, [k for k in current.collapsed if self._is_new(k)]
         wanted = [] if self.converged or spent else self._misled()
@@ -336,7 +336,7 @@ class _Search:
         model, current = self.model, self.current
         if not (current.infeasibility and self.prices and self.has_work()):
             return False
-        # Less infeasibility now costs more than the price, so even a tenth more cost would buy only so much.
+        # Each p.u. less infeasibility costs more than the price. Stop if even 10% more cost would buy next to none.
         if 0.1 * abs(current.objective) < 10 * self.tolerance(current):
             return False
         price = self.prices.pop(0)
@@ -350,15 +350,15 @@ class _Search:
         return True
 
     def other_start(self) -> bool:
-        """Local optima are common, and cuts can be flat where units have saturated. So a small form is tried again."""
+        """Solves a small form from another start: local optima are common, and saturated units give zero gradients."""
         run, model, current = self.run, self.model, self.current
         explicit = model.explicit.union(k for k in current.failing if current.responses[k].point)
         explicit |= run.forest.ancestors(explicit)
-        # The cuts of a state with recourse hold only nearby. Those that bind give way to the state's own equations.
+        # The cuts of a state with recourse hold only nearby, so a state whose cuts bind becomes explicit instead.
         cuts = {key: idle for key, idle in model.cuts.items() if determined_by_flow(run.forest[key[0]])}
         binding = {key[0] for key in model.cuts.keys() - cuts if model.multipliers.get(key, 0) > 1e-4 * self.price}
         more = explicit.union(sorted(binding)[: self._room()])
-        # An insecure study gets both starts. A secure one gets the cold start, as does a trial that fails.
+        # Only an insecure study gets the mirrored start. A secure study, or a failing trial, gets just the cold one.
         starts: list[Start] = ["mirrored", "cold"]
         for start in starts[(not run.problem.cost_weight) + (not current.failing) :] * run.options.other_starts:
             if start in self.started or not (explicit and affordable(run, more if self.started else explicit)):
@@ -374,7 +374,7 @@ class _Search:
         return False
 
     def _promises(self, found: Step) -> bool:
-        """The cuts were made far from this step's end, so its prediction counts, and later rounds mend its errors."""
+        """Whether to go on from another start. Its prediction counts, since later rounds mend its cuts' errors."""
         trial, current, tolerance = found.trial, self.current, self.tolerance(self.current)
         predicted = self.merit(trial, 0.0) + self.price * found.predicted
         hopeful = len(trial.collapsed) <= len(current.collapsed) and predicted + tolerance < self.merit(current)

@@ -46,21 +46,21 @@ class Model:
     """What the master problem holds. The loop changes it from round to round."""
 
     price: float
-    """Of a p.u. of infeasibility. If it is infinite, every limit is hard."""
+    """The price of one p.u. of infeasibility. If it is infinite, every limit is hard."""
     cuts_per_limit: int
     damping: float = 0.0
     radius: float = 0.1
     explicit: set[int] = field(factory=set)
-    """The states that have their own AC equations in it."""
+    """The states that are in the master problem with their own AC equations."""
     cuts: dict[Key, int] = field(factory=dict)
     """The limits that have a cut, and for how many rounds each has been far from binding."""
     near: Near = field(factory=dict)
     fragile: frozenset[int] = frozenset()
     """The states that have a cut against their collapse."""
     kinks: frozenset[Key] = frozenset()
-    """The regulators and governors whose limits the cuts know of."""
+    """The regulators and governors whose limits the cuts model; see `kinks.py`."""
     multipliers: dict[Key, float] = field(factory=dict)
-    """Of the cuts in the last solve."""
+    """The multipliers of the cuts in the last solve."""
     last: Attempt | None = None
     """An earlier solve whose multipliers are a good start."""
 
@@ -73,13 +73,13 @@ class Step:
     reduction: float
     """The predicted reduction of the Lagrangian: the objective, plus each limit's excess times its multiplier."""
     errors: dict[int, float]
-    """How much of that reduction the model's errors took, by state. Errors in the objective count at state NONE."""
+    """By state, the part of that reduction that did not come true. Errors in the objective count at state NONE."""
     distance: float
     """The squared change of the set-points, each scaled to the power that it moves."""
     inactive: set[Key]
     """The cuts that are far from binding."""
     hopeless: set[int]
-    """The collapsed states that this step could bring little nearer to a steady state."""
+    """The collapsed states that even the model expects to stay far from a steady state."""
 
     @property
     def error(self) -> float:
@@ -114,7 +114,7 @@ def affordable(run: Run, positions: Iterable[int], times: float = 1.0) -> bool:
 
 
 def highest_marginal_cost(run: Run, at: Candidate) -> float:
-    """In the objective's unit per p.u. It is the scale of the price of infeasibility."""
+    """The scale of the price of infeasibility, in the objective's unit per p.u."""
     states = map(run.forest.__getitem__, at.responses)
     penalties = [highest_price(state) for state in states if state.grid.prices or state.coupling.tolls]
     if at.attempt is None and not run.problem.costed:
@@ -228,7 +228,7 @@ def _judged(
     first: ExtensiveForm,
     distance: float,
 ) -> Step:
-    """Sets what the model predicted against what the states do."""
+    """Compares the model's predictions with the states' real responses, and updates its multipliers and kinks."""
     form, x, price, forest = attempt.form, attempt.x, _finite(model.price), run.forest
     before = {k: part.forecast(current.point(k), part.cuts.recourse.now) for k, part in parts.items()}
     after = {k: part.forecast(form.of(k).point(x), x[form.of(k).of_cuts["recourse"]]) for k, part in parts.items()}

@@ -23,14 +23,14 @@ from ccopf_dsl.solve.sensitivity import Piece, Sensitivity
 from ccopf_dsl.solve.tree import Tree
 
 _SAFE, _MARGIN, _FURTHEST = -0.3, 0.04, 0.8
-"""Shares of an outage. A nose that lies outside the first and the last gets no cut."""
+"""As shares of an outage: a nose below `_SAFE` or above `_FURTHEST` gets no cut, and a cut asks for `_MARGIN`."""
 _BISECTIONS, _BRANCHES = 5, 120
 _WEIGHT = 2.0
 """In p.u. of infeasibility: what the cut of a collapsed state counts as, however far from its nose the state is."""
 
 
 def nose_of(grid: Grid) -> int:
-    """The number of the cut among a state's limits. A state that a power flow determines has no other use for it."""
+    """The limit number of a cut against collapse. It borrows the last one, which only a state with recourse uses."""
     return int(family_starts(grid)[-1]) - 1
 
 

@@ -14,7 +14,7 @@ from ccopf_dsl.solve.optimiser import Attempt
 from ccopf_dsl.solve.run import Run
 
 _ROUGH_ITERATIONS = 150
-"""A solve that takes more has met negative curvature, so there may be several optima. It gets a flat start too."""
+"""A longer solve has met negative curvature, so there may be several optima. A flat start is tried too."""
 
 
 class Plain(NamedTuple):
@@ -23,7 +23,7 @@ class Plain(NamedTuple):
     optimum: Attempt | None = None
     nearest: Mapping[int, Point] = {}
     reason: str = ""
-    """Why there is neither, if the solver is to blame."""
+    """Why there is neither an optimum nor a nearest point, if the solver is to blame."""
 
 
 def plain_opf(run: Run, start: Mapping[int, Point] | None) -> Plain:
@@ -44,7 +44,7 @@ def plain_opf(run: Run, start: Mapping[int, Point] | None) -> Plain:
         return Plain(run, plain if plain.feasible else None)
 
     budget.report("looking for the nearest point")
-    # Far past every limit the equations are badly scaled. The second try keeps the limits, and only the balance gives.
+    # Far past every limit the equations are badly scaled. So the second try keeps the limits, and softens the balance.
     for softness in (Softness(limits=1.0, balance=1e2), Softness(balance=1.0)):
         if (nearest := _solved(run.on(cost_weight=0.0), None, softness=softness)).feasible:
             break

@@ -38,7 +38,7 @@ class _Limit:
 
     excess: Floats
     state: Ints
-    """0 if the sample has never passed the limit."""
+    """The position of that state; 0 if the sample has never passed the limit."""
     level: float = 0.0
     """The excess that the last solve had to remove. Later scans count on from there, so that all are comparable."""
     prices: dict[float, float] = field(factory=dict)
@@ -65,10 +65,10 @@ class Samples:
     """The states that have paid a penalty or shed load. Each adds to the objective, so all join the problem."""
     scans: int = 0
     responses: Mapping[int, Response] = field(factory=dict)
-    """To the last answer: those that the check could not find again by a power flow."""
+    """The responses to the last answer that the check could not repeat by a power flow."""
 
     def secured(self, start: Solved) -> Solved:
-        """From the forecast's optimum. The samples to give up are chosen for the base state's objective."""
+        """Secures the samples, from the forecast's optimum. The base state's objective decides which to give up."""
         solved = self.settled(start, start.run.options.risk_scans * bool(self.uncertainty.risk))
         if start.run.forest.studies[0].objective != "expected-cost" or start.run.budget.spent():
             return solved
@@ -76,7 +76,7 @@ class Samples:
         return self.settled(self._solved(solved, solved, self._kept(solved), anew=False))
 
     def settled(self, start: Solved, choosing: int = 0) -> Solved:
-        """Goes on until a scan has nothing to add. After the first `choosing` scans, other samples may be given up."""
+        """Solves until a scan adds nothing. The first `choosing` scans also choose the samples to give up."""
         solved, best, options, budget = start, None, start.run.options, start.run.budget
         for number in count():
             began, found = budget.elapsed(), self._scan(solved)
@@ -109,7 +109,7 @@ class Samples:
         return {k: one for found in scans for k, one in found.items()}
 
     def _read(self, solved: Solved, found: Mapping[int, Response]) -> dict[int, Response]:
-        """Takes in a scan, and gives the responses that have their points."""
+        """Records a scan's excesses by limit, and returns the responses whose points were kept."""
         forest, size = solved.run.forest, len(self.uncertainty)
         self.paying |= {k for k, one in found.items() if one.cost}
         self.limits.pop(_NO_LIMIT, None)
@@ -131,7 +131,7 @@ class Samples:
         return {k for k in self.paying if kept[solved.run.forest.sample_of(k)]}
 
     def _rechosen(self, start: Solved, solved: Solved, *, first: bool) -> Solved:
-        """The best of a few choices, each made with the multipliers of those before it."""
+        """Tries a few choices of samples to give up, each using the multipliers found so far, and returns the best."""
         best, options, seen = None if first else solved, start.run.options, {solved.run.problem.at_risk} - {()}
         for _ in range(options.patience):
             costs = [one.costs() if number != _NO_LIMIT else 1e12 * one.excess for number, one in self.limits.items()]
@@ -147,7 +147,7 @@ class Samples:
         return best
 
     def _solved(self, start: Solved, last: Solved, kept: Mask, *, anew: bool) -> Solved:
-        """With the worst states of the samples that are kept, and unless it starts `anew`, all that the `last` had."""
+        """Solves with the worst states of the `kept` samples. Of the `last` states, `anew` keeps only the model's."""
         run, forest = last.run, last.run.forest
         before = {k for k, _ in last.model.cuts} | last.model.explicit if anew else run.problem.states
         states = {k for k in before if forest.sample_of(k) >= 0 and kept[forest.sample_of(k)]}
@@ -162,7 +162,7 @@ class Samples:
         run = run.on(states=sorted(states), at_risk=tuple(np.flatnonzero(~kept).tolist()))
         if states == {*last.run.problem.states} and last is not start:
             return last if run.problem.at_risk == last.run.problem.at_risk else last._replace(run=run)
-        # Cuts are worth going on from. An extensive form, or a price that a hopeless sample has raised, is not.
+        # Cuts make a good warm start. An extensive form does not, nor does a price that a hopeless sample has raised.
         warm = bool(last.model.cuts) and not last.best.infeasibility
         model = evolve(last.model, explicit=last.model.explicit & states) if warm else None
         known = (last if warm else start).best
@@ -180,9 +180,9 @@ class Samples:
 
 
 def sample_responses(run: Run, at: Candidate, forecast: Sequence[int], *, every: bool) -> tuple[Run, Candidate]:
-    """`run` is that of `Run.each_sample`, and `forecast` says which of the forecast's states the sample repeats.
+    """One sample's responses, in a run from `Run.each_sample`. The sample repeats the `forecast`'s states.
 
-    Unless `every` state is asked for, the last ones that a power flow determines are left for the check to solve.
+    Unless `every` state is asked for, leaves that a power flow determines are left for the check to solve.
     The run comes back with the actions that the sample's states take.
     """
     forest, (own,) = run.forest, run.problem.states
@@ -192,7 +192,7 @@ def sample_responses(run: Run, at: Candidate, forecast: Sequence[int], *, every:
         states = [k for k in states if k == own or forest[k].has_children or not determined_by_flow(forest[k])]
     run, at = adjusted(run, responded(run, at, states, optimise=True), tidy=False)
     if not every and forest.studies[0].objective == "expected-cost" and forest[own].has_recourse and at.point(own):
-        # Its cost counts, so of the responses that do as well it takes the cheapest.
+        # The sample's cost is in the objective, so it takes the cheapest of the equally secure responses.
         cheapest = minimise(run.on(given_up=at.bases, costed={own: forest[own].weight}), at).best
         if cheapest and cheapest.compare_faults(at, run.options.violation_tolerance) <= 0:
             at = evolve(at, responses=cheapest.responses)
@@ -200,9 +200,9 @@ def sample_responses(run: Run, at: Candidate, forecast: Sequence[int], *, every:
 
 
 def _scanned(run: Run, at: Candidate, forecast: list[int]) -> dict[int, Response]:
-    """The responses in one sample that fail or pay, and with their points, those that no power flow would repeat."""
+    """One sample's responses that fail or pay, and with their points, those that no power flow repeats."""
     known, (run, at) = run.forest.decisions, sample_responses(run, at, forecast, every=True)
-    # A point is of no use without the actions that were decided on here, so the check has to find both again.
+    # Actions that were decided here are not sent back, and a point is useless without them. The check finds both again.
     same = all(run.forest.decisions[k].actions == known[k].actions for k in at.responses)
     own = {k for k, one in at.responses.items() if same and one.point and not one.by_flow}
     own |= run.forest.ancestors(own)
@@ -212,7 +212,7 @@ def _scanned(run: Run, at: Candidate, forecast: list[int]) -> dict[int, Response
 
 
 def _worth_keeping(costs: Floats, uncertainty: UncertaintyDescription) -> Mask:
-    """`costs` has a row for each limit, and each limit costs as much as the costliest sample that is kept.
+    """The samples to keep, chosen greedily. `costs` has a row for each limit, which costs as its costliest kept sample.
 
     All samples start given up. Those that add least for their weight are taken back, until the risk allows the rest.
     """
@@ -235,7 +235,7 @@ def _either_end(grid: Grid, limits: Ints) -> list[int]:
 
 
 def _multipliers(run: Run, at: Candidate) -> dict[int, float]:
-    """By limit, what a p.u. of it costs in the samples' states together."""
+    """By limit, the sum of its multipliers over all the samples' states."""
     attempt = at.attempt if at.attempt is None or at.attempt.duals else with_duals(run.optimiser, at.attempt)
     grid, found = run.forest[0].grid, defaultdict[int, float](float)
     starts = first_limits(grid)
@@ -270,7 +270,7 @@ def _costed(run: Run) -> dict[int, float]:
 
 
 def against(run: Run, forecast: Candidate, best: Candidate) -> tuple[float | None, tuple[Move, ...]]:
-    """The cost of the best for the `forecast` alone, if it is comparable, and the plants that give less than there."""
+    """The cost of the dispatch for the `forecast` alone, if it is comparable, and the plants that `best` curtails."""
     grid, study = run.forest[0].grid, run.forest.studies[0]
     plants, less = study.samples[0].plants, (forecast.bases[0].p - best.bases[0].p) * grid.base_mva
     moves = map(Move, plants, less[study.network.tables.generators.rows(plants)].tolist())

@@ -31,7 +31,7 @@ def directions(run: Run, at: Candidate) -> Iterator[Choices]:
     overflows = (levels > links.capacity).any(axis=0) | (levels[-1] > np.where(links.cyclic, start, links.most_final))
     if not (wasting := overflows & (both > 1e-3 * both.max(axis=0))).any():
         return
-    # If it goes the way that its energy went, a store can take the same course at a lower intake.
+    # In the direction in which its energy changed, a store can reach the same levels with less intake.
     gained, drained = links.gain * charge, links.drain * discharge
     nearest, doubt = np.where(gained >= drained, 1.0, -1.0), np.minimum(gained, drained) / (gained + drained + 1e-12)
     arrays = np.where(wasting, [nearest, -nearest, doubt, nearest], np.nan)

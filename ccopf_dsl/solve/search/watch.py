@@ -12,7 +12,7 @@ _RECOURSE = 20
 
 
 def watched(run: Run, complete: Candidate, troubled: set[int], explicit: set[int]) -> Candidate:
-    """The candidate with every state, if that is affordable. Otherwise with those that have failed or paid."""
+    """The watched states: all if that is affordable, else those that have failed or paid, or representatives."""
     responses, options = complete.responses, run.options
     paying = [k for k in complete.unsettled if responses[k].passes and k not in explicit]
     most = options.most_watched * len(run.problem.bases)
