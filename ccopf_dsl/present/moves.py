@@ -2,18 +2,11 @@
 
 import numpy as np
 
-from ccopf_dsl.describe.coupling import Automatic, SameDispatch
+from ccopf_dsl.describe.choices import Freedom
 from ccopf_dsl.describe.objectives import COSTS
-from ccopf_dsl.describe.ties import AllOf, Coupling
 from ccopf_dsl.present.numbers import number
 from ccopf_dsl.present.view import Node, View
 from ccopf_dsl.results.state import Move
-
-
-def _holds_voltages(rule: Coupling) -> bool:
-    if isinstance(rule, AllOf):
-        return any(map(_holds_voltages, rule.rules))
-    return isinstance(rule, Automatic) or (isinstance(rule, SameDispatch) and rule.voltage != "free")
 
 
 def voltage_text(view: View) -> str:
@@ -27,7 +20,8 @@ def voltage_text(view: View) -> str:
     set_points: list[tuple[Move, Node]] = []
     for node in view.outages:
         state, parent = node.state, node.parent
-        if parent is None or state.largest_vm_move is None or _holds_voltages(rules.get(node.name, study.coupling)):
+        rule = rules.get(node.name, study.coupling)
+        if parent is None or state.largest_vm_move is None or not Freedom.of(rule).sets_voltages:
             continue
         anywhere.append((state.largest_vm_move, node))
         # A state that is left to a power flow keeps its parent's set-points.

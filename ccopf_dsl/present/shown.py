@@ -37,8 +37,7 @@ class Shown:
 
     def state_table(self) -> "pd.DataFrame":
         """One row for each state, by period if any, and name: verdict, cost, violation, moves, and what is lost."""
-        frame = self._table("states")
-        return frame.set_index(["period", "state"] if "period" in frame else "state")
+        return _indexed(self._table("states"), "state")
 
     def violation_table(self, *, threshold: Given = None) -> "pd.DataFrame":
         """One row for each violation in each state, and whether it is `priced`. `attrs["hidden"]` counts the rest."""
@@ -80,13 +79,11 @@ class Shown:
 
     def second_outage_table(self) -> "pd.DataFrame":
         """One row for each first outage: its adjustment, the worst second outage, and what that breaks."""
-        frame = self._table("second_outages")
-        return frame.set_index(["period", "outage"] if "period" in frame else "outage")
+        return _indexed(self._table("second_outages"), "outage")
 
     def remedy_table(self, *, threshold: Given = None) -> "pd.DataFrame":
         """One row for each outage that a remedy was sought for: its kind and size, what to do, and what was tried."""
-        frame = self._table("remedies", threshold)
-        return frame.set_index(["period", "state"] if "period" in frame else "state")
+        return _indexed(self._table("remedies", threshold), "state")
 
     def action_table(self, *, threshold: Given = None) -> "pd.DataFrame":
         """One row for each step of each stage and each remedy, with the set-point or load before and after it."""
@@ -119,3 +116,7 @@ class Shown:
         from ccopf_dsl.present.tables import table
 
         return table(self._view(threshold), name).frame()
+
+
+def _indexed(frame: "pd.DataFrame", column: str) -> "pd.DataFrame":
+    return frame.set_index(["period", column] if "period" in frame else column)
