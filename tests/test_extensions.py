@@ -112,3 +112,16 @@ def test_a_result_names_every_solver_that_worked():
     result = Study(pair(local=100), Outage(branch=1)).solve(Gurobi(time_limit=0))
     assert result.solvers == ("gurobi", "extended")
     assert "gurobi with extended" in result.summary()
+
+
+def test_a_rule_may_be_a_plain_class():
+    class Within(Coupling):
+        def __init__(self, mw):
+            self.mw = mw
+
+        def ties(self, after):
+            return [Hold("p", after.generators, self.mw)]
+
+    own, built_in = (Study(cases.ieee14(), Outage(generator=2), rule).solve() for rule in (Within(8), Redispatch(mw=8)))
+    assert own.cost == pytest.approx(built_in.cost) and "Within(mw=8)" in own.summary()
+    assert Result.from_json(own.to_json()).cost == own.cost

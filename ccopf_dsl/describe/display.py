@@ -23,8 +23,9 @@ def given(value: Any) -> dict[str, Any]:
 
 
 def call_text(value: Any) -> str:
-    """The shortest call that makes this value."""
-    return f"{type(value).__name__}({', '.join(f'{name}={own!r}' for name, own in given(value).items())})"
+    """The shortest call that makes this value. A user's own rule may be a plain class."""
+    arguments = given(value) if attrs.has(type(value)) else getattr(value, "__dict__", {})
+    return f"{type(value).__name__}({', '.join(f'{name}={own!r}' for name, own in arguments.items())})"
 
 
 def html_table(caption: str, headings: Sequence[str], rows: Iterable[Sequence[object]], count: int = 0) -> str:
