@@ -42,7 +42,11 @@ class Adjusts:
 
 
 class Control(Value):
-    """A description, a block of the model and a clause of the check. Every backend, power flow and view follows."""
+    """A description, a block of the model and a clause of the check. Every backend, power flow and view follows.
+
+    On a `dispatched_network()` a control is shown the element as it was before, so its range holds there too. A written
+    file keeps only the new value.
+    """
 
     __slots__ = ()
     name: ClassVar[str]

@@ -77,6 +77,8 @@ class Device(Value):
 
     A subclass has a `name` and a `bus`, and acts in every state in which that bus is energised. If it also has
     a `generator` at that bus, it acts only while the generator runs, and so an outage can take it out.
+
+    What it injects is no part of that generator's output or limits. A device balances no island, and holds no voltage.
     """
 
     __slots__ = ()

@@ -198,6 +198,11 @@ class Generator(Value):
 
     With `energy`, the MWh that it holds now and at most, a `Schedule` runs it as a `Storage`. In each period a store
     is a `scheduled` unit: it never balances, and keeps its output after an outage unless the rule `moves_stores`.
+
+    `q_min` and `q_max` do not clip a volt-var curve: they stay limits. Under `Automatic()` an inverter that holds a
+    voltage lets it go only at those or at ±`s_max`, so `solve` leaves it room in its circle, and `check` reports a lack
+    of room. That rule shares an imbalance by capacity, so give solar and wind `responds=False`. The ids that a file
+    marks as such are in `network.inventory.renewables`.
     """
 
     id: Id = field(converter=plain_id)
@@ -245,6 +250,8 @@ class DCLine(Value):
 
     `p_min`, `p_max` and `cost` apply to P. The reactive limits bound what each end injects.
     `p`, `vm_from` and `vm_to` are the case's own set-points, which only `check` uses.
+
+    As in MATPOWER, a line that runs backwards gains power from `loss1`; a notice says so.
     """
 
     id: Id = field(converter=plain_id)

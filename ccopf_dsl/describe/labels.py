@@ -1,4 +1,22 @@
-"""The labels of a profile's periods: how far apart they are, and where they skip or repeat."""
+"""The labels of a profile's periods: how far apart they are, and where they skip or repeat.
+
+Without `hours`, a period lasts:
+- for clock times (00:00, 1:30 PM, 18.15, 0030, 3h, Mon 18:00), the step between them;
+- for intervals (00:00-00:15, or the columns `from` and `to`), from start to end, so their lengths may differ;
+- for dates (2026-06-01T00:00Z, 1.6.2026, 6/1/2026 0:00, 1 Jun 2026, 202606010030, a spreadsheet's 46174.25), the step
+  between them. The time may be in the next column, as hours or as a time such as 0030;
+- for the columns Year, Month and Day, with Hour and Minute or with the Period of the day, the step. The highest Period
+  tells how many a day has, and part of one day counts hours;
+- for numbers that count (1, 2, 3, or HE01), one hour; and for names (night, peak), one hour, with a notice;
+- for fractions (0.25, 0.5, or 0.041667 of a day), the step in hours or in days, whichever gives a usual length.
+
+Other numbers (0, 15, 30) need `hours`. So do labels that could show two lengths, such as 18.10, 18.20, or twelve dates
+that could be days or months. Months need a column `hours`. Labels that disagree with `hours` are an error.
+
+A day of 23 or 25 hours is read with a notice. With dates, an hour from 00:00 to 03:00 may be skipped or repeated on a
+Sunday in March, April, September, October or November. Without dates, a whole day may lack 02:00, or repeat an hour
+from 01:00 to 03:00. Times with UTC offsets are exact, so a missing hour is a gap. Z and UTC are the offset 0.
+"""
 
 import re
 from collections import Counter

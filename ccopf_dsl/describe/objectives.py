@@ -60,6 +60,10 @@ class Shedding(Value):
 
     `when` is "before" an outage (and then in every state), "after" it, or "both". What is shed after an outage
     counts by the outage's weight.
+
+    Load shed before an outage stays shed. So if an outage leaves 4 MW of a bus's 10, at most 4 MW are shed before it,
+    unless the outage leaves none. A bus with no load in the base state sheds none. A busbar's loads are shed in equal
+    shares, listed under its first bus.
     """
 
     price: float

@@ -47,6 +47,8 @@ class Outage(Value):
 
     `coupling` replaces the study's rule for this contingency alone. Its shed load and priced violations count
     `weight` times in the objective: by default 1 over the number of outages.
+
+    A branch that closes needs both its buses live in the base state. Islands that it joins keep their reference angles.
     """
 
     branches: tuple[Id, ...] = field(default=(), alias="branch", converter=as_ids)

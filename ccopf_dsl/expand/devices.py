@@ -1,4 +1,9 @@
-"""The curves of a study's devices and of its generators' volt-var control, summed by bus and per unit."""
+"""The curves of a study's devices and of its generators' volt-var control, summed by bus and per unit.
+
+Each bus draws a quadratic in its voltage, plus a term in max(|V| − corner, 0) for each corner. A power flow takes a
+corner exactly. A polar backend rounds it off over 0.002 p.u. to each side, and an answer that lies there is solved
+again on the exact piece. In a QCQP it is a complementarity condition, and in a relaxation its convex hull.
+"""
 
 from collections import defaultdict
 from collections.abc import Collection

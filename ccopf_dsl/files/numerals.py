@@ -1,4 +1,10 @@
-"""Columns of numbers as people write them: with a decimal point or comma, and with or without a mark for thousands."""
+"""Columns of numbers as people write them: with a decimal point or comma, and with or without a mark for thousands.
+
+In a column of MW, the text 1.250 or 1,250 may mean 1.25 or 1250. Other text in the column, or else in the file,
+decides: beside 0,62 the point marks thousands. Where nothing decides, the mark is decimal, with a notice unless it is a
+point between commas. It is an error if the separator, or a neighbour such as 980, suggests thousands. A number in a
+sheet or a DataFrame is always itself.
+"""
 
 import re
 from collections.abc import Sequence

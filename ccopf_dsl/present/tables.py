@@ -1,4 +1,9 @@
-"""A result as tidy tables: pandas overviews, CSV files or a workbook. A schedule's rows start with their period."""
+"""A result as tidy tables: pandas overviews, CSV files or a workbook. A schedule's rows start with their period.
+
+In a CSV file, a name that starts with =, +, - or @ gets a leading apostrophe, and control characters are spelled out.
+Files are UTF-8, with a byte-order mark only if they hold more than ASCII. Tables that only an earlier run had are known
+by their headers and removed; no other file is touched.
+"""
 
 import re
 from collections.abc import Callable, Iterator, Sequence

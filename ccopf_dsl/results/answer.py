@@ -27,7 +27,7 @@ class Status(StrEnum):
     INSECURE = "insecure"
     """The base state passed and some outage did not, or a priced limit is broken."""
     INFEASIBLE = "infeasible"
-    """No base state within limits was found."""
+    """No base state within limits was found, and `base` is the nearest. From `check`, the case's own is not one."""
     FAILED = "failed"
     """The solver stopped with no usable point."""
 

@@ -1,6 +1,14 @@
 """Where the outage work runs: on this machine's cores, or on a Dask cluster.
 
 The work is cut into the same pieces either way, so the answer is the same.
+
+On more than 250 buses, power flows and their check run on threads. Optimisations and the search for recourse run in
+processes, which a smaller study starts only if that work proves slow. A script on Linux with no other threads forks
+them. Elsewhere they are new interpreters, and the user's process does the work while they start.
+
+The user's process also does work that cannot be sent, such as that of a rule with an open file, and work for a cluster
+that has been silent for 30 s. At the time limit, pending optimisations are abandoned. Power flows and the final check
+are finished, by the user's process whenever the workers have been silent for half a second.
 """
 
 import logging

@@ -1,6 +1,9 @@
 """Strategies that give a known study another objective, controls, shedding or a penalty.
 
 Each only widens the choice or changes what is best, so the set-points stay a secure dispatch.
+
+The "objective" is losses, change, or the least or greatest of a voltage or of a sum of outputs and flows. Controls are
+held or corrective, with equal, unequal or no steps. Shedding has prices below and above the cost of generation.
 """
 
 from collections.abc import Iterable, Mapping

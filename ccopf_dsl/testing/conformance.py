@@ -1,4 +1,9 @@
-"""The conformance suite: what every backend must do."""
+"""The conformance suite: what every backend must do.
+
+It must leave the program unchanged, answer "stopped" when its budget is spent, call only a feasible point "optimal",
+give any multipliers by the sign rule of `Solution`, and claim no bound above a secure cost. It refuses a study in
+`refusal()`, before solving, and names another backend.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial

@@ -1,4 +1,9 @@
-"""A strategy for variations of your own network or study."""
+"""A strategy for variations of your own network or study.
+
+Hypothesis lets no strategy dictate its order, so a point inside the ranges may come before the corners. Such a point
+has one common factor for each range, and other factors for up to 20 single elements. Beside other strategies in one
+test, the corners never run out, and make up most of the examples.
+"""
 
 from collections.abc import Callable, Iterator
 from itertools import product

@@ -1,4 +1,9 @@
-"""Strategies for whole networks and studies, each drawn around a point that is known to be secure."""
+"""Strategies for whole networks and studies, each drawn around a point that is known to be secure.
+
+An idle standby generator is added where an outage would collapse the network. To make a strict rule possible, more are
+added where an outage takes a flow away, and the load is then lightened. Outages change the cost by 0.01% or more in
+about three studies of four.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias

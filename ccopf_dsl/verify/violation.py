@@ -19,6 +19,9 @@ class Violation(NamedTuple):
     limit (a user's own), capability, power_factor, coupling, p_balance, q_balance and dc_loss; or the name
     of a control, or shed, with _min, _max or _step. A schedule adds ramp, and energy and backup with _min or _max.
     For coupling, the value is the move from where the rule puts the quantity.
+
+    An inverter's circle is s_max, and a schedule's total is total. Coupling, the balances and dc_loss are no part of
+    the total violation.
     """
 
     kind: str

@@ -1,4 +1,14 @@
-"""Writing a `.m` case."""
+"""Writing a `.m` case.
+
+`mpc.ccopf` holds what MATPOWER's tables cannot. MATPOWER itself sees:
+- for text ids of buses, the next free numbers;
+- for shunts at branch ends and constant-impedance load, bus shunts, which stay when the branch opens;
+- for a dispatchable load with a free power factor, a PMAX of 1e-9, which switches MATPOWER's rule off;
+- for another `q_per_p` than that rule gives, a capability curve 2e-4 MVAr wide;
+- for an island without a reference, its largest plant as one;
+- for a missing cost, 0; and for the range of a control, a fixed setting;
+- DC lines only after `mpc = toggle_dcline(mpc, 'on')`.
+"""
 
 import re
 from collections.abc import Iterator, Mapping

@@ -1,4 +1,18 @@
-"""A network as a new .raw file, or in a copy of the .raw or .rawx file that it came from."""
+"""A network as a new .raw file, or in a copy of the .raw or .rawx file that it came from.
+
+A new file is of version 33. Its header says 60 Hz, which no power flow uses, and does not mark ratings as currents.
+- Text ids become free numbers, and names get 12 characters. Each record's comment has the id and the whole name.
+- An infinite limit is 9999 or more, or a rating of 0.
+- A DC line is a machine at each end. A three-winding transformer is three transformers and their star bus.
+- A generator that holds no voltage has QT and QB at its output. `s_max` is MBASE, with the reactive range that the
+  output leaves.
+- Constant-impedance load, and a transformer's shunt at its to end, are fixed shunts.
+- Ranges become tap controls that are switched off, and switched shunts.
+
+A copy takes changed set-points, limits, loads, shunts, impedances and states, in the file's own units. What a .rop,
+.inl or .mon file set is not copied, and a converter's tap follows its bus's voltage. Where no copy can hold the
+changes, `write_network` refuses, and `--dispatch` writes a new file with a notice.
+"""
 
 import math
 from collections.abc import Iterator

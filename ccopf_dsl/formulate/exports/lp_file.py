@@ -1,4 +1,9 @@
-"""A QCQP as text in the LP format, which Gurobi, CPLEX and SCIP read."""
+"""A QCQP as text in the LP format, which Gurobi, CPLEX and SCIP read.
+
+A forbidden character in a name becomes _, and names that would then collide get a suffix. To fit Gurobi's free licence,
+there is no variable for `v_re` and `v_im` at a reference, nor for a `vm` that is only bounded. Phasors know an angle
+only up to whole turns, so a one-sided angle limit gets its other side 180° from the branch's phase shift.
+"""
 
 import math
 import re
