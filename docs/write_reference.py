@@ -16,8 +16,8 @@ HEAD = """# Reference
 
 Every public name and attribute; all else may change. `make reference` writes this page from the docstrings.
 
-Powers are in MW and MVAr, angles in degrees, and the rest per unit. An infinite limit is no limit. Values never change: each
-argument can be read back as an attribute, and `replace(**changes)` gives a validated copy.
+Powers are in MW and MVAr, angles in degrees, and the rest per unit. An infinite limit is no limit. Values never
+change: each argument can be read back as an attribute, and `replace(**changes)` gives a validated copy.
 Names are in `ccopf_dsl`, unless their section is a module.
 """
 TOPICS = {
@@ -54,6 +54,7 @@ INNER = {
     "Generator": "follows_voltage",
     "GeneratorChange": "added highest",
     "Limit": "findings own_unit",
+    "Network": "tables",
     "Outage": "areas events findings generator_changes",
     "Penalty": "prices",
     "Prices": "at congestion",
@@ -119,17 +120,19 @@ def members(kind: type, public: list[Any], made: bool) -> Iterator[str]:
     earlier = [one for one in public[: public.index(kind)] if inspect.isclass(one)]
     texts, first = {}, {}
     for owner in (base for base in reversed(kind.__mro__) if base.__module__.startswith("ccopf")):
+        heirs = [one.__name__ for one in earlier if owner in one.__mro__ and owner not in public]
         for name, text in attributes(owner):
             if name not in seen and not name.startswith("_"):
                 texts[name] = text or texts.get(name, "")
-                first[name] = next((one.__name__ for one in earlier if owner in one.__mro__), None)
+                first[name] = heirs[0] if heirs else None
     if bare := [f"`{name}`" for name, text in texts.items() if not text and name not in arguments]:
         yield f"- {', '.join(bare)}"
     for other in dict.fromkeys(filter(None, first.values())):
         yield f"- As in `{other}`: " + ", ".join(f"`{name}`" for name in texts if first[name] == other)
     for name, text in texts.items():
         if text and not first[name]:
-            call = signature(method) if inspect.isroutine(method := getattr(kind, name, None)) and callable(method) else ""
+            method = getattr(kind, name, None)
+            call = signature(method) if inspect.isroutine(method) and callable(method) else ""
             yield f"- `{kind[name].value if issubclass(kind, Enum) else name}{call}`: {one_line(text)}"
 
 

@@ -61,12 +61,20 @@ def test_the_reference_has_every_public_name_and_is_current():
     assert (ROOT / "docs/reference.md").read_text("utf-8") == writer["page"](), "run: make reference"
 
 
-@pytest.mark.parametrize("command", ["solve", "check", "schedule", "compare", "export"])
+@pytest.mark.parametrize("name", ["Outage", "Result", "StateResult", "ScheduleResult", "Transfer"])
+def test_the_reference_has_every_public_attribute(name):
+    inner = runpy.run_path(str(ROOT / "docs/write_reference.py"))["INNER"].get(name, "").split()
+    entry = (ROOT / "docs/reference.md").read_text("utf-8").split(f"### {name}\n")[1].split("\n##")[0]
+    public = {one for one in dir(getattr(ccopf_dsl, name)) if not one.startswith("_")} - {"replace", *inner}
+    assert public <= set(re.findall(r"[`( ](\w+)[`(=]", entry))
+
+
+@pytest.mark.parametrize("command", ["solve", "check", "schedule", "transfer", "diff", "compare", "export"])
 def test_every_flag_is_in_the_manual(command, capsys):
     with pytest.raises(SystemExit):
         parser().parse_args([command, "--help"])
     flags = set(re.findall(r"^  (--[\w-]+)", capsys.readouterr().out, re.MULTILINE))
-    manual = "".join((ROOT / "docs" / name).read_text("utf-8") for name in ("command-line.md", "schedules.md"))
+    manual = (ROOT / "docs/command-line.md").read_text("utf-8")
     assert flags and flags <= set(re.findall(r"--[\w-]+", manual))
 
 
