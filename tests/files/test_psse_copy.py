@@ -74,7 +74,8 @@ def test_no_number_flag_or_name_is_lost_in_silence(copied, table, kind, id):
 
         def change(grid, name=name):
             old = getattr(getattr(grid, table)[id - 1], name)
-            return getattr(grid, f"with_{table}")(id, **{name: -0.5 if name == "angle_min" else OTHER[type(old)](old)})
+            new = {"angle_min": -0.5, "s_max": 999.0}.get(name) or OTHER[type(old)](old)
+            return getattr(grid, f"with_{table}")(id, **{name: new})
 
         wanted, back, said = copied(full(), change)
         own, its = (getattr(getattr(grid, table)[id - 1], name) for grid in (wanted, back))
