@@ -66,7 +66,9 @@ def _after_secure(view: View) -> Iterator[str]:
 
 
 def _can_be_certified(view: View) -> bool:
-    return not (view.study.controls or view.study.penalty or view.schedule or view.result.proven or view.study.samples)
+    study = view.study
+    added = study.controls or study.penalty or study.samples or study.lists_actions
+    return not (added or view.schedule or view.result.proven or any(one.generator_changes for one in study.nodes))
 
 
 def _after_check(view: View) -> Iterator[str]:

@@ -21,7 +21,7 @@ def _prices(result: Answer) -> Prices:
         return result.prices
     if result.prices is not None:
         raise InputError("this result was stored without the parts of its prices; solve its study again")
-    if result.backend == "check":
+    if result.backend in ("check", "monte-carlo"):
         raise InputError("a check has no prices; use solve")
     way_out = 'set aside the outages that fail (unsecurable="set-aside"), or give the limits a Penalty'
     raise InputError(f"this {result.status} result has no prices; where limits had to be broken, {way_out}")

@@ -113,7 +113,7 @@ def excess_text(violations: Iterable[Violation]) -> str:
 
 def is_undecided(node: Node) -> bool:
     """Whether a search left it open if some dispatch survives this failing outage."""
-    searched = node.tree.result.backend != "check" and node.parent is not None
+    searched = node.tree.result.backend not in ("check", "monte-carlo") and node.parent is not None
     return searched and node.fails and node.state.alone is None and not node.only_priced
 
 

@@ -16,6 +16,8 @@ from ccopf_dsl.arrays import Floats, Mask, Sparse
 _DEPENDENT = 1e-5
 # Rounding errors in the null space would add up along an unbounded ray, so multipliers grow by at most this factor.
 _MOST_GROWTH = 10.0
+# The time of the linear program grows much faster than its entries, and no time limit reaches it.
+_MOST_ENTRIES = 150_000
 
 
 def least_norm(gradients: Sparse, damping: Floats) -> SuperLU:
@@ -71,10 +73,12 @@ def least_savings(null: Sparse, multipliers: Floats, gaps: Floats, slopes: tuple
     `gaps` and `slopes` are for the lower and for the upper ends of the constraints. A slope is how far that end rises
     when a limit, its column, is eased by one step. A gap is how many steps away the end is, or infinite. A multiplier
     is negative only at a lower end with a finite gap, and costs that gap: so a near twin counts once it is reached.
+    The saving is NaN for the least promising limits of a group that is too large.
     """
     active = np.isfinite(gaps)
     parts = np.maximum(-multipliers, 0), np.maximum(multipliers, 0)
-    savings: Floats = parts[1] @ slopes[1] - parts[0] @ slopes[0]
+    offered: Floats = parts[1] @ slopes[1] - parts[0] @ slopes[0]
+    savings = offered.copy()
     upper = np.where(multipliers == 0, active[1], multipliers > 0)
     trend = (null.T @ (slopes[1] * upper[:, None] + slopes[0] * ~upper[:, None])).tocoo()
     group = connected_components(abs(null).T @ abs(null), directed=False)[1]
@@ -95,6 +99,8 @@ def least_savings(null: Sparse, multipliers: Floats, gaps: Floats, slopes: tuple
             np.r_[np.zeros(2 * len(rows)), none - most],
             np.r_[np.where(active[:, rows], np.inf, 0).ravel(), none + most],
         ]
+        limits, most_limits = limits[np.argsort(-offered[limits], kind="stable")], _MOST_ENTRIES // matrix.nnz
+        savings[limits[most_limits:]], limits = np.nan, limits[:most_limits]
         lower, higher = (side[rows][:, limits].toarray().T for side in slopes)
         savings[limits] -= higher @ parts[1][rows] - lower @ parts[0][rows]
         matrices += [matrix] * len(limits)
@@ -103,6 +109,8 @@ def least_savings(null: Sparse, multipliers: Floats, gaps: Floats, slopes: tuple
         costs.append(np.c_[-lower, higher, np.zeros((len(limits), len(none)))].ravel())
         delays += [np.r_[np.where(active, gaps, 0)[:, rows].ravel(), none]] * len(limits)
         owners.append(np.repeat(limits, len(ends)))
+    if not matrices:
+        return savings
     from scipy.optimize import linprog
 
     cost = np.concatenate(costs)
@@ -113,5 +121,5 @@ def least_savings(null: Sparse, multipliers: Floats, gaps: Floats, slopes: tuple
         bounds=np.vstack(bounds),
     )
     if found.x is None:
-        return np.asarray(parts[1] @ slopes[1] - parts[0] @ slopes[0])
+        return offered
     return savings + np.bincount(np.concatenate(owners), cost * found.x, len(savings))

@@ -65,7 +65,7 @@ def _pulls(form: ExtensiveForm, proximal: Floats, x: Floats) -> bool:
     return bool(abs(proximal[1] + 2 * proximal[2] * x).max() > 1e-4 * abs(form.base_costs[1]).max())
 
 
-def priced(attempt: Attempt, duals: dict[str, Floats]) -> dict[str, Any]:
+def priced(attempt: Attempt, duals: dict[str, Floats], notices: list[str]) -> dict[str, Any]:
     """The `prices` and the `binding` limits of an answer."""
     form, active = attempt.form, _Active.of(attempt, duals)
     energised = form.base.state.energised
@@ -75,7 +75,7 @@ def priced(attempt: Attempt, duals: dict[str, Floats]) -> dict[str, Any]:
     energy = np.full(form.grid.size, np.nan)
     energy[energised.island[energised.anchors]] = prices.real[energised.anchors]
     nodal = Prices(prices.real, prices.imag, energy[energised.island], _congestion(form, active))
-    return {"prices": nodal, "binding": tuple(binding_limits(attempt, duals, active))}
+    return {"prices": nodal, "binding": tuple(_binding_limits(attempt, active, notices))}
 
 
 def _congestion(form: ExtensiveForm, active: "_Active") -> tuple[Congestion, ...]:
@@ -112,9 +112,9 @@ def _congestion(form: ExtensiveForm, active: "_Active") -> tuple[Congestion, ...
     return (*found, *[Congestion("", "other", "", "", other)] * bool(abs(other).max() > least))
 
 
-def binding_limits(attempt: Attempt, duals: dict[str, Floats], active: "_Active | None" = None) -> list[Binding]:
+def _binding_limits(attempt: Attempt, active: "_Active", notices: list[str]) -> list[Binding]:
     """Each limit once, with what easing it in every state saves. The highest price comes first, compared per unit."""
-    form, active = attempt.form, active or _Active.of(attempt, duals)
+    form = attempt.form
     limits, slopes, states = _limits(form, attempt.x, active)
     multipliers, scale, found = active.multipliers, active.scale, []
     offered = np.maximum(multipliers, 0) @ slopes[1] + np.minimum(multipliers, 0) @ slopes[0]
@@ -127,8 +127,10 @@ def binding_limits(attempt: Attempt, duals: dict[str, Floats], active: "_Active 
     savings = least_savings(
         null, multipliers[measured], active.gaps[:, measured] / _STEP, (lower[measured], upper[measured])
     )
+    if unknown := int(np.isnan(savings).sum()):
+        notices.append(f"{unknown} binding limits are not listed: too many bind together to work out their prices")
     savings[savings < np.maximum(1e-3 * offered[listed], _NEGLIGIBLE * scale)] = 0
-    for at in np.argsort(-savings, kind="stable").tolist():
+    for at in np.argsort(-savings, kind="stable")[: len(savings) - unknown].tolist():
         limit = limits[listed[at]]
         # Two branches that bind together save nothing alone, and still set the cost.
         if savings[at] or limit.family.name == "rating":
@@ -136,6 +138,10 @@ def binding_limits(attempt: Attempt, duals: dict[str, Floats], active: "_Active 
     # A plant's forecast also sets its share in every sample, which its multiplier knows nothing of.
     forecasts = {("p_max", f"generator {id}") for sample in form.grid.study.samples[:1] for id in sample.plants}
     return [one for one in found if one.kind != "dc_loss" and (one.kind, one.element) not in forecasts]
+
+
+def binding_states(attempt: Attempt, duals: dict[str, Floats]) -> set[str]:
+    return {one.state for one in _binding_limits(attempt, _Active.of(attempt, duals), [])}
 
 
 def pressing_states(attempt: Attempt) -> list[str]:

@@ -245,6 +245,9 @@ def _prices(run: Run, found: Found) -> dict[int, dict[str, Any]]:
     best, forest = found.best, run.forest
     if best is None or best.attempt is None:
         return {}
+    if forest.samples and run.budget.spent():
+        run.optimiser.notices.append("there are no prices, since the time that was left went to checking the samples")
+        return {}
     broken = {forest.base_of(k) for k in best.failing if best.responses[k].point and k not in found.set_aside}
     spreads = forest.links and (len(forest.links.ramped) or forest.links.totals)
     if len(broken) == len(best.bases) or (broken and spreads) or run.known.overruns:
@@ -256,7 +259,7 @@ def _prices(run: Run, found: Found) -> dict[int, dict[str, Any]]:
     facts: dict[int, dict[str, Any]] = {}
     for base, part in zip(best.bases, _by_tree(attempt), strict=True):
         if part.duals is not None and base not in broken and base not in run.problem.given_up:
-            facts[base] = priced(part, part.duals)
+            facts[base] = priced(part, part.duals, run.optimiser.notices)
     if facts and run.linked and forest.links:
         facts[max(facts)]["binding"] += tuple(_binding_totals(forest.links, attempt))
     return facts

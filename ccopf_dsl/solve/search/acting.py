@@ -18,7 +18,7 @@ from ccopf_dsl.expand.quantities import Point, Range
 from ccopf_dsl.solve.candidate import Candidate
 from ccopf_dsl.solve.decisions import Decision, Decisions
 from ccopf_dsl.solve.optimiser import Optimiser
-from ccopf_dsl.solve.prices import binding_limits
+from ccopf_dsl.solve.prices import binding_states
 from ccopf_dsl.solve.recourse import Proposal, Recourse
 from ccopf_dsl.solve.respond import responded
 from ccopf_dsl.solve.responses import Response, determined_by_flow, fits_cuts, measured
@@ -114,7 +114,7 @@ def _mattering(solved: Solved) -> list[int]:
         return []
     found = _troubled(run, at)
     if attempt is not None and decisions.root is None:
-        binding = attempt.duals and {one.state for one in binding_limits(attempt, attempt.duals)}
+        binding = attempt.duals and binding_states(attempt, attempt.duals)
         held = sorted({*model.explicit, *(k for k, _ in model.cuts)})
         found += [k for k in held if binding is None or forest[k].name in binding]
         found += [k for k, one in decisions.by_state.items() if one.insisted]

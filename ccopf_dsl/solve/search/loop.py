@@ -163,7 +163,8 @@ class _Search:
         trial, damping, accepted = found.trial, model.damping, self._accepts(found.trial)
         lost, tolerance = set(trial.collapsed).difference(self.current.collapsed), self.tolerance(trial)
         # A secure optimum may lie at the very edge of collapse, which only the state's own equations can follow.
-        at_edge = [] if self.current.failing else [k for k in self._misled() if k in lost]
+        lasting = found.predicted > self.run.tolerance
+        at_edge = [] if lasting or self.current.collapsed else [k for k in self._misled() if k in lost]
         # A collapse is the worst error that a model can make.
         errors = found.errors | {k: 2 * abs(found.reduction) / len(lost) for k in lost if not accepted}
         self._damp(found, sum(errors.values()), accepted)
@@ -177,7 +178,6 @@ class _Search:
         )
 
         self.predicted = found.predicted if found.distance < _SHORTEST**2 else math.inf
-        lasting = found.predicted > self.run.tolerance
         # The way to a secure point often leads through worse ones, so such a round counts only half.
         self.idle_rounds += 1 if lasting or not (trial.infeasibility or lost) else 0.5
         if self.improves(trial, self.incumbent, tolerance):
@@ -187,7 +187,7 @@ class _Search:
         add_cuts(self.run, model, trial)
         if accepted:
             self._move_to(found)
-        if not self.current.failing:
+        if not (lasting or self.current.collapsed):
             # The margin of the cuts against collapse would make a secure dispatch cost more than it has to.
             model.fragile = frozenset()
         if not accepted and self._make_explicit(at_edge, self._without_cuts(trial)):
@@ -339,13 +339,13 @@ class _Search:
         # Each p.u. less infeasibility costs more than the price. Stop if even 10% more cost would buy next to none.
         if 0.1 * abs(current.objective) < 10 * self.tolerance(current):
             return False
-        price = self.prices.pop(0)
+        price, later = self.prices[0], self.prices[1:]
         raised = evolve(model, price=price, damping=model.damping * price / model.price, last=None)
         found, least = step(self.run, raised, current), min(current.infeasibility, self.predicted)
         if found is None or found.predicted > least * (1 - 5 * self.run.options.violation_tolerance):
-            self.prices = []
+            self.prices = [price] if model.price == math.inf else []
             return False
-        self.model = raised
+        self.model, self.prices = raised, later
         self.stationary_after(found)
         return True
 
