@@ -265,3 +265,10 @@ def test_damaged_cells_read_or_are_refused_by_name(net, tmp_path, rounds=80):
             refused += 1
             assert all(finding.message.startswith(str(path)) for finding in error.findings)
     assert 0 < refused < rounds
+
+
+def test_a_notice_says_that_buses_have_no_voltage_limits():
+    net = examples.simple_four_bus_system()
+    assert noticed(read_network(net), "any voltage", "(0, 1, 2, 3)")
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.9, 1.1
+    assert not noticed(read_network(net), "any voltage")

@@ -134,6 +134,8 @@ class Draft:
 
     def _add_bus(self, row: Row) -> None:
         limits = row.number("min_vm_pu", _VM_MIN), row.number("max_vm_pu", _VM_MAX)
+        if limits == (_VM_MIN, _VM_MAX):
+            self.source.note("buses without min_vm_pu and max_vm_pu may have any voltage from 0 to 2 p.u.", row.index)
         self.buses[row.index] = _bus(row.positive("vn_kv"), *limits, row.on, row.name)
         for end in ("min", "max"):
             if row.has(column := f"{end}_vm_nminus1_pu") and row.number(column) < inf:
