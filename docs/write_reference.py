@@ -16,8 +16,9 @@ HEAD = """# Reference
 
 Every public name and attribute; all else may change. `make reference` writes this page from the docstrings.
 
-Powers are in MW and MVAr, angles in degrees, and the rest per unit. An infinite limit is no limit. Values never
-change: each argument can be read back as an attribute, and `replace(**changes)` gives a validated copy.
+Powers are in MW and MVAr, angles in degrees, and the rest per unit. Impedances are on the network's base.
+Tolerances and violations are on 100 MVA, or on the total load if that is less. An infinite limit is no limit.
+Values never change: each argument can be read back as an attribute, and `replace(**changes)` gives a validated copy.
 Names are in `ccopf_dsl`, unless their section is a module.
 """
 TOPICS = {

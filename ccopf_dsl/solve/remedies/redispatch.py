@@ -2,6 +2,9 @@
 
 The first solve minimises the weighted sum of the changes. That leaves many small ones, so further solves make each
 change cost more the smaller it was (iteratively reweighted L1), which gathers them into a few.
+
+Changes count from where the rule's own response leaves each generator. After a collapse, or under a corrective rule,
+they count from the state before the outage.
 """
 
 from collections.abc import Iterator
