@@ -73,7 +73,7 @@ def least_savings(null: Sparse, multipliers: Floats, gaps: Floats, slopes: tuple
     `gaps` and `slopes` are for the lower and for the upper ends of the constraints. A slope is how far that end rises
     when a limit, its column, is eased by one step. A gap is how many steps away the end is, or infinite. A multiplier
     is negative only at a lower end with a finite gap, and costs that gap: so a near twin counts once it is reached.
-    The saving is NaN for the least promising limits of a group that is too large.
+    The saving is NaN for the least promising limits of the largest groups, if not all fit.
     """
     active = np.isfinite(gaps)
     parts = np.maximum(-multipliers, 0), np.maximum(multipliers, 0)
@@ -90,7 +90,8 @@ def least_savings(null: Sparse, multipliers: Floats, gaps: Floats, slopes: tuple
     # One program holds a copy of a group for each limit that it changes. Its variables are the negative parts of the
     # multipliers, their positive parts, and the position in the null space.
     matrices, right, costs, bounds, owners, delays = [], [], [], [], [], []
-    for number in np.unique(pairs[:, 0]).tolist():
+    room, sizes = _MOST_ENTRIES, np.bincount(group)
+    for number in sorted(np.unique(pairs[:, 0]).tolist(), key=sizes.__getitem__):
         vectors, limits = null[:, np.flatnonzero(group == number)], pairs[pairs[:, 0] == number, 1]
         rows = np.flatnonzero(np.diff(vectors.indptr))
         same, most = sparse.eye_array(len(rows), format="csr"), _MOST_GROWTH * abs(multipliers[rows]).max()
@@ -99,8 +100,9 @@ def least_savings(null: Sparse, multipliers: Floats, gaps: Floats, slopes: tuple
             np.r_[np.zeros(2 * len(rows)), none - most],
             np.r_[np.where(active[:, rows], np.inf, 0).ravel(), none + most],
         ]
-        limits, most_limits = limits[np.argsort(-offered[limits], kind="stable")], _MOST_ENTRIES // matrix.nnz
+        limits, most_limits = limits[np.argsort(-offered[limits], kind="stable")], room // matrix.nnz
         savings[limits[most_limits:]], limits = np.nan, limits[:most_limits]
+        room -= matrix.nnz * len(limits)
         lower, higher = (side[rows][:, limits].toarray().T for side in slopes)
         savings[limits] -= higher @ parts[1][rows] - lower @ parts[0][rows]
         matrices += [matrix] * len(limits)

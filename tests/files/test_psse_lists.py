@@ -160,7 +160,7 @@ def test_no_statement_is_skipped(save, grid):
     END"""
     with pytest.raises(InputError) as error:
         read_contingencies(save("con", text), grid)
-    causes = ["1: .*subsystems", "3: SET BUS 3", "4: .*choose from 1, BL", "5: .*cannot be modelled"]
+    causes = ["1: .*subsystems", "3: .*no generator at bus 3", "4: .*choose from 1, BL", "5: .*cannot be modelled"]
     causes += ["6: .*has no END", "6: .*used at line 2", "7: no three-winding"]
     for cause, line in zip(causes, str(error.value).splitlines(), strict=True):
         assert re.search(f"grid.con, line {cause}", line)

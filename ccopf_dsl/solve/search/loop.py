@@ -205,7 +205,7 @@ class _Search:
         """Whether the step found what the model predicted, and the model promises no more."""
         model, trial, tolerance = self.model, found.trial, self.tolerance(found.trial)
         surprise = self.price * abs(trial.infeasibility - found.predicted) + found.errors[NONE]
-        accurate = not lost_states and surprise <= tolerance
+        accurate = not (lost_states or model.fragile.intersection(trial.collapsed)) and surprise <= tolerance
         accurate &= found.predicted > self.run.tolerance or not trial.infeasibility
         # The proximal term's slope is what a further p.u. in the same direction would gain.
         self.converged = accurate and 2 * damping * found.distance**0.5 <= 5 * tolerance

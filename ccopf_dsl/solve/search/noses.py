@@ -15,12 +15,13 @@ from ccopf_dsl.arrays import Floats
 from ccopf_dsl.expand.grid import Grid
 from ccopf_dsl.expand.quantities import Point
 from ccopf_dsl.expand.states import State
-from ccopf_dsl.solve.loading import family_starts
+from ccopf_dsl.solve.loading import family_starts, first_limits
 from ccopf_dsl.solve.mismatch import unchanged_voltages
 from ccopf_dsl.solve.powerflow.batch import OutageFlows
 from ccopf_dsl.solve.search.gradients import Gradients
 from ccopf_dsl.solve.sensitivity import Piece, Sensitivity
 from ccopf_dsl.solve.tree import Tree
+from ccopf_dsl.solve.tuning import NEAR
 
 _SAFE, _MARGIN, _FURTHEST = -0.3, 0.04, 0.8
 """As shares of an outage: a nose below `_SAFE` or above `_FURTHEST` gets no cut, and a cut asks for `_MARGIN`."""
@@ -53,14 +54,18 @@ def nose_gradients(
 
 
 def _gradient(flows: OutageFlows, state: State, point: Point, upset: Floats, share: float) -> Gradients | None:
-    """Near the nose, the voltage that has fallen furthest depends on little but the distance from the nose."""
-    bus, piece = np.array([np.nanargmin(point.vm - flows.point.vm)]), Piece.of(flows, state, point, None)
+    """Near the nose, the voltage or the angle that gives way depends on little but the distance from the nose."""
+    ends, turned, piece = state.grid.topology, point.va - flows.point.va, Piece.of(flows, state, point, None)
+    branch = np.nan_to_num(abs(turned[ends.f] - turned[ends.t]) * state.closed).argmax()
+    limits = np.array([np.nanargmin(point.vm - flows.point.vm), first_limits(state.grid)["angle"] + branch])
     ((system, _),) = flows.by_circuit([piece.regulation])
-    voltage = Sensitivity(flows, system, [piece], 0 * bus, bus, bus < 0)
-    if share < _SAFE + _MARGIN / 2 or not (slope := voltage.adjoint[0] @ upset) > 0:
+    both = Sensitivity(flows, system, [piece], 0 * limits, limits, limits < 0)
+    slopes = both.adjoint @ upset
+    # Where voltages are held, they hardly answer to the outage, and an angle gives way in their place.
+    at = int(abs(slopes[0]) < NEAR / 2)
+    if share < _SAFE + _MARGIN / 2 or not (abs(slopes[1]) if at else slopes[0]) > 0:
         return None
-    scale, (by_parent, by_limits) = _WEIGHT / (max(share, 0) + _MARGIN), voltage.by_base_and_limits(_BRANCHES)
-    key, sides = (state.position, nose_of(state.grid)), [[share + _MARGIN], [-np.inf], [0]]
-    return Gradients(
-        [key], scale * np.array(sides), -scale / slope * by_parent, 0 * by_limits, [sparse.coo_array((1, 0))], {}
-    )
+    scale, (by_parent, by_limits) = _WEIGHT / (max(share, 0) + _MARGIN), both.by_base_and_limits(_BRANCHES)
+    key, sides = (state.position, nose_of(state.grid)), scale * np.array([[share + _MARGIN], [-np.inf], [0]])
+    by_parent, no_recourse = -scale / slopes[at] * by_parent[[at]], [sparse.coo_array((1, 0))]
+    return Gradients([key], sides, by_parent, 0 * by_limits[[at]], no_recourse, {})
