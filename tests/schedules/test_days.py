@@ -207,7 +207,7 @@ def test_a_long_schedule_keeps_the_periods_that_were_solved_in_time(monkeypatch)
         budget.report = lambda line: setattr(budget, "interrupted", "periods solved" in line)
         return nullcontext(budget)
 
-    monkeypatch.setattr("ccopf_dsl.schedule.budget_of", lambda seconds: report(Budget(seconds)))
+    monkeypatch.setattr("ccopf_dsl.schedule.budget_of", lambda seconds: report(Budget()))
     day = Schedule(Study(town()), {"gen:wind": [200, 0] * 20}, [Storage("b", 2, 10, 30)]).solve(workers=1)
     assert [period.status for period in day.periods] == ["secure"] * 11 + ["failed"] * 29
     assert day.stopped == "interrupted" and ScheduleResult.from_json(day.to_json()) == day
