@@ -6,6 +6,7 @@ import runpy
 import subprocess
 import sys
 from collections import Counter
+from contextlib import suppress
 from itertools import product
 from math import inf
 from pathlib import Path
@@ -13,6 +14,7 @@ from pathlib import Path
 import attrs
 import pytest
 from hypothesis import Phase, find, given, seed, settings
+from hypothesis.errors import NoSuchExample
 from properties.outside import SmallReactiveSteps, examples, judge
 from properties.roles import Roles, judged_mva
 
@@ -164,12 +166,13 @@ def oddities(network):
 def test_every_oddity_is_drawn(drawn):
     seen = Counter()
 
-    @settings(max_examples=150, derandomize=True)
-    @given(drawn)
-    def collect(network):
+    def all_seen(network):
         seen.update(oddities(network))
+        return all(seen.values())
 
-    collect()
+    # Which examples come first depends on the version of Hypothesis, so this draws until it has seen them all.
+    with suppress(NoSuchExample):
+        find(drawn, all_seen, settings=settings(max_examples=400, derandomize=True, phases=[Phase.generate]))
     assert [name for name, count in seen.items() if not count] == []
 
 
