@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ import numpy as np
 from pglib import CASES
 from pypower.api import ppoption, runpf
 
-from ccopf_dsl import Network, read_contingencies, read_network
+from ccopf_dsl import Network, Study, n_minus_1, read_contingencies, read_network
 from ccopf_dsl.files.matpower.tables import case_fields
 
 LISTS = Path(__file__).parent / "outages"
@@ -72,6 +73,15 @@ def pypower_seconds(network: Network, branches: list[int]) -> float:
         runpf(case, options)
         case["branch"][row, 10] = 1
     return time.perf_counter() - started
+
+
+def loop_seconds(case: Path, states: int) -> float:
+    """PYPOWER's time for so many power flows at the plain optimum, from 40 branch outages that split nothing."""
+    with warnings.catch_warnings(action="ignore"):
+        network = Study(read_network(case)).solve().dispatched_network()
+    branches = [int(outage.branches[0]) for outage in n_minus_1(network, islanding=False)]
+    sample = branches[:: max(len(branches) // 40, 1)]
+    return pypower_seconds(network, sample) / len(sample) * states
 
 
 def row(work: str, ours: object, peer: str = "", ratio: str = "") -> None:

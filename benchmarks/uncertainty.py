@@ -21,6 +21,7 @@ from ccopf_dsl import Automatic, Generator, Study, Thermal, Uncertainty, n_minus
 
 DATA = Path(str(files("dispatches_data.packages.rts_gmlc")))
 RISK, EMERGENCY = 0.05, {"emergency_rating": 1.2, "emergency_voltage": 0.03}
+MOST_SECONDS = 900
 FORECAST, CAPACITY = 90, 150
 # The buses of IEEE 118 that get a plant, and the plant of RTS-GMLC whose errors it has.
 PLANTS = {
@@ -101,12 +102,13 @@ STUDIES = {"ieee118": ieee118, "ten_times": ten_times, "rts_gmlc": rts_gmlc}
 
 def measure(name: str) -> None:
     (study, other), started = STUDIES[name](), time.perf_counter()
-    result, solved = study.solve(), time.perf_counter()
+    result, solved = study.solve(time_limit=MOST_SECONDS), time.perf_counter()
     validated, seconds = result.monte_carlo(other), time.perf_counter() - solved
     some = [outage.branches[0] for outage in study.contingencies[:60]]
     loop = pypower_seconds(result.dispatched_network(), some) / len(some) * (len(study.nodes) + 1) * len(other)
     memory = [resource.getrusage(who).ru_maxrss / 1024 for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)]
     answer = f"{result.status}, {result.cost:.2f} $/h ({result.price_of_uncertainty:+.2f} for the samples)"
+    answer += f" ({result.stopped})" if result.stopped else ""
     found = {
         "solve": (f"{answer}, {result.risk.probability:.1%} fail", solved - started),
         "monte_carlo": (f"{validated.risk.probability:.1%} fail; at most {max(memory):.0f} MB in a process", seconds),
