@@ -220,7 +220,9 @@ def _step(
     """The change of the recourse and then of the segments, and the predicted reduction of the merit."""
     grid, scale, (value, lower, upper) = flows.system.grid, _price_of_infeasibility(one.state), sides
     family, now = family_of(grid, limits), np.maximum(np.maximum(value - upper, lower - value), 0)
-    margin = np.minimum(tolerance / 2 + one.caution * np.minimum(now, NEAR), (upper - lower) / 4)
+    # A check has no later round to take back a margin that a passing state pays for.
+    inside = tolerance / 2 * bool(one.enough or not one.best.passes)
+    margin = np.minimum(inside + one.caution * np.minimum(now, NEAR), (upper - lower) / 4)
     # The program has a row for each side of a limit that is within reach, and for each kink of its price.
     parts, paying = [], 0.0
     for sign, excess, other in ((1, value - upper, lower - value), (-1, lower - value, value - upper)):
