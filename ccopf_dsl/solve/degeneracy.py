@@ -5,6 +5,8 @@ multipliers fits the optimum, and a solver returns one from its middle. Easing a
 them says (Gauvin's theorem). That is a small linear program over the null space of the gradients.
 """
 
+from collections import defaultdict
+
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
@@ -18,6 +20,8 @@ _DEPENDENT = 1e-5
 _MOST_GROWTH = 10.0
 # The time of the linear program grows much faster than its entries, and no time limit reaches it.
 _MOST_ENTRIES = 150_000
+# Small programs are solved together, up to this many variables. SciPy 1.15 takes time by the square of that number.
+_BATCH = 500
 
 
 def least_norm(gradients: Sparse, damping: Floats) -> SuperLU:
@@ -87,9 +91,9 @@ def least_savings(null: Sparse, multipliers: Floats, gaps: Floats, slopes: tuple
     if not len(pairs):
         return savings
 
-    # One program holds a copy of a group for each limit that it changes. Its variables are the negative parts of the
+    # A group has one program for each limit that it changes. Its variables are the negative parts of the
     # multipliers, their positive parts, and the position in the null space.
-    matrices, right, costs, bounds, owners, delays = [], [], [], [], [], []
+    batches, columns = defaultdict(list), 0
     room, sizes = _MOST_ENTRIES, np.bincount(group)
     for number in sorted(np.unique(pairs[:, 0]).tolist(), key=sizes.__getitem__):
         vectors, limits = null[:, np.flatnonzero(group == number)], pairs[pairs[:, 0] == number, 1]
@@ -105,23 +109,15 @@ def least_savings(null: Sparse, multipliers: Floats, gaps: Floats, slopes: tuple
         room -= matrix.nnz * len(limits)
         lower, higher = (side[rows][:, limits].toarray().T for side in slopes)
         savings[limits] -= higher @ parts[1][rows] - lower @ parts[0][rows]
-        matrices += [matrix] * len(limits)
-        right += [multipliers[rows]] * len(limits)
-        bounds += [ends] * len(limits)
-        costs.append(np.c_[-lower, higher, np.zeros((len(limits), len(none)))].ravel())
-        delays += [np.r_[np.where(active, gaps, 0)[:, rows].ravel(), none]] * len(limits)
-        owners.append(np.repeat(limits, len(ends)))
-    if not matrices:
-        return savings
+        delay = np.r_[np.where(active, gaps, 0)[:, rows].ravel(), none]
+        for limit, cost in zip(limits, np.c_[-lower, higher, np.zeros((len(limits), len(none)))], strict=True):
+            batches[columns // _BATCH].append((matrix, multipliers[rows], ends, cost, delay, np.full(len(cost), limit)))
+            columns += len(cost)
     from scipy.optimize import linprog
 
-    cost = np.concatenate(costs)
-    found = linprog(
-        cost + np.concatenate(delays),
-        A_eq=sparse.block_diag(matrices),
-        b_eq=np.concatenate(right),
-        bounds=np.vstack(bounds),
-    )
-    if found.x is None:
-        return offered
-    return savings + np.bincount(np.concatenate(owners), cost * found.x, len(savings))
+    for batch in batches.values():
+        matrices, *arrays = zip(*batch, strict=True)
+        right, bounds, costs, delays, owners = map(np.concatenate, arrays)
+        found = linprog(costs + delays, A_eq=sparse.block_diag(matrices), b_eq=right, bounds=bounds)
+        np.add.at(savings, owners, np.nan if found.x is None else costs * found.x)
+    return savings

@@ -72,7 +72,7 @@ def search(run: Run, start: Mapping[int, Point] | None = None) -> Found:
         run, plain, found.nearest, found.reason = plain_opf(run, start)
         run = evolve(run, optimiser=own)
         if plain is not None:
-            found.plain_cost, solved = _plain_cost(run, plain), _secured(run, plain, found)
+            found.plain_cost, solved = _plain_cost(run, plain), _from_a_secure_point(_secured(run, plain, found))
         found.cut_short = run.budget.spent()
         if type(run.optimiser.backend).search is not Backend.search and not (stepped or found.cut_short or _acts(run)):
             # A bound on the forecast's problem says nothing of the expected cost.
@@ -147,6 +147,22 @@ def _secured(run: Run, plain: Attempt, found: Found) -> Solved:
     best, model, _ = minimise(run, start.only(run.problem.states))
     assert best is not None, "the start itself is a candidate"
     return Solved(run, best, model)
+
+
+def _from_a_secure_point(solved: Solved) -> Solved:
+    """A few outages that each can be secured may fail only at this local optimum. A search with no costs leaves it."""
+    run, best, model = solved
+    violated, study = [k for k in best.failing if best.responses[k].point], run.forest.studies[0]
+    if not 0 < len(violated) <= run.options.patience or study.lists_actions or len(run.problem.bases) > 1:
+        return solved
+    alone = diagnose(run, best)
+    if any(alone.get(k) != "securable" for k in violated):
+        return solved
+    secure = minimise(run.on(cost_weight=0.0), best).best
+    if secure is None or secure.infeasibility or len(secure.collapsed) > len(best.collapsed):
+        return solved
+    found, model, _ = minimise(run, secure, model)
+    return Solved(run, found, model) if found and found.beats(best, run.options.violation_tolerance) else solved
 
 
 def _searched_globally(run: Run, local: Solved | None, found: Found) -> Solved | None:

@@ -88,6 +88,8 @@ class _Search:
     """By state, the error of its cuts' predictions over the last few steps."""
     tried: set[int] = field(factory=set)
     """The states that have been explicit, or whose cut showed no way back from collapse."""
+    price_helps: bool = True
+    """False once a higher price has gained nothing near this local optimum."""
     idle_rounds: float = 0
     idle_scans: int = 0
     started: set[Start] = field(factory=set)
@@ -334,7 +336,7 @@ class _Search:
     def higher_price(self) -> bool:
         """Raises the price of infeasibility, if the master problem then predicts clearly less of it."""
         model, current = self.model, self.current
-        if not (current.infeasibility and self.prices and self.has_work()):
+        if not (current.infeasibility and self.prices and self.price_helps and self.has_work()):
             return False
         # Each p.u. less infeasibility costs more than the price. Stop if even 10% more cost would buy next to none.
         if 0.1 * abs(current.objective) < 10 * self.tolerance(current):
@@ -343,7 +345,7 @@ class _Search:
         raised = evolve(model, price=price, damping=model.damping * price / model.price, last=None)
         found, least = step(self.run, raised, current), min(current.infeasibility, self.predicted)
         if found is None or found.predicted > least * (1 - 5 * self.run.options.violation_tolerance):
-            self.prices = [price] if model.price == math.inf else []
+            self.price_helps = False
             return False
         self.model, self.prices = raised, later
         self.stationary_after(found)
@@ -368,7 +370,7 @@ class _Search:
             found = step(run, model, current, start)
             _log.debug("another start: %s", found)
             if found is not None and self._promises(found):
-                self.model, self.recent = model, []
+                self.model, self.recent, self.price_helps = model, [], True
                 self.stationary_after(found)
                 return True
         return False
