@@ -88,6 +88,8 @@ class _Search:
     """By state, the error of its cuts' predictions over the last few steps."""
     tried: set[int] = field(factory=set)
     """The states that have been explicit, or whose cut showed no way back from collapse."""
+    rescued: bool = False
+    """Whether a cut against collapse, since dropped, has moved the search away from the plain optimum."""
     price_helps: bool = True
     """False once a higher price has gained nothing near this local optimum."""
     idle_rounds: float = 0
@@ -133,7 +135,9 @@ class _Search:
         """Whether the master problem would differ from the plain OPF, or there is no candidate yet."""
         responses = self.current.responses
         felt = any(responses[k].point and takes_cuts(self.run, k) for k in self.current.unsettled)
-        return bool(felt or self.model.fragile or self.model.explicit or self.model.cuts or self.best is None)
+        return bool(
+            felt or self.rescued or self.model.fragile or self.model.explicit or self.model.cuts or self.best is None
+        )
 
     def merit(self, candidate: Candidate, share: float = 1.0) -> float:
         """The exact penalty function, at this share of the price."""
@@ -163,6 +167,7 @@ class _Search:
             self.converged = False
             return self._without_a_point()
         trial, damping, accepted = found.trial, model.damping, self._accepts(found.trial)
+        had_margins = bool(model.fragile and self.run.problem.cost_weight)
         lost, tolerance = set(trial.collapsed).difference(self.current.collapsed), self.tolerance(trial)
         # A secure optimum may lie at the very edge of collapse, which only the state's own equations can follow.
         lasting = found.predicted > self.run.tolerance
@@ -193,6 +198,9 @@ class _Search:
             # The margin of the cuts against collapse would make a secure dispatch cost more than it has to.
             model.fragile = frozenset()
         if not accepted and self._make_explicit(at_edge, self._without_cuts(trial)):
+            return False
+        if had_margins and accepted and not (model.fragile or trial.collapsed or lasting):
+            self.rescued = True
             return False
         if lasting and self.run.problem.cost_weight and found.error > tolerance:
             # A state that fails even with its recourse has many dense cuts, which cost as much as its own equations.
