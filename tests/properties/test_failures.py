@@ -97,7 +97,8 @@ def test_a_limit_that_an_outage_must_break_gives_insecure(study):
     p = study.network.generator(lost).p
     needed = Limit(output(lost), at_least=p / 2) if p >= 0 else Limit(output(lost), at_most=p / 2)
     result = study.replace(limits=[*study.limits, needed.named("needed")]).solve()
-    least = abs(p / 2) / judged_mva(study.network)
+    # Violations are weighed on 100 MVA, or on the load if that is less, whatever the file's base.
+    least = abs(p / 2) / judged_mva(study.network.replace(base_mva=100))
     assert result.base.verdict == "secure"
     assert result.status == "insecure" or least < 2e-5
     assert result.total_violation == pytest.approx(least, rel=1e-3, abs=3e-5)
