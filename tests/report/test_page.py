@@ -132,8 +132,13 @@ def test_the_first_screen_says_what_to_do(name, size, page, browser):
 def test_names_stay_text_in_the_page_and_its_drawings(page, browser):
     browser.open(page("oddly_named"), *DESK)
     names = {"<script>alert(1)</script>", "=1+1", "$5 or $6"}
-    for selector in ("td", "svg text"):
-        assert names <= set(browser.value(f"[...document.querySelectorAll('{selector}')].map(e => e.textContent)"))
+    cells, labels = (
+        set(browser.value(f"[...document.querySelectorAll('{selector}')].map(e => e.textContent)"))
+        for selector in ("td", "svg text")
+    )
+    assert names <= cells
+    # A drawing names an outage together with what it takes out.
+    assert {"outage <script>alert(1)</script>", "=1+1: line <b>", "$5 or $6: line ]]>&amp;"} <= labels
     assert browser.value("document.title") == "</title><marquee>: insecure"
     assert browser.value("document.querySelectorAll('style').length") == 1
     assert not re.search("[\x00\x1b\u202e]", page("oddly_named").read_text("utf-8"))
